@@ -1,0 +1,114 @@
+"""Problems with known answers: the published ones in models/, and hard formulas."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from scipy import integrate, special, stats
+
+import reldsl
+
+MODELS = Path(__file__).parents[1] / "models"
+STANDARD = "Normal(mean = 0, std = 1)"
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    text: str
+    pf: float
+    values: dict[str, float] = field(default_factory=dict)
+
+    def model(self) -> reldsl.Model:
+        return reldsl.compile(self.text).with_values(**self.values)
+
+
+def published() -> dict[str, Case]:
+    """Every reference that a file in models/ states, as `truss` or `truss:v_max=0.14`."""
+    cases = []
+    for path in sorted(MODELS.glob("*.rel")):
+        text = path.read_text("utf-8")
+        for changes, pf in re.findall(r"^# Reference(?: with (.*))?: pf = (\S+)", text, re.M):
+            values = {
+                name: float(value) for name, value in re.findall(r"(\w+) = ([\d.]+)", changes)
+            }
+            name = f"{path.stem}:{changes.replace(' ', '')}".rstrip(":")
+            cases.append(Case(name, text, float(pf), values))
+    return {case.name: case for case in cases}
+
+
+def tail(z: float) -> float:
+    return float(special.ndtr(-z))
+
+
+def _ball(radius: float, distance: float, dimension: int) -> float:
+    return float(stats.ncx2.cdf(radius**2, dimension, distance**2))
+
+
+def _either(*chances: float) -> float:
+    return float(-np.expm1(np.log1p(-np.array(chances)).sum()))
+
+
+def _over(density: object, function: object, low: float, high: float) -> float:
+    return integrate.quad(lambda t: density(t) * function(t), low, high, epsabs=0, limit=400)[0]
+
+
+def hard() -> dict[str, Case]:
+    """Formulas in standard normal variables, each with an exact pf."""
+    chi2, normal = stats.chi2, stats.norm.pdf
+    product = 2 * _over(normal, lambda t: tail(12 / t), 0.01, 12)
+    events = {
+        "far_plane": (10, "sum(x) >= 9 * sqrt(10)", tail(9)),
+        "two_sides": (1, "x[1]^2 >= 36", 2 * tail(6)),
+        "ring": (2, "sum(x^2) >= 40", chi2.sf(40, 2)),
+        "thin_ring": (
+            2,
+            "abs(sqrt(sum(x^2)) - 4) <= 0.005",
+            chi2.sf(3.995**2, 2) - chi2.sf(4.005**2, 2),
+        ),
+        "thin_slab": (5, "(sum(x) / sqrt(5) - 4)^2 <= 1e-6", tail(3.999) - tail(4.001)),
+        "island": (3, "(x[1] - 3)^2 + (x[2] - 4)^2 + x[3]^2 <= 0.04", _ball(0.2, 5, 3)),
+        "hidden_island": (
+            2,
+            "4.5 - x[1] - 1e3 * floor(0.25 / (0.125 + ((x[1] + 3)^2 + (x[2] - 2)^2) / 2)) <= 0",
+            tail(4.5) + _ball(0.5, 13**0.5, 2),
+        ),
+        "scaled_branches": (
+            2,
+            "min(1e6 * (4 - x[1]), 1e-3 * (4.2 - x[2])) <= 0",
+            _either(tail(4), tail(4.2)),
+        ),
+        "scaled_product": (
+            2,
+            "(5.5 - x[1]) * tanh(20 * (4.5 + x[2])) <= 0",
+            tail(5.5) + tail(4.5) - 2 * tail(5.5) * tail(4.5),
+        ),
+        "hidden_side_50": (50, "(5.5 - x[1]) * tanh(20 * (5 + x[7])) <= 0", tail(5.5) + tail(5)),
+        "pass_fail": (
+            4,
+            "(if x[1] + x[2] >= 9 and x[3] >= 2 then -1 else 1) <= 0",
+            tail(9 / 2**0.5) * tail(2),
+        ),
+        "steps": (3, "floor(sum(x) / sqrt(3)) >= 6.5", tail(7)),
+        "saturated": (2, "tanh(50 * (5 - x[1])) <= 0", tail(5)),
+        "corner": (6, "min(x) >= 2", tail(2) ** 6),
+        "any_of_100": (100, "max(x) >= 5", _either(*[tail(5)] * 100)),
+        "any_abs_30": (30, "max(abs(x)) >= 6", 60 * tail(6)),
+        "hyperbola_60": (60, "x[1] * x[2] >= 12", product),
+        "shell_100": (100, "sum(x^2) >= 200", chi2.sf(200, 100)),
+        "core_20": (20, "sum(x^2) <= 2", chi2.cdf(2, 20)),
+        "shell_8": (8, "sum(x^2) >= 60", chi2.sf(60, 8)),
+        "paraboloid": (5, "x[5] - sum(x[1:4]^2) >= 3.5", 2.81017e-6),
+        "bowl_100": (
+            100,
+            "x[1] + 0.02 * sum(x[2:100]^2) >= 7",
+            _over(lambda t: chi2.pdf(t, 99), lambda t: tail(7 - 0.02 * t), 20, 300),
+        ),
+        "plane_1000": (1000, "sum(x) >= 5 * sqrt(1000)", tail(5)),
+        "nearly_certain": (2, "x[1] <= 3", tail(-3)),
+    }
+    return {
+        name: Case(name, f"x[{size}] ~ {STANDARD}\nlimit g fails when {event}\n", float(pf))
+        for name, (size, event, pf) in events.items()
+    }

@@ -1,0 +1,3 @@
+from reldsl.cli.app import main
+
+main()

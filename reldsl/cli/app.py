@@ -1,0 +1,212 @@
+"""The command line. Only Typer is imported here, so that --help starts at once."""
+
+import io
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reldsl._version import __version__
+from reldsl.cli.request import Request, Status
+from reldsl.errors import ModelError, SimulatorError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit status: 0 converged, 1 the run failed, 2 a bad model or call, "
+    "3 not converged, 130 interrupted.",
+)
+cache_app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+app.add_typer(cache_app, name="cache", help="Inspect, export, import or clear stored runs.")
+
+
+def _option(flag: str, metavar: str, help: str) -> typer.models.OptionInfo:
+    return typer.Option(flag, metavar=metavar, help=help, show_default=False)
+
+
+ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A .rel file.")]
+ModelFiles = Annotated[list[Path], typer.Argument(metavar="MODEL...", help="The .rel files.")]
+Json = Annotated[bool, typer.Option("--json", help="Print strict JSON.")]
+Method = Annotated[str | None, _option("--method", "M", "Use this engine instead of the file's.")]
+Seed = Annotated[int | None, _option("--seed", "N", "Seed of the random numbers.")]
+Values = Annotated[
+    list[str] | None, _option("--set", "NAME=VALUE", "Override a const or threshold.")
+]
+Keys = Annotated[list[str] | None, _option("--solver", "KEY=VALUE", "Override a solver key.")]
+Workers = Annotated[int | None, _option("--workers", "N", "Simulator runs at once.")]
+Scheduler = Annotated[str | None, _option("--scheduler", "ADDRESS", "Run on this Dask cluster.")]
+CacheFile = Annotated[Path | None, _option("--cache", "FILE", "Use this store of runs.")]
+NoCache = Annotated[bool, typer.Option("--no-cache", help="Neither read nor store runs.")]
+Report = Annotated[Path | None, _option("--report", "FILE.html", "Also write a report.")]
+Simulator = Annotated[
+    str | None, _option("--simulator", "NAME", "Which one, if there are several.")
+]
+
+
+@contextmanager
+def _reporting() -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        print(error, file=sys.stderr)
+        raise typer.Exit(Status.BAD_CALL) from None
+    except SimulatorError as error:
+        print(f"error: {error}", file=sys.stderr)
+        raise typer.Exit(Status.FAILED) from None
+    except MemoryError:
+        print("error: out of memory; use smaller 'samples'", file=sys.stderr)
+        raise typer.Exit(Status.FAILED) from None
+    except KeyboardInterrupt:
+        raise typer.Exit(Status.INTERRUPTED) from None
+
+
+def _show_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"reldsl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print it.")
+    ] = False,
+) -> None:
+    """Failure probabilities, with honest intervals, from declarative models."""
+
+
+@app.command()
+def solve(
+    model: ModelFile,
+    json: Json = False,
+    method: Method = None,
+    seed: Seed = None,
+    values: Values = None,
+    keys: Keys = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cache: CacheFile = None,
+    no_cache: NoCache = False,
+    report: Report = None,
+) -> None:
+    """Compute a model's failure probability. This runs any code the model names."""
+    with _reporting():
+        from reldsl.cli import solving
+
+        flags = {"method": method, "seed": seed, "workers": workers}
+        request = Request.read(model, values, keys, flags, scheduler, cache, no_cache)
+        raise typer.Exit(solving.solve(request, json, report))
+
+
+@app.command()
+def sweep(
+    model: ModelFile,
+    axis: Annotated[
+        str, typer.Argument(metavar="NAME=V1,V2,...", help="Or NAME=START:STOP:COUNT.")
+    ],
+    json: Json = False,
+    method: Method = None,
+    seed: Seed = None,
+    values: Values = None,
+    keys: Keys = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cache: CacheFile = None,
+    no_cache: NoCache = False,
+    report: Report = None,
+    csv: Annotated[Path | None, _option("--csv", "FILE", "Also write the table as CSV.")] = None,
+) -> None:
+    """Solve for several values of a threshold or constant."""
+    with _reporting():
+        from reldsl.cli import solving
+
+        flags = {"method": method, "seed": seed, "workers": workers}
+        request = Request.read(model, values, keys, flags, scheduler, cache, no_cache)
+        raise typer.Exit(solving.sweep(request, axis, json, report, csv))
+
+
+@app.command()
+def check(models: ModelFiles) -> None:
+    """Show diagnostics, the variables as understood and the plan. Runs nothing."""
+    with _reporting():
+        from reldsl.cli import inspecting
+
+        raise typer.Exit(inspecting.check(models))
+
+
+@app.command()
+def fmt(
+    models: ModelFiles,
+    check: Annotated[
+        bool, typer.Option("--check", help="Change nothing; exit 1 if untidy.")
+    ] = False,
+) -> None:
+    """Tidy the layout of models, keeping comments and meaning."""
+    with _reporting():
+        from reldsl.cli import tidying
+
+        raise typer.Exit(tidying.tidy(models, check))
+
+
+@cache_app.command("info")
+def cache_info(model: ModelFile, cache: CacheFile = None, json: Json = False) -> None:
+    """Count the stored runs of a model's simulators."""
+    with _reporting():
+        from reldsl.cli import caching
+
+        caching.info(model, cache, json)
+
+
+@cache_app.command("export")
+def cache_export(
+    model: ModelFile,
+    file: Annotated[Path | None, typer.Argument(help="Default: standard output.")] = None,
+    simulator: Simulator = None,
+    cache: CacheFile = None,
+) -> None:
+    """Write the stored runs of the simulator, as it is now, as CSV."""
+    with _reporting():
+        from reldsl.cli import caching
+
+        caching.export(model, cache, simulator, file)
+
+
+@cache_app.command("import")
+def cache_import(
+    model: ModelFile,
+    file: Annotated[
+        Path, typer.Argument(help="A CSV file with a column for each input and output.")
+    ],
+    simulator: Simulator = None,
+    cache: CacheFile = None,
+) -> None:
+    """Store runs that you already have."""
+    with _reporting():
+        from reldsl.cli import caching
+
+        caching.import_runs(model, cache, simulator, file)
+
+
+@cache_app.command("clear")
+def cache_clear(model: ModelFile, cache: CacheFile = None) -> None:
+    """Delete the stored runs of a model's simulators."""
+    with _reporting():
+        from reldsl.cli import caching
+
+        caching.clear(model, cache)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # A queue system ends a job with SIGTERM; that deserves a partial result as much as Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    app(prog_name="reldsl")

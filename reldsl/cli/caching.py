@@ -1,0 +1,127 @@
+"""`reldsl cache`."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from reldsl.cli.output import check_writable, csv_text, write_text
+from reldsl.errors import Fault, bad_call, suggest
+from reldsl.evaluation.bundle import bundle
+from reldsl.evaluation.job import Job, pack_values, unpack_values
+from reldsl.evaluation.store import FORMAT_VERSION, Run, Store, Version, default_path
+from reldsl.files.table import read_columns
+from reldsl.model import compile
+from reldsl.problem.simulator import column_names, width
+from reldsl.report.summary import table_text
+
+
+class _Cache:
+    """A model's simulators, as they are now, and its store."""
+
+    def __init__(self, model: Path, file: Path | None) -> None:
+        problem = compile(model)._compiled.problem
+        self.model, self.path = model, file or default_path(problem.folder)
+        self.jobs = [bundle(simulator, problem.folder) for simulator in problem.declared_simulators]
+
+    def open(self, writable: bool) -> closing[Store]:
+        """Looking at a store that is not there does not create it."""
+        exists = self.path.exists() and self.path.stat().st_size > 0
+        return closing(Store(self.path, writable) if exists or writable else Store(None))
+
+    def versions(self, store: Store) -> list[Version]:
+        return store.versions(self.model.name, [job.fingerprint for job in self.jobs])
+
+    def job(self, name: str | None) -> Job:
+        names = [job.spec.name for job in self.jobs]
+        if not names:
+            raise bad_call("the model has no simulator, so it stores no runs", file=str(self.model))
+        if name is None and len(names) > 1:
+            raise bad_call("the model has several simulators", f"add --simulator {names[0]}")
+        if name is not None and name not in names:
+            raise bad_call(f"no simulator '{name}'", suggest(name, names, ", ".join(names)))
+        job = self.jobs[names.index(name) if name else 0]
+        if not (job.spec.python or job.spec.command):
+            help = "its runs belong to the function that Python binds; name that with 'python'"
+            raise bad_call(f"simulator '{job.spec.name}' names no code", help)
+        return job
+
+
+def info(model: Path, file: Path | None, as_json: bool) -> None:
+    cache = _Cache(model, file)
+    with cache.open(writable=False) as store:
+        versions = [version for version in cache.versions(store) if not version.is_joint]
+    rows: list[dict[str, Any]] = []
+    for job in cache.jobs:
+        own = [v for v in versions if v.fingerprint == job.fingerprint]
+        older = [v for v in versions if v.name == job.spec.name and v not in own]
+        rows.append(
+            {
+                "simulator": job.spec.name,
+                "runs": sum(v.runs for v in own),
+                "failed": sum(v.failed for v in own),
+                "seconds": round(sum(v.seconds for v in own), 1),
+                "other_versions": sum(v.runs for v in older),
+            }
+        )
+    if as_json:
+        print(json.dumps({"store": str(cache.path), "format": FORMAT_VERSION, "simulators": rows}))
+        return
+    print(f"store: {cache.path} (format {FORMAT_VERSION})")
+    header = ("simulator", "runs", "failed", "seconds", "runs of other versions")
+    table = [header, *(tuple(map(str, row.values())) for row in rows)]
+    print(table_text(table) if rows else "the model has no simulator, so it stores no runs")
+
+
+def export(model: Path, file: Path | None, simulator: str | None, target: Path | None) -> None:
+    cache = _Cache(model, file)
+    job = cache.job(simulator)
+    check_writable(target, model)
+    with cache.open(writable=False) as store:
+        ids = [v.id for v in cache.versions(store) if v.fingerprint == job.fingerprint]
+        text = csv_text(_rows(job, (run for id in ids for _, run in store.runs(id))))
+    if target:
+        write_text(target, text)
+    else:
+        sys.stdout.write(text)
+
+
+def _rows(job: Job, runs: Iterator[Run]) -> Iterator[list[Any]]:
+    yield [*column_names(job.spec.inputs), *column_names(job.spec.outputs), "run error"]
+    for run in runs:
+        outputs = unpack_values(run.outputs) if run.outputs else [None] * width(job.spec.outputs)
+        yield [*unpack_values(run.inputs), *outputs, run.error]
+
+
+def import_runs(model: Path, file: Path | None, simulator: str | None, table: Path) -> None:
+    cache = _Cache(model, file)
+    job = cache.job(simulator)
+    inputs, outputs = column_names(job.spec.inputs), column_names(job.spec.outputs)
+    try:
+        rows = read_columns(table, inputs + outputs, skip_if_empty=outputs)
+    except Fault as fault:
+        raise bad_call(f"{fault.message}; nothing was imported", fault.help) from None
+    # Adding 0 turns -0.0 into 0.0, as a solve does.
+    runs = [
+        Run(pack_values([x + 0.0 for x in row[: len(inputs)]]), pack_values(row[len(inputs) :]))
+        for row in rows
+    ]
+    with cache.open(writable=True) as store:
+        id = store.register(job.fingerprint, job.spec.name, inputs, outputs, model.name)
+        added = store.add(id, runs)
+        stored = store.find(id, [run.inputs for run in runs])
+    print(f"imported {added} runs of '{job.spec.name}'; {len(runs) - added} were stored already")
+    if differing := sum(stored[run.inputs].outputs != run.outputs for run in runs):
+        message = f"{differing} rows have the inputs of a stored run but other outputs"
+        print(f"warning: {message}; the stored ones were kept", file=sys.stderr)
+
+
+def clear(model: Path, file: Path | None) -> None:
+    cache, versions = _Cache(model, file), []
+    if cache.path.exists():
+        with cache.open(writable=True) as store:
+            versions = cache.versions(store)
+            store.clear([version.id for version in versions])
+    print(f"deleted {sum(version.runs for version in versions if not version.is_joint)} runs")

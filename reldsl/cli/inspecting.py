@@ -1,0 +1,43 @@
+"""`reldsl check`."""
+
+import sys
+from pathlib import Path
+
+from reldsl.cli.request import Status
+from reldsl.errors import ModelError
+from reldsl.model import Model, compile
+from reldsl.report import summary
+
+
+def check(paths: list[Path]) -> Status:
+    status = Status.DONE
+    for index, path in enumerate(paths):
+        try:
+            model = compile(path)
+            text = _describe(path, model)
+        except ModelError as error:
+            print(error, end="\n\n", file=sys.stderr)
+            status = Status.BAD_CALL
+            continue
+        for warning in model.warnings:
+            print(warning, end="\n\n", file=sys.stderr)
+        print("\n" * bool(index) + text)
+    return status
+
+
+def _describe(path: Path, model: Model) -> str:
+    problem, plan = model._compiled.problem, model._plan({})
+    notes = summary.variable_notes(problem.declared)
+    notes.append(f"limit states: {', '.join(problem.limits)}")
+    for simulator in problem.simulators:
+        spec = simulator.spec
+        code = spec.python or spec.command or "no code named; bind a function from Python"
+        notes.append(f"simulator {spec.name}: {code}")
+    return "\n\n".join(
+        [
+            f"{path}: no errors",
+            summary.table_text(summary.variable_table(problem.declared)),
+            "\n".join(summary.wrapped("", note) for note in notes),
+            summary.wrapped("plan: ", " ".join([plan.reason, *plan.advice])),
+        ]
+    )

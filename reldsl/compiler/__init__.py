@@ -1,0 +1,1 @@
+"""Checks names, shapes and parameters, and turns the tree into a Problem."""

@@ -1,0 +1,141 @@
+"""Correlation statements, converted to the Gaussian copula."""
+
+from collections.abc import Iterator, Mapping
+from functools import cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from reldsl.compiler.expressions import compile_constant, compile_number, compile_value
+from reldsl.compiler.expressions import refuse_threshold
+from reldsl.compiler.scope import Scope
+from reldsl.errors import Fault, Span, suggest
+from reldsl.problem.nataf import copula_from_pearson, copula_from_spearman, hermite_coefficients
+from reldsl.problem.random_vector import RandomVector, Variable
+from reldsl.syntax import tree
+
+MAX_CORRELATED = 1_000
+_KINDS = ("pearson", "spearman", "copula")
+_FORM = "write correlation(R, S) = 0.3, or correlation(P) = 0.3 for a vector"
+
+
+class _Element(NamedTuple):
+    name: str
+    variable: Variable
+    place: int
+
+
+class Correlations:
+    def __init__(self, scope: Scope, variables: Mapping[str, Variable]) -> None:
+        self._scope, self._variables = scope, variables
+        self.copula: dict[tuple[str, str], float] = {}
+        self._written: dict[tuple[str, str], float] = {}
+        self._names: set[str] = set()
+        self._span: Span | None = None
+        self._coefficients = cache(
+            lambda element: hermite_coefficients(element.variable.marginal.element(element.place))
+        )
+
+    def add(self, statement: tree.Correlation) -> None:
+        kind = self._kind(statement.subjects)
+        self._span = statement.subjects.span
+        for first, second, value in self._pairs(statement):
+            pair = min(first.name, second.name), max(first.name, second.name)
+            if pair in self._written:
+                message = f"the correlation of {first.name} and {second.name} is given twice"
+                raise Fault(message, "keep one", self._span)
+            if not -1 < value < 1:
+                help = "it lies strictly between -1 and 1; for full dependence use 'let'"
+                raise Fault(f"{value:g} is not a usable correlation", help, statement.value.span)
+            self._written[pair] = value
+            if value and all(e.variable.is_random[e.place] for e in (first, second)):
+                try:
+                    self.copula[pair] = self._convert(kind, value, first, second)
+                except Fault as fault:
+                    message = f"{first.name} and {second.name}: {fault.message}"
+                    raise Fault(message, fault.help, statement.value.span) from None
+
+    def check_together(self, vector: RandomVector) -> None:
+        least = _least_eigenvalue(vector)
+        if least > 1e-10:
+            return
+        message = "the correlations contradict each other: their matrix is not positive definite"
+        if _least_eigenvalue(RandomVector(vector.variables, self._written)) > 1e-10:
+            message = (
+                "the correlation matrix is valid as written, but not positive definite "
+                "after its conversion to the Gaussian copula"
+            )
+        help = f"the smallest eigenvalue is {least:.3g}; weaken the correlations"
+        self._scope.error(self._span, message, help)
+
+    def _convert(self, kind: str, value: float, first: _Element, second: _Element) -> float:
+        if kind == "pearson":
+            return copula_from_pearson(value, self._coefficients(first), self._coefficients(second))
+        return copula_from_spearman(value) if kind == "spearman" else value
+
+    def _kind(self, call: tree.Call) -> str:
+        kind = "pearson"
+        for key, entry in self._scope.entries(call.named).items():
+            if key != "kind":
+                raise Fault(f"correlation has no option '{key}'", "write 'kind'", entry.key.span)
+            kind = self._scope.source.text[slice(*entry.value.span)].strip("\"'").casefold()
+            if kind not in _KINDS:
+                help = suggest(kind, _KINDS, "write pearson, spearman or copula")
+                raise Fault(f"unknown kind of correlation '{kind}'", help, entry.value.span)
+        return kind
+
+    def _elements(self, subject: tree.Expression) -> list[_Element]:
+        node = compile_value(self._scope, subject)
+        whole = node.arguments[0] if node.operation == "index" else node
+        if whole.operation != "variable":
+            raise Fault("only random variables can be correlated", _FORM, subject.span)
+        variable = self._variables[whole.detail]
+        if variable.is_conditional:
+            help = "its parameters already say how it depends on the others"
+            raise Fault(
+                f"{variable.name} is conditional: it takes no correlation", help, subject.span
+            )
+        elements = [_Element(name, variable, place) for place, name in enumerate(variable.names)]
+        if node is not whole:
+            elements = elements[node.detail] if node.length else [elements[node.detail]]
+        self._names.update(element.name for element in elements)
+        if len(self._names) > MAX_CORRELATED:
+            message = f"more than the limit of {MAX_CORRELATED:,} variables are correlated"
+            raise Fault(message, "write the common cause as a variable of its own", subject.span)
+        return elements
+
+    def _pairs(self, statement: tree.Correlation) -> Iterator[tuple[_Element, _Element, float]]:
+        groups = [self._elements(subject) for subject in statement.subjects.positional]
+        span = statement.subjects.span
+        if len(groups) == 1 and len(groups[0]) > 1:
+            matrix = self._matrix(statement.value, len(groups[0]))
+            for (i, first), (j, second) in combinations(enumerate(groups[0]), 2):
+                yield first, second, matrix[i][j]
+        elif [len(group) for group in groups] != [1, 1]:
+            raise Fault("correlation takes two scalar variables or one vector", _FORM, span)
+        elif groups[0] == groups[1]:
+            raise Fault("a variable cannot be correlated with itself", _FORM, span)
+        else:
+            value = compile_number(self._scope, statement.value, "a correlation")
+            yield groups[0][0], groups[1][0], value
+
+    def _matrix(self, value: tree.Expression, size: int) -> list[list[float]]:
+        if not isinstance(value, tree.Vector):
+            return [[compile_number(self._scope, value, "a correlation")] * size] * size
+        rows = [compile_constant(self._scope, row, "a correlation") for row in value.items]
+        if len(rows) != size or any(row.length != size for row in rows):
+            help = "write it row by row, as in [[1, 0.3], [0.3, 1]]"
+            raise Fault(f"the matrix must be {size} by {size}", help, value.span)
+        for row in rows:
+            refuse_threshold(row, value.span, "a correlation")
+        matrix = np.array([row.detail[:, 0] for row in rows])
+        if not np.allclose(matrix, matrix.T, atol=1e-9) or not np.allclose(matrix.diagonal(), 1):
+            help = "it must be symmetric, with 1 on the diagonal"
+            raise Fault("this is not a correlation matrix", help, value.span)
+        return matrix.tolist()
+
+
+def _least_eigenvalue(vector: RandomVector) -> float:
+    linked, matrix = vector.copula
+    return float(np.linalg.eigvalsh(matrix)[0]) if len(linked) else 1.0

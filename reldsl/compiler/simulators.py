@@ -1,0 +1,215 @@
+"""Simulator blocks. Their files are looked at, never run."""
+
+import re
+import shlex
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from reldsl.compiler.expressions import compile_length, compile_number, compile_value
+from reldsl.compiler.expressions import refuse_threshold
+from reldsl.compiler.scope import Reported, Scope
+from reldsl.errors import Fault, suggest
+from reldsl.files.text import read_template
+from reldsl.problem.graph import Node
+from reldsl.problem.problem import Simulator
+from reldsl.problem.simulator import Pattern, Port, SimulatorSpec, column_names, plain_path
+from reldsl.problem.template import template_faults
+from reldsl.syntax import tree
+
+_FLAGS = ("vectorized", "shell", "discontinuous", "cache")
+_KEYS = (
+    *("python", "command", "inputs", "outputs", "files", "templates"),
+    *("timeout", "retries", "on_error", "version", *_FLAGS),
+)
+_POLICIES = ("stop", "failure", "safe")
+_READ_FORM = 'write name = read("result file", "regular expression")'
+
+
+def compile_simulator(
+    scope: Scope, statement: tree.Simulator, folder: Path, function: Callable[..., Any] | None
+) -> Simulator | None:
+    """Declares the outputs even if the block has faults, so that their uses raise no more."""
+    known_errors = len(scope.diagnostics)
+    block = _Block(scope, statement, folder)
+    inputs = block.inputs()
+    outputs = []
+    for name, length in block.outputs():
+        node = Node("output", tuple(inputs.values()), length, name.text, name.span)
+        scope.declare(name, "output", node)
+        outputs.append(node)
+    spec = SimulatorSpec(
+        statement.name.text,
+        tuple(Port(name, node.length) for name, node in inputs.items()),
+        tuple(Port(node.detail, node.length) for node in outputs),
+        **block.options(),
+    )
+    if len(scope.diagnostics) > known_errors:
+        return None
+    with scope.recovering(statement.name.span):
+        block.check(spec, is_bound=function is not None)
+    return Simulator(spec, tuple(inputs.values()), tuple(outputs), function)
+
+
+def _text(value: tree.Expression) -> str:
+    if not isinstance(value, tree.String) or not value.value.strip():
+        raise Fault("text belongs here", 'write it in quotes, as in "beam.py"', value.span)
+    return value.value
+
+
+def _word(value: tree.Expression, choices: tuple[str, ...]) -> str:
+    word = getattr(value, "text", None) or str(getattr(value, "value", ""))
+    if word.casefold() not in choices:
+        raise Fault("this is not one of the choices", f"write {' or '.join(choices)}", value.span)
+    return word.casefold()
+
+
+def _items(value: tree.Expression) -> tuple[tree.Expression, ...]:
+    return value.items if isinstance(value, tree.Vector) else (value,)
+
+
+class _Block:
+    def __init__(self, scope: Scope, statement: tree.Simulator, folder: Path) -> None:
+        self._scope, self._name, self._folder = scope, statement.name, folder
+        self._reads: dict[str, tree.Entry] = {}
+        others = []
+        for entry in statement.entries:
+            if isinstance(entry.value, tree.Call) and entry.value.function.text == "read":
+                self._reads[entry.key.text] = entry
+            else:
+                others.append(entry)
+        self._entries = scope.entries(tuple(others))
+
+    def _listed(self, key: str) -> tuple[tree.Expression, ...]:
+        items = _items(self._entries[key].value) if key in self._entries else ()
+        if not items:
+            message = f"simulator '{self._name.text}' has no {key}"
+            self._scope.error(self._name.span, message, f"add {key} = [a, b]")
+        return items
+
+    def inputs(self) -> dict[str, Node]:
+        inputs: dict[str, Node] = {}
+        for item in self._listed("inputs"):
+            with self._scope.recovering(item.span):
+                if not isinstance(item, tree.Name):
+                    raise Fault("an input must be a name", "name this value with 'let' first")
+                if item.text in inputs:
+                    raise Fault(f"'{item.text}' is listed twice", "keep one")
+                inputs[item.text] = compile_value(self._scope, item)
+                refuse_threshold(inputs[item.text], item.span, "a simulator")
+        return inputs
+
+    def outputs(self) -> list[tuple[tree.Name, int | None]]:
+        outputs: list[tuple[tree.Name, int | None]] = []
+        for item in self._listed("outputs"):
+            with self._scope.recovering(item.span):
+                match item:
+                    case tree.Name():
+                        outputs.append((item, None))
+                    case tree.Index(base=tree.Name() as name, last=None):
+                        outputs.append((name, compile_length(self._scope, item.first)))
+                    case _:
+                        raise Fault("an output must be a new name", "as in [tip, drift[10]]")
+        return outputs
+
+    def options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {}
+        for key, entry in self._entries.items():
+            with self._scope.recovering(entry.value.span):
+                if key not in _KEYS:
+                    help = suggest(key, _KEYS, f"the keys are {', '.join(_KEYS)}")
+                    raise Fault(f"a simulator has no key '{key}'", help, entry.key.span)
+                if key not in ("inputs", "outputs"):
+                    options[key] = self._option(key, entry.value)
+        patterns = []
+        for output, entry in self._reads.items():
+            with self._scope.recovering(entry.value.span):
+                patterns.append(self._pattern(output, entry.value))
+        return {**options, "patterns": tuple(patterns)}
+
+    def _option(self, key: str, value: tree.Expression) -> Any:
+        if key in _FLAGS:
+            return _word(value, ("true", "false")) == "true"
+        if key == "on_error":
+            return _word(value, _POLICIES)
+        if key in ("files", "templates"):
+            return tuple(self._existing(item, _text(item)) for item in _items(value))
+        if key == "timeout":
+            seconds = compile_number(self._scope, value, "a time-out")
+            if seconds <= 0:
+                raise Fault("the time-out must be positive", "give it in seconds")
+            return seconds
+        if key == "retries":
+            retries = compile_number(self._scope, value, "the number of retries")
+            if retries < 0 or not retries.is_integer():
+                raise Fault("'retries' must be a whole number", "write 0 or more")
+            return int(retries)
+        if key == "version" and isinstance(value, tree.Number):
+            return self._scope.source.text[slice(*value.span)]
+        if key == "python":
+            home, _, function = _text(value).rpartition(":")
+            if not home or not all(part.isidentifier() for part in function.split(".")):
+                raise Fault("this names no function", 'write "file.py:name" or "module:name"')
+            return f"{self._existing(value, home) if home.endswith('.py') else home}:{function}"
+        return _text(value)
+
+    def _existing(self, item: tree.Expression, name: str) -> str:
+        path = self._folder / plain_path(name)
+        if not path.exists():
+            beside = [other.name for other in path.parent.glob("*")]
+            help = suggest(path.name, beside, "paths are relative to the model file")
+            raise Fault(f"there is no file '{name}'", help, item.span)
+        return plain_path(name)
+
+    def _pattern(self, output: str, call: tree.Expression) -> Pattern:
+        assert isinstance(call, tree.Call)
+        if len(call.positional) != 2 or call.named:
+            raise Fault("read takes a file and a pattern", _READ_FORM)
+        file, regex = map(_text, call.positional)
+        try:
+            groups = re.compile(regex).groups
+        except (re.error, RecursionError, OverflowError) as error:
+            message = f"this is not a regular expression: {error}"
+            raise Fault(message, _READ_FORM, call.positional[1].span) from None
+        if not groups:
+            help = r"put the number in brackets, as in tip\s+(\S+)"
+            raise Fault("this pattern captures nothing", help, call.positional[1].span)
+        return Pattern(output, plain_path(file), regex)
+
+    def check(self, spec: SimulatorSpec, is_bound: bool) -> None:
+        entries: Mapping[str, tree.Entry] = {**self._reads, **self._entries}
+        if spec.python and spec.command:
+            raise Fault("a simulator has 'python' or 'command', not both", "keep one")
+        if is_bound and (spec.python or spec.command):
+            help = "remove 'python' or 'command' from the block, or do not pass a function"
+            raise Fault(f"simulator '{spec.name}' names its own code and cannot be bound", help)
+        misplaced = ["vectorized"] if spec.command else ["shell", "templates", *self._reads]
+        for key in misplaced:
+            if key in entries:
+                owner = "a Python function" if spec.command else "a command"
+                raise Fault(f"'{key}' belongs to {owner}", "remove it", entries[key].key.span)
+        if spec.command and not spec.shell:
+            self._check_words(spec.command, entries["command"].value)
+        outputs = [port.name for port in spec.outputs]
+        for output, entry in self._reads.items():
+            if output not in outputs:
+                help = suggest(output, outputs, "add it to 'outputs'")
+                raise Fault(f"'{output}' is not an output", help, entry.key.span)
+        for file in spec.templates:
+            span = entries["templates"].value.span
+            text, _ = read_template(self._folder / file)
+            faults = list(template_faults(file, text, column_names(spec.inputs)))
+            for fault in faults[:20]:
+                self._scope.error(span, fault.message, fault.help)
+            if faults:
+                raise Reported
+
+    @staticmethod
+    def _check_words(command: str, value: tree.Expression) -> None:
+        try:
+            words = shlex.split(command)
+        except ValueError as error:
+            raise Fault(f"the command is incomplete: {error}", "close it", value.span) from None
+        for word in words:
+            if word in ("|", "||", "&&", ";", ">", ">>", "<", "2>&1", "2>"):
+                raise Fault(f"'{word}' needs a shell", "add shell = true", value.span)

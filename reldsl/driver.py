@@ -1,0 +1,165 @@
+"""Runs any engine: its budget, progress, history and Ctrl-C, and the result that follows."""
+
+import hashlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from reldsl._version import __version__
+from reldsl.compiler.pipeline import Compiled
+from reldsl.engines import engine
+from reldsl.engines.base import CommonSettings, Estimate
+from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.evaluation.resources import Resources, open_runners
+from reldsl.findings import Region, failure_regions, limit_shares
+from reldsl.planner import Plan
+from reldsl.problem.problem import Problem, Response
+from reldsl.report.scene import scene_of
+from reldsl.result import Result
+from reldsl.threads import serial_blas
+from reldsl.undefined import UndefinedWatch
+
+# Gets the number of calls, and the latest pf and c.o.v.
+Progress = Callable[[int, float | None, float | None], None]
+
+
+def solve(compiled: Compiled, plan: Plan, resources: Resources, progress: Progress) -> Result:
+    method, settings, reason = plan.method, plan.settings, plan.reason
+    module, problem = engine(method), compiled.problem
+    started = time.perf_counter()
+    # The budget is part of the key: a solve given more starts from what the smaller one stored.
+    identity = f"{__version__} {compiled.model_hash} {method} {replace(settings, workers=None)}"
+    solve_key = hashlib.sha256(identity.encode()).hexdigest()
+    with open_runners(problem, resources, settings.workers) as runners, serial_blas():
+        evaluator = Evaluator(problem, runners, settings.max_calls, solve_key)
+        estimate, history = _drive(module, evaluator, settings, progress)
+        fields = _fields(evaluator, estimate)
+        scene = scene_of(evaluator, estimate)
+    if estimate.handover:
+        method, cause = estimate.handover
+        reason += f" It handed over to {method}, because {cause}."
+    fields["warnings"] += plan.advice
+    return Result(
+        **fields,
+        method=method,
+        plan=reason,
+        seed=settings.seed,
+        seconds=time.perf_counter() - started,
+        version=__version__,
+        model_hash=compiled.model_hash,
+        history=history,
+        values=dict(compiled.overridden),
+        _scene=scene,
+    )
+
+
+def _drive(
+    module: Any, evaluator: Evaluator, settings: CommonSettings, progress: Progress
+) -> tuple[Estimate, list[dict[str, Any]]]:
+    estimate = Estimate(math.nan)
+    history: list[dict[str, Any]] = []
+    watch = UndefinedWatch(evaluator)
+    evaluator.on_progress = lambda: progress(evaluator.calls, _finite(estimate.pf), estimate.cov)
+    try:
+        for estimate in module.run(evaluator, settings, np.random.default_rng(settings.seed)):
+            # FORM and SORM have no interval; they step back from undefined points by themselves.
+            if estimate.interval is not None:
+                watch.check(estimate.pf if estimate.converged else estimate.interval[1])
+            step = {
+                "calls": evaluator.calls,
+                "pf": _finite(estimate.pf),
+                "interval": estimate.interval,
+            }
+            if history and history[-1]["calls"] == evaluator.calls:
+                history.pop()
+            history.append(step)
+            evaluator.on_progress()
+    except BudgetSpent:
+        estimate = estimate.ended(
+            "max_calls",
+            f"The budget ran out after {evaluator.calls:,} calls, before the result converged. "
+            "Raise max_calls or target_cov; stored simulator runs are not paid for again.",
+        )
+    except KeyboardInterrupt:
+        estimate = estimate.ended(
+            "interrupted", "The solve was interrupted; this is a partial result."
+        )
+    if estimate.interval is not None and watch.probability > 1e-4 * estimate.pf:
+        warning = (
+            f"The model is undefined with a probability of about {watch.probability:.1g}. "
+            "Those points count as safe in pf, and as failures in the top of its interval."
+        )
+        interval = estimate.interval[0], min(1.0, estimate.interval[1] + watch.probability)
+        estimate = replace(estimate, interval=interval, warnings=(*estimate.warnings, warning))
+    return estimate, history
+
+
+def _finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _fields(evaluator: Evaluator, estimate: Estimate) -> dict[str, Any]:
+    problem, regions = evaluator.problem, failure_regions(evaluator, estimate)
+    warnings = list(estimate.warnings)
+    for runner in evaluator.runners:
+        if runner.failed:
+            warnings.append(
+                f"{len(runner.failed):,} runs of simulator '{runner.spec.name}' gave no value and "
+                f"count as {runner.spec.on_error}. The first: {runner.first_error}."
+            )
+    described = [
+        {"share": region.share, "design_point": _physical(problem, region.design_point)}
+        for region in regions
+    ]
+    return {
+        "pf": _finite(estimate.pf),
+        "beta": _finite(-ndtri(estimate.pf) if estimate.beta is None else estimate.beta),
+        "interval": estimate.interval,
+        "cov": _finite(estimate.cov),
+        "converged": estimate.converged,
+        "stop_reason": estimate.stop_reason,
+        "warnings": warnings,
+        "calls": evaluator.calls,
+        "new_calls": evaluator.new_calls,
+        "iterations": evaluator.rounds,
+        "failed_runs": sum(len(runner.failed) for runner in evaluator.runners),
+        "design_point": described[0]["design_point"] if regions else None,
+        "importance": _importance(problem, regions) if regions else None,
+        "regions": described,
+        "limit_shares": limit_shares(evaluator, estimate),
+        "curve": _curve(problem, estimate),
+    }
+
+
+def _physical(problem: Problem, u: Any) -> dict[str, float | None]:
+    """Variables that do not reach the failure event stand at their medians."""
+    values = problem.declared.describe(np.zeros(problem.declared.dimension))
+    values.update(problem.vector.describe(u))
+    return {name: _finite(value) for name, value in values.items()}
+
+
+def _importance(problem: Problem, regions: list[Region]) -> dict[str, float]:
+    shares = np.sum([r.share * problem.vector.importances(r.direction) for r in regions], axis=0)
+    importance = {name: 0.0 for variable in problem.declared.variables for name in variable.names}
+    importance.update(zip(problem.vector.names, (shares / shares.sum()).tolist(), strict=True))
+    return importance
+
+
+def _curve(problem: Problem, estimate: Estimate) -> dict[str, Any] | None:
+    if estimate.curve is None:
+        return None
+    response, curve = problem.response or Response("margin", 0.0, 1.0), estimate.curve
+    order = slice(None, None, int(response.sign))
+    return {
+        "name": response.label,
+        "threshold": response.threshold,
+        "fails": "below" if response.sign > 0 else "above",
+        "response": (response.threshold + response.sign * curve.margins)[order].tolist(),
+        "exceedance": curve.probabilities[order].tolist(),
+        "density": None if curve.densities is None else curve.densities[order].tolist(),
+    }

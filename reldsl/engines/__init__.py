@@ -1,0 +1,26 @@
+"""One module a method, each with its frozen settings record."""
+
+from importlib import import_module
+from typing import Any
+
+METHODS = (
+    "form",
+    "sorm",
+    "monte_carlo",
+    "importance",
+    "subset",
+    "pdem",
+    "ak_pdem",
+    "ak_pdemi",
+    "ktimser",
+    "ak_mcs",
+    "cfak_mcs",
+    "rasa",
+    "agpc_is",
+    "active",
+)
+
+
+def engine(method: str) -> Any:
+    """Imported on demand: a solve pays for the libraries of its own engine only."""
+    return import_module(f"reldsl.engines.{method}")

@@ -1,0 +1,159 @@
+"""Adaptive importance sampling: explore each branch, fit a mixture, adapt it, then sample."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reldsl.engines import monte_carlo, subset
+from reldsl.engines.base import FRACTION, CommonSettings, Estimate, key, no_failure
+from reldsl.engines.guides import branch_guides, lowest_probability
+from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.sampling.exploration import Explorer
+from reldsl.sampling.mixture import Mixture
+from reldsl.sampling.weighted import Tally, Weighted, binomial_interval, kept_count, log_interval
+
+# Above this pf the standard normal density is as good an importance density as any.
+_COMMON = 0.1
+_MAX_ADAPTATIONS = 8
+_MAX_RESTARTS = 6
+# No single point may carry more of a converged estimate than this many times its c.o.v.
+_LARGEST_SHARE = 0.4
+_FEWEST_EFFECTIVE = 100
+_BLOCK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Settings(CommonSettings):
+    target_cov: float | None = key(None, FRACTION)
+
+
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+    target = settings.target_cov or (0.01 if evaluator.is_formula else 0.05)
+    size = int(max(20, min(1000 if evaluator.is_formula else 300, evaluator.remaining / 60)))
+    pilot = evaluator.observe(rng.standard_normal((size, evaluator.dimension)))
+    failures = int((pilot.margins(evaluator.margin_program)[0] <= 0).sum())
+    yield Estimate(failures / size, None, binomial_interval(failures, size))
+    if failures >= _COMMON * size:
+        plain = monte_carlo.Settings(settings.seed, settings.max_calls, settings.workers, target)
+        yield from monte_carlo.run(evaluator, plain, rng)
+        return
+    explorer = Explorer(
+        evaluator.margin, evaluator.dimension, size, lowest_probability(evaluator), rng
+    )
+    guides = branch_guides(evaluator, pilot)
+    explorer.follow(guides, starts=3 if len(guides) == 1 and evaluator.is_formula else 1)
+    sweep = min(20 * size, _BLOCK_VALUES // evaluator.dimension) if evaluator.is_formula else size
+    # With nothing found yet, a formula is worth a much longer look.
+    for _ in range(25 if evaluator.is_formula else 1):
+        explorer.sweep(sweep)
+        if explorer.proposal.regions:
+            break
+    else:
+        yield no_failure(sum(explorer.unreached) or binomial_interval(0, size)[1])
+        return
+    sampler = _Sampler(evaluator, explorer, size, target, rng)
+    for _ in range(_MAX_RESTARTS):
+        yield from sampler.adapt()
+        if (yield from sampler.estimate()):
+            return
+    reason = "no importance density fitted the failure region"
+    levels = subset.Settings(settings.seed, settings.max_calls, settings.workers, target)
+    for estimate in subset.run(evaluator, levels, rng):
+        if estimate.cov is not None:
+            yield replace(estimate, handover=("subset", reason))
+
+
+class _Sampler:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        explorer: Explorer,
+        size: int,
+        target: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._evaluator, self._explorer, self._target, self._rng = evaluator, explorer, target, rng
+        self._largest = max(1000, min(100_000, _BLOCK_VALUES // evaluator.dimension))
+        regions = len(explorer.proposal.regions)
+        self._size = (
+            size * min(3 + regions, 50) if evaluator.is_formula else size * min(1 + regions, 5)
+        )
+        self._most = min(10**8, 10**9 // evaluator.dimension) if evaluator.is_formula else 10**6
+
+    def _draw(self, mixture: Mixture, count: int) -> tuple[Weighted, Tally]:
+        count = int(min(count, self._evaluator.remaining))
+        if count < 1:
+            raise BudgetSpent
+        parts = []
+        for start in range(0, count, self._largest):
+            points = mixture.sample(min(self._largest, count - start), self._rng)
+            points = points[self._evaluator.margin(points) <= 0]
+            parts.append(Weighted(points, mixture.weights(points)))
+        failures, tally = Weighted.joined(parts), Tally()
+        tally.add(failures.weights, count)
+        return failures, tally
+
+    def adapt(self) -> Iterator[Estimate]:
+        """Refit until the density stops improving. These samples do not enter the result."""
+        proposal, best = self._explorer.proposal, 0.0
+        for _ in range(_MAX_ADAPTATIONS):
+            mixture = proposal.mixture()
+            failures, tally = self._draw(mixture, self._size)
+            if tally.total:
+                yield _estimate(tally, failures)
+                weighted = Weighted(failures.points, failures.weights / tally.count)
+                proposal.adapt(weighted, mixture.parts(failures.points), self._rng)
+            efficiency = tally.effective / tally.count
+            if self._is_lopsided(tally) and self._cover(failures):
+                best = 0.0
+            elif tally.effective >= _FEWEST_EFFECTIVE and (
+                efficiency > 0.15 or efficiency < 1.3 * best
+            ):
+                return
+            best = max(best, efficiency)
+            if tally.effective < 3 * _FEWEST_EFFECTIVE and self._evaluator.is_formula:
+                self._size = max(self._size, min(2 * self._size, 5 * self._largest))
+
+    def estimate(self) -> Generator[Estimate, None, bool]:
+        """Samples one fixed density. Returns False if it proves to be a poor one."""
+        mixture, tally, size = self._explorer.proposal.mixture(), Tally(), self._size
+        kept: list[Weighted] = []
+        while True:
+            failures, drawn = self._draw(mixture, size)
+            tally.add(failures.weights, drawn.count)
+            if sum(map(len, kept)) < kept_count(self._evaluator.dimension):
+                kept.append(failures)
+            if not tally.total:
+                return False
+            estimate = _estimate(tally, Weighted.joined(kept))
+            is_even = tally.largest <= _LARGEST_SHARE * self._target * tally.total
+            if estimate.meets(self._target) and is_even and tally.effective >= _FEWEST_EFFECTIVE:
+                yield estimate.ended("target_cov", converged=True)
+                return True
+            yield estimate
+            needed = tally.count * (tally.cov / self._target) ** 2
+            if (
+                drawn.largest == tally.largest
+                and self._is_lopsided(tally)
+                and self._cover(failures)
+            ):
+                return False
+            if max(needed, tally.count) > self._most and tally.count > self._most / 50:
+                return False
+            size = int(np.clip(1.05 * needed - tally.count, tally.count / 8, 4 * tally.count))
+            size = min(size, 10 * self._largest)
+
+    @staticmethod
+    def _is_lopsided(tally: Tally) -> bool:
+        """One point makes up a good part of the variance."""
+        return tally.largest**2 > 0.2 * tally.squares and tally.largest > 30 * tally.mean
+
+    def _cover(self, failures: Weighted) -> bool:
+        heaviest = failures.weights >= failures.weights.max() / 3
+        return self._explorer.cover(failures.points[heaviest])
+
+
+def _estimate(tally: Tally, failures: Weighted) -> Estimate:
+    pf = min(tally.mean, 1.0)
+    return Estimate(pf, tally.cov, log_interval(pf, tally.cov, tally.effective), failures=failures)

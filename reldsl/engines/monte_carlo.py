@@ -1,0 +1,120 @@
+"""Plain Monte Carlo, in blocks, on all cores and in constant memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.engines.base import FRACTION, CommonSettings, Estimate, empirical_curve, key
+from reldsl.engines.base import no_failure, whole
+from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.sampling.normals import NormalStream
+from reldsl.sampling.weighted import Weighted, binomial_interval, kept_count
+from reldsl.threads import core_count, map_on_cores
+
+# With fewer failures than this, a fixed sample says little more than an order of magnitude.
+_FEWEST_FAILURES = 10
+_BLOCKS_A_ROUND = 512
+_CURVE_POINTS = 200_000
+
+
+@dataclass(frozen=True)
+class Settings(CommonSettings):
+    target_cov: float | None = key(None, FRACTION)
+    samples: int | None = key(None, whole(1))
+
+
+@dataclass
+class _Part:
+    failures: int
+    points: Array
+    margins: Array
+    undefined: Array
+
+
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+    stream = NormalStream(settings.seed, evaluator.dimension)
+    target = settings.target_cov or (0.01 if evaluator.is_formula else 0.05)
+    usual_most = min(10**9, 10**10 // evaluator.dimension) if evaluator.is_formula else 10**6
+    most = settings.samples or settings.max_calls or usual_most
+    most_in_vain = most if settings.samples or settings.max_calls else usual_most // 50
+    count = failures = 0
+    kept, margins = np.empty((0, evaluator.dimension)), np.empty(0)
+    curve = None
+    while True:
+        size = max(count, 10_000 if evaluator.is_formula else 100)
+        if failures and not settings.samples:
+            needed = (count - failures) / failures / target**2
+            size = min(4 * size, max(int(needed - count), count // 20, 1))
+        largest = _BLOCKS_A_ROUND * stream.block_size if evaluator.is_formula else 2**16
+        size = int(min(size, largest, most - count, evaluator.remaining))
+        if size <= 0:
+            raise BudgetSpent
+        room = kept_count(evaluator.dimension) - len(kept)
+        parts = _sample(evaluator, stream, count, size, room, settings.workers)
+        failures += sum(part.failures for part in parts)
+        kept = np.concatenate([kept, *(part.points for part in parts)])[: len(kept) + room]
+        if count < _CURVE_POINTS:
+            margins = np.concatenate([margins, *(part.margins for part in parts)])
+            curve = empirical_curve(margins, np.full(len(margins), 1 / len(margins)))
+        count += size
+        pf, interval = failures / count, binomial_interval(failures, count)
+        if not failures:
+            estimate = no_failure(interval[1])
+            yield estimate if count >= most_in_vain else Estimate(0.0, None, interval)
+            if count >= most_in_vain:
+                return
+            continue
+        cov = float(np.sqrt(max(count - failures, 1) / (failures * count)))
+        estimate = Estimate(pf, cov, interval, failures=Weighted.evenly(kept), curve=curve)
+        if count == settings.samples:
+            yield _judge_fixed_sample(estimate, failures, settings.target_cov)
+            return
+        if not settings.samples and cov <= target and failures >= _FEWEST_FAILURES:
+            yield estimate.ended("target_cov", converged=True)
+            return
+        yield estimate
+
+
+def _judge_fixed_sample(estimate: Estimate, failures: int, target: float | None) -> Estimate:
+    if failures < _FEWEST_FAILURES:
+        return estimate.ended("samples", f"Only {failures} samples failed: take more.")
+    if target is not None and not estimate.meets(target):
+        return estimate.ended("samples", f"This many samples do not reach target_cov = {target:g}.")
+    return estimate.ended("samples", converged=True)
+
+
+def _sample(
+    evaluator: Evaluator,
+    stream: NormalStream,
+    start: int,
+    size: int,
+    room: int,
+    workers: int | None,
+) -> list[_Part]:
+    pieces = stream.pieces(start, start + size)
+    margin_of = evaluator.free_margin if evaluator.is_formula else evaluator.margin
+
+    def lane(own: list[tuple[int, slice]]) -> list[_Part]:
+        parts, left = [], room
+        for index, rows in own:
+            u = stream.block(index)[rows]
+            margin = margin_of(u)
+            fails = margin <= 0
+            points = u[np.flatnonzero(fails)[:left]] if left > 0 else u[:0].copy()
+            left -= len(points)
+            shown = margin[: max(0, _CURVE_POINTS - index * stream.block_size - rows.start)].copy()
+            undefined = u[np.isnan(margin)][:4].copy() if np.isnan(margin.min()) else points[:0]
+            parts.append(_Part(int(np.count_nonzero(fails)), points, shown, undefined))
+        return parts
+
+    if not evaluator.is_formula:
+        return lane(pieces)
+    share = -(-len(pieces) // min(workers or core_count(), core_count()))
+    lanes = [pieces[first : first + share] for first in range(0, len(pieces), share)]
+    parts = [part for parts in map_on_cores(lane, lanes) for part in parts]
+    evaluator.charge(size)
+    undefined = np.concatenate([part.undefined for part in parts])
+    evaluator.note_undefined(undefined, np.full(len(undefined), np.nan))
+    return parts

@@ -1,0 +1,137 @@
+"""Subset simulation with adaptive conditional sampling."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.engines.base import FRACTION, CommonSettings, Curve, Estimate, between, key
+from reldsl.engines.base import no_failure, whole
+from reldsl.engines.guides import Guide, lowest_probability
+from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.sampling.levels import Level, descend
+from reldsl.sampling.weighted import Weighted, binomial_interval, effective_size, kept_count
+from reldsl.sampling.weighted import log_interval
+
+# The variance is itself too uncertain when fewer independent families of points reach failure.
+_FEWEST_FAMILIES = 20
+_MAX_RUNS = 400
+
+
+@dataclass(frozen=True)
+class Settings(CommonSettings):
+    target_cov: float | None = key(None, FRACTION)
+    samples: int | None = key(None, whole(20, 10**8))
+    p0: float = key(0.1, between(0, 0.51))
+
+
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+    """Independent runs are pooled until the target is met; with `samples` alone there is one."""
+    target = settings.target_cov or (0.05 if evaluator.is_formula else 0.1)
+    is_fixed = settings.samples is not None and settings.target_cov is None
+    size = settings.samples or _usual_size(evaluator, target)
+    pool = _Pool(size, evaluator.dimension)
+    guide = None
+    for _ in range(_MAX_RUNS):
+        first = rng.standard_normal((size, evaluator.dimension))
+        if guide is None:
+            pilot = evaluator.observe(first)
+            branches = evaluator.branches(pilot)
+            guide = Guide(evaluator, branches, pilot)
+            is_split = branches != [(evaluator.problem.margin,)]
+            values = guide.at_pilot
+        else:
+            values = guide.exact(first)
+        floor, curve = lowest_probability(evaluator), []
+        for level in descend(guide.exact, first, values, rng, settings.p0, floor):
+            curve.append(_quantiles(level))
+            if not pool.runs and not level.is_last:
+                yield Estimate(level.pf, None, (0.0, _upper_bound(level, settings.p0)))
+        if not pool.runs and not level.failed.any():
+            yield no_failure(_upper_bound(level, settings.p0))
+            return
+        pool.add(level)
+        if pool.runs == 1:
+            shown = None if is_split else _curve(curve, guide.scales[0])
+        estimate = replace(pool.estimate(), curve=shown)
+        if is_fixed:
+            is_sound = estimate.meets(0.5)
+            advice = () if is_sound else ("The levels are too small for this pf: raise samples.",)
+            yield estimate.ended("samples", *advice, converged=is_sound)
+            return
+        if estimate.meets(target) and pool.families >= _FEWEST_FAMILIES:
+            yield estimate.ended("target_cov", converged=True)
+            return
+        yield estimate
+    raise BudgetSpent
+
+
+def _usual_size(evaluator: Evaluator, target: float) -> int:
+    size = 1000
+    if evaluator.is_formula:
+        size = int(
+            np.clip(25 / target**2, 2000, max(2000, min(10**5, 10**7 // evaluator.dimension)))
+        )
+    # Leave room for the eight levels that reach 1e-8.
+    return int(max(20, min(size, evaluator.remaining / 8)))
+
+
+def _upper_bound(level: Level, p0: float) -> float:
+    """Each chain counts as one trial, and the level's own probability is allowed its error."""
+    trials = len(level.values) if level.probability == 1 else max(1, int(len(level.values) * p0))
+    share = binomial_interval(int(np.ceil(level.failed.mean() * trials)), trials)[1]
+    return min(1.0, level.probability * share * float(np.exp(4 * level.independent_variance**0.5)))
+
+
+def _curve(quantiles: list[Array], scale: float) -> Curve:
+    pairs = np.concatenate(quantiles)
+    pairs = pairs[np.isfinite(pairs[:, 0])]
+    pairs = pairs[np.argsort(pairs[:, 0])]
+    return Curve(scale * pairs[:, 0], np.maximum.accumulate(pairs[:, 1]))
+
+
+def _quantiles(level: Level) -> Array:
+    shares = np.geomspace(1, 0.1, 12)[1:]
+    ordered = np.sort(level.values)
+    margins = ordered[(shares * len(ordered)).astype(int)]
+    below = np.searchsorted(ordered, margins, side="right") / len(ordered)
+    return np.column_stack([margins, level.probability * below])
+
+
+class _Pool:
+    """Groups the failure points by the first-level point from which they descend.
+
+    The families are independent, so the spread of their sizes holds the correlation along each
+    chain and between levels; the usual formula leaves out the second.
+    """
+
+    def __init__(self, size: int, dimension: int) -> None:
+        self.runs, self._size, self._room = 0, size, kept_count(dimension)
+        self._sums: list[Array] = []
+        self._kept: list[Weighted] = []
+        self._least_variance = 0.0
+
+    def add(self, level: Level) -> None:
+        self.runs += 1
+        weight = level.probability / len(level.values)
+        self._sums.append(np.unique(level.ancestors[level.failed], return_counts=True)[1] * weight)
+        share = max(float(level.failed.mean()), 1 / len(level.values))
+        self._least_variance += level.independent_variance + (1 - share) / (share * self._size)
+        if sum(map(len, self._kept)) < self._room:
+            points = level.points[level.failed]
+            self._kept.append(Weighted(points, np.full(len(points), weight)))
+
+    @property
+    def families(self) -> float:
+        return effective_size(np.concatenate(self._sums))
+
+    def estimate(self) -> Estimate:
+        pf = min(1.0, float(np.concatenate(self._sums).sum()) / self.runs)
+        families, trials = self.families, self._size * self.runs
+        variance = max(1 / max(families - 1, 0.1) - 1 / trials, self._least_variance / self.runs**2)
+        cov = float(np.sqrt(variance))
+        interval = log_interval(pf, cov, families)
+        if pf > 1 - 1e-9:
+            pf, interval = 1.0, binomial_interval(trials, trials)
+        return Estimate(pf, cov, interval, failures=Weighted.joined(self._kept))

@@ -1,0 +1,109 @@
+"""Diagnostics, and the exceptions that carry them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import NamedTuple
+
+_SHOWN_WIDTH = 120
+
+
+class Span(NamedTuple):
+    """Character offsets into a model's text."""
+
+    start: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """Where something is wrong, what, and how to mend it. Lines and columns count from 1."""
+
+    message: str
+    help: str = ""
+    severity: str = "error"
+    file: str = ""
+    line: int = 0
+    column: int = 0
+    width: int = 1
+    text: str = ""
+
+    def __str__(self) -> str:
+        rows = [f"{self.severity}: {self.message}"]
+        if self.line:
+            skipped = max(0, self.column - 80) if len(self.text) > _SHOWN_WIDTH else 0
+            shown = self.text[skipped : skipped + _SHOWN_WIDTH]
+            shown = "".join(char if char.isprintable() else " " for char in shown)
+            indent = self.column - 1 - skipped
+            carets = "^" * max(1, min(self.width, len(shown) - indent))
+            gutter = " " * len(str(self.line))
+            rows += [
+                f" {gutter}--> {self.file}:{self.line}:{self.column}",
+                f" {self.line} | {shown}",
+                f" {gutter} | {' ' * indent}{carets}",
+            ]
+        elif self.file:
+            rows.append(f"  --> {self.file}")
+        if self.help:
+            rows.append(f"  help: {self.help}")
+        return "\n".join(rows)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A model's text and the name it is shown under."""
+
+    name: str
+    text: str
+
+    def diagnose(
+        self, span: Span | None, message: str, help: str = "", severity: str = "error"
+    ) -> Diagnostic:
+        if span is None:
+            return Diagnostic(message, help, severity, self.name)
+        first = self.text.rfind("\n", 0, span.start) + 1
+        last = self.text.find("\n", span.start)
+        return Diagnostic(
+            message,
+            help,
+            severity,
+            self.name,
+            line=self.text.count("\n", 0, span.start) + 1,
+            column=span.start - first + 1,
+            width=span.end - span.start,
+            text=self.text[first : last if last >= 0 else None],
+        )
+
+
+class Fault(Exception):
+    """A fault in users' input, on its way to becoming a Diagnostic."""
+
+    def __init__(self, message: str, help: str = "", span: Span | None = None) -> None:
+        super().__init__(message)
+        self.message, self.help, self.span = message, help, span
+
+
+class ModelError(ValueError):
+    """A bad model or call. `diagnostics` lists everything that is wrong with it."""
+
+    def __init__(self, diagnostics: Iterable[Diagnostic]) -> None:
+        self.diagnostics = list(diagnostics)
+        super().__init__(self.diagnostics)
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(str, self.diagnostics))
+
+
+class SimulatorError(RuntimeError):
+    """The model could not be evaluated, or its runs could not be stored."""
+
+
+def bad_call(message: str, help: str = "", file: str = "") -> ModelError:
+    return ModelError([Diagnostic(message, help, file=file)])
+
+
+def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
+    """A 'did you mean' hint, which looks past letter case."""
+    by_folded = {name.casefold(): name for name in known}
+    close = get_close_matches(word.casefold(), by_folded, n=1)
+    return f"did you mean '{by_folded[close[0]]}'?" if close else otherwise

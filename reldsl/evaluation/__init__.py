@@ -1,0 +1,1 @@
+"""The only door to the user's model: evaluator, store, simulators, executors."""

@@ -1,0 +1,124 @@
+"""A description of a function given from Python that changes whenever its results may."""
+
+import dis
+import functools
+import hashlib
+import os
+import pickle
+import site
+import sys
+import sysconfig
+import types
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from reldsl.evaluation.imports import local_modules
+
+_LOADS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
+_STORES = ("STORE_GLOBAL", "STORE_DEREF")
+_RECORDERS = ("append", "extend", "add")
+
+
+def describe_callable(function: Any) -> str:
+    """A hash of its code and of the values it reads, followed through the user's own helpers."""
+    digest = hashlib.sha256()
+    for part in _parts(function, {}):
+        digest.update(part if isinstance(part, bytes) else part.encode("utf-8", "replace"))
+        digest.update(b"\0")
+    return digest.hexdigest()
+
+
+def _is_installed(module_name: str | None) -> bool:
+    module = sys.modules.get(module_name or "")
+    if module is None or module_name == "__main__":
+        return False
+    homes = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+    return str(getattr(module, "__file__", None) or homes[0]).startswith(homes)
+
+
+def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str | bytes]:
+    if value is None or isinstance(value, bool | int | float | complex | str | bytes):
+        yield repr(value)
+        return
+    if id(value) in seen and not isinstance(value, tuple):
+        yield "again"
+        return
+    seen[id(value)] = value
+    yield type(value).__qualname__
+    for member in _members(value):
+        yield from _parts(member, seen)
+
+
+def _members(value: Any) -> list[Any]:
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    if isinstance(value, dict):
+        return list(value.items())
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_names, value.co_varnames, value.co_consts]
+    if isinstance(value, types.ModuleType):
+        file = getattr(value, "__file__", None)
+        if _is_installed(value.__name__) or not file or not os.path.isfile(file):
+            return [value.__name__]
+        root = Path(file).parents[value.__name__.count(".") + hasattr(value, "__path__")]
+        return [path.read_bytes() for path in local_modules([Path(file)], [root])]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, property):
+        return [value.fget]
+    if wrapped := getattr(value, "__dict__", {}).get("__wrapped__"):
+        is_own = isinstance(value, types.FunctionType) and not _is_installed(value.__module__)
+        return [wrapped, *(_function_members(value) if is_own else [])]
+    if isinstance(value, types.FunctionType | type):
+        if _is_installed(value.__module__) and not getattr(value, "__closure__", None):
+            return [value.__module__, value.__qualname__]
+        if isinstance(value, types.FunctionType):
+            return _function_members(value)
+        own = [item for item in vars(value).items() if callable(item[1]) or item[0][:1] != "_"]
+        return [value.__bases__, own]
+    if not _is_installed(type(value).__module__) and hasattr(value, "__dict__"):
+        return [type(value), vars(value)]
+    try:
+        return [hashlib.sha256(pickle.dumps(value, 5)).digest()]
+    except Exception:
+        # What cannot be looked into may have changed, so it matches no stored run.
+        return [uuid.uuid4().hex]
+
+
+def _function_members(function: types.FunctionType) -> list[Any]:
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    members = [function.__code__, function.__defaults__, function.__kwdefaults__]
+    for name in sorted(_names_read(function.__code__)):
+        if name in cells:
+            members.append(cells[name].cell_contents)
+        elif name in function.__globals__:
+            members.append(function.__globals__[name])
+    return members
+
+
+def _names_read(code: types.CodeType) -> set[str]:
+    """Outside names, less counters and logs that the function only writes to."""
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    read = set()
+    for index, step in enumerate(steps):
+        if step.opname in _LOADS:
+            after = steps[index + 1 : index + 4]
+            operations = [other.opname for other in after]
+            is_log = after[0].argval in _RECORDERS
+            is_tally = operations[1:] == ["COPY", "COPY"] or (
+                operations[1:2] == ["BINARY_OP"]
+                and after[2].opname in _STORES
+                and after[2].argval == step.argval
+            )
+            if not is_log and not is_tally:
+                read.add(step.argval)
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            read |= _names_read(inner)
+    return read

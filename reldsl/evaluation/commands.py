@@ -1,0 +1,117 @@
+"""Runs a simulator that is a program, in a folder of its own."""
+
+import json
+import re
+import shlex
+import signal
+import subprocess
+import time
+from pathlib import Path
+from typing import Any
+
+from reldsl.errors import Fault
+from reldsl.evaluation.functions import pack_outputs
+from reldsl.evaluation.job import Job, Outcome, RunFailed, SetUpError, by_name, unpack_values
+from reldsl.files.text import encoding_of
+from reldsl.problem.simulator import Pattern, column_names
+from reldsl.problem.template import fill
+
+# Standard output and standard error of the command.
+LOG_NAME = "output.log"
+_FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([-+]?\d+)|([-+]\d+))?")
+
+
+def run_command(job: Job, inputs: bytes, folder: Path) -> Outcome:
+    started = time.perf_counter()
+    try:
+        _prepare(job, inputs, folder)
+        _execute(job, folder)
+        outputs = pack_outputs(job.spec, _read_outputs(job, folder))
+    except (RunFailed, SetUpError) as error:
+        seconds = time.perf_counter() - started
+        return Outcome(None, str(error), isinstance(error, SetUpError), seconds=seconds)
+    return Outcome(outputs, seconds=time.perf_counter() - started)
+
+
+def _prepare(job: Job, inputs: bytes, folder: Path) -> None:
+    values = dict(zip(column_names(job.spec.inputs), unpack_values(inputs), strict=True))
+    try:
+        job.unpack(folder)
+        # A result left among the copied files must not pass for this run's.
+        for name in ("outputs.json", *(pattern.file for pattern in job.spec.patterns)):
+            if name in job.files:
+                (folder / name).unlink(missing_ok=True)
+        (folder / "inputs.json").write_text(json.dumps(by_name(job.spec.inputs, inputs)))
+        for name, (text, encoding) in job.templates.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(fill(name, text, values).encode(encoding))
+    except Fault as fault:
+        raise SetUpError(f"{fault.message}; {fault.help}") from None
+    except OSError as error:
+        raise SetUpError(f"cannot write the run's files: {error}") from None
+
+
+def _execute(job: Job, folder: Path) -> None:
+    spec = job.spec
+    command = spec.command if spec.shell else shlex.split(spec.command)
+    try:
+        with (folder / LOG_NAME).open("wb") as log:
+            status = subprocess.call(
+                command,
+                shell=spec.shell,
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
+    except OSError as error:
+        raise SetUpError(f"cannot start '{command[0]}': {error.strerror}") from None
+    if spec.shell and status in (126, 127):
+        raise SetUpError(f"the shell cannot start the command (status {status})")
+    if status:
+        raise RunFailed(f"the command {describe_status(status)}")
+
+
+def describe_status(status: int) -> str:
+    if status < 0:
+        return f"was killed by signal {-status} ({signal.strsignal(-status)})"
+    return f"ended with status {status}"
+
+
+def _read(folder: Path, name: str) -> str:
+    try:
+        data = (folder / name).read_bytes()
+    except OSError:
+        raise RunFailed(f"the command wrote no file {name}") from None
+    return data.decode(encoding_of(data), "replace").replace("\r\n", "\n")
+
+
+def _read_outputs(job: Job, folder: Path) -> dict[str, Any]:
+    lengths = dict(job.spec.outputs)
+    outputs: dict[str, Any] = {}
+    if len(job.spec.patterns) < len(lengths):
+        try:
+            found = json.loads(_read(folder, "outputs.json"))
+        except (ValueError, RecursionError) as error:
+            raise RunFailed(f"outputs.json is not valid JSON: {error}") from None
+        outputs = found if isinstance(found, dict) else {next(iter(lengths)): found}
+    for pattern in job.spec.patterns:
+        outputs[pattern.output] = _search(folder, pattern, lengths[pattern.output] or 1)
+    return outputs
+
+
+def _search(folder: Path, pattern: Pattern, count: int) -> list[float]:
+    """The last values count, since solvers print every step and the final one is wanted."""
+    matches = re.finditer(pattern.regex, _read(folder, pattern.file), re.MULTILINE)
+    captured = [text for match in matches for text in match.groups() if text is not None]
+    if len(captured) < count:
+        raise RunFailed(
+            f"the pattern for '{pattern.output}' finds {len(captured)} of {count} values "
+            f"in {pattern.file}"
+        )
+    numbers = []
+    for text in captured[-count:]:
+        if not (number := _FORTRAN.fullmatch(text.strip())):
+            raise RunFailed(f"{pattern.file} has '{text:.40}' for '{pattern.output}', not a number")
+        numbers.append(float(f"{number[1]}e{number[2] or number[3] or 0}"))
+    return numbers

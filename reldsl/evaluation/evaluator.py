@@ -1,0 +1,156 @@
+"""Points of standard space to margins. Counts every evaluation and holds the budget."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.evaluation.runner import Runner, keys_of
+from reldsl.problem.branches import Branch, split_branches
+from reldsl.problem.graph import Node, Program, from_rows, to_rows
+from reldsl.problem.problem import Problem
+
+# The margin of a run that has no value, by what `on_error` counts it as.
+_MARGIN_ON_ERROR = {"failure": -np.inf, "safe": np.inf}
+_UNDEFINED_KEPT = 16
+
+
+class BudgetSpent(Exception):
+    """The next evaluation would exceed `max_calls`."""
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """Points with the values of all variables and simulator outputs at them."""
+
+    values: Mapping[Node, Array]
+    # ∓inf where a failed run decides the outcome, and 0 elsewhere.
+    verdict: Array
+
+    def compute(self, program: Program) -> list[Array]:
+        return program(self.values, len(self.verdict))
+
+    def margins(self, program: Program) -> list[Array]:
+        margins = self.compute(program)
+        if not self.verdict.any():
+            return margins
+        return [np.where(self.verdict == 0, margin, self.verdict) for margin in margins]
+
+
+class Evaluator:
+    def __init__(
+        self,
+        problem: Problem,
+        runners: Sequence[Runner],
+        max_calls: int | None,
+        solve_key: str = "",
+    ) -> None:
+        self.problem, self.runners, self.solve_key = problem, runners, solve_key
+        self.dimension = problem.vector.dimension
+        self.is_formula = not problem.simulators
+        self.margin_program = Program([problem.margin])
+        self.max_calls = max_calls
+        self.calls = self.new_calls = self.reused = self.rounds = 0
+        # The points nearest the origin at which the margin was undefined.
+        self.undefined = np.empty((0, self.dimension))
+        self.on_progress: Callable[[], None] = lambda: None
+        self._input_programs = [Program(simulator.inputs) for simulator in problem.simulators]
+
+    @property
+    def remaining(self) -> float:
+        """Stored runs that a solve starts from are free."""
+        return np.inf if self.max_calls is None else self.max_calls + self.reused - self.calls
+
+    def margin(self, u: Array) -> Array:
+        return self.evaluate(u, self.margin_program)[0]
+
+    def evaluate(self, u: Array, program: Program) -> list[Array]:
+        """The margins a program computes; the first must be the system's."""
+        if not self.is_formula:
+            return self.observe(u).margins(program)
+        self.charge(len(u))
+        margins = program(self.problem.vector.to_physical(u), len(u))
+        self.note_undefined(u, margins[0])
+        return margins
+
+    def observe(self, u: Array) -> Evaluated:
+        if self.is_formula:
+            self.charge(len(u))
+        evaluated = self._complete(u, may_run=True)
+        self.note_undefined(u, evaluated.margins(self.margin_program)[0])
+        return evaluated
+
+    def recall(self, u: Array) -> Evaluated:
+        """Without a run or a count. Outputs that were never computed are NaN."""
+        return self._complete(u, may_run=False)
+
+    def free_margin(self, u: Array) -> Array:
+        """Of a formula, without a count; safe to call from several threads."""
+        return self.margin_program(self.problem.vector.to_physical(u), len(u))[0]
+
+    def charge(self, count: int) -> None:
+        """Count evaluations of a formula."""
+        if count > self.remaining:
+            raise BudgetSpent
+        self.calls += count
+        self.new_calls += count
+        self.rounds += 1
+
+    def note_undefined(self, u: Array, margin: Array) -> None:
+        if np.isnan(margin.min(initial=0.0)):
+            points = np.concatenate([self.undefined, u[np.isnan(margin)]])
+            self.undefined = points[np.argsort((points**2).sum(axis=1))[:_UNDEFINED_KEPT]]
+
+    def branches(self, pilot: Evaluated) -> list[Branch]:
+        return split_branches(self.problem.margin, pilot.values, len(pilot.verdict))
+
+    def _complete(self, u: Array, may_run: bool) -> Evaluated:
+        count = len(u)
+        values = self.problem.vector.to_physical(u, exact=not self.is_formula)
+        verdict = np.zeros(count)
+        # A point counts once, however many simulators it needs.
+        counted: set[int] = set()
+        executed: set[int] = set()
+        for simulator, runner, program in zip(
+            self.problem.simulators, self.runners, self._input_programs, strict=True
+        ):
+            inputs = to_rows(program(values, count), count)
+            rows = np.flatnonzero(np.isfinite(inputs).all(axis=1) & (verdict == 0))
+            keys = keys_of(inputs[rows])
+            outputs = np.full((count, sum(node.size for node in simulator.outputs)), np.nan)
+            if may_run:
+                outputs[rows] = self._run(runner, keys, rows.tolist(), counted, executed)
+            else:
+                outputs[rows] = runner.outputs(keys, may_run=False)
+            values.update(from_rows(simulator.outputs, outputs))
+            if runner.failed and keys:
+                failed = [key in runner.failed for key in keys]
+                verdict[rows[failed]] = _MARGIN_ON_ERROR[runner.spec.on_error]
+        self.rounds += bool(counted)
+        return Evaluated(values, verdict)
+
+    def _run(
+        self,
+        runner: Runner,
+        keys: list[bytes],
+        rows: list[int],
+        counted: set[int],
+        executed: set[int],
+    ) -> Array:
+        row_of = {key: row for key, row in zip(keys, rows, strict=True) if key not in runner.known}
+        if len(set(row_of.values()) - counted) > self.remaining:
+            raise BudgetSpent
+
+        def count(points: set[int], are_new: bool) -> None:
+            self.calls += len(points - counted)
+            counted.update(points)
+            if are_new:
+                self.new_calls += len(points - executed)
+                executed.update(points)
+            self.on_progress()
+
+        runner.on_runs = lambda done: count({row_of[key] for key in done}, are_new=True)
+        outputs = runner.outputs(keys)
+        count(set(row_of.values()), are_new=False)
+        return outputs

@@ -1,0 +1,150 @@
+"""One simulator behind the store: looks points up, runs the rest and applies `on_error`."""
+
+import textwrap
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.errors import SimulatorError
+from reldsl.evaluation.executors import Executor
+from reldsl.evaluation.job import Job, Outcome, unpack_values
+from reldsl.evaluation.store import Run, Store
+from reldsl.problem.simulator import column_names, width
+
+# Points in one call of a vectorised function. Fixed, so that `workers` cannot change a result.
+_CHUNK = 4096
+# Runs kept in memory. Past this, a point that comes again is counted again.
+_REMEMBERED = 500_000
+
+
+def keys_of(inputs: Array) -> list[bytes]:
+    """The stored form of each row. Adding 0 turns -0.0 into 0.0."""
+    rows = np.ascontiguousarray(inputs + 0.0, dtype="<f8")
+    return rows.view(f"V{8 * rows.shape[1]}").ravel().tolist()
+
+
+def values_of(packed: Sequence[bytes | None], columns: int) -> Array:
+    """Rows from their stored form; NaN for a run without a value."""
+    blank = np.full(columns, np.nan, "<f8").tobytes()
+    return np.frombuffer(b"".join(row or blank for row in packed), "<f8").reshape(-1, columns)
+
+
+class Runner:
+    def __init__(
+        self, job: Job, store: Store | None, model_file: str, executor: Callable[[], Executor]
+    ) -> None:
+        self.job, self.spec, self._executor = job, job.spec, executor
+        self.store = store if job.spec.cache else None
+        self.id = 0
+        if self.store is not None:
+            names = column_names(self.spec.inputs), column_names(self.spec.outputs)
+            self.id = self.store.register(job.fingerprint, self.spec.name, *names, model_file)
+        self._allowance = f"timeout={self.spec.timeout} retries={self.spec.retries}"
+        self.known: dict[bytes, bytes | None] = {}
+        self.failed: set[bytes] = set()
+        self.first_error = ""
+        # Told the inputs of the runs that were really executed, as each ends.
+        self.on_runs: Callable[[Sequence[bytes]], None] = lambda _: None
+
+    def accepts(self, run: Run) -> bool:
+        """A stored failure is tried again if it would stop the solve, or had another allowance."""
+        is_final = self.spec.on_error != "stop" and run.allowance == self._allowance
+        return run.outputs is not None or is_final
+
+    def remember(self, run: Run) -> None:
+        if len(self.known) < _REMEMBERED:
+            self.known[run.inputs] = run.outputs
+        if run.outputs is None:
+            self.failed.add(run.inputs)
+            self.first_error = self.first_error or run.error or ""
+
+    def outputs(self, keys: list[bytes], may_run: bool = True) -> Array:
+        """One row for each key; NaN where a run failed and `on_error` lets the solve go on."""
+        found = {key: self.known[key] for key in keys if key in self.known}
+        missing = [key for key in dict.fromkeys(keys) if key not in found]
+        if missing and self.store is not None:
+            for run in filter(self.accepts, self.store.find(self.id, missing).values()):
+                found[run.inputs] = run.outputs
+                self.remember(run)
+            missing = [key for key in missing if key not in found]
+        if missing and may_run:
+            found.update(self._execute(missing))
+        return values_of([found.get(key) for key in keys], width(self.spec.outputs))
+
+    def _execute(self, keys: list[bytes]) -> dict[bytes, bytes | None]:
+        size = _CHUNK if self.spec.vectorized else 1
+        groups = [keys[start : start + size] for start in range(0, len(keys), size)]
+        results: dict[bytes, bytes | None] = {}
+        retries = dict.fromkeys(keys, self.spec.retries) if self.spec.vectorized else {}
+        while groups:
+            groups = self._execute_groups(groups, results, retries)
+        return results
+
+    def _execute_groups(
+        self,
+        groups: list[list[bytes]],
+        results: dict[bytes, bytes | None],
+        retries: dict[bytes, int],
+    ) -> list[list[bytes]]:
+        """Returns what must run again: halves of a call that crashed, and points to retry."""
+        again: list[list[bytes]] = []
+        stoppers: list[tuple[int, bytes, Outcome]] = []
+
+        def collect(index: int, outcome: Outcome) -> bool:
+            group = groups[index]
+            if outcome.outputs is None and len(group) > 1 and not outcome.is_fatal:
+                again.extend((group[: len(group) // 2], group[len(group) // 2 :]))
+                return True
+            runs = []
+            for run in self._runs(group, outcome):
+                if run.outputs is None and outcome.outputs is not None and retries[run.inputs]:
+                    retries[run.inputs] -= 1
+                    again.append([run.inputs])
+                elif run.outputs is None and (outcome.is_fatal or self.spec.on_error == "stop"):
+                    stoppers.append((index, run.inputs, outcome._replace(error=run.error or "")))
+                else:
+                    runs.append(run)
+            if self.store is not None and runs:
+                self.store.add(self.id, runs)
+            for run in runs:
+                results[run.inputs] = run.outputs
+                self.remember(run)
+            self.on_runs([run.inputs for run in runs])
+            return not stoppers
+
+        self._executor().run(self.job, [b"".join(group) for group in groups], collect)
+        if stoppers:
+            raise self._error(*min(stoppers, key=lambda stopper: stopper[0])[1:])
+        return again
+
+    def _runs(self, group: list[bytes], outcome: Outcome) -> list[Run]:
+        seconds = outcome.seconds / len(group)
+        if outcome.outputs is None:
+            error = outcome.error + (outcome.folder and f" (folder {outcome.folder})")
+            error = outcome.error if self.spec.on_error == "stop" or outcome.is_fatal else error
+            return [Run(key, None, error, self._allowance, seconds) for key in group]
+        if not self.spec.vectorized:
+            return [Run(group[0], outcome.outputs, None, None, seconds)]
+        rows = np.frombuffer(outcome.outputs, "<f8").reshape(len(group), -1)
+        return [
+            Run(key, outputs, None, None, seconds)
+            if is_finite
+            else Run(key, None, "an output is not finite", self._allowance, seconds)
+            for key, outputs, is_finite in zip(
+                group, keys_of(rows), np.isfinite(rows).all(axis=1).tolist(), strict=True
+            )
+        ]
+
+    def _error(self, key: bytes, outcome: Outcome) -> SimulatorError:
+        pairs = list(zip(column_names(self.spec.inputs), unpack_values(key), strict=True))
+        shown = ", ".join(f"{name} = {value!r}" for name, value in pairs[:40])
+        lines = [f"simulator '{self.spec.name}' failed: {outcome.error}"]
+        lines.append(f"  inputs: {shown}{', ...' * (len(pairs) > 40)}")
+        if outcome.folder:
+            lines.append(f"  folder: {outcome.folder}")
+        if outcome.log:
+            lines += ["  end of its output:", textwrap.indent(outcome.log, "    | ")]
+        if not outcome.is_fatal:
+            lines.append("  help: set 'retries', or say what such a run counts as with 'on_error'")
+        return SimulatorError("\n".join(lines))

@@ -1,0 +1,142 @@
+"""The Python interface."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+from reldsl import driver
+from reldsl.compiler.pipeline import Compiled, compile_model
+from reldsl.errors import Diagnostic, bad_call
+from reldsl.evaluation.resources import Resources, check_bound
+from reldsl.evaluation.store import Store, default_path
+from reldsl.planner import Plan, check_solver, plan
+from reldsl.report.progress import progress_bar
+from reldsl.result import Result
+from reldsl.syntax.parser import Parsed, parse, read_source, text_source
+
+Cache = bool | str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """All that a model is compiled from."""
+
+    parsed: Parsed
+    folder: Path
+    is_file: bool
+    functions: Mapping[str, Callable[..., Any]]
+    values: Mapping[str, Any] = field(default_factory=dict)
+    # A model given as text has no folder for a store; it and its variants share this one.
+    passing_store: Callable[[], Store] = field(default_factory=lambda: cache(lambda: Store(None)))
+
+
+def compile(
+    source: str | os.PathLike[str], *, simulators: Mapping[str, Callable[..., Any]] | None = None
+) -> "Model":
+    """Compile a model from a path or from its text. None of the model's code is run.
+
+    `simulators` gives the function for each block that names no `python` or `command`.
+    Raises `ModelError` with every diagnostic.
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise bad_call(f"a model is a path or text, not {type(source).__name__}")
+    for name, function in (simulators or {}).items():
+        if not callable(function):
+            raise bad_call(f"simulator '{name}' must be given a function, not {function!r}")
+    functions = dict(simulators or {})
+    if (
+        isinstance(source, str)
+        and re.search(r"[\r\n=]|^\s*$", source)
+        and not os.path.isfile(source)
+    ):
+        return Model(_Recipe(parse(text_source(source)), Path.cwd(), False, functions))
+    path = Path(source)
+    return Model(_Recipe(parse(read_source(path)), path.absolute().parent, True, functions))
+
+
+class Model:
+    """A compiled model, made by `reldsl.compile`."""
+
+    def __init__(self, recipe: _Recipe) -> None:
+        self._recipe = recipe
+        self._compiled: Compiled = compile_model(
+            recipe.parsed, recipe.folder, recipe.values, recipe.functions, check_solver
+        )
+
+    def __repr__(self) -> str:
+        return f"<reldsl.Model {self._recipe.parsed.source.name}>"
+
+    @property
+    def warnings(self) -> list[Diagnostic]:
+        """What the compiler found doubtful but not wrong."""
+        return list(self._compiled.warnings)
+
+    @cached_property
+    def distribution(self) -> Any:
+        """The joint distribution of all variables, as an OpenTURNS object."""
+        from reldsl.problem.joint import joint_distribution
+
+        return joint_distribution(self._compiled.problem.declared)
+
+    def with_values(self, /, **values: Any) -> "Model":
+        """The same model with other values for constants or thresholds."""
+        return Model(replace(self._recipe, values={**self._recipe.values, **values}))
+
+    def solve(
+        self, *, cache: Cache = True, client: Any = None, progress: bool = False, **solver: Any
+    ) -> Result:
+        """Solve, with solver keys as keywords. Ctrl-C gives a partial result.
+
+        `cache` is a store file, or False for none. `client` is a Dask client or a scheduler's
+        address. Raises `ModelError` for a bad key and `SimulatorError` for a failed run.
+        """
+        chosen = self._plan(solver)
+        with self._resources(cache, client, is_shared=False) as resources:
+            return self._solve(chosen, resources, progress)
+
+    def sweep(
+        self,
+        name: str,
+        values: Iterable[float],
+        *,
+        cache: Cache = True,
+        client: Any = None,
+        progress: bool = False,
+        **solver: Any,
+    ) -> list[Result]:
+        """Solve for each value of a threshold or constant. The solves share their runs."""
+        variants = [self.with_values(**{name: value}) for value in values]
+        plans = [variant._plan(solver) for variant in variants]
+        results = []
+        with self._resources(cache, client, is_shared=True) as resources:
+            for variant, chosen in zip(variants, plans, strict=True):
+                results.append(variant._solve(chosen, resources, progress))
+                if results[-1].stop_reason == "interrupted":
+                    break
+        return results
+
+    def _plan(self, solver: Mapping[str, Any]) -> Plan:
+        return plan(self._compiled.problem, self._compiled.solver, solver)
+
+    def _solve(self, chosen: Plan, resources: Resources, progress: bool) -> Result:
+        with progress_bar(progress, chosen.method, chosen.settings.max_calls) as update:
+            return driver.solve(self._compiled, chosen, resources, update)
+
+    @contextmanager
+    def _resources(self, cache: Cache, client: Any, is_shared: bool) -> Iterator[Resources]:
+        problem, recipe = self._compiled.problem, self._recipe
+        check_bound(problem)
+        if not any(s.spec.cache for s in problem.simulators) or (not cache and not is_shared):
+            yield Resources(None, None, client)
+        elif cache is True and not recipe.is_file:
+            yield Resources(recipe.passing_store(), None, client)
+        else:
+            path = default_path(recipe.folder) if cache is True else Path(cache) if cache else None
+            run_root = path.parent / "runs" if path and cache is True else None
+            with closing(Store(path)) as store:
+                yield Resources(store, run_root, client)

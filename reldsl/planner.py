@@ -1,0 +1,135 @@
+"""A solver block and a Problem to an engine, its settings and a reason."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from reldsl.compiler.pipeline import SolverEntry
+from reldsl.engines import METHODS, engine
+from reldsl.engines.base import CommonSettings, Rule, one_of
+from reldsl.errors import Fault, ModelError, suggest
+from reldsl.problem.problem import Problem
+
+Entries = Mapping[str, SolverEntry]
+
+_METHOD = one_of("auto", *METHODS)
+_AUTO_CHOICES = ("importance", "active", "agpc_is")
+# A budget that lets sampling reach a few per cent without any surrogate.
+_SAMPLING_BUDGET = 100_000
+_MAX_SURROGATE_DIMENSION = 300
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: str
+    settings: CommonSettings
+    reason: str
+    advice: tuple[str, ...] = ()
+
+
+def _rules(method: str) -> dict[str, Rule]:
+    if method == "auto":
+        return {key: rule for choice in _AUTO_CHOICES for key, rule in _rules(choice).items()}
+    return {field.name: field.metadata["rule"] for field in fields(engine(method).Settings)}
+
+
+def _method(entries: Entries) -> str | None:
+    return _METHOD.read(entries["method"].value) if "method" in entries else "auto"
+
+
+def check_solver(entries: Entries) -> list[Fault]:
+    """The faults that do not depend on the problem."""
+    method = _method(entries)
+    if method is None:
+        entry = entries["method"]
+        help = suggest(str(entry.value), ("auto", *METHODS), f"write {_METHOD.description}")
+        return [Fault(f"unknown method '{entry.value}'", help, entry.value_span)]
+    if method == "auto" and entries.keys() <= {"method", *_rules("importance")}:
+        method = "importance"
+    return _faults(entries, method, f"method '{method}'")
+
+
+def _faults(entries: Entries, method: str, subject: str) -> list[Fault]:
+    rules, faults = _rules(method), []
+    for key, entry in entries.items():
+        if key in rules and rules[key].read(entry.value) is None:
+            help = f"write {rules[key].description}"
+            faults.append(Fault(f"'{key}' cannot be {entry.value!r}", help, entry.value_span))
+        elif key not in rules and key != "method":
+            if owners := [other for other in METHODS if key in _rules(other)]:
+                help = f"remove it, or set method to one of: {', '.join(owners)}"
+                faults.append(Fault(f"{subject} would ignore '{key}'", help, entry.key_span))
+            else:
+                help = suggest(key, ["method", *rules], f"the keys here are {', '.join(rules)}")
+                faults.append(Fault(f"unknown solver key '{key}'", help, entry.key_span))
+    return faults
+
+
+def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Plan:
+    given = {key: SolverEntry(value) for key, value in overrides.items() if value is not None}
+    entries = {**written, **given}
+    method = _method(entries)
+    if method is None:
+        raise _error(problem, check_solver(entries))
+    subject, reason = f"method '{method}'", "it was asked for"
+    is_replaced = method != _method(written)
+    if method == "auto":
+        budget = _rules("importance")["max_calls"].read(
+            entries.get("max_calls", SolverEntry(0)).value
+        )
+        method, reason = _choose(problem, budget)
+        subject = f"method 'auto' chooses '{method}' here, which"
+    rules = _rules(method)
+    if is_replaced:
+        kept = {
+            k: e for k, e in written.items() if k in rules and rules[k].read(e.value) is not None
+        }
+        entries = {**kept, **given}
+    if faults := _faults(entries, method, subject):
+        raise _error(problem, faults)
+    values = {key: rules[key].read(entry.value) for key, entry in entries.items() if key in rules}
+    settings = engine(method).Settings(**values)
+    return Plan(
+        method, settings, f"{method}, because {reason}.", _advice(problem, method, settings)
+    )
+
+
+def _error(problem: Problem, faults: list[Fault]) -> ModelError:
+    return ModelError(problem.source.diagnose(f.span, f.message, f.help) for f in faults)
+
+
+def _choose(problem: Problem, budget: int | None) -> tuple[str, str]:
+    specs = [simulator.spec for simulator in problem.simulators]
+    dimension = problem.vector.dimension
+    sampling = "each failure region is searched for and then sampled directly"
+    if not specs:
+        return "importance", f"a formula is cheap to evaluate, so {sampling}"
+    if any(spec.discontinuous for spec in specs):
+        return "agpc_is", "the response is declared discontinuous, so only pass and fail are learnt"
+    if all(spec.vectorized and not spec.cache for spec in specs) and budget is None:
+        return "importance", f"a vectorised simulator with cache = false is cheap, so {sampling}"
+    if budget is not None and budget >= _SAMPLING_BUDGET:
+        return "importance", f"max_calls = {budget:,} needs no surrogate, so {sampling}"
+    if dimension > _MAX_SURROGATE_DIMENSION:
+        return "importance", f"{dimension:,} variables are too many for Kriging, so {sampling}"
+    return "active", (
+        "simulator runs are costly, so Kriging is learnt from as few as possible, "
+        "with checks for failure regions that it has not seen"
+    )
+
+
+def _advice(problem: Problem, method: str, settings: Any) -> tuple[str, ...]:
+    advice = []
+    batch, workers = getattr(settings, "batch", None), settings.workers or 1
+    if problem.simulators and isinstance(batch, int) and batch < workers:
+        advice.append(
+            f"With batch = {batch}, {workers - batch} of {workers} workers sit idle after the first "
+            f"design: set batch = {workers} to finish sooner, at the cost of a few more runs."
+        )
+    needed = 2 * problem.vector.dimension + 10
+    if batch is not None and (settings.max_calls or needed) < needed:
+        advice.append(
+            f"max_calls = {settings.max_calls} is very little for {problem.vector.dimension} "
+            f"variables: {method} is unlikely to converge below {needed}."
+        )
+    return tuple(advice)

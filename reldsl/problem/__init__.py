@@ -1,0 +1,1 @@
+"""The compiled model: random vector, expressions, simulators and failure event."""

@@ -1,0 +1,117 @@
+"""The ways to write each family's parameters, and their conversion to its own."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from reldsl.arrays import Array
+
+
+@dataclass(frozen=True)
+class Form:
+    required: tuple[str, ...]
+    convert: Callable[..., tuple[Any, ...]] = lambda *values: values
+    # Parameters that may be left out, with their defaults; `convert` gets them last.
+    optional: tuple[tuple[str, float], ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.required + tuple(name for name, _ in self.optional)
+
+    def native(self, given: Mapping[str, Array]) -> tuple[Array, ...]:
+        values = [given[name] for name in self.required]
+        values += [given.get(name, np.array([default])) for name, default in self.optional]
+        return self.convert(*values)
+
+
+def _lognormal(mean: Array, std: Array) -> tuple[Array, Array]:
+    variance = np.log1p((std / mean) ** 2)
+    return np.log(mean) - variance / 2, np.sqrt(variance)
+
+
+def _gumbel(sign: float) -> Callable[[Array, Array], tuple[Array, Array]]:
+    def convert(mean: Array, std: Array) -> tuple[Array, Array]:
+        scale = std * np.sqrt(6) / np.pi
+        return mean - sign * np.euler_gamma * scale, scale
+
+    return convert
+
+
+def _power_law(sign: float, widest: float) -> Callable[..., tuple[Array, Array, Array]]:
+    """Weibull (+) and Frechet (-): x = loc + scale·e^(±t), e unit exponential, t = 1/shape."""
+
+    def convert(mean: Array, std: Array, loc: Array) -> tuple[Array, Array, Array]:
+        wanted = np.log1p((std / (mean - loc)) ** 2)
+        low, high = np.full(wanted.shape, 1e-9), np.full(wanted.shape, widest)
+        for _ in range(56):
+            t = np.sqrt(low * high)
+            too_wide = gammaln(1 + 2 * sign * t) - 2 * gammaln(1 + sign * t) > wanted
+            low, high = np.where(too_wide, low, t), np.where(too_wide, t, high)
+        return 1 / t, (mean - loc) * np.exp(-gammaln(1 + sign * t)), loc
+
+    return convert
+
+
+def _beta(mean: Array, std: Array, lower: Array, upper: Array) -> tuple[Array, ...]:
+    share = (mean - lower) / (upper - lower)
+    total = (mean - lower) * (upper - mean) / std**2 - 1
+    return share * total, (1 - share) * total, lower, upper
+
+
+_MOMENTS = ("mean", "std")
+_LOC = (("loc", 0.0),)
+FORMS: dict[str, tuple[Form, ...]] = {
+    "Normal": (Form(_MOMENTS),),
+    "LogNormal": (Form(_MOMENTS, _lognormal), Form(("mu_log", "sigma_log"))),
+    "Gumbel": (Form(_MOMENTS, _gumbel(1)), Form(("loc", "scale"))),
+    "GumbelMin": (Form(_MOMENTS, _gumbel(-1)), Form(("loc", "scale"))),
+    "Weibull": (Form(_MOMENTS, _power_law(1, 50), _LOC), Form(("shape", "scale"), optional=_LOC)),
+    "Frechet": (Form(_MOMENTS, _power_law(-1, 0.5), _LOC), Form(("shape", "scale"), optional=_LOC)),
+    "Gamma": (Form(_MOMENTS, lambda m, s: ((m / s) ** 2, s**2 / m)), Form(("shape", "scale"))),
+    "Exponential": (Form(("mean",), lambda mean: (1 / mean,)), Form(("rate",))),
+    "Uniform": (
+        Form(("lower", "upper")),
+        Form(_MOMENTS, lambda m, s: (m - np.sqrt(3) * s, m + np.sqrt(3) * s)),
+    ),
+    "Beta": (Form((*_MOMENTS, "lower", "upper"), _beta), Form(("a", "b", "lower", "upper"))),
+    "Triangular": (Form(("lower", "mode", "upper")),),
+    "GEV": (Form(("loc", "scale", "shape")),),
+    "Rayleigh": (Form(("scale",)),),
+    "StudentT": (Form(("df", "loc", "scale")),),
+}
+
+
+def requirements(family: str, given: Mapping[str, Array]) -> Iterator[tuple[str, str, Array]]:
+    """Each rule on the parameters: whom to blame, the rule in words, and where it holds."""
+    for name, value in given.items():
+        yield name, "be a finite number", np.isfinite(value)
+        if name in ("std", "cov", "sigma_log"):
+            yield name, "not be negative", value >= 0
+        elif name in ("scale", "rate", "df", "a", "b") or (name == "shape" and family != "GEV"):
+            yield name, "be positive", value > 0
+    if "cov" in given:
+        yield "cov", "go with a mean other than 0 (write 'std' instead)", given["mean"] != 0
+    if "mean" in given and family in ("LogNormal", "Gamma", "Exponential", "Weibull", "Frechet"):
+        rule = "be above 'loc'" if "loc" in given else "be positive"
+        yield "mean", rule, given["mean"] > given.get("loc", 0.0)
+    if "lower" in given and "upper" in given:
+        lower, upper = given["lower"], given["upper"]
+        yield "upper", "be above 'lower'", upper > lower
+        if "mode" in given:
+            yield (
+                "mode",
+                "lie between the bounds",
+                (lower <= given["mode"]) & (given["mode"] <= upper),
+            )
+        if family == "Beta" and "mean" in given:
+            room = (given["mean"] - lower) * (upper - given["mean"])
+            yield "mean", "lie between the bounds", room > 0
+            rule = "give a variance below (mean - lower)(upper - mean)"
+            yield "cov" if "cov" in given else "std", rule, with_std(given)["std"] ** 2 < room
+
+
+def with_std(given: Mapping[str, Array]) -> Mapping[str, Array]:
+    return {**given, "std": given["cov"] * np.abs(given["mean"])} if "cov" in given else given

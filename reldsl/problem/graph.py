@@ -1,0 +1,248 @@
+"""Expressions as a graph of array operations.
+
+A scalar has shape (points,) and a vector (length, points); a constant has one point.
+NaN means undefined. A condition is 1, 0 or NaN.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import count
+from typing import Any
+
+import numpy as np
+from scipy.special import erf
+
+from reldsl.arrays import Array
+from reldsl.errors import Span
+
+_serials = count()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    operation: str
+    arguments: tuple["Node", ...] = ()
+    length: int | None = None
+    # A constant's value, a leaf's owner, an index or a rank.
+    detail: Any = None
+    span: Span | None = None
+    # The name of a threshold on which this value depends, if any.
+    threshold: str = ""
+    # Arguments exist before their users, so this sorts any set of nodes for evaluation.
+    serial: int = field(default_factory=lambda: next(_serials), init=False)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.operation == "constant"
+
+    @property
+    def size(self) -> int:
+        return self.length or 1
+
+
+def _total(vector: Array) -> Array:
+    # NumPy sums a lone column in another order, and a point must not depend on its batch.
+    return np.cumsum(vector, axis=0)[-1] if vector.shape[1] == 1 else vector.sum(axis=0)
+
+
+def _stack(*scalars: Array) -> Array:
+    return np.stack(np.broadcast_arrays(*scalars))
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    # IEEE defines NaN^0 and 1^NaN as 1, which would hide an undefined value.
+    return np.where(np.isnan(base) | np.isnan(exponent), np.nan, base**exponent)
+
+
+def _comparison(test: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+def _choose(condition: Array, then: Array, otherwise: Array) -> Array:
+    return np.where(condition == 1, then, np.where(condition == 0, otherwise, np.nan))
+
+
+ELEMENTWISE: dict[str, Callable[..., Array]] = {
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "sign": np.sign,
+    "erf": erf,
+}
+_REDUCTIONS: dict[str, Callable[..., Array]] = {
+    "sum": _total,
+    "prod": lambda vector: vector.prod(axis=0),
+    "least": lambda vector: vector.min(axis=0),
+    "greatest": lambda vector: vector.max(axis=0),
+}
+_OPERATIONS: dict[str, Callable[..., Array]] = {
+    **ELEMENTWISE,
+    **_REDUCTIONS,
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": _power,
+    "negate": np.negative,
+    "square": np.square,
+    "atan2": np.arctan2,
+    "min": lambda *values: reduce(np.minimum, values),
+    "max": lambda *values: reduce(np.maximum, values),
+    "<": _comparison(np.less),
+    "<=": _comparison(np.less_equal),
+    "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
+    "or": lambda a, b: np.where((a == 1) | (b == 1), 1.0, a + b),
+    "if": _choose,
+    "vector": _stack,
+}
+
+
+def compute(node: Node, arguments: list[Array]) -> Array:
+    if node.operation == "constant":
+        return node.detail
+    if node.operation == "index":
+        return arguments[0][node.detail]
+    if node.operation == "ranked":
+        values = _stack(*arguments)
+        ranked = np.partition(values, node.detail, axis=0)[node.detail]
+        return np.where(np.isnan(values).any(axis=0), np.nan, ranked)
+    return _OPERATIONS[node.operation](*arguments)
+
+
+def constant(value: Any, span: Span | None = None, threshold: str = "") -> Node:
+    array = np.asarray(value, dtype=float)
+    length = len(array) if array.ndim else None
+    return Node("constant", (), length, array[..., None], span, threshold)
+
+
+def apply(operation: str, *arguments: Node, detail: Any = None, span: Span | None = None) -> Node:
+    """A new node, folded to a constant where it can be. Lengths must already agree."""
+    length = next((node.length for node in arguments if node.length), None)
+    if operation == "vector":
+        length = len(arguments)
+    elif operation == "index":
+        length = detail.stop - detail.start if isinstance(detail, slice) else None
+    elif operation in _REDUCTIONS:
+        length = None
+    threshold = next((node.threshold for node in arguments if node.threshold), "")
+    node = Node(operation, arguments, length, detail, span, threshold)
+    if all(argument.is_constant for argument in arguments):
+        with np.errstate(all="ignore"):
+            value = compute(node, [argument.detail for argument in arguments])
+        return constant(value[..., 0], span, threshold)
+    if operation == "^" and arguments[1].is_constant and arguments[1].length is None:
+        return _small_power(node, float(arguments[1].detail[0]))
+    return node
+
+
+def _small_power(node: Node, exponent: float) -> Node:
+    """Multiplying is many times faster than the general power."""
+    if exponent not in (2, 3, 4):
+        return node
+    base = node.arguments[0]
+    square = replace(node, operation="square", arguments=(base,))
+    if exponent == 2:
+        return square
+    return apply("*", square, base if exponent == 3 else square, span=node.span)
+
+
+def ancestry(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: False) -> list[Node]:
+    """The roots and all they depend on, in evaluation order; nothing behind a `stop` node."""
+    found: set[Node] = set()
+    waiting = list(roots)
+    while waiting:
+        node = waiting.pop()
+        if node not in found:
+            found.add(node)
+            if not stop(node):
+                waiting.extend(node.arguments)
+    return sorted(found, key=lambda node: node.serial)
+
+
+def substitute(root: Node, old: Node, new: Node) -> Node:
+    rebuilt = {old: new}
+    for node in ancestry([root], lambda node: node.serial <= old.serial):
+        if node is not old and any(argument in rebuilt for argument in node.arguments):
+            arguments = tuple(rebuilt.get(argument, argument) for argument in node.arguments)
+            rebuilt[node] = replace(node, arguments=arguments)
+    return rebuilt.get(root, root)
+
+
+def is_source(node: Node) -> bool:
+    """Values that come from outside the formulas: random variables and simulator outputs."""
+    return node.operation in ("variable", "output")
+
+
+class Program:
+    """Computes some nodes from given ones, in a flat loop that frees each value after use."""
+
+    def __init__(self, results: Iterable[Node], given: Callable[[Node], bool] = is_source) -> None:
+        self.results = tuple(results)
+        nodes = ancestry(self.results, given)
+        self.inputs = [node for node in nodes if given(node)]
+        self.steps = [node for node in nodes if not given(node)]
+        last_user = {argument: node for node in self.steps for argument in node.arguments}
+        self._spent: dict[Node, list[Node]] = {}
+        for argument in last_user.keys() - set(self.results):
+            self._spent.setdefault(last_user[argument], []).append(argument)
+
+    def __call__(self, known: Mapping[Node, Array], points: int) -> list[Array]:
+        values = self.trace(known, keep=False)
+        shapes = [(node.length, points) if node.length else (points,) for node in self.results]
+        return [
+            values[node] if values[node].shape == shape else np.broadcast_to(values[node], shape)
+            for node, shape in zip(self.results, shapes, strict=True)
+        ]
+
+    def trace(self, known: Mapping[Node, Array], keep: bool = True) -> dict[Node, Array]:
+        values = {node: known[node] for node in self.inputs}
+        with np.errstate(all="ignore"):
+            for node in self.steps:
+                values[node] = compute(node, [values[argument] for argument in node.arguments])
+                for spent in () if keep else self._spent.get(node, ()):
+                    del values[spent]
+        return values
+
+
+def undefined_origin(root: Node, values: Mapping[Node, Array]) -> Node:
+    """The node at which the NaN of one traced point first arises."""
+    node = root
+    while not is_source(node):
+        arguments = node.arguments
+        if node.operation == "if" and node.arguments[0].length is None:
+            condition = values[arguments[0]][0]
+            arguments = (arguments[0], arguments[1 if condition == 1 else 2])
+        causes = [argument for argument in arguments if np.isnan(values[argument]).any()]
+        if not causes:
+            break
+        node = causes[0]
+    return node
+
+
+def to_rows(values: Iterable[Array], points: int) -> Array:
+    """Scalars and vectors side by side, as a matrix with one row a point."""
+    columns = [value.reshape(-1, points) for value in values]
+    return np.ascontiguousarray(np.concatenate(columns).T) if columns else np.empty((points, 0))
+
+
+def from_rows(nodes: Iterable[Node], rows: Array) -> dict[Node, Array]:
+    values, start = {}, 0
+    for node in nodes:
+        block = rows[:, start : start + node.size].T
+        values[node] = np.ascontiguousarray(block if node.length else block[0])
+        start += node.size
+    return values

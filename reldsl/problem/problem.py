@@ -1,0 +1,57 @@
+"""A compiled model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from reldsl.errors import Source
+from reldsl.problem.graph import Node, ancestry
+from reldsl.problem.random_vector import RandomVector
+from reldsl.problem.simulator import SimulatorSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    spec: SimulatorSpec
+    inputs: tuple[Node, ...]
+    outputs: tuple[Node, ...]
+    # The function given to `compile`, for a block that names no code.
+    function: Callable[..., Any] | None = None
+
+
+@dataclass(frozen=True)
+class Response:
+    """A lone limit state with a constant side: response = threshold + sign · margin."""
+
+    label: str
+    threshold: float
+    sign: float
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The system fails where `margin` ≤ 0, and each limit state where its own margin is."""
+
+    source: Source
+    folder: Path
+    declared: RandomVector
+    declared_simulators: tuple[Simulator, ...]
+    limits: Mapping[str, Node]
+    margin: Node
+    response: Response | None
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        return ancestry([self.margin])
+
+    @cached_property
+    def vector(self) -> RandomVector:
+        """The variables that reach the failure event; engines work in their standard space."""
+        return self.declared.restricted_to(self.nodes)
+
+    @cached_property
+    def simulators(self) -> tuple[Simulator, ...]:
+        needed = set(self.nodes)
+        return tuple(s for s in self.declared_simulators if needed.intersection(s.outputs))

@@ -1,0 +1,165 @@
+"""The map between independent standard normal space and the model's variables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.problem.forms import Form
+from reldsl.problem.graph import Node, Program
+from reldsl.problem.marginal import Marginal
+from reldsl.problem.simulator import element_names
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well a family fitted to measurements describes them."""
+
+    file: str
+    size: int
+    distance: float
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One declaration. The arguments of `node` are the values of `parameter_names`."""
+
+    name: str
+    node: Node
+    family: str
+    form: Form
+    parameter_names: tuple[str, ...]
+    fit: Fit | None = None
+
+    @property
+    def is_conditional(self) -> bool:
+        return not all(argument.is_constant for argument in self.node.arguments)
+
+    @property
+    def names(self) -> list[str]:
+        return element_names(self.name, self.node.length)
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        """Of a variable that is not conditional."""
+        return self._build([argument.detail for argument in self.node.arguments])
+
+    @cached_property
+    def is_random(self) -> Array:
+        """For each element, whether it varies."""
+        if self.is_conditional or self.marginal.fixed is None:
+            return np.ones(self.node.size, dtype=bool)
+        return np.broadcast_to(np.isnan(self.marginal.fixed).ravel(), self.node.size)
+
+    @cached_property
+    def parameter_program(self) -> Program:
+        return Program(self.node.arguments)
+
+    def marginal_given(self, known: Mapping[Node, Array]) -> Marginal:
+        if not self.is_conditional:
+            return self.marginal
+        values = self.parameter_program.trace(known, keep=False)
+        return self._build([values[argument] for argument in self.node.arguments])
+
+    def _build(self, values: list[Array]) -> Marginal:
+        given = dict(zip(self.parameter_names, values, strict=True))
+        return Marginal.build(self.family, self.form, given)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomVector:
+    """Variables under a Gaussian copula. Constants take no dimension of standard space."""
+
+    variables: tuple[Variable, ...]
+    # Copula correlation by pair of element names; pairs that are missing are independent.
+    correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """One for each dimension of standard space."""
+        return [
+            name
+            for variable in self.variables
+            for name, is_random in zip(variable.names, variable.is_random, strict=True)
+            if is_random
+        ]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def copula(self) -> tuple[Array, Array]:
+        """The dimensions that are correlated with another, and their correlation matrix."""
+        place = {name: index for index, name in enumerate(self.names)}
+        pairs = [pair for pair in self.correlations if pair[0] in place and pair[1] in place]
+        ends = np.array([(place[a], place[b]) for a, b in pairs], dtype=int).reshape(-1, 2)
+        linked = np.unique(ends)
+        rows, columns = np.searchsorted(linked, ends).T
+        matrix = np.eye(len(linked))
+        matrix[rows, columns] = matrix[columns, rows] = [self.correlations[p] for p in pairs]
+        return linked, matrix
+
+    @cached_property
+    def _cholesky(self) -> Array:
+        return np.linalg.cholesky(self.copula[1])
+
+    def restricted_to(self, nodes: Sequence[Node]) -> "RandomVector":
+        wanted = set(nodes)
+        return RandomVector(tuple(v for v in self.variables if v.node in wanted), self.correlations)
+
+    def to_physical(self, u: Array, exact: bool = False) -> dict[Node, Array]:
+        """With `exact`, a point's last bit does not depend on the batch it comes in."""
+        z = np.ascontiguousarray(u.T)
+        linked = self.copula[0]
+        if len(linked):
+            free, z = z[linked], z.copy()
+            if exact:
+                z[linked] = sum(self._cholesky[:, [j]] * row for j, row in enumerate(free))
+            else:
+                z[linked] = self._cholesky @ free
+        values: dict[Node, Array] = {}
+        start = 0
+        for variable in self.variables:
+            count = int(variable.is_random.sum())
+            scores = z[start : start + count]
+            start += count
+            if count < variable.node.size:
+                varying, scores = scores, np.zeros((variable.node.size, len(u)))
+                scores[variable.is_random] = varying
+            marginal = variable.marginal_given(values)
+            values[variable.node] = marginal.from_score(
+                scores if variable.node.length else scores[0]
+            )
+        return values
+
+    def to_standard(self, values: Mapping[Node, Array]) -> Array:
+        scores = [
+            np.atleast_2d(v.marginal_given(values).to_score(values[v.node]))[v.is_random]
+            for v in self.variables
+        ]
+        z = np.concatenate(scores)
+        linked = self.copula[0]
+        if len(linked):
+            z[linked] = np.linalg.solve(self._cholesky, z[linked])
+        return z.T
+
+    def importances(self, direction: Array) -> Array:
+        """Squared sensitivities to each variable's own score, whatever the order of declaration."""
+        gamma = direction.astype(float)
+        linked = self.copula[0]
+        if len(linked):
+            gamma[linked] = np.linalg.solve(self._cholesky.T, gamma[linked])
+        return gamma**2 / (gamma @ gamma)
+
+    def describe(self, u: Array) -> dict[str, float]:
+        """The physical values of one point, by element name."""
+        values = self.to_physical(u[None])
+        return {
+            name: float(value)
+            for variable in self.variables
+            for name, value in zip(variable.names, values[variable.node].ravel(), strict=True)
+        }

@@ -1,0 +1,61 @@
+"""Input files with {{name}} and {{name:format}} placeholders. Needs the standard library only."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+from reldsl.errors import Fault, suggest
+
+_PLACEHOLDER = re.compile(r"\{\{([^{}\n]*)\}\}")
+_FORMAT = re.compile(r"[<>]?[-+ ]?#?0?(?P<width>\d{0,2})(?P<rest>(\.\d{1,2})?[eEfFgGd]?)")
+
+
+def _parts(placeholder: re.Match[str]) -> tuple[str, str]:
+    name, _, spec = placeholder[1].partition(":")
+    return "".join(name.split()), spec.rstrip()
+
+
+def template_faults(file: str, text: str, names: list[str]) -> Iterator[Fault]:
+    known = set(names)
+    for placeholder in _PLACEHOLDER.finditer(text):
+        name, spec = _parts(placeholder)
+        if name in known and _FORMAT.fullmatch(spec):
+            continue
+        line = text.count("\n", 0, placeholder.start()) + 1
+        if name not in known:
+            help = suggest(name, names, "add it to 'inputs'")
+            yield Fault(f"{file}, line {line}: '{name}' is not an input", help)
+        else:
+            help = "write a format such as 10.4e, 8.3f, or a width alone"
+            yield Fault(f"{file}, line {line}: '{spec}' is not a number format", help)
+
+
+def fill(file: str, text: str, values: Mapping[str, float]) -> str:
+    def replacement(placeholder: re.Match[str]) -> str:
+        name, spec = _parts(placeholder)
+        value = values[name]
+        form = _FORMAT.fullmatch(spec)
+        assert form is not None
+        width = int(form["width"] or 0)
+        if form["rest"].endswith("d") and value.is_integer():
+            written = format(int(value), spec)
+        elif form["rest"]:
+            written = format(value, re.sub("d$", ".0f", spec))
+        else:
+            written = _fit(value, width).rjust(width) if width else repr(value)
+        if width and len(written) > width:
+            raise Fault(
+                f"{file}: {name} = {written.strip()} is too wide for {placeholder[0]}",
+                "widen the field or give it fewer digits",
+            )
+        return written
+
+    return _PLACEHOLDER.sub(replacement, text)
+
+
+def _fit(value: float, width: int) -> str:
+    """The closest spelling that fits. It has a point, without which Fortran may imply one."""
+    spellings = [f"{value:#.{digits}f}" for digits in range(17)]
+    spellings += [re.sub(r"e\+?(-?)0?", r"e\1", f"{value:#.{digits}e}") for digits in range(17)]
+    fitting = [spelling for spelling in spellings if len(spelling) <= width]
+    best = min(fitting, key=lambda s: (abs(float(s) - value), len(s)), default=None)
+    return repr(value) if best is None or (value and not float(best)) else best

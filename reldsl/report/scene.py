@@ -1,0 +1,63 @@
+"""What a picture of a two-variable problem needs, gathered while the solve is still open."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.engines.base import Estimate
+from reldsl.evaluation.evaluator import Evaluator
+from reldsl.problem.graph import to_rows
+from reldsl.sampling.weighted import squared_norms, systematic
+
+_GRID = 121
+_SHOWN_FAILURES = 300
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Physical coordinates throughout; `grid` has shape (2, n, n)."""
+
+    names: tuple[str, str]
+    grid: Array
+    radius: Array
+    margin: Array | None
+    is_predicted: bool
+    points: Array
+    failed: Array
+    # Whether the points are all the runs, or only some of the sampled failures.
+    are_runs: bool
+
+
+def scene_of(evaluator: Evaluator, estimate: Estimate) -> Scene | None:
+    vector = evaluator.problem.vector
+    if vector.dimension != 2:
+        return None
+    is_random = np.concatenate([variable.is_random for variable in vector.variables])
+
+    def physical(u: Array) -> Array:
+        return to_rows(vector.to_physical(u).values(), len(u))[:, is_random] if len(u) else u
+
+    sampled = np.empty((0, 2))
+    if estimate.failures is not None and len(estimate.failures):
+        rows = systematic(estimate.failures.weights, _SHOWN_FAILURES, np.random.default_rng(0))
+        sampled = estimate.failures.points[np.unique(rows)]
+    points, failed = estimate.evaluated or (sampled, np.ones(len(sampled), bool))
+    nearest = estimate.design[0][None] if estimate.design else sampled
+    reach = float(np.clip(np.sqrt(squared_norms(nearest).min(initial=100)) + 2, 4.5, 12))
+    u = np.stack(np.meshgrid(*[np.linspace(-reach, reach, _GRID)] * 2), axis=-1).reshape(-1, 2)
+    margin = None
+    if estimate.surrogate is not None:
+        margin = estimate.surrogate.margin(u).reshape(_GRID, _GRID)
+    elif evaluator.is_formula:
+        margin = evaluator.free_margin(u).reshape(_GRID, _GRID)
+    return Scene(
+        (vector.names[0], vector.names[1]),
+        physical(u).T.reshape(2, _GRID, _GRID),
+        np.sqrt(squared_norms(u)).reshape(_GRID, _GRID),
+        margin,
+        estimate.surrogate is not None,
+        physical(points),
+        failed,
+        estimate.evaluated is not None,
+    )

@@ -1,0 +1,188 @@
+"""Results and models in words and tables, for the terminal and the page alike."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from reldsl.problem.graph import ancestry, to_rows
+from reldsl.problem.random_vector import RandomVector, Variable
+
+Fields = Mapping[str, Any]
+Table = list[tuple[str, ...]]
+
+_SHOWN_VARIABLES = 8
+_SHOWN_ELEMENTS = 12
+
+
+def probability(value: float | None) -> str:
+    if value is None:
+        return "unknown"
+    if value == 0 or value >= 0.1:
+        return f"{value:.{4 if value < 0.999 else 8}g}"
+    mantissa, exponent = f"{value:.2e}".split("e")
+    return f"{mantissa}e{int(exponent)}"
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    return "–" if value is None or value != value else f"{value:.{digits}g}"
+
+
+def percent(share: float | None) -> str:
+    return "–" if share is None else f"{100 * share:.1f} %"
+
+
+def interval_text(fields: Fields) -> str:
+    interval = fields["interval"]
+    return " to ".join(map(probability, interval)) if interval else "none"
+
+
+def verdict(fields: Fields) -> str:
+    if not fields["converged"]:
+        return f"NOT CONVERGED ({fields['stop_reason']})"
+    return "converged" if fields["interval"] else "converged, as an approximation"
+
+
+def headline(fields: Fields) -> Table:
+    calls = f"{fields['calls']:,}"
+    if fields["new_calls"] != fields["calls"]:
+        calls += f" ({fields['new_calls']:,} new)"
+    if fields["failed_runs"]:
+        calls += f", {fields['failed_runs']:,} without a value"
+    cov = "" if fields["cov"] is None else f" (c.o.v. {percent(fields['cov'])})"
+    return [
+        ("pf", probability(fields["pf"])),
+        ("95 % interval", interval_text(fields) + cov),
+        ("β", number(fields["beta"])),
+        ("status", verdict(fields)),
+        ("calls", f"{calls} in {fields['seconds']:.2g} s"),
+        ("method", fields["plan"]),
+    ]
+
+
+def ranked_variables(fields: Fields, most: int) -> list[str]:
+    importance = fields["importance"] or {}
+    return sorted(importance, key=lambda name: -importance[name])[:most]
+
+
+def importance_table(fields: Fields, most: int = _SHOWN_VARIABLES) -> Table:
+    rows: Table = [
+        (name, percent(fields["importance"][name]), number(fields["design_point"][name]))
+        for name in ranked_variables(fields, most)
+    ]
+    if rows and (left := len(fields["importance"]) - len(rows)):
+        rest = 1 - sum(fields["importance"][name] for name, *_ in rows)
+        rows.append((f"{left} more", percent(max(rest, 0.0)), ""))
+    return [("variable", "importance", "design point"), *rows] if rows else []
+
+
+def region_table(fields: Fields) -> Table:
+    names = ranked_variables(fields, 4)
+    rows = [
+        (str(index), percent(region["share"]), *(number(region["design_point"][n]) for n in names))
+        for index, region in enumerate(fields["regions"], 1)
+    ]
+    return [("region", "share of pf", *names), *rows] if len(rows) > 1 else []
+
+
+def limit_table(fields: Fields) -> Table:
+    rows = [(name, percent(share)) for name, share in fields["limit_shares"].items()]
+    return [("limit state", "share of failures"), *rows] if len(rows) > 1 else []
+
+
+def sweep_table(name: str, results: Sequence[Fields]) -> Table:
+    rows = [
+        (
+            number(fields["values"][name], 8),
+            probability(fields["pf"]),
+            interval_text(fields),
+            number(fields["beta"]),
+            f"{fields['calls']:,}",
+            f"{fields['new_calls']:,}",
+            verdict(fields),
+        )
+        for fields in results
+    ]
+    return [(name, "pf", "95 % interval", "β", "calls", "new", "status"), *rows]
+
+
+def sweep_warnings(name: str, results: Sequence[Fields]) -> list[str]:
+    places: dict[str, list[str]] = {}
+    for fields in results:
+        for warning in fields["warnings"]:
+            places.setdefault(warning, []).append(number(fields["values"][name], 8))
+    return [f"{name} = {', '.join(values)}: {warning}" for warning, values in places.items()]
+
+
+def variable_table(vector: RandomVector) -> Table:
+    rows: Table = [("variable", "distribution", "mean", "std", "5 %", "95 %")]
+    for variable in vector.variables:
+        if variable.is_conditional:
+            rows += _conditional_rows(vector, variable)
+            continue
+        is_alike = all(argument.length is None for argument in variable.node.arguments)
+        names = variable.names[:_SHOWN_ELEMENTS]
+        if is_alike and variable.node.length:
+            names = [f"{variable.name}[1:{variable.node.length}]"]
+        for index, name in enumerate(names):
+            marginal = variable.marginal.element(index)
+            pairs = list(zip(marginal.family.parameters, marginal.parameters, strict=True))
+            bounds = zip(("lower", "upper"), marginal.bounds or (), strict=False)
+            pairs += [(key, bound) for key, bound in bounds if np.isfinite(bound).all()]
+            listed = ", ".join(f"{key} = {number(value.item())}" for key, value in pairs)
+            family = f"{variable.family}({listed})" if marginal.fixed is None else "constant"
+            mean, std = marginal.moments()
+            values = mean if abs(mean) > 1e-9 * std else 0.0, std
+            quantiles = marginal.from_score(np.array([-1.6448536, 1.6448536]))
+            rows.append((name, family, *map(number, (*values, *quantiles))))
+        if not is_alike and variable.node.size > len(names):
+            rows.append((f"{variable.node.size - len(names)} more", "", "", "", "", ""))
+    return rows
+
+
+def _conditional_rows(vector: RandomVector, variable: Variable) -> Table:
+    needed = vector.restricted_to(ancestry([variable.node]))
+    count = min(100_000, 4_000_000 // needed.dimension)
+    u = np.random.default_rng(0).standard_normal((count, needed.dimension))
+    columns = to_rows([needed.to_physical(u)[variable.node]], count).T
+    given = ", ".join(other.name for other in needed.variables if other is not variable)
+    rows: Table = []
+    for name, x in zip(variable.names[:_SHOWN_ELEMENTS], columns, strict=False):
+        x = x[np.isfinite(x)]
+        values = (x.mean(), x.std(), *np.quantile(x, [0.05, 0.95])) if len(x) else [None] * 4
+        rows.append((name, f"{variable.family} given {given}", *(number(v, 3) for v in values)))
+    return rows
+
+
+def variable_notes(vector: RandomVector) -> list[str]:
+    notes = [
+        f"{variable.name} is fitted to {fit.size} values in {fit.file}: Kolmogorov-Smirnov distance "
+        f"{fit.distance:.3f}, p = {fit.p_value:.2g} (optimistic, as the same data set the parameters)."
+        for variable in vector.variables
+        if (fit := variable.fit)
+    ]
+    pairs = list(vector.correlations.items())
+    notes += [
+        f"{a} and {b} have copula correlation {r:.4g}." for (a, b), r in pairs[:_SHOWN_ELEMENTS]
+    ]
+    if len(pairs) > _SHOWN_ELEMENTS:
+        notes.append(f"{len(pairs) - _SHOWN_ELEMENTS:,} more pairs are correlated.")
+    return notes
+
+
+def table_text(rows: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    padded = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join(padded)
+
+
+def wrapped(prefix: str, text: str) -> str:
+    return textwrap.fill(text, 96, initial_indent=prefix, subsequent_indent=" " * len(prefix))
+
+
+def summary_text(fields: Fields) -> str:
+    blocks = ["\n".join(wrapped(f"{label:<15}", text) for label, text in headline(fields))]
+    blocks.append("\n".join(wrapped("warning: ", warning) for warning in fields["warnings"]))
+    tables = importance_table(fields), region_table(fields), limit_table(fields)
+    return "\n\n".join(filter(None, [*blocks, *map(table_text, tables)]))

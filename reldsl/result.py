@@ -1,0 +1,68 @@
+"""What a solve gives back."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from reldsl.report.scene import Scene
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The fields of `reldsl solve --json`; docs/results.md explains each."""
+
+    pf: float | None
+    beta: float | None
+    interval: tuple[float, float] | None
+    cov: float | None
+    converged: bool
+    stop_reason: str
+    warnings: list[str]
+    method: str
+    plan: str
+    seed: int
+    calls: int
+    new_calls: int
+    iterations: int
+    failed_runs: int
+    design_point: dict[str, float] | None
+    importance: dict[str, float] | None
+    regions: list[dict[str, Any]]
+    limit_shares: dict[str, float]
+    values: dict[str, Any]
+    seconds: float
+    version: str
+    model_hash: str
+    curve: dict[str, Any] | None
+    history: list[dict[str, Any]]
+    _scene: Scene | None = field(default=None, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON fields, as plain lists, dicts, numbers and strings."""
+        names = [field.name for field in fields(self) if not field.name.startswith("_")]
+        return {name: _plain(getattr(self, name)) for name in names}
+
+    def plot(self) -> list[Any]:
+        """Matplotlib figures: convergence, importances, the response, the plane of two variables."""
+        from reldsl.report.figures import result_figures
+
+        return [figure for _, figure in result_figures(self.to_dict(), self._scene)]
+
+    def __str__(self) -> str:
+        from reldsl.report.summary import summary_text
+
+        return summary_text(self.to_dict())
+
+    def __repr__(self) -> str:
+        shown = ("pf", "interval", "converged", "method", "calls")
+        return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    def _repr_html_(self) -> str:
+        from reldsl.report.page import notebook_table
+
+        return notebook_table(self.to_dict())
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

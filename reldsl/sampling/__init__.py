@@ -1,0 +1,1 @@
+"""Designs, Markov chains, mixtures, partitions and the density-evolution solver."""

@@ -1,0 +1,174 @@
+"""Finds the failure regions of a function, for an importance density to start from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from reldsl.arrays import Array, PointFunction
+from reldsl.sampling.chains import run_chains
+from reldsl.sampling.levels import Level, last_level
+from reldsl.sampling.mixture import fit_cloud, wide_scale
+from reldsl.sampling.proposal import Proposal, Region
+from reldsl.sampling.weighted import Weighted, squared_norms, systematic
+
+# Points of a chain that are worth one independent point.
+_CHAIN_THINNING = 8
+_GRADIENTS_FROM_DIMENSION = 16
+_GRADIENTS = 20
+_GRADIENT_STEP = 0.05
+_MAX_HINTS = 8
+# A failure point whose weight is this many times pf lies in a region of its own.
+_UNCOVERED = 30.0
+_MAX_NEW_REGIONS = 6
+_FAR = 11.0
+
+
+class Explorer:
+    def __init__(
+        self,
+        margin: PointFunction,
+        dimension: int,
+        size: int,
+        floor: float,
+        rng: np.random.Generator,
+    ) -> None:
+        """`size` is the number of points a level; below the probability `floor` a search ends."""
+        self._margin, self._dimension, self._size = margin, dimension, size
+        self._floor, self._rng = floor, rng
+        self.proposal = Proposal(dimension)
+        # For each guide that led to no failure, a bound on its probability.
+        self.unreached: list[float] = []
+
+    def follow(self, guides: Sequence[PointFunction], starts: int) -> None:
+        """Subset simulation along each branch, from independent starts."""
+        for guide in guides:
+            levels = [self._descend(guide, 1.0) for _ in range(starts)]
+            reached = [level for level in levels if level.failed.any()]
+            if reached:
+                seeds = np.concatenate([level.points[level.failed] for level in reached])
+                pf = float(np.mean([level.pf for level in levels]))
+                self._add(guide, seeds, pf, self._size * starts)
+                continue
+            # A flat margin gives chains nothing to follow; a wider density may reach its edge.
+            bound = max(level.probability for level in levels)
+            for scale in (2.0, 4.0) if bound > self._lowest() else ():
+                level = self._descend(guide, scale)
+                if level.failed.any():
+                    seeds = self._settle(guide, scale * level.points[level.failed])
+                    self._add(guide, seeds, _rough_probability(seeds), self._size)
+                    break
+            else:
+                self.unreached.append(3 * _CHAIN_THINNING * bound / self._size)
+
+    def _lowest(self) -> float:
+        return max(self._floor, 1e-4 * self.proposal.probability)
+
+    def _descend(self, guide: PointFunction, scale: float) -> Level:
+        def scaled(u: Array) -> Array:
+            return guide(scale * u)
+
+        first = self._rng.standard_normal((self._size, self._dimension))
+        floor = self._lowest() ** (1 / scale**2)
+        return last_level(scaled, first, scaled(first), self._rng, floor)
+
+    def sweep(self, count: int) -> None:
+        """Looks where no gradient leads: wide samples, the axes, and opposite the known regions."""
+        dimension, rng = self._dimension, self._rng
+        pf = self.proposal.probability or 1e-20
+        widest = wide_scale(pf, min(dimension, 4))
+        scales = np.exp(rng.uniform(0, np.log(1.2 * widest), (count, 1)))
+        probes = [scales * rng.standard_normal((count, dimension))]
+        if self.proposal.regions:
+            probes.append(-self.proposal.mixture().sample(count // 8, rng))
+        reach = min(_FAR, np.sqrt(2 * np.log(1e3 / pf)))
+        found = [points[self._margin(points) <= 0] for points in probes]
+        for radius in reach * np.array([1, -1, 0.7, -0.7]) if dimension <= 2000 else ():
+            axes = radius * np.eye(dimension)
+            found.append(axes[self._margin(axes) <= 0])
+        self.cover(np.concatenate(found))
+
+    def cover(self, failures: Array) -> bool:
+        """Gives a region to those failure points that have none; says whether there were any."""
+        regions = len(self.proposal.regions)
+        if self.proposal.regions and len(failures):
+            # What the wide cloud alone accounts for has yet to be looked at.
+            failures = failures[self.proposal.mixture().parts(failures)[-1] > 0.5]
+        if not len(failures):
+            return False
+        nearest = failures[np.argsort(squared_norms(failures))[: self._size // 5]]
+        settled = self._settle(self._margin, nearest)
+        for _ in range(_MAX_NEW_REGIONS):
+            excess = self._excess(settled)
+            if excess.max() < _UNCOVERED:
+                break
+            seeds = settled[excess >= max(_UNCOVERED, excess.max() / 1e3)]
+            guess = self.proposal.probability / 4 or _rough_probability(seeds)
+            if not self._add(self._margin, seeds, guess, self._size):
+                break
+            settled = settled[excess < excess.max()]
+            if not len(settled):
+                break
+        return len(self.proposal.regions) > regions
+
+    def _excess(self, points: Array) -> Array:
+        if not self.proposal.regions:
+            return np.full(len(points), np.inf)
+        return self.proposal.mixture().weights(points) / self.proposal.probability
+
+    def _settle(self, guide: PointFunction, points: Array) -> Array:
+        """Lets far-out failure points drift to the likely part of their region."""
+        points = points[systematic(np.ones(len(points)), self._size // 5, self._rng)]
+        scale = 0.3
+        for _ in range(4):
+            chains = run_chains(guide, 0.0, points, np.zeros(len(points)), 12, self._rng, scale)
+            points, scale = chains.points[-1], chains.scale
+        return points
+
+    def _add(self, guide: PointFunction, seeds: Array, pf: float, size: int) -> bool:
+        rng = self._rng
+        seeds = seeds[systematic(np.ones(len(seeds)), size // 10, rng)]
+        chains = run_chains(guide, 0.0, seeds, np.zeros(len(seeds)), 14, rng, 0.4)
+        points = chains.points[4:].reshape(-1, self._dimension)
+        if guide is not self._margin:
+            # A branch is a guide only: the model itself says what fails.
+            fails = self._margin(points) <= 0
+            points, pf = points[fails], pf * float(fails.mean())
+        if not len(points):
+            return False
+        hints = self._gradient_directions(guide, points)
+        effective = max(len(points) / _CHAIN_THINNING, 2.0)
+        cloud = fit_cloud(Weighted.evenly(points), effective, rng, hints)
+        self.proposal.regions.append(Region(cloud, max(pf, 1e-150), hints, effective))
+        return True
+
+    def _gradient_directions(self, guide: PointFunction, points: Array) -> Array | None:
+        """In many dimensions a few gradients show the directions that a sample only blurs."""
+        if self._dimension < _GRADIENTS_FROM_DIMENSION:
+            return None
+        units = []
+        for point in points[self._rng.choice(len(points), _GRADIENTS)]:
+            gradient = forward_gradient(guide, point, _GRADIENT_STEP)
+            length = np.linalg.norm(gradient)
+            if 0 < length < np.inf:
+                units.append(gradient / length)
+            if len(units) == 3 and abs(units[0] @ units[1]) * abs(units[0] @ units[2]) > 1 - 1e-6:
+                break
+        if not units:
+            return None
+        _, strengths, directions = np.linalg.svd(units, full_matrices=False)
+        return directions[strengths**2 > 0.003 * len(units)][:_MAX_HINTS].T
+
+
+def forward_gradient(function: PointFunction, point: Array, step: float) -> Array:
+    dimension, values = len(point), []
+    for start in range(0, dimension, 1000):
+        values.append(
+            function(point + step * np.eye(min(1000, dimension - start), dimension, start))
+        )
+    with np.errstate(invalid="ignore"):
+        return (np.concatenate(values) - function(point[None])) / step
+
+
+def _rough_probability(points: Array) -> float:
+    excess = max(float(squared_norms(points).mean()) - points.shape[1], 0.0)
+    return float(np.exp(-excess / 2))

@@ -1,0 +1,92 @@
+"""The level loop of subset simulation, shared by every engine that walks towards failure."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.arrays import Array, PointFunction
+from reldsl.sampling.chains import run_chains
+from reldsl.sampling.weighted import systematic
+
+# Times that chains go on across a plateau before it is taken to have no lower edge.
+_PLATEAU_PATIENCE = 4
+
+
+@dataclass(frozen=True)
+class Level:
+    """A sample of the standard normal density given `function ≤ threshold`."""
+
+    points: Array
+    values: Array
+    # For each point, the one of the first level from which it descends.
+    ancestors: Array
+    threshold: float
+    probability: float
+    # The sum over earlier levels of (1 - p) / (N p): the variance if all points were independent.
+    independent_variance: float
+    # Enough of its points fail that no further level is needed.
+    is_last: bool
+
+    @property
+    def failed(self) -> Array:
+        return self.values <= 0
+
+    @property
+    def pf(self) -> float:
+        return self.probability * float(self.failed.mean())
+
+
+def descend(
+    function: PointFunction,
+    points: Array,
+    values: Array,
+    rng: np.random.Generator,
+    p0: float = 0.1,
+    floor: float = 1e-30,
+) -> Iterator[Level]:
+    """Levels from a standard normal sample down to failure, the `floor`, or an endless plateau."""
+    count = max(1, round(len(points) * p0))
+    length = max(2, round(len(points) / count))
+    ancestors = np.arange(len(points))
+    threshold, probability, variance, scale, waited = np.inf, 1.0, 0.0, 0.6, 0
+    while True:
+        values = np.where(np.isnan(values), np.inf, values)
+        lower = _next_threshold(values, count)
+        is_last = lower <= 0 or bool((values <= 0).sum() >= count / 2)
+        yield Level(points, values, ancestors, threshold, probability, variance, is_last)
+        waited = waited + 1 if np.isnan(lower) else 0
+        if is_last or probability < floor or waited > _PLATEAU_PATIENCE:
+            return
+        threshold = threshold if waited else lower
+        inside = values <= threshold
+        # With ties this is not p0, and must be counted.
+        share = float(inside.mean())
+        probability *= share
+        variance += (1 - share) / (share * len(values))
+        seeds = systematic(inside, count, rng)
+        # A seed that is used many times over would make up a tenth of the level by itself.
+        skipped = int(inside.sum() < count)
+        chains = run_chains(
+            function, threshold, points[seeds], values[seeds], length + skipped, rng, scale
+        )
+        points = chains.points[skipped:].reshape(-1, points.shape[1])
+        values, scale = chains.values[skipped:].ravel(), chains.scale
+        ancestors = np.tile(ancestors[seeds], length)
+
+
+def _next_threshold(values: Array, count: int) -> float:
+    """The p0 quantile; the highest value below a plateau that holds it; or NaN if all is flat."""
+    quantile = np.partition(values, count - 1)[count - 1]
+    if quantile < values.max() or quantile <= 0:
+        return float(quantile)
+    below = values[values < quantile]
+    return float(below.max()) if len(below) else np.nan
+
+
+def last_level(
+    function: PointFunction, points: Array, values: Array, rng: np.random.Generator, floor: float
+) -> Level:
+    for level in descend(function, points, values, rng, floor=floor):  # noqa: B007
+        pass
+    return level

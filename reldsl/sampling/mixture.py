@@ -1,0 +1,206 @@
+"""Gaussian mixtures as importance densities, sound in many dimensions.
+
+A full covariance cannot be learnt from a few thousand points in 100 dimensions. A cloud's mixture
+therefore lives in the few directions in which the cloud differs from the standard normal
+density, and is isotropic in all others.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.sampling.weighted import Weighted, effective_size, squared_norms, systematic
+
+_MAX_RANK = 14
+_MAX_COMPONENTS = 16
+_MAX_EIGEN_DIMENSION = 300
+_FIT_POINTS = 2000
+_BLOCK = 2048
+# Each component has a twin that is nowhere narrower than the standard normal density: with a
+# variance below 1/2 in an open direction, the weights would have infinite variance.
+_TWIN_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Component k is N(means[k], A diag(scales[k]²) Aᵀ), A = axes[k], in `basis` coordinates."""
+
+    basis: Array
+    shares: Array
+    means: Array
+    axes: Array
+    scales: Array
+    # Each component's standard deviation across the basis.
+    bulk: Array
+
+    @staticmethod
+    def isotropic(dimension: int, scale: float) -> "Cloud":
+        none = np.empty((1, 0))
+        basis = np.empty((dimension, 0))
+        return Cloud(basis, np.ones(1), none, np.empty((1, 0, 0)), none, np.array([scale]))
+
+    def transform(self, noise: Array, components: Array) -> Array:
+        """Standard normal noise to points of the given components."""
+        along = noise @ self.basis
+        bulk = self.bulk[components, None]
+        inside = np.einsum("nij,nj->ni", self.axes[components], along * self.scales[components])
+        return bulk * noise + (self.means[components] + inside - bulk * along) @ self.basis.T
+
+    def log_density(self, points: Array, norms: Array) -> Array:
+        """Up to the constant that the standard normal density has too."""
+        along = points @ self.basis
+        across = np.maximum(norms - squared_norms(along), 0)
+        others = self.basis.shape[0] - self.basis.shape[1]
+        terms = _log_components(along, self.shares, self.means, self.axes, self.scales)
+        terms -= across / (2 * self.bulk[:, None] ** 2) + others * np.log(self.bulk[:, None])
+        return log_sum(terms)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    clouds: tuple[Cloud, ...]
+    shares: Array
+
+    @property
+    def dimension(self) -> int:
+        return len(self.clouds[0].basis)
+
+    @cached_property
+    def _component_shares(self) -> Array:
+        return np.concatenate([s * c.shares for s, c in zip(self.shares, self.clouds, strict=True)])
+
+    def sample(self, count: int, rng: np.random.Generator, noise: Array | None = None) -> Array:
+        """Each component takes a run of consecutive rows of the noise, in its exact share."""
+        points = rng.standard_normal((count, self.dimension)) if noise is None else noise.copy()
+        components = systematic(self._component_shares, count, rng)
+        first = 0
+        for cloud in self.clouds:
+            rows = slice(*np.searchsorted(components, [first, first + len(cloud.shares)]))
+            points[rows] = cloud.transform(points[rows], components[rows] - first)
+            first += len(cloud.shares)
+        return points
+
+    def _log_terms(self, points: Array) -> Array:
+        """Of each cloud's density over the standard normal one; in blocks that stay in cache."""
+        blocks = []
+        for block in np.array_split(points, len(points) // _BLOCK + 1):
+            norms = squared_norms(block)
+            blocks.append([cloud.log_density(block, norms) + norms / 2 for cloud in self.clouds])
+        return np.concatenate(blocks, axis=1) + np.log(self.shares)[:, None]
+
+    def weights(self, points: Array) -> Array:
+        """Likelihood ratios: the standard normal density over this one."""
+        return np.exp(-log_sum(self._log_terms(points)))
+
+    def parts(self, points: Array) -> Array:
+        """Each cloud's part in the density at each point."""
+        terms = self._log_terms(points)
+        return np.exp(terms - log_sum(terms))
+
+
+def log_sum(terms: Array) -> Array:
+    largest = terms.max(axis=0)
+    return largest + np.log(np.exp(terms - largest).sum(axis=0))
+
+
+def wide_scale(pf: float, dimension: int) -> float:
+    """The spread at which an isotropic density best reaches failures this rare."""
+    return float(np.sqrt(1 + 2 * np.log(1 / min(max(pf, 1e-300), 1.0)) / dimension))
+
+
+def _log_components(along: Array, shares: Array, means: Array, axes: Array, scales: Array) -> Array:
+    whitening = (axes / scales[:, None, :]).transpose(0, 2, 1)
+    white = whitening @ along.T - whitening @ means[:, :, None]
+    constants = np.log(shares) - np.log(scales).sum(axis=1)
+    return constants[:, None] - np.einsum("kin,kin->kn", white, white) / 2
+
+
+def fit_cloud(
+    sample: Weighted, effective: float, rng: np.random.Generator, hints: Array | None = None
+) -> Cloud:
+    """`effective` is the sample's worth in independent points; `hints` are directions that matter."""
+    weights = sample.weights / sample.weights.sum()
+    basis, bulk = _subspace(sample.points, weights, effective, hints)
+    if not basis.shape[1]:
+        return Cloud.isotropic(len(basis), bulk)
+    along = sample.points @ basis
+    if len(along) > _FIT_POINTS:
+        rows, counts = np.unique(systematic(weights, _FIT_POINTS, rng), return_counts=True)
+        along, weights = along[rows], counts / _FIT_POINTS
+    rank = basis.shape[1]
+    count = int(np.clip(effective / (4 * rank**2 + 16), 1, _MAX_COMPONENTS))
+    shares, means, axes, scales = _components(along, weights, effective, count, rng)
+    return Cloud(
+        basis,
+        np.concatenate([(1 - _TWIN_SHARE) * shares, _TWIN_SHARE * shares]),
+        np.concatenate([means, means]),
+        np.concatenate([axes, axes]),
+        np.concatenate([1.1 * scales, np.maximum(1.1 * scales, 1.0)]),
+        np.repeat([bulk, max(bulk, 1.0)], len(shares)),
+    )
+
+
+def _subspace(
+    points: Array, weights: Array, effective: float, hints: Array | None
+) -> tuple[Array, float]:
+    dimension = points.shape[1]
+    if dimension <= 3:
+        return np.eye(dimension), 1.0
+    basis = np.empty((dimension, 0)) if hints is None else hints
+    mean = weights @ points
+    mean -= basis @ (mean @ basis)
+    # By chance alone the mean has a squared length of dimension / effective.
+    if mean @ mean > (2 * dimension / effective if basis.size else 1e-12):
+        basis = np.column_stack([basis, mean / np.linalg.norm(mean)])
+    others = dimension - basis.shape[1]
+    rest = points - (points @ basis) @ basis.T
+    if 0 < others and dimension <= _MAX_EIGEN_DIMENSION:
+        typical = max(float(weights @ squared_norms(rest)) / others, 1e-30)
+        moments = (rest.T * weights) @ rest / typical + basis @ basis.T
+        variances, directions = np.linalg.eigh(moments)
+        # Chance spreads the eigenvalues this far (Marchenko-Pastur).
+        stands_out = (
+            np.abs(np.sqrt(variances.clip(0)) - 1) > 1.2 * np.sqrt(others / effective) + 0.05
+        )
+        order = np.argsort(-(variances - np.log(variances.clip(1e-30))))
+        chosen = directions[:, order[stands_out[order]][: max(0, _MAX_RANK - basis.shape[1])]]
+        basis, rest = np.column_stack([basis, chosen]), rest - (rest @ chosen) @ chosen.T
+        others -= chosen.shape[1]
+    variance = float(weights @ squared_norms(rest)) / others if others else 1.0
+    is_clear = abs(variance - 1) > 3 * np.sqrt(2 / (max(others, 1) * effective))
+    return basis, float(np.sqrt(max(variance, 1e-12))) if is_clear else 1.0
+
+
+def _components(
+    points: Array, weights: Array, effective: float, count: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array, Array]:
+    """Weighted expectation-maximisation, which scikit-learn's mixture does not offer."""
+    rank = points.shape[1]
+    distances = [squared_norms(points - points[rng.choice(len(points), p=weights)])]
+    while len(distances) < count:
+        chances = weights * np.min(distances, axis=0)
+        if not chances.any():
+            break
+        centre = points[rng.choice(len(points), p=chances / chances.sum())]
+        distances.append(squared_norms(points - centre))
+    parts = (np.argmin(distances, axis=0) == np.arange(len(distances))[:, None]).astype(float)
+    for _ in range(1 if count == 1 else 4):
+        parts = parts * weights
+        parts = parts[parts.sum(axis=1) > 1e-9]
+        shares = parts.sum(axis=1)
+        means = parts @ points / shares[:, None]
+        centred = points.T - means[:, :, None]
+        scatter = (centred * parts[:, None, :]) @ centred.transpose(0, 2, 1)
+        # A component with few points borrows the pooled shape.
+        borrowed = (rank + 1) / effective
+        covariances = (scatter + borrowed * scatter.sum(axis=0)) / (shares + borrowed)[
+            :, None, None
+        ]
+        variances, axes = np.linalg.eigh(covariances)
+        least = 1e-24 if effective_size(weights) > 3 * rank + 3 and variances.min() > 0 else 0.25
+        scales = np.sqrt(np.maximum(variances, least))
+        terms = _log_components(points, shares, means, axes, scales)
+        parts = np.exp(terms - log_sum(terms))
+    return shares / shares.sum(), means, axes, scales

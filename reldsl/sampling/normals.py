@@ -1,0 +1,37 @@
+"""A stream of standard normal points in which a larger sample extends a smaller one."""
+
+import numpy as np
+
+from reldsl.arrays import Array
+
+_BLOCK_VALUES = 2**18
+# Solves that end before this many values never load or compile the fast generator.
+_VALUES_BEFORE_COMPILING = 2**25
+
+
+class NormalStream:
+    """Block k depends on the seed, the dimension and k alone, so any thread can make it."""
+
+    def __init__(self, seed: int, dimension: int) -> None:
+        self._seed, self._dimension = seed, dimension
+        self.block_size = max(64, min(2**15, _BLOCK_VALUES // dimension))
+        self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+    def block(self, index: int) -> Array:
+        values = np.empty((self._dimension, self.block_size))
+        if index * values.size < _VALUES_BEFORE_COMPILING:
+            np.random.default_rng([self._seed, index]).standard_normal(out=values)
+        else:
+            from reldsl.sampling.ziggurat import fill_normal
+
+            fill_normal(values.ravel(), self._key, index * values.size)
+        # Each variable's values lie together, which is how formulas read them.
+        return values.T
+
+    def pieces(self, start: int, stop: int) -> list[tuple[int, slice]]:
+        """The blocks, and the rows in each, that hold points `start` to `stop`."""
+        size = self.block_size
+        return [
+            (index, slice(max(start - index * size, 0), min(stop - index * size, size)))
+            for index in range(start // size, -(-stop // size))
+        ]

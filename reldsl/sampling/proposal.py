@@ -1,0 +1,58 @@
+"""An importance density that adapts to the failure points it is shown."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud, wide_scale
+from reldsl.sampling.weighted import Weighted, effective_size
+
+_WIDE_SHARE = 0.1
+# Share of the sample spread evenly over the regions, in case one is underrated.
+_EVEN_SHARE = 0.15
+_NEGLIGIBLE = 1e-5
+_FEWEST_FOR_REFIT = 40
+
+
+@dataclass
+class Region:
+    cloud: Cloud
+    probability: float
+    hints: Array | None = None
+    # What the sample that it was fitted to was worth, in independent points.
+    effective: float = 0.0
+
+
+@dataclass
+class Proposal:
+    dimension: int
+    regions: list[Region] = field(default_factory=list)
+
+    @property
+    def probability(self) -> float:
+        return sum(region.probability for region in self.regions)
+
+    def mixture(self) -> Mixture:
+        """The regions' clouds, then a wide one that bounds every weight and finds what they miss."""
+        least = _NEGLIGIBLE * self.probability
+        self.regions = [region for region in self.regions if region.probability >= least]
+        shares = np.array([region.probability for region in self.regions]) / self.probability
+        matters = np.minimum(1e3 * shares, 1.0)
+        shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * matters / matters.sum()
+        wide = Cloud.isotropic(self.dimension, wide_scale(self.probability, self.dimension))
+        clouds = (*(region.cloud for region in self.regions), wide)
+        return Mixture(clouds, np.append((1 - _WIDE_SHARE) * shares, _WIDE_SHARE))
+
+    def adapt(self, failures: Weighted, parts: Array, rng: np.random.Generator) -> None:
+        """`failures` has weights that sum to pf; `parts` is as `Mixture.parts` gives it."""
+        parts = parts[:-1] / np.maximum(parts[:-1].sum(axis=0), 1e-300)
+        for region, part in zip(self.regions, parts, strict=True):
+            own = Weighted(failures.points, failures.weights * part)[part > 0.01]
+            effective = effective_size(own.weights)
+            # A region that this sample missed is not yet shown to be empty.
+            seen = float(own.weights.sum())
+            region.probability = seen if effective >= 5 else max(seen, region.probability / 4)
+            if effective >= max(_FEWEST_FOR_REFIT, region.effective / 2):
+                region.cloud = fit_cloud(own, effective, rng, region.hints)
+                region.effective = effective

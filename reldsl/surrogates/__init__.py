@@ -1,0 +1,1 @@
+"""Kriging, the classifier and learning functions."""

@@ -1,0 +1,1 @@
+"""Model text to a tree with positions, and back to tidy text."""

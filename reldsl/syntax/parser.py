@@ -1,0 +1,136 @@
+"""Text to statements, with one diagnostic for each statement that does not parse."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from lark import Token, UnexpectedToken
+
+from reldsl.errors import Diagnostic, Fault, ModelError, Source, Span, bad_call, suggest
+from reldsl.files.text import decode, normalise, read_bytes
+from reldsl.syntax import tokens
+from reldsl.syntax.builder import span_of
+from reldsl.syntax.tree import Statement
+
+_MAX_ERRORS = 20
+# One level of nesting holds at most this many symbols on the parser's stack, as in `a + b * f(`.
+_SYMBOLS_PER_LEVEL = 6
+_STARTERS = ("const", "threshold", "correlation", "let", "simulator", "limit", "system", "solver")
+_KEYWORDS = {*_STARTERS, "fails", "when", "if", "then", "else", "and", "or"}
+_FORMS = {
+    "const": "const L = 4.0",
+    "threshold": "threshold v_max = 0.12",
+    "correlation": "correlation(R, S) = 0.3",
+    "let": "let w = sqrt(k / m)",
+    "simulator": 'simulator name { python = "file.py:function", inputs = [a], outputs = [b] }',
+    "limit": "limit name fails when a >= b",
+    "system": "system fails when a and (b or c)",
+    "solver": "solver { method = subset }",
+}
+_VARIABLE_FORM = "R ~ Normal(mean = 5, std = 0.8)"
+
+
+@dataclass(frozen=True)
+class Parsed:
+    source: Source
+    statements: tuple[Statement, ...]
+    # Of the tokens alone: encoding, layout and comments do not change it.
+    digest: str
+
+
+def read_source(path: Path) -> Source:
+    try:
+        return Source(str(path), decode(read_bytes(path, tokens.MAX_FILE_BYTES)))
+    except Fault as fault:
+        raise bad_call(fault.message, fault.help, str(path)) from None
+
+
+def text_source(text: str) -> Source:
+    if len(text) > tokens.MAX_FILE_BYTES:
+        raise bad_call(f"the model is larger than the limit of {tokens.MAX_FILE_BYTES / 1e6:g} MB")
+    return Source("<model>", normalise(text))
+
+
+def parse(source: Source) -> Parsed:
+    statements: list[Statement] = []
+    errors: list[Diagnostic] = []
+    digest = hashlib.sha256()
+    seen: list[Token] = []
+    parser = tokens.grammar().parse_interactive()
+    skipping = False
+    try:
+        for token in tokens.statement_tokens(source.text):
+            try:
+                if not skipping and token is not None:
+                    parser.feed_token(token)
+                elif not skipping:
+                    statements.append(parser.feed_eof(seen[-1]))
+            except UnexpectedToken as error:
+                fault = _explain(source.text, seen, token, error.expected)
+                errors.append(source.diagnose(fault.span, fault.message, fault.help))
+                skipping = True
+            digest.update(b"\n" if token is None else f"{token.value} ".encode("utf-8", "replace"))
+            if token is None:
+                seen, skipping, parser = [], False, tokens.grammar().parse_interactive()
+            elif len(parser.parser_state.state_stack) > _SYMBOLS_PER_LEVEL * tokens.MAX_NESTING:
+                raise tokens.too_deep(token)
+            else:
+                seen.append(token)
+            if len(errors) >= _MAX_ERRORS:
+                break
+    except Fault as fault:
+        errors.append(source.diagnose(fault.span, fault.message, fault.help))
+    if errors:
+        raise ModelError(sorted(errors, key=lambda error: (error.line, error.column)))
+    return Parsed(source, tuple(statements), digest.hexdigest())
+
+
+def decimal_comma(text: str, at: int) -> Fault | None:
+    """The fault of a number like 1,5 whose comma or decimals start at this offset."""
+    start = max(0, at - 40)
+    for match in re.finditer(r"(?<![\w.])(\d[\d.]*),(\d[\d.]*)", text[start : at + 40]):
+        if start + match.end(1) in (at, at - 1):
+            return Fault(
+                f"'{match[0]}' has a decimal comma",
+                f"write {match[1].replace('.', '')}.{match[2].replace('.', '')} with a decimal "
+                "point; numbers take no thousands separator",
+                Span(start + match.start(), start + match.end()),
+            )
+    return None
+
+
+def _explain(text: str, seen: list[Token], token: Token | None, expected: set[str]) -> Fault:
+    form = f"the form is: {_FORMS.get(str(seen[0]) if seen else '', _VARIABLE_FORM)}"
+    if token is None or token.type == tokens.NEWLINE:
+        end = span_of(seen[-1]).end
+        comma = decimal_comma(text, span_of(seen[-1]).start)
+        return comma or Fault("the line ends too early", form, Span(end, end + 1))
+    span = span_of(token)
+    if comma := decimal_comma(text, span.start):
+        return comma
+    if not seen:
+        help = f"a statement starts with a variable's name or one of: {', '.join(_STARTERS)}"
+        if token.type in tokens.OPERATOR_TYPES | {"AND", "OR"}:
+            help = "to go on with a line, put the operator at the end of the line before"
+        return Fault(f"a statement cannot start with '{token}'", help, span)
+    last = seen[-1]
+    if len(seen) == 1 and last.type == "NAME":
+        if token == "=":
+            help = f"write 'const {last} = ...', 'let {last} = ...' or '{last} ~ Family(...)'"
+            return Fault(f"'{last}' is declared without a keyword", help, span_of(last))
+        return Fault(f"unknown statement '{last}'", suggest(last, _STARTERS, form), span_of(last))
+    if token == "~" and last in _KEYWORDS:
+        return Fault(f"'{last}' is a keyword", "choose another name", span_of(last))
+    if token.line != last.line and "RPAR" in expected:
+        end = span_of(last).end
+        return Fault("a bracket is still open", "add ',' or the closing bracket", Span(end, end))
+    if token in _KEYWORDS and token != "if" and "NAME" in expected:
+        return Fault(f"'{token}' is a keyword", f"a name or value belongs here; {form}", span)
+    if token == "if":
+        form = "put it in brackets: (if a < b then x else y)"
+    elif token == "=" and "COMPARE" in expected:
+        form = "compare with <, <=, > or >="
+    elif token.type in ("NAME", "NUMBER", "LPAR") and "TIMES" in expected:
+        form = "write '*' to multiply; units belong in a comment"
+    return Fault(f"unexpected '{token}'", form, span)

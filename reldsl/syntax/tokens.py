@@ -1,0 +1,98 @@
+"""The lexer, and the rule for where a statement ends."""
+
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+from lark import Lark, Token, UnexpectedCharacters
+
+from reldsl.errors import Fault, Span
+from reldsl.syntax.builder import TreeBuilder, span_of
+
+MAX_FILE_BYTES = 2_000_000
+MAX_NESTING = 100
+MAX_VECTOR_LENGTH = 10_000
+
+NEWLINE = "_NEWLINE"
+CLOSER_OF = {"(": ")", "[": "]", "{": "}"}
+CLOSERS = set(CLOSER_OF.values())
+OPERATOR_TYPES = {"PLUS", "MINUS", "TIMES", "DIVIDE", "POWER", "COMPARE"}
+_GOES_ON_AFTER = OPERATOR_TYPES | {"AND", "OR", "IF", "THEN", "ELSE", "WHEN", "EQUAL", "TILDE"}
+_GOES_ON_BEFORE = {"THEN", "ELSE", "LBRACE"}
+
+_SPELLING = {"MINUS": "-", "TIMES": "*", "DIVIDE": "/", "POWER": "^"}
+_PLAIN_SIGNS = str.maketrans({"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "−": "-", "–": "-"})
+_CHARACTER_HELP = {
+    '"': "close the text with a quote on the same line",
+    "'": "close the text with a quote on the same line",
+    ";": "write one statement a line, and commas between values",
+    "%": "write a fraction, such as 0.1 for 10 %; a comment starts with '#'",
+    "&": "write 'and'",
+    "|": "write 'or', or abs(x) for an absolute value",
+    "√": "write sqrt(x)",
+    "\\": "a line goes on by itself inside brackets and after an operator",
+}
+
+
+@cache
+def grammar() -> Lark:
+    packaged = Path(__file__).with_name("rel.lark")
+    path = packaged if packaged.exists() else Path(__file__).parents[2] / "grammar" / "rel.lark"
+    return Lark(path.read_text("utf-8"), parser="lalr", lexer="basic", transformer=TreeBuilder())
+
+
+def lex(text: str, comments: bool = False) -> Iterator[Token]:
+    """Tokens, each with its plain spelling as `value`."""
+    try:
+        for token in grammar().lex(text, dont_ignore=comments):
+            if token.type in _SPELLING:
+                token.value = _SPELLING[token.type]
+            elif token.type in ("COMPARE", "NUMBER"):
+                token.value = token.value.translate(_PLAIN_SIGNS)
+            if token.type != "SPACE":
+                yield token
+    except UnexpectedCharacters as error:
+        at = error.pos_in_stream or 0
+        help = _CHARACTER_HELP.get(text[at], "remove it, or start a comment with '#'")
+        raise Fault(f"unexpected character {text[at]!r}", help, Span(at, at + 1)) from None
+
+
+def statement_tokens(text: str) -> Iterator[Token | None]:
+    """Tokens without the line ends that a statement runs over; None ends a statement."""
+    opened: list[Token] = []
+    commas: list[int] = []
+    previous: Token | None = None
+    line_end: Token | None = None
+    for token in lex(text):
+        if token.type == NEWLINE:
+            in_brackets = bool(opened) and opened[-1] != "{"
+            if previous is not None and not in_brackets and previous.type not in _GOES_ON_AFTER:
+                line_end = line_end or token
+            continue
+        if line_end and token.type not in _GOES_ON_BEFORE:
+            yield line_end if opened else None
+        line_end, previous = None, token
+        if token in CLOSER_OF:
+            opened.append(token)
+            commas.append(0)
+        elif token in CLOSERS and opened:
+            opened.pop()
+            commas.pop()
+        elif token.type == "COMMA" and opened:
+            commas[-1] += 1
+            if commas[-1] > MAX_VECTOR_LENGTH:
+                message = f"this list has more than the limit of {MAX_VECTOR_LENGTH:,} values"
+                raise Fault(message, "move bulk data into a simulator", span_of(opened[-1]))
+        if len(opened) > MAX_NESTING:
+            raise too_deep(token)
+        yield token
+    if opened:
+        help = f"add '{CLOSER_OF[opened[-1]]}'"
+        raise Fault(f"'{opened[-1]}' is never closed", help, span_of(opened[-1]))
+    if previous is not None:
+        yield None
+
+
+def too_deep(token: Token) -> Fault:
+    message = f"this expression is nested deeper than the limit of {MAX_NESTING} levels"
+    return Fault(message, "name the inner parts with 'let'", span_of(token))

@@ -1,0 +1,65 @@
+"""Use of the machine's cores in a way that never changes a result."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_limits: list[Any] = []
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(core_count())
+
+
+def map_on_cores(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """Apply a function that releases the GIL to each item; results keep their order."""
+    work = list(items)
+    if len(work) < 2 or core_count() == 1:
+        return [function(item) for item in work]
+    return list(_pool(os.getpid()).map(function, work))
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy brings a BLAS of its own, which must be found too)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Threaded BLAS rounds differently by core count, which would break exact replay."""
+    with _blas().limit(limits=1) as limit:
+        _limits.append(limit)
+        try:
+            yield
+        finally:
+            _limits.remove(limit)
+
+
+@contextmanager
+def users_blas() -> Iterator[None]:
+    """Give a user's own function the BLAS threads that `serial_blas` took."""
+    if not _limits:
+        yield
+        return
+    _limits[0].restore_original_limits()
+    try:
+        yield
+    finally:
+        _blas().limit(limits=1)

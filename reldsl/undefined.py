@@ -1,0 +1,76 @@
+"""Judges points at which the model's formulas have no value."""
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from reldsl.arrays import Array
+from reldsl.errors import Diagnostic, SimulatorError
+from reldsl.evaluation.evaluator import Evaluator
+from reldsl.problem.graph import Node, Program, ancestry, undefined_origin
+from reldsl.sampling.chains import run_chains
+from reldsl.sampling.weighted import squared_norms
+
+# Undefined points stop a solve once they could move pf by this part of itself.
+_TOLERATED = 0.01
+
+
+class UndefinedWatch:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+        self._judged_norm = np.inf
+        self.probability = 0.0
+
+    def check(self, pf: float) -> None:
+        """Raises unless the undefined points met so far are negligible next to this pf."""
+        points = self._evaluator.undefined
+        if len(points) and (norm := float(points[0] @ points[0])) < 0.9 * self._judged_norm:
+            self._judged_norm = norm
+            self.probability = max(self.probability, self._probability(points))
+        if self.probability > _TOLERATED * pf:
+            raise SimulatorError(str(self._diagnostic(points[0])).removeprefix("error: "))
+
+    def _probability(self, points: Array) -> float:
+        """Roughly that of the half-space, or of the outside of the ball, that they lie in."""
+        dimension = points.shape[1]
+        if not self._evaluator.is_formula:
+            return float(ndtr(-np.sqrt(max(points[0] @ points[0] - dimension + 1, 0.0))))
+
+        def is_defined(u: Array) -> Array:
+            return 1.0 - np.isnan(self._evaluator.free_margin(u))
+
+        estimates = []
+        for point in points[:: max(1, len(points) // 3)]:
+            seeds = np.tile(point, (32, 1))
+            chains = run_chains(is_defined, 0.0, seeds, np.zeros(32), 150, np.random.default_rng(0))
+            settled = chains.points[75:].reshape(-1, dimension)
+            centre = float(np.linalg.norm(settled.mean(axis=0)))
+            plane = ndtr(-max(centre - 1 / max(centre, 1.0), 0.0))
+            estimates.append(min(plane, chdtrc(dimension, squared_norms(settled).min())))
+        return float(max(estimates))
+
+    def _diagnostic(self, point: Array) -> Diagnostic:
+        problem = self._evaluator.problem
+        known = self._evaluator.recall(point[None]).values
+        node: Node = problem.margin
+        roots: tuple[Node, ...] = (node,)
+        # A variable or output is undefined because one of its parameters or inputs is.
+        while True:
+            values = Program(roots).trace(known)
+            causes = [root for root in roots if np.isnan(values[root]).any()]
+            causes = causes or [root for root in roots if np.isinf(values[root]).any()]
+            if not causes:
+                break
+            node = undefined_origin(causes[0], values)
+            if node.operation not in ("variable", "output"):
+                break
+            roots = node.arguments
+        text = problem.source.text[slice(*node.span)] if node.span else "the margin"
+        physical = problem.vector.describe(point)
+        involved = problem.vector.restricted_to(ancestry([node])).names[:12]
+        where = ", ".join(f"{name} = {physical[name]:.6g}" for name in involved)
+        return problem.source.diagnose(
+            node.span,
+            f"{' '.join(text.split())[:80]} is undefined at {where}, "
+            f"and such points are not negligible (probability about {self.probability:.1g})",
+            "truncate the variable with 'lower' or 'upper', or say what holds there with 'if'",
+        )

@@ -104,7 +104,9 @@ def limit_shares(evaluator: Evaluator, estimate: Estimate) -> dict[str, float]:
     program = Program(limits.values())
     if estimate.surrogate is None or evaluator.is_formula:
         margins = evaluator.recall(failures.points).compute(program)
-    elif (predicted := estimate.surrogate.predict_nodes(failures.points, program)) is not None:
+    elif (
+        predicted := estimate.surrogate.predict_nodes(failures.points, [*limits.values()])
+    ) is not None:
         margins = predicted
     else:
         return {}

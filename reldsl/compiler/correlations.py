@@ -7,8 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.compiler.expressions import compile_constant, compile_number, compile_value
-from reldsl.compiler.expressions import refuse_threshold
+from reldsl.compiler.expressions import (
+    compile_constant,
+    compile_number,
+    compile_value,
+    refuse_threshold,
+)
 from reldsl.compiler.scope import Scope
 from reldsl.errors import Fault, Span, suggest
 from reldsl.problem.nataf import copula_from_pearson, copula_from_spearman, hermite_coefficients

@@ -6,8 +6,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from reldsl.compiler.expressions import compile_length, compile_number, compile_value
-from reldsl.compiler.expressions import refuse_threshold
+from reldsl.compiler.expressions import (
+    compile_length,
+    compile_number,
+    compile_value,
+    refuse_threshold,
+)
 from reldsl.compiler.scope import Reported, Scope
 from reldsl.errors import Fault, suggest
 from reldsl.files.text import read_template

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from reldsl.arrays import Array
-from reldsl.problem.graph import Program
+from reldsl.problem.graph import Node
 from reldsl.sampling.weighted import Interval, Weighted
 
 
@@ -92,8 +92,8 @@ class Surrogate(Protocol):
     def margin(self, u: Array) -> Array:
         """The predicted margin, or any smooth function with its sign."""
 
-    def predict_nodes(self, u: Array, program: Program) -> list[Array] | None:
-        """Predicted values of a program's results; None if only the sign is modelled."""
+    def predict_nodes(self, u: Array, nodes: list[Node]) -> list[Array] | None:
+        """Predicted values of these nodes; None if only the sign is modelled."""
 
 
 @dataclass(frozen=True)

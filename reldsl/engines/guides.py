@@ -8,6 +8,7 @@ from reldsl.arrays import Array, PointFunction
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
 from reldsl.problem.branches import Branch
 from reldsl.problem.graph import Program
+from reldsl.sampling.exploration import Explorer
 
 
 class Guide:
@@ -41,7 +42,26 @@ class Guide:
         return self._exact_of(self._evaluator.evaluate(u, self._program))
 
 
-def branch_guides(evaluator: Evaluator, pilot: Evaluated) -> list[PointFunction]:
+def pilot_sample(evaluator: Evaluator, rng: np.random.Generator) -> Evaluated:
+    """Its size is also that of each level of the exploration that follows."""
+    size = int(max(20, min(1000 if evaluator.is_formula else 300, evaluator.remaining / 60)))
+    return evaluator.observe(rng.standard_normal((size, evaluator.dimension)))
+
+
+def explore(evaluator: Evaluator, pilot: Evaluated, rng: np.random.Generator) -> Explorer:
+    size, dimension = len(pilot.verdict), evaluator.dimension
+    explorer = Explorer(evaluator.margin, dimension, size, lowest_probability(evaluator), rng)
+    guides = _branch_guides(evaluator, pilot)
+    explorer.follow(guides, starts=3 if len(guides) == 1 and evaluator.is_formula else 1)
+    # With nothing found yet, a formula is worth a much longer look.
+    for _ in range(25 if evaluator.is_formula else 1):
+        explorer.sweep(min(20 * size, 2_000_000 // dimension) if evaluator.is_formula else size)
+        if explorer.proposal.regions:
+            break
+    return explorer
+
+
+def _branch_guides(evaluator: Evaluator, pilot: Evaluated) -> list[PointFunction]:
     """The likeliest-looking branch first, so that the others can stop at a negligible level."""
     branches = evaluator.branches(pilot)
     if branches == [(evaluator.problem.margin,)]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from reldsl.engines import monte_carlo, subset
 from reldsl.engines.base import FRACTION, CommonSettings, Estimate, key, no_failure
-from reldsl.engines.guides import branch_guides, lowest_probability
+from reldsl.engines.guides import explore, pilot_sample
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.mixture import Mixture
@@ -30,27 +30,17 @@ class Settings(CommonSettings):
 
 def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
     target = settings.target_cov or (0.01 if evaluator.is_formula else 0.05)
-    size = int(max(20, min(1000 if evaluator.is_formula else 300, evaluator.remaining / 60)))
-    pilot = evaluator.observe(rng.standard_normal((size, evaluator.dimension)))
+    pilot = pilot_sample(evaluator, rng)
+    size = len(pilot.verdict)
     failures = int((pilot.margins(evaluator.margin_program)[0] <= 0).sum())
     yield Estimate(failures / size, None, binomial_interval(failures, size))
     if failures >= _COMMON * size:
         plain = monte_carlo.Settings(settings.seed, settings.max_calls, settings.workers, target)
         yield from monte_carlo.run(evaluator, plain, rng)
         return
-    explorer = Explorer(
-        evaluator.margin, evaluator.dimension, size, lowest_probability(evaluator), rng
-    )
-    guides = branch_guides(evaluator, pilot)
-    explorer.follow(guides, starts=3 if len(guides) == 1 and evaluator.is_formula else 1)
-    sweep = min(20 * size, _BLOCK_VALUES // evaluator.dimension) if evaluator.is_formula else size
-    # With nothing found yet, a formula is worth a much longer look.
-    for _ in range(25 if evaluator.is_formula else 1):
-        explorer.sweep(sweep)
-        if explorer.proposal.regions:
-            break
-    else:
-        yield no_failure(sum(explorer.unreached) or binomial_interval(0, size)[1])
+    explorer = explore(evaluator, pilot, rng)
+    if not explorer.proposal.regions:
+        yield no_failure(explorer.bound)
         return
     sampler = _Sampler(evaluator, explorer, size, target, rng)
     for _ in range(_MAX_RESTARTS):

@@ -6,8 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from reldsl.arrays import Array
-from reldsl.engines.base import FRACTION, CommonSettings, Estimate, empirical_curve, key
-from reldsl.engines.base import no_failure, whole
+from reldsl.engines.base import (
+    FRACTION,
+    CommonSettings,
+    Estimate,
+    empirical_curve,
+    key,
+    no_failure,
+    whole,
+)
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.normals import NormalStream
 from reldsl.sampling.weighted import Weighted, binomial_interval, kept_count

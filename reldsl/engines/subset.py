@@ -1,18 +1,27 @@
 """Subset simulation with adaptive conditional sampling."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from reldsl.arrays import Array
-from reldsl.engines.base import FRACTION, CommonSettings, Curve, Estimate, between, key
-from reldsl.engines.base import no_failure, whole
+from reldsl.engines.base import (
+    FRACTION,
+    CommonSettings,
+    Curve,
+    Estimate,
+    between,
+    key,
+    no_failure,
+    whole,
+)
 from reldsl.engines.guides import Guide, lowest_probability
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
-from reldsl.sampling.levels import Level, descend
-from reldsl.sampling.weighted import Weighted, binomial_interval, effective_size, kept_count
-from reldsl.sampling.weighted import log_interval
+from reldsl.sampling.levels import Families, Level, descend
+from reldsl.sampling.weighted import (
+    binomial_interval,
+)
 
 # The variance is itself too uncertain when fewer independent families of points reach failure.
 _FEWEST_FAMILIES = 20
@@ -31,7 +40,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
     target = settings.target_cov or (0.05 if evaluator.is_formula else 0.1)
     is_fixed = settings.samples is not None and settings.target_cov is None
     size = settings.samples or _usual_size(evaluator, target)
-    pool = _Pool(size, evaluator.dimension)
+    pool = Families(evaluator.dimension)
     guide = None
     for _ in range(_MAX_RUNS):
         first = rng.standard_normal((size, evaluator.dimension))
@@ -51,16 +60,16 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
         if not pool.runs and not level.failed.any():
             yield no_failure(_upper_bound(level, settings.p0))
             return
-        pool.add(level)
+        pool.add(level, size)
         if pool.runs == 1:
             shown = None if is_split else _curve(curve, guide.scales[0])
-        estimate = replace(pool.estimate(), curve=shown)
+        estimate = Estimate(pool.pf, pool.cov, pool.interval, failures=pool.failures, curve=shown)
         if is_fixed:
             is_sound = estimate.meets(0.5)
             advice = () if is_sound else ("The levels are too small for this pf: raise samples.",)
             yield estimate.ended("samples", *advice, converged=is_sound)
             return
-        if estimate.meets(target) and pool.families >= _FEWEST_FAMILIES:
+        if estimate.meets(target) and pool.effective >= _FEWEST_FAMILIES:
             yield estimate.ended("target_cov", converged=True)
             return
         yield estimate
@@ -97,41 +106,3 @@ def _quantiles(level: Level) -> Array:
     margins = ordered[(shares * len(ordered)).astype(int)]
     below = np.searchsorted(ordered, margins, side="right") / len(ordered)
     return np.column_stack([margins, level.probability * below])
-
-
-class _Pool:
-    """Groups the failure points by the first-level point from which they descend.
-
-    The families are independent, so the spread of their sizes holds the correlation along each
-    chain and between levels; the usual formula leaves out the second.
-    """
-
-    def __init__(self, size: int, dimension: int) -> None:
-        self.runs, self._size, self._room = 0, size, kept_count(dimension)
-        self._sums: list[Array] = []
-        self._kept: list[Weighted] = []
-        self._least_variance = 0.0
-
-    def add(self, level: Level) -> None:
-        self.runs += 1
-        weight = level.probability / len(level.values)
-        self._sums.append(np.unique(level.ancestors[level.failed], return_counts=True)[1] * weight)
-        share = max(float(level.failed.mean()), 1 / len(level.values))
-        self._least_variance += level.independent_variance + (1 - share) / (share * self._size)
-        if sum(map(len, self._kept)) < self._room:
-            points = level.points[level.failed]
-            self._kept.append(Weighted(points, np.full(len(points), weight)))
-
-    @property
-    def families(self) -> float:
-        return effective_size(np.concatenate(self._sums))
-
-    def estimate(self) -> Estimate:
-        pf = min(1.0, float(np.concatenate(self._sums).sum()) / self.runs)
-        families, trials = self.families, self._size * self.runs
-        variance = max(1 / max(families - 1, 0.1) - 1 / trials, self._least_variance / self.runs**2)
-        cov = float(np.sqrt(variance))
-        interval = log_interval(pf, cov, families)
-        if pf > 1 - 1e-9:
-            pf, interval = 1.0, binomial_interval(trials, trials)
-        return Estimate(pf, cov, interval, failures=Weighted.joined(self._kept))

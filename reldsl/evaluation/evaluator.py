@@ -12,7 +12,7 @@ from reldsl.problem.graph import Node, Program, from_rows, to_rows
 from reldsl.problem.problem import Problem
 
 # The margin of a run that has no value, by what `on_error` counts it as.
-_MARGIN_ON_ERROR = {"failure": -np.inf, "safe": np.inf}
+MARGIN_ON_ERROR = {"failure": -np.inf, "safe": np.inf}
 _UNDEFINED_KEPT = 16
 
 
@@ -126,7 +126,7 @@ class Evaluator:
             values.update(from_rows(simulator.outputs, outputs))
             if runner.failed and keys:
                 failed = [key in runner.failed for key in keys]
-                verdict[rows[failed]] = _MARGIN_ON_ERROR[runner.spec.on_error]
+                verdict[rows[failed]] = MARGIN_ON_ERROR[runner.spec.on_error]
         self.rounds += bool(counted)
         return Evaluated(values, verdict)
 

@@ -36,7 +36,7 @@ class Runner:
     ) -> None:
         self.job, self.spec, self._executor = job, job.spec, executor
         self.store = store if job.spec.cache else None
-        self.id = 0
+        self.id, self.model_file = 0, model_file
         if self.store is not None:
             names = column_names(self.spec.inputs), column_names(self.spec.outputs)
             self.id = self.store.register(job.fingerprint, self.spec.name, *names, model_file)

@@ -111,8 +111,8 @@ class RandomVector:
         wanted = set(nodes)
         return RandomVector(tuple(v for v in self.variables if v.node in wanted), self.correlations)
 
-    def to_physical(self, u: Array, exact: bool = False) -> dict[Node, Array]:
-        """With `exact`, a point's last bit does not depend on the batch it comes in."""
+    def scores(self, u: Array, exact: bool = False) -> dict[Node, Array]:
+        """Each variable's normal score. With `exact`, its last bit does not depend on the batch."""
         z = np.ascontiguousarray(u.T)
         linked = self.copula[0]
         if len(linked):
@@ -130,9 +130,14 @@ class RandomVector:
             if count < variable.node.size:
                 varying, scores = scores, np.zeros((variable.node.size, len(u)))
                 scores[variable.is_random] = varying
-            marginal = variable.marginal_given(values)
-            values[variable.node] = marginal.from_score(
-                scores if variable.node.length else scores[0]
+            values[variable.node] = scores if variable.node.length else scores[0]
+        return values
+
+    def to_physical(self, u: Array, exact: bool = False) -> dict[Node, Array]:
+        values = self.scores(u, exact)
+        for variable in self.variables:
+            values[variable.node] = variable.marginal_given(values).from_score(
+                values[variable.node]
             )
         return values
 

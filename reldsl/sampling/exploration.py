@@ -6,7 +6,7 @@ import numpy as np
 
 from reldsl.arrays import Array, PointFunction
 from reldsl.sampling.chains import run_chains
-from reldsl.sampling.levels import Level, last_level
+from reldsl.sampling.levels import Level, descend, last_level
 from reldsl.sampling.mixture import fit_cloud, wide_scale
 from reldsl.sampling.proposal import Proposal, Region
 from reldsl.sampling.weighted import Weighted, squared_norms, systematic
@@ -37,7 +37,12 @@ class Explorer:
         self._floor, self._rng = floor, rng
         self.proposal = Proposal(dimension)
         # For each guide that led to no failure, a bound on its probability.
-        self.unreached: list[float] = []
+        self._unreached: list[float] = []
+
+    @property
+    def bound(self) -> float:
+        """On pf, if no region was found."""
+        return sum(self._unreached) or 3 / self._size
 
     def follow(self, guides: Sequence[PointFunction], starts: int) -> None:
         """Subset simulation along each branch, from independent starts."""
@@ -58,7 +63,7 @@ class Explorer:
                     self._add(guide, seeds, _rough_probability(seeds), self._size)
                     break
             else:
-                self.unreached.append(3 * _CHAIN_THINNING * bound / self._size)
+                self._unreached.append(3 * _CHAIN_THINNING * bound / self._size)
 
     def _lowest(self) -> float:
         return max(self._floor, 1e-4 * self.proposal.probability)
@@ -69,10 +74,11 @@ class Explorer:
 
         first = self._rng.standard_normal((self._size, self._dimension))
         floor = self._lowest() ** (1 / scale**2)
-        return last_level(scaled, first, scaled(first), self._rng, floor)
+        return last_level(descend(scaled, first, scaled(first), self._rng, floor=floor))
 
-    def sweep(self, count: int) -> None:
-        """Looks where no gradient leads: wide samples, the axes, and opposite the known regions."""
+    def sweep(self, count: int, known: Array | None = None) -> None:
+        """Looks where no gradient leads: far out, along the axes, opposite the regions found,
+        and at `known` failure points."""
         dimension, rng = self._dimension, self._rng
         pf = self.proposal.probability or 1e-20
         widest = wide_scale(pf, min(dimension, 4))
@@ -85,6 +91,8 @@ class Explorer:
         for radius in reach * np.array([1, -1, 0.7, -0.7]) if dimension <= 2000 else ():
             axes = radius * np.eye(dimension)
             found.append(axes[self._margin(axes) <= 0])
+        if known is not None and len(known):
+            self.cover(known)
         self.cover(np.concatenate(found))
 
     def cover(self, failures: Array) -> bool:
@@ -136,10 +144,23 @@ class Explorer:
         if not len(points):
             return False
         hints = self._gradient_directions(guide, points)
+        if hints is not None:
+            points = self._stir(guide, points, hints)
         effective = max(len(points) / _CHAIN_THINNING, 2.0)
         cloud = fit_cloud(Weighted.evenly(points), effective, rng, hints)
         self.proposal.regions.append(Region(cloud, max(pf, 1e-150), hints, effective))
         return True
+
+    def _stir(self, guide: PointFunction, points: Array, hints: Array) -> Array:
+        """Long moves across the directions that matter, where short chains have hardly mixed."""
+        for kept in (0.0, 0.5, 0.8):
+            moved = kept * points + np.sqrt(1 - kept**2) * self._rng.standard_normal(points.shape)
+            moved += (points - moved) @ hints @ hints.T
+            accepted = guide(moved) <= 0
+            points = np.where(accepted[:, None], moved, points)
+            if accepted.mean() > 0.95:
+                break
+        return points
 
     def _gradient_directions(self, guide: PointFunction, points: Array) -> Array | None:
         """In many dimensions a few gradients show the directions that a sample only blurs."""

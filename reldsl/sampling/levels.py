@@ -1,5 +1,6 @@
 """The level loop of subset simulation, shared by every engine that walks towards failure."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -7,7 +8,15 @@ import numpy as np
 
 from reldsl.arrays import Array, PointFunction
 from reldsl.sampling.chains import run_chains
-from reldsl.sampling.weighted import systematic
+from reldsl.sampling.weighted import (
+    Interval,
+    Weighted,
+    binomial_interval,
+    effective_size,
+    kept_count,
+    log_interval,
+    systematic,
+)
 
 # Times that chains go on across a plateau before it is taken to have no lower edge.
 _PLATEAU_PATIENCE = 4
@@ -21,6 +30,7 @@ class Level:
     values: Array
     # For each point, the one of the first level from which it descends.
     ancestors: Array
+    first_size: int
     threshold: float
     probability: float
     # The sum over earlier levels of (1 - p) / (N p): the variance if all points were independent.
@@ -48,13 +58,13 @@ def descend(
     """Levels from a standard normal sample down to failure, the `floor`, or an endless plateau."""
     count = max(1, round(len(points) * p0))
     length = max(2, round(len(points) / count))
-    ancestors = np.arange(len(points))
+    ancestors = np.arange(size := len(points))
     threshold, probability, variance, scale, waited = np.inf, 1.0, 0.0, 0.6, 0
     while True:
         values = np.where(np.isnan(values), np.inf, values)
         lower = _next_threshold(values, count)
         is_last = lower <= 0 or bool((values <= 0).sum() >= count / 2)
-        yield Level(points, values, ancestors, threshold, probability, variance, is_last)
+        yield Level(points, values, ancestors, size, threshold, probability, variance, is_last)
         waited = waited + 1 if np.isnan(lower) else 0
         if is_last or probability < floor or waited > _PLATEAU_PATIENCE:
             return
@@ -84,9 +94,55 @@ def _next_threshold(values: Array, count: int) -> float:
     return float(below.max()) if len(below) else np.nan
 
 
-def last_level(
-    function: PointFunction, points: Array, values: Array, rng: np.random.Generator, floor: float
-) -> Level:
-    for level in descend(function, points, values, rng, floor=floor):  # noqa: B007
-        pass
-    return level
+def last_level(levels: Iterator[Level]) -> Level:
+    return deque(levels, maxlen=1)[0]
+
+
+class Families:
+    """Pools independent runs, grouping failure points by the first point they descend from.
+
+    The families are independent, so the spread of their sizes holds the correlation along each
+    chain and between levels; the usual formula leaves out the second.
+    """
+
+    def __init__(self, dimension: int) -> None:
+        self.runs, self._trials, self._room = 0, 0, kept_count(dimension)
+        self._sums = np.empty(0)
+        self._kept: list[Weighted] = []
+        self._least_variance = 0.0
+
+    def add(self, level: Level, trials: int) -> None:
+        """The run began with the lowest `level.first_size` of this many independent points."""
+        self.runs, self._trials = self.runs + 1, self._trials + trials
+        size = len(level.values)
+        weight = level.probability / size * level.first_size / trials
+        counts = np.unique(level.ancestors[level.failed], return_counts=True)[1]
+        self._sums = np.append(self._sums, weight * counts)
+        share = max(float(level.failed.mean()), 1 / size)
+        self._least_variance += level.independent_variance + (1 - share) / (share * size)
+        if sum(map(len, self._kept)) < self._room:
+            points = level.points[level.failed]
+            self._kept.append(Weighted(points, np.full(len(points), weight)))
+
+    @property
+    def failures(self) -> Weighted:
+        return Weighted.joined(self._kept)
+
+    @property
+    def effective(self) -> float:
+        return effective_size(self._sums)
+
+    @property
+    def pf(self) -> float:
+        return min(1.0, float(f"{self._sums.sum() / self.runs:.13g}"))
+
+    @property
+    def cov(self) -> float:
+        variance = 1 / max(self.effective - 1, 0.1) - 1 / self._trials
+        return float(np.sqrt(max(variance, self._least_variance / self.runs**2)))
+
+    @property
+    def interval(self) -> Interval:
+        if self.pf == 1:
+            return binomial_interval(self._trials, self._trials)
+        return log_interval(self.pf, self.cov, self.effective)

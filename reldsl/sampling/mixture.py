@@ -17,6 +17,7 @@ _MAX_RANK = 14
 _MAX_COMPONENTS = 16
 _MAX_EIGEN_DIMENSION = 300
 _FIT_POINTS = 2000
+_THIN = 0.005
 _BLOCK = 2048
 # Each component has a twin that is nowhere narrower than the standard normal density: with a
 # variance below 1/2 in an open direction, the weights would have infinite variance.
@@ -150,13 +151,19 @@ def _subspace(
         return np.eye(dimension), 1.0
     basis = np.empty((dimension, 0)) if hints is None else hints
     mean = weights @ points
+    if dimension < effective and dimension <= _MAX_EIGEN_DIMENSION:
+        # Across a thin region the direction must be exact, and only the scatter shows it so.
+        variances, directions = np.linalg.eigh(((points - mean).T * weights) @ (points - mean))
+        thin = directions[:, variances < _THIN][:, :_MAX_RANK]
+        spanning, strengths, _ = np.linalg.svd(np.column_stack([basis, thin]), full_matrices=False)
+        basis = spanning[:, strengths > 1e-6]
     mean -= basis @ (mean @ basis)
     # By chance alone the mean has a squared length of dimension / effective.
     if mean @ mean > (2 * dimension / effective if basis.size else 1e-12):
         basis = np.column_stack([basis, mean / np.linalg.norm(mean)])
     others = dimension - basis.shape[1]
     rest = points - (points @ basis) @ basis.T
-    if 0 < others and dimension <= _MAX_EIGEN_DIMENSION:
+    if others > 0 and dimension <= _MAX_EIGEN_DIMENSION:
         typical = max(float(weights @ squared_norms(rest)) / others, 1e-30)
         moments = (rest.T * weights) @ rest / typical + basis @ basis.T
         variances, directions = np.linalg.eigh(moments)

@@ -1,0 +1,16 @@
+"""The learning loop as it stands: cross-validated Kriging and expected variance reduction."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from reldsl.engines.base import Estimate
+from reldsl.engines.learning.regression import KrigingSettings, learn_with_kriging
+from reldsl.engines.learning.strategy import Strategy
+from reldsl.evaluation.evaluator import Evaluator
+
+Settings = KrigingSettings
+
+
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+    return learn_with_kriging(evaluator, settings, Strategy(settings, rng), rng)

@@ -1,0 +1,1 @@
+"""The one learning loop, which the surrogate engines configure."""

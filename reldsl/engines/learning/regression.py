@@ -1,0 +1,119 @@
+"""The learning loop on Kriging, which hands over to the classifier when regression cannot work."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.engines import agpc_is
+from reldsl.engines.base import Estimate, key, one_of
+from reldsl.engines.learning.loop import Loop
+from reldsl.engines.learning.start import first_runs
+from reldsl.engines.learning.strategy import LearningSettings, Strategy
+from reldsl.engines.learning.survey import Survey
+from reldsl.evaluation.black_box import BlackBox, Runs
+from reldsl.evaluation.evaluator import Evaluator
+from reldsl.sampling.weighted import squared_norms
+from reldsl.surrogates.features import Features
+from reldsl.surrogates.kernels import KERNELS
+from reldsl.surrogates.margin import KrigingFitter, KrigingMargin
+
+_RECENT = 10
+# The gap between safe and failed margins, in their spread, times the runs aimed at the boundary.
+# For a continuous response this product stays near 5.
+_JUMP = 25.0
+
+
+@dataclass(frozen=True)
+class KrigingSettings(LearningSettings):
+    kernel: str = key("auto", one_of("auto", *KERNELS))
+    trend: str = key("auto", one_of("auto", "constant", "linear", "quadratic"))
+
+
+@dataclass(frozen=True)
+class PaperSettings(KrigingSettings):
+    stop: str = key("early", one_of("early", "paper"))
+
+
+class PaperStrategy(Strategy):
+    """A published stopping rule, which `stop = early` waives once pf is known well enough."""
+
+    settings: PaperSettings
+
+    def is_content(self, survey: Survey, runs: Runs) -> bool:
+        is_met = self.meets_rule(survey, runs)
+        return is_met or self.may_stop_early(survey)
+
+    def may_stop_early(self, survey: Survey) -> bool:
+        return (
+            self.settings.stop == "early" and survey.surrogate_cov <= 0.7 * self.settings.target_cov
+        )
+
+    def meets_rule(self, survey: Survey, runs: Runs) -> bool:
+        return True
+
+
+def learn_with_kriging(
+    evaluator: Evaluator, settings: KrigingSettings, strategy: Strategy, rng: np.random.Generator
+) -> Iterator[Estimate]:
+    box = BlackBox(evaluator)
+    features = Features(box)
+    loop = Loop(box, first_runs(box, features, settings.reuse, rng), rng)
+    learner = _Regression(KrigingFitter(box, features, settings.kernel, settings.trend, rng))
+    if obstacle := (yield from loop.learn(learner, strategy)):
+        # Labels carry far less than values, so a target left at its default becomes the classifier's.
+        is_default = settings.target_cov == type(settings).target_cov
+        target = agpc_is.Settings.target_cov if is_default else settings.target_cov
+        labels_only = agpc_is.Settings(target_cov=target, batch=settings.batch)
+        for estimate in agpc_is.learn(loop, labels_only, rng):
+            yield replace(estimate, handover=("agpc_is", obstacle))
+
+
+class _Regression:
+    def __init__(self, fitter: KrigingFitter) -> None:
+        self._fitter = fitter
+        self._model: KrigingMargin | None = None
+        self._surprises: list[float] = []
+        self._aimed = 0
+
+    def fit(self, runs: Runs, review: bool) -> KrigingMargin | None:
+        # New runs are the only true test of the variance: the fit had not seen them.
+        recent = np.minimum(np.abs(self._surprises[-_RECENT:] or [0.0]), 4.0)
+        self._model = self._fitter.fit(runs, max(1.0, float(np.sqrt(np.mean(recent**2)))), review)
+        return self._model
+
+    def note(self, new: Runs, mean: Array, std: Array) -> Array:
+        is_aimed = np.isfinite(new.margins) & (np.abs(mean) < 3 * std)
+        self._surprises += ((new.margins - mean) / std)[is_aimed].tolist()
+        self._aimed += int(is_aimed.sum())
+        return np.isfinite(new.margins) & (np.abs(new.margins - mean) > 4 * std)
+
+    def obstacle(self, runs: Runs) -> str:
+        known = runs.labelled
+        valued, crashed = known[np.isfinite(known.margins)], known[np.isinf(known.margins)]
+        if len(crashed):
+            agrees = self._model and (self._model.margin(crashed.u) <= 0) == (crashed.margins <= 0)
+            if not np.all(agrees) or len(crashed) > 5 + len(valued) / 3:
+                return "runs without a value decide part of the failure region"
+        safe, failed = valued.margins[valued.margins > 0], valued.margins[valued.margins <= 0]
+        if not len(safe) or not len(failed):
+            return ""
+        distinct = len(np.unique(valued.outputs, axis=0))
+        if (distinct <= 2 and len(valued) > 5) or (
+            self._aimed >= 8 and distinct <= len(valued) / 3
+        ):
+            return "the response takes only a few distinct values"
+        if min(len(safe), len(failed)) >= 4:
+            nearest = np.sort(safe)[: self._aimed + 4], np.sort(-failed)[: self._aimed + 4]
+            spread = np.mean([np.median(side) - side[0] for side in nearest])
+            gap = nearest[0][0] + nearest[1][0]
+            if self._aimed >= 8 and gap * self._aimed > _JUMP * spread:
+                return "the response jumps at the failure boundary"
+        return ""
+
+    def is_suspect(self, runs: Runs, point: Array) -> bool:
+        row = int(np.nanargmin(squared_norms(runs.u - point)))
+        foretold, margin = self._fitter.held_out_margin(point, row), runs.margins[row]
+        spread = np.std(runs.margins[np.isfinite(runs.margins)])
+        return bool(foretold - margin > (spread if foretold <= 0 else 0.1 * spread))

@@ -1,0 +1,130 @@
+"""The probability density evolution method on the model itself."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.engines.base import (
+    FRACTION,
+    CommonSettings,
+    Curve,
+    Estimate,
+    key,
+    no_failure,
+    one_of,
+    whole,
+)
+from reldsl.engines.guides import explore, pilot_sample
+from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.sampling.evolution import evolve
+from reldsl.sampling.partition import TailPartition, gf_partition
+from reldsl.sampling.weighted import Tally, Weighted, binomial_interval, log_interval
+
+PARTITION = one_of("tail", "gf")
+GF_POINTS = 2000
+GF_WARNING = (
+    "With partition = gf only {count} representative points fail, and pf is commonly 10 to 90 % "
+    "too low. It is there to reproduce the papers; use the default partition for a decision."
+)
+_FIRST_POINTS = 4096
+_MAX_VALUES = 2**25
+_CELLS_A_POINT = 4
+
+
+@dataclass(frozen=True)
+class Settings(CommonSettings):
+    target_cov: float | None = key(None, FRACTION)
+    samples: int | None = key(None, whole(16, 2**22))
+    partition: str = key("tail", PARTITION)
+
+
+@dataclass(frozen=True)
+class Evolved:
+    """What the density evolution equation gives for a partition with known margins."""
+
+    pf: float
+    cov: float
+    curve: Curve
+    failures: Weighted
+
+    @staticmethod
+    def of(partition: Weighted, margins: Array) -> "Evolved":
+        edges, masses = evolve(margins, partition.weights)
+        failures, tally = partition[margins <= 0], Tally()
+        # The variance of independent points, which Sobol points do not exceed in practice.
+        tally.add(failures.weights, len(partition))
+        pf = min(1.0, float(masses[: len(masses) // 2].sum()))
+        masses, edges = masses.reshape(-1, _CELLS_A_POINT).sum(axis=1), edges[::_CELLS_A_POINT]
+        below, heights = np.cumsum(masses), np.append(masses, 0) / (edges[1] - edges[0])
+        shown = (below > 1e-2 * pf) & (below < 0.998 * below[-1])
+        densities = (heights[:-1] + heights[1:]) / 2
+        curve = Curve(edges[1:][shown], np.minimum(below[shown], 1.0), densities[shown])
+        return Evolved(pf, tally.cov, curve, failures)
+
+
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+    if settings.partition == "gf":
+        yield _textbook(evaluator, settings.samples or GF_POINTS, rng)
+        return
+    explorer = explore(evaluator, pilot_sample(evaluator, rng), rng)
+    if not explorer.proposal.regions:
+        yield no_failure(explorer.bound)
+        return
+    # Exploration says only roughly how pf is shared among the regions.
+    mixture = explorer.proposal.mixture()
+    trial = mixture.sample(int(min(1500, evaluator.remaining / 4)) + 1, rng)
+    failed = trial[evaluator.margin(trial) <= 0]
+    explorer.proposal.adapt(
+        Weighted(failed, mixture.weights(failed) / len(trial)), mixture.parts(failed), rng
+    )
+    mixture, target = explorer.proposal.mixture(), settings.target_cov or 0.03
+    count = settings.samples or max(1, int(min(_FIRST_POINTS, evaluator.remaining)))
+    partition = TailPartition.around(mixture, count, rng)
+    margins = evaluator.margin(partition.points)
+    while True:
+        evolved = Evolved.of(partition.assigned(), margins)
+        if not evolved.pf:
+            yield Estimate(0.0, None, (0.0, 1.0)).ended(
+                "samples", "No representative point failed."
+            )
+            return
+        interval = log_interval(evolved.pf, evolved.cov, len(evolved.failures))
+        estimate = Estimate(
+            evolved.pf, evolved.cov, interval, failures=evolved.failures, curve=evolved.curve
+        )
+        if settings.samples:
+            is_met = estimate.meets(settings.target_cov or 0.25)
+            advice = (
+                () if is_met else ("There are too few points for a sound estimate: raise samples.",)
+            )
+            yield estimate.ended("samples", *advice, converged=is_met)
+            return
+        if estimate.meets(target):
+            yield estimate.ended("target_cov", converged=True)
+            return
+        yield estimate
+        wanted = len(margins) * min(1.1 * (evolved.cov / target) ** 2 - 1, 2)
+        count = int(
+            min(
+                max(wanted, 512),
+                evaluator.remaining,
+                _MAX_VALUES / evaluator.dimension - len(margins),
+            )
+        )
+        if count < 16:
+            raise BudgetSpent
+        partition = partition.enriched(mixture, count, rng)
+        margins = np.append(margins, evaluator.margin(partition.points[-count:]))
+
+
+def _textbook(evaluator: Evaluator, count: int, rng: np.random.Generator) -> Estimate:
+    partition = gf_partition(count, evaluator.dimension, rng)
+    evolved = Evolved.of(partition, evaluator.margin(partition.points))
+    failing = len(evolved.failures)
+    # Voronoi cells rob the tail of probability, so the count of failing points bounds pf better.
+    low, high = binomial_interval(failing, count)
+    interval = min(low, evolved.pf) / 2, min(1.0, 2 * max(high, evolved.pf))
+    estimate = Estimate(evolved.pf, None, interval, failures=evolved.failures, curve=evolved.curve)
+    return estimate.ended("partition", GF_WARNING.format(count=failing))

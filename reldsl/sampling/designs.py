@@ -1,0 +1,49 @@
+"""Space-filling points."""
+
+import warnings
+
+import numpy as np
+from scipy.special import ndtri
+
+from reldsl.arrays import Array
+from reldsl.sampling.weighted import squared_norms
+
+
+def sobol_normal(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    from scipy.stats import qmc
+
+    with warnings.catch_warnings():
+        # SciPy warns unless the count is a power of two; any count still beats random points.
+        warnings.simplefilter("ignore", UserWarning)
+        cube = qmc.Sobol(dimension, rng=rng).random(count)
+    return ndtri(cube + 2.0**-31)
+
+
+def farthest_first(candidates: Array, taken: Array, count: int) -> tuple[list[int], list[float]]:
+    """Each pick is the candidate farthest from all points so far; also gives that distance."""
+    nearest = np.full(len(candidates), np.inf)
+    for point in taken:
+        nearest = np.minimum(nearest, squared_norms(candidates - point))
+    chosen, distances = [], []
+    for _ in range(min(count, len(candidates))):
+        chosen.append(int(nearest.argmax()))
+        distances.append(float(np.sqrt(nearest[chosen[-1]])))
+        nearest = np.minimum(nearest, squared_norms(candidates - candidates[chosen[-1]]))
+        nearest[chosen[-1]] = -1
+    return chosen, distances
+
+
+def first_design(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    """The origin, then well-separated directions at about the distance where structures fail."""
+    directions = rng.standard_normal((max(300, 2 * count), dimension))
+    if dimension > 8:
+        # Random directions leave a plane's slope poorly determined; orthogonal ones do not.
+        blocks = [
+            np.linalg.qr(rng.standard_normal((dimension, dimension)))[0]
+            for _ in range(count // dimension + 1)
+        ]
+        directions = np.concatenate(blocks)[: count - 1]
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    directions = directions[farthest_first(directions, np.empty((0, dimension)), count - 1)[0]]
+    radii = np.sqrt(dimension + rng.permutation(np.linspace(2.0, 4.0, len(directions))) ** 2)
+    return np.concatenate([np.zeros((1, dimension)), radii[:, None] * directions])

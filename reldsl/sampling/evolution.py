@@ -1,0 +1,81 @@
+"""The generalised density evolution equation, by a TVD finite-difference scheme.
+
+A point with margin y moves as V(τ) = y·sin(πτ/2), so its density solves ∂f/∂τ + V'(τ)·∂f/∂v = 0
+from a spike at 0, and at τ = 1 is its part of the margin's density. The spike starts beside the
+threshold and only moves away from it, so numerical diffusion carries no probability across.
+"""
+
+from functools import cache
+
+import numba
+import numpy as np
+
+from reldsl.arrays import Array
+
+CELLS = 512
+_SPARE_CELLS = 24
+_COURANT = 0.95
+_TRACE = 1e-18
+
+
+@numba.njit(cache=True, nogil=True)
+def advect(masses: Array, distance: float) -> Array:
+    """Moves cell masses to the right by `distance` cells: Lax-Wendroff with the superbee limiter."""
+    masses, count = masses.copy(), len(masses)
+    steps = int(np.pi / 2 * distance / _COURANT) + 1
+    flux = np.zeros(count)
+    first, last = 0, count - 1
+    for step in range(steps):
+        courant = distance * (
+            np.sin(np.pi / 2 * (step + 1) / steps) - np.sin(np.pi / 2 * step / steps)
+        )
+        # Only the cells that hold anything are worked on.
+        while first < last and masses[first] < _TRACE:
+            first += 1
+        while last > first and masses[last] < _TRACE:
+            last -= 1
+        end = min(last + 1, count - 1)
+        for i in range(first, end):
+            behind, ahead = masses[i] - (masses[i - 1] if i else 0.0), masses[i + 1] - masses[i]
+            slope = 0.0
+            if behind * ahead > 0:
+                small, large = min(abs(behind), abs(ahead)), max(abs(behind), abs(ahead))
+                slope = np.sign(ahead) * min(2 * small, large)
+            flux[i] = courant * (masses[i] + (1 - courant) / 2 * slope)
+        for i in range(first, end):
+            masses[i] -= flux[i]
+            masses[i + 1] += flux[i]
+        last = end
+    return masses
+
+
+@cache
+def _solutions(cells: int) -> Array:
+    """Row j is the solution for a point j cells away. It is the same for every problem."""
+    spike = np.zeros(cells + _SPARE_CELLS)
+    spike[0] = 1.0
+    return np.array([advect(spike, float(distance)) for distance in range(cells)])
+
+
+def evolve(margins: Array, probabilities: Array, cells: int = CELLS) -> tuple[Array, Array]:
+    """Cell edges, one of which is 0, and the probability that ends in each cell."""
+    finite = np.isfinite(margins)
+    order = np.argsort(np.abs(margins[finite]))
+    reached = np.cumsum(probabilities[finite][order])
+    reach = (
+        np.abs(margins[finite])[order][np.searchsorted(reached, 0.999 * reached[-1])]
+        if finite.any()
+        else 0
+    )
+    width = (reach or 1.0) / (cells - 1)
+    sides = []
+    for is_own in (margins <= 0, margins > 0):
+        position = np.clip(np.abs(margins[is_own]) / width - 0.5, 0, cells - 1)
+        lower = np.minimum(position.astype(int), cells - 2)
+        beyond = probabilities[is_own] * (position - lower)
+        bins = np.bincount(lower, probabilities[is_own] - beyond, cells) + np.bincount(
+            lower + 1, beyond, cells
+        )
+        sides.append(bins @ _solutions(cells))
+    edges = width * np.arange(-len(sides[0]), len(sides[0]) + 1)
+    return edges, np.concatenate([sides[0][::-1], sides[1]])

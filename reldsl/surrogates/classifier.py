@@ -1,0 +1,120 @@
+"""A Gaussian process classifier, which learns from pass and fail alone."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.problem.graph import Node
+from reldsl.sampling.weighted import squared_norms
+from reldsl.surrogates.criteria import density
+from reldsl.surrogates.kernels import correlation
+from reldsl.surrogates.margin import gaussian_draws
+from reldsl.surrogates.propagation import NOISE, Sites, propagate, whitener
+
+_SCALE_STEP = 1.35
+_SCALE_BOUNDS = (0.3, 12.0)
+_BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """A latent function of unit prior variance; a point fails where it, plus noise, is ≤ 0."""
+
+    points: Array
+    scale: float
+    weights: Array
+    whitener: Array
+    noise: float
+
+    def _near(self, u: Array) -> Array:
+        return correlation("gaussian", u / self.scale, self.points / self.scale)
+
+    def margin(self, u: Array) -> Array:
+        blocks = np.array_split(u, len(u) // _BLOCK + 1)
+        return np.concatenate([self._near(block) @ self.weights for block in blocks]) + 1e-300
+
+    def predict(self, u: Array) -> tuple[Array, Array]:
+        means, explained = [], []
+        for near in map(self._near, np.array_split(u, len(u) // _BLOCK + 1)):
+            means.append(near @ self.weights + 1e-300)
+            explained.append(squared_norms(near @ self.whitener.T))
+        return np.concatenate(means), np.sqrt(
+            np.maximum(1 - np.concatenate(explained), 0) + self.noise
+        )
+
+    def joint(self, u: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        near = self._near(u)
+        explained = near @ self.whitener.T
+        covariance = (
+            correlation("gaussian", u / self.scale, u / self.scale) - explained @ explained.T
+        )
+        covariance.flat[:: len(u) + 1] += self.noise
+        return covariance, near @ self.weights + gaussian_draws(covariance, draws, rng)
+
+    def predict_nodes(self, u: Array, nodes: list[Node]) -> None:
+        return None
+
+    def probability_gradient(self, u: Array) -> Array:
+        """Of the chance Φ(mean / std) that a point is safe; shape (points, dimension)."""
+        near, (mean, std) = self._near(u), self.predict(u)
+        by_near = self.weights / std[:, None] + (mean / std**3)[:, None] * (
+            near @ self.whitener.T @ self.whitener
+        )
+        pull = by_near * near / self.scale**2
+        return density(mean / std)[:, None] * (pull @ self.points - pull.sum(axis=1)[:, None] * u)
+
+
+class PropagationFitter:
+    """The length scale climbs the product of the cavity likelihoods, a step or two a fit."""
+
+    def __init__(self, dimension: int) -> None:
+        self._bounds = _SCALE_BOUNDS[0], _SCALE_BOUNDS[1] * np.sqrt(dimension)
+        self._scale = 3.0 * np.sqrt(dimension)
+        self._sites: Sites | None = None
+
+    def fit(self, u: Array, labels: Array) -> Classifier:
+        """`labels` are 1 for safe and -1 for failed; earlier runs keep their places."""
+
+        def attempt(scale: float) -> tuple[float, Array, Sites]:
+            prior = correlation("gaussian", u / scale, u / scale)
+            return scale, prior, propagate(prior, labels, self._sites)
+
+        best = attempt(self._scale)
+        for factor in (1 / _SCALE_STEP, _SCALE_STEP):
+            for _ in range(4):
+                if not self._bounds[0] < best[0] * factor < self._bounds[1]:
+                    break
+                rival = attempt(best[0] * factor)
+                if not rival[2].score > best[2].score:
+                    break
+                best = rival
+            if best[0] != self._scale:
+                break
+        self._scale, prior, self._sites = best
+        white, shift = whitener(prior, self._sites.precision), self._sites.shift
+        return Classifier(u, self._scale, shift - white.T @ (white @ (prior @ shift)), white, NOISE)
+
+
+class LaplaceFitter:
+    """scikit-learn's classifier, put in the same form. Its logistic link is read as a probit."""
+
+    def __init__(self, dimension: int) -> None:
+        from sklearn.gaussian_process.kernels import RBF, ConstantKernel
+
+        bounds = _SCALE_BOUNDS[0], _SCALE_BOUNDS[1] * np.sqrt(dimension)
+        self._kernel = ConstantKernel(1e4, (1e2, 1e6)) * RBF(3.0 * np.sqrt(dimension), bounds)
+
+    def fit(self, u: Array, labels: Array) -> Classifier:
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.gaussian_process import GaussianProcessClassifier
+
+        with warnings.catch_warnings():
+            # Exact labels always drive the variance to its bound.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            fitted = GaussianProcessClassifier(self._kernel).fit(u, labels).base_estimator_
+        self._kernel = fitted.kernel_
+        std, scale = np.sqrt(self._kernel.k1.constant_value), float(self._kernel.k2.length_scale)
+        white = std * np.linalg.solve(fitted.L_, np.diag(fitted.W_sr_))
+        return Classifier(u, scale, std * (fitted.y_train_ - fitted.pi_), white, 8 / np.pi / std**2)

@@ -1,0 +1,86 @@
+"""A black box's inputs at unit scale, in the two spaces that Kriging may work in.
+
+`physical` is each input standardised. `normal` is a variable's normal score, and the logarithm of
+a derived input that is positive. A response is often nearly linear in one of the two.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.evaluation.black_box import BlackBox
+from reldsl.problem.graph import Node, from_rows, to_rows
+
+_PILOT = 2000
+_FARTHEST_SCORE = 12.0
+
+
+class Features:
+    def __init__(self, box: BlackBox) -> None:
+        self._box, vector = box, box.vector
+        direct = {v.node: v for v in vector.variables if not v.is_conditional}
+        self._variables = {node: direct[node] for node in box.inputs if node in direct}
+        self._is_score = np.repeat([n in direct for n in box.inputs], [n.size for n in box.inputs])
+        count = min(_PILOT, 4_000_000 // vector.dimension)
+        u = np.random.default_rng(0).standard_normal((count, vector.dimension))
+        pilot = self._inputs(vector.to_physical(np.concatenate([u, 3 * u])), 2 * count)
+        is_defined = np.isfinite(pilot).all(axis=1)
+        pilot, far = pilot[:count][is_defined[:count]], pilot[is_defined]
+        if not len(pilot):
+            pilot = far = np.zeros((1, len(self._is_score)))
+        self.varies = far.max(axis=0) > far.min(axis=0)
+        self._is_logged = self.varies & ~self._is_score & (far.min(axis=0) > 0)
+        self._fixed = far[0]
+        self._physical = _centre_and_scale(pilot, far)
+        self._derived = _centre_and_scale(self._logged(pilot), self._logged(far))
+        gaps = (self.of_inputs(pilot, "normal") - self.of_inputs(pilot, "physical"))[:, self.varies]
+        is_alike = all(
+            v.family == "Normal" and v.marginal.bounds is None for v in self._variables.values()
+        )
+        is_alike = (is_alike and not self._is_logged.any()) or not gaps.any()
+        self.spaces = ("normal",) if is_alike else ("normal", "physical")
+
+    def _inputs(self, values: Mapping[Node, Array], count: int) -> Array:
+        return to_rows(self._box.input_program(values, count), count)
+
+    def _logged(self, inputs: Array) -> Array:
+        return np.where(self._is_logged, np.log(np.maximum(inputs, 1e-300)), inputs)
+
+    def _scaled(self, inputs: Array, space: str, scores: Mapping[Node, Array]) -> Array:
+        if space == "physical":
+            return (inputs - self._physical[0]) / self._physical[1]
+        features = (self._logged(inputs) - self._derived[0]) / self._derived[1]
+        features[:, self._is_score] = to_rows(
+            [scores[n] for n in self._box.inputs if n in self._variables], len(inputs)
+        )
+        return features
+
+    def of_inputs(self, inputs: Array, space: str) -> Array:
+        values = from_rows(self._box.inputs, inputs)
+        scores = {
+            node: variable.marginal.to_score(values[node]).clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
+            for node, variable in self._variables.items()
+        }
+        return self._scaled(inputs, space, scores)
+
+    def of_points(self, u: Array, values: Mapping[Node, Array], space: str) -> Array:
+        """The same from points of standard space, whose scores are known already."""
+        scores = self._box.vector.scores(u) if space == "normal" else {}
+        if space == "normal" and self._is_score.all():
+            return to_rows([scores[node] for node in self._box.inputs], len(u))
+        return np.nan_to_num(
+            self._scaled(self._inputs(values, len(u)), space, scores), posinf=0, neginf=0
+        )
+
+    def are_usable(self, inputs: Array) -> Array:
+        """Stored runs may be of other constants, or lie outside today's distributions."""
+        is_same = np.isclose(inputs, self._fixed, rtol=1e-9, atol=0) | self.varies
+        is_near = np.abs(self.of_inputs(inputs, "normal")) < _FARTHEST_SCORE
+        return (is_same & (is_near | ~self.varies)).all(axis=1)
+
+
+def _centre_and_scale(pilot: Array, far: Array) -> tuple[Array, Array]:
+    low, median, high = np.quantile(pilot, [0.16, 0.5, 0.84], axis=0)
+    spread = np.where(high > low, (high - low) / 2, far.std(axis=0))
+    return median, np.where(spread > 0, spread, 1.0)

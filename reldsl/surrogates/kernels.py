@@ -1,0 +1,44 @@
+"""Correlation functions of the squared distance between points divided by their length scales."""
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.sampling.weighted import squared_norms
+
+KERNELS = ("gaussian", "matern52", "matern32")
+_RATE = {"gaussian": 0.5, "matern52": 5.0, "matern32": 3.0}
+
+
+def squared_distances(first: Array, second: Array, factor: float = 1.0) -> Array:
+    """factor · |a - b|² for every pair, in one matrix product."""
+    left = np.column_stack([first, squared_norms(first), np.ones(len(first))])
+    right = np.column_stack([-2 * second, np.ones(len(second)), squared_norms(second)])
+    squares = left @ (factor * right).T
+    return np.abs(squares, out=squares)
+
+
+def correlation(kernel: str, first: Array, second: Array) -> Array:
+    """Works in place where it can, since prediction spends most of its time here."""
+    squares = squared_distances(first, second, _RATE[kernel])
+    if kernel == "gaussian":
+        return np.exp(np.negative(squares, out=squares), out=squares)
+    s = np.sqrt(squares)
+    squares *= 1 / 3 if kernel == "matern52" else 0.0
+    squares += s
+    squares += 1
+    squares *= np.exp(np.negative(s, out=s), out=s)
+    return squares
+
+
+def correlation_and_decay(kernel: str, first: Array, second: Array) -> tuple[Array, Array]:
+    """R and D = -2 dR/d(r²), so that the gradient of R in `first` is -D · (first - second)."""
+    squares = squared_distances(first, second, _RATE[kernel])
+    if kernel == "gaussian":
+        values = np.exp(-squares)
+        return values, values
+    s = np.sqrt(squares)
+    falling = np.exp(-s)
+    rising = (1 + s) * falling
+    if kernel == "matern32":
+        return rising, 3 * falling
+    return rising + squares * falling / 3, 5 / 3 * rising

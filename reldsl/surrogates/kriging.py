@@ -1,0 +1,186 @@
+"""Kriging: the one Gaussian process regression behind every engine."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import minimize
+
+from reldsl.arrays import Array
+from reldsl.sampling.weighted import squared_norms
+from reldsl.surrogates.kernels import correlation, correlation_and_decay
+from reldsl.surrogates.likelihood import LEAST_NUGGET, Factors, factorise, gradient
+from reldsl.surrogates.trends import Trend
+from reldsl.threads import core_count, map_on_cores
+
+# Correlations computed at once: few enough to stay in the processor's cache.
+_BLOCK_VALUES = 40_000
+_SCALE_BOUNDS = (np.log(0.05), np.log(1000.0))
+_NUGGET_BOUNDS = (np.log(LEAST_NUGGET), np.log(0.1))
+# Simulators repeat themselves exactly, so noise must earn its place.
+_NUGGET_PENALTY = 0.3
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """Length scales of the inputs and then of the trend's directions."""
+
+    scales: Array
+    nugget: float = LEAST_NUGGET
+    # Of the standardised response; estimated if None.
+    variance: float | None = None
+
+
+def level_and_spread(y: Array) -> tuple[float, float]:
+    return float(y.mean()), float(y.std()) or abs(float(y[0])) or 1.0
+
+
+def _coordinates(x: Array, trend: Trend) -> Array:
+    return x if trend.directions is None else np.column_stack([x, x @ trend.directions])
+
+
+class Kriging:
+    """Inputs are expected at about unit scale; the response may have any units."""
+
+    def __init__(
+        self, x: Array, y: Array, kernel: str, trend: Trend, hyper: Hyperparameters
+    ) -> None:
+        self.kernel, self.trend, self.hyper = kernel, trend, hyper
+        self.level, self.spread = level_and_spread(y)
+        self._scaled = self._scale(x)
+        self._standard = (y - self.level) / self.spread
+        self.factors: Factors = factorise(
+            kernel, self._scaled, trend.basis(x), self._standard, hyper.nugget, hyper.variance
+        )
+
+    @staticmethod
+    def fit(
+        x: Array,
+        y: Array,
+        kernel: str,
+        trend: Trend,
+        start: Hyperparameters | None = None,
+        steps: int = 30,
+    ) -> "Kriging":
+        """Maximum posterior density of the length scales and the nugget, from a warm `start`."""
+        level, spread = level_and_spread(y)
+        standard, basis, coordinates = (y - level) / spread, trend.basis(x), _coordinates(x, trend)
+        dimension, count = x.shape[1], coordinates.shape[1]
+
+        def loss(logs: Array) -> tuple[float, Array]:
+            scaled = coordinates * np.exp(-logs[:-1])
+            factors = factorise(kernel, scaled, basis, standard, float(np.exp(logs[-1])))
+            penalty, slope = _penalty(logs, dimension)
+            value = penalty - factors.log_likelihood
+            return value / len(y) ** 0.5, (slope - gradient(factors, scaled)) / len(y) ** 0.5
+
+        logs = np.append(np.log(_usual_scales(dimension, count)), _NUGGET_BOUNDS[0])
+        if start is not None:
+            shared = count if len(start.scales) == count else dimension
+            logs[:shared], logs[-1] = np.log(start.scales[:shared]), np.log(start.nugget)
+        bounds = [_SCALE_BOUNDS] * count + [_NUGGET_BOUNDS]
+        options = {"maxfun": steps, "maxiter": steps, "maxls": 6, "ftol": 1e-4, "gtol": 1e-2}
+        if steps:
+            logs = minimize(
+                loss, logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            ).x
+        best = np.exp(logs)
+        return Kriging(x, y, kernel, trend, Hyperparameters(best[:-1], float(best[-1])))
+
+    def _scale(self, x: Array) -> Array:
+        return _coordinates(x, self.trend) / self.hyper.scales
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        f = self.factors
+        along = (f.inverse @ self._standard) @ f.left
+        return (along * f.singular / (f.variance + f.singular**2)) @ f.right[: len(along)]
+
+    @cached_property
+    def _trend_error(self) -> tuple[Array, Array]:
+        """A and B such that the trend adds the variance σ² |f A - (L⁻¹ r)ᵀ B|²."""
+        f = self.factors
+        singular = np.pad(f.singular, (0, len(f.right) - len(f.singular)))
+        by_basis = f.right.T / np.sqrt(f.variance + singular**2)
+        return by_basis, (f.left * f.singular) @ f.right[: len(f.singular)] @ by_basis
+
+    def _parts(self, x: Array, with_variance: bool) -> tuple[Array, Array, Array]:
+        """The standardised mean, what the runs explain, and what the trend leaves open."""
+        near, basis = correlation(self.kernel, self._scale(x), self._scaled), self.trend.basis(x)
+        mean = near @ self.factors.weights + basis @ self._coefficients
+        if not with_variance:
+            return mean, mean, mean
+        explained = near @ self.factors.inverse.T
+        return mean, explained, basis @ self._trend_error[0] - explained @ self._trend_error[1]
+
+    def _in_blocks(self, x: Array, with_variance: bool) -> Array:
+        size = max(64, _BLOCK_VALUES // len(self._scaled))
+        results = np.empty((1 + with_variance, len(x)))
+
+        def lane(starts: Array) -> None:
+            for start in starts:
+                rows = slice(start, start + size)
+                results[0, rows], explained, left_open = self._parts(x[rows], with_variance)
+                if with_variance:
+                    results[1, rows] = squared_norms(left_open) - squared_norms(explained)
+
+        starts = np.arange(0, len(x), size)
+        map_on_cores(lane, np.array_split(starts, core_count()) if len(starts) > 32 else [starts])
+        return results
+
+    def mean(self, x: Array) -> Array:
+        return self.level + self.spread * self._in_blocks(x, False)[0]
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        """Mean and variance."""
+        mean, change = self._in_blocks(x, True)
+        share = np.maximum(1 + change, 0.0) + self.factors.nugget
+        return self.level + self.spread * mean, self.spread**2 * self.factors.variance * share
+
+    def covariance(self, x: Array) -> Array:
+        _, explained, left_open = self._parts(x, True)
+        scaled = self._scale(x)
+        share = correlation(self.kernel, scaled, scaled)
+        share.flat[:: len(x) + 1] = 1 + self.factors.nugget
+        share += left_open @ left_open.T - explained @ explained.T
+        return self.spread**2 * self.factors.variance * share
+
+    def mean_gradient(self, x: Array) -> Array:
+        """Shape (points, inputs). The trend is differenced, which is exact up to quadratics."""
+        scaled, dimension = self._scale(x), x.shape[1]
+        pull = correlation_and_decay(self.kernel, scaled, self._scaled)[1] * self.factors.weights
+        slopes = (pull @ self._scaled - pull.sum(axis=1)[:, None] * scaled) / self.hyper.scales
+        slopes = slopes @ _coordinates(np.eye(dimension), self.trend).T
+        for axis, shift in enumerate(1e-4 * np.eye(dimension)):
+            change = self.trend.basis(x + shift) - self.trend.basis(x - shift)
+            slopes[:, axis] += change @ self._coefficients / 2e-4
+        return self.spread * slopes
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each run less its prediction from the others, and that prediction's variance."""
+        f = self.factors
+        across = f.inverse - f.left @ (f.left.T @ f.inverse)
+        kept = f.variance / (f.variance + f.singular**2)
+        diagonal = squared_norms(across.T) + (f.inverse.T @ f.left) ** 2 @ kept
+        return self.spread * f.weights / diagonal, self.spread**2 * f.variance / diagonal
+
+
+def _usual_scales(dimension: int, count: int) -> Array:
+    """About the distance between two runs; along a single direction that is far less."""
+    return np.append(np.full(dimension, 2.5 * np.sqrt(dimension)), np.full(count - dimension, 4.0))
+
+
+def _penalty(logs: Array, dimension: int) -> tuple[float, Array]:
+    """Minus the log prior and its gradient: the inputs' scales are alike, but a few may differ much."""
+    offsets = logs[:-1] - np.log(_usual_scales(dimension, len(logs) - 1))
+    common = offsets[:dimension].mean()
+    offsets[:dimension] -= common
+    slope = 3 * offsets / (2 + offsets**2)
+    slope[:dimension] += common / (2.0 * dimension) - slope[:dimension].mean()
+    penalty = 1.5 * np.log1p(offsets**2 / 2).sum() + common**2 / 4.0
+    penalty += _NUGGET_PENALTY * (logs[-1] - _NUGGET_BOUNDS[0])
+    return float(penalty), np.append(slope, _NUGGET_PENALTY)
+
+
+def log_prior(kriging: Kriging, dimension: int) -> float:
+    return -_penalty(np.log(np.append(kriging.hyper.scales, kriging.hyper.nugget)), dimension)[0]

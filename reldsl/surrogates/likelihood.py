@@ -1,0 +1,120 @@
+"""The likelihood of a Kriging model, with the trend's coefficients integrated out.
+
+y = F β + Z, with β ~ N(0, I) and Z of covariance σ² (R + η I). A proper prior on β, unlike plain
+restricted likelihood, also works with fewer runs than terms and lets trends be compared.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from reldsl.arrays import Array
+from reldsl.surrogates.kernels import correlation_and_decay
+
+LEAST_NUGGET = 1e-10
+_LOG_VARIANCES = np.linspace(np.log(1e-13), np.log(1e5), 100)
+# A weak prior on log σ², for when the trend leaves no runs to estimate it from.
+_USUAL_LOG_VARIANCE, _LOG_VARIANCE_SPREAD = np.log(0.1), 6.0
+
+
+@dataclass(frozen=True)
+class Factors:
+    """With R + η I = L Lᵀ and L⁻¹ F = U diag(singular) Vᵀ."""
+
+    inverse: Array
+    left: Array
+    singular: Array
+    right: Array
+    variance: float
+    nugget: float
+    # Q = σ² (covariance of y)⁻¹, and Q y.
+    precision: Array
+    weights: Array
+    log_likelihood: float
+    decay: Array
+
+    @property
+    def free(self) -> float:
+        """The number of runs that the trend has not used up."""
+        return float(
+            len(self.weights) - (self.singular**2 / (self.variance + self.singular**2)).sum()
+        )
+
+
+def factorise(
+    kernel: str, scaled: Array, basis: Array, y: Array, nugget: float, variance: float | None = None
+) -> Factors:
+    count = len(y)
+    matrix, decay = correlation_and_decay(kernel, scaled, scaled)
+    matrix = matrix.copy() if matrix is decay else matrix
+    while True:
+        matrix.flat[:: count + 1] = 1 + nugget
+        lower, failed = lapack.dpotrf(matrix, lower=True)
+        if not failed:
+            break
+        if nugget >= 1:
+            raise np.linalg.LinAlgError("the correlation matrix is not finite")
+        nugget *= 10
+    inverse = lapack.dtrtri(lower, lower=True)[0]
+    left, singular, right = _svd(inverse @ basis)
+    whitened = inverse @ y
+    along = whitened @ left
+    rest = whitened - left @ along
+    log_variance, deviance = _best_variance(
+        singular**2, along**2, count - len(singular), rest @ rest, variance
+    )
+    variance = float(np.exp(log_variance))
+    taken = singular**2 / (variance + singular**2)
+    projected = inverse.T @ left
+    precision = inverse.T @ inverse - (projected * taken) @ projected.T
+    weights = inverse.T @ (rest + left @ (along * variance / (variance + singular**2)))
+    log_likelihood = -deviance / 2 - float(np.log(lower.diagonal()).sum())
+    return Factors(
+        inverse, left, singular, right, variance, nugget, precision, weights, log_likelihood, decay
+    )
+
+
+def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    is_wide = matrix.shape[1] > len(matrix)
+    left, singular, right, failed = lapack.dgesdd(matrix, full_matrices=is_wide)
+    if failed:
+        left, singular, right, _ = lapack.dgesvd(matrix, full_matrices=is_wide)
+    return left, singular, right
+
+
+def _best_variance(
+    strengths: Array, along: Array, others: int, rest: float, fixed: float | None
+) -> tuple[float, float]:
+    """log σ² and the deviance there: the best of a grid, finished by Newton's method."""
+
+    def deviance(logs: Array) -> Array:
+        totals = np.exp(logs)[:, None] + strengths
+        prior = ((logs - _USUAL_LOG_VARIANCE) / _LOG_VARIANCE_SPREAD) ** 2
+        return (
+            (np.log(totals) + along / totals).sum(axis=1)
+            + others * logs
+            + rest * np.exp(-logs)
+            + prior
+        )
+
+    if fixed is not None:
+        return float(np.log(fixed)), float(deviance(np.log([fixed]))[0])
+    best = _LOG_VARIANCES[deviance(_LOG_VARIANCES).argmin()]
+    for width in (0.05, 0.002):
+        below, at, above = deviance(best + np.array([-width, 0, width]))
+        step = width * (below - above) / (2 * max(below + above - 2 * at, 1e-12))
+        best = min(max(best + min(max(step, -0.3), 0.3), _LOG_VARIANCES[0]), _LOG_VARIANCES[-1])
+    return float(best), float(deviance(np.array([best]))[0])
+
+
+def gradient(factors: Factors, scaled: Array) -> Array:
+    """Of the log likelihood, by each log length scale and then by the log nugget."""
+    sensitivity = np.outer(factors.weights, factors.weights / factors.variance) - factors.precision
+    by_nugget = factors.nugget * sensitivity.trace() / 2
+    sensitivity *= factors.decay
+    sensitivity.flat[:: len(scaled) + 1] = 0
+    by_scale = sensitivity.sum(axis=1) @ scaled**2 - np.einsum(
+        "ij,ij->j", scaled, sensitivity @ scaled
+    )
+    return np.append(by_scale, by_nugget)

@@ -1,0 +1,200 @@
+"""Chooses kernel, input space, trend and warp for one output, and keeps them up to date."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.surrogates.kriging import Hyperparameters, Kriging, level_and_spread, log_prior
+from reldsl.surrogates.pieces import Pieces, fit_pieces
+from reldsl.surrogates.ridges import fit_index, fit_squares
+from reldsl.surrogates.trends import Polynomial, Trend
+from reldsl.surrogates.warps import Warp, plain_log, shifted_log
+
+_POLYNOMIALS = ("constant", "linear", "radial", "quadratic", "full")
+# The polynomial of each piece, and whether the response is their least or their greatest.
+_PIECES = {
+    f"{name} {kind}": (kind, sign)
+    for name, sign in (("least", 1.0), ("greatest", -1.0))
+    for kind in ("linear", "curved")
+}
+_TRENDS = (*_POLYNOMIALS, "index", "squares", *_PIECES)
+_MAX_FULL_TERMS = 300
+# Below this part of the response's spread, the trend alone reproduces the runs.
+_EXACT_DEVIATION = 1e-5
+_GROWTH_BETWEEN_REVIEWS = 1.12
+_FINALISTS = 3
+# Shapes are searched for, so a good score can be luck; this is their handicap in log density.
+_HANDICAP = 3.0
+
+
+class Recipe(NamedTuple):
+    kernel: str
+    space: str
+    trend: str
+    warp: str
+
+
+@dataclass(frozen=True)
+class Fitted:
+    recipe: Recipe
+    warp: Warp
+    kriging: Kriging
+    score: float
+
+    @property
+    def is_exact(self) -> bool:
+        factors = self.kriging.factors
+        return factors.variance < _EXACT_DEVIATION**2 and factors.free > 1.5
+
+
+class Selector:
+    def __init__(self, kernel: str, trend: str, rng: np.random.Generator) -> None:
+        """Either may be `auto`."""
+        self._kernels = ("matern52", "gaussian") if kernel == "auto" else (kernel,)
+        self._trends = _TRENDS if trend == "auto" else (trend,)
+        self._rng = rng
+        self._recipe = Recipe(
+            self._kernels[0], "normal", "linear" if trend == "auto" else trend, "none"
+        )
+        self._best: Fitted | None = None
+        self._reviewed_at = 0
+        self._starts: dict[tuple[str, str], Hyperparameters] = {}
+        self._shapes: dict[tuple[str, str, str], Any] = {}
+        self._fresh: dict[tuple[str, str, str], tuple[Warp, Trend] | None] = {}
+
+    def fit(self, spaces: Mapping[str, Array], y: Array, review: bool) -> Fitted:
+        """Refits the last choice, and reviews the choice when asked or when the runs have grown."""
+        self._spaces, self._y, self._fresh = spaces, y, {}
+        fallback = self._recipe._replace(
+            trend=self._trends[min(1, len(self._trends) - 1)], warp="none"
+        )
+        best = self._try(self._recipe, steps=12) or self._try(fallback, steps=12)
+        assert best is not None
+        is_due = review or len(y) >= _GROWTH_BETWEEN_REVIEWS * self._reviewed_at
+        if not best.is_exact and (is_due or (self._best is not None and self._best.is_exact)):
+            self._reviewed_at = len(y)
+            best = self._review(best)
+        self._best, self._recipe = best, best.recipe
+        return best
+
+    def _review(self, best: Fitted) -> Fitted:
+        """Every rival gets a quick look at known length scales, and the best few a proper fit."""
+        recipe = best.recipe
+        plain = recipe._replace(trend=recipe.trend if recipe.trend in _POLYNOMIALS else "linear")
+        rivals = [recipe._replace(trend=trend, warp="none") for trend in self._trends]
+        rivals += [
+            plain._replace(space=space, warp=warp, trend=trend)
+            for space in self._spaces
+            for warp in ("none", "log", "shifted")
+            for trend in {plain.trend: 0, "linear": 0, "quadratic": 0}
+            if trend in self._trends
+        ]
+        rivals += [recipe._replace(space=space) for space in self._spaces]
+        looks = []
+        for rival in dict.fromkeys(rivals):
+            if rival != recipe and (look := self._try(rival, steps=0)):
+                looks.append(look)
+                if look.is_exact and look.score > best.score:
+                    break
+        for look in sorted(looks, key=lambda look: -look.score)[:_FINALISTS]:
+            best = _better(best, self._try(look.recipe, steps=15))
+        if not best.is_exact:
+            for kernel in self._kernels:
+                is_same = kernel == best.recipe.kernel
+                # A cold start now and then, in case the warm ones have stayed on a poor peak.
+                start = self._cold_start(best) if is_same else None
+                best = _better(best, self._try(best.recipe._replace(kernel=kernel), 20, start))
+        self._remember(best)
+        return best
+
+    def _cold_start(self, best: Fitted) -> Hyperparameters:
+        scales = best.kriging.hyper.scales
+        size = np.sqrt(len(scales)) * self._rng.choice([0.4, 1.5, 6.0])
+        return Hyperparameters(np.full(len(scales), size), self._rng.choice([1e-9, 1e-4]))
+
+    def _remember(self, fitted: Fitted) -> None:
+        self._starts[fitted.recipe.kernel, fitted.recipe.trend] = fitted.kriging.hyper
+
+    def _try(
+        self, recipe: Recipe, steps: int, start: Hyperparameters | None = None
+    ) -> Fitted | None:
+        shape = recipe.space, recipe.trend, recipe.warp
+        if shape not in self._fresh:
+            self._fresh[shape] = self._shape(recipe)
+        if (found := self._fresh[shape]) is None:
+            return None
+        (warp, trend), x = found, self._spaces[recipe.space]
+        start = start or self._starts.get((recipe.kernel, recipe.trend))
+        kriging = Kriging.fit(x, warp.forward(self._y), recipe.kernel, trend, start, steps)
+        score = _score(kriging, warp.log_slopes(self._y), x.shape[1])
+        score -= _HANDICAP * ((recipe.trend not in _POLYNOMIALS) + (recipe.warp == "shifted"))
+        fitted = Fitted(recipe, warp, kriging, score)
+        if steps:
+            self._remember(fitted)
+        return fitted
+
+    def _shape(self, recipe: Recipe) -> tuple[Warp, Trend] | None:
+        x, y = self._spaces[recipe.space], self._y
+        warp = (
+            Warp()
+            if recipe.warp == "none"
+            else plain_log(y)
+            if recipe.warp == "log"
+            else shifted_log(x, y)
+        )
+        if warp is None:
+            return None
+        level, spread = level_and_spread(warp.forward(y))
+        key = recipe.space, recipe.trend, recipe.warp
+        trend = self._trend(
+            recipe.trend, x, (warp.forward(y) - level) / spread, self._shapes.get(key)
+        )
+        self._shapes[key] = trend
+        return None if trend is None else (warp, trend)
+
+    def _trend(self, name: str, x: Array, y: Array, last: Any) -> Trend | None:
+        count, dimension = x.shape
+        if name in _POLYNOMIALS:
+            most = min(count - 2, _MAX_FULL_TERMS if name == "full" else count)
+            is_usual = name in ("constant", "linear") or len(self._trends) == 1
+            terms = (
+                (dimension + 1) * (dimension + 2) // 2
+                if name == "full"
+                else Polynomial(name).terms(dimension)
+            )
+            return Polynomial(name) if is_usual or terms <= most else None
+        if count < dimension + 5 or not y.any():
+            return None
+        if name == "index":
+            return fit_index(x, y, last) if dimension > 1 else None
+        if name == "squares":
+            return fit_squares(x, y, last) if dimension > 2 else None
+        kind, sign = _PIECES[name]
+        if kind == "curved":
+            kind = "full" if dimension <= 4 else "radial"
+        pieces: Pieces | None = fit_pieces(x, y, Polynomial(kind), sign, last, self._rng)
+        return pieces
+
+
+def _better(incumbent: Fitted, rival: Fitted | None) -> Fitted:
+    return rival if rival is not None and rival.score > incumbent.score else incumbent
+
+
+def _score(kriging: Kriging, log_slopes: Array, dimension: int) -> float:
+    """Leave-one-out log density, averaged with the marginal likelihood.
+
+    Leave-one-out alone rewards a trend that has almost as many terms as there are runs, because
+    its few free residuals are then counted once for each run.
+    """
+    residuals, variances = kriging.leave_one_out()
+    count, factors = len(residuals), kriging.factors
+    change_of_units = log_slopes.sum()
+    held_out = (
+        -(np.log(variances) + np.minimum(residuals**2 / variances, 25)).sum() / 2 + change_of_units
+    )
+    evidence = factors.log_likelihood - count * np.log(kriging.spread) + change_of_units
+    trust = 0.5 * np.clip((factors.free - 2) / count, 0, 1)
+    return float(trust * held_out + (1 - trust) * evidence + log_prior(kriging, dimension))

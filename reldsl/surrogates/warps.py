@@ -1,0 +1,57 @@
+"""Logarithms of a response: a product of many factors is a plane in them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from reldsl.arrays import Array
+from reldsl.surrogates.trends import Polynomial
+
+
+@dataclass(frozen=True)
+class Warp:
+    """sign · log(sign · (y - bound)), which rises with y; or y itself if the sign is 0."""
+
+    sign: float = 0.0
+    bound: float = 0.0
+
+    def forward(self, y: Array) -> Array:
+        return self.sign * np.log(self.sign * (y - self.bound)) if self.sign else y
+
+    def back(self, warped: Array) -> Array:
+        if not self.sign:
+            return warped
+        return self.bound + self.sign * np.exp(np.minimum(self.sign * warped, 600))
+
+    def log_slopes(self, y: Array) -> Array:
+        return -np.log(self.sign * (y - self.bound)) if self.sign else np.zeros(len(y))
+
+
+def plain_log(y: Array) -> Warp | None:
+    return Warp(float(np.sign(y[0]))) if (y > 0).all() or (y < 0).all() else None
+
+
+def shifted_log(x: Array, y: Array) -> Warp | None:
+    """The bound that makes the response most nearly a plane: a margin hides its capacity."""
+    basis = Polynomial("linear").basis(x)
+    if len(y) < basis.shape[1] + 3 or not y.std():
+        return None
+    plane = np.linalg.qr(basis)[0]
+    free = len(y) - basis.shape[1]
+
+    def warp(sign: float, log_gap: float) -> Warp:
+        edge = y.min() if sign > 0 else y.max()
+        return Warp(sign, float(edge - sign * np.exp(log_gap) * (y.std() + 1e-6 * abs(edge))))
+
+    def misfit(candidate: Warp) -> float:
+        warped = candidate.forward(y)
+        rest = warped - plane @ (warped @ plane)
+        return free * (np.log(rest @ rest + 1e-300) - 2 * candidate.log_slopes(y).mean())
+
+    grid = [(sign, gap) for sign in (1.0, -1.0) for gap in np.arange(-15.0, 4.0)]
+    sign, gap = min(grid, key=lambda pair: misfit(warp(*pair)))
+    found = minimize_scalar(
+        lambda gap: misfit(warp(sign, gap)), bounds=(gap - 1, gap + 1), options={"xatol": 1e-7}
+    )
+    return warp(sign, found.x) if found.fun < misfit(Warp()) - 6 else None

@@ -1,6 +1,7 @@
 """Engines on the published problems, hidden behind a simulator: calls, error and coverage.
 
-Name a problem as ENGINE/PROBLEM, or an engine alone for all of its problems.
+Name a problem as ENGINE/PROBLEM, an engine alone for all of its problems, or
+ENGINE/awkward for made-up problems that no learnt trend matches.
 """
 
 import re
@@ -71,7 +72,7 @@ def hidden(case: problems.Case, each_limit: bool = False, sign_only: bool = Fals
 
 
 def trial(method: str, name: str, seed: int, solver: dict[str, Any]) -> study.Trial:
-    case = problems.published()[name.removesuffix("+outputs")]
+    case = problems.published().get(name.removesuffix("+outputs")) or problems.awkward()[name]
     model = hidden(case, name.endswith("+outputs"), sign_only=method == "agpc_is")
     return study.Trial.of(model.solve(method=method, seed=seed, cache=False, **solver), case.pf)
 
@@ -81,7 +82,8 @@ def main() -> None:
     pairs = []
     for entry in options.names or GOALS:
         method, _, name = entry.partition("/")
-        pairs += [(method, problem) for problem in ([name] if name else GOALS[method])]
+        names = problems.awkward() if name == "awkward" else [name] if name else GOALS[method]
+        pairs += [(method, problem) for problem in names]
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     tasks = [(*pair, seed, options.solver) for pair in pairs for seed in seeds]
     trials = iter(study.run_all(trial, tasks, options.jobs))

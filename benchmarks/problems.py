@@ -1,7 +1,9 @@
 """Problems with known answers: the published ones in models/, and hard formulas."""
 
 import re
+import textwrap
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -112,3 +114,52 @@ def hard() -> dict[str, Case]:
         name: Case(name, f"x[{size}] ~ {STANDARD}\nlimit g fails when {event}\n", float(pf))
         for name, (size, event, pf) in events.items()
     }
+
+
+@cache
+def awkward() -> dict[str, Case]:
+    """Black boxes that none of the learnt trends matches. Their pf is sampled to 0.3 %."""
+    mixed = """
+        R[4] ~ LogNormal(mean = [10, 11, 12, 10], cov = 0.12)
+        S[3] ~ Gumbel(mean = 3, cov = 0.2)
+        W ~ Weibull(mean = 1, cov = 0.15)
+    """
+    events = {
+        "curved_modes": (
+            mixed,
+            "min(R[1] - W * S[1] - S[2] * 0.5, R[2] * R[3] / 10 - S[2] * S[3] / 2.2, 4 * (R[4] - 1.6 * S[3]))",
+        ),
+        "interaction": (
+            mixed,
+            "1 - (S[1] * W / R[1])^2 - (S[2] / R[2])^1.5 - S[3] / (R[3] + R[4])",
+        ),
+        "resonance": (mixed, "R[1] - S[1] / sqrt((1 - (W / 1.6)^2)^2 + 0.1)"),
+        "plane_and_island": (2, "min(3.5 - x[1], sqrt((x[1] + 2)^2 + (x[2] - 2.2)^2) - 0.5)"),
+        "bump": (
+            3,
+            "4 - x[1] - 0.1 * x[2]^2 - 8 * exp(-((x[1] + 1)^2 + (x[2] - 3)^2 + x[3]^2) / 2)",
+        ),
+        "diamond": (4, "8.5 - sum(abs(x))"),
+        "corner_3": (6, "max(2 - x[1], 1.5 - x[2] + 0.2 * x[4]^2, 5 * (1.2 - x[3] - 0.3 * x[5]))"),
+        "hyperbola_12": (12, "7 - x[1] * x[2] - 0.1 * sum(x[3:12])"),
+        "cubic_8": (8, "9 - sum(x) / 2 - 0.1 * sum(x^3)"),
+        "steep_curved_15": (
+            15,
+            "min(3.6 - sum(x) / sqrt(15) + 0.05 * x[1]^2, 6 * (3.7 + x[2] - 0.1 * x[3]^2))",
+        ),
+        "ripples": (5, "3.4 - x[1] + 0.3 * sin(2 * x[2]) + 0.2 * cos(x[3] * x[4]) + 0.1 * x[5]"),
+        "rounded": (mixed, "floor(100 * (R[1] * W - S[1] - 0.3 * S[2]) + 0.5) / 100 + 0.005"),
+        "jump": (3, "if x[1] + 0.2 * x[2]^2 + 0.5 * x[3] > 3.6 then -2 - x[2]^2 else 5 - x[1]"),
+        "staircase": (2, "3.5 - floor(x[1] + 0.3 * x[2])"),
+        "noisy": (4, "3.2 - x[1] - 0.3 * x[2] * x[3] + 0.02 * sin(1e4 * sum(x))"),
+    }
+    cases = {}
+    for name, (variables, margin) in events.items():
+        lines = (
+            f"x[{variables}] ~ {STANDARD}"
+            if isinstance(variables, int)
+            else textwrap.dedent(variables)
+        )
+        text = f"{lines}\nlimit g fails when ({margin}) <= 0\n"
+        cases[name] = Case(name, text, reldsl.compile(text).solve(target_cov=0.003).pf)
+    return cases

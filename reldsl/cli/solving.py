@@ -22,7 +22,7 @@ def solve(request: Request, as_json: bool, report: Path | None) -> Status:
     if report:
         from reldsl.report.page import solve_page
 
-        write_text(report, solve_page(model._compiled, result.to_dict(), result._scene))
+        write_text(report, solve_page(model._compiled.problem, result.to_dict(), result._scene))
     return _status([result])
 
 
@@ -51,7 +51,7 @@ def sweep(
     if report:
         from reldsl.report.page import sweep_page
 
-        write_text(report, sweep_page(model._compiled, name, rows))
+        write_text(report, sweep_page(model._compiled.problem, name, rows))
     return _status(results)
 
 

@@ -191,11 +191,9 @@ def _vector(scope: Scope, vector: tree.Vector, nodes: list[Node]) -> Node:
     text = scope.source.text
     commas = [decimal_comma(text, item.span.start) for item in vector.items[1:]]
     is_spaced = [text[item.span.start - 1].isspace() for item in vector.items[1:]]
-    if any(is_spaced) and (comma := next(filter(None, commas), None)):
-        # In [1,5, 2,5] some commas separate and some do not. Guessing would give a wrong number.
-        is_alternating = not any(a and b for a, b in pairwise(commas))
-        if is_alternating:
-            raise Fault(comma.message, f"{comma.help}; between two values write ', '", comma.span)
+    if any(is_spaced) and (comma := next(filter(None, commas), None)) and comma.span:
+        message = f"this is read as two of the vector's {len(nodes)} values"
+        scope.warn(comma.span, message, f"if it has a decimal comma, {comma.help}")
     return apply("vector", *nodes, span=vector.span)
 
 

@@ -47,19 +47,24 @@ def learn(loop: Loop, settings: Settings, rng: np.random.Generator) -> Iterator[
 
 
 class _Labels:
+    sees_values = False
+
     def __init__(self, kind: str, dimension: int) -> None:
         self._fitter = PropagationFitter(dimension) if kind == "ep" else LaplaceFitter(dimension)
 
     def fit(self, runs: Runs, review: bool) -> Classifier | None:
         known = runs.labelled
         labels = np.where(known.margins > 0, 1.0, -1.0)
-        return self._fitter.fit(known.u, labels) if len(set(labels)) == 2 else None
+        return self._fitter.fit(known.u, labels, review) if len(set(labels)) == 2 else None
 
     def note(self, new: Runs, mean: Array, std: Array) -> Array:
         return ((new.margins <= 0) != (mean <= 0)) & (np.abs(mean) > std)
 
     def obstacle(self, runs: Runs) -> str:
         return ""
+
+    def wanted(self, runs: Runs) -> Array:
+        return runs.u[:0]
 
     def is_suspect(self, runs: Runs, point: Array) -> bool:
         """A label has no slope to follow."""

@@ -111,7 +111,7 @@ class _Strategy(PaperStrategy):
             return None
         cov = float(np.sqrt((1 - failures / count) / max(failures, 1)))
         estimate = replace(survey.estimate(failures / count, cov), failures=Weighted.evenly(kept))
-        if cov < 0.95 * self.settings.target_cov and failures:
+        if cov < 0.8 * self.settings.target_cov and failures:
             return estimate
         return estimate.ended(
             "pool",

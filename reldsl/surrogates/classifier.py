@@ -74,7 +74,7 @@ class PropagationFitter:
         self._scale = 3.0 * np.sqrt(dimension)
         self._sites: Sites | None = None
 
-    def fit(self, u: Array, labels: Array) -> Classifier:
+    def fit(self, u: Array, labels: Array, review: bool) -> Classifier:
         """`labels` are 1 for safe and -1 for failed; earlier runs keep their places."""
 
         def attempt(scale: float) -> tuple[float, Array, Sites]:
@@ -82,6 +82,12 @@ class PropagationFitter:
             return scale, prior, propagate(prior, labels, self._sites)
 
         best = attempt(self._scale)
+        if review:
+            # The product has several peaks when the boundary is intricate.
+            leaps = [
+                attempt(scale) for scale in (best[0] / 3, best[0] / 9) if scale > self._bounds[0]
+            ]
+            best = max([best, *leaps], key=lambda tried: tried[2].score)
         for factor in (1 / _SCALE_STEP, _SCALE_STEP):
             for _ in range(4):
                 if not self._bounds[0] < best[0] * factor < self._bounds[1]:
@@ -106,7 +112,7 @@ class LaplaceFitter:
         bounds = _SCALE_BOUNDS[0], _SCALE_BOUNDS[1] * np.sqrt(dimension)
         self._kernel = ConstantKernel(1e4, (1e2, 1e6)) * RBF(3.0 * np.sqrt(dimension), bounds)
 
-    def fit(self, u: Array, labels: Array) -> Classifier:
+    def fit(self, u: Array, labels: Array, review: bool) -> Classifier:
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.gaussian_process import GaussianProcessClassifier
 

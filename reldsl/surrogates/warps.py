@@ -35,7 +35,8 @@ def plain_log(y: Array) -> Warp | None:
 def shifted_log(x: Array, y: Array) -> Warp | None:
     """The bound that makes the response most nearly a plane: a margin hides its capacity."""
     basis = Polynomial("linear").basis(x)
-    if len(y) < basis.shape[1] + 3 or not y.std():
+    # Ties at an end would pull the bound onto them, where the likelihood is infinite.
+    if len(y) < basis.shape[1] + 3 or max((y == y.min()).sum(), (y == y.max()).sum()) > 1:
         return None
     plane = np.linalg.qr(basis)[0]
     free = len(y) - basis.shape[1]

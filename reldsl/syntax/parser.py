@@ -66,6 +66,7 @@ def parse(source: Source) -> Parsed:
                     parser.feed_token(token)
                 elif not skipping:
                     statements.append(parser.feed_eof(seen[-1]))
+                    errors += _paired_numbers(source, seen)
             except UnexpectedToken as error:
                 fault = _explain(source.text, seen, token, error.expected)
                 errors.append(source.diagnose(fault.span, fault.message, fault.help))
@@ -98,6 +99,19 @@ def decimal_comma(text: str, at: int) -> Fault | None:
                 Span(start + match.start(), start + match.end()),
             )
     return None
+
+
+def _paired_numbers(source: Source, seen: list[Token]) -> list[Diagnostic]:
+    """[1,5, 2,5] would parse, but as four values where two were meant."""
+    start = span_of(seen[0]).start
+    code = re.sub(
+        r"""#.*|".*?"|'.*?'""",
+        lambda m: " " * len(m[0]),
+        source.text[start : span_of(seen[-1]).end],
+    )
+    found = re.search(r"\[\s*[-−]?\d+(,)\d+(,\s+[-−]?\d+,\d+)+\s*\]", code)
+    fault = found and decimal_comma(source.text, start + found.start(1))
+    return [source.diagnose(fault.span, fault.message, fault.help)] if fault else []
 
 
 def _explain(text: str, seen: list[Token], token: Token | None, expected: set[str]) -> Fault:

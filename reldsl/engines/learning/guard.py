@@ -10,29 +10,38 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from reldsl.arrays import Array
+from reldsl.arrays import Array, PointFunction
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import Runs
 from reldsl.sampling.designs import farthest_first
 from reldsl.sampling.weighted import squared_norms, systematic
 
-# A region matters from this share of pf.
-_SHARE = 0.1
+# A region matters from a share of pf of this many times target_cov.
+_SHARE = 2.5
 _UNTESTED = 0.08
 _PLANES = 1500
 _CANDIDATES = 400
 _MAX_PROBES = 16
 _CONFIRMATIONS = 3
+_WIDEST_GAP = {1: 0.8, 2: 1.5, 3: 2.0, 4: 2.6}
+_MAX_FILLERS = 12
 _MAX_PURSUITS = 5
 _STENCIL_STEP = 0.7
 _SHOCK = 10.0
 
 
 class Guard:
-    def __init__(self, dimension: int, rng: np.random.Generator) -> None:
-        self._dimension, self._rng = dimension, rng
+    def __init__(
+        self, dimension: int, target_cov: float, sees_values: bool, rng: np.random.Generator
+    ) -> None:
+        self._dimension, self._sees_values, self._rng = dimension, sees_values, rng
+        self._share = min(_SHARE * target_cov, 0.1)
         planes = rng.standard_normal((_PLANES, dimension))
         self._planes = planes / np.linalg.norm(planes, axis=1, keepdims=True)
+        self._depths = rng.random((_PLANES, 1)) ** (1 / dimension)
+        self._filled = 0
+        # Probes lie this many times further out than the planes: each then tests about a sixth.
+        self._stretch = 0.88 * np.sqrt(dimension) if dimension > 2 else 1.12 if sees_values else 1.07
         self._confirmed_pf = 0.0
         self._suspects: list[Array] = []
         self._stencil: Array | None = None
@@ -42,9 +51,30 @@ class Guard:
 
     def checks(self, survey: Survey, runs: Runs) -> Array:
         """The runs still wanted before this survey can be believed."""
-        self._reach = float(-ndtri(_SHARE * min(survey.pf, 1 - survey.pf) + 1e-16))
-        u = runs.located
-        return np.concatenate([self._confirmations(survey, u), self.probes(u, self._reach)])
+        self._reach = float(-ndtri(self._share * min(survey.pf, 1 - survey.pf) + 1e-16))
+        u, known = runs.located, runs.labelled
+        if self._sees_values:
+            probes = self.probes(u, self._reach)
+        else:
+            # Without values, a run that fails in a known region says nothing of any other.
+            safe = np.concatenate([known.u[known.margins > 0], runs.u[np.isnan(runs.margins)]])
+            probes = self.probes(
+                safe[np.isfinite(safe).all(axis=1)], self._reach, survey.model.margin
+            )
+        wanted = np.concatenate([self._confirmations(survey, u), probes])
+        return np.concatenate([wanted, self._fillers(survey, np.concatenate([u, wanted]))])
+
+    def _fillers(self, survey: Survey, u: Array) -> Array:
+        """In a few dimensions it is cheap to leave no wide gap in which an island could lie."""
+        dimension = self._dimension
+        if dimension not in _WIDEST_GAP or self._filled >= _MAX_FILLERS:
+            return u[:0]
+        candidates = self._planes * self._reach * self._depths
+        candidates = candidates[survey.model.margin(candidates) > 0]
+        rows, distances = farthest_first(candidates, u, _MAX_FILLERS - self._filled)
+        fillers = candidates[rows][np.array(distances) > _WIDEST_GAP[dimension]]
+        self._filled += len(fillers)
+        return fillers
 
     def _confirmations(self, survey: Survey, u: Array) -> Array:
         """Points across the predicted failure region: it may be cut off by a branch unseen."""
@@ -56,25 +86,34 @@ class Guard:
         rows, distances = farthest_first(typical, u, _CONFIRMATIONS)
         return typical[rows][np.array(distances) > 0.7]
 
-    def probes(self, u: Array, reach: float) -> Array:
-        """No variable goes much beyond the distance of the planes, so the model stays sensible."""
-        untested = self._planes[(self._planes @ u.T).max(axis=1, initial=0) < reach]
-        allowed = _UNTESTED * _PLANES
+    def probes(self, u: Array, reach: float, margin: PointFunction | None = None) -> Array:
+        """With `margin`, only where that predicts no failure."""
+        # A region may curve away, so a run counts for no more planes than a probe would.
+        lengths = np.maximum(np.sqrt(squared_norms(u)) / (reach * self._stretch), 1.0)
+        untested = self._planes[(self._planes @ (u.T / lengths)).max(axis=1, initial=0) < reach]
+        allowed = _UNTESTED * _PLANES / (1 + 16 / self._dimension**2)
+        if margin is not None and len(untested):
+            untested = untested[margin(reach * untested) > 0]
         if len(untested) <= 1.5 * allowed:
             return u[:0]
-        aims = untested[self._rng.choice(len(untested), _CANDIDATES)]
-        radius = reach * max(1.25, 0.9 * np.sqrt(self._dimension))
-        limit = max(1.25 * reach * min(1.0, (3 / self._dimension) ** 0.25), reach)
-        candidates = aims * radius
-        for _ in range(4):
-            candidates = candidates.clip(-limit, limit)
-            candidates *= radius / np.linalg.norm(candidates, axis=1, keepdims=True)
-        candidates = candidates.clip(-limit, limit)
-        tests, chosen = candidates @ untested.T >= reach, []
+        candidates = self._outposts(untested[self._rng.choice(len(untested), _CANDIDATES)], reach)
+        if margin is not None:
+            candidates = np.concatenate([candidates * max(part, 1.01 / self._stretch) for part in (1, 0.85, 0.7)])
+            candidates = candidates[margin(candidates) > 0]
+        tests = candidates @ untested.T >= reach
+        chosen: list[int] = []
         while tests.shape[1] > allowed and len(chosen) < _MAX_PROBES and tests.any():
             chosen.append(int(tests.sum(axis=1).argmax()))
             tests = tests[:, ~tests[chosen[-1]]]
         return candidates[chosen]
+
+    def _outposts(self, aims: Array, reach: float) -> Array:
+        """Far enough to lie beyond many planes, with no variable much beyond the planes' distance."""
+        radius = reach * self._stretch
+        limit = reach * max(1.25 * min(1.0, (3 / self._dimension) ** 0.25), 1.0)
+        for _ in range(5):
+            aims = (aims * radius / np.linalg.norm(aims, axis=1, keepdims=True)).clip(-limit, limit)
+        return aims
 
     def bound(self, u: Array) -> float:
         """The probability beyond a plane that these runs would all miss one time in twenty."""

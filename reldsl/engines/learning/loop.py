@@ -13,9 +13,8 @@ from reldsl.engines.base import (
     no_failure,
 )
 from reldsl.engines.learning.guard import Guard
-from reldsl.engines.learning.strategy import SAMPLING_PART, Strategy
+from reldsl.engines.learning.strategy import ALLOWANCE_PART, SAMPLING_PART, Strategy
 from reldsl.engines.learning.survey import (
-    LEAST_ERROR,
     POPULATION,
     Survey,
     Surveyor,
@@ -41,6 +40,9 @@ _OUT_OF_REACH = "Sampling the surrogate cannot reach so small a target_cov: rais
 class Learner(Protocol):
     """A kind of surrogate."""
 
+    # False if it learns from pass and fail alone.
+    sees_values: bool
+
     def fit(self, runs: Runs, review: bool) -> MarginModel | None:
         """None while there is nothing to learn from."""
 
@@ -50,20 +52,26 @@ class Learner(Protocol):
     def obstacle(self, runs: Runs) -> str:
         """Why this kind of surrogate cannot go on, if it cannot."""
 
+    def wanted(self, runs: Runs) -> Array:
+        """Points that it needs to settle whether there is an obstacle."""
+
     def is_suspect(self, runs: Runs, point: Array) -> bool:
         """Whether this run is still worse than the others account for, and worth following up."""
 
 
 class Loop:
+    _guard: Guard
+
     def __init__(self, box: BlackBox, runs: Runs, rng: np.random.Generator) -> None:
         self.runs, self._box, self._rng = runs, box, rng
         self._dimension = box.vector.dimension
-        self._guard = Guard(self._dimension, rng)
         self._leads = 0
 
     def learn(self, learner: Learner, strategy: Strategy) -> Generator[Estimate, None, str]:
         """Returns the learner's obstacle, or nothing once it has yielded a last estimate."""
-        surveyor, review = Surveyor(self._dimension, self._rng), True
+        target = strategy.settings.target_cov
+        surveyor, review = Surveyor(self._dimension, ALLOWANCE_PART * target, self._rng), True
+        self._guard = Guard(self._dimension, target, learner.sees_values, self._rng)
         progress: list[tuple[int, float]] = []
         while True:
             is_last = self._box.evaluator.remaining < 1
@@ -71,9 +79,9 @@ class Loop:
             if obstacle := learner.obstacle(self.runs):
                 return obstacle
             survey = model and surveyor.survey(model, self._failed, afresh=review or is_last)
-            step: Array | Estimate = self._guard.pursuit(
-                self.runs, partial(learner.is_suspect, self.runs)
-            )
+            step: Array | Estimate = learner.wanted(self.runs)
+            if not _has_points(step):
+                step = self._guard.pursuit(self.runs, partial(learner.is_suspect, self.runs))
             has_both = 0 < len(self._failed) < len(self.runs.labelled)
             if survey is None or not 0 < survey.pf < 1 or not has_both:
                 estimate = self._unfounded(survey)
@@ -99,8 +107,8 @@ class Loop:
 
     def _step(self, survey: Survey, strategy: Strategy, surveyor: Surveyor) -> Array | Estimate:
         """The next points, or the final estimate."""
-        target, least = strategy.settings.target_cov, 1.1 * LEAST_ERROR
-        allowed = max(target * np.sqrt(1 - SAMPLING_PART**2), least)
+        target = strategy.settings.target_cov
+        allowed = target * np.sqrt(1 - SAMPLING_PART**2 - ALLOWANCE_PART**2)
         if not strategy.is_content(survey, self.runs):
             return strategy.choose(survey, self.runs)
         if survey.surrogate_cov > allowed:
@@ -117,7 +125,7 @@ class Loop:
             return estimate
         if estimate.meets(target):
             return estimate.ended("target_cov", converged=True)
-        if survey.surrogate_cov > max(target / 2, least):
+        if survey.surrogate_cov > target / 4:
             return strategy.reduce_variance(survey)
         return estimate.ended("sampling", _OUT_OF_REACH)
 

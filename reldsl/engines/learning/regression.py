@@ -8,6 +8,7 @@ import numpy as np
 from reldsl.arrays import Array
 from reldsl.engines import agpc_is
 from reldsl.engines.base import Estimate, key, one_of
+from reldsl.engines.learning.jumps import JumpTest
 from reldsl.engines.learning.loop import Loop
 from reldsl.engines.learning.start import first_runs
 from reldsl.engines.learning.strategy import LearningSettings, Strategy
@@ -20,9 +21,6 @@ from reldsl.surrogates.kernels import KERNELS
 from reldsl.surrogates.margin import KrigingFitter, KrigingMargin
 
 _RECENT = 10
-# The gap between safe and failed margins, in their spread, times the runs aimed at the boundary.
-# For a continuous response this product stays near 5.
-_JUMP = 25.0
 
 
 @dataclass(frozen=True)
@@ -71,11 +69,14 @@ def learn_with_kriging(
 
 
 class _Regression:
+    sees_values = True
+
     def __init__(self, fitter: KrigingFitter) -> None:
         self._fitter = fitter
         self._model: KrigingMargin | None = None
         self._surprises: list[float] = []
         self._aimed = 0
+        self._jumps, self._wanted = JumpTest(), np.empty(0)
 
     def fit(self, runs: Runs, review: bool) -> KrigingMargin | None:
         # New runs are the only true test of the variance: the fit had not seen them.
@@ -96,21 +97,17 @@ class _Regression:
             agrees = self._model and (self._model.margin(crashed.u) <= 0) == (crashed.margins <= 0)
             if not np.all(agrees) or len(crashed) > 5 + len(valued) / 3:
                 return "runs without a value decide part of the failure region"
-        safe, failed = valued.margins[valued.margins > 0], valued.margins[valued.margins <= 0]
-        if not len(safe) or not len(failed):
-            return ""
-        distinct = len(np.unique(valued.outputs, axis=0))
-        if (distinct <= 2 and len(valued) > 5) or (
-            self._aimed >= 8 and distinct <= len(valued) / 3
+        if (
+            len(np.unique(valued.outputs, axis=0)) == 2
+            and len(set(valued.margins <= 0)) == 2
+            and len(valued) > 5
         ):
-            return "the response takes only a few distinct values"
-        if min(len(safe), len(failed)) >= 4:
-            nearest = np.sort(safe)[: self._aimed + 4], np.sort(-failed)[: self._aimed + 4]
-            spread = np.mean([np.median(side) - side[0] for side in nearest])
-            gap = nearest[0][0] + nearest[1][0]
-            if self._aimed >= 8 and gap * self._aimed > _JUMP * spread:
-                return "the response jumps at the failure boundary"
-        return ""
+            return "the response takes only two values"
+        self._wanted = self._jumps.next_point(valued, self._aimed)
+        return "the response jumps at the failure boundary" if self._jumps.has_jump else ""
+
+    def wanted(self, runs: Runs) -> Array:
+        return self._wanted
 
     def is_suspect(self, runs: Runs, point: Array) -> bool:
         row = int(np.nanargmin(squared_norms(runs.u - point)))

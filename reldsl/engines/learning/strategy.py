@@ -18,7 +18,9 @@ BATCH = either(whole(1, 200), one_of("adaptive"))
 _ADAPTIVE_MOST = 12
 _ADAPTIVE_LEAST_GAIN = 0.2
 # Sampling a surrogate costs no run, so it gets the smaller part of the target.
-SAMPLING_PART = 0.3
+SAMPLING_PART = 0.25
+# Kept for what no posterior knows of: regions too small for the guard to rule out.
+ALLOWANCE_PART = 0.5
 
 
 @dataclass(frozen=True)

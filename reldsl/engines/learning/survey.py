@@ -22,7 +22,6 @@ _FLOOR = 1e-13
 _FEWEST_EFFECTIVE = 80
 # What no posterior knows: kernel and trend are chosen, not true. Calibrated on generated problems.
 _CAUTION = 1.25
-LEAST_ERROR = 0.003
 
 
 @dataclass(frozen=True)
@@ -40,9 +39,14 @@ class Doubt:
 
 class Survey:
     def __init__(
-        self, model: MarginModel, mixture: Mixture, size: int, rng: np.random.Generator
+        self,
+        model: MarginModel,
+        mixture: Mixture,
+        size: int,
+        allowance: float,
+        rng: np.random.Generator,
     ) -> None:
-        self.model, self.mixture, self._rng = model, mixture, rng
+        self.model, self.mixture, self._allowance, self._rng = model, mixture, allowance, rng
         self.points = mixture.sample(size, rng)
         self.weights = mixture.weights(self.points) / size
         self.mean, self.std = model.predict(self.points)
@@ -98,23 +102,21 @@ class Survey:
         """Root mean square over the draws, so it holds a bias too."""
         if not self.pf:
             return np.inf
-        return float(
-            np.hypot(_CAUTION * np.sqrt(np.mean(self.doubt.shifts**2)) / self.pf, LEAST_ERROR)
-        )
+        return float(_CAUTION * np.sqrt(np.mean(self.doubt.shifts**2)) / self.pf)
 
     def estimate(self, pf: float | None = None, sampling_cov: float | None = None) -> Estimate:
         """With both errors; by default from this population, else from an engine's own estimator."""
         pf = self.pf if pf is None else pf
         if not pf or not self.pf:
             return Estimate(pf, None, (0.0, 1.0), surrogate=self.model)
-        sampling = self.tally.cov if sampling_cov is None else sampling_cov
+        other = np.hypot(self.tally.cov if sampling_cov is None else sampling_cov, self._allowance)
         below, above = _CAUTION * np.quantile(self.doubt.shifts, [0.025, 0.975]) / self.pf
         # The draws' quantiles show the skew; their spread guards against there being few.
         even = min(1.96 * self.surrogate_cov, 0.3)
-        down = np.hypot(max(-np.log(max(1 + below, 0.01)), even), 1.96 * sampling)
-        up = np.hypot(max(np.log1p(max(above, 0.0)), even), 1.96 * sampling)
+        down = np.hypot(max(-np.log(max(1 + below, 0.01)), even), 1.96 * other)
+        up = np.hypot(max(np.log1p(max(above, 0.0)), even), 1.96 * other)
         interval = float(pf * np.exp(-down)), float(min(1.0, pf * np.exp(up)))
-        cov = float(np.hypot(self.surrogate_cov, sampling))
+        cov = float(np.hypot(self.surrogate_cov, other))
         return Estimate(pf, cov, interval, failures=self.failures, surrogate=self.model)
 
 
@@ -136,8 +138,8 @@ def sample_surrogate(
 class Surveyor:
     """Keeps an importance density on whatever may fail, as the surrogate moves."""
 
-    def __init__(self, dimension: int, rng: np.random.Generator) -> None:
-        self._dimension, self._rng = dimension, rng
+    def __init__(self, dimension: int, allowance: float, rng: np.random.Generator) -> None:
+        self._dimension, self._allowance, self._rng = dimension, allowance, rng
         self._proposal = Proposal(dimension)
 
     def survey(
@@ -155,9 +157,9 @@ class Surveyor:
     def _adapted(self, model: MarginModel, size: int) -> Survey:
         if not self._proposal.regions:
             clouds = tuple(Cloud.isotropic(self._dimension, scale) for scale in (1.0, 2.0))
-            return Survey(model, Mixture(clouds, np.full(2, 0.5)), size, self._rng)
+            return Survey(model, Mixture(clouds, np.full(2, 0.5)), size, self._allowance, self._rng)
         mixture = self._proposal.mixture()
-        survey = Survey(model, mixture, size, self._rng)
+        survey = Survey(model, mixture, size, self._allowance, self._rng)
         # Aim between what fails and what may: both pf and its spread are to be measured.
         sure, open = (
             survey.weights * (survey.mean <= 0),

@@ -1,0 +1,177 @@
+"""Matplotlib figures of a result, made without pyplot so that no window or global state is touched."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, PercentFormatter
+
+from reldsl.report.scene import Scene
+from reldsl.report.summary import Fields, percent, ranked_variables
+
+_BLUE, _RED, _PALE_RED = "#1f5f9e", "#b5312c", "#f8dfdc"
+_SHOWN_IMPORTANCES = 12
+
+Titled = tuple[str, Figure]
+
+
+def _axes(
+    x_label: str, y_label: str, height: float = 3.3, width: float = 5.0
+) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.subplots()
+    # Labels hold users' names, in which a dollar sign must not start a formula.
+    axes.set_xlabel(x_label, parse_math=False)
+    axes.set_ylabel(y_label, parse_math=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6e9ec", linewidth=0.6)
+    axes.set_axisbelow(True)
+    return figure, axes
+
+
+def result_figures(fields: Fields, scene: Scene | None) -> list[Titled]:
+    figures = [
+        ("Convergence", _convergence(fields)),
+        ("Importance of the variables", _importances(fields)),
+        ("Exceedance curve", _exceedance(fields)),
+        ("Density of the response", _density(fields)),
+        ("Failure boundary", scene and _plane(fields, scene)),
+    ]
+    return [(title, figure) for title, figure in figures if figure]
+
+
+def _convergence(fields: Fields) -> Figure | None:
+    steps = [step for step in fields["history"] if step["pf"]]
+    if not steps:
+        return None
+    figure, axes = _axes("calls", "pf")
+    calls, pf = [step["calls"] for step in steps], np.array([step["pf"] for step in steps])
+    if fields["interval"]:
+        low, high = np.array([step["interval"] for step in steps]).T
+        axes.fill_between(
+            calls, low, high, color=_BLUE, alpha=0.16, linewidth=0, label="95 % interval"
+        )
+        axes.vlines(calls[-1], low[-1], high[-1], color=_BLUE, linewidth=2)
+        # Early estimates may be orders of magnitude off, and must not flatten the rest.
+        bottom = max(min(low.min(), pf.min()), min(pf[-1] / 10, low[-1] or np.inf))
+        top = min(max(high.max(), pf.max()), max(pf[-1] * 10, high[-1]))
+        if top > 4 * bottom:
+            axes.set_yscale("log")
+        axes.set_ylim(bottom / 1.02, top * 1.02)
+    axes.plot(calls, pf, color=_BLUE, marker="o", markersize=3, label="estimate")
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.legend(frameon=False)
+    return figure
+
+
+def _importances(fields: Fields) -> Figure | None:
+    names = ranked_variables(fields, _SHOWN_IMPORTANCES)[::-1]
+    if not names:
+        return None
+    figure, axes = _axes("importance", "")
+    shares = [fields["importance"][name] for name in names]
+    axes.bar_label(
+        axes.barh(names, shares, color=_BLUE, height=0.6), list(map(percent, shares)), padding=3
+    )
+    axes.xaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
+    axes.set(xlim=(0, 1.2 * max(shares)), ylim=(min(-0.6, len(names) - 6), len(names) - 0.4))
+    axes.grid(False, axis="y")
+    return figure
+
+
+def _response_axes(curve: Fields, y_label: str) -> tuple[Figure, Any]:
+    figure, axes = _axes(curve["name"], y_label)
+    axes.axvline(curve["threshold"], color=_RED, linestyle="--", linewidth=1, label="threshold")
+    axes.legend(frameon=False)
+    return figure, axes
+
+
+def _exceedance(fields: Fields) -> Figure | None:
+    curve = fields["curve"]
+    if not curve or not curve["response"]:
+        return None
+    figure, axes = _response_axes(curve, f"probability of a value {curve['fails']}")
+    axes.semilogy(curve["response"], curve["exceedance"], color=_BLUE)
+    if fields["pf"]:
+        axes.plot(curve["threshold"], fields["pf"], "o", color=_RED)
+    return figure
+
+
+def _density(fields: Fields) -> Figure | None:
+    curve = fields["curve"]
+    if not curve or not curve["density"]:
+        return None
+    figure, axes = _response_axes(curve, "probability density")
+    axes.plot(curve["response"], curve["density"], color=_BLUE)
+    axes.set_ylim(bottom=0)
+    return figure
+
+
+def _plane(fields: Fields, scene: Scene) -> Figure | None:
+    if not np.isfinite(scene.grid).all():
+        return None
+    figure, axes = _axes(*scene.names, height=4.4)
+    axes.grid(False)
+    axes.contour(*scene.grid, scene.radius, [1, 2, 3, 4], colors="#c5cbd1", linewidths=0.6)
+    legend = [Line2D([], [], color="#c5cbd1", linewidth=0.8, label="1 to 4 σ")]
+    if scene.margin is not None and (scene.margin <= 0).any() and (scene.margin > 0).any():
+        margin = np.ma.masked_invalid(scene.margin.clip(-1e200, 1e200))
+        axes.contourf(*scene.grid, margin, [-1e201, 0], colors=_PALE_RED, zorder=0)
+        axes.contour(*scene.grid, margin, [0], colors=_RED, linewidths=1.2)
+        legend.append(
+            Line2D(
+                [], [], color=_RED, label="predicted boundary" if scene.is_predicted else "boundary"
+            )
+        )
+    size, labels = (
+        (16, ("safe run", "failed run")) if scene.are_runs else (4, ("", "sampled failure"))
+    )
+    for points, colour, marker, label in (
+        (scene.points[~scene.failed], _BLUE, "o", labels[0]),
+        (scene.points[scene.failed], _RED, "x", labels[1]),
+    ):
+        if len(points):
+            legend.append(
+                axes.scatter(
+                    *points.T, s=size, c=colour, marker=marker, linewidths=0.9, label=label
+                )
+            )
+    designs = [
+        [region["design_point"][name] for name in scene.names] for region in fields["regions"]
+    ]
+    if designs:
+        legend.append(
+            axes.scatter(*np.transpose(designs), s=80, c="black", marker="*", label="design point")
+        )
+    figure.legend(
+        handles=legend, loc="outside lower center", ncols=3, frameon=False, fontsize="small"
+    )
+    return figure
+
+
+def sweep_figure(name: str, results: Sequence[Fields]) -> Figure:
+    figure, axes = _axes(name, "pf", height=3.6, width=8.0)
+    shown = sorted(
+        (fields for fields in results if fields["pf"]), key=lambda fields: fields["values"][name]
+    )
+    if not shown:
+        return figure
+    values, pf = np.array([(fields["values"][name], fields["pf"]) for fields in shown]).T
+    low, high = np.array([fields["interval"] or (fields["pf"],) * 2 for fields in shown]).T
+    converged = np.array([fields["converged"] for fields in shown])
+    axes.fill_between(
+        values, low, high, color=_BLUE, alpha=0.16, linewidth=0, label="95 % interval"
+    )
+    axes.plot(values, pf, color=_BLUE, linewidth=1.2)
+    for rows, style, colour, label in (
+        (converged, "o", _BLUE, "converged"),
+        (~converged, "X", _RED, "not converged"),
+    ):
+        if rows.any():
+            axes.plot(values[rows], pf[rows], style, color=colour, label=label)
+    if pf.max() > 20 * pf.min():
+        axes.set_yscale("log")
+    axes.legend(frameon=False)
+    return figure

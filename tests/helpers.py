@@ -1,0 +1,103 @@
+import json
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import psutil
+from typer.testing import CliRunner
+
+import reldsl
+from reldsl.cli.app import app
+
+ROOT = Path(__file__).parents[1]
+X = "X ~ Normal(mean = 0, std = 1)\n"
+X12 = "X1 ~ Normal(mean = 0, std = 1)\nX2 ~ Normal(mean = 0, std = 1)\n"
+RS = "R ~ Normal(mean = 5, std = 0.8)\nS ~ Normal(mean = 2, std = 0.6)\n"
+COMMAND = [sys.executable, "-m", "reldsl"]
+KRIGING_METHODS = ["ak_pdem", "ak_pdemi", "ktimser", "ak_mcs", "cfak_mcs", "rasa", "active"]
+SURROGATE_METHODS = [*KRIGING_METHODS, "agpc_is"]
+SAMPLING_METHODS = ["monte_carlo", "importance", "subset", "pdem"]
+
+
+def solve(text, **solver):
+    return reldsl.compile(text).solve(**solver)
+
+
+def assert_hits(result, truth, errors=4):
+    """Converged, and within this many of its own standard errors of the truth."""
+    assert result.converged, result.warnings
+    assert abs(result.pf - truth) <= errors * result.cov * max(truth, result.pf), (result, truth)
+
+
+def cli(*arguments):
+    """In this process, which is quick; `run_command` starts a real one."""
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert "Traceback" not in result.stderr
+    return result
+
+
+def strict_json(text):
+    def refuse(word):
+        raise AssertionError(f"{word} is not JSON")
+
+    return json.loads(text, parse_constant=refuse)
+
+
+def run_command(*arguments, **options):
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+
+
+def start_command(*arguments):
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def write(folder, **files):
+    """`model_rel="..."` writes model.rel. Returns the path of the first file."""
+    paths = [folder / ".".join(name.rsplit("_", 1)) for name in files]
+    for path, text in zip(paths, files.values(), strict=True):
+        path.write_text(textwrap.dedent(text), "utf-8")
+    return paths[0]
+
+
+def python_model(folder, body, options="", limit="y <= 0", variables=X, inputs="X"):
+    block = f'python = "sim.py:f"\ninputs = [{inputs}]\noutputs = [y]\n{options}'
+    text = f"{variables}simulator sim {{\n{block}\n}}\nlimit g fails when {limit}\n"
+    return write(folder, model_rel=text, sim_py=body)
+
+
+def bound(function, variables=X, inputs="X", limit="y <= 0", options=""):
+    block = f"simulator sim {{ inputs = [{inputs}], outputs = [y], {options} }}"
+    text = f"{variables}{block}\nlimit g fails when {limit}\n"
+    return reldsl.compile(text, simulators={"sim": function})
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+
+
+def lines_of(path):
+    return path.read_text().splitlines() if path.exists() else []
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(int(pid)).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def same_fields(first, second):
+    """All but what depends on the clock and on what was stored."""
+    fields = [r if isinstance(r, dict) else r.to_dict() for r in (first, second)]
+    kept = [
+        {k: v for k, v in f.items() if k not in ("seconds", "new_calls", "warnings")}
+        for f in fields
+    ]
+    return kept[0] == kept[1]

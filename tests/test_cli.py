@@ -1,0 +1,126 @@
+import csv
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT, X, cli, same_fields, solve, strict_json, write
+from scipy.special import ndtr
+
+import reldsl
+from reldsl.cli.output import csv_text
+
+TRUSS = ROOT / "models" / "truss.rel"
+RELEASED_FIELDS = """pf beta interval cov converged stop_reason warnings method plan seed calls new_calls
+    iterations design_point importance seconds version model_hash failed_runs regions limit_shares
+    values curve history"""
+
+
+@pytest.fixture
+def model(tmp_path):
+    return write(
+        tmp_path,
+        m_rel=f"{X}threshold t = 2\nlimit g fails when X >= t\nsolver {{ method = subset, p0 = 0.2 }}",
+    )
+
+
+def test_summary():
+    result = cli("solve", TRUSS)
+    assert (result.exit_code, result.stderr) == (0, "")
+    for part in (
+        "pf             1.5",
+        "95 % interval",
+        "β              2.96",
+        "calls",
+        "E[1]",
+        "because",
+    ):
+        assert part in result.stdout
+
+
+def test_json_has_the_released_fields_and_matches_python():
+    fields = strict_json(cli("solve", TRUSS, "--json", "--seed", 3, "--set", "v_max=0.14").stdout)
+    assert set(fields) == set(RELEASED_FIELDS.split())
+    assert same_fields(fields, reldsl.compile(str(TRUSS)).with_values(v_max=0.14).solve(seed=3))
+
+
+@pytest.mark.parametrize(
+    "flags", [["--set", "t=50"], ["--solver", "max_calls=5"], ["--set", "t=50", "--method", "auto"]]
+)
+def test_not_converged_is_status_3_and_still_strict_json(model, flags):
+    result = cli("solve", model, "--json", *flags)
+    assert result.exit_code == 3
+    assert strict_json(result.stdout)["converged"] is False
+    assert "NOT CONVERGED" in cli("solve", model, *flags).stdout
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["solve", "--set", "t"], "NAME=VALUE"),
+        (["solve", "--set", "t=0,5"], "decimal comma"),
+        (["solve", "--set", "t=inf"], "not a number"),
+        (["solve", "--set", "X=1"], "no const or threshold 'X'"),
+        (["solve", "--solver", "cache=1"], "unknown solver key"),
+        (["solve", "--method", "form", "--solver", "p0=0.1"], "would ignore"),
+        (["solve", "--seed", "x"], "--seed"),
+        (["solve", "--cache", "a", "--no-cache"], "both"),
+        (["solve", "--report", "no/such/folder/r.html"], "cannot write"),
+        (["solve", "--report", "other.rel"], "not overwritten"),
+        (["sweep", "t=1:2"], "START:STOP:COUNT"),
+        (["sweep", "t=0,1,0,2"], "decimal commas"),
+        (["sweep", "u=1,2"], "no const or threshold 'u'"),
+    ],
+)
+def test_a_bad_call_is_status_2(model, words, cause):
+    result = cli(words[0], model, *words[1:])
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert cause in result.stderr
+
+
+def test_sweep_as_table_json_and_csv(model, tmp_path):
+    result = cli(
+        "sweep", model, "t=1:2:3", "--method", "form", "--json", "--csv", tmp_path / "s.csv"
+    )
+    assert [fields["beta"] for fields in strict_json(result.stdout)] == pytest.approx([1, 1.5, 2])
+    rows = list(csv.DictReader((tmp_path / "s.csv").read_text().splitlines()))
+    assert [float(row["pf"]) for row in rows] == pytest.approx(
+        [ndtr(-float(row["t"])) for row in rows]
+    )
+    table = cli("sweep", model, "t=-1,50")
+    assert table.exit_code == 3
+    assert "warning: t = 50: No failure" in table.stdout
+
+
+def test_text_stays_text_in_a_spreadsheet():
+    assert csv_text([["=cmd()", -1.5, "ok"]]) == "'=cmd(),-1.5,ok\n"
+
+
+def test_check_goes_on_after_a_bad_file(tmp_path):
+    result = cli("check", write(tmp_path, bad_rel="let a = b"), TRUSS)
+    assert result.exit_code == 2
+    assert "unknown name 'b'" in result.stderr
+    assert "P[1:6]" in result.stdout and "plan: importance" in result.stdout
+
+
+def test_version():
+    assert cli("--version").stdout == f"reldsl {reldsl.__version__}\n"
+
+
+def test_heavy_packages_are_imported_only_when_needed():
+    script = f"""
+import sys, reldsl.cli.app
+assert "numpy" not in sys.modules
+reldsl.compile({str(TRUSS)!r}).solve()
+assert not {{"numba", "sklearn", "openturns", "matplotlib", "scipy.stats"}} & set(sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_progress_goes_to_standard_error(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    solve(TRUSS, progress=True)
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert "calls" in printed.err

@@ -1,0 +1,95 @@
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import ROOT, assert_hits, solve
+from scipy.special import ndtr
+
+import reldsl
+
+needs_calculix = pytest.mark.skipif(
+    not shutil.which("ccx"), reason="needs CalculiX (ccx) on the PATH"
+)
+
+
+@pytest.fixture
+def examples(tmp_path):
+    return shutil.copytree(
+        ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns(".reldsl")
+    )
+
+
+def assert_agree(first, second):
+    assert first.converged and second.converged
+    assert abs(np.log(first.pf / second.pf)) < 4 * np.hypot(first.cov, second.cov)
+
+
+def run_script(path):
+    done = subprocess.run([sys.executable, path], capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@needs_calculix
+def test_calculix_agrees_with_beam_theory(examples):
+    means, covs, powers = np.array([[2000, 210e3, 100], [0.15, 0.05, 0.03], [1, -1, -3]])
+    variances = np.log1p(covs**2)
+    log_tip = np.log(4 * 2000**3 / 50) + powers @ (np.log(means) - variances / 2)
+    theory = ndtr((log_tip - np.log(9.7)) / np.sqrt(powers**2 @ variances))
+    assert_hits(solve(examples / "calculix" / "cantilever.rel"), theory)
+
+
+@needs_calculix
+def test_calculix_on_a_cluster(examples):
+    pytest.importorskip("distributed", reason="needs the extra reldsl[dask]")
+    pf = float(re.search(r"pf +(\S+)", run_script(examples / "cluster" / "on_cluster.py"))[1])
+    assert pf == pytest.approx(4.52e-3, rel=0.06)
+
+
+def test_opensees_agrees_with_the_exact_limit_load(examples):
+    if subprocess.run(
+        [sys.executable, "-c", "import openseespy.opensees"], capture_output=True
+    ).returncode:
+        pytest.skip("needs the extra reldsl[opensees], with BLAS and LAPACK")
+    result = solve(examples / "opensees" / "two_bar.rel")
+    assert result.method == "agpc_is"
+    assert_hits(result, 1.195e-3)
+
+
+def test_shear_frame_agrees_with_sampling(examples):
+    model = reldsl.compile(examples / "shear_frame" / "shear_frame.rel")
+    sampled = model.solve(method="importance", target_cov=0.07, cache=False)
+    for method in ("ktimser", "ak_pdemi"):
+        assert_agree(model.solve(method=method, target_cov=0.1), sampled)
+
+
+def test_plane_frame_agrees_with_sampling(examples):
+    model = reldsl.compile(examples / "plane_frame" / "plane_frame.rel")
+    assert_agree(
+        model.solve(target_cov=0.15, batch=40), model.solve(method="importance", cache=False)
+    )
+
+
+def test_plane_frame_with_rigid_beams_is_a_shear_frame():
+    sway = runpy.run_path(str(ROOT / "examples" / "plane_frame" / "plane_frame.py"))["roof_sway"]
+    inertia = np.repeat([1.0, 1e7], [20, 15])[None]
+    expected = 15 * 3.5**3 / (4 * 12)
+    assert sway(np.ones((1, 5)), np.ones((1, 35)), inertia, np.full((1, 35), 1e7)) == pytest.approx(
+        expected, rel=1e-4
+    )
+
+
+def test_waves_and_measured_data(examples):
+    for path in (examples / "waves" / "waves.rel", examples / "measured" / "tie.rel"):
+        assert_agree(solve(path), solve(path, method="subset"))
+
+
+def test_python_api(examples):
+    printed = run_script(examples / "python_api" / "column.py")
+    sweep = [float(pf) for pf in re.findall(r"pf = (\S+)", printed)]
+    assert "converged" in printed
+    assert len(sweep) == 3 and sweep == sorted(sweep)

@@ -1,0 +1,88 @@
+import json
+import re
+
+import pytest
+from helpers import ROOT, cli, write
+from hypothesis import given
+from hypothesis import strategies as st
+
+from reldsl.compiler.expressions import FUNCTIONS
+from reldsl.errors import Source
+from reldsl.problem.families import FAMILIES
+from reldsl.syntax.formatter import format_source
+from reldsl.syntax.parser import parse
+from reldsl.syntax.tokens import grammar
+
+UNTIDY = """
+
+E[ 2 ]~LogNormal( mean=2.1e11,cov = 0.1 )#steel
+A1_long~Normal(mean=-1,std=2)
+
+
+
+let a=-E[1]**-2×( A1_long−1 )+
+sum( [1,
+# inside
+2] [1:2]
+)
+limit g fails when a≥1
+solver{
+method=form   ,seed=1
+    }"""
+TIDY = """E[2]    ~ LogNormal(mean = 2.1e11, cov = 0.1)  #steel
+A1_long ~ Normal(mean = -1, std = 2)
+
+let a = -E[1]^-2 * (A1_long - 1) +
+  sum([1,
+    # inside
+    2][1:2]
+  )
+limit g fails when a >= 1
+solver {
+  method = form, seed = 1
+}
+"""
+MODELS = sorted([*ROOT.glob("models/*.rel"), *ROOT.glob("examples/*/*.rel")])
+
+
+def test_fmt_and_its_check(tmp_path):
+    model = write(tmp_path, m_rel=UNTIDY)
+    assert cli("fmt", "--check", model).exit_code == 1
+    assert model.read_text("utf-8") == UNTIDY
+    assert cli("fmt", model).exit_code == 0
+    assert model.read_text("utf-8") == TIDY
+    assert cli("fmt", "--check", model, *MODELS).exit_code == 0
+
+
+@pytest.mark.parametrize("text", ["let a = (1 +", "const v = [1,5, 2,5]"])
+def test_a_file_that_does_not_parse_is_left_alone(tmp_path, text):
+    assert cli("fmt", write(tmp_path, m_rel=text)).exit_code == 2
+    assert (tmp_path / "m.rel").read_text() == text
+
+
+def meaning(text):
+    return re.sub(r"Span\(.*?\)", "", repr(parse(Source("", text)).statements))
+
+
+@given(st.sampled_from([UNTIDY, *(path.read_text("utf-8") for path in MODELS)]), st.randoms())
+def test_formatting_keeps_meaning_and_comments_and_is_idempotent(text, random):
+    pieces, depth = [], 0
+    for token in grammar().lex(text, dont_ignore=True):
+        depth += (token in ("(", "[")) - (token in (")", "]"))
+        may_break = token.type != "COMMENT" and (depth > 0 or token in ("+", "*", "=", "and", "\n"))
+        extras = ["", "", " ", "\t ", *(["\n", " # a ~ note\n", "\n\n\n"] if may_break else [])]
+        pieces += [token, " " if token == "," else "", random.choice(extras)]
+    messy = "".join(pieces)
+    tidy = format_source(Source("", messy))
+    assert meaning(tidy) == meaning(text)
+    assert re.findall("#.*", tidy) == [comment.rstrip() for comment in re.findall("#.*", messy)]
+    assert format_source(Source("", tidy)) == tidy
+
+
+def test_the_editor_grammar_knows_every_word():
+    rules = json.loads((ROOT / "grammar" / "rel.tmLanguage.json").read_text("utf-8"))["patterns"]
+    keywords = [t.pattern.value for t in grammar().terminals if t.pattern.value.isalpha()]
+    assert len(keywords) == 15
+    for word in [*keywords, *FUNCTIONS, *FAMILIES, "at_least", "pi", "1.5e-3", '"a.py"', "# note"]:
+        found = [re.match(rule["match"], word + "(" * (word[0] != "#")) for rule in rules]
+        assert word in [match[0] for match in found if match]

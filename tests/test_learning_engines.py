@@ -1,0 +1,208 @@
+import numpy as np
+import pytest
+from helpers import (
+    KRIGING_METHODS,
+    RS,
+    SURROGATE_METHODS,
+    X12,
+    X,
+    assert_hits,
+    bound,
+    same_fields,
+    solve,
+)
+from scipy.special import ndtr
+
+import reldsl
+from benchmarks import problems
+from benchmarks.black_box import hidden
+from benchmarks.generator import generate
+
+CASES = problems.published()
+
+
+@pytest.mark.parametrize("method", KRIGING_METHODS)
+def test_four_regions_in_a_black_box(method):
+    result = hidden(CASES["four_branch"]).solve(method=method)
+    assert_hits(result, 4.457e-3)
+    assert result.calls <= 100
+    assert len(result.regions) == 4
+
+
+@pytest.mark.parametrize(
+    ("method", "keys"),
+    [
+        ("ak_mcs", {"learning": "eff", "batch": 3}),
+        ("ak_mcs", {"stop": "paper", "kernel": "gaussian", "trend": "constant"}),
+        ("ak_pdem", {"learning": "peif"}),
+        ("ak_pdemi", {"batch": "adaptive"}),
+        ("ktimser", {"batch": 4, "band": 0.01, "stop": "paper", "kernel": "matern32"}),
+        ("cfak_mcs", {"penalty_control": False, "density_control": False, "r_c": 4.3}),
+        ("cfak_mcs", {"density_control": False, "batch": 2}),
+        ("rasa", {"capacity": 2000, "batch": 2, "target_cov": 0.05}),
+        ("active", {"batch": 5, "trend": "quadratic"}),
+        ("agpc_is", {"batch": 4}),
+    ],
+)
+def test_the_keys_of_each_engine(method, keys):
+    assert_hits(hidden(CASES["wavy"]).solve(method=method, **keys), 4.711e-3)
+
+
+def test_laplace_classifier():
+    result = solve(
+        f"{RS}limit g fails when R <= S", method="agpc_is", classifier="laplace", max_calls=60
+    )
+    assert result.interval[0] < 1.3499e-3 < result.interval[1]
+    assert result.pf == pytest.approx(1.3499e-3, rel=0.3)
+
+
+@pytest.mark.parametrize("name", ["piecewise", "four_branch"])
+def test_the_classifier_needs_only_the_sign(name):
+    assert_hits(hidden(CASES[name], sign_only=True).solve(method="agpc_is"), CASES[name].pf)
+
+
+@pytest.mark.parametrize("seed", [3, 7, 10, 12, 13, 17, 22, 26])
+def test_generated_problems(seed):
+    problem = generate(seed)
+    assert_hits(problem.model().solve(max_calls=300), problem.pf)
+
+
+@pytest.mark.parametrize("seed", [8, 25, 10, 11, 20, 13, 47])
+def test_the_generator_knows_its_answers(seed, rng):
+    problem = generate(seed)
+    model = problem.model()
+    assert_hits(model.solve(method="importance", target_cov=0.02, cache=False), problem.pf)
+
+
+def test_a_steep_branch_that_the_first_design_cannot_see():
+    def margin(x):
+        return min(3.5 - x[0], 30 * (3.6 + x[1:].sum() / 3))
+
+    result = bound(margin, "x[10] ~ Normal(mean = 0, std = 1)\n", "x").solve()
+    assert_hits(result, ndtr(-3.5) + ndtr(-3.6))
+    assert len(result.regions) == 2
+
+
+def test_separate_outputs_take_fewer_runs():
+    result = hidden(CASES["four_branch"], each_limit=True).solve()
+    assert_hits(result, 4.457e-3)
+    assert result.calls <= 25
+    assert sorted(result.limit_shares.values()) == pytest.approx(
+        [0.197, 0.197, 0.303, 0.303], abs=0.02
+    )
+
+
+def test_a_very_rare_failure():
+    assert_hits(bound(lambda R, S: R - S + 3, RS, "R, S").solve(), ndtr(-6))
+
+
+def test_a_pool_too_small_is_not_converged():
+    result = bound(lambda R, S: R - S + 3, RS, "R, S").solve(method="ak_mcs")
+    assert (result.converged, result.stop_reason) == (False, "pool")
+    assert result.interval[0] <= ndtr(-6) <= result.interval[1]
+
+
+@pytest.mark.parametrize(
+    ("margin", "cause"),
+    [
+        (lambda X1, X2: float(X1 + X2 < 4), "two values"),
+        (lambda X1, X2: 9 - X1 if X1 + X2 < 4 else -3 - X2**2, "jumps"),
+        (lambda X1, X2: 3.5 - np.floor(X1 + X2), "jumps"),
+        (lambda X1, X2: 9 - X1 if X1 + X2 < 4 else np.nan, "without a value"),
+    ],
+)
+def test_active_hands_over_to_the_classifier(margin, cause):
+    result = bound(margin, X12, "X1, X2", options="on_error = failure").solve()
+    assert result.method == "agpc_is"
+    assert cause in result.plan
+    assert_hits(result, ndtr(-4 / np.sqrt(2)))
+
+
+def test_outputs_rounded_to_four_digits():
+    result = bound(lambda R, S: float(f"{10 + R / S:.4g}"), RS, "R, S", "y <= 11").solve()
+    assert result.method == "active"
+    assert result.converged
+    assert result.pf == pytest.approx(1.3499e-3, rel=0.06)
+
+
+def test_noise_is_not_converged_and_has_a_wide_interval():
+    result = bound(lambda X1, X2: 3 - X1 + 2 * np.sin(1e6 * (X1 + X2)), X12, "X1, X2").solve(
+        max_calls=80
+    )
+    truth = ndtr(2 * np.sin(np.linspace(0, 2 * np.pi, 1000)) - 3).mean()
+    assert not result.converged
+    assert result.interval[0] < truth < result.interval[1]
+    assert result.interval[1] > 2 * result.interval[0]
+    assert "importance" in " ".join(result.warnings)
+
+
+def test_one_label_at_the_end_of_the_budget_gives_a_bound():
+    result = bound(lambda X: float(X < 9), options="discontinuous = true").solve(max_calls=12)
+    assert (result.method, result.pf, result.converged) == ("agpc_is", 0, False)
+    assert 0 < result.interval[1] < 1e-3
+
+
+@pytest.mark.parametrize("method", SURROGATE_METHODS)
+def test_duplicate_points_in_the_store(method):
+    model = bound(lambda R, S: 1e8 * (R - S), RS, "R, S")
+    model.solve(method="form")
+    model.solve(method="monte_carlo", samples=300)
+    first = model.solve(method=method)
+    assert_hits(first, 1.3499e-3)
+    assert first.calls > first.new_calls + 200
+    model.solve(method="monte_carlo", samples=400)
+    again = model.solve(method=method)
+    assert again.new_calls == 0
+    assert same_fields(first, again)
+
+
+def test_reuse_can_be_switched_off():
+    model = bound(lambda R, S: R - S, RS, "R, S")
+    fresh = model.solve(cache=False, reuse=False)
+    model.solve(method="monte_carlo", samples=100)
+    assert same_fields(model.solve(reuse=False), fresh)
+
+
+def test_stored_runs_of_another_constant_are_not_learnt_from():
+    model = bound(lambda X, c: c - X, f"{X}const c = 3\n", "X, c")
+    low, high = model.sweep("c", [2, 3])
+    assert_hits(low, ndtr(-2))
+    assert_hits(high, ndtr(-3))
+    assert high.calls == high.new_calls
+
+
+def test_a_sweep_shares_its_runs():
+    def sag(E, A1, A2, P):
+        chords = np.dot([36, 100, 140, 140, 100, 36], P) / (E[0] * A1)
+        return chords + np.sqrt(2) * np.dot([2, 6, 10, 10, 6, 2], P) / (E[1] * A2)
+
+    head = CASES["truss"].text.partition("let chords")[0]
+    model, values = bound(sag, head, "E, A1, A2, P", "y >= v_max"), [0.11, 0.12, 0.14]
+    results = model.sweep("v_max", values, cache=False)
+    for result, truth in zip(results, [8.81e-3, 1.518e-3, 3.333e-5], strict=True):
+        assert_hits(result, truth)
+    apart = sum(model.with_values(v_max=value).solve(cache=False).calls for value in values)
+    assert sum(result.new_calls for result in results) <= 0.7 * apart
+
+
+def test_chained_simulators_share_runs_across_thresholds():
+    text = f"""{RS}threshold t = 0
+        simulator first {{ inputs = [R], outputs = [twice] }}
+        let half = twice / 2
+        simulator second {{ inputs = [half, S], outputs = [gap] }}
+        limit g fails when gap <= t"""
+    model = reldsl.compile(
+        text, simulators={"first": lambda R: 2 * R, "second": lambda half, S: half - S}
+    )
+    first, second = model.sweep("t", [0, 0.5])
+    assert_hits(first, ndtr(-3))
+    assert_hits(second, ndtr(-2.5))
+    assert second.new_calls < first.new_calls / 2
+
+
+def test_very_many_outputs_are_learnt_as_one_margin():
+    text = (
+        f"{RS}simulator s {{ inputs = [R, S], outputs = [y[40]] }}\nlimit g fails when min(y) <= 0"
+    )
+    model = reldsl.compile(text, simulators={"s": lambda R, S: R - S + np.arange(40)})
+    assert_hits(model.solve(), ndtr(-3))

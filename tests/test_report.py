@@ -1,0 +1,60 @@
+import re
+from html.parser import HTMLParser
+
+import pytest
+from helpers import ROOT, X12, cli, solve, write
+from matplotlib.figure import Figure
+
+HOSTILE = "<script>alert(1)</script><img src=x onerror=alert(1)> {{ 7 * 7 }} $\\frac$"
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href", "xlink:href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.parametrize(("method", "figures"), [("form", 3), ("pdem", 5), ("active", 3)])
+def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, method, figures):
+    text = f"# {HOSTILE}\n{X12}limit g fails when X1 + (X2 # $<b>$\n) >= 4\n"
+    model, report = write(tmp_path, **{"<i>_rel": text}), tmp_path / "r.html"
+    assert cli("solve", model, "--method", method, "--report", report).exit_code == 0
+    html = report.read_text("utf-8")
+    page = Page(html)
+    assert page.tags.count("svg") == figures
+    assert not {"script", "img", "link", "i", "b"} & set(page.tags)
+    assert all(link.startswith("#") for link in page.links)
+    assert not re.search("https?://", html)
+    assert text in page.text
+    assert solve(model, method="form").model_hash in page.text
+    assert page.text.index("converged") < page.text.index("Variables, as understood")
+
+
+def test_a_report_of_no_result_leads_with_the_warning(tmp_path):
+    model = write(tmp_path, m_rel=f"{X12}limit g fails when tanh(X1 + X2) >= 4")
+    for flags in ([], ["--method", "active"], ["--solver", "max_calls=1"]):
+        assert cli("solve", model, "--report", tmp_path / "r.html", *flags).exit_code == 3
+        text = Page((tmp_path / "r.html").read_text("utf-8")).text
+        assert text.index("NOT CONVERGED") < text.index("Warning.") < text.index("Variables")
+
+
+def test_sweep_report(tmp_path):
+    cli("sweep", ROOT / "models" / "truss.rel", "v_max=0.11,0.14", "--report", tmp_path / "r.html")
+    assert "Failure probability over v_max" in Page((tmp_path / "r.html").read_text("utf-8")).text
+
+
+def test_plot_and_notebook_table():
+    result = solve(ROOT / "models" / "parabola.rel")
+    figures = result.plot()
+    assert len(figures) == 3 and all(isinstance(figure, Figure) for figure in figures)
+    assert figures[0].axes[0].lines[0].get_ydata()[-1] == result.pf
+    table = Page(result._repr_html_())
+    assert "table" in table.tags and "95 % interval" in table.text

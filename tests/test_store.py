@@ -1,0 +1,211 @@
+import os
+import shutil
+import sqlite3
+from contextlib import closing
+
+import pytest
+from helpers import (
+    ROOT,
+    RS,
+    X,
+    assert_hits,
+    bound,
+    cli,
+    lines_of,
+    python_model,
+    same_fields,
+    solve,
+    start_command,
+    strict_json,
+    wait_until,
+    write,
+)
+
+import reldsl
+
+LINEAR = "def f(X): return 3 - X"
+SAMPLE = {"method": "monte_carlo", "samples": 200}
+
+
+def stored(model, *flags):
+    return strict_json(cli("cache", "info", model, "--json", *flags).stdout)["simulators"][0]
+
+
+@pytest.mark.parametrize(
+    "keys", [{"method": "form"}, {"method": "sorm"}, {"method": "subset", "samples": 100}, {}]
+)
+def test_a_repeated_solve_makes_no_new_calls(tmp_path, keys):
+    model = python_model(tmp_path, "def f(R, S): return R - S", variables=RS, inputs="R, S")
+    first, second = solve(model, **keys), solve(model, **keys)
+    assert (first.new_calls, second.new_calls) == (first.calls, 0)
+    assert same_fields(first, second)
+    assert stored(model)["runs"] == first.calls
+    assert (tmp_path / ".reldsl" / ".gitignore").read_text() == "*\n"
+
+
+def test_a_new_threshold_or_a_larger_sample_keeps_every_run(tmp_path):
+    model = reldsl.compile(
+        python_model(tmp_path, LINEAR, limit="y <= t", variables=f"{X}threshold t = 0\n")
+    )
+    model.solve(**SAMPLE)
+    assert model.with_values(t=2).solve(**SAMPLE).new_calls == 0
+    assert model.solve(method="monte_carlo", samples=333).new_calls == 133
+
+
+@pytest.mark.parametrize("edited", ["sim.py", "helper.py"])
+def test_an_edited_simulator_gets_none_of_the_old_runs(tmp_path, edited):
+    path = python_model(tmp_path, "from helper import g\ndef f(X): return g(X) + 3")
+    write(tmp_path, helper_py="def g(X): return 3 - X - 3")
+    model = reldsl.compile(path)
+    assert_hits(model.solve(), 1.3499e-3)
+    # Same size and same time, which Python's own bytecode cache takes for the same file.
+    file, before = tmp_path / edited, (tmp_path / edited).stat()
+    file.write_text(file.read_text().replace("3", "2", 1))
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+    result = model.solve()
+    assert_hits(result, 2.27501e-2)
+    assert result.new_calls == result.calls
+    assert stored(path)["other_versions"] > 0
+
+
+def test_version_and_cache_keys(tmp_path):
+    assert solve(python_model(tmp_path, LINEAR, "cache = false"), **SAMPLE).new_calls == 200
+    assert not (tmp_path / ".reldsl").exists()
+    counts = [
+        solve(python_model(tmp_path, LINEAR, f"version = {v}"), **SAMPLE).new_calls
+        for v in (1, 1, 2)
+    ]
+    assert counts == [200, 0, 200]
+
+
+def test_a_bound_function_is_known_by_its_code_and_the_values_it_reads(tmp_path):
+    settings, log, count = {"level": 3}, [], 0
+
+    def margin(X):
+        nonlocal count
+        count += 1
+        log.append(X)
+        return settings["level"] - X
+
+    keys = {"method": "form", "cache": tmp_path / "runs.sqlite"}
+    first = bound(margin).solve(**keys)
+    assert bound(margin).solve(**keys).new_calls == 0
+    assert first.calls == len(log) == count
+    settings["level"] = 2
+    assert bound(margin).solve(**keys).beta == pytest.approx(2)
+    assert [
+        bound(f).solve(**keys).beta for f in (lambda X: 4 - X, lambda X: 5 - X)
+    ] == pytest.approx([4, 5])
+
+
+def logging_model(tmp_path, hang_after=10**9):
+    body = f"""
+        import os, time
+        def f(X1, X2):
+            with open("log", "a") as log:
+                log.write(f"{{X1}} {{X2}}\\n")
+            while len(open("log").readlines()) > {hang_after} and not os.path.exists("go"):
+                time.sleep(0.05)
+            return 3 - X1 + 0.5 * abs(X2) ** 1.5
+    """
+    return python_model(
+        tmp_path, body, variables=X.replace("X", "X1") + X.replace("X", "X2"), inputs="X1, X2"
+    )
+
+
+def test_a_killed_solve_pays_only_for_the_run_in_flight(tmp_path):
+    model = logging_model(tmp_path, hang_after=10)
+    process = start_command("solve", model)
+    wait_until(lambda: len(lines_of(tmp_path / "log")) == 11)
+    process.kill()
+    process.communicate()
+    assert stored(model)["runs"] == 10
+    (tmp_path / "go").touch()
+    resumed = solve(model)
+    assert resumed.new_calls == resumed.calls - 10
+    assert len(lines_of(tmp_path / "log")) == resumed.calls + 1
+    assert same_fields(resumed, solve(model, cache=False))
+
+
+def test_two_solves_share_a_store(tmp_path):
+    model = logging_model(tmp_path)
+    flags = ["--json", "--method", "monte_carlo", "--solver", "samples=1500", "--seed"]
+    processes = [start_command("solve", model, *flags, seed) for seed in (1, 2)]
+    assert [strict_json(process.communicate()[0])["calls"] for process in processes] == [1500, 1500]
+    assert stored(model)["runs"] == 3000
+
+
+def run_sql(path, statement):
+    with closing(sqlite3.connect(path)) as connection:
+        connection.execute(statement)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(b"not a database at all" * 99), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:4096] + b"\xff" * 50_000), "damaged"),
+        (lambda path: run_sql(path, "PRAGMA application_id = 7"), "not a reldsl store"),
+        (lambda path: run_sql(path, "PRAGMA user_version = 2"), "newer"),
+        (lambda path: path.chmod(0o444), "read-only"),
+    ],
+)
+def test_a_store_that_cannot_be_used_is_left_alone(tmp_path, spoil, message):
+    model, path = python_model(tmp_path, LINEAR), tmp_path / ".reldsl" / "runs.sqlite"
+    solve(model, **SAMPLE)
+    spoil(path)
+    before = path.read_bytes()
+    for words in (["solve"], ["cache", "clear"]):
+        result = cli(*words, model)
+        assert result.exit_code == 1
+        assert message in result.stderr and str(path) in result.stderr
+    assert path.read_bytes() == before
+    assert cli("solve", model, "--no-cache", "--method", "form").exit_code == 0
+
+
+def test_a_store_of_format_1_opens_whole(tmp_path):
+    """tests/data/format_1 was written by the first release. Never write it again."""
+    folder = shutil.copytree(ROOT / "tests" / "data" / "format_1", tmp_path / "copy")
+    flags = ["--cache", folder / "runs.sqlite"]
+    for name in ("function", "command"):
+        model = folder / f"{name}.rel"
+        assert cli("cache", "export", model, *flags).stdout == (folder / f"{name}.csv").read_text()
+        assert solve(model, method="form", cache=folder / "runs.sqlite").new_calls == 0
+    assert stored(folder / "function.rel", *flags)["failed"] > 0
+
+
+def test_export_clear_and_import_lose_nothing(tmp_path):
+    model, table = python_model(tmp_path, LINEAR), tmp_path / "runs.csv"
+    other = write(
+        tmp_path,
+        other_rel=model.read_text().replace("sim.py", "two.py"),
+        two_py="def f(X): return 2 - X",
+    )
+    solve(model, **SAMPLE), solve(other, **SAMPLE)
+    cli("cache", "export", model, table)
+    assert "deleted 200 runs" in cli("cache", "clear", model).stdout
+    assert (stored(model)["runs"], stored(other)["runs"]) == (0, 200)
+    assert "imported 200 runs" in cli("cache", "import", model, table).stdout
+    assert "imported 0 runs" in cli("cache", "import", model, table).stdout
+    assert solve(model, **SAMPLE).new_calls == 0
+
+
+def test_runs_imported_from_a_spreadsheet_start_the_surrogate(tmp_path):
+    model = python_model(tmp_path, "def f(R, S): return R - S", variables=RS, inputs="R, S")
+    pairs = [(r / 2, s / 2) for r in range(3, 18, 2) for s in range(-2, 11, 2)]
+    rows = "".join(f"{s};{r - s};{r};ok\r\n".replace(".", ",") for r, s in pairs)
+    (tmp_path / "old.csv").write_text(
+        f"Läufe von 2019\r\n\r\ns;Y (kN);R;note\r\n{rows};;;\r\n", "utf-16"
+    )
+    assert cli("cache", "import", model, tmp_path / "old.csv").exit_code == 0
+    result = solve(model)
+    assert_hits(result, 1.3499e-3)
+    assert result.calls - result.new_calls == len(pairs)
+
+
+def test_a_bad_table_imports_nothing(tmp_path):
+    model = python_model(tmp_path, LINEAR)
+    result = cli("cache", "import", model, write(tmp_path, t_csv="X,y\n1,2\n2,oops\n"))
+    assert result.exit_code == 2
+    assert "line 3, column 'y'" in result.stderr
+    assert stored(model)["runs"] == 0

@@ -6,6 +6,7 @@ random, so its pf is a closed form or a one-dimensional integral.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def _mean(function: Callable[[float], float], law: Any) -> float:
     grid = np.linspace(law.ppf(1e-16), law.isf(1e-16), 41)
     parts = [
         integrate.quad(lambda t: law.pdf(t) * function(t), a, b, epsabs=0, epsrel=1e-7)[0]
-        for a, b in zip(grid, grid[1:], strict=False)
+        for a, b in pairwise(grid)
     ]
     return sum(parts)
 

@@ -227,9 +227,9 @@ def test_classifier_and_its_probability_gradient(fitter, rng):
 
     classifier = fitter(2).fit(u, np.where(is_safe(u), 1.0, -1.0), review=True)
     assert ((classifier.margin(new) > 0) == is_safe(new)).mean() > 0.95
-    point = new[np.abs(np.divide(*classifier.predict(new)) - 0.5).argmin()]
+    point = new[np.abs(np.divide(*classifier.latent(new)) - 0.5).argmin()]
     numeric = optimize.approx_fprime(
-        point, lambda at: special.ndtr(np.divide(*classifier.predict(at[None])))[0], 1e-6
+        point, lambda at: special.ndtr(np.divide(*classifier.latent(at[None])))[0], 1e-6
     )
     assert classifier.probability_gradient(point[None])[0] == pytest.approx(
         numeric, rel=1e-3, abs=1e-3

@@ -29,7 +29,7 @@ def compile_variable(scope: Scope, statement: tree.Variable, folder: Path) -> Va
         comma = decimal_comma(scope.source.text, argument.span.start) if call.named else None
         raise comma or Fault(f"{family} takes named parameters", _forms(family), argument.span)
     length = compile_length(scope, statement.length) if statement.length else None
-    data = {key: entries.pop(key) for key in ("data", "column") if key in entries}
+    data = {key: entries.pop(key) for key in list(entries) if key in ("data", "column")}
     _check_names(scope, family, name, entries)
     given = _parameters(scope, entries, length)
     fit = None

@@ -86,10 +86,7 @@ class _Strategy(Strategy):
             return False
         # Each estimate has a sampling error of its own, which is no sign of instability.
         drift = np.abs(estimates[first:] / estimates[first:].mean() - 1) - 2 * noise[first:]
-        return (
-            bool(drift.max() <= self.settings.stability)
-            and survey.surrogate_cov <= self.settings.target_cov
-        )
+        return bool(drift.max() <= self.settings.stability)
 
     def choose(self, survey: Survey, runs: Runs) -> Array:
         model, doubt = survey.model, survey.doubt

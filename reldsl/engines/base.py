@@ -27,8 +27,8 @@ class Rule:
 
 
 def _number(value: Any) -> float | None:
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300
-    return float(value) if is_number else None
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return float(value) if is_number and -1e300 < value < 1e300 else None
 
 
 def whole(least: int, most: float = math.inf) -> Rule:

@@ -53,15 +53,22 @@ class Evolved:
     def of(partition: Weighted, margins: Array) -> "Evolved":
         edges, masses = evolve(margins, partition.weights)
         failures, tally = partition[margins <= 0], Tally()
-        # The variance of independent points, which Sobol points do not exceed in practice.
-        tally.add(failures.weights, len(partition))
-        pf = min(1.0, float(masses[: len(masses) // 2].sum()))
+        pf, survival = masses.reshape(2, -1).sum(axis=1).tolist()
+        # The rarer outcome is the one that is measured well. Its variance is taken as that of
+        # independent points, which Sobol points do not exceed in practice.
+        if pf <= survival:
+            tally.add(failures.weights, len(partition))
+            cov = tally.cov
+        else:
+            tally.add(partition.weights[margins > 0], len(partition))
+            pf = max(1 - survival, 0.5)
+            cov = max(survival * tally.cov if survival else 0.0, 1 / len(partition)) / pf
         masses, edges = masses.reshape(-1, _CELLS_A_POINT).sum(axis=1), edges[::_CELLS_A_POINT]
         below, heights = np.cumsum(masses), np.append(masses, 0) / (edges[1] - edges[0])
         shown = (below > 1e-2 * pf) & (below < 0.998 * below[-1])
         densities = (heights[:-1] + heights[1:]) / 2
         curve = Curve(edges[1:][shown], np.minimum(below[shown], 1.0), densities[shown])
-        return Evolved(pf, tally.cov, curve, failures)
+        return Evolved(pf, cov, curve, failures)
 
 
 def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:

@@ -71,7 +71,7 @@ class BlackBox:
 
     def _frontier(self, outputs: list[Node]) -> list[Node]:
         """The last values that reach the simulators without having passed through one."""
-        behind = set()
+        behind: set[Node] = set()
         for node in ancestry(outputs):
             if node.operation == "output" or behind.intersection(node.arguments):
                 behind.add(node)
@@ -95,7 +95,7 @@ class BlackBox:
         outputs = to_rows(evaluated.compute(self._output_program), len(u))
         runs = Runs(u, inputs, outputs, evaluated.margins(self.evaluator.margin_program)[0])
         if len(self.evaluator.runners) > 1 and (shelf := self._shelf()):
-            whole = runs[np.isfinite(outputs).all(axis=1)]
+            whole = runs[np.flatnonzero(np.isfinite(outputs).all(axis=1))]
             if len(whole):
                 shelf[0].add(
                     shelf[1], list(map(Run, keys_of(whole.inputs), keys_of(whole.outputs)))
@@ -137,8 +137,9 @@ class BlackBox:
         def first_choice() -> list[int]:
             found = [pair for pair in store.runs(id, _CONSIDERED) if runner.accepts(pair[1])]
             found.sort(key=lambda pair: pair[1].inputs)
-            rows = choose(self._restore([run for _, run in found])) if found else []
-            return [found[row][0] for row in rows]
+            if not found:
+                return []
+            return [found[row][0] for row in choose(self._restore([run for _, run in found]))]
 
         start = list(
             filter(runner.accepts, store.start(self.evaluator.solve_key, id, first_choice))

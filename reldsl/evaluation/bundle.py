@@ -20,7 +20,7 @@ def bundle(simulator: Simulator, folder: Path) -> Job:
     try:
         files = dict(pair for name in spec.files for pair in _listed(folder, name))
         templates = {_inside(name): read_template(folder / name) for name in spec.templates}
-        entry, outside = "", []
+        entry, outside = "", list[Path]()
         if spec.python:
             entry, modules, outside = _python_files(folder, spec.python.rpartition(":")[0])
             files.update(modules)

@@ -16,6 +16,16 @@ from reldsl.surrogates.propagation import NOISE, Sites, propagate, whitener
 _SCALE_STEP = 1.35
 _SCALE_BOUNDS = (0.3, 12.0)
 _BLOCK = 1024
+_SURE = 2.8
+
+
+def _tail_cut(mean: Array, std: Array) -> Array:
+    """A factor on the std that is near 1 at the boundary and falls beyond `_SURE` deviations.
+
+    The true posterior rules out the other label at a run; its Gaussian approximation leaves about
+    1e-3. Over the body of the distribution, that would swamp a rare failure for ever.
+    """
+    return 1 / (1 + np.minimum(np.abs(mean) / std / _SURE, 2.0) ** 8)
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,10 @@ class Classifier:
         return np.concatenate([self._near(block) @ self.weights for block in blocks]) + 1e-300
 
     def predict(self, u: Array) -> tuple[Array, Array]:
+        mean, std = self.latent(u)
+        return mean, std * _tail_cut(mean, std)
+
+    def latent(self, u: Array) -> tuple[Array, Array]:
         means, explained = [], []
         for near in map(self._near, np.array_split(u, len(u) // _BLOCK + 1)):
             means.append(near @ self.weights + 1e-300)
@@ -51,6 +65,8 @@ class Classifier:
             correlation("gaussian", u / self.scale, u / self.scale) - explained @ explained.T
         )
         covariance.flat[:: len(u) + 1] += self.noise
+        cut = _tail_cut(*self.latent(u))
+        covariance *= np.outer(cut, cut)
         return covariance, near @ self.weights + gaussian_draws(covariance, draws, rng)
 
     def predict_nodes(self, u: Array, nodes: list[Node]) -> None:
@@ -58,7 +74,7 @@ class Classifier:
 
     def probability_gradient(self, u: Array) -> Array:
         """Of the chance Φ(mean / std) that a point is safe; shape (points, dimension)."""
-        near, (mean, std) = self._near(u), self.predict(u)
+        near, (mean, std) = self._near(u), self.latent(u)
         by_near = self.weights / std[:, None] + (mean / std**3)[:, None] * (
             near @ self.whitener.T @ self.whitener
         )
@@ -100,7 +116,22 @@ class PropagationFitter:
                 break
         self._scale, prior, self._sites = best
         white, shift = whitener(prior, self._sites.precision), self._sites.shift
-        return Classifier(u, self._scale, shift - white.T @ (white @ (prior @ shift)), white, NOISE)
+        weights = shift - white.T @ (white @ (prior @ shift))
+        return Classifier(u, self._scale, weights, _at_fixed_size(white, prior, weights), NOISE)
+
+
+def _at_fixed_size(white: Array, prior: Array, weights: Array) -> Array:
+    """Conditions the posterior on the latent function's component along its own mean.
+
+    Labels say nothing of that size, so a Gaussian approximation gives it a wide spread and with it
+    a small chance that every sign flips, which would swamp a rare failure.
+    """
+    mean = prior @ weights
+    explained = white @ mean
+    variance = weights @ mean - explained @ explained
+    if variance <= 1e-12 * (weights @ mean):
+        return white
+    return np.vstack([white, (weights - explained @ white) / np.sqrt(variance)])
 
 
 class LaplaceFitter:

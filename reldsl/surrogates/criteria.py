@@ -75,7 +75,8 @@ def greedy_batch(covariance: Array, score: Score, most: int, least_gain: float =
 
     With `least_gain` the batch ends before a point whose score is below that part of the first's.
     """
-    covariance, chosen, first = covariance.copy(), [], 0.0
+    covariance, first = covariance.copy(), 0.0
+    chosen: list[int] = []
     floor = 1e-9 * covariance.diagonal()
     while len(chosen) < min(most, len(covariance)):
         scores = np.nan_to_num(score(covariance), nan=-np.inf)

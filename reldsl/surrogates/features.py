@@ -25,7 +25,7 @@ class Features:
         count = min(_PILOT, 4_000_000 // vector.dimension)
         u = np.random.default_rng(0).standard_normal((count, vector.dimension))
         pilot = self._inputs(vector.to_physical(np.concatenate([u, 3 * u])), 2 * count)
-        is_defined = np.isfinite(pilot).all(axis=1)
+        is_defined = np.asarray(np.isfinite(pilot).all(axis=1))
         pilot, far = pilot[:count][is_defined[:count]], pilot[is_defined]
         if not len(pilot):
             pilot = far = np.zeros((1, len(self._is_score)))

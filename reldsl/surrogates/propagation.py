@@ -13,8 +13,9 @@ from scipy.special import log_ndtr
 
 from reldsl.arrays import Array
 
-# A probit link with a prior variance of 1e6, rescaled to a prior variance of 1: labels are exact.
-NOISE = 1e-6
+# A probit link with a prior variance of 1e8, rescaled to a prior variance of 1: labels are exact.
+# With 1e6 and a long length scale, the link alone blurs the boundary by several per cent of pf.
+NOISE = 1e-8
 _MAX_SWEEPS = 12
 
 

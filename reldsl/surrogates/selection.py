@@ -10,7 +10,7 @@ from reldsl.arrays import Array
 from reldsl.surrogates.kriging import Hyperparameters, Kriging, level_and_spread, log_prior
 from reldsl.surrogates.pieces import Pieces, fit_pieces
 from reldsl.surrogates.ridges import fit_index, fit_squares
-from reldsl.surrogates.trends import Polynomial, Trend
+from reldsl.surrogates.trends import Additive, Polynomial, Trend, term_count
 from reldsl.surrogates.warps import Warp, plain_log, shifted_log
 
 _POLYNOMIALS = ("constant", "linear", "radial", "quadratic", "full")
@@ -20,8 +20,9 @@ _PIECES = {
     for name, sign in (("least", 1.0), ("greatest", -1.0))
     for kind in ("linear", "curved")
 }
-_TRENDS = (*_POLYNOMIALS, "index", "squares", *_PIECES)
-_MAX_FULL_TERMS = 300
+_SPACINGS = {"additive": 1.5, "fine additive": 0.3}
+_TRENDS = (*_POLYNOMIALS[1:], *_SPACINGS, "index", "squares", *_PIECES)
+_MAX_TERMS = 300
 # Below this part of the response's spread, the trend alone reproduces the runs.
 _EXACT_DEVIATION = 1e-5
 _GROWTH_BETWEEN_REVIEWS = 1.12
@@ -68,9 +69,7 @@ class Selector:
     def fit(self, spaces: Mapping[str, Array], y: Array, review: bool) -> Fitted:
         """Refits the last choice, and reviews the choice when asked or when the runs have grown."""
         self._spaces, self._y, self._fresh = spaces, y, {}
-        fallback = self._recipe._replace(
-            trend=self._trends[min(1, len(self._trends) - 1)], warp="none"
-        )
+        fallback = self._recipe._replace(trend=self._trends[0], warp="none")
         best = self._try(self._recipe, steps=12) or self._try(fallback, steps=12)
         assert best is not None
         is_due = review or len(y) >= _GROWTH_BETWEEN_REVIEWS * self._reviewed_at
@@ -158,14 +157,18 @@ class Selector:
     def _trend(self, name: str, x: Array, y: Array, last: Any) -> Trend | None:
         count, dimension = x.shape
         if name in _POLYNOMIALS:
-            most = min(count - 2, _MAX_FULL_TERMS if name == "full" else count)
-            is_usual = name in ("constant", "linear") or len(self._trends) == 1
-            terms = (
-                (dimension + 1) * (dimension + 2) // 2
-                if name == "full"
-                else Polynomial(name).terms(dimension)
+            if name in ("constant", "linear") or len(self._trends) == 1:
+                return Polynomial(name)
+            if name == "full" and dimension**2 > 2 * _MAX_TERMS:
+                return None
+            return (
+                Polynomial(name) if term_count(Polynomial(name), dimension) <= count - 2 else None
             )
-            return Polynomial(name) if is_usual or terms <= most else None
+        if name in _SPACINGS:
+            additive = Additive(_SPACINGS[name])
+            return (
+                additive if term_count(additive, dimension) <= min(2 * count, _MAX_TERMS) else None
+            )
         if count < dimension + 5 or not y.any():
             return None
         if name == "index":

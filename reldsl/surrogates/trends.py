@@ -12,6 +12,7 @@ from reldsl.arrays import Array
 from reldsl.sampling.weighted import squared_norms
 
 _LEVEL = 10.0
+_REACH = 4.5
 
 
 class Trend(Protocol):
@@ -44,8 +45,23 @@ class Polynomial:
             columns.append(x[:, first] * x[:, second] * (0.5 / dimension))
         return np.concatenate(columns, axis=1)
 
-    def terms(self, dimension: int) -> int:
-        return self.basis(np.empty((0, dimension))).shape[1]
+
+@dataclass(frozen=True)
+class Additive:
+    """A free-form curve in each input, as bumps `spacing` apart on top of a diagonal quadratic."""
+
+    spacing: float
+    directions: None = None
+
+    def basis(self, x: Array) -> Array:
+        knots = np.arange(-_REACH, _REACH + 1e-9, self.spacing)
+        bumps = np.exp(-(((x[:, :, None] - knots) / self.spacing) ** 2) / 2)
+        bumps = bumps.reshape(len(x), x.shape[1] * len(knots)) * (1.5 / np.sqrt(x.shape[1]))
+        return np.concatenate([Polynomial("quadratic").basis(x), bumps], axis=1)
+
+
+def term_count(trend: Trend, dimension: int) -> int:
+    return trend.basis(np.empty((0, dimension))).shape[1]
 
 
 def ridge_solve(basis: Array, values: Array, damping: float = 1e-10) -> Array:

@@ -41,7 +41,9 @@ class Guard:
         self._depths = rng.random((_PLANES, 1)) ** (1 / dimension)
         self._filled = 0
         # Probes lie this many times further out than the planes: each then tests about a sixth.
-        self._stretch = 0.88 * np.sqrt(dimension) if dimension > 2 else 1.12 if sees_values else 1.07
+        self._stretch = (
+            0.88 * np.sqrt(dimension) if dimension > 2 else 1.12 if sees_values else 1.07
+        )
         self._confirmed_pf = 0.0
         self._suspects: list[Array] = []
         self._stencil: Array | None = None
@@ -52,16 +54,12 @@ class Guard:
     def checks(self, survey: Survey, runs: Runs) -> Array:
         """The runs still wanted before this survey can be believed."""
         self._reach = float(-ndtri(self._share * min(survey.pf, 1 - survey.pf) + 1e-16))
-        u, known = runs.located, runs.labelled
-        if self._sees_values:
-            probes = self.probes(u, self._reach)
-        else:
+        u = runs.located
+        if not self._sees_values:
             # Without values, a run that fails in a known region says nothing of any other.
-            safe = np.concatenate([known.u[known.margins > 0], runs.u[np.isnan(runs.margins)]])
-            probes = self.probes(
-                safe[np.isfinite(safe).all(axis=1)], self._reach, survey.model.margin
-            )
-        wanted = np.concatenate([self._confirmations(survey, u), probes])
+            safe = runs[~(runs.margins <= 0)].located
+            return self.probes(safe, self._reach, survey.model.margin)
+        wanted = np.concatenate([self._confirmations(survey, u), self.probes(u, self._reach)])
         return np.concatenate([wanted, self._fillers(survey, np.concatenate([u, wanted]))])
 
     def _fillers(self, survey: Survey, u: Array) -> Array:
@@ -98,7 +96,9 @@ class Guard:
             return u[:0]
         candidates = self._outposts(untested[self._rng.choice(len(untested), _CANDIDATES)], reach)
         if margin is not None:
-            candidates = np.concatenate([candidates * max(part, 1.01 / self._stretch) for part in (1, 0.85, 0.7)])
+            candidates = np.concatenate(
+                [candidates * max(part, 1.01 / self._stretch) for part in (1, 0.85, 0.7)]
+            )
             candidates = candidates[margin(candidates) > 0]
         tests = candidates @ untested.T >= reach
         chosen: list[int] = []

@@ -24,9 +24,10 @@ from reldsl.evaluation.evaluator import BudgetSpent
 from reldsl.sampling.designs import farthest_first, first_design
 from reldsl.surrogates.margin import MarginModel
 
-_SEARCH_REACHES = (3.0, 4.0, 5.0, 6.0, 7.0)
+_SEARCH_REACHES = (4.5, 6.0, 7.5)
 _NO_LEAD = 1e-12
 _PATIENCE = 250
+_ROUGH = 0.15
 # Fitting takes time in the cube of the runs.
 _MOST_RUNS = 3000
 _NO_FIT = (
@@ -78,7 +79,7 @@ class Loop:
             model = learner.fit(self.runs, review or is_last)
             if obstacle := learner.obstacle(self.runs):
                 return obstacle
-            survey = model and surveyor.survey(model, self._failed, afresh=review or is_last)
+            survey = surveyor.survey(model, self._failed, review or is_last) if model else None
             step: Array | Estimate = learner.wanted(self.runs)
             if not _has_points(step):
                 step = self._guard.pursuit(self.runs, partial(learner.is_suspect, self.runs))
@@ -109,7 +110,11 @@ class Loop:
         """The next points, or the final estimate."""
         target = strategy.settings.target_cov
         allowed = target * np.sqrt(1 - SAMPLING_PART**2 - ALLOWANCE_PART**2)
-        if not strategy.is_content(survey, self.runs):
+        is_content = strategy.is_content(survey, self.runs)
+        # Checked as soon as pf is roughly known, lest runs go into polishing half of the answer.
+        if survey.surrogate_cov < _ROUGH and len(checks := self._guard.checks(survey, self.runs)):
+            return checks
+        if not is_content:
             return strategy.choose(survey, self.runs)
         if survey.surrogate_cov > allowed:
             return strategy.reduce_variance(survey)

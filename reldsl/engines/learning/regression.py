@@ -94,8 +94,9 @@ class _Regression:
         known = runs.labelled
         valued, crashed = known[np.isfinite(known.margins)], known[np.isinf(known.margins)]
         if len(crashed):
-            agrees = self._model and (self._model.margin(crashed.u) <= 0) == (crashed.margins <= 0)
-            if not np.all(agrees) or len(crashed) > 5 + len(valued) / 3:
+            foretold = self._model.margin(crashed.u) if self._model else -crashed.margins
+            is_unexpected = (foretold <= 0) != (crashed.margins <= 0)
+            if is_unexpected.any() or len(crashed) > 5 + len(valued) / 3:
                 return "runs without a value decide part of the failure region"
         if (
             len(np.unique(valued.outputs, axis=0)) == 2

@@ -124,7 +124,8 @@ def sample_surrogate(
     model: MarginModel, mixture: Mixture, cov: float, rng: np.random.Generator
 ) -> tuple[Tally, Weighted]:
     """Importance sampling of the mean surrogate, to this c.o.v. if that takes under 3e6 points."""
-    tally, size, kept = Tally(), min(20_000, 2_000_000 // mixture.dimension), []
+    tally, size = Tally(), min(20_000, 2_000_000 // mixture.dimension)
+    kept: list[Weighted] = []
     while tally.cov > cov and tally.count < 150 * size:
         points = mixture.sample(size, rng)
         points = points[model.margin(points) <= 0]

@@ -1,0 +1,62 @@
+"""Time and memory of whole commands, and of `active`'s own work. Each runs in a new process."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import reldsl
+from benchmarks.problems import MODELS, STANDARD
+
+COMMAND = str(Path(sys.executable).with_name("reldsl"))
+
+
+def measure(label: str, command: list[str], repeats: int = 1) -> None:
+    seconds, megabytes = [], 0.0
+    for _ in range(repeats):
+        started = time.perf_counter()
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        printed = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+        assert os.waitstatus_to_exitcode(status) == 0, printed
+        seconds.append(time.perf_counter() - started)
+        megabytes = max(megabytes, usage.ru_maxrss / 1024)
+    note = printed.strip() if command[0] == sys.executable else ""
+    print(f"| {label} | {statistics.median(seconds):.2f} s | {megabytes:.0f} MB | {note} |", flush=True)
+
+
+def learn(dimension: int, runs: int, batch: int) -> None:
+    """`active` on a response that no trend matches, with a target that it cannot reach."""
+    weights = np.linspace(1, 2, dimension) / np.linalg.norm(np.linspace(1, 2, dimension))
+    moments = []
+
+    def margin(x: np.ndarray) -> np.ndarray:
+        moments.append(time.perf_counter())
+        return 3.2 - x @ weights + 0.3 * np.sin(x * np.roll(x, 1, axis=1) / 2) @ weights
+
+    text = f"""x[{dimension}] ~ {STANDARD}
+        simulator box {{ inputs = [x], outputs = [y], vectorized = true }}
+        limit g fails when y <= 0"""
+    model = reldsl.compile(text, simulators={"box": margin})
+    calls = model.solve(max_calls=runs, batch=batch, target_cov=0.002, cache=False).calls
+    gaps = np.diff(moments)
+    print(f"{calls} runs; an iteration takes {gaps.mean():.2f} s, {gaps[-20:].mean():.2f} s over the last 20")
+
+
+def main() -> None:
+    truss = [COMMAND, "solve", str(MODELS / "truss.rel")]
+    measure("`reldsl --help`", [COMMAND, "--help"], 9)
+    measure("`reldsl solve models/truss.rel`, to 1 %", truss, 9)
+    measure("the same with `ktimser`", [*truss, "--method", "ktimser"], 3)
+    measure("the same with 1e9 Monte Carlo samples", [*truss, "--method", "monte_carlo", "--solver", "samples=1e9"])
+    for dimension, runs, batch in ((20, 200, 1), (100, 1000, 50)):
+        script = f"from benchmarks.resources import learn; learn({dimension}, {runs}, {batch})"
+        measure(f"`active`, {dimension} variables, batch {batch}", [sys.executable, "-c", script])
+
+
+if __name__ == "__main__":
+    main()

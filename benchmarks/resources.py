@@ -26,7 +26,10 @@ def measure(label: str, command: list[str], repeats: int = 1) -> None:
         seconds.append(time.perf_counter() - started)
         megabytes = max(megabytes, usage.ru_maxrss / 1024)
     note = printed.strip() if command[0] == sys.executable else ""
-    print(f"| {label} | {statistics.median(seconds):.2f} s | {megabytes:.0f} MB | {note} |", flush=True)
+    print(
+        f"| {label} | {statistics.median(seconds):.2f} s | {megabytes:.0f} MB | {note} |",
+        flush=True,
+    )
 
 
 def learn(dimension: int, runs: int, batch: int) -> None:
@@ -44,7 +47,9 @@ def learn(dimension: int, runs: int, batch: int) -> None:
     model = reldsl.compile(text, simulators={"box": margin})
     calls = model.solve(max_calls=runs, batch=batch, target_cov=0.002, cache=False).calls
     gaps = np.diff(moments)
-    print(f"{calls} runs; an iteration takes {gaps.mean():.2f} s, {gaps[-20:].mean():.2f} s over the last 20")
+    print(
+        f"{calls} runs; an iteration takes {gaps.mean():.2f} s, {gaps[-20:].mean():.2f} s over the last 20"
+    )
 
 
 def main() -> None:
@@ -52,7 +57,10 @@ def main() -> None:
     measure("`reldsl --help`", [COMMAND, "--help"], 9)
     measure("`reldsl solve models/truss.rel`, to 1 %", truss, 9)
     measure("the same with `ktimser`", [*truss, "--method", "ktimser"], 3)
-    measure("the same with 1e9 Monte Carlo samples", [*truss, "--method", "monte_carlo", "--solver", "samples=1e9"])
+    measure(
+        "the same with 1e9 Monte Carlo samples",
+        [*truss, "--method", "monte_carlo", "--solver", "samples=1e9"],
+    )
     for dimension, runs, batch in ((20, 200, 1), (100, 1000, 50)):
         script = f"from benchmarks.resources import learn; learn({dimension}, {runs}, {batch})"
         measure(f"`active`, {dimension} variables, batch {batch}", [sys.executable, "-c", script])

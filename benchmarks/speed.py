@@ -4,7 +4,9 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -32,7 +34,7 @@ MARGINS = {
     "two_component": "min(3 - x1 + exp(-(x0^2)/10) + (x0/5)^4, 8 - x0*x1)",
 }
 CASES = problems.published()
-SEEDS = 30
+SEEDS = 20
 
 
 def timed(action: Callable[[], Any]) -> tuple[float, Any]:
@@ -71,14 +73,20 @@ def monte_carlo() -> None:
             ot.TBB.SetThreadsNumber(threads)
             for block in (1000, 10_000, 100_000):
                 total = 10**7 // dimension // block * block
-                algorithm = ot.ProbabilitySimulationAlgorithm(event(name), ot.MonteCarloExperiment())
-                theirs = max(theirs, total / run_peer(algorithm, block, total)[0])
+                algorithm = ot.ProbabilitySimulationAlgorithm(
+                    event(name), ot.MonteCarloExperiment()
+                )
+                with suppress(RuntimeError):
+                    theirs = max(theirs, total / run_peer(algorithm, block, total)[0])
         model.solve(method="monte_carlo", samples=count // 20)
         ours = count / timed(partial(model.solve, method="monte_carlo", samples=count))[0]
         stream = NormalStream(0, dimension)
         alone = [_generator_rate(stream, first) for first in (10**6, 0)]
         rates = [f"{rate / 1e6:.3g}" for rate in (ours, theirs, *alone)]
-        print(f"| {name} | {rates[0]} | {rates[1]} | {ours / theirs:.1f} | {rates[2]} | {rates[3]} |", flush=True)
+        print(
+            f"| {name} | {rates[0]} | {rates[1]} | {ours / theirs:.1f} | {rates[2]} | {rates[3]} |",
+            flush=True,
+        )
 
 
 def _generator_rate(stream: NormalStream, first: int) -> float:
@@ -86,7 +94,12 @@ def _generator_rate(stream: NormalStream, first: int) -> float:
         for index in range(first, first + 100):
             stream.block(index)
 
-    return 100 * core_count() * stream.block_size / fastest(lambda: map_on_cores(lane, range(core_count())), 3)
+    return (
+        100
+        * core_count()
+        * stream.block_size
+        / fastest(lambda: map_on_cores(lane, range(core_count())), 3)
+    )
 
 
 def cost(runs: list[tuple[float, float]], truth: float) -> float:
@@ -105,8 +118,12 @@ def rare_events() -> None:
         best = []
         for kind in (ot.SubsetSampling, ot.StandardSpaceCrossEntropyImportanceSampling):
             costs = []
-            for size in (10_000, 50_000):
-                costs.append(cost([run_peer(kind(failure), size, size, seed) for seed in range(SEEDS)], truth))
+            for threads, size in product({1, core_count()}, (10_000, 30_000)):
+                ot.TBB.SetThreadsNumber(threads)
+                # With several threads, its symbolic functions sometimes fail to evaluate.
+                with suppress(RuntimeError):
+                    runs = [run_peer(kind(failure), 1000, size, seed) for seed in range(SEEDS)]
+                    costs.append(cost(runs, truth))
             best.append(min(costs))
         columns = " | ".join(f"{peer:.1e} | {peer / ours:.0f}" for peer in best)
         print(f"| {name} | {ours:.1e} | {columns} |", flush=True)
@@ -116,14 +133,18 @@ def kriging() -> None:
     rng = np.random.default_rng(0)
     x, new = rng.standard_normal((100, 10)), rng.standard_normal((200_000, 10))
     y, truth = (np.sin(p[:, 0]) + p[:, 1] * p[:, 2] / 4 + p.sum(axis=1) / 3 for p in (x, new))
-    peer = GaussianProcessRegressor(kernels.ConstantKernel() * kernels.Matern(np.full(10, 3.0), nu=2.5), normalize_y=True)
+    peer = GaussianProcessRegressor(
+        kernels.ConstantKernel() * kernels.Matern(np.full(10, 3.0), nu=2.5), normalize_y=True
+    )
     their_fit = their_prediction = np.inf
     for threads in {1, core_count()}:
         with threadpool_limits(threads), warnings.catch_warnings(action="ignore"):
             their_fit = min(their_fit, fastest(lambda: peer.fit(x, y)))
             for parts in (1, 20, 200):
                 blocks = np.array_split(new, parts)
-                seconds = fastest(lambda blocks=blocks: [peer.predict(b, return_std=True) for b in blocks], 3)
+                seconds = fastest(
+                    lambda blocks=blocks: [peer.predict(b, return_std=True) for b in blocks], 3
+                )
                 their_prediction = min(their_prediction, seconds)
     with serial_blas():
         fit = partial(Kriging.fit, x, y, "matern52", Polynomial("linear"))
@@ -131,9 +152,13 @@ def kriging() -> None:
         our_prediction = fastest(lambda: model.predict(new))
     errors = [np.std(predicted - truth) for predicted in (model.mean(new), peer.predict(new))]
     print("| | reldsl | scikit-learn | Ratio |")
-    print(f"| Fit from a cold start | {1e3 * our_fit:.1f} ms | {1e3 * their_fit:.1f} ms | {their_fit / our_fit:.1f} |")
+    print(
+        f"| Fit from a cold start | {1e3 * our_fit:.1f} ms | {1e3 * their_fit:.1f} ms | {their_fit / our_fit:.1f} |"
+    )
     rates = [f"{len(new) / seconds:,.0f}/s" for seconds in (our_prediction, their_prediction)]
-    print(f"| Mean and variance | {rates[0]} | {rates[1]} | {their_prediction / our_prediction:.1f} |")
+    print(
+        f"| Mean and variance | {rates[0]} | {rates[1]} | {their_prediction / our_prediction:.1f} |"
+    )
     print(f"| Error on new points | {errors[0]:.3f} | {errors[1]:.3f} | |")
 
 

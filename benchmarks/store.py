@@ -27,9 +27,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
         scalar = model_in(root / "scalar", "return x.sum()")
-        print(f"scalar function, each run stored: {seconds(scalar, 20_000, 20_000) / 20:.2f} ms a run")
+        print(
+            f"scalar function, each run stored: {seconds(scalar, 20_000, 20_000) / 20:.2f} ms a run"
+        )
 
-        vectorised, count = model_in(root / "vectorised", "return x.sum(axis=1)", "vectorized = true"), 200_000
+        vectorised, count = (
+            model_in(root / "vectorised", "return x.sum(axis=1)", "vectorized = true"),
+            200_000,
+        )
         for seed, rows in ((1, "an empty store"), (3, "1e6 rows")):
             rates = [count / seconds(vectorised, count, new, seed=seed) for new in (count, 0)]
             print(f"vectorised, {rows}: {rates[0]:,.0f} points/s stored, {rates[1]:,.0f} looked up")
@@ -38,7 +43,9 @@ def main() -> None:
 
         sleeper = model_in(root / "sleeper", "time.sleep(1); return x.sum()")
         one, eight = (seconds(sleeper, 96, 96, workers=n, seed=n) for n in (1, 8))
-        print(f"96 runs of 1 s: {one:.1f} s on 1 worker, {eight:.1f} s on 8, {one / eight:.1f} times as fast")
+        print(
+            f"96 runs of 1 s: {one:.1f} s on 1 worker, {eight:.1f} s on 8, {one / eight:.1f} times as fast"
+        )
 
 
 if __name__ == "__main__":

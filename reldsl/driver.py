@@ -73,7 +73,7 @@ def _drive(
             step = {
                 "calls": evaluator.calls,
                 "pf": _finite(estimate.pf),
-                "interval": estimate.interval,
+                "interval": estimate.interval and [*estimate.interval],
             }
             if history and history[-1]["calls"] == evaluator.calls:
                 history.pop()
@@ -119,7 +119,7 @@ def _fields(evaluator: Evaluator, estimate: Estimate) -> dict[str, Any]:
     return {
         "pf": _finite(estimate.pf),
         "beta": _finite(-ndtri(estimate.pf) if estimate.beta is None else estimate.beta),
-        "interval": estimate.interval,
+        "interval": estimate.interval and [*estimate.interval],
         "cov": _finite(estimate.cov),
         "converged": estimate.converged,
         "stop_reason": estimate.stop_reason,

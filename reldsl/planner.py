@@ -106,8 +106,6 @@ def _choose(problem: Problem, budget: int | None) -> tuple[str, str]:
         return "importance", f"a formula is cheap to evaluate, so {sampling}"
     if any(spec.discontinuous for spec in specs):
         return "agpc_is", "the response is declared discontinuous, so only pass and fail are learnt"
-    if all(spec.vectorized and not spec.cache for spec in specs) and budget is None:
-        return "importance", f"a vectorised simulator with cache = false is cheap, so {sampling}"
     if budget is not None and budget >= _SAMPLING_BUDGET:
         return "importance", f"max_calls = {budget:,} needs no surrogate, so {sampling}"
     if dimension > _MAX_SURROGATE_DIMENSION:

@@ -12,7 +12,7 @@ class Result:
 
     pf: float | None
     beta: float | None
-    interval: tuple[float, float] | None
+    interval: list[float] | None
     cov: float | None
     converged: bool
     stop_reason: str

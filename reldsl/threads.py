@@ -7,10 +7,16 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _limits: list[Any] = []
+
+# glibc hands large blocks back to the system until it has once freed a larger one. Without this,
+# every temporary array is faulted in anew, which halves the speed of sampling and prediction.
+np.empty(30_000_000, np.uint8)
 
 
 def core_count() -> int:

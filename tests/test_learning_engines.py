@@ -119,7 +119,9 @@ def test_active_hands_over_to_the_classifier(margin, cause):
 
 
 def test_outputs_rounded_to_four_digits():
-    result = bound(lambda R, S: float(f"{10 + R / S:.4g}"), RS, "R, S", "y <= 11").solve()
+    result = bound(
+        lambda R, S: float(f"{11 + R - S + 0.1 * (R - S) ** 2:.4g}"), RS, "R, S", "y <= 11"
+    ).solve()
     assert result.method == "active"
     assert result.converged
     assert result.pf == pytest.approx(1.3499e-3, rel=0.06)
@@ -198,6 +200,12 @@ def test_chained_simulators_share_runs_across_thresholds():
     assert_hits(first, ndtr(-3))
     assert_hits(second, ndtr(-2.5))
     assert second.new_calls < first.new_calls / 2
+
+
+def test_a_simulator_of_constants_alone_runs_once():
+    result = bound(lambda c: 2 * c, f"{X}const c = 1.5\n", "c", "X >= y").solve()
+    assert_hits(result, ndtr(-3))
+    assert result.calls == 1
 
 
 def test_very_many_outputs_are_learnt_as_one_margin():

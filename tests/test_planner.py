@@ -11,7 +11,6 @@ LIMIT = "limit g fails when X >= 2\n"
     [
         ("", {}, "active"),
         ("discontinuous = true", {}, "agpc_is"),
-        ("vectorized = true, cache = false", {}, "importance"),
         ("vectorized = true, cache = false", {"max_calls": 200}, "active"),
         ("", {"max_calls": 10**6}, "importance"),
     ],

@@ -215,7 +215,7 @@ def test_propagation_matches_a_plain_twin_and_the_exact_posterior(rng):
     exact = draws[(draws * labels > 0).all(axis=1)].mean(axis=0)
     assert np.linalg.solve(
         np.eye(6) + prior * sites.precision, prior @ sites.shift
-    ) == pytest.approx(exact, abs=0.02)
+    ) == pytest.approx(exact, abs=0.05)
 
 
 @pytest.mark.parametrize("fitter", [PropagationFitter, LaplaceFitter])

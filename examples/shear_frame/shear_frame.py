@@ -20,11 +20,11 @@ GROUND *= 3.45 / np.abs(RECORD).max()
 
 
 @numba.njit
-def _peak(k: np.ndarray, ground: np.ndarray) -> float:
+def _peaks(k: np.ndarray, ground: np.ndarray) -> np.ndarray:
     """Leapfrog in time. Index 0 is the ground, which the other displacements are measured from."""
     dt, storeys = STEP / SUBSTEPS, len(k)
     velocity, shear = np.zeros(storeys + 1), np.zeros(storeys + 1)
-    drift, hysteretic, peak = np.zeros(storeys), np.zeros(storeys), 0.0
+    drift, hysteretic, peak = np.zeros(storeys), np.zeros(storeys), np.zeros(storeys)
     for acceleration in ground:
         for i in range(storeys):
             rate, z = velocity[i + 1] - velocity[i], hysteretic[i]
@@ -32,7 +32,7 @@ def _peak(k: np.ndarray, ground: np.ndarray) -> float:
             drift[i] += dt * rate
             restoring = HARDENING * drift[i] + (1 - HARDENING) * hysteretic[i]
             shear[i] = k[i] * (restoring + STIFFNESS_DAMPING * rate)
-            peak = max(peak, abs(drift[i]))
+            peak[i] = max(peak[i], abs(drift[i]))
         for i in range(storeys):
             force = (shear[i + 1] - shear[i]) / MASSES[i] - MASS_DAMPING * velocity[i + 1]
             velocity[i + 1] += dt * (force - acceleration)
@@ -40,5 +40,5 @@ def _peak(k: np.ndarray, ground: np.ndarray) -> float:
 
 
 def peak_drift(k: np.ndarray) -> np.ndarray:
-    """The largest inter-storey drift of any storey at any time, for each row of stiffnesses."""
-    return np.array([_peak(row, GROUND) for row in k])
+    """Each storey's largest drift at any time, for each row of stiffnesses."""
+    return np.array([_peaks(row, GROUND) for row in k])

@@ -28,7 +28,7 @@ _BAND = 0.25
 
 @dataclass(frozen=True)
 class Settings(LearningSettings):
-    target_cov: float = key(0.05, FRACTION)
+    target_cov: float = key(0.04, FRACTION)
     classifier: str = key("ep", one_of("ep", "laplace"))
     # pf must have stayed within `stability` of its mean over the last `window` runs.
     stability: float = key(0.05, FRACTION)

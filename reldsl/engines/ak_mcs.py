@@ -61,17 +61,17 @@ class _Strategy(PaperStrategy):
         count = failures = 0
         kept, scores = [], np.empty(0)
         self._shortlist = self._shortlist[:0]
+        reach = 2 * _SURE * np.quantile(survey.doubt.std, 0.95)
         while failures < failures_wanted and count < most:
             u = self._stream.block(count // self._stream.block_size)
-            mean, std = survey.model.predict(u)
+            mean = survey.model.margin(u)
             if failures < kept_count(u.shape[1]):
                 kept.append(u[mean <= 0])
             count, failures = count + len(u), failures + int((mean <= 0).sum())
-            new = (
-                self._scores(survey, mean, std)
-                if self.settings.learning == "eff"
-                else closeness(mean, std)
-            )
+            # The variance costs far more than the mean, and matters only near the boundary.
+            nearest = np.argsort(np.abs(mean))[: len(u) // 4]
+            u = u[nearest[(np.abs(mean[nearest]) < reach) | (np.arange(len(nearest)) < 20)]]
+            new = self._scores(survey, *survey.model.predict(u))
             rows = np.flatnonzero(new > (scores.min() if len(scores) == _SHORTLIST else -np.inf))
             scores, points = (
                 np.append(scores, new[rows]),

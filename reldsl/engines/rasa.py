@@ -23,7 +23,7 @@ _MAX_LEVELS = 14
 # An intermediate threshold only steers the chains, so it may be this much rougher than the last.
 _INTERMEDIATE = 4.0
 # Surrogate predictions that rejection sampling may spend on one level.
-_AFFORDABLE = 3_000_000
+_AFFORDABLE = 1_000_000
 _SAMPLING_PART = 0.6
 _MAX_PASSES = 20
 

@@ -101,7 +101,7 @@ def _curve(quantiles: list[Array], scale: float) -> Curve:
 
 
 def _quantiles(level: Level) -> Array:
-    shares = np.geomspace(1, 0.1, 12)[1:]
+    shares = np.geomspace(1, 0.02 if level.is_last else 0.1, 16)[1:]
     ordered = np.sort(level.values)
     margins = ordered[(shares * len(ordered)).astype(int)]
     below = np.searchsorted(ordered, margins, side="right") / len(ordered)

@@ -26,9 +26,12 @@ class Family:
 
 
 def _exponential_from(z: Array) -> Array:
-    """-log Φ(-z): the unit exponential variable with score z. Three times faster than log_ndtr."""
-    tail = sp.ndtr(-np.minimum(np.abs(z), _LAST_SCORE))
-    return -np.where(z > 0, np.log(tail), np.log1p(-tail))
+    """-log Φ(-z): the unit exponential variable with score z. log_ndtr is three times slower."""
+    tail = sp.ndtr(np.maximum(-z, -_LAST_SCORE))
+    e = np.negative(np.log(tail, out=tail), out=tail)
+    if (is_far := z < -3).any():
+        e[is_far] = -np.log1p(-sp.ndtr(np.maximum(z[is_far], -_LAST_SCORE)))
+    return e
 
 
 def _exponential_to(e: Array) -> Array:

@@ -235,7 +235,7 @@ def undefined_origin(root: Node, values: Mapping[Node, Array]) -> Node:
 
 def to_rows(values: Iterable[Array], points: int) -> Array:
     """Scalars and vectors side by side, as a matrix with one row a point."""
-    columns = [value.reshape(-1, points) for value in values]
+    columns = [np.atleast_2d(value) for value in values]
     return np.ascontiguousarray(np.concatenate(columns).T) if columns else np.empty((points, 0))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from reldsl.report.scene import Scene
 from reldsl.report.summary import Fields, percent, ranked_variables
@@ -61,6 +61,7 @@ def _convergence(fields: Fields) -> Figure | None:
             axes.set_yscale("log")
         axes.set_ylim(bottom / 1.02, top * 1.02)
     axes.plot(calls, pf, color=_BLUE, marker="o", markersize=3, label="estimate")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.legend(frameon=False)
     return figure
@@ -126,7 +127,7 @@ def _plane(fields: Fields, scene: Scene) -> Figure | None:
             )
         )
     size, labels = (
-        (16, ("safe run", "failed run")) if scene.are_runs else (4, ("", "sampled failure"))
+        (16, ("run: safe", "run: fails")) if scene.are_runs else (4, ("", "sampled failure"))
     )
     for points, colour, marker, label in (
         (scene.points[~scene.failed], _BLUE, "o", labels[0]),

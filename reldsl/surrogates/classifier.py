@@ -38,6 +38,11 @@ class Classifier:
     whitener: Array
     noise: float
 
+    @property
+    def grain(self) -> float:
+        """A boundary that needs a short length scale may well have more fingers than were seen."""
+        return self.scale / 4
+
     def _near(self, u: Array) -> Array:
         return correlation("gaussian", u / self.scale, self.points / self.scale)
 

@@ -11,9 +11,13 @@ _RATE = {"gaussian": 0.5, "matern52": 5.0, "matern32": 3.0}
 
 def squared_distances(first: Array, second: Array, factor: float = 1.0) -> Array:
     """factor · |a - b|² for every pair, in one matrix product."""
-    left = np.column_stack([first, squared_norms(first), np.ones(len(first))])
-    right = np.column_stack([-2 * second, np.ones(len(second)), squared_norms(second)])
-    squares = left @ (factor * right).T
+    left, right = (
+        np.ones((len(first), first.shape[1] + 2)),
+        np.ones((first.shape[1] + 2, len(second))),
+    )
+    left[:, :-2], left[:, -2] = -2 * first, squared_norms(first)
+    right[:-2], right[-1] = second.T, squared_norms(second)
+    squares = (factor * left) @ right
     return np.abs(squares, out=squares)
 
 

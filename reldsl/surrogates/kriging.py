@@ -106,12 +106,17 @@ class Kriging:
 
     def _parts(self, x: Array, with_variance: bool) -> tuple[Array, Array, Array]:
         """The standardised mean, what the runs explain, and what the trend leaves open."""
-        near, basis = correlation(self.kernel, self._scale(x), self._scaled), self.trend.basis(x)
-        mean = near @ self.factors.weights + basis @ self._coefficients
+        near, basis = correlation(self.kernel, self._scaled, self._scale(x)), self.trend.basis(x)
+        mean = self.factors.weights @ near + basis @ self._coefficients
         if not with_variance:
             return mean, mean, mean
-        explained = near @ self.factors.inverse.T
-        return mean, explained, basis @ self._trend_error[0] - explained @ self._trend_error[1]
+        # L⁻¹ is triangular: panel by panel, the product skips most of its zeros.
+        explained, inverse = np.empty(near.shape), self.factors.inverse
+        for start in range(0, len(near), panel := max(24, len(near) // 8)):
+            rows = slice(start, start + panel)
+            np.matmul(inverse[rows, : rows.stop], near[: rows.stop], out=explained[rows])
+        left_open = self._trend_error[0].T @ basis.T - self._trend_error[1].T @ explained
+        return mean, explained.T, left_open.T
 
     def _in_blocks(self, x: Array, with_variance: bool) -> Array:
         size = max(64, _BLOCK_VALUES // len(self._scaled))

@@ -19,6 +19,10 @@ _LARGE = 1e150
 class MarginModel(Protocol):
     """A Gaussian belief about a function that is ≤ 0 where the system fails."""
 
+    @property
+    def grain(self) -> float:
+        """The size of the failure regions that only a run inside them would reveal, if known."""
+
     def margin(self, u: Array) -> Array: ...
 
     def predict(self, u: Array) -> tuple[Array, Array]:
@@ -51,6 +55,8 @@ def gaussian_draws(covariance: Array, count: int, rng: np.random.Generator) -> A
 
 
 class KrigingMargin:
+    grain = np.inf
+
     def __init__(
         self,
         box: BlackBox,
@@ -184,8 +190,10 @@ class KrigingFitter:
                     )[1]
                 )
             ]
-            if len(rows) < 2:
+            if not len(rows) or (len(rows) == 1 and self._features.varies[columns].any()):
                 return None
+            # An output of constants alone has one run, however many points were asked for.
+            rows = np.repeat(rows, 8) if len(rows) == 1 else rows
             own = {space: features[rows][:, columns] for space, features in spaces.items()}
             fitted = selector.fit(own, y[rows], review)
             fits.append((fitted, columns))

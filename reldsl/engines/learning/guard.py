@@ -24,7 +24,8 @@ _CANDIDATES = 400
 _MAX_PROBES = 16
 _CONFIRMATIONS = 3
 _WIDEST_GAP = {1: 0.8, 2: 1.5, 3: 2.0, 4: 2.6}
-_MAX_FILLERS = 12
+# By whether the learner sees values, which tell of an island from afar.
+_MAX_FILLERS = {True: 12, False: 60}
 _MAX_PURSUITS = 5
 _STENCIL_STEP = 0.7
 _SHOCK = 10.0
@@ -44,7 +45,7 @@ class Guard:
         self._stretch = (
             0.88 * np.sqrt(dimension) if dimension > 2 else 1.12 if sees_values else 1.07
         )
-        self._confirmed_pf = 0.0
+        self._confirmed_pf, self._confirmed_at = 0.0, 0
         self._suspects: list[Array] = []
         self._stencil: Array | None = None
         self._pursuits = 0
@@ -55,34 +56,42 @@ class Guard:
         """The runs still wanted before this survey can be believed."""
         self._reach = float(-ndtri(self._share * min(survey.pf, 1 - survey.pf) + 1e-16))
         u = runs.located
-        if not self._sees_values:
+        if self._sees_values:
+            probes = self.probes(u, self._reach)
+        else:
             # Without values, a run that fails in a known region says nothing of any other.
-            safe = runs[~(runs.margins <= 0)].located
-            return self.probes(safe, self._reach, survey.model.margin)
-        wanted = np.concatenate([self._confirmations(survey, u), self.probes(u, self._reach)])
+            probes = self.probes(
+                runs[~(runs.margins <= 0)].located, self._reach, survey.model.margin
+            )
+        wanted = np.concatenate([self._confirmations(survey, runs), probes])
         return np.concatenate([wanted, self._fillers(survey, np.concatenate([u, wanted]))])
 
     def _fillers(self, survey: Survey, u: Array) -> Array:
         """In a few dimensions it is cheap to leave no wide gap in which an island could lie."""
-        dimension = self._dimension
-        if dimension not in _WIDEST_GAP or self._filled >= _MAX_FILLERS:
+        room = _MAX_FILLERS[self._sees_values] - self._filled
+        if self._dimension not in _WIDEST_GAP or room <= 0:
             return u[:0]
+        gap = _WIDEST_GAP[self._dimension] if self._sees_values else survey.model.grain
         candidates = self._planes * self._reach * self._depths
         candidates = candidates[survey.model.margin(candidates) > 0]
-        rows, distances = farthest_first(candidates, u, _MAX_FILLERS - self._filled)
-        fillers = candidates[rows][np.array(distances) > _WIDEST_GAP[dimension]]
+        rows, distances = farthest_first(candidates, u, min(room, _MAX_PROBES))
+        fillers = candidates[rows][np.array(distances) > gap]
         self._filled += len(fillers)
         return fillers
 
-    def _confirmations(self, survey: Survey, u: Array) -> Array:
-        """Points across the predicted failure region: it may be cut off by a branch unseen."""
-        if 0.8 < self._confirmed_pf / survey.pf < 1.25:
-            return u[:0]
-        self._confirmed_pf = survey.pf
-        failures = survey.failures
-        typical = failures.points[systematic(failures.weights, 60, self._rng)]
-        rows, distances = farthest_first(typical, u, _CONFIRMATIONS)
-        return typical[rows][np.array(distances) > 0.7]
+    def _confirmations(self, survey: Survey, runs: Runs) -> Array:
+        """With values, points across the predicted failure region: an unseen branch may cut it off.
+        With labels, points inward of failed runs: one may be the far end of a narrow finger."""
+        if 0.8 < self._confirmed_pf / survey.pf < 1.25 and len(runs) < 1.5 * self._confirmed_at:
+            return runs.u[:0]
+        self._confirmed_pf, self._confirmed_at = survey.pf, len(runs) + _MAX_PROBES
+        if self._sees_values:
+            candidates = survey.failures.points[systematic(survey.failures.weights, 60, self._rng)]
+        else:
+            candidates = 0.75 * runs.u[runs.margins <= 0]
+            candidates = candidates[survey.model.margin(candidates) > 0]
+        rows, distances = farthest_first(candidates, runs.located, _CONFIRMATIONS)
+        return candidates[rows][np.array(distances) > min(0.7, survey.model.grain / 2)]
 
     def probes(self, u: Array, reach: float, margin: PointFunction | None = None) -> Array:
         """With `margin`, only where that predicts no failure."""

@@ -31,7 +31,7 @@ _ROUGH = 0.15
 # Fitting takes time in the cube of the runs.
 _MOST_RUNS = 3000
 _NO_FIT = (
-    "No surrogate fits this response: it may be noisy, or too rough for its number of variables. "
+    "No surrogate fits this response so far: it may be noisy, or too rough for its number of variables. "
     "If it jumps, set discontinuous = true; if it is the worst of several responses, return each "
     "as an output of its own; if thousands of runs are affordable, use method = importance."
 )
@@ -92,6 +92,8 @@ class Loop:
                     strategy.sample(survey, survey.mixture) if is_last else survey.estimate()
                 )
                 step = step if _has_points(step) else self._step(survey, strategy, surveyor)
+                if is_last and survey.surrogate_cov > _ROUGH:
+                    estimate = replace(estimate, warnings=(_NO_FIT,))
                 progress.append((len(self.runs), survey.surrogate_cov))
                 if _has_points(step) and self._has_stalled(progress):
                     step = estimate.ended("no_fit", _NO_FIT)

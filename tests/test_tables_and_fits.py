@@ -28,6 +28,7 @@ def read(folder, data, names=("fy",)):
         "Prüfung\nid\tFy \na\t355.5\nb\t1'402.25\nc\t-.125\n".encode("cp1252"),
         '\ufeff"id","fy"\n"a,1","355.5"\n"b","1,402.25"\nid,fy\nc,-0.125,\n',
         'id,fy\na,"355,5"\nb,"1402,25"\nc,"-0,125"',
+        "id,fy\n-,[N/mm2]\na,355.5\nb,1402.25\nc,-0.125",
         "fy\n355,5\n1402,25\n-0,125\n",
         "id,fy\ra,355.5\rd,\rb,1402.25\rc,-0.125\r",
     ],

@@ -45,6 +45,8 @@ def read_columns(
             is_header = [_fold(cell) for cell in row] == [_fold(cell) for cell in header]
             if any(picked[i] for i in optional or range(len(picked))) and not is_header:
                 cells.append((line, picked))
+        if cells and cells[0][0] == rows[0][0] and _is_units_row(cells[0][1]):
+            del cells[0]
         decimal = _decimal_mark(cells, separator)
         return [
             [_number(cell, decimal, line, name) for cell, name in zip(row, wanted, strict=True)]
@@ -54,6 +56,13 @@ def read_columns(
         raise Fault(f"{path.name}: not a readable CSV file: {error}") from None
     except Fault as fault:
         raise Fault(f"{path.name}: {fault.message}", fault.help) from None
+
+
+def _is_units_row(row: list[str]) -> bool:
+    """Such as MPa or [mm2]. It holds no value, so passing over it can lose none."""
+    return not any(
+        re.match(r"[^\w(\[]*\d|\(\d[\d.,]*\)|(?i:#|n/?a|[-+]?inf)", cell) for cell in row
+    )
 
 
 def _fold(name: str) -> str:
@@ -93,7 +102,7 @@ def _find_header(text: str, names: Sequence[str] | None) -> tuple[str, list[str]
     for candidate in _SEPARATORS:
         rows = _split(head, candidate)
         for index, (_, row) in enumerate(rows):
-            below = rows[index + 1][1] if index + 1 < len(rows) else []
+            below = [cell for _, other in rows[index + 1 : index + 3] for cell in other]
             has_numbers = any(_NUMBER.fullmatch(cell.translate(_GROUP_MARKS)) for cell in below)
             if names is None:
                 found = int(has_numbers and not any(map(_NUMBER.fullmatch, row)))

@@ -25,11 +25,14 @@ def encoding_of(data: bytes) -> str:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) // 5:
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    # One stray byte, pasted from an older file, does not undo the rest being UTF-8.
+    text = data.decode("utf-8", "replace")
+    strays = text.count("\ufffd")
+    return (
+        "cp1252"
+        if strays and 2 * strays > len(text) - len(text.encode("ascii", "ignore"))
+        else "utf-8"
+    )
 
 
 def normalise(text: str) -> str:
@@ -42,7 +45,7 @@ def decode(data: bytes) -> str:
         raise Fault("this is an office document, not a text file", "save it as plain text or CSV")
     encoding = encoding_of(data)
     try:
-        text = data.decode(encoding, "replace" if encoding == "cp1252" else "strict")
+        text = data.decode(encoding, "replace" if encoding in ("cp1252", "utf-8") else "strict")
     except UnicodeDecodeError as error:
         raise Fault(f"byte {error.start} is not valid {encoding}", "save it as UTF-8") from None
     if "\0" in text:
@@ -65,6 +68,7 @@ def read_template(path: Path) -> tuple[str, str]:
     """Its text with line ends kept, and the encoding in which solvers expect it back."""
     data = read_bytes(path, MAX_TEMPLATE_BYTES)
     encoding = encoding_of(data)
-    if encoding == "cp1252":
+    if encoding in ("cp1252", "utf-8"):
+        # Every byte comes back as it was.
         return data.decode("latin-1"), "latin-1"
     return data.decode(encoding, "replace"), "utf-8"

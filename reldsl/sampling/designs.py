@@ -33,6 +33,11 @@ def farthest_first(candidates: Array, taken: Array, count: int) -> tuple[list[in
     return chosen, distances
 
 
+def stencil_around(centre: Array, step: float, rng: np.random.Generator) -> Array:
+    """One point along each axis of a random orthonormal frame."""
+    return centre + step * np.linalg.qr(rng.standard_normal((len(centre),) * 2))[0]
+
+
 def first_design(count: int, dimension: int, rng: np.random.Generator) -> Array:
     """The origin, then well-separated directions at about the distance where structures fail."""
     directions = rng.standard_normal((max(300, 2 * count), dimension))

@@ -9,6 +9,7 @@ from reldsl.arrays import Array
 from reldsl.evaluation.black_box import BlackBox, Runs
 from reldsl.problem.graph import Node, Program, from_rows
 from reldsl.surrogates.features import Features
+from reldsl.surrogates.pieces import Pieces
 from reldsl.surrogates.selection import Fitted, Selector
 
 # Outputs are moved this many standard deviations to see how the margin answers.
@@ -170,6 +171,8 @@ class KrigingFitter:
             columns if columns.any() else np.arange(len(columns)) == 0 for columns in self._columns
         ]
         self._held_out = np.empty((0, 0))
+        # Of the last fit: a run around which more runs would settle a piece, and how many.
+        self.loose_end: tuple[int, int] | None = None
         self._selectors = [Selector(kernel, trend, rng) for _ in self._columns]
 
     def fit(self, runs: Runs, inflation: float, review: bool) -> KrigingMargin | None:
@@ -177,7 +180,7 @@ class KrigingFitter:
         spaces = {
             space: self._features.of_inputs(runs.inputs, space) for space in self._features.spaces
         }
-        fits, self._held_out = [], runs.outputs.copy()
+        fits, self._held_out, self.loose_end = [], runs.outputs.copy(), None
         for index, (selector, columns) in enumerate(
             zip(self._selectors, self._columns, strict=True)
         ):
@@ -197,6 +200,13 @@ class KrigingFitter:
             own = {space: features[rows][:, columns] for space, features in spaces.items()}
             fitted = selector.fit(own, y[rows], review)
             fits.append((fitted, columns))
+            trend = fitted.kriging.trend
+            if (
+                fitted.is_exact
+                and isinstance(trend, Pieces)
+                and (end := trend.loose_end(own[fitted.recipe.space]))
+            ):
+                self.loose_end = int(rows[end[0]]), end[1]
             others = fitted.warp.forward(y[rows]) - fitted.kriging.leave_one_out()[0]
             self._held_out[rows, index] = fitted.warp.back(others)
         return KrigingMargin(

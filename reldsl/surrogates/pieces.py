@@ -24,6 +24,9 @@ class Pieces:
     # 1 for the least of the pieces, -1 for the greatest.
     sign: float
     coefficients: Array
+    # How many more runs each piece needs before one of them tests it. Until then it passes
+    # through its runs whatever they are, even if they belong to different branches.
+    missing: Array
     directions: None = None
 
     def owners(self, terms: Array) -> Array:
@@ -32,8 +35,23 @@ class Pieces:
     def basis(self, x: Array) -> Array:
         terms = self.polynomial.basis(x)
         basis = np.zeros((len(x), *self.coefficients.shape))
-        basis[np.arange(len(x)), self.owners(terms)] = terms
-        return basis.reshape(len(x), -1)
+        owners = self.owners(terms)
+        basis[np.arange(len(x)), owners] = terms
+        # Spare terms keep the variance of an untested piece open.
+        spare = [
+            (owners == piece)[:, None] * 0.02 * np.sin(x) for piece in np.flatnonzero(self.missing)
+        ]
+        return np.column_stack([basis.reshape(len(x), self.coefficients.size), *spare])
+
+    def loose_end(self, x: Array) -> tuple[int, int] | None:
+        """The run that lies deepest in an untested piece, and the runs which that piece lacks."""
+        terms = self.polynomial.basis(x)
+        values, owners = self.sign * terms @ self.coefficients.T, self.owners(terms)
+        if self.missing.all() or not self.missing[owners].any():
+            return None
+        depth = values[:, self.missing == 0].min(axis=1) - values.min(axis=1)
+        row = int(np.where(self.missing[owners] > 0, depth, -np.inf).argmax())
+        return row, int(self.missing[owners[row]])
 
 
 def fit_pieces(
@@ -52,9 +70,9 @@ def fit_pieces(
         best = min(best, kept, *fitter.pruned(kept), key=fitter.cost)
     best = min(best, fitter.peeled(), key=fitter.cost)
     while fitter.misfit(best) > _EXACT:
-        counts = {min(len(best) + 1, MAX_PIECES), max(len(best), 2)}
+        sizes = {min(len(best) + 1, MAX_PIECES), max(len(best), 2)}
         trials = [
-            fitter.refine(fitter.random_owners(k)) for k in counts for _ in range(_RANDOM_STARTS)
+            fitter.refine(fitter.random_owners(k)) for k in sizes for _ in range(_RANDOM_STARTS)
         ]
         if len(best) < MAX_PIECES:
             trials += [fitter.refine(owners) for owners in fitter.split_owners(best)]
@@ -62,7 +80,9 @@ def fit_pieces(
         if fitter.cost(challenger) >= fitter.cost(best) - 1:
             break
         best = challenger
-    return Pieces(polynomial, sign, sign * best) if len(best) > 1 else None
+    counts = np.bincount((fitter.terms @ best.T).argmin(axis=1), minlength=len(best))
+    missing = np.maximum(best.shape[1] + 1 - counts, 0)
+    return Pieces(polynomial, sign, sign * best, missing) if len(best) > 1 else None
 
 
 class _Fitter:

@@ -13,15 +13,17 @@ from scipy.special import ndtr, ndtri
 from reldsl.arrays import Array, PointFunction
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import Runs
-from reldsl.sampling.designs import farthest_first
+from reldsl.sampling.designs import farthest_first, stencil_around
 from reldsl.sampling.weighted import squared_norms, systematic
 
 # A region matters from a share of pf of this many times target_cov.
 _SHARE = 2.5
-_UNTESTED = 0.08
-_PLANES = 1500
+_UNTESTED = 0.04
+_PLANES = 4000
 _CANDIDATES = 400
-_MAX_PROBES = 16
+_MAX_PROBES = 20
+# No variable of a probe lies further out than this many times the planes' distance.
+_FARTHEST = 1.25
 _CONFIRMATIONS = 3
 _WIDEST_GAP = {1: 0.8, 2: 1.5, 3: 2.0, 4: 2.6}
 # By whether the learner sees values, which tell of an island from afar.
@@ -41,9 +43,13 @@ class Guard:
         self._planes = planes / np.linalg.norm(planes, axis=1, keepdims=True)
         self._depths = rng.random((_PLANES, 1)) ** (1 / dimension)
         self._filled = 0
-        # Probes lie this many times further out than the planes: each then tests about a sixth.
+        # Probes lie this many times further out than the planes: each then tests about a fifth.
         self._stretch = (
-            0.88 * np.sqrt(dimension) if dimension > 2 else 1.12 if sees_values else 1.07
+            min(1.1, 0.75 + 0.06 * dimension) * np.sqrt(dimension)
+            if dimension > 2
+            else 1.12
+            if sees_values
+            else 1.07
         )
         self._confirmed_pf, self._confirmed_at = 0.0, 0
         self._suspects: list[Array] = []
@@ -98,7 +104,7 @@ class Guard:
         # A region may curve away, so a run counts for no more planes than a probe would.
         lengths = np.maximum(np.sqrt(squared_norms(u)) / (reach * self._stretch), 1.0)
         untested = self._planes[(self._planes @ (u.T / lengths)).max(axis=1, initial=0) < reach]
-        allowed = _UNTESTED * _PLANES / (1 + 16 / self._dimension**2)
+        allowed = _UNTESTED * _PLANES / (1 + 4 / self._dimension**2)
         if margin is not None and len(untested):
             untested = untested[margin(reach * untested) > 0]
         if len(untested) <= 1.5 * allowed:
@@ -117,9 +123,9 @@ class Guard:
         return candidates[chosen]
 
     def _outposts(self, aims: Array, reach: float) -> Array:
-        """Far enough to lie beyond many planes, with no variable much beyond the planes' distance."""
+        """Far enough out to lie beyond many planes, by moving many variables at once."""
         radius = reach * self._stretch
-        limit = reach * max(1.25 * min(1.0, (3 / self._dimension) ** 0.25), 1.0)
+        limit = reach * _FARTHEST
         for _ in range(5):
             aims = (aims * radius / np.linalg.norm(aims, axis=1, keepdims=True)).clip(-limit, limit)
         return aims
@@ -151,8 +157,9 @@ class Guard:
             suspect = self._suspects.pop(0)
             if is_suspect(suspect):
                 self._pursuits += 1
-                axes = np.linalg.qr(self._rng.standard_normal((self._dimension,) * 2))[0]
-                self._stencil = np.concatenate([suspect[None], suspect + _STENCIL_STEP * axes])
+                self._stencil = np.vstack(
+                    [suspect, stencil_around(suspect, _STENCIL_STEP, self._rng)]
+                )
                 return self._stencil[1:]
         self._is_pursuing = False
         return runs.u[:0]

@@ -54,7 +54,7 @@ class Learner(Protocol):
         """Why this kind of surrogate cannot go on, if it cannot."""
 
     def wanted(self, runs: Runs) -> Array:
-        """Points that it needs to settle whether there is an obstacle."""
+        """Points that it needs for its own sake, before any are chosen for pf."""
 
     def is_suspect(self, runs: Runs, point: Array) -> bool:
         """Whether this run is still worse than the others account for, and worth following up."""
@@ -80,9 +80,10 @@ class Loop:
             if obstacle := learner.obstacle(self.runs):
                 return obstacle
             survey = surveyor.survey(model, self._failed, review or is_last) if model else None
-            step: Array | Estimate = learner.wanted(self.runs)
-            if not _has_points(step):
-                step = self._guard.pursuit(self.runs, partial(learner.is_suspect, self.runs))
+            step: Array | Estimate = self._guard.pursuit(
+                self.runs, partial(learner.is_suspect, self.runs)
+            )
+            step = step if _has_points(step) else learner.wanted(self.runs)
             has_both = 0 < len(self._failed) < len(self.runs.labelled)
             if survey is None or not 0 < survey.pf < 1 or not has_both:
                 estimate = self._unfounded(survey)

@@ -15,12 +15,15 @@ from reldsl.engines.learning.strategy import LearningSettings, Strategy
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import BlackBox, Runs
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.sampling.designs import stencil_around
 from reldsl.sampling.weighted import squared_norms
 from reldsl.surrogates.features import Features
 from reldsl.surrogates.kernels import KERNELS
 from reldsl.surrogates.margin import KrigingFitter, KrigingMargin
 
 _RECENT = 10
+_MAX_STENCILS = 12
+_STENCIL_STEP = 0.4
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def learn_with_kriging(
     box = BlackBox(evaluator)
     features = Features(box)
     loop = Loop(box, first_runs(box, features, settings.reuse, rng), rng)
-    learner = _Regression(KrigingFitter(box, features, settings.kernel, settings.trend, rng))
+    learner = _Regression(KrigingFitter(box, features, settings.kernel, settings.trend, rng), rng)
     if obstacle := (yield from loop.learn(learner, strategy)):
         # Labels carry far less than values, so a target left at its default becomes the classifier's.
         is_default = settings.target_cov == type(settings).target_cov
@@ -71,8 +74,8 @@ def learn_with_kriging(
 class _Regression:
     sees_values = True
 
-    def __init__(self, fitter: KrigingFitter) -> None:
-        self._fitter = fitter
+    def __init__(self, fitter: KrigingFitter, rng: np.random.Generator) -> None:
+        self._fitter, self._rng, self._stencils = fitter, rng, 0
         self._model: KrigingMargin | None = None
         self._surprises: list[float] = []
         self._aimed = 0
@@ -108,7 +111,15 @@ class _Regression:
         return "the response jumps at the failure boundary" if self._jumps.has_jump else ""
 
     def wanted(self, runs: Runs) -> Array:
-        return self._wanted
+        end = self._fitter.loose_end
+        if len(self._wanted) or end is None or self._stencils >= _MAX_STENCILS:
+            return self._wanted
+        # Runs chosen for pf seldom land on a piece that is barely known; runs beside its own do.
+        centre, count = runs.u[end[0]], min(end[1], runs.u.shape[1])
+        if not np.isfinite(centre).all():
+            return self._wanted
+        self._stencils += 1
+        return stencil_around(centre, _STENCIL_STEP, self._rng)[:count]
 
     def is_suspect(self, runs: Runs, point: Array) -> bool:
         row = int(np.nanargmin(squared_norms(runs.u - point)))

@@ -7,11 +7,7 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
-
-import reldsl
-from benchmarks.problems import MODELS, STANDARD
-
+MODELS = Path(__file__).parents[1] / "models"
 COMMAND = str(Path(sys.executable).with_name("reldsl"))
 
 
@@ -34,6 +30,11 @@ def measure(label: str, command: list[str], repeats: int = 1) -> None:
 
 def learn(dimension: int, runs: int, batch: int) -> None:
     """`active` on a response that no trend matches, with a target that it cannot reach."""
+    # Imported here, because a child process starts with the memory of its parent.
+    import numpy as np
+
+    import reldsl
+
     weights = np.linspace(1, 2, dimension) / np.linalg.norm(np.linspace(1, 2, dimension))
     moments = []
 
@@ -41,7 +42,7 @@ def learn(dimension: int, runs: int, batch: int) -> None:
         moments.append(time.perf_counter())
         return 3.2 - x @ weights + 0.3 * np.sin(x * np.roll(x, 1, axis=1) / 2) @ weights
 
-    text = f"""x[{dimension}] ~ {STANDARD}
+    text = f"""x[{dimension}] ~ Normal(mean = 0, std = 1)
         simulator box {{ inputs = [x], outputs = [y], vectorized = true }}
         limit g fails when y <= 0"""
     model = reldsl.compile(text, simulators={"box": margin})
@@ -61,7 +62,7 @@ def main() -> None:
         "the same with 1e9 Monte Carlo samples",
         [*truss, "--method", "monte_carlo", "--solver", "samples=1e9"],
     )
-    for dimension, runs, batch in ((20, 200, 1), (100, 1000, 50)):
+    for dimension, runs, batch in ((20, 200, 1), (100, 1000, 100)):
         script = f"from benchmarks.resources import learn; learn({dimension}, {runs}, {batch})"
         measure(f"`active`, {dimension} variables, batch {batch}", [sys.executable, "-c", script])
 

@@ -152,9 +152,8 @@ def kriging() -> None:
         our_prediction = fastest(lambda: model.predict(new))
     errors = [np.std(predicted - truth) for predicted in (model.mean(new), peer.predict(new))]
     print("| | reldsl | scikit-learn | Ratio |")
-    print(
-        f"| Fit from a cold start | {1e3 * our_fit:.1f} ms | {1e3 * their_fit:.1f} ms | {their_fit / our_fit:.1f} |"
-    )
+    times = [f"{1e3 * seconds:.1f} ms" for seconds in (our_fit, their_fit)]
+    print(f"| Fit from a cold start | {times[0]} | {times[1]} | {their_fit / our_fit:.1f} |")
     rates = [f"{len(new) / seconds:,.0f}/s" for seconds in (our_prediction, their_prediction)]
     print(
         f"| Mean and variance | {rates[0]} | {rates[1]} | {their_prediction / our_prediction:.1f} |"

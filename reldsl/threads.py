@@ -1,6 +1,7 @@
 """Use of the machine's cores in a way that never changes a result."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -39,9 +40,13 @@ def map_on_cores(function: Callable[[Item], Value], items: Iterable[Item]) -> li
     return list(_pool(os.getpid()).map(function, work))
 
 
-@cache
 def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy brings a BLAS of its own, which must be found too)
+    return _loaded_blas("scipy.linalg" in sys.modules)
+
+
+@cache
+def _loaded_blas(with_scipy: bool) -> Any:
+    """Looked up again once SciPy's linear algebra, which has a BLAS of its own, is imported."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")

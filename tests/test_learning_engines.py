@@ -140,6 +140,19 @@ def test_noise_is_not_converged_and_has_a_wide_interval():
     assert "importance" in " ".join(result.warnings)
 
 
+def test_learning_that_has_stalled_gives_up():
+    model = bound(lambda X1, X2: 3 - X1 + 2 * np.sin(1e6 * X1 * X2), X12, "X1, X2")
+    result = model.solve(batch=20, trend="linear")
+    assert (result.converged, result.stop_reason) == (False, "no_fit")
+    assert result.calls < 600
+
+
+def test_probes_keep_a_positive_variable_positive():
+    variables = "t[6] ~ Normal(mean = 1, cov = 0.2)\n"
+    result = bound(lambda t: 7.5 - t.sum() if t.min() > 0 else 1 / 0, variables, "t").solve()
+    assert_hits(result, ndtr(-1.5 / (0.2 * np.sqrt(6))))
+
+
 def test_one_label_at_the_end_of_the_budget_gives_a_bound():
     result = bound(lambda X: float(X < 9), options="discontinuous = true").solve(max_calls=12)
     assert (result.method, result.pf, result.converged) == ("agpc_is", 0, False)

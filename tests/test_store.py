@@ -98,6 +98,22 @@ def test_a_bound_function_is_known_by_its_code_and_the_values_it_reads(tmp_path)
     ] == pytest.approx([4, 5])
 
 
+def test_a_bound_object_is_known_by_its_state_but_not_by_its_counters():
+    class Beam:
+        def __init__(self):
+            self.level, self.runs, self.log = 3, 0, []
+
+        def __call__(self, X):
+            self.runs += len([X])
+            self.log.append(X)
+            return self.level - X
+
+    model = bound(beam := Beam())
+    assert [model.solve(method="form").new_calls for _ in range(2)] == [beam.runs, 0]
+    beam.level = 2
+    assert model.solve(method="form").beta == pytest.approx(2)
+
+
 def logging_model(tmp_path, hang_after=10**9):
     body = f"""
         import os, time

@@ -8,7 +8,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from reldsl.surrogates import criteria
 from reldsl.surrogates.classifier import LaplaceFitter, PropagationFitter
-from reldsl.surrogates.kernels import KERNELS, correlation
+from reldsl.surrogates.kernels import KERNELS, compiled_correlation, correlation
 from reldsl.surrogates.kriging import Hyperparameters, Kriging
 from reldsl.surrogates.likelihood import factorise, gradient
 from reldsl.surrogates.propagation import NOISE, propagate
@@ -92,10 +92,21 @@ def test_leave_one_out_matches_refitting(data):
         )
 
 
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_compiled_correlation_matches_the_plain_one(kernel, rng):
+    runs, points = (
+        rng.standard_normal((9, 4)),
+        rng.standard_normal((601, 4)) * np.geomspace(1e-3, 1e3, 601)[:, None],
+    )
+    assert compiled_correlation(kernel, runs, points) == pytest.approx(
+        correlation(kernel, runs, points), rel=1e-11, abs=1e-200
+    )
+
+
 def test_prediction_in_blocks_matches_prediction_at_once(data, rng):
     kriging, many = (
         Kriging(*data[:2], "gaussian", Polynomial("linear"), FIXED),
-        rng.standard_normal((100_000, 3)),
+        rng.standard_normal((150_000, 3)),
     )
     assert np.array(kriging.predict(many))[:, -7:] == pytest.approx(
         np.array(kriging.predict(many[-7:])), abs=1e-9

@@ -19,9 +19,7 @@ from reldsl.engines.base import (
 from reldsl.engines.guides import Guide, lowest_probability
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.levels import Families, Level, descend
-from reldsl.sampling.weighted import (
-    binomial_interval,
-)
+from reldsl.sampling.weighted import binomial_interval
 
 # The variance is itself too uncertain when fewer independent families of points reach failure.
 _FEWEST_FAMILIES = 20

@@ -17,16 +17,20 @@ from typing import Any
 from reldsl.evaluation.imports import local_modules
 
 _LOADS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
-_STORES = ("STORE_GLOBAL", "STORE_DEREF")
-_RECORDERS = ("append", "extend", "add")
+_ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD")
+_RECORDERS = ("append", "extend")
 
 
 def describe_callable(function: Any) -> str:
     """A hash of its code and of the values it reads, followed through the user's own helpers."""
     digest = hashlib.sha256()
-    for part in _parts(function, {}):
-        digest.update(part if isinstance(part, bytes) else part.encode("utf-8", "replace"))
-        digest.update(b"\0")
+    try:
+        for part in _parts(function, {}):
+            digest.update(part if isinstance(part, bytes) else part.encode("utf-8", "replace"))
+            digest.update(b"\0")
+    except Exception:
+        # What cannot be looked into may have changed, so it matches no stored run.
+        return uuid.uuid4().hex
     return digest.hexdigest()
 
 
@@ -83,18 +87,14 @@ def _members(value: Any) -> list[Any]:
         own = [item for item in vars(value).items() if callable(item[1]) or item[0][:1] != "_"]
         return [value.__bases__, own]
     if not _is_installed(type(value).__module__) and hasattr(value, "__dict__"):
-        return [type(value), vars(value)]
-    try:
-        return [hashlib.sha256(pickle.dumps(value, 5)).digest()]
-    except Exception:
-        # What cannot be looked into may have changed, so it matches no stored run.
-        return [uuid.uuid4().hex]
+        return [type(value), _state(value)]
+    return [hashlib.sha256(pickle.dumps(value, 5)).digest()]
 
 
 def _function_members(function: types.FunctionType) -> list[Any]:
     cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
     members = [function.__code__, function.__defaults__, function.__kwdefaults__]
-    for name in sorted(_names_read(function.__code__)):
+    for name in sorted(_names_read(function.__code__, _LOADS)[0]):
         if name in cells:
             members.append(cells[name].cell_contents)
         elif name in function.__globals__:
@@ -102,23 +102,33 @@ def _function_members(function: types.FunctionType) -> list[Any]:
     return members
 
 
-def _names_read(code: types.CodeType) -> set[str]:
-    """Outside names, less counters and logs that the function only writes to."""
+def _names_read(code: types.CodeType, loads: tuple[str, ...]) -> tuple[set[str], set[str]]:
+    """Names whose values it uses, and names that it only adds to, as with a counter or a log."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    read = set()
+    # The load and the store of `count += 1` stand at one place in the source.
+    stored_at = {step.positions for step in steps if step.opname.startswith("STORE_")}
+    read, tallied = set(), set()
     for index, step in enumerate(steps):
-        if step.opname in _LOADS:
-            after = steps[index + 1 : index + 4]
-            operations = [other.opname for other in after]
-            is_log = after[0].argval in _RECORDERS
-            is_tally = operations[1:] == ["COPY", "COPY"] or (
-                operations[1:2] == ["BINARY_OP"]
-                and after[2].opname in _STORES
-                and after[2].argval == step.argval
+        if step.opname in loads:
+            after = [other.opname for other in steps[index + 1 : index + 4]]
+            is_tally = step.positions in stored_at or after[1:] == ["COPY", "COPY"]
+            is_log = (
+                steps[index + 1].argval in _RECORDERS and steps[index + 1].opname in _ATTRIBUTES
             )
-            if not is_log and not is_tally:
-                read.add(step.argval)
+            (tallied if is_tally or is_log else read).add(step.argval)
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
-            read |= _names_read(inner)
-    return read
+            read |= _names_read(inner, loads)[0]
+    return read, tallied - read
+
+
+def _state(instance: Any) -> dict[str, Any]:
+    """Its attributes, less the counters and logs of its own methods."""
+    methods = [
+        m for kind in type(instance).__mro__ for m in vars(kind).values() if hasattr(m, "__code__")
+    ]
+    uses = [_names_read(method.__code__, _ATTRIBUTES) for method in methods]
+    unread = {name for _, tallied in uses for name in tallied} - {
+        name for read, _ in uses for name in read
+    }
+    return {name: value for name, value in vars(instance).items() if name not in unread}

@@ -9,7 +9,7 @@ from reldsl.arrays import Array
 from reldsl.errors import SimulatorError
 from reldsl.evaluation.executors import Executor
 from reldsl.evaluation.job import Job, Outcome, unpack_values
-from reldsl.evaluation.store import Run, Store
+from reldsl.evaluation.store import Run, Store, digest_of
 from reldsl.problem.simulator import column_names, width
 
 # Points in one call of a vectorised function. Fixed, so that `workers` cannot change a result.
@@ -74,6 +74,9 @@ class Runner:
 
     def _execute(self, keys: list[bytes]) -> dict[bytes, bytes | None]:
         size = _CHUNK if self.spec.vectorized else 1
+        if self.store is not None and len(keys) > size > 1:
+            # Each commit then rewrites one stretch of the store's index, and not all of it.
+            keys = sorted(keys, key=digest_of)
         groups = [keys[start : start + size] for start in range(0, len(keys), size)]
         results: dict[bytes, bytes | None] = {}
         retries = dict.fromkeys(keys, self.spec.retries) if self.spec.vectorized else {}

@@ -152,6 +152,17 @@ class RandomVector:
             z[linked] = np.linalg.solve(self._cholesky, z[linked])
         return z.T
 
+    def zero_scores(self) -> Array:
+        """For each dimension, the score at which its variable is 0; infinite if it never is."""
+        scores = [
+            np.broadcast_to(
+                np.inf if v.is_conditional else v.marginal.to_score(np.zeros(1)).ravel(),
+                v.node.size,
+            )[v.is_random]
+            for v in self.variables
+        ]
+        return np.nan_to_num(np.concatenate(scores), nan=np.inf)
+
     def importances(self, direction: Array) -> Array:
         """Squared sensitivities to each variable's own score, whatever the order of declaration."""
         gamma = direction.astype(float)

@@ -7,6 +7,7 @@ from reldsl.sampling.weighted import squared_norms
 
 KERNELS = ("gaussian", "matern52", "matern32")
 _RATE = {"gaussian": 0.5, "matern52": 5.0, "matern32": 3.0}
+_CURVATURE = {"gaussian": -1.0, "matern52": 1 / 3, "matern32": 0.0}
 
 
 def squared_distances(first: Array, second: Array, factor: float = 1.0) -> Array:
@@ -27,11 +28,21 @@ def correlation(kernel: str, first: Array, second: Array) -> Array:
     if kernel == "gaussian":
         return np.exp(np.negative(squares, out=squares), out=squares)
     s = np.sqrt(squares)
-    squares *= 1 / 3 if kernel == "matern52" else 0.0
+    squares *= _CURVATURE[kernel]
     squares += s
     squares += 1
     squares *= np.exp(np.negative(s, out=s), out=s)
     return squares
+
+
+def compiled_correlation(kernel: str, first: Array, second: Array) -> Array:
+    """The same as `correlation`; faster, once numba has been loaded."""
+    from reldsl.surrogates.fused import fused_correlation
+
+    columns = np.ascontiguousarray(second.T)
+    return fused_correlation(
+        np.ascontiguousarray(first), columns, _RATE[kernel], _CURVATURE[kernel]
+    )
 
 
 def correlation_and_decay(kernel: str, first: Array, second: Array) -> tuple[Array, Array]:

@@ -8,13 +8,15 @@ from scipy.optimize import minimize
 
 from reldsl.arrays import Array
 from reldsl.sampling.weighted import squared_norms
-from reldsl.surrogates.kernels import correlation, correlation_and_decay
+from reldsl.surrogates.kernels import compiled_correlation, correlation, correlation_and_decay
 from reldsl.surrogates.likelihood import LEAST_NUGGET, Factors, factorise, gradient
 from reldsl.surrogates.trends import Trend
 from reldsl.threads import core_count, map_on_cores
 
 # Correlations computed at once: few enough to stay in the processor's cache.
 _BLOCK_VALUES = 40_000
+# From this many, a prediction is worth the compiled kernel and all cores.
+_LARGE = 3_000_000
 _SCALE_BOUNDS = (np.log(0.05), np.log(1000.0))
 _NUGGET_BOUNDS = (np.log(LEAST_NUGGET), np.log(0.1))
 # Simulators repeat themselves exactly, so noise must earn its place.
@@ -104,9 +106,12 @@ class Kriging:
         by_basis = f.right.T / np.sqrt(f.variance + singular**2)
         return by_basis, (f.left * f.singular) @ f.right[: len(f.singular)] @ by_basis
 
-    def _parts(self, x: Array, with_variance: bool) -> tuple[Array, Array, Array]:
+    def _parts(
+        self, x: Array, with_variance: bool, is_large: bool = False
+    ) -> tuple[Array, Array, Array]:
         """The standardised mean, what the runs explain, and what the trend leaves open."""
-        near, basis = correlation(self.kernel, self._scaled, self._scale(x)), self.trend.basis(x)
+        correlate = compiled_correlation if is_large else correlation
+        near, basis = correlate(self.kernel, self._scaled, self._scale(x)), self.trend.basis(x)
         mean = self.factors.weights @ near + basis @ self._coefficients
         if not with_variance:
             return mean, mean, mean
@@ -119,18 +124,21 @@ class Kriging:
         return mean, explained.T, left_open.T
 
     def _in_blocks(self, x: Array, with_variance: bool) -> Array:
-        size = max(64, _BLOCK_VALUES // len(self._scaled))
+        is_large = len(x) * len(self._scaled) > _LARGE
+        size = max(64, _BLOCK_VALUES * (1 + is_large) // len(self._scaled))
         results = np.empty((1 + with_variance, len(x)))
 
         def lane(starts: Array) -> None:
             for start in starts:
                 rows = slice(start, start + size)
-                results[0, rows], explained, left_open = self._parts(x[rows], with_variance)
+                results[0, rows], explained, left_open = self._parts(
+                    x[rows], with_variance, is_large
+                )
                 if with_variance:
                     results[1, rows] = squared_norms(left_open) - squared_norms(explained)
 
         starts = np.arange(0, len(x), size)
-        map_on_cores(lane, np.array_split(starts, core_count()) if len(starts) > 32 else [starts])
+        map_on_cores(lane, np.array_split(starts, core_count()) if is_large else [starts])
         return results
 
     def mean(self, x: Array) -> Array:

@@ -25,7 +25,7 @@ _MAX_PROBES = 20
 # No variable of a probe lies further out than this many times the planes' distance.
 _FARTHEST = 1.25
 _CONFIRMATIONS = 3
-_WIDEST_GAP = {1: 0.8, 2: 1.5, 3: 2.0, 4: 2.6}
+_WIDEST_GAP = {1: 0.8, 2: 1.7, 3: 2.1, 4: 2.6}
 # By whether the learner sees values, which tell of an island from afar.
 _MAX_FILLERS = {True: 12, False: 60}
 _MAX_PURSUITS = 5
@@ -33,24 +33,26 @@ _STENCIL_STEP = 0.7
 _SHOCK = 10.0
 
 
+def _stretch(dimension: int, sees_values: bool) -> float:
+    """How many times further out than the planes a probe lies, to test about a fifth of them."""
+    if dimension > 2:
+        return float(min(1.1, 0.75 + 0.06 * dimension) * np.sqrt(dimension))
+    return 1.12 if sees_values else 1.07
+
+
 class Guard:
     def __init__(
-        self, dimension: int, target_cov: float, sees_values: bool, rng: np.random.Generator
+        self, zeros: Array, target_cov: float, sees_values: bool, rng: np.random.Generator
     ) -> None:
-        self._dimension, self._sees_values, self._rng = dimension, sees_values, rng
+        """`zeros` has each variable's score at which it changes sign."""
+        self._dimension = dimension = len(zeros)
+        self._zeros, self._sees_values, self._rng = zeros, sees_values, rng
         self._share = min(_SHARE * target_cov, 0.1)
         planes = rng.standard_normal((_PLANES, dimension))
         self._planes = planes / np.linalg.norm(planes, axis=1, keepdims=True)
         self._depths = rng.random((_PLANES, 1)) ** (1 / dimension)
         self._filled = 0
-        # Probes lie this many times further out than the planes: each then tests about a fifth.
-        self._stretch = (
-            min(1.1, 0.75 + 0.06 * dimension) * np.sqrt(dimension)
-            if dimension > 2
-            else 1.12
-            if sees_values
-            else 1.07
-        )
+        self._stretch = _stretch(dimension, sees_values)
         self._confirmed_pf, self._confirmed_at = 0.0, 0
         self._suspects: list[Array] = []
         self._stencil: Array | None = None
@@ -69,7 +71,9 @@ class Guard:
             probes = self.probes(
                 runs[~(runs.margins <= 0)].located, self._reach, survey.model.margin
             )
-        wanted = np.concatenate([self._confirmations(survey, runs), probes])
+        wanted = np.concatenate(
+            [probes, self._confirmations(survey, runs, np.concatenate([u, probes]))]
+        )
         return np.concatenate([wanted, self._fillers(survey, np.concatenate([u, wanted]))])
 
     def _fillers(self, survey: Survey, u: Array) -> Array:
@@ -85,7 +89,7 @@ class Guard:
         self._filled += len(fillers)
         return fillers
 
-    def _confirmations(self, survey: Survey, runs: Runs) -> Array:
+    def _confirmations(self, survey: Survey, runs: Runs, taken: Array) -> Array:
         """With values, points across the predicted failure region: an unseen branch may cut it off.
         With labels, points inward of failed runs: one may be the far end of a narrow finger."""
         if 0.8 < self._confirmed_pf / survey.pf < 1.25 and len(runs) < 1.5 * self._confirmed_at:
@@ -96,7 +100,7 @@ class Guard:
         else:
             candidates = 0.75 * runs.u[runs.margins <= 0]
             candidates = candidates[survey.model.margin(candidates) > 0]
-        rows, distances = farthest_first(candidates, runs.located, _CONFIRMATIONS)
+        rows, distances = farthest_first(candidates, taken, _CONFIRMATIONS)
         return candidates[rows][np.array(distances) > min(0.7, survey.model.grain / 2)]
 
     def probes(self, u: Array, reach: float, margin: PointFunction | None = None) -> Array:
@@ -124,10 +128,13 @@ class Guard:
 
     def _outposts(self, aims: Array, reach: float) -> Array:
         """Far enough out to lie beyond many planes, by moving many variables at once."""
-        radius = reach * self._stretch
-        limit = reach * _FARTHEST
+        radius, limit = reach * self._stretch, reach * _FARTHEST
+        # A simulator may not survive a negative thickness, so none is asked for without need.
+        room = np.where(np.abs(self._zeros) > 1.1 * reach, 0.95 * np.abs(self._zeros), limit)
+        room = np.minimum(room, limit)
+        low, high = np.where(self._zeros < 0, -room, -limit), np.where(self._zeros > 0, room, limit)
         for _ in range(5):
-            aims = (aims * radius / np.linalg.norm(aims, axis=1, keepdims=True)).clip(-limit, limit)
+            aims = (aims * radius / np.linalg.norm(aims, axis=1, keepdims=True)).clip(low, high)
         return aims
 
     def bound(self, u: Array) -> float:

@@ -8,17 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from reldsl.arrays import Array
-from reldsl.engines.base import (
-    Estimate,
-    no_failure,
-)
+from reldsl.engines.base import Estimate, no_failure
 from reldsl.engines.learning.guard import Guard
 from reldsl.engines.learning.strategy import ALLOWANCE_PART, SAMPLING_PART, Strategy
-from reldsl.engines.learning.survey import (
-    POPULATION,
-    Survey,
-    Surveyor,
-)
+from reldsl.engines.learning.survey import POPULATION, Survey, Surveyor
 from reldsl.evaluation.black_box import BlackBox, Runs
 from reldsl.evaluation.evaluator import BudgetSpent
 from reldsl.sampling.designs import farthest_first, first_design
@@ -62,6 +55,8 @@ class Learner(Protocol):
 
 class Loop:
     _guard: Guard
+    # The number of runs and the surrogate's c.o.v., at each iteration.
+    _progress: list[tuple[int, float]]
 
     def __init__(self, box: BlackBox, runs: Runs, rng: np.random.Generator) -> None:
         self.runs, self._box, self._rng = runs, box, rng
@@ -72,32 +67,19 @@ class Loop:
         """Returns the learner's obstacle, or nothing once it has yielded a last estimate."""
         target = strategy.settings.target_cov
         surveyor, review = Surveyor(self._dimension, ALLOWANCE_PART * target, self._rng), True
-        self._guard = Guard(self._dimension, target, learner.sees_values, self._rng)
-        progress: list[tuple[int, float]] = []
+        self._guard = Guard(self._box.vector.zero_scores(), target, learner.sees_values, self._rng)
+        self._progress = []
         while True:
             is_last = self._box.evaluator.remaining < 1
             model = learner.fit(self.runs, review or is_last)
             if obstacle := learner.obstacle(self.runs):
                 return obstacle
             survey = surveyor.survey(model, self._failed, review or is_last) if model else None
-            step: Array | Estimate = self._guard.pursuit(
-                self.runs, partial(learner.is_suspect, self.runs)
-            )
-            step = step if _has_points(step) else learner.wanted(self.runs)
-            has_both = 0 < len(self._failed) < len(self.runs.labelled)
-            if survey is None or not 0 < survey.pf < 1 or not has_both:
-                estimate = self._unfounded(survey)
-                step = step if _has_points(step) else self._search(survey, strategy, estimate)
-            else:
-                estimate = _widened(
-                    strategy.sample(survey, survey.mixture) if is_last else survey.estimate()
-                )
-                step = step if _has_points(step) else self._step(survey, strategy, surveyor)
-                if is_last and survey.surrogate_cov > _ROUGH:
-                    estimate = replace(estimate, warnings=(_NO_FIT,))
-                progress.append((len(self.runs), survey.surrogate_cov))
-                if _has_points(step) and self._has_stalled(progress):
-                    step = estimate.ended("no_fit", _NO_FIT)
+            estimate = self._interim(survey, strategy, is_last)
+            step = self._next(survey, learner, strategy, surveyor)
+            if isinstance(step, str):
+                advice = (_NO_FIT,) if step == "no_fit" else estimate.warnings
+                step = replace(estimate, stop_reason=step, warnings=advice)
             known = self.runs.labelled
             latest = step if isinstance(step, Estimate) else estimate
             yield replace(latest, evaluated=(known.u, known.margins <= 0))
@@ -108,6 +90,32 @@ class Loop:
     @property
     def _failed(self) -> Array:
         return self.runs.u[self.runs.margins <= 0]
+
+    def _shows_boundary(self, survey: Survey) -> bool:
+        """Whether both the runs and the surrogate hold both outcomes."""
+        return 0 < survey.pf < 1 and 0 < len(self._failed) < len(self.runs.labelled)
+
+    def _interim(self, survey: Survey | None, strategy: Strategy, is_last: bool) -> Estimate:
+        """What the result would be if the solve ended here."""
+        if survey is None or not self._shows_boundary(survey):
+            return self._unfounded(survey)
+        if not is_last:
+            return _widened(survey.estimate())
+        estimate = _widened(strategy.sample(survey, survey.mixture))
+        return replace(estimate, warnings=(_NO_FIT,)) if survey.surrogate_cov > _ROUGH else estimate
+
+    def _next(
+        self, survey: Survey | None, learner: Learner, strategy: Strategy, surveyor: Surveyor
+    ) -> Array | Estimate | str:
+        """Points to run, the final estimate, or the reason for giving up."""
+        if len(points := self._guard.pursuit(self.runs, partial(learner.is_suspect, self.runs))):
+            return points
+        if len(points := learner.wanted(self.runs)):
+            return points
+        if survey is None or not self._shows_boundary(survey):
+            return self._search(survey, strategy)
+        self._progress.append((len(self.runs), survey.surrogate_cov))
+        return "no_fit" if self._has_stalled() else self._step(survey, strategy, surveyor)
 
     def _step(self, survey: Survey, strategy: Strategy, surveyor: Surveyor) -> Array | Estimate:
         """The next points, or the final estimate."""
@@ -137,15 +145,13 @@ class Loop:
             return strategy.reduce_variance(survey)
         return estimate.ended("sampling", _OUT_OF_REACH)
 
-    def _has_stalled(self, progress: list[tuple[int, float]]) -> bool:
+    def _has_stalled(self) -> bool:
         """Twice the runs have left a large error hardly smaller."""
-        runs, covs = np.array(progress).T
+        runs, covs = np.array(self._progress).T
         if runs[-1] < max(_PATIENCE + 6 * self._dimension, 2.5 * runs[0]):
             return False
-        earlier, later = (
-            covs[(runs > 0.4 * runs[-1]) & (runs <= 0.5 * runs[-1])],
-            covs[runs > 0.9 * runs[-1]],
-        )
+        age = runs / runs[-1]
+        earlier, later = covs[(age > 0.4) & (age <= 0.5)], covs[age > 0.9]
         return bool(len(earlier) and np.median(later) > max(0.8 * np.median(earlier), 0.1))
 
     def _unfounded(self, survey: Survey | None) -> Estimate:
@@ -160,17 +166,14 @@ class Loop:
             return Estimate(1.0, None, (1 - bound, 1.0), warnings=(warning,))
         return replace(no_failure(max(bound, survey.expected if survey else 0.0)), stop_reason="")
 
-    def _search(
-        self, survey: Survey | None, strategy: Strategy, estimate: Estimate
-    ) -> Array | Estimate:
-        """Follows the surrogate while it has a lead to the other outcome, and else looks further out."""
+    def _search(self, survey: Survey | None, strategy: Strategy) -> Array | str:
+        """Follows the surrogate's lead to the other outcome, and else looks further out."""
         known, patience = self.runs.labelled, 30 + 6 * self._dimension
         has_lead = survey is not None and _NO_LEAD < survey.expected < 1 - _NO_LEAD
         if survey is not None and has_lead and self._leads < patience:
             self._leads += 1
-            if survey.surrogate_cov < 0.1 and len(
-                point := survey.surest(fails=not len(self._failed))
-            ):
+            point = survey.surest(fails=not len(self._failed))
+            if survey.surrogate_cov < _ROUGH and len(point):
                 return point
             if self._leads % 6:
                 return strategy.reduce_variance(survey)
@@ -179,13 +182,12 @@ class Loop:
                 return probes[:3]
         if len(self.runs) < patience or (has_lead and self._leads < patience):
             # Between the probes there is still room for an island.
-            candidates = first_design(200, self._dimension, self._rng) * self._rng.uniform(
-                0.3, 1.3, (200, 1)
-            )
+            candidates = first_design(200, self._dimension, self._rng)
+            candidates *= self._rng.uniform(0.3, 1.3, (200, 1))
             return candidates[farthest_first(candidates, self.runs.located, 3)[0]]
-        if 0 < len(self._failed) < len(known) or estimate.surrogate or not len(known):
-            return estimate.ended("no_fit", _NO_FIT)
-        return estimate.ended("no_survival" if len(self._failed) else "no_failure")
+        if 0 < len(self._failed) < len(known) or not len(known) or (survey and 0 < survey.pf < 1):
+            return "no_fit"
+        return "no_survival" if len(self._failed) else "no_failure"
 
     def _evaluate(self, points: Array, model: MarginModel | None, learner: Learner) -> bool:
         """Returns whether the runs came as a surprise."""
@@ -200,17 +202,12 @@ class Loop:
         return bool(learner.note(new, mean, std).any())
 
 
-def _has_points(step: Array | Estimate) -> bool:
-    return not isinstance(step, Estimate) and len(step) > 0
-
-
 def _widened(estimate: Estimate) -> Estimate:
     """Until the guard is satisfied, the surrogate's own view of its error is not to be trusted."""
     low, high = estimate.interval or (0.0, 1.0)
     if not estimate.pf:
         return estimate
-    interval = (
-        low * (low / estimate.pf) ** 0.5 / 1.1,
-        min(1.0, 2 * high * (high / estimate.pf) ** 0.5),
-    )
-    return replace(estimate, interval=interval)
+    low *= (low / estimate.pf) ** 0.5 / 1.1
+    high = min(1.0, 2 * high * (high / estimate.pf) ** 0.5)
+    cov = estimate.cov and max(estimate.cov, (high - low) / (3.92 * estimate.pf))
+    return replace(estimate, interval=(low, high), cov=cov)

@@ -3,7 +3,7 @@
 import re
 import textwrap
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +56,12 @@ def _over(density: object, function: object, low: float, high: float) -> float:
     return integrate.quad(lambda t: density(t) * function(t), low, high, epsabs=0, limit=400)[0]
 
 
+def _stairs(count: int, level: int) -> float:
+    """P(the sum of `count` floors ≥ level), by convolution."""
+    step = -np.diff(special.ndtr(-np.arange(-10, 12)))
+    return float(reduce(np.convolve, [step] * count)[10 * count + level :].sum())
+
+
 def hard() -> dict[str, Case]:
     """Formulas in standard normal variables, each with an exact pf."""
     chi2, normal = stats.chi2, stats.norm.pdf
@@ -97,6 +103,8 @@ def hard() -> dict[str, Case]:
         "corner": (6, "min(x) >= 2", tail(2) ** 6),
         "any_of_100": (100, "max(x) >= 5", _either(*[tail(5)] * 100)),
         "any_abs_30": (30, "max(abs(x)) >= 6", 60 * tail(6)),
+        "four_of_20": (20, "sum(if x > 3 then 1 else 0) >= 4", stats.binom.sf(3, 20, tail(3))),
+        "stairs_30": (30, "sum(floor(x)) >= 15", _stairs(30, 15)),
         "hyperbola_60": (60, "x[1] * x[2] >= 12", product),
         "shell_100": (100, "sum(x^2) >= 200", chi2.sf(200, 100)),
         "core_20": (20, "sum(x^2) <= 2", chi2.cdf(2, 20)),

@@ -11,6 +11,7 @@ from reldsl.sampling.kernel_density import kernel_density
 from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud
 from reldsl.sampling.normals import NormalStream
 from reldsl.sampling.partition import TailPartition, gf_partition
+from reldsl.sampling.product import Product
 from reldsl.sampling.swarm import swarm_minimum
 from reldsl.sampling.weighted import Weighted
 
@@ -91,7 +92,7 @@ def test_mixture_density_matches_a_plain_twin(rng):
     assert Mixture((cloud,), np.ones(1)).weights(points) == pytest.approx(expected, rel=1e-8, abs=0)
 
 
-@pytest.mark.parametrize("kind", ["mixture", "kernels", "partition"])
+@pytest.mark.parametrize("kind", ["mixture", "kernels", "product", "partition"])
 def test_importance_densities_are_unbiased(kind, rng):
     failures = Weighted.evenly(beyond(3, 5, 1000, rng))
     density = Mixture(
@@ -99,7 +100,9 @@ def test_importance_densities_are_unbiased(kind, rng):
     )
     if kind == "kernels":
         density = kernel_density(failures, 1e-3, rng)
-    points = density.sample(20_000, rng)
+    if kind == "product":
+        density = Mixture((Product.fit(failures, 1000),), np.ones(1))
+    points = density.sample(40_000, rng)
     sample = Weighted(points, density.weights(points) / len(points))
     if kind == "partition":
         sample = TailPartition.around(density, 4096, rng).enriched(density, 8192, rng).assigned()

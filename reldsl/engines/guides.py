@@ -82,3 +82,8 @@ def _spread(values: Array) -> float:
 def lowest_probability(evaluator: Evaluator) -> float:
     """Where a walk that has not met failure gives up."""
     return 1e-30 if evaluator.is_formula else 1e-14
+
+
+def usual_budget(evaluator: Evaluator) -> int:
+    """Where sampling that does not reach its target gives up, without `max_calls`."""
+    return min(10**8, 10**9 // evaluator.dimension) if evaluator.is_formula else 10**6

@@ -7,7 +7,7 @@ import numpy as np
 
 from reldsl.engines import monte_carlo, subset
 from reldsl.engines.base import FRACTION, CommonSettings, Estimate, key, no_failure
-from reldsl.engines.guides import explore, pilot_sample
+from reldsl.engines.guides import explore, pilot_sample, usual_budget
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.mixture import Mixture
@@ -20,6 +20,8 @@ _MAX_RESTARTS = 6
 # No single point may carry more of a converged estimate than this many times its c.o.v.
 _LARGEST_SHARE = 0.4
 _FEWEST_EFFECTIVE = 100
+# The share of a sample that counts, below which Gaussians alone are doing badly.
+_POOR = 0.02
 _BLOCK_VALUES = 2_000_000
 
 
@@ -65,11 +67,12 @@ class _Sampler:
     ) -> None:
         self._evaluator, self._explorer, self._target, self._rng = evaluator, explorer, target, rng
         self._largest = max(1000, min(100_000, _BLOCK_VALUES // evaluator.dimension))
+        self._has_rivals = False
         regions = len(explorer.proposal.regions)
         self._size = (
             size * min(3 + regions, 50) if evaluator.is_formula else size * min(1 + regions, 5)
         )
-        self._most = min(10**8, 10**9 // evaluator.dimension) if evaluator.is_formula else 10**6
+        self._most = usual_budget(evaluator)
 
     def _draw(self, mixture: Mixture, count: int) -> tuple[Weighted, Tally]:
         count = int(min(count, self._evaluator.remaining))
@@ -95,7 +98,11 @@ class _Sampler:
                 weighted = Weighted(failures.points, failures.weights / tally.count)
                 proposal.adapt(weighted, mixture.parts(failures.points), self._rng)
             efficiency = tally.effective / tally.count
-            if self._is_lopsided(tally) and self._cover(failures):
+            if self._needs_rivals(efficiency) and len(failures):
+                self._has_rivals = True
+                proposal.add_rivals(Weighted(failures.points, np.sqrt(failures.weights)))
+                best = 0.0
+            elif self._is_lopsided(tally) and self._cover(failures):
                 best = 0.0
             elif tally.effective >= _FEWEST_EFFECTIVE and (
                 efficiency > 0.15 or efficiency < 1.3 * best
@@ -104,6 +111,9 @@ class _Sampler:
             best = max(best, efficiency)
             if tally.effective < 3 * _FEWEST_EFFECTIVE and self._evaluator.is_formula:
                 self._size = max(self._size, min(2 * self._size, 5 * self._largest))
+
+    def _needs_rivals(self, efficiency: float) -> bool:
+        return not self._has_rivals and efficiency < _POOR and self._evaluator.dimension > 3
 
     def estimate(self) -> Generator[Estimate, None, bool]:
         """Samples one fixed density. Returns False if it proves to be a poor one."""

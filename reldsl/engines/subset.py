@@ -16,14 +16,13 @@ from reldsl.engines.base import (
     no_failure,
     whole,
 )
-from reldsl.engines.guides import Guide, lowest_probability
+from reldsl.engines.guides import Guide, lowest_probability, usual_budget
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.levels import Families, Level, descend
 from reldsl.sampling.weighted import binomial_interval
 
 # The variance is itself too uncertain when fewer independent families of points reach failure.
 _FEWEST_FAMILIES = 20
-_MAX_RUNS = 400
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
     size = settings.samples or _usual_size(evaluator, target)
     pool = Families(evaluator.dimension)
     guide = None
-    for _ in range(_MAX_RUNS):
+    while not pool.runs or settings.max_calls or evaluator.calls < usual_budget(evaluator):
         first = rng.standard_normal((size, evaluator.dimension))
         if guide is None:
             pilot = evaluator.observe(first)

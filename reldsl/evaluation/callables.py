@@ -107,7 +107,7 @@ def _names_read(code: types.CodeType, loads: tuple[str, ...]) -> tuple[set[str],
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     # The load and the store of `count += 1` stand at one place in the source.
     stored_at = {step.positions for step in steps if step.opname.startswith("STORE_")}
-    read, tallied = set(), set()
+    read, tallied = set[str](), set[str]()
     for index, step in enumerate(steps):
         if step.opname in loads:
             after = [other.opname for other in steps[index + 1 : index + 4]]

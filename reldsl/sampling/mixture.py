@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from reldsl.arrays import Array
+from reldsl.sampling.product import Product
 from reldsl.sampling.weighted import Weighted, effective_size, squared_norms, systematic
 
 _MAX_RANK = 14
@@ -35,6 +36,10 @@ class Cloud:
     scales: Array
     # Each component's standard deviation across the basis.
     bulk: Array
+
+    @property
+    def dimension(self) -> int:
+        return len(self.basis)
 
     @staticmethod
     def isotropic(dimension: int, scale: float) -> "Cloud":
@@ -61,12 +66,12 @@ class Cloud:
 
 @dataclass(frozen=True)
 class Mixture:
-    clouds: tuple[Cloud, ...]
+    clouds: tuple[Cloud | Product, ...]
     shares: Array
 
     @property
     def dimension(self) -> int:
-        return len(self.clouds[0].basis)
+        return self.clouds[0].dimension
 
     @cached_property
     def _component_shares(self) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 
 from reldsl.arrays import Array
 from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud, wide_scale
-from reldsl.sampling.weighted import Weighted, effective_size
+from reldsl.sampling.product import Product
+from reldsl.sampling.weighted import Weighted, effective_size, squared_norms
 
 _WIDE_SHARE = 0.1
 # Share of the sample spread evenly over the regions, in case one is underrated.
@@ -17,7 +18,7 @@ _FEWEST_FOR_REFIT = 40
 
 @dataclass
 class Region:
-    cloud: Cloud
+    cloud: Cloud | Product
     probability: float
     hints: Array | None = None
     # What the sample that it was fitted to was worth, in independent points.
@@ -44,6 +45,17 @@ class Proposal:
         clouds = (*(region.cloud for region in self.regions), wide)
         return Mixture(clouds, np.append((1 - _WIDE_SHARE) * shares, _WIDE_SHARE))
 
+    def add_rivals(self, failures: Weighted) -> None:
+        """A product density and a shell, on equal terms; adapting shows which explains most."""
+        scale = np.sqrt(
+            np.average(squared_norms(failures.points), weights=failures.weights) / self.dimension
+        )
+        rivals = (
+            Product.fit(failures, effective_size(failures.weights)),
+            Cloud.isotropic(self.dimension, scale),
+        )
+        self.regions += [Region(rival, self.probability) for rival in rivals]
+
     def adapt(self, failures: Weighted, parts: Array, rng: np.random.Generator) -> None:
         """`failures` has weights that sum to pf; `parts` is as `Mixture.parts` gives it."""
         parts = parts[:-1] / np.maximum(parts[:-1].sum(axis=0), 1e-300)
@@ -54,5 +66,10 @@ class Proposal:
             seen = float(own.weights.sum())
             region.probability = seen if effective >= 5 else max(seen, region.probability / 4)
             if effective >= max(_FEWEST_FOR_REFIT, region.effective / 2):
-                region.cloud = fit_cloud(own, effective, rng, region.hints)
+                is_product = isinstance(region.cloud, Product)
+                region.cloud = (
+                    Product.fit(own, effective)
+                    if is_product
+                    else fit_cloud(own, effective, rng, region.hints)
+                )
                 region.effective = effective

@@ -21,6 +21,8 @@ from reldsl.surrogates.features import Features
 from reldsl.surrogates.kernels import KERNELS
 from reldsl.surrogates.margin import KrigingFitter, KrigingMargin
 
+# Parts of target_cov. Even `paper` has a floor: Kriging's nugget can put its rule out of reach.
+_WAIVED_BELOW = {"early": 0.7, "paper": 0.05}
 _RECENT = 10
 _MAX_STENCILS = 12
 _STENCIL_STEP = 0.4
@@ -47,9 +49,7 @@ class PaperStrategy(Strategy):
         return is_met or self.may_stop_early(survey)
 
     def may_stop_early(self, survey: Survey) -> bool:
-        return (
-            self.settings.stop == "early" and survey.surrogate_cov <= 0.7 * self.settings.target_cov
-        )
+        return survey.surrogate_cov <= _WAIVED_BELOW[self.settings.stop] * self.settings.target_cov
 
     def meets_rule(self, survey: Survey, runs: Runs) -> bool:
         return True

@@ -26,6 +26,11 @@ distributed = pytest.importorskip("distributed", reason="needs the extra reldsl[
 KEYS = {"method": "monte_carlo", "samples": 40}
 
 
+def only_here(X):
+    """The workers cannot import this module."""
+    return 0.5 - X
+
+
 @pytest.fixture
 def cluster(tmp_path_factory):
     home = tmp_path_factory.mktemp("cluster")
@@ -67,7 +72,7 @@ def test_the_cluster_gives_the_local_result_even_if_a_worker_dies(tmp_path, clus
     write(folder, helper_py="def g(X): return X", level_txt="0.5")
     model = python_model(folder, body, 'files = ["level.txt"]')
 
-    assert same_fields(*(bound(lambda X: 0.5 - X).solve(client=c, **KEYS) for c in (client, None)))
+    assert same_fields(*(bound(only_here).solve(client=c, **KEYS) for c in (client, None)))
     with pytest.raises(reldsl.SimulatorError, match="ZeroDivisionError"):
         bound(lambda X: 1 / 0).solve(client=client, **KEYS)
     text = f"""{X}simulator s {{ command = "cp in.txt outputs.json", templates = ["in.txt"], inputs = [X], outputs = [y] }}

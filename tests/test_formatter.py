@@ -60,6 +60,14 @@ def test_a_file_that_does_not_parse_is_left_alone(tmp_path, text):
     assert (tmp_path / "m.rel").read_text() == text
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-8-sig", "gbk"])
+def test_encoding_and_line_ends_are_kept(tmp_path, encoding):
+    comment = "# 中文\r\n" if encoding == "gbk" else "# Träger\r\n"
+    (tmp_path / "m.rel").write_bytes(f"{comment}const a=1\r\n".encode(encoding))
+    assert cli("fmt", tmp_path / "m.rel").exit_code == 0
+    assert (tmp_path / "m.rel").read_bytes() == f"{comment}const a = 1\r\n".encode(encoding)
+
+
 def meaning(text):
     return re.sub(r"Span\(.*?\)", "", repr(parse(Source("", text)).statements))
 

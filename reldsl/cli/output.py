@@ -27,13 +27,13 @@ def check_writable(path: Path | None, model: Path) -> None:
         )
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, text: str, encoding: str = "utf-8") -> None:
     """The old file stays whole until the new one is."""
     target = path.resolve()
     is_special = path.exists() and not path.is_file()
     draft = path if is_special else target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
-        draft.write_bytes(text.encode("utf-8", "replace"))
+        draft.write_bytes(text.encode(encoding, "replace"))
         if not is_special:
             if target.exists():
                 shutil.copymode(target, draft)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from reldsl.cli.output import write_text
 from reldsl.cli.request import Status
-from reldsl.errors import ModelError
+from reldsl.errors import ModelError, bad_call
+from reldsl.files.text import encoding_of
 from reldsl.syntax.formatter import format_source
 from reldsl.syntax.parser import read_source
 
@@ -21,11 +22,19 @@ def tidy(paths: list[Path], only_check: bool) -> Status:
             if only_check:
                 status = max(status, Status.FAILED)
             else:
-                # Line ends are the checkout's business.
-                is_crlf = b"\r\n" in path.read_bytes().replace(b"\0", b"")
-                write_text(path, text.replace("\n", "\r\n") if is_crlf else text)
+                _rewrite(path, text)
             print(f"{path}: {'would be tidied' if only_check else 'tidied'}")
         except ModelError as error:
             print(error, end="\n\n", file=sys.stderr)
             status = Status.BAD_CALL
     return status
+
+
+def _rewrite(path: Path, text: str) -> None:
+    """In the encoding and with the line ends that it had."""
+    if "\ufffd" in text:
+        raise bad_call("some bytes are not text, and would be lost", "save it as UTF-8", str(path))
+    data = path.read_bytes()
+    encoding = encoding_of(data)
+    is_crlf = "\r\n" in data.decode(encoding)
+    write_text(path, text.replace("\n", "\r\n") if is_crlf else text, encoding)

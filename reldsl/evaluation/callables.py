@@ -1,4 +1,4 @@
-"""A description of a function given from Python that changes whenever its results may."""
+"""Follows a function given from Python through the code and values it uses."""
 
 import dis
 import functools
@@ -10,11 +10,15 @@ import sys
 import sysconfig
 import types
 import uuid
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+from reldsl.errors import SimulatorError
 from reldsl.evaluation.imports import local_modules
+from reldsl.evaluation.job import Packed
 
 _LOADS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
 _ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD")
@@ -22,7 +26,7 @@ _RECORDERS = ("append", "extend")
 
 
 def describe_callable(function: Any) -> str:
-    """A hash of its code and of the values it reads, followed through the user's own helpers."""
+    """A hash that changes whenever its results may."""
     digest = hashlib.sha256()
     try:
         for part in _parts(function, {}):
@@ -32,6 +36,31 @@ def describe_callable(function: Any) -> str:
         # What cannot be looked into may have changed, so it matches no stored run.
         return uuid.uuid4().hex
     return digest.hexdigest()
+
+
+def by_value(function: Callable[..., Any]) -> Packed:
+    """A stand-in that carries the user's own code along, to machines that cannot import it."""
+    import cloudpickle
+
+    seen: dict[int, Any] = {}
+    with suppress(Exception):
+        deque(_parts(function, seen), maxlen=0)
+    names = {
+        v.__name__ if isinstance(v, types.ModuleType) else getattr(v, "__module__", "")
+        for v in seen.values()
+    }
+    names -= cloudpickle.list_registry_pickle_by_value()
+    own = [sys.modules[name] for name in names if name in sys.modules and not _is_installed(name)]
+    with ExitStack() as stack:
+        for module in own:
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            return Packed(cloudpickle.dumps(function))
+        except Exception as error:
+            raise SimulatorError(
+                f"the simulator's function cannot be sent to a cluster: {error}"
+            ) from None
 
 
 def _is_installed(module_name: str | None) -> bool:

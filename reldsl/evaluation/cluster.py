@@ -12,6 +12,7 @@ from itertools import islice
 from typing import Any
 
 from reldsl.errors import SimulatorError, bad_call
+from reldsl.evaluation.callables import by_value
 from reldsl.evaluation.executors import Collector, with_retries
 from reldsl.evaluation.job import Job, Outcome
 from reldsl.evaluation.worker import Worker
@@ -73,7 +74,9 @@ class DaskExecutor:
 
         if job not in self._shipped:
             # As a task and not scattered data, so that the scheduler can restore it after a loss.
-            self._shipped[job] = self._client.submit(_as_is, replace(job, folder=""), pure=False)
+            function = by_value(job.function) if callable(job.function) else None
+            portable = replace(job, folder="", function=function)
+            self._shipped[job] = self._client.submit(_as_is, portable, pure=False)
         waiting = iter(enumerate(tasks))
         finished = as_completed(loop=self._client.loop)
 

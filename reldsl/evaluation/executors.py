@@ -41,7 +41,7 @@ class LocalExecutor:
 
     def run(self, job: Job, tasks: Sequence[bytes], collect: Collector) -> None:
         count = min(self._count, len(tasks))
-        if job.function is not None and self._count == 1 and job.spec.timeout is None:
+        if callable(job.function) and self._count == 1 and job.spec.timeout is None:
             function = job.function
             with users_blas():
                 _in_turn(job, tasks, collect, lambda task: call_function(function, job.spec, task))

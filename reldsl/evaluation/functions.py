@@ -13,14 +13,14 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from reldsl.evaluation.job import Job, Outcome, RunFailed, SetUpError, by_name, pack_values
+from reldsl.evaluation.job import Job, Outcome, Packed, RunFailed, SetUpError, by_name, pack_values
 from reldsl.problem.simulator import SimulatorSpec, width
 
 
 def load_function(job: Job, scratch: Path) -> Callable[..., Any]:
     """Changes the folder and import path of the process, so only a worker may call it."""
     if job.function is not None:
-        return job.function
+        return job.function.load() if isinstance(job.function, Packed) else job.function
     folder = Path(job.folder or scratch)
     home, _, name = job.spec.python.rpartition(":")
     if job.folder:

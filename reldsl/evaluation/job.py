@@ -1,5 +1,6 @@
 """What travels to a worker and back. Workers import this, so it needs no NumPy."""
 
+import pickle
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,6 +16,16 @@ class ShippedFile(NamedTuple):
     origin: str
 
 
+@dataclass(frozen=True)
+class Packed:
+    """A function that stays pickled until it has reached the process that will run it."""
+
+    data: bytes
+
+    def load(self) -> Callable[..., Any]:
+        return pickle.loads(self.data)
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     spec: SimulatorSpec
@@ -26,7 +37,7 @@ class Job:
     files: Mapping[str, ShippedFile]
     # Text and encoding, by name.
     templates: Mapping[str, tuple[str, str]]
-    function: Callable[..., Any] | None
+    function: Callable[..., Any] | Packed | None
 
     def unpack(self, folder: Path) -> None:
         for name, file in self.files.items():

@@ -21,7 +21,7 @@ from reldsl.sampling.weighted import Weighted, effective_size, systematic
 
 # The region of enrichment reaches this much further from the threshold than that of interest.
 _ENRICHMENT_REACH = 1.5
-_MAX_VALUES = 2**24
+_MAX_VALUES = 2**23
 _GF_ENRICHMENT = 100
 
 

@@ -41,7 +41,7 @@ class Product:
         own = np.array(
             [np.bincount(b, sample.weights, len(_PRIOR)) for b in _bins(sample.points).T]
         )
-        own /= sample.weights.sum()
+        own = own / sample.weights.sum()
         trust = min(0.5, effective / (effective + 30 * len(own)))
         masses = trust * own + (1 - trust) * own.mean(axis=0)
         rest = 0.1 / len(own)

@@ -207,7 +207,8 @@ def _widened(estimate: Estimate) -> Estimate:
     low, high = estimate.interval or (0.0, 1.0)
     if not estimate.pf:
         return estimate
-    low *= (low / estimate.pf) ** 0.5 / 1.1
+    # A surrogate this unsure may have made up the region that it shows.
+    low = low * (low / estimate.pf) ** 0.5 / 1.1 if estimate.meets(0.5) else 0.0
     high = min(1.0, 2 * high * (high / estimate.pf) ** 0.5)
     cov = estimate.cov and max(estimate.cov, (high - low) / (3.92 * estimate.pf))
     return replace(estimate, interval=(low, high), cov=cov)

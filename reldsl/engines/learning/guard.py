@@ -31,6 +31,7 @@ _MAX_FILLERS = {True: 12, False: 60}
 _MAX_PURSUITS = 5
 _STENCIL_STEP = 0.7
 _SHOCK = 10.0
+_SURE = 10.0
 
 
 def _stretch(dimension: int, sees_values: bool) -> float:
@@ -65,12 +66,13 @@ class Guard:
         self._reach = float(-ndtri(self._share * min(survey.pf, 1 - survey.pf) + 1e-16))
         u = runs.located
         if self._sees_values:
-            probes = self.probes(u, self._reach)
+            mean, std = survey.model.predict(0.9 * self._reach * self._planes)
+            # What lies behind sure failure is counted already.
+            probes = self.probes(u, self._reach, mean > -_SURE * std)
         else:
             # Without values, a run that fails in a known region says nothing of any other.
-            probes = self.probes(
-                runs[~(runs.margins <= 0)].located, self._reach, survey.model.margin
-            )
+            safe, margin = runs[~(runs.margins <= 0)].located, survey.model.margin
+            probes = self.probes(safe, self._reach, margin(self._reach * self._planes) > 0, margin)
         wanted = np.concatenate(
             [probes, self._confirmations(survey, runs, np.concatenate([u, probes]))]
         )
@@ -103,14 +105,19 @@ class Guard:
         rows, distances = farthest_first(candidates, taken, _CONFIRMATIONS)
         return candidates[rows][np.array(distances) > min(0.7, survey.model.grain / 2)]
 
-    def probes(self, u: Array, reach: float, margin: PointFunction | None = None) -> Array:
-        """With `margin`, only where that predicts no failure."""
+    def probes(
+        self,
+        u: Array,
+        reach: float,
+        matter: Array | bool = True,
+        margin: PointFunction | None = None,
+    ) -> Array:
+        """For the planes that `matter`; with `margin`, only where that predicts no failure."""
         # A region may curve away, so a run counts for no more planes than a probe would.
         lengths = np.maximum(np.sqrt(squared_norms(u)) / (reach * self._stretch), 1.0)
-        untested = self._planes[(self._planes @ (u.T / lengths)).max(axis=1, initial=0) < reach]
+        farthest = (self._planes @ (u.T / lengths)).max(axis=1, initial=0)
+        untested = self._planes[(farthest < reach) & matter]
         allowed = _UNTESTED * _PLANES / (1 + 4 / self._dimension**2)
-        if margin is not None and len(untested):
-            untested = untested[margin(reach * untested) > 0]
         if len(untested) <= 1.5 * allowed:
             return u[:0]
         candidates = self._outposts(untested[self._rng.choice(len(untested), _CANDIDATES)], reach)

@@ -68,7 +68,8 @@ def read_template(path: Path) -> tuple[str, str]:
     """Its text with line ends kept, and the encoding in which solvers expect it back."""
     data = read_bytes(path, MAX_TEMPLATE_BYTES)
     encoding = encoding_of(data)
-    if encoding in ("cp1252", "utf-8"):
-        # Every byte comes back as it was.
+    try:
+        return data.decode("utf-8" if encoding == "cp1252" else encoding), "utf-8"
+    except UnicodeDecodeError:
+        # Whatever its code page, every byte comes back as it was.
         return data.decode("latin-1"), "latin-1"
-    return data.decode(encoding, "replace"), "utf-8"

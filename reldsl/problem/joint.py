@@ -39,7 +39,7 @@ def _marginal(marginal: Marginal) -> Any:
         return ot.TruncatedDistribution(parent, upper, ot.TruncatedDistribution.UPPER)
     if np.isinf(upper):
         return ot.TruncatedDistribution(parent, lower, ot.TruncatedDistribution.LOWER)
-    return ot.TruncatedDistribution(parent, lower, upper)
+    return ot.TruncatedDistribution(parent, ot.Interval(lower, upper))
 
 
 def joint_distribution(vector: RandomVector) -> Any:

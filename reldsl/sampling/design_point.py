@@ -10,6 +10,7 @@ from reldsl.arrays import Array, PointFunction
 _MAX_ITERATIONS = 100
 _MAX_HALVINGS = 14
 _WIDEST_STEP = 1.0
+_FIRST_REACH = 8.0
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,8 @@ def search(margins: PointFunction, start: Array, precision: Precision) -> Iterat
         yield Iterate(point, direction, slope, False)
         penalty = 2 * max(length, float(np.linalg.norm(point))) * len(gaps) + 1
         merit = point @ point / 2 + penalty * np.maximum(gaps, 0).sum()
+        # A heavy tail can send the first step so far out that the distribution is flat there.
+        move *= min(1.0, (_FIRST_REACH + np.linalg.norm(point)) / (np.linalg.norm(move) or 1.0))
         for halving in range(_MAX_HALVINGS):
             trial = point + move / 2**halving
             tried = margins(trial[None])[0]

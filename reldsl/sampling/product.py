@@ -18,6 +18,9 @@ _EDGES = _WIDTH * np.arange(-_BINS_A_SIDE, _BINS_A_SIDE + 1)
 _INNER = ndtr(-np.minimum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:])))
 _OUTER = np.pad(ndtr(-np.maximum(np.abs(_EDGES[1:-2]), np.abs(_EDGES[2:-1]))), 1)
 _PRIOR = _INNER - _OUTER
+_GAPS = np.abs(np.arange(len(_PRIOR)) - np.arange(len(_PRIOR))[:, None])
+_SPILL = np.where(_GAPS, 0.05 * 0.25**_GAPS, 1.0)
+_SPILL /= _SPILL.sum(axis=1, keepdims=True)
 
 
 def _bins(points: Array) -> Array:
@@ -44,6 +47,8 @@ class Product:
         own = own / sample.weights.sum()
         trust = min(0.5, effective / (effective + 30 * len(own)))
         masses = trust * own + (1 - trust) * own.mean(axis=0)
+        # Bins that the sample happened to miss must not be left to the prior alone.
+        masses = masses @ _SPILL
         rest = 0.1 / len(own)
         return Product((1 - rest) * masses + rest * _PRIOR)
 

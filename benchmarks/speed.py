@@ -1,4 +1,4 @@
-"""reldsl and its peers side by side. Each peer gets the best of several settings, on all cores."""
+"""reldsl and its peers side by side. Each peer gets the best of several settings."""
 
 import argparse
 import time
@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -109,6 +108,8 @@ def cost(runs: list[tuple[float, float]], truth: float) -> float:
 
 
 def rare_events() -> None:
+    # On several threads, these algorithms of OpenTURNS 1.27 fail or hang on a symbolic function.
+    ot.TBB.SetThreadsNumber(1)
     print("| Problem | `auto` | Subset | Ratio | Cross-entropy | Ratio |")
     for name in ("oscillator_rare", "truss:v_max=0.14", "two_component"):
         model, failure = CASES[name].model(), event(name)
@@ -117,13 +118,10 @@ def rare_events() -> None:
         ours = cost([(seconds, result.pf) for seconds, result in solves], truth)
         best = []
         for kind in (ot.SubsetSampling, ot.StandardSpaceCrossEntropyImportanceSampling):
-            costs = []
-            for threads, size in product({1, core_count()}, (10_000, 30_000)):
-                ot.TBB.SetThreadsNumber(threads)
-                # With several threads, its symbolic functions sometimes fail to evaluate.
-                with suppress(RuntimeError):
-                    runs = [run_peer(kind(failure), 1000, size, seed) for seed in range(SEEDS)]
-                    costs.append(cost(runs, truth))
+            costs = [
+                cost([run_peer(kind(failure), 1000, size, seed) for seed in range(SEEDS)], truth)
+                for size in (10_000, 30_000)
+            ]
             best.append(min(costs))
         columns = " | ".join(f"{peer:.1e} | {peer / ours:.0f}" for peer in best)
         print(f"| {name} | {ours:.1e} | {columns} |", flush=True)

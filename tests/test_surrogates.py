@@ -95,8 +95,8 @@ def test_leave_one_out_matches_refitting(data):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_compiled_correlation_matches_the_plain_one(kernel, rng):
     runs, points = (
-        rng.standard_normal((9, 4)),
-        rng.standard_normal((601, 4)) * np.geomspace(1e-3, 1e3, 601)[:, None],
+        rng.standard_normal((9, 5)),
+        rng.standard_normal((601, 5)) * np.geomspace(1e-3, 1e3, 601)[:, None],
     )
     assert compiled_correlation(kernel, runs, points) == pytest.approx(
         correlation(kernel, runs, points), rel=1e-11, abs=1e-200

@@ -24,10 +24,13 @@ def fused_correlation(runs: Array, columns: Array, rate: float, curvature: float
         for i in range(len(runs)):
             row = result[i, start : start + _CHUNK]
             row[:] = 0.0
-            for k in range(len(columns)):
-                along, centre = columns[k, start : start + _CHUNK], runs[i, k]
+            # Two coordinates a pass halve the stores, which are what limits this loop.
+            for k in range(0, len(columns), 2):
+                other = min(k + 1, len(columns) - 1)
+                a, b = columns[k, start : start + _CHUNK], columns[other, start : start + _CHUNK]
+                a_centre, b_centre, has_b = runs[i, k], runs[i, other], float(other - k)
                 for j in range(len(row)):
-                    row[j] += (along[j] - centre) ** 2
+                    row[j] += (a[j] - a_centre) ** 2 + has_b * (b[j] - b_centre) ** 2
             for j in range(len(row)):
                 square = rate * row[j]
                 s = min(square if curvature < 0 else np.sqrt(square), 700.0)

@@ -125,7 +125,7 @@ class Kriging:
 
     def _in_blocks(self, x: Array, with_variance: bool) -> Array:
         is_large = len(x) * len(self._scaled) > _LARGE
-        size = max(64, _BLOCK_VALUES * (1 + is_large) // len(self._scaled))
+        size = max(64, _BLOCK_VALUES * (4 if is_large else 1) // len(self._scaled))
         results = np.empty((1 + with_variance, len(x)))
 
         def lane(starts: Array) -> None:

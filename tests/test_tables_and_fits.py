@@ -44,6 +44,8 @@ def test_a_table_as_spreadsheets_save_it(tmp_path, data):
         ("id;fy\na;1,5\nb;2.5", "different decimal marks"),
         ("id,fy\na,355,5\n", "line 2 has more cells"),
         ("id,fy\na,1\nb,n/a", "line 3, column 'fy': 'n/a' is not a number"),
+        ("id,fy\na,about 350\nb,1", "not a number"),
+        ("id,fy\na,1\nb,2\nTotal,3", "line 4 sums up"),
         ("id,fy\na,nan", "not a number"),
         ("id,fy\na,01.02.2024", "not a number"),
         ("id,fu\na,1", "no column 'fy'"),

@@ -94,7 +94,11 @@ class Store:
                     has_log = path.with_name(f"{path.name}-wal").exists()
                     target += "?mode=ro" if has_log else "?immutable=1"
             self._db = sqlite3.connect(
-                target, _WAIT_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+                target,
+                timeout=_WAIT_SECONDS,
+                isolation_level=None,
+                check_same_thread=False,
+                uri=True,
             )
             try:
                 self._open(writable)

@@ -17,6 +17,10 @@ _HEADER_SEARCH_ROWS = 200
 _GROUP_MARKS = str.maketrans({"−": "-", "–": "-", "'": " ", "’": " "})
 _NUMBER = re.compile(r"([-+]?)([0-9., ]*[0-9][0-9.,]*)(?:[eEdD]([-+]?[0-9]+))?")
 _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_SUMMARY = re.compile(
+    r"(?i)((grand |sub-?)?total|sum|summe|gesamt|mean|average|mittel(wert)?|moyenne|median"
+    r"|min(imum)?|max(imum)?|std\.?( ?dev\.?)?|stdev|standard deviation|cov)\s*:?"
+)
 
 Row = tuple[int, list[str]]
 
@@ -41,11 +45,14 @@ def read_columns(
                     f"line {line} has more cells than the header",
                     "if its numbers have decimal commas, separate the columns with semicolons",
                 )
+            if any(_SUMMARY.fullmatch(cell) for cell in row[:2]) and row != header:
+                message = f"line {line} sums up the others, and is no measurement or run"
+                raise Fault(message, "remove that row")
             picked = [row[place] if place < len(row) else "" for place in places]
             is_header = [_fold(cell) for cell in row] == [_fold(cell) for cell in header]
             if any(picked[i] for i in optional or range(len(picked))) and not is_header:
                 cells.append((line, picked))
-        if cells and cells[0][0] == rows[0][0] and _is_units_row(cells[0][1]):
+        if cells and cells[0][0] == rows[0][0] and _is_units_row(rows[0][1]):
             del cells[0]
         decimal = _decimal_mark(cells, separator)
         return [
@@ -60,9 +67,7 @@ def read_columns(
 
 def _is_units_row(row: list[str]) -> bool:
     """Such as MPa or [mm2]. It holds no value, so passing over it can lose none."""
-    return not any(
-        re.match(r"[^\w(\[]*\d|\(\d[\d.,]*\)|(?i:#|n/?a|[-+]?inf)", cell) for cell in row
-    )
+    return not any(re.search(r"(?<![^\W_]|\^)\d|^(?i:#|n/?a|[-+]?inf)", cell) for cell in row)
 
 
 def _fold(name: str) -> str:

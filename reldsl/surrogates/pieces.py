@@ -10,12 +10,11 @@ import numpy as np
 
 from reldsl.arrays import Array
 from reldsl.surrogates.kernels import squared_distances
-from reldsl.surrogates.trends import Polynomial, ridge_solve
+from reldsl.surrogates.trends import EXACT_MISFIT, Polynomial, ridge_solve
 
 MAX_PIECES = 5
 _ALTERNATIONS = 12
 _RANDOM_STARTS = 3
-_EXACT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def fit_pieces(
         kept = fitter.refine(last.owners(fitter.terms))
         best = min(best, kept, *fitter.pruned(kept), key=fitter.cost)
     best = min(best, fitter.peeled(), key=fitter.cost)
-    while fitter.misfit(best) > _EXACT:
+    while fitter.misfit(best) > EXACT_MISFIT:
         sizes = {min(len(best) + 1, MAX_PIECES), max(len(best), 2)}
         trials = [
             fitter.refine(fitter.random_owners(k)) for k in sizes for _ in range(_RANDOM_STARTS)
@@ -102,7 +101,7 @@ class _Fitter:
         if free < 2:
             return float(len(coefficients))
         return float(
-            free * np.log(max(self.misfit(coefficients) * len(self.y) / free, _EXACT / 100))
+            free * np.log(max(self.misfit(coefficients) * len(self.y) / free, EXACT_MISFIT / 100))
         )
 
     def _solve(self, owners: Array) -> Array:

@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reldsl.arrays import Array
-from reldsl.surrogates.trends import Polynomial, ridge_solve
+from reldsl.surrogates.trends import EXACT_MISFIT, Polynomial, ridge_solve
 
 MAX_RIDGES = 4
 _STEPS = 15
-_EXACT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def _turned(start: Array, knots: int, x: Array, y: Array) -> tuple[Ridges, float
             if trial[1] < misfit:
                 ridges, misfit = trial
                 break
-        if misfit > 0.98 * before or misfit < _EXACT / 1e4:
+        if misfit > 0.98 * before or misfit < EXACT_MISFIT / 1e4:
             break
     return ridges, misfit
 
@@ -98,7 +97,7 @@ def fit_squares(x: Array, y: Array, last: Ridges | None) -> Ridges | None:
 
     def cost(fit: tuple[Ridges, float]) -> float:
         free = count - (fit[0].directions.shape[1] + 1) * dimension - 2
-        return free * np.log(max(fit[1] * count / free, _EXACT))
+        return free * np.log(max(fit[1] * count / free, EXACT_MISFIT))
 
     most = min(MAX_RIDGES, dimension - 1, (count - 5) // dimension - 1)
     fits = [_turned(last.directions, 0, x, y)] if last and last.directions.shape[1] <= most else []
@@ -110,7 +109,7 @@ def fit_squares(x: Array, y: Array, last: Ridges | None) -> Ridges | None:
     curvatures, axes = np.linalg.eigh((x.T * weights) @ x)
     axes = axes[:, np.argsort(-np.abs(curvatures))]
     for rank in range(1, most + 1):
-        if fits and min(fit[1] for fit in fits) < _EXACT:
+        if fits and min(fit[1] for fit in fits) < EXACT_MISFIT:
             break
         fits.append(_turned(axes[:, :rank], 0, x, y))
     return min(fits, key=cost)[0] if fits else None

@@ -10,7 +10,7 @@ from reldsl.arrays import Array
 from reldsl.surrogates.kriging import Hyperparameters, Kriging, level_and_spread, log_prior
 from reldsl.surrogates.pieces import Pieces, fit_pieces
 from reldsl.surrogates.ridges import fit_index, fit_squares
-from reldsl.surrogates.trends import Additive, Polynomial, Trend, term_count
+from reldsl.surrogates.trends import EXACT_MISFIT, Additive, Polynomial, Trend, term_count
 from reldsl.surrogates.warps import Warp, plain_log, shifted_log
 
 _POLYNOMIALS = ("constant", "linear", "radial", "quadratic", "full")
@@ -23,8 +23,6 @@ _PIECES = {
 _SPACINGS = {"additive": 1.5, "fine additive": 0.3}
 _TRENDS = (*_POLYNOMIALS[1:], *_SPACINGS, "index", "squares", *_PIECES)
 _MAX_TERMS = 300
-# Below this part of the response's spread, the trend alone reproduces the runs.
-_EXACT_DEVIATION = 1e-5
 _GROWTH_BETWEEN_REVIEWS = 1.12
 _FINALISTS = 3
 # Shapes are searched for, so a good score can be luck; this is their handicap in log density.
@@ -48,7 +46,7 @@ class Fitted:
     @property
     def is_exact(self) -> bool:
         factors = self.kriging.factors
-        return factors.variance < _EXACT_DEVIATION**2 and factors.free > 1.5
+        return factors.variance < EXACT_MISFIT and factors.free > 1.5
 
 
 class Selector:

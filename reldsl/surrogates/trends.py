@@ -13,6 +13,8 @@ from reldsl.sampling.weighted import squared_norms
 
 _LEVEL = 10.0
 _REACH = 4.5
+# Below this part of the response's variance, the trend alone reproduces the runs.
+EXACT_MISFIT = 1e-10
 
 
 class Trend(Protocol):

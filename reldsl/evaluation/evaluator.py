@@ -63,7 +63,12 @@ class Evaluator:
         return np.inf if self.max_calls is None else self.max_calls + self.reused - self.calls
 
     def margin(self, u: Array) -> Array:
-        return self.evaluate(u, self.margin_program)[0]
+        if not self.is_formula:
+            return self.evaluate(u, self.margin_program)[0]
+        self.charge(len(u))
+        margin = self.free_margin(u)
+        self.note_undefined(u, margin)
+        return margin
 
     def evaluate(self, u: Array, program: Program) -> list[Array]:
         """The margins a program computes; the first must be the system's."""
@@ -87,7 +92,7 @@ class Evaluator:
 
     def free_margin(self, u: Array) -> Array:
         """Of a formula, without a count; safe to call from several threads."""
-        return self.margin_program(self.problem.vector.to_physical(u), len(u))[0]
+        return self.problem.formula(u)
 
     def charge(self, count: int) -> None:
         """Count evaluations of a formula."""

@@ -109,6 +109,11 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "if": _choose,
     "vector": _stack,
 }
+_ELEMENTWISE_OPERATIONS = _OPERATIONS.keys() - {*_REDUCTIONS, "vector"}
+
+
+def is_elementwise(node: Node) -> bool:
+    return node.operation in _ELEMENTWISE_OPERATIONS
 
 
 def compute(node: Node, arguments: list[Array]) -> Array:
@@ -116,6 +121,9 @@ def compute(node: Node, arguments: list[Array]) -> Array:
         return node.detail
     if node.operation == "index":
         return arguments[0][node.detail]
+    if node.operation == "pick":
+        vector, position = arguments
+        return vector[position, np.arange(len(position)) if vector.shape[1] > 1 else 0]
     if node.operation == "ranked":
         values = _stack(*arguments)
         ranked = np.partition(values, node.detail, axis=0)[node.detail]
@@ -136,7 +144,7 @@ def apply(operation: str, *arguments: Node, detail: Any = None, span: Span | Non
         length = len(arguments)
     elif operation == "index":
         length = detail.stop - detail.start if isinstance(detail, slice) else None
-    elif operation in _REDUCTIONS:
+    elif operation in _REDUCTIONS or operation == "pick":
         length = None
     threshold = next((node.threshold for node in arguments if node.threshold), "")
     node = Node(operation, arguments, length, detail, span, threshold)
@@ -183,8 +191,9 @@ def substitute(root: Node, old: Node, new: Node) -> Node:
 
 
 def is_source(node: Node) -> bool:
-    """Values that come from outside the formulas: random variables and simulator outputs."""
-    return node.operation in ("variable", "output")
+    """Values that come from outside the formulas: random variables, simulator outputs, and the
+    positions at which a "pick" reads a vector, which may differ from point to point."""
+    return node.operation in ("variable", "output", "position")
 
 
 class Program:

@@ -9,6 +9,7 @@ from typing import Any
 from reldsl.errors import Source
 from reldsl.problem.graph import Node, ancestry
 from reldsl.problem.random_vector import RandomVector
+from reldsl.problem.rolled import RolledMargin
 from reldsl.problem.simulator import SimulatorSpec
 
 
@@ -50,6 +51,11 @@ class Problem:
     def vector(self) -> RandomVector:
         """The variables that reach the failure event; engines work in their standard space."""
         return self.declared.restricted_to(self.nodes)
+
+    @cached_property
+    def formula(self) -> RolledMargin:
+        """The margin as a function of standard space, where there is no simulator."""
+        return RolledMargin(self.vector, self.margin)
 
     @cached_property
     def simulators(self) -> tuple[Simulator, ...]:

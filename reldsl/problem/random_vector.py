@@ -12,6 +12,8 @@ from reldsl.problem.graph import Node, Program
 from reldsl.problem.marginal import Marginal
 from reldsl.problem.simulator import element_names
 
+_LONG_VECTOR = 100
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -34,7 +36,7 @@ class Variable:
     parameter_names: tuple[str, ...]
     fit: Fit | None = None
 
-    @property
+    @cached_property
     def is_conditional(self) -> bool:
         return not all(argument.is_constant for argument in self.node.arguments)
 
@@ -45,7 +47,7 @@ class Variable:
     @cached_property
     def marginal(self) -> Marginal:
         """Of a variable that is not conditional."""
-        return self._build([argument.detail for argument in self.node.arguments])
+        return self.marginal_for([argument.detail for argument in self.node.arguments])
 
     @cached_property
     def is_random(self) -> Array:
@@ -62,9 +64,9 @@ class Variable:
         if not self.is_conditional:
             return self.marginal
         values = self.parameter_program.trace(known, keep=False)
-        return self._build([values[argument] for argument in self.node.arguments])
+        return self.marginal_for([values[argument] for argument in self.node.arguments])
 
-    def _build(self, values: list[Array]) -> Marginal:
+    def marginal_for(self, values: list[Array]) -> Marginal:
         given = dict(zip(self.parameter_names, values, strict=True))
         return Marginal.build(self.family, self.form, given)
 
@@ -113,7 +115,9 @@ class RandomVector:
 
     def scores(self, u: Array, exact: bool = False) -> dict[Node, Array]:
         """Each variable's normal score. With `exact`, its last bit does not depend on the batch."""
-        z = np.ascontiguousarray(u.T)
+        # Long vectors are computed as fast along either axis, and transposing them is slow.
+        is_long = not exact and self.dimension >= _LONG_VECTOR * len(self.variables)
+        z = u.T if is_long else np.ascontiguousarray(u.T)
         linked = self.copula[0]
         if len(linked):
             free, z = z[linked], z.copy()
@@ -140,6 +144,21 @@ class RandomVector:
                 values[variable.node]
             )
         return values
+
+    def gradient_from_scores(self, slopes: Mapping[Node, Array], points: int) -> Array:
+        """From slopes in the scores of some variables, the gradient in standard space."""
+        gradient = np.concatenate(
+            [
+                np.atleast_2d(slopes[v.node])[v.is_random]
+                if v.node in slopes
+                else np.zeros((v.is_random.sum(), points))
+                for v in self.variables
+            ]
+        )
+        linked = self.copula[0]
+        if len(linked):
+            gradient[linked] = self._cholesky.T @ gradient[linked]
+        return gradient.T
 
     def to_standard(self, values: Mapping[Node, Array]) -> Array:
         scores = [

@@ -50,7 +50,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
         else:
             values = guide.exact(first)
         floor, curve = lowest_probability(evaluator), []
-        for level in descend(guide.exact, first, values, rng, settings.p0, floor):
+        for level in descend(guide.exact, first, values, rng, settings.p0, floor, unbiased=True):
             curve.append(_quantiles(level))
             if not pool.runs and not level.is_last:
                 yield Estimate(level.pf, None, (0.0, _upper_bound(level, settings.p0)))

@@ -5,14 +5,18 @@ invariant, so a move is accepted exactly when it stays in the set, in any dimens
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from reldsl.arrays import Array, PointFunction
+from reldsl.sampling.weighted import effective_size
 
 _WANTED_ACCEPTANCE = 0.44
 # Steps are shaped by the seeds' covariance only when it is well known; a noisy shape biases.
 _SEEDS_PER_DIMENSION = 15
+# The shape of fewer families says little about another's, and slows its chains down.
+_FAMILIES_PER_DIMENSION = 2
 
 
 @dataclass(frozen=True)
@@ -32,23 +36,48 @@ def run_chains(
     length: int,
     rng: np.random.Generator,
     scale: float = 0.6,
+    families: Array | None = None,
 ) -> Chains:
-    axes, spread = _shape(seeds)
-    points, margins = [seeds], [values]
+    """With the `families` that the seeds descend from, each half of those shapes the other's steps.
+
+    Steps that are shaped by a chain's own relatives do not leave the density invariant. With many
+    failure regions that made subset simulation a quarter too low.
+    """
+    shapes = (
+        [(slice(None), *_shape(seeds))] if families is None else _crossed_shapes(seeds, families)
+    )
+    points, margins = np.empty((length, *seeds.shape)), np.empty((length, len(seeds)))
+    points[0], margins[0] = seeds, values
     for step in range(1, length):
-        sigma = np.minimum(scale * spread, 1.0)
-        noise = sigma * rng.standard_normal(seeds.shape)
-        if axes is None:
-            proposal = np.sqrt(1 - sigma**2) * points[-1] + noise
-        else:
-            proposal = (np.sqrt(1 - sigma**2) * (points[-1] @ axes) + noise) @ axes.T
+        # In place, since in thousands of dimensions each temporary array is a pass over memory.
+        last, proposal = points[step - 1], rng.standard_normal(out=points[step])
+        for rows, axes, spread in shapes:
+            sigma = np.minimum(scale * spread, 1.0)
+            kept = np.sqrt(1 - sigma**2)
+            if axes is None:
+                proposal *= sigma
+                proposal += kept * last
+            else:
+                proposal[rows] = (kept * (last[rows] @ axes) + sigma * proposal[rows]) @ axes.T
         proposed = function(proposal)
         accepted = proposed <= threshold
-        points.append(np.where(accepted[:, None], proposal, points[-1]))
-        margins.append(np.where(accepted, proposed, margins[-1]))
+        margins[step] = np.where(accepted, proposed, margins[step - 1])
+        np.copyto(proposal, last, where=~accepted[:, None])
         change = 2 * (accepted.mean() - _WANTED_ACCEPTANCE) / min(step, 9) ** 0.5
         scale = min(scale * float(np.exp(change)), 10.0)
-    return Chains(np.array(points), np.array(margins), scale)
+    return Chains(points, margins, scale)
+
+
+def _crossed_shapes(seeds: Array, families: Array) -> list[tuple[Any, Array | None, Array]]:
+    halves = families % 2 == 1, families % 2 == 0
+    shapes = [(rows, *_shape(seeds[~rows])) for rows in halves]
+    fewest = min(
+        effective_size(np.unique(families[rows], return_counts=True)[1]) for rows in halves
+    )
+    # The halves share one scale, so both have a shape or neither.
+    if fewest < _FAMILIES_PER_DIMENSION * seeds.shape[1] or any(s[1] is None for s in shapes):
+        return [(slice(None), None, np.ones(1))]
+    return shapes
 
 
 def _shape(seeds: Array) -> tuple[Array | None, Array]:

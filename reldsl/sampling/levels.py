@@ -54,8 +54,12 @@ def descend(
     rng: np.random.Generator,
     p0: float = 0.1,
     floor: float = 1e-30,
+    unbiased: bool = False,
 ) -> Iterator[Level]:
-    """Levels from a standard normal sample down to failure, the `floor`, or an endless plateau."""
+    """Levels from a standard normal sample down to failure, the `floor`, or an endless plateau.
+
+    A walk that only looks for failure moves faster without `unbiased`.
+    """
     count = max(1, round(len(points) * p0))
     length = max(2, round(len(points) / count))
     ancestors = np.arange(size := len(points))
@@ -77,8 +81,16 @@ def descend(
         seeds = systematic(inside, count, rng)
         # A seed that is used many times over would make up a tenth of the level by itself.
         skipped = int(inside.sum() < count)
+        families = ancestors[seeds] if unbiased else None
         chains = run_chains(
-            function, threshold, points[seeds], values[seeds], length + skipped, rng, scale
+            function,
+            threshold,
+            points[seeds],
+            values[seeds],
+            length + skipped,
+            rng,
+            scale,
+            families,
         )
         points = chains.points[skipped:].reshape(-1, points.shape[1])
         values, scale = chains.values[skipped:].ravel(), chains.scale
@@ -92,6 +104,24 @@ def _next_threshold(values: Array, count: int) -> float:
         return float(quantile)
     below = values[values < quantile]
     return float(below.max()) if len(below) else np.nan
+
+
+def quantiles(level: Level) -> Array:
+    """Rows of a value and the probability of being below it, over the range that the level covers."""
+    shares = np.geomspace(1, 0.02 if level.is_last else 0.1, 16)[1:]
+    ordered = np.sort(level.values)
+    values = ordered[(shares * len(ordered)).astype(int)]
+    below = np.searchsorted(ordered, values, side="right") / len(ordered)
+    return np.column_stack([values, level.probability * below])
+
+
+def spread_of(values: Array) -> float:
+    """From the median towards failure; a heavy tail on the safe side does not count."""
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        return 1.0
+    low, median = np.quantile(finite, [0.023, 0.5])
+    return float((median - low) / 2 or finite.std() or abs(median) or 1.0)
 
 
 def last_level(levels: Iterator[Level]) -> Level:

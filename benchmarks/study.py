@@ -6,11 +6,13 @@ import resource
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 import reldsl
+
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,8 @@ def row(trials: Sequence[Trial]) -> str:
 
 
 def run_all(
-    trial: Callable[..., Trial], tasks: Iterable[tuple[Any, ...]], jobs: int
-) -> Iterable[Trial]:
+    trial: Callable[..., Outcome], tasks: Iterable[tuple[Any, ...]], jobs: int
+) -> Iterable[Outcome]:
     with ProcessPoolExecutor(jobs) as pool:
         yield from pool.map(trial, *zip(*tasks, strict=True))
 

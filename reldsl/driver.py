@@ -16,7 +16,8 @@ from reldsl.engines import engine
 from reldsl.engines.base import CommonSettings, Estimate
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.resources import Resources, open_runners
-from reldsl.findings import Region, failure_regions, limit_shares
+from reldsl.findings.importances import Findings, findings_of
+from reldsl.findings.limit_shares import limit_shares
 from reldsl.planner import Plan
 from reldsl.problem.problem import Problem, Response
 from reldsl.report.scene import scene_of
@@ -104,7 +105,7 @@ def _finite(value: float | None) -> float | None:
 
 
 def _fields(evaluator: Evaluator, estimate: Estimate) -> dict[str, Any]:
-    problem, regions = evaluator.problem, failure_regions(evaluator, estimate)
+    problem, findings = evaluator.problem, findings_of(evaluator, estimate)
     warnings = list(estimate.warnings)
     for runner in evaluator.runners:
         if runner.failed:
@@ -114,7 +115,7 @@ def _fields(evaluator: Evaluator, estimate: Estimate) -> dict[str, Any]:
             )
     described = [
         {"share": region.share, "design_point": _physical(problem, region.design_point)}
-        for region in regions
+        for region in (findings.listed if findings else ())
     ]
     return {
         "pf": _finite(estimate.pf),
@@ -128,8 +129,8 @@ def _fields(evaluator: Evaluator, estimate: Estimate) -> dict[str, Any]:
         "new_calls": evaluator.new_calls,
         "iterations": evaluator.rounds,
         "failed_runs": sum(len(runner.failed) for runner in evaluator.runners),
-        "design_point": described[0]["design_point"] if regions else None,
-        "importance": _importance(problem, regions) if regions else None,
+        "design_point": described[0]["design_point"] if findings else None,
+        "importance": _importance(problem, findings) if findings else None,
         "regions": described,
         "limit_shares": limit_shares(evaluator, estimate),
         "curve": _curve(problem, estimate),
@@ -143,10 +144,9 @@ def _physical(problem: Problem, u: Any) -> dict[str, float | None]:
     return {name: _finite(value) for name, value in values.items()}
 
 
-def _importance(problem: Problem, regions: list[Region]) -> dict[str, float]:
-    shares = np.sum([r.share * problem.vector.importances(r.direction) for r in regions], axis=0)
+def _importance(problem: Problem, findings: Findings) -> dict[str, float]:
     importance = {name: 0.0 for variable in problem.declared.variables for name in variable.names}
-    importance.update(zip(problem.vector.names, (shares / shares.sum()).tolist(), strict=True))
+    importance.update(zip(problem.vector.names, findings.importances.tolist(), strict=True))
     return importance
 
 

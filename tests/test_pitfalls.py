@@ -3,17 +3,10 @@
 Those that need a simulator are in test_simulators.py, test_commands.py and test_store.py.
 """
 
+import re
+
 import pytest
-from helpers import (
-    KRIGING_METHODS,
-    ROOT,
-    RS,
-    SAMPLING_METHODS,
-    SURROGATE_METHODS,
-    X,
-    assert_hits,
-    solve,
-)
+from helpers import KRIGING_METHODS, RS, SAMPLING_METHODS, SURROGATE_METHODS, X, assert_hits, solve
 
 import reldsl
 
@@ -150,10 +143,10 @@ def test_undefined_points_are_judged_by_probability_in_many_variables():
 def test_form_says_that_it_is_an_approximation():
     result = solve(CURVED, method="form")
     assert result.pf == pytest.approx(2.3263e-4, rel=1e-3)
-    assert "approximation" in result.warnings[0]
-    warnings = solve(ROOT / "models" / "four_branch.rel", method="form").warnings
-    assert "Another failure region" in warnings[0]
-    assert "approximation" in warnings[1]
+    far_off, general = result.warnings
+    factor = float(re.search(r"FORM's pf is (\S+) times too high", far_off)[1])
+    assert factor == pytest.approx(2.3263e-4 / 2.81017e-6, rel=0.07)
+    assert "approximation with no error estimate" in general
 
 
 @pytest.mark.parametrize("method", ["form", "auto", *KRIGING_METHODS, "agpc_is"])

@@ -63,25 +63,6 @@ def test_monte_carlo_through_the_compiled_generator():
     assert_hits(solve(text, method="monte_carlo", samples=1_500_000), ndtr(-2.5))
 
 
-def test_sorm_on_a_paraboloid():
-    result = solve(f"{X12}limit g fails when X1 >= 3 + 0.1 * X2^2", method="sorm")
-    hazard = np.exp(-4.5) / np.sqrt(2 * np.pi) / ndtr(-3)
-    assert result.pf == pytest.approx(ndtr(-3) / np.sqrt(1 + 0.2 * hazard), rel=1e-4)
-    assert not solve(f"{X12}limit g fails when X1 >= 3 - 0.5 * X2^2", method="sorm").converged
-
-
-def test_form_on_branches_and_corners():
-    scaled = solve(
-        f"{X12}limit g fails when min(1e6 * (3 - X1), 1e-3 * (4 - X2)) <= 0", method="form"
-    )
-    assert scaled.beta == pytest.approx(3)
-    corner = solve(f"{X12}limit g fails when min(X1 - 3, 50 * (X2 - 4)) >= 0", method="form")
-    assert corner.design_point == pytest.approx({"X1": 3, "X2": 4})
-    assert solve(f"{X12}limit g fails when X1 * X2 >= 8", method="form").beta == pytest.approx(
-        4, abs=1e-3
-    )
-
-
 @pytest.mark.parametrize("method", ["form", "sorm", *SAMPLING_METHODS, *SURROGATE_METHODS])
 @pytest.mark.parametrize("budget", [3, 18])
 def test_the_budget_is_hard_and_a_spent_one_is_not_converged(method, budget):

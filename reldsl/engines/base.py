@@ -97,6 +97,15 @@ class Surrogate(Protocol):
 
 
 @dataclass(frozen=True)
+class FailureRegion:
+    """Its share of pf, its likeliest point, and the unit vector towards failure there."""
+
+    share: float
+    design_point: Array
+    direction: Array
+
+
+@dataclass(frozen=True)
 class Estimate:
     pf: float
     cov: float | None = None
@@ -106,8 +115,8 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     # Given where it cannot be recovered from pf, which rounds to 0 or 1 far out.
     beta: float | None = None
-    # A point and its unit direction towards failure, from the engines that search for one.
-    design: tuple[Array, Array] | None = None
+    # From the engines that search for design points.
+    regions: tuple[FailureRegion, ...] = ()
     failures: Weighted | None = None
     surrogate: Surrogate | None = None
     curve: Curve | None = None

@@ -4,30 +4,66 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reldsl.arrays import Array, PointFunction
+from reldsl.arrays import Array
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
-from reldsl.problem.branches import Branch
-from reldsl.problem.graph import Program
-from reldsl.sampling.exploration import Explorer
+from reldsl.problem.branches import Branch, split_branches
+from reldsl.problem.graph import Node, Program
+from reldsl.problem.kinks import Splitter
+from reldsl.sampling.calibration import Calibration
+
+# Each branch that is followed apart costs a walk of its own.
+_MOST_BRANCHES = 256
+# Points a level in the walks that calibrate. They steer the chains and do not enter pf.
+_FORMULA_WALK, _SIMULATOR_WALK = 300, 100
 
 
 class Guide:
-    """Least over branches of the greatest of their margins, each divided by its spread."""
+    """Least over branches of the greatest of their margins, each on a scale of its own."""
 
     def __init__(self, evaluator: Evaluator, branches: Sequence[Branch], pilot: Evaluated) -> None:
         self._evaluator = evaluator
-        nodes = [node for branch in branches for node in branch]
-        self._program = Program([evaluator.problem.margin, *nodes])
+        self._components = list(dict.fromkeys(c for branch in branches for c in branch))
+        rows = {component: row for row, component in enumerate(self._components)}
+        self._rows = np.array([rows[component] for branch in branches for component in branch])
         self._starts = np.cumsum([0, *map(len, branches)])[:-1]
-        margins = pilot.margins(self._program)
-        self.scales = np.array([_spread(values) for values in margins[1:]])
-        self.at_pilot = self._exact_of(margins)
-        self.typical = float(np.median(np.nan_to_num(self._of(margins), nan=1e300, posinf=1e300)))
+        nodes = [component.alone() for component in self._components]
+        self._program = Program([evaluator.problem.margin, *nodes])
+        self._at_pilot = pilot.margins(self._program)
+        self.scales = [Calibration.linear(values) for values in self._at_pilot[1:]]
+
+    @property
+    def typical(self) -> float:
+        return float(np.median(np.nan_to_num(self._of(self._at_pilot), nan=1e300, posinf=1e300)))
+
+    @property
+    def at_pilot(self) -> Array:
+        return self._exact_of(self._at_pilot)
+
+    def calibrate(self, rng: np.random.Generator) -> None:
+        """Scales that hold all the way to failure. The terms of a vector share one."""
+        evaluator, shared = self._evaluator, dict[Node, Calibration]()
+        size = _FORMULA_WALK if evaluator.is_formula else _SIMULATOR_WALK
+        # A walk has up to about ten levels, and all of them get at most a third of the budget.
+        walks = len({component.margin for component in self._components})
+        if (size := int(min(size, evaluator.remaining / (30 * walks)))) < _SIMULATOR_WALK / 2:
+            return
+        first, floor = (
+            rng.standard_normal((size, evaluator.dimension)),
+            lowest_probability(evaluator),
+        )
+        for component, node in zip(self._components, self._program.results[1:], strict=True):
+            if component.margin not in shared:
+                program = Program([evaluator.problem.margin, node])
+
+                def margin(u: Array, program: Program = program) -> Array:
+                    return evaluator.evaluate(u, program)[1]
+
+                shared[component.margin] = Calibration.by_walking(margin, first, floor, rng)
+        self.scales = [shared[component.margin] for component in self._components]
 
     def _of(self, margins: list[Array]) -> Array:
-        with np.errstate(over="ignore"):
-            scaled = np.array(margins[1:]) / self.scales[:, None]
-        return np.fmin.reduce(np.maximum.reduceat(scaled, self._starts), axis=0)
+        scaled = np.array([scale(own) for scale, own in zip(self.scales, margins[1:], strict=True)])
+        return np.fmin.reduce(np.maximum.reduceat(scaled[self._rows], self._starts), axis=0)
 
     def __call__(self, u: Array) -> Array:
         return self._of(self._evaluator.evaluate(u, self._program))
@@ -48,35 +84,8 @@ def pilot_sample(evaluator: Evaluator, rng: np.random.Generator) -> Evaluated:
     return evaluator.observe(rng.standard_normal((size, evaluator.dimension)))
 
 
-def explore(evaluator: Evaluator, pilot: Evaluated, rng: np.random.Generator) -> Explorer:
-    size, dimension = len(pilot.verdict), evaluator.dimension
-    explorer = Explorer(evaluator.margin, dimension, size, lowest_probability(evaluator), rng)
-    guides = _branch_guides(evaluator, pilot)
-    explorer.follow(guides, starts=3 if len(guides) == 1 and evaluator.is_formula else 1)
-    # With nothing found yet, a formula is worth a much longer look.
-    for _ in range(25 if evaluator.is_formula else 1):
-        explorer.sweep(min(20 * size, 2_000_000 // dimension) if evaluator.is_formula else size)
-        if explorer.proposal.regions:
-            break
-    return explorer
-
-
-def _branch_guides(evaluator: Evaluator, pilot: Evaluated) -> list[PointFunction]:
-    """The likeliest-looking branch first, so that the others can stop at a negligible level."""
-    branches = evaluator.branches(pilot)
-    if branches == [(evaluator.problem.margin,)]:
-        return [evaluator.margin]
-    guides = [Guide(evaluator, [branch], pilot) for branch in branches]
-    return [*sorted(guides, key=lambda guide: guide.typical)]
-
-
-def _spread(values: Array) -> float:
-    """From the median towards failure; a heavy tail on the safe side does not count."""
-    finite = values[np.isfinite(values)]
-    if not len(finite):
-        return 1.0
-    low, median = np.quantile(finite, [0.023, 0.5])
-    return float((median - low) / 2 or finite.std() or abs(median) or 1.0)
+def followed_branches(splitter: Splitter, margin: Node) -> list[Branch]:
+    return split_branches(splitter, margin, _MOST_BRANCHES, _MOST_BRANCHES).found
 
 
 def lowest_probability(evaluator: Evaluator) -> float:

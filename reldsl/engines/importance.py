@@ -7,7 +7,8 @@ import numpy as np
 
 from reldsl.engines import monte_carlo, subset
 from reldsl.engines.base import FRACTION, CommonSettings, Estimate, key, no_failure
-from reldsl.engines.guides import explore, pilot_sample, usual_budget
+from reldsl.engines.exploring import explore
+from reldsl.engines.guides import pilot_sample, usual_budget
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.mixture import Mixture

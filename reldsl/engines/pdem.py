@@ -16,7 +16,8 @@ from reldsl.engines.base import (
     one_of,
     whole,
 )
-from reldsl.engines.guides import explore, pilot_sample
+from reldsl.engines.exploring import explore
+from reldsl.engines.guides import pilot_sample
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.evolution import evolve
 from reldsl.sampling.partition import TailPartition, gf_partition

@@ -16,9 +16,10 @@ from reldsl.engines.base import (
     no_failure,
     whole,
 )
-from reldsl.engines.guides import Guide, lowest_probability, usual_budget
+from reldsl.engines.guides import Guide, followed_branches, lowest_probability, usual_budget
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
-from reldsl.sampling.levels import Families, Level, descend
+from reldsl.problem.branches import is_whole
+from reldsl.sampling.levels import Families, Level, descend, quantiles
 from reldsl.sampling.weighted import binomial_interval
 
 # The variance is itself too uncertain when fewer independent families of points reach failure.
@@ -43,15 +44,16 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
         first = rng.standard_normal((size, evaluator.dimension))
         if guide is None:
             pilot = evaluator.observe(first)
-            branches = evaluator.branches(pilot)
+            branches = followed_branches(evaluator.splitter(pilot), evaluator.problem.margin)
             guide = Guide(evaluator, branches, pilot)
-            is_split = branches != [(evaluator.problem.margin,)]
+            if is_split := not is_whole(branches, evaluator.problem.margin):
+                guide.calibrate(rng)
             values = guide.at_pilot
         else:
             values = guide.exact(first)
         floor, curve = lowest_probability(evaluator), []
         for level in descend(guide.exact, first, values, rng, settings.p0, floor, unbiased=True):
-            curve.append(_quantiles(level))
+            curve.append(quantiles(level))
             if not pool.runs and not level.is_last:
                 yield Estimate(level.pf, None, (0.0, _upper_bound(level, settings.p0)))
         if not pool.runs and not level.failed.any():
@@ -59,14 +61,16 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
             return
         pool.add(level, size)
         if pool.runs == 1:
-            shown = None if is_split else _curve(curve, guide.scales[0])
+            shown = None if is_split else _curve(curve, guide.scales[0].spread)
         estimate = Estimate(pool.pf, pool.cov, pool.interval, failures=pool.failures, curve=shown)
         if is_fixed:
             is_sound = estimate.meets(0.5)
             advice = () if is_sound else ("The levels are too small for this pf: raise samples.",)
-            yield estimate.ended("samples", *advice, converged=is_sound)
+            last = estimate.ended("samples", *advice, converged=is_sound)
+            yield last
             return
         if estimate.meets(target) and pool.effective >= _FEWEST_FAMILIES:
+            yield estimate
             yield estimate.ended("target_cov", converged=True)
             return
         yield estimate
@@ -90,16 +94,8 @@ def _upper_bound(level: Level, p0: float) -> float:
     return min(1.0, level.probability * share * float(np.exp(4 * level.independent_variance**0.5)))
 
 
-def _curve(quantiles: list[Array], scale: float) -> Curve:
-    pairs = np.concatenate(quantiles)
+def _curve(levels: list[Array], scale: float) -> Curve:
+    pairs = np.concatenate(levels)
     pairs = pairs[np.isfinite(pairs[:, 0])]
     pairs = pairs[np.argsort(pairs[:, 0])]
     return Curve(scale * pairs[:, 0], np.maximum.accumulate(pairs[:, 1]))
-
-
-def _quantiles(level: Level) -> Array:
-    shares = np.geomspace(1, 0.02 if level.is_last else 0.1, 16)[1:]
-    ordered = np.sort(level.values)
-    margins = ordered[(shares * len(ordered)).astype(int)]
-    below = np.searchsorted(ordered, margins, side="right") / len(ordered)
-    return np.column_stack([margins, level.probability * below])

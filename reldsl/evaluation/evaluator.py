@@ -7,8 +7,8 @@ import numpy as np
 
 from reldsl.arrays import Array
 from reldsl.evaluation.runner import Runner, keys_of
-from reldsl.problem.branches import Branch, split_branches
 from reldsl.problem.graph import Node, Program, from_rows, to_rows
+from reldsl.problem.kinks import Splitter
 from reldsl.problem.problem import Problem
 
 # The margin of a run that has no value, by what `on_error` counts it as.
@@ -107,8 +107,8 @@ class Evaluator:
             points = np.concatenate([self.undefined, u[np.isnan(margin)]])
             self.undefined = points[np.argsort((points**2).sum(axis=1))[:_UNDEFINED_KEPT]]
 
-    def branches(self, pilot: Evaluated) -> list[Branch]:
-        return split_branches(self.problem.margin, pilot.values, len(pilot.verdict))
+    def splitter(self, pilot: Evaluated) -> Splitter:
+        return Splitter(self.problem.limits, pilot.values, len(pilot.verdict))
 
     def _complete(self, u: Array, may_run: bool) -> Evaluated:
         count = len(u)

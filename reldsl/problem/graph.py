@@ -123,6 +123,8 @@ def compute(node: Node, arguments: list[Array]) -> Array:
         return arguments[0][node.detail]
     if node.operation == "pick":
         vector, position = arguments
+        if len(position) == 1:
+            return vector[position[0]]
         return vector[position, np.arange(len(position)) if vector.shape[1] > 1 else 0]
     if node.operation == "ranked":
         values = _stack(*arguments)

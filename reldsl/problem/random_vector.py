@@ -13,6 +13,9 @@ from reldsl.problem.marginal import Marginal
 from reldsl.problem.simulator import element_names
 
 _LONG_VECTOR = 100
+# Sensitivities this large need a mode of the correlation with a variance below 1e-4, and are noise.
+_AMPLIFIED = 1e4
+_WEAKEST_MODE = 0.01
 
 
 @dataclass(frozen=True)
@@ -160,16 +163,30 @@ class RandomVector:
             gradient[linked] = self._cholesky.T @ gradient[linked]
         return gradient.T
 
+    def axes(self, dimensions: Array) -> Array:
+        """For each of these variables, the unit vector along which its score rises fastest."""
+        axes = np.zeros((len(dimensions), self.dimension))
+        axes[np.arange(len(dimensions)), dimensions] = 1.0
+        linked = self.copula[0]
+        if len(linked):
+            axes[:, linked] = axes[:, linked] @ self._cholesky
+        return axes
+
+    @cached_property
+    def dimensions_of(self) -> dict[Node, Array]:
+        """For each variable, the dimension of each of its elements; -1 for a constant one."""
+        dimensions, start = {}, 0
+        for v in self.variables:
+            dimensions[v.node] = np.where(v.is_random, start + np.cumsum(v.is_random) - 1, -1)
+            start += int(v.is_random.sum())
+        return dimensions
+
     def to_standard(self, values: Mapping[Node, Array]) -> Array:
         scores = [
             np.atleast_2d(v.marginal_given(values).to_score(values[v.node]))[v.is_random]
             for v in self.variables
         ]
-        z = np.concatenate(scores)
-        linked = self.copula[0]
-        if len(linked):
-            z[linked] = np.linalg.solve(self._cholesky, z[linked])
-        return z.T
+        return self.from_scores(np.concatenate(scores).T)
 
     def zero_scores(self) -> Array:
         """For each dimension, the score at which its variable is 0; infinite if it never is."""
@@ -182,13 +199,45 @@ class RandomVector:
         ]
         return np.nan_to_num(np.concatenate(scores), nan=np.inf)
 
-    def importances(self, direction: Array) -> Array:
-        """Squared sensitivities to each variable's own score, whatever the order of declaration."""
-        gamma = direction.astype(float)
-        linked = self.copula[0]
+    def to_scores(self, u: Array) -> Array:
+        """The variables' own normal scores, with one row a point."""
+        z, linked = u.copy(), self.copula[0]
         if len(linked):
-            gamma[linked] = np.linalg.solve(self._cholesky.T, gamma[linked])
-        return gamma**2 / (gamma @ gamma)
+            z[:, linked] = u[:, linked] @ self._cholesky.T
+        return z
+
+    def from_scores(self, z: Array) -> Array:
+        u, linked = z.copy(), self.copula[0]
+        if len(linked):
+            u[:, linked] = np.linalg.solve(self._cholesky, z[:, linked].T).T
+        return u
+
+    def is_exchangeable(self, order: Array) -> bool:
+        """Whether the scores have the same joint distribution when put in this order."""
+        linked, matrix = self.copula
+        if not np.isin(order[linked], linked).all():
+            return False
+        places = np.searchsorted(linked, order[linked])
+        return bool(np.allclose(matrix[np.ix_(places, places)], matrix, rtol=0, atol=1e-9))
+
+    def importances(self, directions: Array) -> Array:
+        """For each direction, the squared sensitivities to each variable's own score, which do not
+        depend on the order of declaration."""
+        gamma, linked = directions.astype(float), self.copula[0]
+        if len(linked):
+            gamma[:, linked] = np.linalg.solve(self._cholesky.T, gamma[:, linked].T).T
+            if (is_noise := (gamma**2).sum(axis=1) > _AMPLIFIED).any():
+                gamma[is_noise] = self.steady_sensitivities(directions[is_noise])
+        return gamma**2 / (gamma**2).sum(axis=1, keepdims=True)
+
+    def steady_sensitivities(self, directions: Array) -> Array:
+        """Variables that are almost fully correlated share theirs: telling them apart would
+        amplify the noise in a direction without bound."""
+        gamma, (linked, matrix) = self.to_scores(directions), self.copula
+        if len(linked):
+            variances, modes = np.linalg.eigh(matrix)
+            gamma[:, linked] = gamma[:, linked] @ modes / variances.clip(_WEAKEST_MODE) @ modes.T
+        return gamma
 
     def describe(self, u: Array) -> dict[str, float]:
         """The physical values of one point, by element name."""

@@ -68,11 +68,11 @@ def _convergence(fields: Fields) -> Figure | None:
 
 
 def _importances(fields: Fields) -> Figure | None:
-    names = ranked_variables(fields, _SHOWN_IMPORTANCES)[::-1]
-    if not names:
+    entries = ranked_variables(fields)[:_SHOWN_IMPORTANCES][::-1]
+    if not entries:
         return None
     figure, axes = _axes("importance", "")
-    shares = [fields["importance"][name] for name in names]
+    names, shares = [entry.label for entry in entries], [entry.importance for entry in entries]
     axes.bar_label(
         axes.barh(names, shares, color=_BLUE, height=0.6), list(map(percent, shares)), padding=3
     )

@@ -43,7 +43,7 @@ def scene_of(evaluator: Evaluator, estimate: Estimate) -> Scene | None:
         rows = systematic(estimate.failures.weights, _SHOWN_FAILURES, np.random.default_rng(0))
         sampled = estimate.failures.points[np.unique(rows)]
     points, failed = estimate.evaluated or (sampled, np.ones(len(sampled), bool))
-    nearest = estimate.design[0][None] if estimate.design else sampled
+    nearest = np.array([r.design_point for r in estimate.regions]) if estimate.regions else sampled
     reach = float(np.clip(np.sqrt(squared_norms(nearest).min(initial=100)) + 2, 4.5, 12))
     u = np.stack(np.meshgrid(*[np.linspace(-reach, reach, _GRID)] * 2), axis=-1).reshape(-1, 2)
     margin = None

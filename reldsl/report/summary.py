@@ -1,8 +1,10 @@
 """Results and models in words and tables, for the terminal and the page alike."""
 
 import textwrap
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,11 @@ Table = list[tuple[str, ...]]
 
 _SHOWN_VARIABLES = 8
 _SHOWN_ELEMENTS = 12
+_LISTED_VALUES = 3
+_REGION_COLUMNS = 4
+_SHOWN_REST = 0.005
+# Elements whose importances differ by less than this factor would read the same in a table.
+_ALIKE = 1.05
 
 
 def probability(value: float | None) -> str:
@@ -61,29 +68,76 @@ def headline(fields: Fields) -> Table:
     ]
 
 
-def ranked_variables(fields: Fields, most: int) -> list[str]:
+class Entry(NamedTuple):
+    """A variable, or a whole vector whose elements are equally important."""
+
+    label: str
+    importance: float
+    names: list[str]
+
+
+def ranked_variables(fields: Fields) -> list[Entry]:
     importance = fields["importance"] or {}
-    return sorted(importance, key=lambda name: -importance[name])[:most]
+    entries = []
+    for stem, group in groupby(importance, key=lambda name: name.partition("[")[0]):
+        names = list(group)
+        shares = [importance[name] for name in names]
+        if len(names) > 1 and max(shares) <= _ALIKE * min(shares):
+            entries.append(Entry(f"{stem}[1:{len(names)}]", sum(shares), names))
+        else:
+            entries += [Entry(name, importance[name], [name]) for name in names]
+    return sorted(entries, key=lambda entry: -entry.importance)
 
 
 def importance_table(fields: Fields, most: int = _SHOWN_VARIABLES) -> Table:
+    entries = ranked_variables(fields)
     rows: Table = [
-        (name, percent(fields["importance"][name]), number(fields["design_point"][name]))
-        for name in ranked_variables(fields, most)
+        (entry.label, _importance_text(entry), _values_text(entry.names, fields["design_point"]))
+        for entry in entries[:most]
     ]
-    if rows and (left := len(fields["importance"]) - len(rows)):
-        rest = 1 - sum(fields["importance"][name] for name, *_ in rows)
-        rows.append((f"{left} more", percent(max(rest, 0.0)), ""))
+    if rest := entries[most:]:
+        count = sum(len(entry.names) for entry in rest)
+        rows.append((f"{count:,} more", percent(sum(entry.importance for entry in rest)), ""))
     return [("variable", "importance", "design point"), *rows] if rows else []
 
 
+def _importance_text(entry: Entry) -> str:
+    each = f" ({100 * entry.importance / len(entry.names):.3g} % each)"
+    return percent(entry.importance) + (each if entry.names[1:] and entry.importance else "")
+
+
+def _values_text(names: list[str], point: Mapping[str, float | None]) -> str:
+    """Of like elements: their common value, the one that stands out, or their range."""
+    shown = [number(point[name]) for name in names]
+    common, count = Counter(shown).most_common(1)[0]
+    if count == len(names):
+        return common
+    if len(names) <= _LISTED_VALUES:
+        return ", ".join(shown)
+    if count == len(names) - 1:
+        odd = next(place for place, text in enumerate(shown) if text != common)
+        return f"{shown[odd]} at {names[odd][names[odd].index('[') :]}, else {common}"
+    values = [value for name in names if (value := point[name]) is not None]
+    return f"{number(min(values))} to {number(max(values))}"
+
+
 def region_table(fields: Fields) -> Table:
-    names = ranked_variables(fields, 4)
+    entries, regions = ranked_variables(fields)[:_REGION_COLUMNS], fields["regions"]
     rows = [
-        (str(index), percent(region["share"]), *(number(region["design_point"][n]) for n in names))
-        for index, region in enumerate(fields["regions"], 1)
+        (
+            str(index),
+            percent(region["share"]),
+            *(_values_text(entry.names, region["design_point"]) for entry in entries),
+        )
+        for index, region in enumerate(regions, 1)
     ]
-    return [("region", "share of pf", *names), *rows] if len(rows) > 1 else []
+    if len(rows) > 1 and (rest := 1 - sum(region["share"] for region in regions)) >= _SHOWN_REST:
+        if regions[0]["share"] == regions[-1]["share"]:
+            # A few of many like regions say no more than the design point does.
+            return []
+        rows.append(("others", percent(rest), *[""] * len(entries)))
+    header = ("region", "share of pf", *(entry.label for entry in entries))
+    return [header, *rows] if len(rows) > 1 else []
 
 
 def limit_table(fields: Fields) -> Table:

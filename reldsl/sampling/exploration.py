@@ -9,16 +9,20 @@ from reldsl.sampling.chains import run_chains
 from reldsl.sampling.levels import Level, descend, last_level
 from reldsl.sampling.mixture import fit_cloud, wide_scale
 from reldsl.sampling.proposal import Proposal, Region
-from reldsl.sampling.weighted import Weighted, squared_norms, systematic
+from reldsl.sampling.weighted import Weighted, effective_size, squared_norms, systematic
 
 # Points of a chain that are worth one independent point.
 _CHAIN_THINNING = 8
+# Values in a step of all chains. In thousands of dimensions gradients shape a region, not chains.
+_CHAIN_VALUES = 1_000_000
 _GRADIENTS_FROM_DIMENSION = 16
 _GRADIENTS = 20
 _GRADIENT_STEP = 0.05
 _MAX_HINTS = 8
 # A failure point whose weight is this many times pf lies in a region of its own.
 _UNCOVERED = 30.0
+# A union may miss this share through the bend of its boundaries. More means that regions are absent.
+_MOST_MISSED = 0.2
 _MAX_NEW_REGIONS = 6
 _FAR = 11.0
 
@@ -31,10 +35,12 @@ class Explorer:
         size: int,
         floor: float,
         rng: np.random.Generator,
+        gradient: PointFunction | None = None,
     ) -> None:
-        """`size` is the number of points a level; below the probability `floor` a search ends."""
+        """`size` is the number of points a level; below the probability `floor` a search ends.
+        `gradient` is the margin's, where that is cheaper than differences."""
         self._margin, self._dimension, self._size = margin, dimension, size
-        self._floor, self._rng = floor, rng
+        self._floor, self._rng, self._gradient = floor, rng, gradient
         self.proposal = Proposal(dimension)
         # For each guide that led to no failure, a bound on its probability.
         self._unreached: list[float] = []
@@ -64,6 +70,26 @@ class Explorer:
                     break
             else:
                 self._unreached.append(3 * _CHAIN_THINNING * bound / self._size)
+
+    def start_from(self, failures: Weighted, pf: float) -> None:
+        """Takes a sample of failure points, drawn by chains, as its first region."""
+        effective = max(effective_size(failures.weights) / _CHAIN_THINNING, 2.0)
+        self.proposal.regions.append(
+            Region(fit_cloud(failures, effective, self._rng), pf, None, effective)
+        )
+
+    def adopt(self, region: Region) -> bool:
+        """Takes a region that was found by other means. Says whether it will do: whether it
+        covers most of the failure points that an independent walk down the whole margin ends on."""
+        self.proposal.regions.append(region)
+        level = self._descend(self._margin, 1.0)
+        failures = level.points[level.failed]
+        missed = failures[self._excess(failures) > _UNCOVERED]
+        if len(missed) > _MOST_MISSED * len(failures):
+            return False
+        if len(missed):
+            self._add(self._margin, missed, region.probability / 4, self._size)
+        return True
 
     def _lowest(self) -> float:
         return max(self._floor, 1e-4 * self.proposal.probability)
@@ -125,7 +151,8 @@ class Explorer:
 
     def _settle(self, guide: PointFunction, points: Array) -> Array:
         """Lets far-out failure points drift to the likely part of their region."""
-        points = points[systematic(np.ones(len(points)), self._size // 5, self._rng)]
+        count = min(self._size // 5, _CHAIN_VALUES // self._dimension)
+        points = points[systematic(np.ones(len(points)), count, self._rng)]
         scale = 0.3
         for _ in range(4):
             chains = run_chains(guide, 0.0, points, np.zeros(len(points)), 12, self._rng, scale)
@@ -134,7 +161,8 @@ class Explorer:
 
     def _add(self, guide: PointFunction, seeds: Array, pf: float, size: int) -> bool:
         rng = self._rng
-        seeds = seeds[systematic(np.ones(len(seeds)), size // 10, rng)]
+        count = min(size // 10, _CHAIN_VALUES // self._dimension)
+        seeds = seeds[systematic(np.ones(len(seeds)), count, rng)]
         chains = run_chains(guide, 0.0, seeds, np.zeros(len(seeds)), 14, rng, 0.4)
         points = chains.points[4:].reshape(-1, self._dimension)
         if guide is not self._margin:
@@ -168,7 +196,10 @@ class Explorer:
             return None
         units = []
         for point in points[self._rng.choice(len(points), _GRADIENTS)]:
-            gradient = forward_gradient(guide, point, _GRADIENT_STEP)
+            if guide == self._margin and self._gradient is not None:
+                gradient = self._gradient(point[None])[0]
+            else:
+                gradient = forward_gradient(guide, point, _GRADIENT_STEP)
             length = np.linalg.norm(gradient)
             if 0 < length < np.inf:
                 units.append(gradient / length)

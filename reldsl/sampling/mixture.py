@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from reldsl.arrays import Array
+from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.product import Product
 from reldsl.sampling.weighted import Weighted, effective_size, squared_norms, systematic
 
@@ -66,7 +67,7 @@ class Cloud:
 
 @dataclass(frozen=True)
 class Mixture:
-    clouds: tuple[Cloud | Product, ...]
+    clouds: tuple[Cloud | Product | HalfSpaces, ...]
     shares: Array
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from reldsl.arrays import Array
+from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud, wide_scale
 from reldsl.sampling.product import Product
 from reldsl.sampling.weighted import Weighted, effective_size, squared_norms
@@ -18,7 +19,7 @@ _FEWEST_FOR_REFIT = 40
 
 @dataclass
 class Region:
-    cloud: Cloud | Product
+    cloud: Cloud | Product | HalfSpaces
     probability: float
     hints: Array | None = None
     # What the sample that it was fitted to was worth, in independent points.
@@ -65,7 +66,8 @@ class Proposal:
             # A region that this sample missed is not yet shown to be empty.
             seen = float(own.weights.sum())
             region.probability = seen if effective >= 5 else max(seen, region.probability / 4)
-            if effective >= max(_FEWEST_FOR_REFIT, region.effective / 2):
+            is_fixed = isinstance(region.cloud, HalfSpaces)
+            if effective >= max(_FEWEST_FOR_REFIT, region.effective / 2) and not is_fixed:
                 is_product = isinstance(region.cloud, Product)
                 region.cloud = (
                     Product.fit(own, effective)

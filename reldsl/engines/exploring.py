@@ -1,0 +1,51 @@
+"""Finds a model's failure regions, for the engines that then sample them."""
+
+import numpy as np
+
+from reldsl.arrays import Array, PointFunction
+from reldsl.engines.first_order.margins import Components
+from reldsl.engines.first_order.union import union_region
+from reldsl.engines.guides import Guide, followed_branches, lowest_probability
+from reldsl.evaluation.evaluator import Evaluated, Evaluator
+from reldsl.problem.branches import is_whole
+from reldsl.problem.kinks import Component, Splitter
+from reldsl.sampling.exploration import Explorer
+
+
+def explorer_of(evaluator: Evaluator, size: int, rng: np.random.Generator) -> Explorer:
+    components = Components(evaluator)
+    shape = components.shape(Component(evaluator.problem.margin))
+
+    def gradient(u: Array) -> Array:
+        evaluator.charge(len(u))
+        return shape.gradient(u)
+
+    exact = gradient if components.is_exact and not shape.jumps else None
+    floor = lowest_probability(evaluator)
+    return Explorer(evaluator.margin, evaluator.dimension, size, floor, rng, exact)
+
+
+def explore(evaluator: Evaluator, pilot: Evaluated, rng: np.random.Generator) -> Explorer:
+    size, dimension = len(pilot.verdict), evaluator.dimension
+    explorer, splitter = explorer_of(evaluator, size, rng), evaluator.splitter(pilot)
+    union = union_region(evaluator, splitter)
+    if union is None or not explorer.adopt(union):
+        guides = _branch_guides(evaluator, splitter, pilot)
+        explorer.follow(guides, starts=3 if len(guides) == 1 and evaluator.is_formula else 1)
+    # With nothing found yet, a formula is worth a much longer look.
+    for _ in range(25 if evaluator.is_formula else 1):
+        explorer.sweep(min(20 * size, 2_000_000 // dimension) if evaluator.is_formula else size)
+        if explorer.proposal.regions:
+            break
+    return explorer
+
+
+def _branch_guides(
+    evaluator: Evaluator, splitter: Splitter, pilot: Evaluated
+) -> list[PointFunction]:
+    """The likeliest-looking branch first, so that the others can stop at a negligible level."""
+    branches = followed_branches(splitter, evaluator.problem.margin)
+    if is_whole(branches, evaluator.problem.margin):
+        return [evaluator.margin]
+    guides = [Guide(evaluator, [branch], pilot) for branch in branches]
+    return [*sorted(guides, key=lambda guide: guide.typical)]

@@ -1,0 +1,110 @@
+"""The steps that FORM and SORM share: split the system, find its design points, combine them."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from reldsl.engines.base import Estimate, FailureRegion
+from reldsl.engines.first_order import remarks
+from reldsl.engines.first_order.cut_sets import Combined, Correction, combine_cut_sets
+from reldsl.engines.first_order.design_points import DesignPoints, branches_of, most_branches
+from reldsl.engines.first_order.fault_tree import FaultTree
+from reldsl.engines.first_order.margins import Components
+from reldsl.engines.first_order.probing import Prober, Unseen
+from reldsl.engines.first_order.quick_sample import QuickSample, quick_sample
+from reldsl.engines.first_order.unfinished import search_from_sample, settle
+from reldsl.evaluation.evaluator import Evaluated, Evaluator
+from reldsl.problem.branches import is_whole
+from reldsl.problem.graph import apply
+from reldsl.sampling.design_point import ROUNDED, Ending, Searches
+
+_PILOT_SIZE = 200
+# A combination that is sampled less well than this leaves β uncertain in its second decimal.
+_LARGEST_ERROR = 0.1
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """If the median point fails, `sign` is -1 and the design points are those of survival."""
+
+    points: DesignPoints
+    sign: float
+    tree: FaultTree | None
+    unseen: Unseen
+    sample: QuickSample | None
+
+    def combine(self, correction: Correction = lambda _: 0.0) -> Combined:
+        if not self.points.found:
+            return Combined(np.nan, [], {})
+        return (self.tree.combine if self.tree else combine_cut_sets)(self.points, correction)
+
+    def estimate(self, combined: Combined) -> Estimate:
+        return _estimate(self.sign, combined.distance, combined.regions)
+
+    def conclusion(self, method: str, combined: Combined, *objections: str) -> Estimate:
+        """The last estimate. An objection is a reason why the curvature could not be used."""
+        gaps = remarks.gaps(method, self.points, self.unseen, combined)
+        notes = remarks.notes(method, self.points, self.unseen)
+        if self.sample is not None:
+            notes = (*self.sample.disagreement(method, self.sign * combined.distance), *notes)
+        if gaps or objections:
+            reason = "no_design_point" if gaps else "curvature"
+            return self.estimate(combined).ended(reason, *gaps, *objections, *notes)
+        approximation = remarks.approximation(method, self.points, combined, self.sign)
+        converged = combined.error <= _LARGEST_ERROR
+        reason = "design_point" if converged else "sampling"
+        return self.estimate(combined).ended(reason, *notes, approximation, converged=converged)
+
+
+def analyse(evaluator: Evaluator) -> Generator[Estimate, None, Analysis]:
+    """Yields the nearest point so far, for a solve that is cut short."""
+    problem, components, pilot = evaluator.problem, Components(evaluator), _pilot(evaluator)
+    sign = -1.0 if pilot.margins(evaluator.margin_program)[0][0] <= 0 else 1.0
+    margin = problem.margin if sign > 0 else apply("negate", problem.margin)
+    splitter = evaluator.splitter(pilot)
+    branches, tree = branches_of(evaluator, splitter, margin), None
+    if branches.has_unsplit_intersection:
+        tree = FaultTree(splitter, components, margin, most_branches(evaluator))
+        points = DesignPoints(components, tree.branches, each_matters=True)
+    else:
+        is_split = not is_whole(branches.found, margin)
+        points = DesignPoints(components, branches.found, must_fail=sign * is_split)
+    for searches in points.from_origin():
+        if not tree and (region := _nearest_so_far(searches)):
+            yield _estimate(sign, float(np.linalg.norm(region.design_point)), [region])
+    prober = Prober(points)
+    prober.probe()
+    sample = quick_sample(problem, sign, branches.found) if evaluator.is_formula else None
+    if sample and sample.sign == sign and sample.estimate.failures and not tree:
+        search_from_sample(points, sample.estimate.failures)
+    settle(points)
+    if evaluator.is_formula:
+        prober.test_new_points()
+    return Analysis(points, sign, tree, prober.unseen, sample)
+
+
+def _pilot(evaluator: Evaluator) -> Evaluated:
+    """The origin comes first. A simulator is run at the points of the first gradient only."""
+    dimension = evaluator.dimension
+    origin = np.zeros((1, dimension))
+    if evaluator.is_formula:
+        scatter = np.random.default_rng(0).standard_normal((_PILOT_SIZE, dimension))
+        return evaluator.recall(np.concatenate([origin, scatter]))
+    shifts = ROUNDED.step * np.eye(min(dimension, 500), dimension)
+    return evaluator.observe(np.concatenate([origin, origin + shifts, origin - shifts]))
+
+
+def _nearest_so_far(searches: Searches) -> FailureRegion | None:
+    distances = np.linalg.norm(searches.targets, axis=1)
+    rows = np.flatnonzero((searches.endings <= Ending.FOUND) & (distances > 0))
+    if not len(rows):
+        return None
+    row = rows[distances[rows].argmin()]
+    return FailureRegion(1.0, searches.targets[row].copy(), searches.directions[row])
+
+
+def _estimate(sign: float, distance: float, regions: list[FailureRegion]) -> Estimate:
+    facing = tuple(FailureRegion(r.share, r.design_point, sign * r.direction) for r in regions)
+    return Estimate(float(ndtr(-sign * distance)), beta=sign * distance + 0.0, regions=facing)

@@ -1,0 +1,256 @@
+"""Looks for the design points that a search from the origin misses.
+
+That search ends on the first point at which the boundary faces the origin. Symmetry can make it a
+saddle, and the same branch may have other points that are as near.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.engines.first_order.curvature import Boundary
+from reldsl.engines.first_order.design_points import SAME_POINT, DesignPoint, DesignPoints
+from reldsl.errors import SimulatorError
+from reldsl.sampling.design_point import Ending
+
+# Each round tests the points that the last one found.
+_MAX_ROUNDS = 8
+# A saddle can lie well behind the points on either side, so tests go this far behind the nearest.
+_TESTED_BEHIND = 2.0
+# Probes lie this far behind the nearest point. A region beyond holds under 1 % of its probability.
+_FORMULA_DEPTHS = (0.5, 1.5)
+# A simulator gets one ring, and is kept nearer to the inputs that it was made for.
+_SIMULATOR_DEPTHS = (1.0,)
+_RADII_IF_NONE_FOUND = (2.0, 4.0, 7.0)
+# Random directions for all the branches of a formula together, and the least for each.
+_RANDOM_PROBES, _FEWEST_RANDOM = 128, 4
+# Within 25 degrees of a known point, a failing probe belongs to that point's region.
+_SAME_DIRECTION = 0.9
+_MIRRORED_VARIABLES = 6
+_SPARE_POINTS = 16
+# In standard deviations: above a simulator's noise, and too little to move β in its first decimal.
+_CLEAR_DEPTH = 0.04
+# A variable whose probe moves the margin as an α of this size would has over 1 % of importance.
+_LEAST_ALPHA = 0.1
+_BLOCK_VALUES = 2_000_000
+
+
+@dataclass
+class Unseen:
+    """Variables, by dimension, that have no slope at any design point of their branch."""
+
+    # Those that move the margin all the same, and those of a simulator that were not tried.
+    moving: set[int] = field(default_factory=set)
+    untried: set[int] = field(default_factory=set)
+    # The first line of the error, if a simulator failed at a probe.
+    crash: str = ""
+
+
+def _either_side(point: DesignPoint, way: Array) -> Array:
+    """Two points as far from the origin as this one, about 25 degrees from it."""
+    sides = point.point + np.outer([1, -1], way) * max(1.0, point.distance / 2)
+    return sides * point.distance / np.linalg.norm(sides, axis=1, keepdims=True)
+
+
+class Prober:
+    def __init__(self, points: DesignPoints) -> None:
+        self._points = points
+        self._components, self._rng = points.components, np.random.default_rng(0)
+        self._is_formula = points.components.evaluator.is_formula
+        self._tested: set[DesignPoint] = set()
+        self.unseen = Unseen()
+
+    def probe(self) -> None:
+        if self._is_one_straight_line():
+            for index, own in enumerate(self._points.of_branch):
+                self.unseen.untried.update(self._flat(index).tolist() if own else ())
+            return
+        try:
+            self.test_new_points()
+            self._probe_around()
+            self.test_new_points()
+        except SimulatorError as error:
+            self.unseen.crash = str(error).splitlines()[0]
+
+    def _is_one_straight_line(self) -> bool:
+        """A simulator that is linear in a single variable has a single design point, as far as any
+        run has shown. It gets no more runs, and `untried` names the variables left aside."""
+        found = self._points.found
+        if self._is_formula or len(self._points.branches) > 1 or len(found) != 1:
+            return False
+        alphas, slopes = found[0].planes.alphas, found[0].slopes
+        if np.count_nonzero(alphas) != 1:
+            return False
+        # These points were run for the first gradient.
+        shifts = self._components.precision.step * np.eye(self._points.dimension)
+        stencil = np.concatenate([shifts[:1] * 0, shifts, -shifts]) + 0.0
+        gaps = self._points.values(np.zeros(len(stencil), int), stencil) / slopes[0]
+        along = stencil @ alphas[0]
+        is_flat_across = (gaps[along == 0] == gaps[0]).all()
+        return bool(
+            is_flat_across and np.allclose(gaps + along, found[0].distance, rtol=0, atol=0.01)
+        )
+
+    def test_new_points(self) -> None:
+        """Steps off saddles, and tries each point's mirror images."""
+        for _ in range(_MAX_ROUNDS):
+            limit = np.inf if self._points.each_matters else self._points.nearest + _TESTED_BEHIND
+            new = [p for p in self._points.found if p not in self._tested and p.distance <= limit]
+            if not new:
+                return
+            self._tested.update(new)
+            self._step_off_saddles([point for point in new if point.distance > SAME_POINT])
+            kept = (p for p in new if p in self._points.of_branch[p.branch])
+            open_ = [point for point in kept if self._has_room(point.branch)]
+            self._search_from_failing((p.branch, self._mirror_images(p)) for p in open_)
+
+    def _has_room(self, index: int) -> bool:
+        """A sphere is all design points. Past two for each variable, more tell nothing new."""
+        most = 2 * len(self._components.dimensions(self._points.branches[index])) + _SPARE_POINTS
+        return len(self._points.of_branch[index]) < most
+
+    def _step_off_saddles(self, points: list[DesignPoint]) -> None:
+        ways = [(p, Boundary(self._points, p, counted=False).way_down(self._rng)) for p in points]
+        sides = [(point, _either_side(point, way)) for point, way in ways if way is not None]
+        saddles = [(point, own) for point, own in sides if self._fails_deeper(point, own)]
+        starts = [start for _, own in saddles for start in own]
+        indices = np.repeat([point.branch for point, _ in saddles], 2)
+        outcomes = self._points.from_starts(indices, np.array(starts))
+        for place, (saddle, _) in enumerate(saddles):
+            found = [outcome.found for outcome in outcomes[2 * place : 2 * place + 2]]
+            if None in found:
+                self._points.incomplete.add(saddle.branch)
+            if saddle not in found and any(p and p.distance < saddle.distance for p in found):
+                self._points.discard(saddle)
+
+    def _fails_deeper(self, point: DesignPoint, sides: Array) -> bool:
+        """Noise can feign a saddle in second differences, but not this far from the point."""
+        if self._components.is_exact or len(point.slopes) > 1:
+            return True
+        depths = -self._points.values(np.full(2, point.branch), sides) / point.slopes[0]
+        return bool((depths > _CLEAR_DEPTH).any())
+
+    def _mirror_images(self, point: DesignPoint) -> Array:
+        """With the sign of every variable changed, and of each leading one by itself."""
+        leading = np.argsort(-np.abs(point.point))[:_MIRRORED_VARIABLES]
+        axes = self._components.vector.axes(leading[np.abs(point.point[leading]) > SAME_POINT])
+        images = [-point.point, *(point.point - 2 * (axes @ point.point)[:, None] * axes)]
+        return np.array(images) * (1 + _SIMULATOR_DEPTHS[0] / max(point.distance, 1.0))
+
+    def _radii(self, index: int, nearest: float) -> tuple[float, ...]:
+        if self._points.each_matters:
+            nearest = min((p.distance for p in self._points.of_branch[index]), default=np.inf)
+        if not np.isfinite(nearest):
+            return _RADII_IF_NONE_FOUND if self._is_formula else _RADII_IF_NONE_FOUND[1:2]
+        depths = _FORMULA_DEPTHS if self._is_formula else _SIMULATOR_DEPTHS
+        return tuple(max(nearest, 1.0) + depth for depth in depths)
+
+    def _probe_around(self) -> None:
+        nearest = self._points.nearest
+        radii = [self._radii(index, nearest) for index in range(len(self._points.branches))]
+        self._search_from_failing(self._ring_probes(radii))
+        reach = self._points.reach
+        for index, own in enumerate(self._points.of_branch):
+            if own and min(point.distance for point in own) < reach:
+                self._probe_flat(index, radii[index][-1])
+
+    def _ring_probes(self, radii: list[tuple[float, ...]]) -> Iterator[tuple[int, Array]]:
+        """Along each variable of each branch, and for a formula in random directions too."""
+        vector, branches = self._components.vector, self._points.branches
+        size = max(1, _BLOCK_VALUES // vector.dimension // 4)
+        random = max(_FEWEST_RANDOM, _RANDOM_PROBES // len(branches)) * self._is_formula
+        for index, branch in enumerate(branches):
+            dimensions = self._components.dimensions(branch)
+            for start in range(0, len(dimensions), size):
+                units = vector.axes(dimensions[start : start + size])
+                if not start and len(units) > 1:
+                    mixed = self._rng.standard_normal((random // 2, len(units))) @ units
+                    units = np.vstack([units, mixed / np.linalg.norm(mixed, axis=1, keepdims=True)])
+                yield index, np.concatenate([s * r * units for r in radii[index] for s in (1, -1)])
+
+    def _search_from_failing(self, probes: Iterator[tuple[int, Array]]) -> None:
+        waiting: list[tuple[int, Array]] = []
+        values = 0
+        for index, points in probes:
+            waiting.append((index, points[~self._is_known(index, points)]))
+            if (values := values + points.size) >= _BLOCK_VALUES:
+                self._search_from(*self._failing(waiting))
+                waiting, values = [], 0
+        if waiting:
+            self._search_from(*self._failing(waiting))
+
+    def _is_known(self, index: int, probes: Array) -> Array:
+        """Whether each lies towards a design point of this branch, or for a simulator anywhere
+        beyond its planes."""
+        known, lengths = np.zeros(len(probes), bool), np.linalg.norm(probes, axis=1)
+        for point in self._points.of_branch[index]:
+            known |= probes @ point.direction >= _SAME_DIRECTION * lengths
+            if not self._is_formula:
+                known |= (probes @ point.planes.alphas.T >= point.planes.betas).all(axis=1)
+        return known
+
+    def _failing(self, probes: list[tuple[int, Array]]) -> tuple[Array, Array]:
+        indices = np.repeat([index for index, _ in probes], [len(own) for _, own in probes])
+        points = np.concatenate([own for _, own in probes])
+        values = self._points.values(indices, points)
+        is_promising = values <= 0
+        if not self._is_formula:
+            is_promising |= self._falls_against_the_slope(indices, points, values)
+        chosen = is_promising & np.isfinite(values)
+        return indices[chosen], points[chosen]
+
+    def _falls_against_the_slope(self, indices: Array, points: Array, values: Array) -> Array:
+        """Half of the margin is gone, on a side where no known plane lies. A few probes in many
+        dimensions seldom hit another region, but they do show its approach."""
+        at_origin = self._points.values(indices, np.zeros_like(points))
+        towards = [
+            max((point @ p.direction / p.distance for p in own if p.distance), default=0.0)
+            for point, own in zip(points, (self._points.of_branch[i] for i in indices), strict=True)
+        ]
+        return (values < at_origin / 2) & (np.array(towards) < 0.1)
+
+    def _search_from(self, indices: Array, starts: Array) -> None:
+        """Of a simulator, one at a time, since each point found may explain the later starts."""
+        if self._is_formula:
+            self._points.from_starts(indices, starts)
+            return
+        for index, start in zip(indices[:, None], starts[:, None], strict=True):
+            if not self._is_known(index[0], start)[0]:
+                (outcome,) = self._points.from_starts(index, start)
+                if outcome.ending == Ending.STALLED and not outcome.safe_distance:
+                    self._points.incomplete.add(int(index[0]))
+
+    def _flat(self, index: int) -> Array:
+        """The branch's variables that may hide behind a step, and have no slope at its points."""
+        branch = self._points.branches[index]
+        suspects = np.array([*self._components.jumps(branch)], int)
+        if not self._is_formula:
+            suspects = self._components.dimensions(branch)
+        for point in self._points.of_branch[index]:
+            suspects = suspects[~point.planes.alphas[:, suspects].any(axis=0)]
+        return suspects
+
+    def _probe_flat(self, index: int, radius: float) -> None:
+        """A variable that is flat here either has a slope further out, or acts in steps."""
+        own = self._points.of_branch[index]
+        scale = min(float(point.slopes.min()) for point in own) * radius
+        for dimension in self._flat(index):
+            axis = self._components.vector.axes(np.array([dimension]))[0]
+            probes, indices = np.outer([0.0, radius, -radius], axis) + 0.0, np.full(3, index)
+            margins = self._points.margins([index], counted=False).values(probes, np.zeros(3, int))
+            with np.errstate(invalid="ignore"):
+                changes = np.nan_to_num(margins - margins[0], nan=0.0, posinf=0.0, neginf=0.0)
+            side = np.abs(changes).max(axis=1).argmax(keepdims=True)
+            if np.abs(changes[side]).max() < _LEAST_ALPHA * scale or dimension not in self._flat(
+                index
+            ):
+                continue
+            if (
+                self._is_formula
+                or not self._points.from_starts(indices[:1], probes[side])[0].sloped_at_start[
+                    dimension
+                ]
+            ):
+                self.unseen.moving.add(int(dimension))

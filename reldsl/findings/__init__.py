@@ -1,0 +1,1 @@
+"""Where and why the system fails, from what an engine leaves and at no simulator run."""

@@ -1,0 +1,106 @@
+"""Each variable's importance, and the failure regions that a result lists."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reldsl.arrays import Array, PointFunction
+from reldsl.engines.base import Estimate, FailureRegion
+from reldsl.evaluation.evaluator import Evaluator
+from reldsl.findings.likeness import like_variables
+from reldsl.findings.regions import LEAST_SHARE, MAX_REGIONS, failure_regions, same_points
+from reldsl.problem.random_vector import RandomVector
+from reldsl.sampling.weighted import Weighted, effective_size, squared_norms
+
+# Regions describe the failure points if they leave out less than this part of what sets those apart.
+_UNEXPLAINED = 0.08
+# Points of a chain that are worth one independent point, in case they come from chains.
+_THINNING = 4
+
+
+@dataclass(frozen=True)
+class Findings:
+    # All of them, the largest first.
+    regions: list[FailureRegion]
+    # By dimension; they sum to 1.
+    importances: Array
+
+    @property
+    def listed(self) -> list[FailureRegion]:
+        least = LEAST_SHARE * self.regions[0].share
+        return [region for region in self.regions[:MAX_REGIONS] if region.share >= least]
+
+
+def findings_of(evaluator: Evaluator, estimate: Estimate) -> Findings | None:
+    regions, are_all = failure_regions(evaluator, estimate)
+    if not regions:
+        return None
+    vector, failures = evaluator.problem.vector, estimate.failures
+    shares = np.array([region.share for region in regions])
+    directions = np.array([region.direction for region in regions])
+    importances = shares @ vector.importances(directions)
+    if not are_all and failures is not None and _are_too_few(directions, failures):
+        importances = _excess_squares(vector, failures)
+    groups = like_variables(vector, _free_margin(evaluator, estimate), _trials(regions, failures))
+    for group in groups:
+        importances[group] = importances[group].mean()
+    importances = np.maximum(importances, 0.0)
+    regions = sorted(_evened(vector, regions, groups), key=_largest_first)
+    return Findings(regions, importances / importances.sum())
+
+
+def _largest_first(region: FailureRegion) -> tuple[float, int]:
+    """Equal ones in the order of the variables that stand out in them."""
+    return -round(region.share, 12), int(np.abs(region.design_point).round(3).argmax())
+
+
+def _are_too_few(directions: Array, failures: Weighted) -> bool:
+    """Whether the failure points lie further out than these directions account for."""
+    dimension, weights = directions.shape[1], failures.weights / failures.weights.sum()
+    basis = np.linalg.qr(directions.T)[0]
+    excess = weights @ squared_norms(failures.points) - dimension
+    unexplained = excess - (weights @ squared_norms(failures.points @ basis) - basis.shape[1])
+    noise = np.sqrt(2 * dimension * _THINNING / effective_size(weights))
+    least = 0.0 if len(directions) >= MAX_REGIONS else _UNEXPLAINED * excess
+    return bool(excess > 0 and unexplained > max(3 * noise, least))
+
+
+def _excess_squares(vector: RandomVector, failures: Weighted) -> Array:
+    """Beyond a plane E[u_i²] - 1 is proportional to α_i², and over a union of planes to their
+    average by share. This needs no regions, but is noisier."""
+    weights = failures.weights / failures.weights.sum()
+    usual = np.ones(vector.dimension)
+    if len(linked := vector.copula[0]):
+        units = (linked[:, None] == np.arange(vector.dimension)).astype(float)
+        usual[linked] = (vector.steady_sensitivities(units) ** 2).sum(axis=0)[linked]
+    return weights @ vector.steady_sensitivities(failures.points) ** 2 - usual
+
+
+def _free_margin(evaluator: Evaluator, estimate: Estimate) -> PointFunction:
+    if evaluator.is_formula:
+        return evaluator.free_margin
+    if estimate.surrogate is not None:
+        return estimate.surrogate.margin
+    # Known wherever the simulators' own inputs stay as they were.
+    return lambda u: evaluator.recall(u).margins(evaluator.margin_program)[0]
+
+
+def _trials(regions: list[FailureRegion], failures: Weighted | None) -> Array:
+    """A few failure points at which no two variables are equal by chance."""
+    nearest = np.array([region.design_point for region in (regions[0], regions[-1])])
+    scattered = nearest + 0.5 * np.random.default_rng(0).standard_normal(nearest.shape)
+    return scattered if failures is None else np.vstack([scattered[:1], failures.points[[0, -1]]])
+
+
+def _evened(
+    vector: RandomVector, regions: list[FailureRegion], groups: list[Array]
+) -> list[FailureRegion]:
+    """Regions that differ only in which of some like variables is far out have equal shares."""
+    if not groups or len(regions) < 2:
+        return regions
+    scores = vector.to_scores(np.array([region.design_point for region in regions]))
+    for group in groups:
+        scores[:, group] = np.sort(scores[:, group], axis=1)
+    kinds = same_points(scores, within=0.02)
+    shares = np.bincount(kinds, [region.share for region in regions]) / np.bincount(kinds).clip(1)
+    return [replace(r, share=float(shares[kind])) for r, kind in zip(regions, kinds, strict=True)]

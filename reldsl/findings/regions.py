@@ -1,0 +1,174 @@
+"""The failure regions and their design points, from an engine's failure points."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from reldsl.arrays import Array
+from reldsl.engines.base import Estimate, FailureRegion
+from reldsl.engines.first_order.design_points import SAME_POINT
+from reldsl.engines.first_order.margins import BranchMargins, Components
+from reldsl.evaluation.evaluator import Evaluator
+from reldsl.problem.kinks import Component
+from reldsl.sampling.design_point import Differenced, Ending, Margins, Precision, Searches
+from reldsl.sampling.weighted import Weighted, kept_count, squared_norms, systematic
+
+MAX_REGIONS = 8
+LEAST_SHARE = 0.005
+_POLISH = Precision(step=1e-3, across=1e-4, along=3e-3, iterations=25)
+# Failure points that are followed to their design points, to see if the clusters missed any.
+_TRIAL_POINTS = 32
+# If they did, this many are followed, or as many as fit in a second: a surrogate has no gradient.
+_MOST_FOLLOWED, _FORMULA_VALUES, _SURROGATE_VALUES = 4000, 1_000_000, 30_000
+# Of the points followed, this share must arrive for their design points to speak for all.
+_ARRIVED = 0.75
+
+
+def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[FailureRegion], bool]:
+    """The largest first; and whether they are known to be all."""
+    if estimate.regions:
+        return _merged(list(estimate.regions)), True
+    failures = estimate.failures
+    if failures is None or not failures.weights.sum() > 0 or not 0 < estimate.pf < 1:
+        return [], False
+    if len(failures) > 2 * (most := kept_count(evaluator.dimension)):
+        failures = Weighted.evenly(
+            failures.points[systematic(failures.weights, most, np.random.default_rng(0))]
+        )
+    failures = Weighted(failures.points, failures.weights / failures.weights.sum())
+    clusters = [c for c in _clusters(failures, is_single=estimate.pf > 0.3) if c[1].any()]
+    regions = []
+    for share, centre in clusters:
+        # For a plane this is the design point; a margin that costs nothing can do better.
+        direction = centre / np.linalg.norm(centre)
+        regions.append(FailureRegion(share, -ndtri(estimate.pf * share) * direction, direction))
+    if not regions or not (evaluator.is_formula or estimate.surrogate):
+        return _merged(regions), False
+    boundary = _Boundary(evaluator, estimate)
+    centres = np.array([centre for _, centre in clusters])
+    # A step can hide a nearer point from the search, but not from the sample.
+    nearest = (failures.points @ np.transpose([r.direction for r in regions])).argmax(axis=1)
+    for index, polished in enumerate(boundary.descend(centres)):
+        furthest = squared_norms(failures.points[nearest == index]).min(initial=np.inf) ** 0.5
+        is_own = polished and polished.direction @ regions[index].direction > 0.3
+        if polished and is_own and boundary.is_within(polished, furthest):
+            regions[index] = replace(polished, share=regions[index].share)
+    return _completed(_merged(regions), failures, boundary)
+
+
+class _Boundary:
+    """The formula or the surrogate, seen from the origin."""
+
+    def __init__(self, evaluator: Evaluator, estimate: Estimate) -> None:
+        margin = evaluator.free_margin
+        if estimate.surrogate is not None and not evaluator.is_formula:
+            margin = estimate.surrogate.margin
+        self.sign = -1.0 if margin(np.zeros((1, evaluator.dimension)))[0] <= 0 else 1.0
+        self._margins: Margins = Differenced(lambda u, _: self.sign * margin(u)[:, None])
+        self._components = Components(evaluator, exact=True) if evaluator.is_formula else None
+        whole = Component(evaluator.problem.margin)
+        self._whole = (
+            self._components.opposite(whole) if self._components and self.sign < 0 else whole
+        )
+        values = _FORMULA_VALUES if evaluator.is_formula else _SURROGATE_VALUES
+        self.most_points = max(_TRIAL_POINTS, min(_MOST_FOLLOWED, values // evaluator.dimension))
+
+    def descend(self, starts: Array) -> list[FailureRegion | None]:
+        """The design point that each start leads to."""
+        margins = self._margins
+        if self._components:
+            margins = BranchMargins(self._components, [(self._whole,)] * len(starts), counted=False)
+        searches = Searches(margins, starts, _POLISH).finish()
+        ends = zip(searches.endings, searches.targets, self.sign * searches.directions, strict=True)
+        return [
+            FailureRegion(0.0, *end) if ending == Ending.FOUND else None for ending, *end in ends
+        ]
+
+    def is_within(self, region: FailureRegion, distance: float) -> bool:
+        own = float(np.linalg.norm(region.design_point))
+        return self.sign < 0 or own <= distance + SAME_POINT / 3
+
+
+def _completed(
+    regions: list[FailureRegion], failures: Weighted, boundary: _Boundary
+) -> tuple[list[FailureRegion], bool]:
+    """Clusters tell a few regions apart. Of many, each failure point must show its own."""
+    if boundary.sign < 0 or not (trial := _followed(failures, _TRIAL_POINTS, boundary)):
+        return regions, False
+    known = np.array([region.design_point for region in regions])
+    is_known = [squared_norms(known - r.design_point).min() < SAME_POINT**2 for r in trial]
+    if all(is_known) and len(regions) < MAX_REGIONS:
+        return regions, True
+    many = _followed(failures, boundary.most_points, boundary)
+    return (many, True) if many else (regions, False)
+
+
+def _followed(failures: Weighted, count: int, boundary: _Boundary) -> list[FailureRegion]:
+    """The regions that some of the points lead to; none if too many lead nowhere."""
+    drawn = systematic(failures.weights, count, np.random.default_rng(0))
+    rows, counts = np.unique(drawn, return_counts=True)
+    starts = failures.points[rows]
+    arrived = [
+        replace(region, share=own / count)
+        for region, start, own in zip(boundary.descend(starts), starts, counts, strict=True)
+        if region and boundary.is_within(region, float(np.linalg.norm(start)))
+    ]
+    return _merged(arrived) if sum(region.share for region in arrived) >= _ARRIVED else []
+
+
+def _merged(regions: list[FailureRegion]) -> list[FailureRegion]:
+    """One for each design point, the largest first, with shares that sum to 1."""
+    if not regions:
+        return []
+    regions = sorted(regions, key=lambda region: -region.share)
+    firsts = same_points(np.array([region.design_point for region in regions]), SAME_POINT)
+    shares = np.bincount(firsts, [region.share for region in regions])
+    merged = [replace(regions[i], share=float(shares[i] / shares.sum())) for i in np.unique(firsts)]
+    return sorted(merged, key=lambda region: -region.share)
+
+
+def same_points(points: Array, within: float) -> Array:
+    """For each point, the first one that lies this near to it."""
+    firsts, norms = np.full(len(points), -1), squared_norms(points)
+    for row in range(len(points)):
+        if firsts[row] < 0:
+            # Most coordinates are 0 where there are many points.
+            used = np.flatnonzero(points[row])
+            part = points if 4 * len(used) > points.shape[1] else points[:, used]
+            is_near = norms + norms[row] - 2 * part @ part[row] < within**2
+            firsts[is_near & (firsts < 0)] = row
+            firsts[row] = row
+    return firsts
+
+
+def _clusters(failures: Weighted, is_single: bool) -> list[tuple[float, Array]]:
+    """Shares and centres. A region is the points beyond a plane that faces its own centre."""
+    points, weights = failures.points, failures.weights
+    if is_single:
+        return [(1.0, weights @ points)]
+    directions: list[Array] = []
+    free = weights.copy()
+    while len(directions) < MAX_REGIONS and free.sum() > LEAST_SHARE:
+        start = np.flatnonzero(free > 0.1 * free[free > 0].mean())
+        centre = points[start[squared_norms(points[start]).argmin()]]
+        members = np.zeros(len(points), bool)
+        for step in range(12):
+            length = np.linalg.norm(centre) or 1.0
+            along = points @ centre / length
+            # One point is mostly noise in many dimensions, so at first its best tenth is taken.
+            cut = np.quantile(along[free > 0], 0.9) if step < 3 else 0.6 * length
+            members = (along >= min(cut, along[free > 0].max())) & ((free > 0) | (step >= 3))
+            centre = (weights * members) @ points / weights[members].sum()
+        direction = centre / (np.linalg.norm(centre) or 1.0)
+        if all(direction @ other < 0.85 for other in directions):
+            directions.append(direction)
+        elif free[members].sum() < LEAST_SHARE:
+            break
+        free[members] = 0
+    nearest = (points @ np.array(directions).T).argmax(axis=1)
+    masks = [nearest == index for index in range(len(directions))]
+    clusters = [(float(weights[m].sum()), (weights * m) @ points) for m in masks]
+    large = [(share, total / share) for share, total in clusters if share >= LEAST_SHARE]
+    covered = sum(share for share, _ in large)
+    return sorted(((share / covered, centre) for share, centre in large), key=lambda c: -c[0])

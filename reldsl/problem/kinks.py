@@ -1,0 +1,220 @@
+"""Splits a margin at one min, max, abs, sign, if or at_least, into margins that lack it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.problem.graph import (
+    Node,
+    Program,
+    ancestry,
+    apply,
+    constant,
+    is_elementwise,
+    is_source,
+    substitute,
+)
+
+# Node evaluations spent on looking for splits, so that a huge model is not held up.
+_MAX_WORK = 300_000
+# Kinks that are added up double the number of margins each, and every margin is a graph to run.
+_MAX_MARGINS = 256
+
+
+class Component(NamedTuple):
+    """A margin in a system. The terms of a vector share one, and differ in their `positions`."""
+
+    margin: Node
+    positions: tuple[tuple[Node, int], ...] = ()
+    # The limit state that it is, or is a part of.
+    limit: str = ""
+
+    def alone(self) -> Node:
+        """The margin with its positions built in."""
+        margin = self.margin
+        for position, index in self.positions:
+            margin = substitute(margin, position, Node("constant", detail=np.array([index])))
+        return margin
+
+
+class Gate(NamedTuple):
+    """Fails where at least `need` members do. A member fails where all of its components do."""
+
+    need: int
+    members: list[tuple[Component, ...]]
+
+
+@dataclass(frozen=True)
+class _Split:
+    need: int
+    members: list[tuple[Node, ...]]
+    # For a vector: the one member stands for each of `count` values of this position.
+    position: Node | None = None
+    count: int = 1
+
+
+class Splitter:
+    """Whether a min or max makes a union or an intersection is read off a pilot sample."""
+
+    def __init__(
+        self, limits: Mapping[str, Node], pilot: Mapping[Node, Array], points: int
+    ) -> None:
+        self._names = {node.span: name for name, node in limits.items()}
+        self._pilot, self._points = dict(pilot), points
+        self._splits: dict[Node, _Split | None] = {}
+        self._fixed: dict[Node, Program | None] = {}
+        self._work = self._margins = 0
+        self._rng = np.random.default_rng(0)
+
+    def component(self, margin: Node, within: Component | None = None) -> Component:
+        """A limit state keeps its span through every substitution, which tells its name."""
+        inner = margin.arguments[0] if margin.operation == "negate" and not margin.span else margin
+        name = (within and within.limit) or (inner.span and self._names.get(inner.span)) or ""
+        return Component(margin, within.positions if within else (), name)
+
+    def always_fails(self, component: Component) -> bool | None:
+        """None unless the component depends on nothing random."""
+        margin = component.margin
+        if margin not in self._fixed:
+            is_random = margin in _random(ancestry([margin], is_source))
+            self._fixed[margin] = None if is_random else Program([margin])
+        if (program := self._fixed[margin]) is None:
+            return None
+        positions = {node: np.array([index]) for node, index in component.positions}
+        return bool(program(positions, 1)[0][0] <= 0)
+
+    def gate(self, component: Component) -> Gate | None:
+        """What the component is made of; None if it is smooth, or cannot be split."""
+        if component.margin not in self._splits:
+            self._splits[component.margin] = self._split(component.margin)
+        if (split := self._splits[component.margin]) is None:
+            return None
+        members = [tuple(self.component(n, component) for n in nodes) for nodes in split.members]
+        if split.position is not None:
+            (term,) = members[0]
+            members = [
+                (term._replace(positions=(*term.positions, (split.position, index))),)
+                for index in range(split.count)
+            ]
+        return Gate(split.need, members)
+
+    def _split(self, margin: Node) -> _Split | None:
+        nodes = ancestry([margin], is_source)
+        random = _random(nodes)
+        for node in reversed(nodes):
+            if self._work > _MAX_WORK or self._margins >= _MAX_MARGINS:
+                break
+            if node.length or node not in random:
+                continue
+            if cases := _cases(node, random):
+                members = [(*guard, substitute(margin, node, value)) for guard, value in cases]
+                split: _Split | None = _Split(1, members)
+            elif options := _options(node):
+                split = self._among_options(margin, node, options)
+            elif node.operation in ("least", "greatest"):
+                split = self._among_terms(margin, node)
+            else:
+                continue
+            self._work += 2 * len(nodes)
+            if split is not None:
+                self._margins += len(split.members) - 1
+                return split
+        return None
+
+    def _among_options(self, margin: Node, node: Node, options: list[Node]) -> _Split | None:
+        variants = [substitute(margin, node, option) for option in options]
+        whole, *values = Program([margin, *variants])(self._pilot, self._points)
+        rank = node.detail if node.operation == "ranked" else 0
+        need = _need(whole, np.array(values), rank, len(options))
+        return _Split(need, [(variant,) for variant in variants]) if need else None
+
+    def _among_terms(self, margin: Node, node: Node) -> _Split | None:
+        vector, position = node.arguments[0], Node("position")
+        variant = substitute(margin, node, _element(vector, position))
+        whole, terms = Program([margin, vector])(self._pilot, self._points)
+        scattered = self._rng.integers(vector.size, size=(2, self._points))
+        self._pilot[position], program = scattered[0], Program([variant])
+        # The extreme terms and two others tell as much as all of them would.
+        values = [
+            program({**self._pilot, position: places}, self._points)[0]
+            for places in (terms.argmin(axis=0), terms.argmax(axis=0), *scattered)
+        ]
+        need = _need(whole, np.array(values), 0, vector.size)
+        return _Split(need, [(variant,)], position, vector.size) if need else None
+
+
+def _need(whole: Array, values: Array, rank: int, count: int) -> int:
+    """How many of `count` variants must fail, if the whole is always the same one of them in
+    order of size: that of this rank from below or from above. Otherwise 0."""
+    ordered = np.where(np.isnan(values).any(axis=0), np.nan, np.sort(values, axis=0))
+    needs = {
+        need
+        for need, row in ((rank + 1, rank), (count - rank, -1 - rank))
+        if np.array_equal(whole, ordered[row], equal_nan=True)
+    }
+    return needs.pop() if len(needs) == 1 else 0
+
+
+def _random(nodes: list[Node]) -> set[Node]:
+    found: set[Node] = set()
+    for node in nodes:
+        if node.operation in ("variable", "output") or found.intersection(node.arguments):
+            found.add(node)
+    return found
+
+
+def _element(vector: Node, position: Node) -> Node:
+    """One element, computed from elements alone, so that the kinks in it are scalar too."""
+    scalars: dict[Node, Node] = {}
+    for node in ancestry([vector], lambda node: not (node.length and is_elementwise(node))):
+        if not node.length:
+            scalars[node] = node
+        elif is_elementwise(node):
+            arguments = tuple(scalars[argument] for argument in node.arguments)
+            scalars[node] = Node(node.operation, arguments, span=node.span)
+        else:
+            scalars[node] = apply("pick", node, position)
+    return scalars[vector]
+
+
+def _options(node: Node) -> list[Node]:
+    """The values among which this node always picks one."""
+    if node.operation in ("min", "max", "ranked"):
+        return list(node.arguments)
+    if node.operation in ("least", "greatest") and node.arguments[0].operation == "vector":
+        return list(node.arguments[0].arguments)
+    if node.operation == "abs":
+        return [node.arguments[0], apply("negate", node.arguments[0])]
+    return []
+
+
+def _cases(node: Node, random: set[Node]) -> list[tuple[tuple[Node, ...], Node]]:
+    """For a jump: each value it takes, with the margins that fail where it does."""
+    if node.operation == "sign":
+        positive = apply("<", constant(0.0), node.arguments[0])
+        condition, then, otherwise = positive, constant(1.0), constant(-1.0)
+    elif node.operation == "if":
+        condition, then, otherwise = node.arguments
+    else:
+        return []
+    if condition.is_constant:
+        return [((), then if condition.detail[0] else otherwise)]
+    if node.operation == "if" and condition not in random:
+        return []
+    return [((_guard(condition, True),), then), ((_guard(condition, False),), otherwise)]
+
+
+def _guard(condition: Node, holds: bool) -> Node:
+    """A margin that fails where the condition has the given truth."""
+    margins: dict[Node, Node] = {}
+    for node in ancestry([condition], lambda node: node.operation not in ("and", "or")):
+        if node.operation in ("and", "or"):
+            combine = "max" if (node.operation == "and") == holds else "min"
+            margins[node] = apply(combine, *(margins[argument] for argument in node.arguments))
+        else:
+            sides = node.arguments if node.operation in ("<", "<=") else (constant(0.5), node)
+            margins[node] = apply("-", *(sides if holds else sides[::-1]))
+    return margins[condition]

@@ -17,6 +17,7 @@ from reldsl.engines.base import (
     whole,
 )
 from reldsl.engines.guides import Guide, followed_branches, lowest_probability, usual_budget
+from reldsl.engines.missed_regions import with_missed_regions
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.problem.branches import is_whole
 from reldsl.sampling.levels import Families, Level, descend, quantiles
@@ -67,11 +68,11 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
             is_sound = estimate.meets(0.5)
             advice = () if is_sound else ("The levels are too small for this pf: raise samples.",)
             last = estimate.ended("samples", *advice, converged=is_sound)
-            yield last
+            yield with_missed_regions(evaluator, last, rng) if is_sound else last
             return
         if estimate.meets(target) and pool.effective >= _FEWEST_FAMILIES:
             yield estimate
-            yield estimate.ended("target_cov", converged=True)
+            yield with_missed_regions(evaluator, estimate.ended("target_cov", converged=True), rng)
             return
         yield estimate
     raise BudgetSpent

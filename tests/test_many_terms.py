@@ -1,0 +1,126 @@
+"""The greatest of many like terms, its importances, and rare switches in subset simulation."""
+
+import numpy as np
+import pytest
+from helpers import assert_hits, bound, solve
+from scipy import stats
+from scipy.special import ndtr
+
+import reldsl
+
+SWITCH = """
+U ~ Uniform(lower = 0, upper = 1)
+R ~ Normal(mean = 10, std = 1)
+Q ~ Normal(mean = 5, std = 1)
+"""
+GRID = np.linspace(-9, 9, 3601)
+
+
+def loads(count, mean=4):
+    return f"R ~ Normal(mean = 9, std = 0.6)\nQ[{count}] ~ Normal(mean = {mean}, std = 0.8)\n"
+
+
+def over_r(chance):
+    return np.trapezoid(stats.norm.pdf(GRID) * chance(9 + 0.6 * GRID), GRID)
+
+
+def greatest(count):
+    return over_r(lambda r: 1 - ndtr((r - 4) / 0.8) ** count)
+
+
+def test_the_greatest_of_365():
+    result = solve(f"{loads(365)}limit g fails when max(Q) >= R")
+    assert greatest(365) == pytest.approx(9.94e-5, rel=1e-3)
+    assert_hits(result, 9.94e-5)
+    assert result.cov <= 0.01 and result.calls < 100_000
+    assert result.regions[0]["share"] == pytest.approx(1 / 365, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("event", "pf"),
+    [
+        ("min(R - Q) <= 0", greatest(40)),
+        ("max((Q - 4)^2) >= (R - 4)^2", over_r(lambda r: 1 - (2 * ndtr((r - 4) / 0.8) - 1) ** 40)),
+        (
+            "max(if B > 1 then Q else 0) >= R",
+            over_r(lambda r: 1 - (1 - ndtr(-1) * ndtr((4 - r) / 0.8)) ** 40),
+        ),
+        (f"max({', '.join(f'Q[{i + 1}]' for i in range(40))}) >= R", greatest(40)),
+    ],
+    ids=["least", "two points a term", "switched", "listed"],
+)
+def test_other_unions_are_quick_too(event, pf):
+    result = solve(f"{loads(40)}B[40] ~ Normal(mean = 0, std = 1)\nlimit g fails when {event}")
+    assert_hits(result, pf)
+    assert result.calls < 250_000
+
+
+def test_a_union_around_a_simulator():
+    model = bound(lambda R: R, loads(30), "R", "max(Q) >= y", "vectorized = true")
+    result = model.solve(method="importance")
+    assert_hits(result, greatest(30))
+    assert result.calls < 20_000
+    assert result.importance["R"] == pytest.approx(0.36, abs=0.05)
+    assert result.importance["Q[1]"] == result.importance["Q[30]"]
+
+
+@pytest.mark.parametrize("method", ["auto", "form", "sorm", "subset", "pdem"])
+def test_importance_is_shared_among_like_variables(method):
+    keys = {"target_cov": 0.15} if method == "subset" else {}
+    result = solve(f"{loads(50)}limit g fails when max(Q) >= R", method=method, **keys)
+    assert [*result.importance.values()] == pytest.approx([0.36] + [0.0128] * 50, rel=1e-3)
+    (line,) = [line for line in str(result).splitlines() if "Q[" in line]
+    assert line.split()[:7] == ["Q[1:50]", "64.0", "%", "(1.28", "%", "each)", "7.2"]
+    assert "Q[1:50]" in [label.get_text() for label in result.plot()[1].axes[0].get_yticklabels()]
+
+
+def test_terms_that_differ_get_importances_that_differ():
+    means = np.linspace(3.7, 4.3, 24)
+    result = solve(f"{loads(24, means.tolist())}limit g fails when max(Q) >= R")
+    expected = 0.64 * ndtr(means - 9) / ndtr(means - 9).sum()
+    assert [*result.importance.values()] == pytest.approx([0.36, *expected], abs=0.008)
+    assert "Q[1:24]" not in str(result) and "\nothers" in str(result)
+
+
+def test_many_regions_inside_a_simulator():
+    variables = loads(12).replace("mean = 9", "mean = 7.5")
+    model = bound(lambda R, Q: R - Q.max(axis=1), variables, "R, Q", options="vectorized = true")
+    result = model.solve(method="monte_carlo", samples=400_000, cache=False)
+    assert [*result.importance.values()] == pytest.approx([0.36] + [0.64 / 12] * 12, abs=0.03)
+
+
+def test_a_step_does_not_hide_a_variable_from_the_importances():
+    text = "U ~ Uniform(lower = 0, upper = 5)\nR ~ Normal(mean = 10, std = 1)\n"
+    result = solve(f"{text}limit g fails when R * (12 - floor(U)) <= 55")
+    assert_hits(result, 1.886e-4)
+    assert result.design_point["U"] >= 4 and result.importance["U"] > 0.05
+
+
+def test_subset_keeps_both_sides_of_a_rare_switch():
+    model = reldsl.compile(f"{SWITCH}limit g fails when 4 + (if U < 1e-7 then Q else 0) >= R")
+    results = [model.solve(method="subset", seed=seed, target_cov=0.08) for seed in range(6)]
+    assert sum(r.interval[0] <= 2.496e-8 <= r.interval[1] for r in results) >= 5
+    assert np.mean([r.pf for r in results]) == pytest.approx(2.496e-8, rel=3 * 0.08 / 6**0.5)
+
+
+def test_subset_keeps_a_limit_state_beside_a_bounded_one():
+    text = f"{SWITCH}limit a fails when U < 1e-7\nlimit b fails when R < 5"
+    assert_hits(solve(text, method="subset"), 1e-7 + ndtr(-5))
+
+
+def test_subset_is_not_low_on_many_regions():
+    assert_hits(
+        solve(f"{loads(50)}limit g fails when max(Q) >= R", method="subset"), greatest(50), 3
+    )
+
+
+@pytest.mark.parametrize("is_simulator", [False, True])
+def test_subset_says_when_it_missed_a_hidden_switch(is_simulator):
+    model = reldsl.compile(f"{SWITCH}limit g fails when 4 + floor(1 - U + 1e-7) * Q >= R")
+    if is_simulator:
+        options = "vectorized = true, cache = false"
+        model = bound(lambda U, R, Q: R - 4 - Q * (U < 1e-7), SWITCH, "U, R, Q", options=options)
+    result = model.solve(method="subset", samples=4000)
+    assert (result.converged, result.stop_reason) == (False, "missed_region")
+    assert result.interval[0] <= 2.496e-8 <= result.interval[1]
+    assert "second way to fail" in result.warnings[0]

@@ -122,6 +122,8 @@ class BlackBox:
         identity = repr(
             ([r.job.fingerprint for r in runners], wiring, [place[n] for n in self.outputs])
         )
+        if any(runner.plain.set_aside for runner in runners):
+            identity += " without misread runs"
         name = "+".join(runner.spec.name for runner in runners)
         fingerprint = hashlib.sha256(identity.encode()).hexdigest()
         return store, store.register(fingerprint, name, [], [], runners[0].model_file)

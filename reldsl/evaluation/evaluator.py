@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from reldsl.arrays import Array
-from reldsl.evaluation.runner import Runner, keys_of
+from reldsl.errors import SimulatorError
+from reldsl.evaluation.runner import Runner
 from reldsl.problem.graph import Node, Program, from_rows, to_rows
 from reldsl.problem.kinks import Splitter
 from reldsl.problem.problem import Problem
@@ -107,6 +109,19 @@ class Evaluator:
             points = np.concatenate([self.undefined, u[np.isnan(margin)]])
             self.undefined = points[np.argsort((points**2).sum(axis=1))[:_UNDEFINED_KEPT]]
 
+    def recheck_long_numbers(self) -> None:
+        """Settles, before any engine asks, whether runs stored with long numbers are reused."""
+        for runner in self.runners:
+            if runner.plain.columns and runner.store is not None:
+                stored = (run for _, run in runner.store.runs(runner.id))
+                runner.plain.recheck(stored, partial(self._run_again, runner))
+
+    def _run_again(self, runner: Runner, inputs: Array) -> Array | None:
+        try:
+            return self._run(runner, runner.keys(inputs), [0], set(), set())[0]
+        except (SimulatorError, BudgetSpent):
+            return None
+
     def splitter(self, pilot: Evaluated) -> Splitter:
         return Splitter(self.problem.limits, pilot.values, len(pilot.verdict))
 
@@ -122,7 +137,7 @@ class Evaluator:
         ):
             inputs = to_rows(program(values, count), count)
             rows = np.flatnonzero(np.isfinite(inputs).all(axis=1) & (verdict == 0))
-            keys = keys_of(inputs[rows])
+            keys = runner.keys(inputs[rows])
             outputs = np.full((count, sum(node.size for node in simulator.outputs)), np.nan)
             if may_run:
                 outputs[rows] = self._run(runner, keys, rows.tolist(), counted, executed)

@@ -9,6 +9,7 @@ from reldsl.arrays import Array
 from reldsl.errors import SimulatorError
 from reldsl.evaluation.executors import Executor
 from reldsl.evaluation.job import Job, Outcome, unpack_values
+from reldsl.evaluation.long_numbers import PlainInputs
 from reldsl.evaluation.store import Run, Store, digest_of
 from reldsl.problem.simulator import column_names, width
 
@@ -41,6 +42,7 @@ class Runner:
             names = column_names(self.spec.inputs), column_names(self.spec.outputs)
             self.id = self.store.register(job.fingerprint, self.spec.name, *names, model_file)
         self._allowance = f"timeout={self.spec.timeout} retries={self.spec.retries}"
+        self.plain = PlainInputs(job)
         self.known: dict[bytes, bytes | None] = {}
         self.failed: set[bytes] = set()
         self.first_error = ""
@@ -50,7 +52,18 @@ class Runner:
     def accepts(self, run: Run) -> bool:
         """A stored failure is tried again if it would stop the solve, or had another allowance."""
         is_final = self.spec.on_error != "stop" and run.allowance == self._allowance
-        return run.outputs is not None or is_final
+        return (run.outputs is not None or is_final) and run.inputs not in self.plain.set_aside
+
+    def keys(self, inputs: Array) -> list[bytes]:
+        """The stored form of each row, with the values that the solver gets to see."""
+        exact = keys_of(inputs)
+        if not self.plain.columns:
+            return exact
+        written = keys_of(self.plain.as_written(inputs))
+        longer = [key for key, short in zip(exact, written, strict=True) if key != short]
+        stored = self.store.find(self.id, longer) if self.store is not None and longer else {}
+        kept = {key for key, run in stored.items() if self.accepts(run)}
+        return [key if key in kept else short for key, short in zip(exact, written, strict=True)]
 
     def remember(self, run: Run) -> None:
         if len(self.known) < _REMEMBERED:

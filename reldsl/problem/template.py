@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 
 from reldsl.errors import Fault, suggest
 
+# CalculiX reads this many characters of a number, and ignores the rest without a word.
+_PLAIN_WIDTH = 20
 _PLACEHOLDER = re.compile(r"\{\{([^{}\n]*)\}\}")
 _FORMAT = re.compile(r"[<>]?[-+ ]?#?0?(?P<width>\d{0,2})(?P<rest>(\.\d{1,2})?[eEfFgGd]?)")
 
@@ -12,6 +14,22 @@ _FORMAT = re.compile(r"[<>]?[-+ ]?#?0?(?P<width>\d{0,2})(?P<rest>(\.\d{1,2})?[eE
 def _parts(placeholder: re.Match[str]) -> tuple[str, str]:
     name, _, spec = placeholder[1].partition(":")
     return "".join(name.split()), spec.rstrip()
+
+
+def plain_names(text: str) -> set[str]:
+    """The inputs that some placeholder writes without a format."""
+    return {name for name, spec in map(_parts, _PLACEHOLDER.finditer(text)) if not spec}
+
+
+def shortened(value: float) -> float:
+    """The nearest number whose shortest spelling fits a plain placeholder; 13 digits at least."""
+    spellings = (float(f"{value:.{digits}e}") for digits in range(16, 0, -1))
+    return next(near for near in spellings if len(repr(near)) <= _PLAIN_WIDTH)
+
+
+def loses_exponent(value: float) -> bool:
+    """Whether a solver that cuts its full spelling short would read quite another number."""
+    return len(repr(value)) > _PLAIN_WIDTH and "e" in repr(value)
 
 
 def template_faults(file: str, text: str, names: list[str]) -> Iterator[Fault]:

@@ -11,13 +11,24 @@ from typing import Any
 
 from reldsl.errors import Fault
 from reldsl.evaluation.functions import pack_outputs
-from reldsl.evaluation.job import Job, Outcome, RunFailed, SetUpError, by_name, unpack_values
+from reldsl.evaluation.job import (
+    Job,
+    Outcome,
+    RunError,
+    RunFailed,
+    SetUpError,
+    by_name,
+    unpack_values,
+)
+from reldsl.evaluation.missing_files import Lack, lacking, unstarted
 from reldsl.files.text import encoding_of
 from reldsl.problem.simulator import Pattern, column_names
 from reldsl.problem.template import fill
 
 # Standard output and standard error of the command.
 LOG_NAME = "output.log"
+_TAIL_BYTES = 2000
+_TAIL_LINES = 15
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([-+]?\d+)|([-+]\d+))?")
 
 
@@ -27,9 +38,8 @@ def run_command(job: Job, inputs: bytes, folder: Path) -> Outcome:
         _prepare(job, inputs, folder)
         _execute(job, folder)
         outputs = pack_outputs(job.spec, _read_outputs(job, folder))
-    except (RunFailed, SetUpError) as error:
-        seconds = time.perf_counter() - started
-        return Outcome(None, str(error), isinstance(error, SetUpError), seconds=seconds)
+    except RunError as error:
+        return error.outcome(time.perf_counter() - started)
     return Outcome(outputs, seconds=time.perf_counter() - started)
 
 
@@ -65,11 +75,27 @@ def _execute(job: Job, folder: Path) -> None:
                 stderr=log,
             )
     except OSError as error:
-        raise SetUpError(f"cannot start '{command[0]}': {error.strerror}") from None
+        help = unstarted(job, folder, command[0])
+        if isinstance(error, PermissionError):
+            help = "make it executable, or name the program that runs it, as in sh run.sh"
+        raise SetUpError(f"cannot start '{command[0]}': {error.strerror}", help) from None
+    if not status:
+        return
+    lack = lacking(job, folder, log_tail(folder / LOG_NAME)) or Lack("", False)
     if spec.shell and status in (126, 127):
-        raise SetUpError(f"the shell cannot start the command (status {status})")
-    if status:
-        raise RunFailed(f"the command {describe_status(status)}")
+        raise SetUpError(f"the shell cannot start the command (status {status})", lack.help)
+    kind = SetUpError if lack.is_certain else RunFailed
+    raise kind(f"the command {describe_status(status)}", lack.help)
+
+
+def log_tail(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            file.seek(max(0, path.stat().st_size - _TAIL_BYTES))
+            lines = file.read().decode(errors="replace").splitlines()
+    except OSError:
+        return ""
+    return "\n".join(lines[-_TAIL_LINES:])
 
 
 def describe_status(status: int) -> str:

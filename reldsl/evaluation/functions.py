@@ -13,7 +13,16 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from reldsl.evaluation.job import Job, Outcome, Packed, RunFailed, SetUpError, by_name, pack_values
+from reldsl.evaluation.job import (
+    Job,
+    Outcome,
+    Packed,
+    RunError,
+    RunFailed,
+    SetUpError,
+    by_name,
+    pack_values,
+)
 from reldsl.problem.simulator import SimulatorSpec, width
 
 
@@ -81,9 +90,8 @@ def call_function(function: Callable[..., Any], spec: SimulatorSpec, inputs: byt
             outputs = _pack_columns(spec, returned, len(inputs) // (8 * width(spec.inputs)))
         else:
             outputs = pack_outputs(spec, returned)
-    except (RunFailed, SetUpError) as error:
-        seconds = time.perf_counter() - started
-        return Outcome(None, str(error), isinstance(error, SetUpError), seconds=seconds)
+    except RunError as error:
+        return error.outcome(time.perf_counter() - started)
     return Outcome(outputs, seconds=time.perf_counter() - started)
 
 
@@ -129,11 +137,9 @@ def pack_outputs(spec: SimulatorSpec, returned: Any) -> bytes:
     """One run's outputs, from a dict or a bare value."""
     packed: list[float] = []
     for (name, length), value in zip(spec.outputs, _named(spec, returned), strict=True):
-        value = value.tolist() if hasattr(value, "tolist") else value
-        items = value if isinstance(value, list | tuple) else [value]
         try:
-            numbers = [math.nan if item is None else float(item) for item in items]
-        except (TypeError, ValueError, OverflowError):
+            numbers = [math.nan if item is None else float(item) for item in _items(name, value)]
+        except (TypeError, ValueError, OverflowError, LookupError, RecursionError):
             raise SetUpError(f"output '{name}' is not made of numbers: {value!r:.60}") from None
         if not all(map(math.isfinite, numbers)):
             raise RunFailed(f"output '{name}' is not finite: {value!r:.60}")
@@ -141,6 +147,22 @@ def pack_outputs(spec: SimulatorSpec, returned: Any) -> bytes:
             raise SetUpError(f"output '{name}' has {len(numbers)} values, not {length or 1}")
         packed += numbers
     return pack_values(packed)
+
+
+def _items(name: str, value: Any) -> list[Any]:
+    """Of a number, or of any sequence that runs one way: a row, a column, an OpenTURNS point."""
+    if isinstance(value, float):
+        return [value]
+    value = value.tolist() if hasattr(value, "tolist") else value
+    is_sequence = hasattr(value, "__len__") and hasattr(value, "__getitem__")
+    if not is_sequence or isinstance(value, str | bytes | Mapping):
+        return [value]
+    parts = [_items(name, value[index]) for index in range(len(value))]
+    if len(parts) > 1 and any(len(part) > 1 for part in parts):
+        raise SetUpError(
+            f"output '{name}' is a table", "flatten it in the order that the model expects"
+        )
+    return [item for part in parts for item in part]
 
 
 def _pack_columns(spec: SimulatorSpec, returned: Any, points: int) -> bytes:
@@ -153,7 +175,11 @@ def _pack_columns(spec: SimulatorSpec, returned: Any, points: int) -> bytes:
             array = np.asarray(value, dtype="<f8")
         except (TypeError, ValueError):
             raise SetUpError(f"output '{name}' is not an array of numbers") from None
-        if array.shape not in (shape, (points, length or 1)):
+        # Axes of length 1 say nothing, as long as the points come first.
+        if (
+            array.shape[:1] != (points,)
+            or array.squeeze().shape != np.empty(shape, bool).squeeze().shape
+        ):
             raise SetUpError(f"output '{name}' has shape {array.shape}, not {shape}")
         columns.append(array.reshape(points, -1))
     return np.hstack(columns).tobytes()

@@ -58,13 +58,25 @@ class Outcome(NamedTuple):
     folder: str = ""
     log: str = ""
     seconds: float = 0.0
+    help: str = ""
 
 
-class RunFailed(Exception):
+class RunError(Exception):
+    def __init__(self, message: str, help: str = "") -> None:
+        super().__init__(message)
+        self.help = help
+
+    def outcome(self, seconds: float) -> Outcome:
+        return Outcome(
+            None, str(self), isinstance(self, SetUpError), seconds=seconds, help=self.help
+        )
+
+
+class RunFailed(RunError):
     """This run gave no value; another may."""
 
 
-class SetUpError(Exception):
+class SetUpError(RunError):
     """No run can succeed until the user mends something."""
 
 

@@ -138,6 +138,7 @@ class Runner:
         seconds = outcome.seconds / len(group)
         if outcome.outputs is None:
             error = outcome.error + (outcome.folder and f" (folder {outcome.folder})")
+            error += outcome.help and f"; {outcome.help}"
             error = outcome.error if self.spec.on_error == "stop" or outcome.is_fatal else error
             return [Run(key, None, error, self._allowance, seconds) for key in group]
         if not self.spec.vectorized:
@@ -161,6 +162,8 @@ class Runner:
             lines.append(f"  folder: {outcome.folder}")
         if outcome.log:
             lines += ["  end of its output:", textwrap.indent(outcome.log, "    | ")]
-        if not outcome.is_fatal:
+        if outcome.help:
+            lines.append(f"  help: {outcome.help}")
+        elif not outcome.is_fatal:
             lines.append("  help: set 'retries', or say what such a run counts as with 'on_error'")
         return SimulatorError("\n".join(lines))

@@ -14,12 +14,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from reldsl.evaluation.commands import LOG_NAME, describe_status
+from reldsl.evaluation.commands import LOG_NAME, describe_status, log_tail
 from reldsl.evaluation.job import Job, Outcome
 from reldsl.evaluation.processes import kill_tree
-
-_TAIL_BYTES = 2000
-_TAIL_LINES = 15
 
 
 class Worker:
@@ -35,7 +32,7 @@ class Worker:
         try:
             if self._process is None and (ready := self._start()).outputs is None:
                 self._stop()
-                return ready._replace(is_fatal=True, log=_tail(self._scratch / LOG_NAME))
+                return ready._replace(is_fatal=True, log=log_tail(self._scratch / LOG_NAME))
             return self._run(inputs)
         except OSError as error:
             return Outcome(None, f"cannot set up the run: {error}", is_fatal=True)
@@ -49,7 +46,7 @@ class Worker:
         outcome = self._ask((inputs, folder), spec.timeout)
         if outcome.outputs is None and not self._is_closed:
             return outcome._replace(
-                folder=folder, log=_tail(Path(folder or self._scratch) / LOG_NAME)
+                folder=folder, log=log_tail(Path(folder or self._scratch) / LOG_NAME)
             )
         if folder:
             shutil.rmtree(folder, ignore_errors=True)
@@ -128,13 +125,3 @@ def _wait(process: "subprocess.Popen[bytes]", timeout: float | None) -> str:
         if time.monotonic() >= deadline:
             return f"it timed out after {timeout:g} s"
     return ""
-
-
-def _tail(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            file.seek(max(0, path.stat().st_size - _TAIL_BYTES))
-            lines = file.read().decode(errors="replace").splitlines()
-    except OSError:
-        return ""
-    return "\n".join(lines[-_TAIL_LINES:])

@@ -1,0 +1,71 @@
+"""Tells a command that lacks one of the user's files from a run that failed."""
+
+import re
+import shlex
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from reldsl.evaluation.job import Job
+
+_NOT_FOUND = re.compile(
+    r"(?i)no such file|not found|can(no|')t (open|find|locate|read)|does ?n(o|')t exist"
+    r"|no module named|could not (open|find)"
+)
+_SCRIPTS = (".py", ".sh", ".bat", ".pl", ".rb", ".js", ".tcl", ".m", ".r", ".jl")
+
+
+class Lack(NamedTuple):
+    """A data file is not `certain`: a failed run may miss a result that an old one left there."""
+
+    help: str
+    is_certain: bool
+
+
+def unstarted(job: Job, folder: Path, program: str) -> str:
+    """Help for a program that was not found, if it is one of the user's own."""
+    if "/" not in program and (_is_file(folder, program) or _is_file(job.folder, program)):
+        return f"write ./{program} for a program beside the model"
+    return _add_to_files(program) if _is_left_behind(job, folder, program) else ""
+
+
+def lacking(job: Job, folder: Path, log: str) -> Lack | None:
+    """From what the command's output says was not found."""
+    complaints = "\n".join(filter(_NOT_FOUND.search, log.splitlines())).replace(f"{folder}/", "")
+    return max(_lacks(job, folder, complaints), key=lambda lack: lack.is_certain, default=None)
+
+
+def _lacks(job: Job, folder: Path, complaints: str) -> Iterator[Lack]:
+    for program in re.findall(r"([^\s:]+): (?:command )?not found", complaints):
+        if help := unstarted(job, folder, program):
+            yield Lack(help, True)
+    words: list[str] = []
+    with suppress(ValueError):
+        words = shlex.split(job.spec.command)
+    # On a cluster the model's folder is out of sight, but the command still names its scripts.
+    for word in filter(_is_script, words):
+        if word in complaints and not _is_file(folder, word):
+            yield Lack(_add_to_files(word), True)
+    modules = [f"{name}.py" for name in re.findall(r"No module named '(\w+)", complaints)]
+    for name in [*modules, *re.findall(r"[\w./-]+", complaints)]:
+        if _is_left_behind(job, folder, name):
+            yield Lack(_add_to_files(name), _is_script(name))
+
+
+def _is_script(name: str) -> bool:
+    return PurePosixPath(name).suffix.casefold() in _SCRIPTS and not name.startswith("/")
+
+
+def _is_file(folder: Path | str, name: str) -> bool:
+    with suppress(OSError, ValueError):
+        return bool(folder) and (Path(folder) / name).is_file()
+    return False
+
+
+def _is_left_behind(job: Job, folder: Path, name: str) -> bool:
+    return _is_file(job.folder, name) and not _is_file(folder, name)
+
+
+def _add_to_files(name: str) -> str:
+    return f"a run sees only the files that the block lists: add \"{name}\" to 'files'"

@@ -1,12 +1,13 @@
 """Correlation statements, converted to the Gaussian copula."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
+from reldsl.arrays import Array
 from reldsl.compiler.expressions import (
     compile_constant,
     compile_number,
@@ -20,6 +21,11 @@ from reldsl.problem.random_vector import RandomVector, Variable
 from reldsl.syntax import tree
 
 MAX_CORRELATED = 1_000
+# A matrix is taken as valid if it is this near to a valid one: entries rounded to three decimals are.
+_ROUNDING = 0.002
+# A change this small is the computer's own rounding, and not worth a word.
+_UNNOTICED = 1e-6
+_LEAST_EIGENVALUE = 1e-10
 _KINDS = ("pearson", "spearman", "copula")
 _FORM = "write correlation(R, S) = 0.3, or correlation(P) = 0.3 for a vector"
 
@@ -31,9 +37,9 @@ class _Element(NamedTuple):
 
 
 class Correlations:
-    def __init__(self, scope: Scope, variables: Mapping[str, Variable]) -> None:
-        self._scope, self._variables = scope, variables
-        self.copula: dict[tuple[str, str], float] = {}
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
+        self._copula: dict[tuple[str, str], float] = {}
         self._written: dict[tuple[str, str], float] = {}
         self._names: set[str] = set()
         self._span: Span | None = None
@@ -55,17 +61,36 @@ class Correlations:
             self._written[pair] = value
             if value and all(e.variable.is_random[e.place] for e in (first, second)):
                 try:
-                    self.copula[pair] = self._convert(kind, value, first, second)
+                    self._copula[pair] = self._convert(kind, value, first, second)
                 except Fault as fault:
                     message = f"{first.name} and {second.name}: {fault.message}"
                     raise Fault(message, fault.help, statement.value.span) from None
 
-    def check_together(self, vector: RandomVector) -> None:
-        least = _least_eigenvalue(vector)
-        if least > 1e-10:
-            return
+    def joined(self) -> RandomVector:
+        """All variables under their copula. A smooth field's matrix is singular but for rounding,
+        and is replaced by the nearest one that can be factorised."""
+        variables = tuple(self._scope.variables.values())
+        vector = RandomVector(variables, self._copula)
+        linked, matrix = vector.copula
+        if not len(linked) or (least := np.linalg.eigvalsh(matrix)[0]) > _LEAST_EIGENVALUE:
+            return vector
+        mended = _positive_definite(matrix)
+        if (change := np.abs(mended - matrix).max()) > _ROUNDING:
+            self._refuse(RandomVector(variables, self._written).copula[1], least)
+            return vector
+        if change > _UNNOTICED and self._span:
+            message = f"the correlations are changed by up to {change:.1g} to be positive definite"
+            self._scope.warn(self._span, message, "if they were rounded, give more digits")
+        names = [vector.names[index] for index in linked]
+        rows, columns = np.nonzero(np.abs(np.triu(mended, 1)) > _LEAST_EIGENVALUE / 1e4)
+        pairs = {
+            (names[i], names[j]): mended[i, j].item() for i, j in zip(rows, columns, strict=True)
+        }
+        return RandomVector(variables, pairs)
+
+    def _refuse(self, written: Array, least: float) -> None:
         message = "the correlations contradict each other: their matrix is not positive definite"
-        if _least_eigenvalue(RandomVector(vector.variables, self._written)) > 1e-10:
+        if np.abs(_positive_definite(written) - written).max() <= _ROUNDING:
             message = (
                 "the correlation matrix is valid as written, but not positive definite "
                 "after its conversion to the Gaussian copula"
@@ -94,7 +119,7 @@ class Correlations:
         whole = node.arguments[0] if node.operation == "index" else node
         if whole.operation != "variable":
             raise Fault("only random variables can be correlated", _FORM, subject.span)
-        variable = self._variables[whole.detail]
+        variable = self._scope.variables[whole.detail]
         if variable.is_conditional:
             help = "its parameters already say how it depends on the others"
             raise Fault(
@@ -140,6 +165,8 @@ class Correlations:
         return matrix.tolist()
 
 
-def _least_eigenvalue(vector: RandomVector) -> float:
-    linked, matrix = vector.copula
-    return float(np.linalg.eigvalsh(matrix)[0]) if len(linked) else 1.0
+def _positive_definite(matrix: Array) -> Array:
+    """With its eigenvalues raised to just above 0, and scaled back to a diagonal of 1."""
+    variances, modes = np.linalg.eigh(matrix)
+    raised = matrix + (modes * (2 * _LEAST_EIGENVALUE - variances).clip(0)) @ modes.T
+    return raised / np.sqrt(np.outer(raised.diagonal(), raised.diagonal()))

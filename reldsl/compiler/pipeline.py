@@ -17,7 +17,6 @@ from reldsl.compiler.variables import compile_variable
 from reldsl.errors import Diagnostic, Fault, ModelError, Span, suggest
 from reldsl.problem.graph import Node, constant
 from reldsl.problem.problem import Problem, Response, Simulator
-from reldsl.problem.random_vector import RandomVector, Variable
 from reldsl.syntax import tree
 from reldsl.syntax.parser import Parsed
 
@@ -59,7 +58,7 @@ def compile_model(
         scope.error(fault.span, fault.message, fault.help)
     problem = compiler.finish()
     diagnostics = sorted(scope.diagnostics, key=lambda d: (d.line, d.column))
-    if problem is None or scope.has_errors:
+    if problem is None or scope.error_count:
         raise ModelError(diagnostics)
     digest = hashlib.sha256(parsed.digest.encode())
     fitted = [node for v in problem.declared.variables if v.fit for node in v.node.arguments]
@@ -83,9 +82,8 @@ class _Compiler:
         self.scope = Scope(parsed.source, {s.name.text: s.name.span for s in parsed.statements})
         self.constants: dict[str, Node] = {}
         self.solver: dict[str, SolverEntry] = {}
-        self._variables: dict[str, Variable] = {}
         self._variable_count = 0
-        self._correlations = Correlations(self.scope, self._variables)
+        self._correlations = Correlations(self.scope)
         self._simulators: list[Simulator] = []
         self._limits: dict[str, Node] = {}
         self._responses: dict[Node, Response | None] = {}
@@ -133,7 +131,7 @@ class _Compiler:
                     message = f"the model has more than the limit of {MAX_VARIABLES:,} variables"
                     self.scope.error(statement.name.span, message, "use fewer")
                     raise ModelError(self.scope.diagnostics)
-                self._variables[name] = variable
+                self.scope.variables[name] = variable
                 return variable.node
             case tree.Limit():
                 margin, response = compile_limit(self.scope, statement.condition)
@@ -173,9 +171,8 @@ class _Compiler:
         self._check_given(self._functions, tree.Simulator, "simulator")
         if not any(isinstance(statement, tree.Limit) for statement in self._statements):
             scope.error(None, "the model has no limit state", "add: limit name fails when a >= b")
-        declared = RandomVector(tuple(self._variables.values()), self._correlations.copula)
-        self._correlations.check_together(declared)
-        if scope.has_errors:
+        declared = self._correlations.joined()
+        if scope.error_count:
             return None
         margin = self._system or any_of(list(self._limits.values()))
         limits = {

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from reldsl.errors import Diagnostic, Fault, Source, Span, suggest
 from reldsl.problem.graph import Node
+from reldsl.problem.random_vector import Variable
 from reldsl.syntax import tree
 
 
@@ -28,11 +29,12 @@ class Scope:
     # Where each name is declared, to tell a use that comes too early from a misspelling.
     upcoming: Mapping[str, Span]
     symbols: dict[str, Symbol] = field(default_factory=dict)
+    variables: dict[str, Variable] = field(default_factory=dict)
     diagnostics: list[Diagnostic] = field(default_factory=list)
 
     @property
-    def has_errors(self) -> bool:
-        return any(diagnostic.severity == "error" for diagnostic in self.diagnostics)
+    def error_count(self) -> int:
+        return sum(diagnostic.severity == "error" for diagnostic in self.diagnostics)
 
     def error(self, span: Span | None, message: str, help: str = "") -> None:
         self.diagnostics.append(self.source.diagnose(span, message, help))

@@ -34,7 +34,7 @@ def compile_simulator(
     scope: Scope, statement: tree.Simulator, folder: Path, function: Callable[..., Any] | None
 ) -> Simulator | None:
     """Declares the outputs even if the block has faults, so that their uses raise no more."""
-    known_errors = len(scope.diagnostics)
+    known_errors = scope.error_count
     block = _Block(scope, statement, folder)
     inputs = block.inputs()
     outputs = []
@@ -48,7 +48,7 @@ def compile_simulator(
         tuple(Port(node.detail, node.length) for node in outputs),
         **block.options(),
     )
-    if len(scope.diagnostics) > known_errors:
+    if scope.error_count > known_errors:
         return None
     with scope.recovering(statement.name.span):
         block.check(spec, is_bound=function is not None)

@@ -16,6 +16,7 @@ from reldsl.engines import engine
 from reldsl.engines.base import CommonSettings, Estimate
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.resources import Resources, open_runners
+from reldsl.findings.fitted import statistical_warnings
 from reldsl.findings.importances import Findings, findings_of
 from reldsl.findings.limit_shares import limit_shares
 from reldsl.planner import Plan
@@ -120,6 +121,7 @@ def _fields(evaluator: Evaluator, estimate: Estimate) -> dict[str, Any]:
                 f"{len(runner.failed):,} runs of simulator '{runner.spec.name}' gave no value and "
                 f"count as {runner.spec.on_error}. The first: {runner.first_error}."
             )
+    warnings += statistical_warnings(problem.vector, estimate.pf, findings)
     described = [
         {"share": region.share, "design_point": _physical(problem, region.design_point)}
         for region in (findings.listed if findings else ())

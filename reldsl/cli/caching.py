@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.cli.output import check_writable, csv_text, write_text
-from reldsl.errors import Fault, bad_call, suggest
+from reldsl.errors import Diagnostic, Fault, bad_call, suggest
 from reldsl.evaluation.bundle import bundle
 from reldsl.evaluation.job import Job, pack_values, unpack_values
 from reldsl.evaluation.store import FORMAT_VERSION, Run, Store, Version, default_path
-from reldsl.files.table import read_columns
+from reldsl.files.table import Remark, read_columns
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width
 from reldsl.report.summary import table_text
@@ -100,7 +100,7 @@ def import_runs(model: Path, file: Path | None, simulator: str | None, table: Pa
     job = cache.job(simulator)
     inputs, outputs = column_names(job.spec.inputs), column_names(job.spec.outputs)
     try:
-        rows = read_columns(table, inputs + outputs, skip_if_empty=outputs)
+        rows = read_columns(table, inputs + outputs, outputs, _warn)
     except Fault as fault:
         raise bad_call(f"{fault.message}; nothing was imported", fault.help) from None
     # Adding 0 turns -0.0 into 0.0, as a solve does.
@@ -116,6 +116,11 @@ def import_runs(model: Path, file: Path | None, simulator: str | None, table: Pa
     if differing := sum(stored[run.inputs].outputs != run.outputs for run in runs):
         message = f"{differing} rows have the inputs of a stored run but other outputs"
         print(f"warning: {message}; the stored ones were kept", file=sys.stderr)
+
+
+def _warn(remark: Remark) -> None:
+    severity = "warning" if remark.help else "note"
+    print(Diagnostic(remark.message, remark.help, severity), file=sys.stderr)
 
 
 def clear(model: Path, file: Path | None) -> None:

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from reldsl.compiler.expressions import compile_length, compile_value, refuse_threshold
-from reldsl.compiler.fitting import fit_family
+from reldsl.compiler.measured import check_fit, fitted_parameters
 from reldsl.compiler.scope import Reported, Scope
 from reldsl.errors import Fault, suggest
 from reldsl.problem.forms import FORMS, Form, requirements
-from reldsl.problem.graph import Node, ancestry, constant
-from reldsl.problem.random_vector import Fit, Variable
+from reldsl.problem.graph import Node, ancestry
+from reldsl.problem.random_vector import Variable
 from reldsl.syntax import tree
 from reldsl.syntax.parser import decimal_comma
 
@@ -34,7 +34,7 @@ def compile_variable(scope: Scope, statement: tree.Variable, folder: Path) -> Va
     given = _parameters(scope, entries, length)
     fit = None
     if data:
-        given, fit = _fitted(family, data, given, folder)
+        given, fit = fitted_parameters(scope, family, data, given, folder)
     form = _form(family, set(given), call)
     if all(node.is_constant for node in given.values()):
         values = {key: node.detail for key, node in given.items()}
@@ -109,32 +109,6 @@ def _form(family: str, keys: set[str], call: tree.Call) -> Form:
     raise Fault(f"these parameters of {family} do not go together", _forms(family), call.span)
 
 
-def _fitted(
-    family: str, data: Mapping[str, tree.Entry], given: Mapping[str, Node], folder: Path
-) -> tuple[dict[str, Node], Fit]:
-    texts = {}
-    for key, entry in data.items():
-        if not isinstance(entry.value, tree.String):
-            raise Fault(f"'{key}' must be text", f'write {key} = "..."', entry.value.span)
-        texts[key] = entry.value.value
-    span = next(iter(data.values())).value.span
-    if "data" not in texts:
-        raise Fault("'column' needs 'data'", 'add data = "file.csv"', span)
-    allowed = _BOUNDS | {key for form in FORMS[family] for key, _ in form.optional}
-    for key, node in given.items():
-        if key not in allowed or not node.is_constant or node.length:
-            help = (
-                f"beside 'data', only these can be given, as numbers: {', '.join(sorted(allowed))}"
-            )
-            raise Fault(f"'{key}' cannot go with 'data'", help, span)
-    known = {key: float(node.detail[0]) for key, node in given.items()}
-    try:
-        fitted, fit = fit_family(family, folder, texts["data"], texts.get("column"), known)
-    except Fault as fault:
-        raise Fault(fault.message, fault.help, span) from None
-    return {**{key: constant(value) for key, value in fitted.items()}, **given}, fit
-
-
 def _check_plausible(
     scope: Scope, variable: Variable, call: tree.Call, entries: Mapping[str, tree.Entry]
 ) -> None:
@@ -154,6 +128,5 @@ def _check_plausible(
     if "cov" in given and (given["cov"].detail >= 5).any():
         help = "cov is a fraction: write 0.1 for 10 %"
         scope.warn(entries["cov"].value.span, "this coefficient of variation is very large", help)
-    if variable.fit and variable.fit.p_value < 0.05:
-        message = f"{variable.family} fits these data badly (p = {variable.fit.p_value:.2g})"
-        scope.warn(call.span, message, "try another family; pf depends on the tails")
+    if variable.fit:
+        check_fit(scope, variable, variable.fit, call.span)

@@ -1,175 +1,205 @@
-"""Columns of numbers from a CSV file as spreadsheets save it."""
+"""Columns of numbers from a CSV file as spreadsheets save it. No row is passed over unsaid."""
 
 import csv
-import io
-import math
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
-from reldsl.errors import Fault, suggest
-from reldsl.files.text import decode, read_bytes
+from reldsl.errors import Fault
+from reldsl.files.header import Layout, Row, layout_of
+from reldsl.files.numbers import censoring, decimal_marks, is_number, number
+from reldsl.files.text import decode, misreading, read_bytes
 
 MAX_TABLE_BYTES = 500_000_000
-_SEPARATORS = (",", ";", "\t", "|")
-_HEADER_SEARCH_ROWS = 200
-_GROUP_MARKS = str.maketrans({"−": "-", "–": "-", "'": " ", "’": " "})
-_NUMBER = re.compile(r"([-+]?)([0-9., ]*[0-9][0-9.,]*)(?:[eEdD]([-+]?[0-9]+))?")
-_COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_SHOWN_LINES = 8
 _SUMMARY = re.compile(
     r"(?i)((grand |sub-?)?total|sum|summe|gesamt|mean|average|mittel(wert)?|moyenne|median"
     r"|min(imum)?|max(imum)?|std\.?( ?dev\.?)?|stdev|standard deviation|cov)\s*:?"
 )
+_SYMBOL = (
+    r"[kMGmcµμ]?(N|Pa|m|g|s|Hz|J|W|t)m?|bar|[pk]si|kips?|lbf?|in|ft|rad|deg|°[CF]?|K|%|cycles|h|1"
+)
+_UNIT = re.compile(rf"|[-–]|\[.*\]|\(.*\)|(?i:(({_SYMBOL})(\^?-?\d|[²³])?[ /*·.]?){{1,4}})")
 
-Row = tuple[int, list[str]]
+
+class Remark(NamedTuple):
+    """How a file was read. Where that could be a misreading, `help` says how to rule it out."""
+
+    message: str
+    help: str = ""
+
+
+Listener = Callable[[Remark], object]
+
+
+class Measurements(NamedTuple):
+    values: list[float]
+    # 1 for a value written after '>', -1 after '<', and 0 for one that was measured.
+    sides: list[int]
 
 
 def read_columns(
-    path: Path, names: Sequence[str] | None, skip_if_empty: Sequence[str] = ()
+    path: Path,
+    names: Sequence[str] | None,
+    skip_if_empty: Sequence[str] = (),
+    listener: Listener = lambda _: None,
 ) -> list[list[float]]:
     """One list of values a row, for the named columns, or for the only column if None.
 
     A row is skipped if all its wanted cells are empty, or all those in `skip_if_empty`.
     """
-    try:
-        text = decode(read_bytes(path, MAX_TABLE_BYTES))
-        separator, header, rows = _find_header(text, names)
-        wanted = list(names or [next(cell for cell in header if cell)])
-        places = [_place(header, name) for name in wanted]
-        optional = [wanted.index(name) for name in skip_if_empty]
-        cells: list[Row] = []
-        for line, row in rows:
-            if any(row[len(header) :]):
+    with _reading(path, listener) as say:
+        table = _Table(path, names, skip_if_empty, say)
+        for line, row in table.rows:
+            if bound := next((cell for cell in row if censoring(cell)[0]), ""):
                 raise Fault(
-                    f"line {line} has more cells than the header",
-                    "if its numbers have decimal commas, separate the columns with semicolons",
+                    f"line {line}: '{bound[:40]}' is a bound, not a value", "remove the row"
                 )
-            if any(_SUMMARY.fullmatch(cell) for cell in row[:2]) and row != header:
-                message = f"line {line} sums up the others, and is no measurement or run"
-                raise Fault(message, "remove that row")
-            picked = [row[place] if place < len(row) else "" for place in places]
-            is_header = [_fold(cell) for cell in row] == [_fold(cell) for cell in header]
-            if any(picked[i] for i in optional or range(len(picked))) and not is_header:
-                cells.append((line, picked))
-        if cells and cells[0][0] == rows[0][0] and _is_units_row(rows[0][1]):
-            del cells[0]
-        decimal = _decimal_mark(cells, separator)
-        return [
-            [_number(cell, decimal, line, name) for cell, name in zip(row, wanted, strict=True)]
-            for line, row in cells
-        ]
+        return table.numbers()
+
+
+def read_measurements(path: Path, column: str | None, listener: Listener) -> Measurements:
+    with _reading(path, listener) as say:
+        table = _Table(path, None if column is None else [column], (), say)
+        sides = [censoring(cell)[0] for _, (cell,) in table.rows]
+        return Measurements([value for (value,) in table.numbers()], sides)
+
+
+@contextmanager
+def _reading(path: Path, listener: Listener) -> Iterator[Listener]:
+    """Puts the file's name before every fault and remark."""
+    try:
+        yield lambda remark: listener(remark._replace(message=f"{path.name}: {remark.message}"))
     except csv.Error as error:
         raise Fault(f"{path.name}: not a readable CSV file: {error}") from None
     except Fault as fault:
         raise Fault(f"{path.name}: {fault.message}", fault.help) from None
 
 
-def _is_units_row(row: list[str]) -> bool:
-    """Such as MPa or [mm2]. It holds no value, so passing over it can lose none."""
-    return not any(re.search(r"(?<![^\W_]|\^)\d|^(?i:#|n/?a|[-+]?inf)", cell) for cell in row)
+class _Table:
+    """The wanted cells of each row that holds values."""
 
-
-def _fold(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
-
-
-def _matches(header: list[str], name: str) -> list[int]:
-    """Exact spelling first, since `E` and `e` may both be there; then without case or unit."""
-    without_unit = [re.sub(r"\s*(\(.*\)|\[[^\d].*\])$", "", cell) for cell in header]
-    for found in (
-        [i for i, cell in enumerate(header) if cell == name],
-        [i for i, cell in enumerate(header) if _fold(cell) == _fold(name)],
-        [i for i, cell in enumerate(without_unit) if _fold(cell) == _fold(name)],
-    ):
-        if found:
-            return found
-    return []
-
-
-def _place(header: list[str], name: str) -> int:
-    found = _matches(header, name)
-    if len(found) > 1:
-        raise Fault(f"{len(found)} columns are called '{name}'", "rename all but one")
-    return found[0]
-
-
-def _split(text: str, separator: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader]
-    return [(line, row) for line, row in rows if any(row)]
-
-
-def _find_header(text: str, names: Sequence[str] | None) -> tuple[str, list[str], list[Row]]:
-    head = "\n".join(text.split("\n", _HEADER_SEARCH_ROWS)[:_HEADER_SEARCH_ROWS])
-    best: tuple[int, int, int] = (-1, 0, 0)
-    separator, header, position = ",", [""], 0
-    for candidate in _SEPARATORS:
-        rows = _split(head, candidate)
-        for index, (_, row) in enumerate(rows):
-            below = [cell for _, other in rows[index + 1 : index + 3] for cell in other]
-            has_numbers = any(_NUMBER.fullmatch(cell.translate(_GROUP_MARKS)) for cell in below)
-            if names is None:
-                found = int(has_numbers and not any(map(_NUMBER.fullmatch, row)))
+    def __init__(
+        self, path: Path, names: Sequence[str] | None, skip_if_empty: Sequence[str], say: Listener
+    ) -> None:
+        data = read_bytes(path, MAX_TABLE_BYTES)
+        self._layout = layout = layout_of(decode(data), names, misreading(data))
+        self._names, self._say = list(names or [next(filter(None, layout.header))]), say
+        self._places = [layout.place(name) for name in self._names]
+        needed = [self._names.index(name) for name in skip_if_empty] or range(len(self._names))
+        self.rows: list[Row] = []
+        empty, repeated = [], []
+        for line, row in layout.rows:
+            _check_row(layout, line, row)
+            cells = self._wanted(row)
+            if layout.is_header(row):
+                repeated.append(line)
+            elif any(cells[index] for index in needed):
+                self.rows.append((line, cells))
             else:
-                found = sum(bool(_matches(row, name)) for name in names)
-            score = (found, has_numbers, len(row))
-            if score > best:
-                best, separator, header, position = score, candidate, row, index
-    present = ", ".join(cell for cell in header if cell)[:200]
-    if not present:
-        raise Fault("the file is empty")
-    if names is None and (not best[0] or sum(map(bool, header)) > 1):
-        raise Fault("it has no single named column", f'add column = "..."; it has: {present}')
-    for name in names or ():
-        if not _matches(header, name):
-            raise Fault(f"no column '{name}'", suggest(name, header, f"it has: {present}"))
-    if len(header) == 1:
-        # With one column nothing is separated, so a comma belongs to the number.
-        separator = "|"
-    return separator, header, _split(text, separator)[position + 1 :]
+                empty.append(line)
+        has_units = self._drop_units()
+        self._account_for_title(is_guessed=names is None and not has_units)
+        if repeated:
+            say(Remark(f"the header comes again on {_lines(repeated)}"))
+        if empty:
+            what = f"'{self._names[needed[0]]}'" if len(needed) == 1 else "the outputs"
+            help = "fill in the value or remove the row; a run-out is written as in >2000000"
+            help = "fill in the values or remove the row" if skip_if_empty else help
+            say(Remark(f"no value for {what} on {_lines(empty)}, so that is left out", help))
+
+    def _wanted(self, row: list[str]) -> list[str]:
+        return [row[place] if place < len(row) else "" for place in self._places]
+
+    def _drop_units(self) -> bool:
+        """Passes over a first row without digits. Says whether it was one of units."""
+        if not self.rows or self.rows[0][0] != self._layout.rows[0][0]:
+            return False
+        pattern = r"(?<![^\W_]|\^)\d|^(?i:#|n/?a|[-+]?inf)"
+        if any(re.search(pattern, cell) for cell in self._layout.rows[0][1]):
+            return False
+        line, cells = self.rows.pop(0)
+        shown, are_units = ", ".join(filter(None, cells))[:40], all(map(_UNIT.fullmatch, cells))
+        if are_units:
+            self._say(Remark(f"line {line} ('{shown}') is read as units"))
+        else:
+            help = "if it stands for a test, give its value; a run-out is written as in >2000000"
+            self._say(Remark(f"line {line} ('{shown}') is read as a heading, not a value", help))
+        return are_units
+
+    def _account_for_title(self, is_guessed: bool) -> None:
+        above = self._layout.above
+        doubtful = [
+            line for line, row in above if is_guessed or any(map(is_number, self._wanted(row)))
+        ]
+        if doubtful:
+            message = (
+                f"the header is '{self._names[0]}', so a title is assumed on {_lines(doubtful)}"
+            )
+            help = (
+                'if there are values among them, put the header first and name it: column = "..."'
+            )
+            self._say(Remark(message, help))
+
+    def numbers(self) -> list[list[float]]:
+        decimal = self._decimal_mark()
+        return [
+            [number(cell, decimal, line, name) for cell, name in zip(row, self._names, strict=True)]
+            for line, row in self.rows
+        ]
+
+    def _decimal_mark(self) -> str:
+        """Decided for the file as a whole, since 1,234 alone could be either."""
+        certain, unclear = decimal_marks((line, cell) for line, row in self.rows for cell in row)
+        if len(certain) == 2:
+            both = " and ".join(f"'{cell}' on line {line}" for line, cell in certain.values())
+            raise Fault(f"{both} use different decimal marks", "use one throughout")
+        if certain:
+            return next(iter(certain))
+        has_semicolons = self._layout.separator == ";"
+        doubtful = unclear.get(",") or (unclear.get(".") if has_semicolons else None)
+        if doubtful is None:
+            return "."
+        help = "save the numbers without thousands separators, with one more decimal place"
+        line, cell = doubtful
+        # Spreadsheets separate with semicolons where the comma is the decimal mark.
+        if has_semicolons and [*unclear] == [","] and not self._has_decimal_points():
+            message = (
+                f"the columns are separated by semicolons, so the comma is read as the decimal mark: "
+                f"'{cell}' on line {line} is {cell.replace(',', '.')}"
+            )
+            self._say(Remark(message, f"if it marks thousands, {help}"))
+            return ","
+        raise Fault(f"line {line}: '{cell}' could have decimals or thousands", help)
+
+    def _has_decimal_points(self) -> bool:
+        """In any column. A date or a section number such as 1.2.3 is no evidence."""
+        cells = ((line, cell) for line, row in self._layout.rows for cell in row)
+        return [*decimal_marks(cell for cell in cells if cell[1].count(".") < 2)[0]] == ["."]
 
 
-def _decimal_mark(cells: list[Row], separator: str) -> str:
-    """Decided for the file as a whole, since 1,234 alone could be either."""
-    certain: dict[str, tuple[int, str]] = {}
-    unclear: dict[str, tuple[int, str]] = {}
-    for line, row in cells:
-        for cell in row:
-            match = _NUMBER.fullmatch(_plain(cell))
-            marks = [char for char in match[2] if char in ".,"] if match else []
-            if not match or not marks:
-                continue
-            if _COULD_BE_THOUSANDS.fullmatch(match[2]) and not match[3]:
-                unclear.setdefault(marks[0], (line, cell))
-            elif marks.count(marks[-1]) > 1:
-                certain.setdefault("." if marks[-1] == "," else ",", (line, cell))
-            else:
-                certain.setdefault(marks[-1], (line, cell))
-    if len(certain) == 2:
-        both = " and ".join(f"'{cell}' on line {line}" for line, cell in certain.values())
-        raise Fault(f"{both} use different decimal marks", "use one throughout")
-    if certain:
-        return next(iter(certain))
-    if doubtful := unclear.get(",") or (unclear.get(".") if separator == ";" else None):
+def _check_row(layout: Layout, line: int, row: list[str]) -> None:
+    if any(row[len(layout.header) :]):
         raise Fault(
-            f"line {doubtful[0]}: '{doubtful[1]}' could have decimals or thousands",
-            "save the numbers without thousands separators, with one more decimal place",
+            f"line {line} has more cells than the header",
+            "if its numbers have decimal commas, separate the columns with semicolons",
         )
-    return "."
+    if any(_SUMMARY.fullmatch(cell) for cell in row[:2]) and row != layout.header:
+        raise Fault(
+            f"line {line} sums up the others, and is no measurement or run", "remove that row"
+        )
+    for cell in row:
+        inner = [text.split(layout.separator) for text in cell.split("\n")[1:]]
+        if any(len(own) >= len(layout.header) > 1 and any(map(is_number, own)) for own in inner):
+            message = (
+                f"a quotation mark opens before line {line}, and takes whole rows into one cell"
+            )
+            raise Fault(message, "remove it or close it")
 
 
-def _plain(cell: str) -> str:
-    return re.sub(r"\s", " ", cell.translate(_GROUP_MARKS)).strip()
-
-
-def _number(cell: str, decimal: str, line: int, column: str) -> float:
-    if match := _NUMBER.fullmatch(_plain(cell)):
-        whole, _, fraction = match[2].strip().partition(decimal)
-        grouped = re.fullmatch(r"[0-9]*|[0-9]{1,3}([., ][0-9]{2,3})*[., ][0-9]{3}", whole)
-        if grouped and re.fullmatch("[0-9]*", fraction):
-            value = float(f"{match[1]}0{re.sub('[., ]', '', whole)}.{fraction}e{match[3] or 0}")
-            if math.isfinite(value):
-                return value
-    cause = f"'{cell[:40]}' is not a number" if cell else "the cell is empty"
-    raise Fault(f"line {line}, column '{column}': {cause}", "correct it or remove the row")
+def _lines(lines: list[int]) -> str:
+    shown = ", ".join(map(str, lines[:_SHOWN_LINES]))
+    rest = f" and {len(lines) - _SHOWN_LINES:,} more" if len(lines) > _SHOWN_LINES else ""
+    return f"line{'s' * (len(lines) > 1)} {shown}{rest}"

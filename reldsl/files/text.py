@@ -1,12 +1,21 @@
 """Bytes to text, for files as editors and spreadsheets save them."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 
 from reldsl.errors import Fault
 
 MAX_TEMPLATE_BYTES = 500_000_000
+_CODE_PAGES = {
+    "GBK": "gbk",
+    "CP949": "cp949",
+    "Shift JIS": "cp932",
+    "Big5": "cp950",
+    "Windows-1253": "cp1253",
+    "Windows-1251": "cp1251",
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,6 +42,24 @@ def encoding_of(data: bytes) -> str:
         if strays and 2 * strays > len(text) - len(text.encode("ascii", "ignore"))
         else "utf-8"
     )
+
+
+def misreading(data: bytes) -> str:
+    """Help for a file whose bytes name no encoding, and may not be in the one they were read in."""
+    if encoding_of(data) not in ("utf-8", "cp1252") or _decoded(data, "utf-8") is not None:
+        return ""
+    readable = [name for name, codec in _CODE_PAGES.items() if _decoded(data, codec) is not None]
+    # Names in formulas are mostly Greek, which tells the code pages apart.
+    greek = [n for n in readable if re.search("[Α-ω]", _decoded(data, _CODE_PAGES[n]) or "")]
+    guess = f", and may be in {' or '.join((greek or readable)[:4])}" if readable else ""
+    return f"the file's encoding is not UTF-8{guess}; save it as UTF-8"
+
+
+def _decoded(data: bytes, codec: str) -> str | None:
+    try:
+        return data.decode(codec)
+    except UnicodeDecodeError:
+        return None
 
 
 def normalise(text: str) -> str:

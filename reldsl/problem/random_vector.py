@@ -18,14 +18,25 @@ _AMPLIFIED = 1e4
 _WEAKEST_MODE = 0.01
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fit:
     """How well a family fitted to measurements describes them."""
 
     file: str
     size: int
+    censored: int
+    # Of the Kolmogorov-Smirnov test.
     distance: float
     p_value: float
+    # The family's parameters as other samples of this size would give them, one a row.
+    repeats: Array
+    # How the file was read.
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def p_text(self) -> str:
+        """The test cannot resolve small values, and gives a bound on them."""
+        return f"p = {self.p_value:.2g}" + (" or less" if self.p_value < 0.003 else "")
 
 
 @dataclass(frozen=True, eq=False)

@@ -210,12 +210,16 @@ def _conditional_rows(vector: RandomVector, variable: Variable) -> Table:
 
 
 def variable_notes(vector: RandomVector) -> list[str]:
-    notes = [
-        f"{variable.name} is fitted to {fit.size} values in {fit.file}: Kolmogorov-Smirnov distance "
-        f"{fit.distance:.3f}, p = {fit.p_value:.2g} (optimistic, as the same data set the parameters)."
-        for variable in vector.variables
-        if (fit := variable.fit)
-    ]
+    notes = []
+    for variable in vector.variables:
+        if fit := variable.fit:
+            censored = f" ({fit.censored} of them censored)" if fit.censored else ""
+            notes.append(
+                f"{variable.name} is fitted to {fit.size} values in {fit.file}{censored}: "
+                f"Kolmogorov-Smirnov distance {fit.distance:.3f}, {fit.p_text}, allowing for the "
+                "fitted parameters."
+            )
+            notes += [f"{remark}." for remark in fit.remarks]
     pairs = list(vector.correlations.items())
     notes += [
         f"{a} and {b} have copula correlation {r:.4g}." for (a, b), r in pairs[:_SHOWN_ELEMENTS]

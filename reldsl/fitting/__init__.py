@@ -1,0 +1,1 @@
+"""Distributions fitted to measurements by maximum likelihood, and how well they fit."""

@@ -1,0 +1,101 @@
+"""Fits a family to a column of measurements."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from reldsl.arrays import Array
+from reldsl.errors import Fault
+from reldsl.files.table import Measurements
+from reldsl.fitting.bootstrap import is_closed_form, repeat_fit
+from reldsl.fitting.factories import first_estimates
+from reldsl.fitting.likelihood import Law, Samples
+from reldsl.problem.families import FAMILIES
+from reldsl.problem.random_vector import Fit
+
+_FEWEST_VALUES = 3
+_POSITIVE = ("LogNormal", "Weibull", "Frechet", "Gamma", "Exponential", "Rayleigh")
+# A triangle's likelihood has a peak at every value, and others can have two; so there are many
+# starts, on at most this many of the values.
+_STARTS, _THINNED_SIZE = 48, 500
+# In log likelihood: for the starts, and for the result, which it leaves good to about six digits.
+_ROUGH, _FINE = 1e-4, 1e-11
+_POLISHES = 2
+
+
+def fit_family(
+    family: str, file: str, measured: Measurements, known: Mapping[str, float]
+) -> tuple[dict[str, float], Fit]:
+    """`known` are the parameters and bounds that the model gives."""
+    order = np.lexsort((measured.sides, measured.values))
+    values, sides = np.array(measured.values)[order], np.array(measured.sides, int)[order]
+    _check(family, file, values, sides, known)
+    key = values.tobytes(), sides.tobytes(), tuple(known.items())
+    parameters, distance, p_value, repeats = _fit(family, *key)
+    if not np.isfinite(parameters).all():
+        raise Fault(f"{family} cannot be fitted to {file}", "try another family, or other bounds")
+    fitted = dict(zip(FAMILIES[family].parameters, parameters.tolist(), strict=True))
+    return fitted, Fit(file, len(values), int(np.count_nonzero(sides)), distance, p_value, repeats)
+
+
+def _check(family: str, file: str, values: Array, sides: Array, known: Mapping[str, float]) -> None:
+    measured = values[sides == 0]
+    if len(measured) < _FEWEST_VALUES or measured[0] == measured[-1]:
+        help = "give at least 3 values" + (" without '<' or '>'" if sides.any() else "")
+        raise Fault(f"{file} has too few different values to fit", help)
+    least, most = values[sides <= 0][0], values[sides >= 0][-1]
+    start = known.get("loc", 0.0)
+    if family in _POSITIVE and least <= start:
+        message = f"{file} holds {least:g}, but a {family} variable is above {start:g}"
+        raise Fault(message, "correct the value or choose another family")
+    lower, upper = known.get("lower", -np.inf), known.get("upper", np.inf)
+    is_beyond = (values[sides < 0] <= lower).any() or (values[sides > 0] >= upper).any()
+    if least < lower or most > upper or is_beyond:
+        raise Fault(f"{file} holds values outside the bounds", f"they span {least:g} to {most:g}")
+
+
+# A sweep compiles the model again for each value.
+@lru_cache(maxsize=32)
+def _fit(
+    family: str, values: bytes, sides: bytes, known: tuple[tuple[str, float], ...]
+) -> tuple[Array, float, float, Array]:
+    law = Law(family, dict(known))
+    data = Samples(
+        _off_the_bounds(law, np.frombuffer(values))[None], np.frombuffer(sides, int)[None]
+    )
+    # A bound that the family cannot reach, as with '>0' for a strength, says nothing.
+    usable = data.values[0] > (law.known.get("loc", 0.0) if family in _POSITIVE else -np.inf)
+    starts = first_estimates(family, data.values[0, usable], law.known)
+    parameters = starts[0] if is_closed_form(law, data) else _most_likely(law, starts, data)
+    if not np.isfinite(parameters).all():
+        return parameters, np.nan, np.nan, parameters[None]
+    return parameters, *repeat_fit(law, parameters, data)
+
+
+def _off_the_bounds(law: Law, values: Array) -> Array:
+    """A value on the bound was rounded to it, and would have a density of 0 or infinity there."""
+    if law.family not in ("Beta", "Triangular"):
+        return values
+    step = np.diff(np.unique(values)).min() / 4
+    lower, upper = law.known.get("lower", -np.inf), law.known.get("upper", np.inf)
+    return values + step * (values == lower) - step * (values == upper)
+
+
+def _most_likely(law: Law, starts: list[Array], data: Samples) -> Array:
+    rng = np.random.default_rng(0)
+    thinned = data[:, np.unique(np.linspace(0, data.size - 1, _THINNED_SIZE).round().astype(int))]
+    copies = thinned[np.zeros(_STARTS, int)]
+    offsets = rng.standard_normal((_STARTS, len(starts[0]))) * np.linspace(0, 1, _STARTS)[:, None]
+    found = [law.maximise(start, copies, _ROUGH, offsets) for start in starts]
+    parameters, likelihoods = map(np.concatenate, zip(*found, strict=True))
+    if not np.isfinite(likelihoods.max()):
+        return np.full(len(starts[0]), np.nan)
+    candidates = [starts[0], parameters[likelihoods.argmax()]]
+    # A simplex can collapse short of the maximum, so it is started afresh.
+    for _ in range(_POLISHES):
+        candidates.append(law.maximise(candidates[-1], data, _FINE * data.size)[0][0])
+    likelihoods = np.array([law.log_likelihood(own[None], data)[0] for own in candidates])
+    # OpenTURNS' estimate stands where it is the maximum.
+    is_as_good = likelihoods >= likelihoods.max() - _FINE * data.size
+    return candidates[int(is_as_good.argmax())]

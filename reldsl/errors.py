@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from difflib import get_close_matches
 from typing import NamedTuple
 
 _SHOWN_WIDTH = 120
@@ -55,12 +54,16 @@ class Source:
 
     name: str
     text: str
+    # Help for any error at a character outside ASCII, if the encoding had to be guessed.
+    misreading: str = ""
 
     def diagnose(
         self, span: Span | None, message: str, help: str = "", severity: str = "error"
     ) -> Diagnostic:
         if span is None:
             return Diagnostic(message, help, severity, self.name)
+        if self.misreading and severity == "error" and not self.text[slice(*span)].isascii():
+            help = self.misreading
         first = self.text.rfind("\n", 0, span.start) + 1
         last = self.text.find("\n", span.start)
         return Diagnostic(
@@ -100,10 +103,3 @@ class SimulatorError(RuntimeError):
 
 def bad_call(message: str, help: str = "", file: str = "") -> ModelError:
     return ModelError([Diagnostic(message, help, file=file)])
-
-
-def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
-    """A 'did you mean' hint, which looks past letter case."""
-    by_folded = {name.casefold(): name for name in known}
-    close = get_close_matches(word.casefold(), by_folded, n=1)
-    return f"did you mean '{by_folded[close[0]]}'?" if close else otherwise

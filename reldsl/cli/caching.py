@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.cli.output import check_writable, csv_text, write_text
-from reldsl.errors import Diagnostic, Fault, bad_call, suggest
+from reldsl.errors import Diagnostic, Fault, bad_call
 from reldsl.evaluation.bundle import bundle
 from reldsl.evaluation.job import Job, pack_values, unpack_values
 from reldsl.evaluation.store import FORMAT_VERSION, Run, Store, Version, default_path
@@ -16,6 +16,7 @@ from reldsl.files.table import Remark, read_columns
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width
 from reldsl.report.summary import table_text
+from reldsl.spelling import suggest
 
 
 class _Cache:

@@ -15,9 +15,10 @@ from reldsl.compiler.expressions import (
     refuse_threshold,
 )
 from reldsl.compiler.scope import Scope
-from reldsl.errors import Fault, Span, suggest
+from reldsl.errors import Fault, Span
 from reldsl.problem.nataf import copula_from_pearson, copula_from_spearman, hermite_coefficients
 from reldsl.problem.random_vector import RandomVector, Variable
+from reldsl.spelling import suggest
 from reldsl.syntax import tree
 
 MAX_CORRELATED = 1_000

@@ -7,9 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from reldsl.compiler.angles import check_angle
+from reldsl.compiler.other_names import FUNCTION_HELP, FUNCTION_SYNONYMS
 from reldsl.compiler.scope import Reported, Scope
-from reldsl.errors import Fault, Span, suggest
+from reldsl.errors import Fault, Span
 from reldsl.problem.graph import ELEMENTWISE, Node, apply, constant
+from reldsl.spelling import suggest
 from reldsl.syntax import tree
 from reldsl.syntax.parser import decimal_comma
 from reldsl.syntax.tokens import MAX_VECTOR_LENGTH
@@ -22,7 +25,6 @@ FUNCTIONS: dict[str, int | None] = {
     "min": None,
     "max": None,
 }
-_OTHER_SPELLINGS = {"ln": "write log(x)", "pow": "write x^y", "at_least": "use it in 'system'"}
 
 
 def compile_value(scope: Scope, expression: tree.Expression) -> Node:
@@ -118,7 +120,10 @@ def _check_kind(scope: Scope, part: tree.Expression, is_condition: bool) -> None
 def _check_call(scope: Scope, call: tree.Call) -> None:
     name = call.function.text
     if name not in FUNCTIONS:
-        help = _OTHER_SPELLINGS.get(name) or suggest(name, FUNCTIONS, " ".join(FUNCTIONS))
+        listed = f"the functions are {' '.join(FUNCTIONS)}"
+        help = FUNCTION_HELP.get(name.casefold()) or suggest(
+            name, FUNCTIONS, listed, FUNCTION_SYNONYMS
+        )
         if name in scope.symbols:
             help = f"write {name}[1] for an element, or {name} * (...) for a product"
         raise Fault(f"unknown function '{name}'", help, call.function.span)
@@ -156,7 +161,7 @@ def _build(scope: Scope, part: tree.Expression, nodes: list[Node]) -> Node:
         case tree.Choice():
             return apply("if", *nodes, span=span)
         case tree.Call():
-            return _call(part.function.text, nodes, span)
+            return _call(scope, part.function.text, nodes, span)
         case tree.Comparison():
             tests = [
                 apply(sign.replace(">", "<"), *(pair if "<" in sign else pair[::-1]), span=span)
@@ -215,7 +220,8 @@ def _index(index: tree.Index, base: Node, *bounds: Node) -> Node:
     return apply("index", base, detail=detail, span=index.span)
 
 
-def _call(name: str, nodes: list[Node], span: Span) -> Node:
+def _call(scope: Scope, name: str, nodes: list[Node], span: Span) -> Node:
+    check_angle(scope, name, nodes[0], span)
     if name == "dot":
         if not all(node.length for node in nodes):
             raise Fault("dot takes two vectors", "write '*' to multiply by one value")
@@ -224,6 +230,12 @@ def _call(name: str, nodes: list[Node], span: Span) -> Node:
         return apply(name, *nodes, span=span)
     vector = nodes[0]
     if vector.length is None:
+        help = f"remove {name}(...), or give it a vector, as declared by S[50] ~ ..."
+        if name == "mean":
+            help = (
+                "it averages the elements of a vector; for a distribution's mean, write that number"
+            )
+        scope.warn(span, f"{name} of a single value is that value itself", help)
         return vector
     if name == "mean":
         return apply("/", apply("sum", vector, span=span), constant(vector.length), span=span)

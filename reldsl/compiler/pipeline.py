@@ -14,9 +14,10 @@ from reldsl.compiler.limits import any_of, compile_limit, compile_system
 from reldsl.compiler.scope import Scope
 from reldsl.compiler.simulators import compile_simulator
 from reldsl.compiler.variables import compile_variable
-from reldsl.errors import Diagnostic, Fault, ModelError, Span, suggest
+from reldsl.errors import Diagnostic, Fault, ModelError, Span
 from reldsl.problem.graph import Node, constant
 from reldsl.problem.problem import Problem, Response, Simulator
+from reldsl.spelling import suggest
 from reldsl.syntax import tree
 from reldsl.syntax.parser import Parsed
 

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from reldsl.errors import Diagnostic, Fault, Source, Span, suggest
+from reldsl.errors import Diagnostic, Fault, Source, Span
 from reldsl.problem.graph import Node
 from reldsl.problem.random_vector import Variable
+from reldsl.spelling import suggest
 from reldsl.syntax import tree
 
 

@@ -13,12 +13,13 @@ from reldsl.compiler.expressions import (
     refuse_threshold,
 )
 from reldsl.compiler.scope import Reported, Scope
-from reldsl.errors import Fault, suggest
+from reldsl.errors import Fault
 from reldsl.files.text import read_template
 from reldsl.problem.graph import Node
 from reldsl.problem.problem import Simulator
 from reldsl.problem.simulator import Pattern, Port, SimulatorSpec, column_names, plain_path
 from reldsl.problem.template import template_faults
+from reldsl.spelling import suggest
 from reldsl.syntax import tree
 
 _FLAGS = ("vectorized", "shell", "discontinuous", "cache")

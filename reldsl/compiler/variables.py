@@ -7,11 +7,17 @@ import numpy as np
 
 from reldsl.compiler.expressions import compile_length, compile_value, refuse_threshold
 from reldsl.compiler.measured import check_fit, fitted_parameters
+from reldsl.compiler.other_names import (
+    FAMILY_SYNONYMS,
+    NORMAL_PARAMETER_SYNONYMS,
+    PARAMETER_SYNONYMS,
+)
 from reldsl.compiler.scope import Reported, Scope
-from reldsl.errors import Fault, suggest
+from reldsl.errors import Fault
 from reldsl.problem.forms import FORMS, Form, requirements
 from reldsl.problem.graph import Node, ancestry
 from reldsl.problem.random_vector import Variable
+from reldsl.spelling import suggest
 from reldsl.syntax import tree
 from reldsl.syntax.parser import decimal_comma
 
@@ -53,7 +59,7 @@ def _family(name: tree.Name) -> str:
     for family in FORMS:
         if family.casefold() == name.text.casefold():
             return family
-    help = suggest(name.text, FORMS, f"the families are {', '.join(FORMS)}")
+    help = suggest(name.text, FORMS, f"the families are {', '.join(FORMS)}", FAMILY_SYNONYMS)
     raise Fault(f"unknown distribution '{name.text}'", help, name.span)
 
 
@@ -66,8 +72,9 @@ def _check_names(scope: Scope, family: str, name: str, entries: Mapping[str, tre
     known = {key for form in FORMS[family] for key in form.names} | _BOUNDS
     known |= {"cov"} if "std" in known else set()
     unknown = [entry.key for key, entry in entries.items() if key not in known]
+    synonyms = PARAMETER_SYNONYMS | (NORMAL_PARAMETER_SYNONYMS if family == "Normal" else {})
     for key in unknown:
-        help = suggest(key.text, sorted(known), _forms(family))
+        help = suggest(key.text, sorted(known), _forms(family), synonyms)
         if family == "LogNormal" and key.text in ("mu", "sigma"):
             help = _LOGNORMAL_HELP.format(name)
         scope.error(key.span, f"{family} has no parameter '{key.text}'", help)

@@ -7,8 +7,9 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from reldsl.errors import Fault, suggest
+from reldsl.errors import Fault
 from reldsl.files.numbers import is_number
+from reldsl.spelling import suggest
 
 _SEPARATORS = (",", ";", "\t", "|")
 _HEADER_SEARCH_ROWS = 200

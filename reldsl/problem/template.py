@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator, Mapping
 
-from reldsl.errors import Fault, suggest
+from reldsl.errors import Fault
+from reldsl.spelling import suggest
 
 # CalculiX reads this many characters of a number, and ignores the rest without a word.
 _PLAIN_WIDTH = 20

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from lark import Token, UnexpectedToken
 
-from reldsl.errors import Diagnostic, Fault, ModelError, Source, Span, bad_call, suggest
-from reldsl.files.text import decode, normalise, read_bytes
+from reldsl.errors import Diagnostic, Fault, ModelError, Source, Span, bad_call
+from reldsl.files.text import decode, misreading, normalise, read_bytes
+from reldsl.spelling import suggest
 from reldsl.syntax import tokens
 from reldsl.syntax.builder import span_of
 from reldsl.syntax.tree import Statement
@@ -41,7 +42,8 @@ class Parsed:
 
 def read_source(path: Path) -> Source:
     try:
-        return Source(str(path), decode(read_bytes(path, tokens.MAX_FILE_BYTES)))
+        data = read_bytes(path, tokens.MAX_FILE_BYTES)
+        return Source(str(path), decode(data), misreading(data))
     except Fault as fault:
         raise bad_call(fault.message, fault.help, str(path)) from None
 
@@ -92,11 +94,21 @@ def decimal_comma(text: str, at: int) -> Fault | None:
     start = max(0, at - 40)
     for match in re.finditer(r"(?<![\w.])(\d[\d.]*),(\d[\d.]*)", text[start : at + 40]):
         if start + match.end(1) in (at, at - 1):
+            span = Span(start + match.start(), start + match.end())
+            written = re.match(r"[\d.,]*\d", text[span.start : span.start + 80])
+            if written and re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?", written[0]):
+                help = f"write {written[0].replace(',', '')} if it marks thousands"
+                help += (
+                    f", or {match[1]}.{match[2]} if decimals"
+                    if written[0] == match[0] and "." not in match[0]
+                    else ""
+                )
+                return Fault(f"'{written[0]}' has a comma, which numbers do not take", help, span)
             return Fault(
                 f"'{match[0]}' has a decimal comma",
                 f"write {match[1].replace('.', '')}.{match[2].replace('.', '')} with a decimal "
                 "point; numbers take no thousands separator",
-                Span(start + match.start(), start + match.end()),
+                span,
             )
     return None
 
@@ -133,7 +145,11 @@ def _explain(text: str, seen: list[Token], token: Token | None, expected: set[st
         if token == "=":
             help = f"write 'const {last} = ...', 'let {last} = ...' or '{last} ~ Family(...)'"
             return Fault(f"'{last}' is declared without a keyword", help, span_of(last))
-        return Fault(f"unknown statement '{last}'", suggest(last, _STARTERS, form), span_of(last))
+        return Fault(
+            f"unknown statement '{last}'",
+            suggest(last, _STARTERS, form, {"constant": "const"}),
+            span_of(last),
+        )
     if token == "~" and last in _KEYWORDS:
         return Fault(f"'{last}' is a keyword", "choose another name", span_of(last))
     if token.line != last.line and "RPAR" in expected:

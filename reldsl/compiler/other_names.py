@@ -1,0 +1,50 @@
+"""What other tools call our functions, families and parameters, and what to do about those we lack.
+
+Keys are in lower case and without separators. A synonym means exactly the same.
+"""
+
+FUNCTION_SYNONYMS = {
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")},
+    "sine": "sin",
+    "cosine": "cos",
+    "ln": "log",
+    "average": "mean",
+    "avg": "mean",
+    "product": "prod",
+    "sumproduct": "dot",
+    "ceiling": "ceil",
+    "sgn": "sign",
+    "fabs": "abs",
+    "minimum": "min",
+    "maximum": "max",
+}
+FUNCTION_HELP = {
+    **dict.fromkeys(("pow", "power"), "write x^y"),
+    **dict.fromkeys(("radians", "deg2rad"), "write x * pi / 180"),
+    "at_least": "use it in 'system'",
+    "erfc": "write 1 - erf(x)",
+    "log2": "write log(x) / log(2)",
+    "cot": "write 1 / tan(x)",
+    "round": "write floor(x + 0.5)",
+}
+FAMILY_SYNONYMS = {
+    **dict.fromkeys(("gauss", "gaussian", "norm"), "Normal"),
+    **dict.fromkeys(("student", "t"), "StudentT"),
+    **dict.fromkeys(("generalizedextremevalue", "generalisedextremevalue"), "GEV"),
+    "lognorm": "LogNormal",
+    "gumbelmax": "Gumbel",
+    "weibullmin": "Weibull",
+    "fréchet": "Frechet",
+    "expon": "Exponential",
+    "triangle": "Triangular",
+    "rectangular": "Uniform",
+}
+PARAMETER_SYNONYMS = {
+    **dict.fromkeys(("sd", "stdev", "stddev", "stdv"), "std"),
+    "cv": "cov",
+    "location": "loc",
+    "min": "lower",
+    "max": "upper",
+}
+# For any other family these letters mean something else.
+NORMAL_PARAMETER_SYNONYMS = {"mu": "mean", "loc": "mean", "sigma": "std", "scale": "std"}

@@ -12,9 +12,10 @@ from reldsl.engines.first_order.cut_sets import Combined, Correction, combine_cu
 from reldsl.engines.first_order.design_points import DesignPoints, branches_of, most_branches
 from reldsl.engines.first_order.fault_tree import FaultTree
 from reldsl.engines.first_order.margins import Components
-from reldsl.engines.first_order.probing import Prober, Unseen
+from reldsl.engines.first_order.probing import Prober
 from reldsl.engines.first_order.quick_sample import QuickSample, quick_sample
 from reldsl.engines.first_order.unfinished import search_from_sample, settle
+from reldsl.engines.first_order.unseen import Unseen
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
 from reldsl.problem.branches import is_whole
 from reldsl.problem.graph import apply

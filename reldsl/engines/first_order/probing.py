@@ -5,13 +5,18 @@ saddle, and the same branch may have other points that are as near.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from reldsl.arrays import Array
 from reldsl.engines.first_order.curvature import Boundary
 from reldsl.engines.first_order.design_points import SAME_POINT, DesignPoint, DesignPoints
+from reldsl.engines.first_order.unseen import (
+    Unseen,
+    flat_variables,
+    is_one_straight_line,
+    moving_variables,
+)
 from reldsl.errors import SimulatorError
 from reldsl.sampling.design_point import Ending
 
@@ -28,24 +33,15 @@ _RADII_IF_NONE_FOUND = (2.0, 4.0, 7.0)
 _RANDOM_PROBES, _FEWEST_RANDOM = 128, 4
 # Within 25 degrees of a known point, a failing probe belongs to that point's region.
 _SAME_DIRECTION = 0.9
+# A design point seldom has more variables that are far from their medians.
 _MIRRORED_VARIABLES = 6
 _SPARE_POINTS = 16
 # In standard deviations: above a simulator's noise, and too little to move β in its first decimal.
 _CLEAR_DEPTH = 0.04
-# A variable whose probe moves the margin as an α of this size would has over 1 % of importance.
-_LEAST_ALPHA = 0.1
+# A probe that keeps less than this part of the margin, and has come less than this part of the way
+# to any known plane, hints at another region.
+_FALLEN, _TOWARDS = 0.5, 0.1
 _BLOCK_VALUES = 2_000_000
-
-
-@dataclass
-class Unseen:
-    """Variables, by dimension, that have no slope at any design point of their branch."""
-
-    # Those that move the margin all the same, and those of a simulator that were not tried.
-    moving: set[int] = field(default_factory=set)
-    untried: set[int] = field(default_factory=set)
-    # The first line of the error, if a simulator failed at a probe.
-    crash: str = ""
 
 
 def _either_side(point: DesignPoint, way: Array) -> Array:
@@ -63,9 +59,9 @@ class Prober:
         self.unseen = Unseen()
 
     def probe(self) -> None:
-        if self._is_one_straight_line():
-            for index, own in enumerate(self._points.of_branch):
-                self.unseen.untried.update(self._flat(index).tolist() if own else ())
+        # Nothing there hints at another point, and solves that are stored go on costing no run.
+        if is_one_straight_line(self._points):
+            self.unseen.untried.update(flat_variables(self._points, 0).tolist())
             return
         try:
             self.test_new_points()
@@ -73,25 +69,6 @@ class Prober:
             self.test_new_points()
         except SimulatorError as error:
             self.unseen.crash = str(error).splitlines()[0]
-
-    def _is_one_straight_line(self) -> bool:
-        """A simulator that is linear in a single variable has a single design point, as far as any
-        run has shown. It gets no more runs, and `untried` names the variables left aside."""
-        found = self._points.found
-        if self._is_formula or len(self._points.branches) > 1 or len(found) != 1:
-            return False
-        alphas, slopes = found[0].planes.alphas, found[0].slopes
-        if np.count_nonzero(alphas) != 1:
-            return False
-        # These points were run for the first gradient.
-        shifts = self._components.precision.step * np.eye(self._points.dimension)
-        stencil = np.concatenate([shifts[:1] * 0, shifts, -shifts]) + 0.0
-        gaps = self._points.values(np.zeros(len(stencil), int), stencil) / slopes[0]
-        along = stencil @ alphas[0]
-        is_flat_across = (gaps[along == 0] == gaps[0]).all()
-        return bool(
-            is_flat_across and np.allclose(gaps + along, found[0].distance, rtol=0, atol=0.01)
-        )
 
     def test_new_points(self) -> None:
         """Steps off saddles, and tries each point's mirror images."""
@@ -154,7 +131,7 @@ class Prober:
         reach = self._points.reach
         for index, own in enumerate(self._points.of_branch):
             if own and min(point.distance for point in own) < reach:
-                self._probe_flat(index, radii[index][-1])
+                self.unseen.moving |= moving_variables(self._points, index, radii[index][-1])
 
     def _ring_probes(self, radii: list[tuple[float, ...]]) -> Iterator[tuple[int, Array]]:
         """Along each variable of each branch, and for a formula in random directions too."""
@@ -209,7 +186,7 @@ class Prober:
             max((point @ p.direction / p.distance for p in own if p.distance), default=0.0)
             for point, own in zip(points, (self._points.of_branch[i] for i in indices), strict=True)
         ]
-        return (values < at_origin / 2) & (np.array(towards) < 0.1)
+        return (values < _FALLEN * at_origin) & (np.array(towards) < _TOWARDS)
 
     def _search_from(self, indices: Array, starts: Array) -> None:
         """Of a simulator, one at a time, since each point found may explain the later starts."""
@@ -221,36 +198,3 @@ class Prober:
                 (outcome,) = self._points.from_starts(index, start)
                 if outcome.ending == Ending.STALLED and not outcome.safe_distance:
                     self._points.incomplete.add(int(index[0]))
-
-    def _flat(self, index: int) -> Array:
-        """The branch's variables that may hide behind a step, and have no slope at its points."""
-        branch = self._points.branches[index]
-        suspects = np.array([*self._components.jumps(branch)], int)
-        if not self._is_formula:
-            suspects = self._components.dimensions(branch)
-        for point in self._points.of_branch[index]:
-            suspects = suspects[~point.planes.alphas[:, suspects].any(axis=0)]
-        return suspects
-
-    def _probe_flat(self, index: int, radius: float) -> None:
-        """A variable that is flat here either has a slope further out, or acts in steps."""
-        own = self._points.of_branch[index]
-        scale = min(float(point.slopes.min()) for point in own) * radius
-        for dimension in self._flat(index):
-            axis = self._components.vector.axes(np.array([dimension]))[0]
-            probes, indices = np.outer([0.0, radius, -radius], axis) + 0.0, np.full(3, index)
-            margins = self._points.margins([index], counted=False).values(probes, np.zeros(3, int))
-            with np.errstate(invalid="ignore"):
-                changes = np.nan_to_num(margins - margins[0], nan=0.0, posinf=0.0, neginf=0.0)
-            side = np.abs(changes).max(axis=1).argmax(keepdims=True)
-            if np.abs(changes[side]).max() < _LEAST_ALPHA * scale or dimension not in self._flat(
-                index
-            ):
-                continue
-            if (
-                self._is_formula
-                or not self._points.from_starts(indices[:1], probes[side])[0].sloped_at_start[
-                    dimension
-                ]
-            ):
-                self.unseen.moving.add(int(dimension))

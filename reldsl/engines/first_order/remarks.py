@@ -6,7 +6,7 @@ import numpy as np
 
 from reldsl.engines.first_order.cut_sets import Combined
 from reldsl.engines.first_order.design_points import DesignPoints
-from reldsl.engines.first_order.probing import Unseen
+from reldsl.engines.first_order.unseen import Unseen
 
 _SHOWN_NAMES = 6
 _SHOWN_POINTS = 3

@@ -16,6 +16,7 @@ from reldsl.sampling.weighted import Weighted, effective_size, squared_norms
 _UNEXPLAINED = 0.08
 # Points of a chain that are worth one independent point, in case they come from chains.
 _THINNING = 4
+_TRIED_FAILURES = 2000
 
 
 @dataclass(frozen=True)
@@ -85,11 +86,11 @@ def _free_margin(evaluator: Evaluator, estimate: Estimate) -> PointFunction:
     return lambda u: evaluator.recall(u).margins(evaluator.margin_program)[0]
 
 
-def _trials(regions: list[FailureRegion], failures: Weighted | None) -> Array:
-    """A few failure points at which no two variables are equal by chance."""
-    nearest = np.array([region.design_point for region in (regions[0], regions[-1])])
-    scattered = nearest + 0.5 * np.random.default_rng(0).standard_normal(nearest.shape)
-    return scattered if failures is None else np.vstack([scattered[:1], failures.points[[0, -1]]])
+def _trials(regions: list[FailureRegion], failures: Weighted | None) -> list[Array]:
+    """Samples of the failure regions in which no two variables are equal by chance."""
+    nearest = np.array([region.design_point for region in regions])
+    scattered = nearest + 0.2 * np.random.default_rng(0).standard_normal(nearest.shape)
+    return [scattered] if failures is None else [scattered, failures.points[:_TRIED_FAILURES]]
 
 
 def _evened(

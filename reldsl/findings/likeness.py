@@ -7,36 +7,31 @@ import numpy as np
 
 from reldsl.arrays import Array, PointFunction
 from reldsl.problem.random_vector import RandomVector
+from reldsl.sampling.weighted import squared_norms
 
 # A long vector is tried in as many of its positions as fit in this many values.
 _MOST_VALUES = 1_500_000
 _ROUNDING = 1e-7
 
 
-def like_variables(vector: RandomVector, margin: PointFunction, points: Array) -> list[Array]:
+def like_variables(
+    vector: RandomVector, margin: PointFunction, samples: list[Array]
+) -> list[Array]:
     """Groups of dimensions that can trade places in turn without changing the margin.
 
-    It is tried at `points`, which should be failure points: elsewhere few variables govern.
+    A group shows only where it governs, so it is tried at the point of each of the `samples` at
+    which it is furthest out.
     """
-    at_points = margin(points)
-    points, at_points = points[np.isfinite(at_points)], at_points[np.isfinite(at_points)]
-    if not len(points):
-        return []
-    at_origin = np.nan_to_num(margin(np.zeros_like(points[:1])), posinf=0.0, neginf=0.0)
-    tolerance = _ROUNDING * np.abs(np.append(at_points, at_origin)).max()
     found: list[Array] = []
     for groups in _candidates(vector):
         if any(groups[0, 0] in group for group in found):
             continue
+        points = np.array([own[squared_norms(own[:, groups.ravel()]).argmax()] for own in samples])
         size = groups.shape[1]
         count = min(size - 1, max(1, _MOST_VALUES // points.size))
         turns = np.unique(np.linspace(1, size - 1, count).astype(int))
-        for part in (turns[:1], turns[1:]):
-            if len(part) and not _is_unchanged(
-                vector, margin, points, at_points, groups, part, tolerance
-            ):
-                break
-        else:
+        # The first turn rules most groups out cheaply.
+        if all(_is_unchanged(vector, margin, points, groups, own) for own in (turns[:1], turns)):
             found += list(groups)
     return found
 
@@ -60,19 +55,18 @@ def _candidates(vector: RandomVector) -> Iterator[Array]:
 
 
 def _is_unchanged(
-    vector: RandomVector,
-    margin: PointFunction,
-    points: Array,
-    at_points: Array,
-    groups: Array,
-    turns: Array,
-    tolerance: float,
+    vector: RandomVector, margin: PointFunction, points: Array, groups: Array, turns: Array
 ) -> bool:
     size = groups.shape[1]
     orders = np.tile(np.arange(vector.dimension), (len(turns), 1))
     for group in groups:
         orders[:, group] = group[(np.arange(size) + turns[:, None]) % size]
-    if not vector.is_exchangeable(orders[0]):
+    *before, at_origin = margin(np.vstack([points, np.zeros(vector.dimension)]))
+    is_known = np.isfinite(before)
+    if not is_known.any() or not vector.is_exchangeable(orders[0]):
         return False
-    turned = vector.from_scores(vector.to_scores(points)[:, orders].reshape(-1, vector.dimension))
-    return bool((np.abs(margin(turned) - np.repeat(at_points, len(turns))) <= tolerance).all())
+    known = np.array(before)[is_known]
+    turned = vector.to_scores(points[is_known])[:, orders].reshape(-1, vector.dimension)
+    changes = margin(vector.from_scores(turned)) - np.repeat(known, len(turns))
+    scale = max(np.abs(known).max(), abs(at_origin) if np.isfinite(at_origin) else 0.0)
+    return bool((np.abs(changes) <= _ROUNDING * scale).all())

@@ -39,13 +39,16 @@ def _factory(name: str, x: Array) -> Array:
     return np.array(getattr(ot, f"{name}Factory")().build(ot.Sample(x[:, None])).getParameter())
 
 
-def _most_likely(name: str, x: Array, start: list[float], has_origin: bool = True) -> Array:
-    """With `has_origin`, the last parameter is a lower end that stays at 0."""
+def _most_likely(name: str, x: Array, origin: int | None = None) -> Array:
+    """`origin` is the place of a parameter that moves the lower end, and stays at 0."""
     import openturns as ot
 
+    start = _factory(name, x)
+    if origin is not None:
+        start[origin] = 0.0
     factory = ot.MaximumLikelihoodFactory(getattr(ot, name)(*start))
-    if has_origin:
-        factory.setKnownParameter([len(start) - 1], [0.0])
+    if origin is not None:
+        factory.setKnownParameter([origin], [0.0])
     return np.array(factory.build(ot.Sample(x[:, None])).getParameter())
 
 
@@ -60,8 +63,7 @@ def _estimate(family: str, x: Array, known: Mapping[str, float]) -> tuple[float,
             return tuple(_factory("Normal", np.log(x)))
         case "Gumbel" | "GumbelMin":
             sign = 1 if family == "Gumbel" else -1
-            moments = _factory("Gumbel", sign * y).tolist()
-            scale, loc = _most_likely("Gumbel", sign * y, moments, has_origin=False)
+            scale, loc = _most_likely("Gumbel", sign * y)
             return centre + sign * spread * loc, spread * scale
         case "Weibull" | "Frechet":
             # OpenTURNS would also fit a location; the logarithm is a two-parameter Gumbel variable.
@@ -70,13 +72,12 @@ def _estimate(family: str, x: Array, known: Mapping[str, float]) -> tuple[float,
             loc, scale = _estimate(of_log, np.log(x - least), {})
             return 1 / scale, float(np.exp(loc)), least
         case "Gamma":
-            ratio = centre / spread
-            shape, rate, _ = _most_likely("Gamma", x / spread, [ratio**2, ratio, 0.0])
+            shape, rate, _ = _most_likely("Gamma", x / spread, 2)
             return shape, spread / rate
         case "Exponential":
-            return (_most_likely("Exponential", x / centre, [1.0, 0.0])[0] / centre,)
+            return (_most_likely("Exponential", x / centre, 1)[0] / centre,)
         case "Rayleigh":
-            return (_most_likely("Rayleigh", x / centre, [1.0, 0.0])[0] * centre,)
+            return (_most_likely("Rayleigh", x / centre, 1)[0] * centre,)
         case "Uniform":
             # OpenTURNS widens these, which is not the most likely.
             return float(x.min()), float(x.max())

@@ -22,6 +22,8 @@ _STARTS, _THINNED_SIZE = 48, 500
 # In log likelihood: for the starts, and for the result, which it leaves good to about six digits.
 _ROUGH, _FINE = 1e-4, 1e-11
 _POLISHES = 2
+# Parameters this near the maximum are within a thousandth of a standard error of it.
+_SAME_LIKELIHOOD = 5e-7
 
 
 def fit_family(
@@ -97,5 +99,5 @@ def _most_likely(law: Law, starts: list[Array], data: Samples) -> Array:
         candidates.append(law.maximise(candidates[-1], data, _FINE * data.size)[0][0])
     likelihoods = np.array([law.log_likelihood(own[None], data)[0] for own in candidates])
     # OpenTURNS' estimate stands where it is the maximum.
-    is_as_good = likelihoods >= likelihoods.max() - _FINE * data.size
+    is_as_good = likelihoods >= likelihoods.max() - _SAME_LIKELIHOOD
     return candidates[int(is_as_good.argmax())]

@@ -82,6 +82,26 @@ def test_terms_that_differ_get_importances_that_differ():
     assert "Q[1:24]" not in str(result) and "\nothers" in str(result)
 
 
+def test_a_vector_that_seldom_governs_is_not_taken_as_alike():
+    text = "X ~ Normal(mean = 0, std = 1)\nV[2] ~ Normal(mean = 0, std = 1)\n"
+    result = solve(
+        f"{text}limit g fails when max(X, 0.6 * V[1] + 0.8 * V[2] - 0.5) >= 3", method="form"
+    )
+    assert result.importance["V[2]"] / result.importance["V[1]"] == pytest.approx(16 / 9)
+
+
+def test_subset_runs_a_simulator_no_further_out_than_matters():
+    def fragile(R, Q):
+        assert (Q < 11.5).all()
+        return np.column_stack([R - 7.5, 30 - Q])
+
+    block = "simulator s { inputs = [R, Q], outputs = [y[2]], vectorized = true, cache = false }"
+    model = reldsl.compile(
+        f"{SWITCH}{block}\nlimit g fails when min(y) <= 0", simulators={"s": fragile}
+    )
+    assert_hits(model.solve(method="subset"), ndtr(-2.5))
+
+
 def test_many_regions_inside_a_simulator():
     variables = loads(12).replace("mean = 9", "mean = 7.5")
     model = bound(lambda R, Q: R - Q.max(axis=1), variables, "R, Q", options="vectorized = true")

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtr
 
-from reldsl.arrays import Array
+from reldsl.arrays import Array, PointFunction
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
 from reldsl.problem.branches import Branch, split_branches
 from reldsl.problem.graph import Node, Program
@@ -15,6 +16,8 @@ from reldsl.sampling.calibration import Calibration
 _MOST_BRANCHES = 256
 # Points a level in the walks that calibrate. They steer the chains and do not enter pf.
 _FORMULA_WALK, _SIMULATOR_WALK = 300, 100
+# A walk ends once its component has less than this part of another branch's probability.
+_NEGLIGIBLE = 1e-3
 
 
 class Guide:
@@ -51,15 +54,22 @@ class Guide:
             rng.standard_normal((size, evaluator.dimension)),
             lowest_probability(evaluator),
         )
-        for component, node in zip(self._components, self._program.results[1:], strict=True):
-            if component.margin not in shared:
-                program = Program([evaluator.problem.margin, node])
+        medians = [float(np.median(np.nan_to_num(values))) for values in self._at_pilot[1:]]
+        looks = np.array([m / scale.spread for m, scale in zip(medians, self.scales, strict=True)])
+        # The likeliest-looking branch first, so that no simulator is run further out than matters.
+        for rows in sorted(
+            np.split(self._rows, self._starts[1:]), key=lambda own: looks[own].max()
+        ):
+            for row in rows:
+                if (margin := self._components[row].margin) not in shared:
+                    shared[margin] = Calibration.by_walking(self._margin(row), first, floor, rng)
+                self.scales[row] = shared[margin]
+            betas = np.concatenate([self.scales[row](np.array([medians[row]])) for row in rows])
+            floor = max(floor, _NEGLIGIBLE * float(ndtr(-betas).prod()))
 
-                def margin(u: Array, program: Program = program) -> Array:
-                    return evaluator.evaluate(u, program)[1]
-
-                shared[component.margin] = Calibration.by_walking(margin, first, floor, rng)
-        self.scales = [shared[component.margin] for component in self._components]
+    def _margin(self, row: int) -> PointFunction:
+        program = Program([self._program.results[0], self._program.results[1 + row]])
+        return lambda u: self._evaluator.evaluate(u, program)[1]
 
     def _of(self, margins: list[Array]) -> Array:
         scaled = np.array([scale(own) for scale, own in zip(self.scales, margins[1:], strict=True)])

@@ -45,19 +45,19 @@ def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[Fail
         regions.append(FailureRegion(share, -ndtri(estimate.pf * share) * direction, direction))
     if not regions or not (evaluator.is_formula or estimate.surrogate):
         return _merged(regions), False
-    boundary = _Boundary(evaluator, estimate)
+    margin = _FreeMargin(evaluator, estimate)
     centres = np.array([centre for _, centre in clusters])
     # A step can hide a nearer point from the search, but not from the sample.
     nearest = (failures.points @ np.transpose([r.direction for r in regions])).argmax(axis=1)
-    for index, polished in enumerate(boundary.descend(centres)):
+    for index, polished in enumerate(margin.descend(centres)):
         furthest = squared_norms(failures.points[nearest == index]).min(initial=np.inf) ** 0.5
         is_own = polished and polished.direction @ regions[index].direction > 0.3
-        if polished and is_own and boundary.is_within(polished, furthest):
+        if polished and is_own and margin.is_within(polished, furthest):
             regions[index] = replace(polished, share=regions[index].share)
-    return _completed(_merged(regions), failures, boundary)
+    return _completed(_merged(regions), failures, margin)
 
 
-class _Boundary:
+class _FreeMargin:
     """The formula or the surrogate, seen from the origin."""
 
     def __init__(self, evaluator: Evaluator, estimate: Estimate) -> None:
@@ -91,28 +91,28 @@ class _Boundary:
 
 
 def _completed(
-    regions: list[FailureRegion], failures: Weighted, boundary: _Boundary
+    regions: list[FailureRegion], failures: Weighted, margin: _FreeMargin
 ) -> tuple[list[FailureRegion], bool]:
     """Clusters tell a few regions apart. Of many, each failure point must show its own."""
-    if boundary.sign < 0 or not (trial := _followed(failures, _TRIAL_POINTS, boundary)):
+    if margin.sign < 0 or not (trial := _followed(failures, _TRIAL_POINTS, margin)):
         return regions, False
     known = np.array([region.design_point for region in regions])
     is_known = [squared_norms(known - r.design_point).min() < SAME_POINT**2 for r in trial]
     if all(is_known) and len(regions) < MAX_REGIONS:
         return regions, True
-    many = _followed(failures, boundary.most_points, boundary)
+    many = _followed(failures, margin.most_points, margin)
     return (many, True) if many else (regions, False)
 
 
-def _followed(failures: Weighted, count: int, boundary: _Boundary) -> list[FailureRegion]:
+def _followed(failures: Weighted, count: int, margin: _FreeMargin) -> list[FailureRegion]:
     """The regions that some of the points lead to; none if too many lead nowhere."""
     drawn = systematic(failures.weights, count, np.random.default_rng(0))
     rows, counts = np.unique(drawn, return_counts=True)
     starts = failures.points[rows]
     arrived = [
         replace(region, share=own / count)
-        for region, start, own in zip(boundary.descend(starts), starts, counts, strict=True)
-        if region and boundary.is_within(region, float(np.linalg.norm(start)))
+        for region, start, own in zip(margin.descend(starts), starts, counts, strict=True)
+        if region and margin.is_within(region, float(np.linalg.norm(start)))
     ]
     return _merged(arrived) if sum(region.share for region in arrived) >= _ARRIVED else []
 

@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from reldsl.arrays import Array
 from reldsl.problem.random_vector import Variable
 
-# With this many values a probability of 1e-4 is still about five times too low, but β within 0.4.
+# The usual line between small and large samples. Below it, every fit gets a warning.
 FEW_VALUES = 30
 _STEP = 0.05
 # Beyond a fitted bound the score is infinite. This stands for it.

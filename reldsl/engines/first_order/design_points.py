@@ -58,7 +58,7 @@ class DesignPoint:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SearchEnd:
     """Of one search."""
 
     ending: Ending
@@ -85,7 +85,7 @@ class DesignPoints:
         self.dimension = components.evaluator.dimension
         self.of_branch: list[list[DesignPoint]] = [[] for _ in branches]
         # How each branch's search from the origin went.
-        self.first: list[Outcome] = []
+        self.first: list[SearchEnd] = []
         # Branches with a failure region whose design point is missing.
         self.incomplete: set[int] = set()
         self._values = 0
@@ -126,7 +126,7 @@ class DesignPoints:
     def from_origin(self) -> Iterator[Searches]:
         """One search for each branch. Pauses at each step."""
         indices = np.arange(len(self.branches))
-        outcomes: dict[int, Outcome] = {}
+        outcomes: dict[int, SearchEnd] = {}
         for block in self.blocks(indices):
             starts = np.zeros((len(block), self.dimension))
             searches = Searches(self.margins(block), starts, self.components.precision, self.reach)
@@ -138,9 +138,9 @@ class DesignPoints:
             outcomes.update(zip(block.tolist(), self._record(block, searches), strict=True))
         self.first = [outcomes[index] for index in range(len(indices))]
 
-    def from_starts(self, indices: Array, starts: Array) -> list[Outcome]:
+    def from_starts(self, indices: Array, starts: Array) -> list[SearchEnd]:
         """One more search for each of these branches, as a probe."""
-        outcomes: dict[int, Outcome] = {}
+        outcomes: dict[int, SearchEnd] = {}
         for block in self.blocks(indices):
             margins = self.margins(indices[block], counted=False)
             searches = Searches(margins, starts[block], self.components.precision, self.reach)
@@ -151,7 +151,7 @@ class DesignPoints:
     def discard(self, point: DesignPoint) -> None:
         self.of_branch[point.branch].remove(point)
 
-    def _record(self, indices: Array, searches: Searches) -> list[Outcome]:
+    def _record(self, indices: Array, searches: Searches) -> list[SearchEnd]:
         endings, directions = searches.endings.copy(), searches.directions
         found: dict[int, DesignPoint] = {}
         new: dict[int, list[DesignPoint]] = defaultdict(list)
@@ -174,7 +174,7 @@ class DesignPoints:
             ending = Ending.STALLED if row in found and kept is None else Ending(endings[row])
             is_safe = (searches.values[row] > 0).any()
             distance = float(np.linalg.norm(searches.points[row])) if is_safe else 0.0
-            outcomes.append(Outcome(ending, distance, searches.sloped_at_start[row], kept))
+            outcomes.append(SearchEnd(ending, distance, searches.sloped_at_start[row], kept))
         return outcomes
 
     def _system_fails(self, points: list[DesignPoint]) -> Array:

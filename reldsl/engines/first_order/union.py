@@ -21,6 +21,8 @@ from reldsl.sampling.proposal import Region
 
 # Up to this many branches each gets a density fitted to its own shape, in about the same time.
 _FEW_BRANCHES = 16
+# A corner of more margins fills too little of the half-space around it.
+_WIDEST_BRANCH = 3
 # A search takes about six gradients of two runs an input. All of them may take this many runs.
 _RUNS_AN_INPUT, _MOST_RUNS = 12, 300_000
 # A term of a formula has few variables, and its search takes about this many calls.
@@ -35,6 +37,8 @@ def union_region(evaluator: Evaluator, splitter: Splitter) -> Region | None:
     """None if there are few branches, or if their design points cannot all be had."""
     branches = branches_of(evaluator, splitter, evaluator.problem.margin).found
     if len(branches) <= _FEW_BRANCHES or not _is_affordable(evaluator, len(branches)):
+        return None
+    if np.median([len(branch) for branch in branches]) > _WIDEST_BRANCH:
         return None
     points = DesignPoints(Components(evaluator), branches, must_fail=1.0)
     deque(points.from_origin(), maxlen=0)

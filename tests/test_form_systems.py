@@ -222,6 +222,14 @@ def test_a_search_that_does_not_end_names_its_limit_state(method, is_simulator):
     assert "'stepped'" in result.warnings[0] and "'smooth'" not in result.warnings[0]
 
 
+def test_a_flat_simulator_output_that_no_probe_reaches_is_not_left_out():
+    text = f"{X12}simulator s {{ inputs = [X1, X2], outputs = [y] }}\n"
+    text += "limit smooth fails when X1 >= 3\nlimit flat fails when y >= 0.5"
+    simulators = {"s": lambda X1, X2: float(min(-X1, X2) > 2)}
+    result = reldsl.compile(text, simulators=simulators).solve(method="form")
+    assert not result.converged and "'flat'" in result.warnings[0]
+
+
 @pytest.mark.parametrize("event", ["V >= 2", "1 + X2^2 <= 0", "X2 >= 30"])
 def test_a_limit_state_that_cannot_matter_is_named_too(event):
     text = f"{X12}V ~ Uniform(lower = 0, upper = 1)\nlimit a fails when X1 >= 3\nlimit b fails when {event}"

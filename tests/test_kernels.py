@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 from scipy.special import ndtr
 
 import reldsl
@@ -14,6 +14,7 @@ from reldsl.problem.gradient import Gradient
 from reldsl.problem.graph import Program, ancestry
 from reldsl.problem.kinks import Splitter
 from reldsl.sampling.calibration import Calibration
+from reldsl.sampling.design_point import EXACT, Differenced, Ending, Searches
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import Cloud, Mixture
 from reldsl.sampling.polyhedra import Polyhedron, union_probability
@@ -73,11 +74,11 @@ SCALARS += "c ~ Normal(mean = x3, std = 0.1)\ncorrelation(x4, y5) = 0.5\n"
 @given(
     st.lists(st.tuples(st.sampled_from(TERMS), st.sampled_from("+-*")), min_size=1, max_size=3),
     st.permutations(range(12)),
-    st.sampled_from(["{}", "max({})", "min({})"]),
+    st.sampled_from(["({})", "max({})", "min({})"]),
 )
 def test_a_rolled_margin_against_the_plain_one(runs, order, outer):
     chains = [
-        f" {sign} ".join(term.format(i, 11 - i) for i in order) if outer == "{}"
+        f" {sign} ".join(term.format(i, 11 - i) for i in order) if outer == "({})"
         else ", ".join(term.format(i, 11 - i) for i in order)
         for term, sign in runs
     ]  # fmt: skip
@@ -158,6 +159,18 @@ def test_the_density_of_half_spaces_is_that_of_their_sample(dimension, rng):
     points = mixture.sample(20_000, rng)
     terms = mixture.weights(points) * ((points[:, 0] > 2.8) | (points[:, 1] > 3))
     assert terms.mean() == pytest.approx(1 - ndtr(2.8) * ndtr(3), abs=4 * terms.std() / 20_000**0.5)
+
+
+@pytest.mark.parametrize("bend", [0.1, 2, 10])
+def test_the_search_settles_on_a_sharply_curved_boundary(bend):
+    def margin(u):
+        return 3 - u[..., 0] + bend * (u[..., 1:] - 1) ** 2 @ [1, 0.3]
+
+    searches = Searches(Differenced(lambda u, _: margin(u)[:, None]), np.zeros((1, 3)), EXACT)
+    assert len([*searches.steps()]) < 50 and searches.endings == [Ending.FOUND]
+    constraint = {"type": "eq", "fun": margin}
+    twin = optimize.minimize(lambda u: u @ u, np.ones(3), constraints=constraint, tol=1e-12)
+    assert searches.targets[0] == pytest.approx(twin.x, abs=1e-3)
 
 
 def test_a_calibrated_margin_is_the_distance_to_failure(rng):

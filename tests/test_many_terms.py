@@ -129,9 +129,8 @@ def test_subset_keeps_a_limit_state_beside_a_bounded_one():
 
 
 def test_subset_is_not_low_on_many_regions():
-    assert_hits(
-        solve(f"{loads(50)}limit g fails when max(Q) >= R", method="subset"), greatest(50), 3
-    )
+    text = f"{loads(50)}limit g fails when max(Q) >= R"
+    assert_hits(solve(text, method="subset", samples=10_000, target_cov=0.025), greatest(50), 3)
 
 
 @pytest.mark.parametrize("is_simulator", [False, True])

@@ -19,7 +19,9 @@ LEAST_SHARE = 0.005
 _POLISH = Precision(step=1e-3, across=1e-4, along=3e-3, iterations=25)
 # Failure points that are followed to their design points, to see if the clusters missed any.
 _TRIAL_POINTS = 32
-# If they did, this many are followed, or as many as fit in a second: a surrogate has no gradient.
+# If they did, this many more give each share to about 0.02.
+_POINTS_A_REGION = 128
+# For many regions as many are followed as fit in a second; a surrogate has no cheap gradient.
 _MOST_FOLLOWED, _FORMULA_VALUES, _SURROGATE_VALUES = 4000, 1_000_000, 30_000
 # Of the points followed, this share must arrive for their design points to speak for all.
 _ARRIVED = 0.75
@@ -100,7 +102,8 @@ def _completed(
     is_known = [squared_norms(known - r.design_point).min() < SAME_POINT**2 for r in trial]
     if all(is_known) and len(regions) < MAX_REGIONS:
         return regions, True
-    many = _followed(failures, margin.most_points, margin)
+    count = _POINTS_A_REGION * len(trial) if len(trial) < MAX_REGIONS else margin.most_points
+    many = _followed(failures, min(count, margin.most_points), margin)
     return (many, True) if many else (regions, False)
 
 

@@ -82,6 +82,16 @@ def test_terms_that_differ_get_importances_that_differ():
     assert "Q[1:24]" not in str(result) and "\nothers" in str(result)
 
 
+def test_like_terms_that_meet_in_corners_get_a_design_point_that_fails():
+    text = "Q[30] ~ Normal(mean = 4, std = 1)\nR[2] ~ Normal(mean = 8.5, std = 0.15)\n"
+    result = solve(
+        f"{text}limit g fails when max(Q) >= max(R)", method="monte_carlo", samples=10**7
+    )
+    *loads, first, second = result.design_point.values()
+    assert max(loads) == pytest.approx(max(first, second), abs=0.15)
+    assert sorted(loads)[-2] == pytest.approx(4, abs=0.3)
+
+
 def test_a_vector_that_seldom_governs_is_not_taken_as_alike():
     text = "X ~ Normal(mean = 0, std = 1)\nV[2] ~ Normal(mean = 0, std = 1)\n"
     result = solve(

@@ -8,14 +8,16 @@ from reldsl.arrays import Array, PointFunction
 from reldsl.engines.base import Estimate, FailureRegion
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.findings.likeness import like_variables
-from reldsl.findings.regions import LEAST_SHARE, MAX_REGIONS, failure_regions, same_points
+from reldsl.findings.regions import (
+    LEAST_SHARE,
+    MAX_REGIONS,
+    are_too_few,
+    failure_regions,
+    same_points,
+)
 from reldsl.problem.random_vector import RandomVector
-from reldsl.sampling.weighted import Weighted, effective_size, squared_norms
+from reldsl.sampling.weighted import Weighted
 
-# Regions describe the failure points if they leave out less than this part of what sets those apart.
-_UNEXPLAINED = 0.08
-# Points of a chain that are worth one independent point, in case they come from chains.
-_THINNING = 4
 _TRIED_FAILURES = 2000
 
 
@@ -40,7 +42,7 @@ def findings_of(evaluator: Evaluator, estimate: Estimate) -> Findings | None:
     shares = np.array([region.share for region in regions])
     directions = np.array([region.direction for region in regions])
     importances = shares @ vector.importances(directions)
-    if not are_all and failures is not None and _are_too_few(directions, failures):
+    if not are_all and failures is not None and are_too_few(directions[:MAX_REGIONS], failures):
         importances = _excess_squares(vector, failures)
     groups = like_variables(vector, _free_margin(evaluator, estimate), _trials(regions, failures))
     for group in groups:
@@ -53,17 +55,6 @@ def findings_of(evaluator: Evaluator, estimate: Estimate) -> Findings | None:
 def _largest_first(region: FailureRegion) -> tuple[float, int]:
     """Equal ones in the order of the variables that stand out in them."""
     return -round(region.share, 12), int(np.abs(region.design_point).round(3).argmax())
-
-
-def _are_too_few(directions: Array, failures: Weighted) -> bool:
-    """Whether the failure points lie further out than these directions account for."""
-    dimension, weights = directions.shape[1], failures.weights / failures.weights.sum()
-    basis = np.linalg.qr(directions.T)[0]
-    excess = weights @ squared_norms(failures.points) - dimension
-    unexplained = excess - (weights @ squared_norms(failures.points @ basis) - basis.shape[1])
-    noise = np.sqrt(2 * dimension * _THINNING / effective_size(weights))
-    least = 0.0 if len(directions) >= MAX_REGIONS else _UNEXPLAINED * excess
-    return bool(excess > 0 and unexplained > max(3 * noise, least))
 
 
 def _excess_squares(vector: RandomVector, failures: Weighted) -> Array:

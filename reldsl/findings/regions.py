@@ -12,7 +12,7 @@ from reldsl.engines.first_order.margins import BranchMargins, Components
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.problem.kinks import Component
 from reldsl.sampling.design_point import Differenced, Ending, Margins, Precision, Searches
-from reldsl.sampling.weighted import Weighted, kept_count, squared_norms, systematic
+from reldsl.sampling.weighted import Weighted, effective_size, kept_count, squared_norms, systematic
 
 MAX_REGIONS = 8
 LEAST_SHARE = 0.005
@@ -25,6 +25,12 @@ _POINTS_A_REGION = 128
 _MOST_FOLLOWED, _FORMULA_VALUES, _SURROGATE_VALUES = 4000, 1_000_000, 30_000
 # Of the points followed, this share must arrive for their design points to speak for all.
 _ARRIVED = 0.75
+# Regions describe the failure points if they leave out less than this part of what sets those apart.
+_UNEXPLAINED = 0.08
+# Points of a chain that are worth one independent point, in case they come from chains.
+_THINNING = 4
+# In a blunt corner a search swings between its sides, and gets no nearer than this.
+_NEAR_A_CORNER = Precision(step=1e-3, across=0.05, along=0.5, iterations=25)
 
 
 def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[FailureRegion], bool]:
@@ -76,12 +82,12 @@ class _FreeMargin:
         values = _FORMULA_VALUES if evaluator.is_formula else _SURROGATE_VALUES
         self.most_points = max(_TRIAL_POINTS, min(_MOST_FOLLOWED, values // evaluator.dimension))
 
-    def descend(self, starts: Array) -> list[FailureRegion | None]:
+    def descend(self, starts: Array, precision: Precision = _POLISH) -> list[FailureRegion | None]:
         """The design point that each start leads to."""
         margins = self._margins
         if self._components:
             margins = BranchMargins(self._components, [(self._whole,)] * len(starts), counted=False)
-        searches = Searches(margins, starts, _POLISH).finish()
+        searches = Searches(margins, starts, precision).finish()
         ends = zip(searches.endings, searches.targets, self.sign * searches.directions, strict=True)
         return [
             FailureRegion(0.0, *end) if ending == Ending.FOUND else None for ending, *end in ends
@@ -96,7 +102,12 @@ def _completed(
     regions: list[FailureRegion], failures: Weighted, margin: _FreeMargin
 ) -> tuple[list[FailureRegion], bool]:
     """Clusters tell a few regions apart. Of many, each failure point must show its own."""
-    if margin.sign < 0 or not (trial := _followed(failures, _TRIAL_POINTS, margin)):
+    if margin.sign < 0:
+        return regions, False
+    if not (trial := _followed(failures, _TRIAL_POINTS, margin)):
+        # The centre of many regions lies in none of them, so rough design points are better.
+        if are_too_few(np.array([region.direction for region in regions]), failures):
+            return _followed(failures, margin.most_points, margin, _NEAR_A_CORNER) or regions, False
         return regions, False
     known = np.array([region.design_point for region in regions])
     is_known = [squared_norms(known - r.design_point).min() < SAME_POINT**2 for r in trial]
@@ -107,14 +118,29 @@ def _completed(
     return (many, True) if many else (regions, False)
 
 
-def _followed(failures: Weighted, count: int, margin: _FreeMargin) -> list[FailureRegion]:
+def are_too_few(directions: Array, failures: Weighted) -> bool:
+    """Whether the failure points lie further out than these directions account for."""
+    dimension, weights = directions.shape[1], failures.weights / failures.weights.sum()
+    basis = np.linalg.qr(directions.T)[0]
+    excess = weights @ squared_norms(failures.points) - dimension
+    unexplained = excess - (weights @ squared_norms(failures.points @ basis) - basis.shape[1])
+    noise = np.sqrt(2 * dimension * _THINNING / effective_size(weights))
+    least = 0.0 if len(directions) >= MAX_REGIONS else _UNEXPLAINED * excess
+    return bool(excess > 0 and unexplained > max(3 * noise, least))
+
+
+def _followed(
+    failures: Weighted, count: int, margin: _FreeMargin, precision: Precision = _POLISH
+) -> list[FailureRegion]:
     """The regions that some of the points lead to; none if too many lead nowhere."""
     drawn = systematic(failures.weights, count, np.random.default_rng(0))
     rows, counts = np.unique(drawn, return_counts=True)
     starts = failures.points[rows]
     arrived = [
         replace(region, share=own / count)
-        for region, start, own in zip(margin.descend(starts), starts, counts, strict=True)
+        for region, start, own in zip(
+            margin.descend(starts, precision), starts, counts, strict=True
+        )
         if region and margin.is_within(region, float(np.linalg.norm(start)))
     ]
     return _merged(arrived) if sum(region.share for region in arrived) >= _ARRIVED else []

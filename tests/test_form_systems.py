@@ -201,6 +201,13 @@ def test_a_step_inside_a_simulator_is_named():
     assert not bent.converged and said(bent, "cannot see U")
 
 
+def test_an_idle_input_is_not_taken_for_a_step_because_it_is_correlated():
+    variables = "P[3] ~ Normal(mean = 0, std = 1)\ncorrelation(P) = 0.5\n"
+    result = bound(lambda P: np.exp(1.5) - np.exp(P[0] / 2), variables, "P").solve(method="form")
+    assert result.converged and not said(result, "cannot see")
+    assert result.beta == pytest.approx(3, abs=0.01)
+
+
 def test_fine_steps_do_no_harm():
     result = solve(f"{X12}limit g fails when floor(1000 * (X1 + X2)) >= 4000", method="form")
     assert result.converged

@@ -40,7 +40,8 @@ def moving_variables(points: DesignPoints, index: int, radius: float) -> set[int
     margins, moving = points.margins([index], counted=False), set()
     least = _LEAST_ALPHA * radius * min(point.slopes.min() for point in points.of_branch[index])
     for dimension in flat_variables(points, index).tolist():
-        axis = points.components.vector.axes(np.array([dimension]))[0]
+        # Along the axis that was found flat. A variable's own would move those correlated with it.
+        axis = np.eye(1, points.dimension, dimension)[0]
         probes = np.outer([0.0, radius, -radius], axis) + 0.0
         values = margins.values(probes, np.zeros(3, int))
         with np.errstate(invalid="ignore"):

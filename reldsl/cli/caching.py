@@ -9,9 +9,9 @@ from typing import Any
 
 from reldsl.cli.output import check_writable, csv_text, write_text
 from reldsl.errors import Diagnostic, Fault, bad_call
-from reldsl.evaluation.bundle import bundle
+from reldsl.evaluation.fingerprinting.bundle import bundle
 from reldsl.evaluation.job import Job, pack_values, unpack_values
-from reldsl.evaluation.store import FORMAT_VERSION, Run, Store, Version, default_path
+from reldsl.evaluation.storing.store import FORMAT_VERSION, Run, Store, Version, default_path
 from reldsl.files.table import Remark, read_columns
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.errors import ModelError
-from reldsl.evaluation.bundle import bundle
-from reldsl.evaluation.cluster import DaskExecutor
-from reldsl.evaluation.executors import Executor, LocalExecutor
+from reldsl.evaluation.fingerprinting.bundle import bundle
 from reldsl.evaluation.runner import Runner
-from reldsl.evaluation.store import Store
+from reldsl.evaluation.running.cluster import DaskExecutor
+from reldsl.evaluation.running.executors import Executor, LocalExecutor
+from reldsl.evaluation.storing.store import Store
 from reldsl.problem.problem import Problem
 
 

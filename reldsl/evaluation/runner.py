@@ -7,10 +7,10 @@ import numpy as np
 
 from reldsl.arrays import Array
 from reldsl.errors import SimulatorError
-from reldsl.evaluation.executors import Executor
 from reldsl.evaluation.job import Job, Outcome, unpack_values
-from reldsl.evaluation.long_numbers import PlainInputs
-from reldsl.evaluation.store import Run, Store, digest_of
+from reldsl.evaluation.running.executors import Executor
+from reldsl.evaluation.storing.long_numbers import PlainInputs
+from reldsl.evaluation.storing.store import Run, Store, digest_of
 from reldsl.problem.simulator import column_names, width
 
 # Points in one call of a vectorised function. Fixed, so that `workers` cannot change a result.

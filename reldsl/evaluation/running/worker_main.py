@@ -8,10 +8,10 @@ import threading
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from reldsl.evaluation.commands import run_command
-from reldsl.evaluation.functions import call_function, load_function
 from reldsl.evaluation.job import Outcome, SetUpError
-from reldsl.evaluation.processes import kill_tree
+from reldsl.evaluation.running.commands import run_command
+from reldsl.evaluation.running.functions import call_function, load_function
+from reldsl.evaluation.running.processes import kill_tree
 
 
 def _listen(channel: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from reldsl.errors import Fault, SimulatorError
-from reldsl.evaluation.callables import describe_callable
-from reldsl.evaluation.imports import installed_files, local_modules, module_files
+from reldsl.evaluation.fingerprinting.callables import describe_callable
+from reldsl.evaluation.fingerprinting.imports import installed_files, local_modules, module_files
 from reldsl.evaluation.job import Job, ShippedFile
 from reldsl.files.text import read_template
 from reldsl.problem.problem import Simulator

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.errors import SimulatorError
-from reldsl.evaluation.imports import local_modules
+from reldsl.evaluation.fingerprinting.imports import local_modules
 from reldsl.evaluation.job import Packed
 
 _LOADS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")

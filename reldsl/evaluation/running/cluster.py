@@ -12,10 +12,10 @@ from itertools import islice
 from typing import Any
 
 from reldsl.errors import SimulatorError, bad_call
-from reldsl.evaluation.callables import by_value
-from reldsl.evaluation.executors import Collector, with_retries
+from reldsl.evaluation.fingerprinting.callables import by_value
 from reldsl.evaluation.job import Job, Outcome
-from reldsl.evaluation.worker import Worker
+from reldsl.evaluation.running.executors import Collector, with_retries
+from reldsl.evaluation.running.worker import Worker
 
 _CONNECT_SECONDS = 20
 # Tasks beyond the cluster's size, which let an adaptive cluster see that it should grow.

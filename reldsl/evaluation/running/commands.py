@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.errors import Fault
-from reldsl.evaluation.functions import pack_outputs
 from reldsl.evaluation.job import (
     Job,
     Outcome,
@@ -20,7 +19,8 @@ from reldsl.evaluation.job import (
     by_name,
     unpack_values,
 )
-from reldsl.evaluation.missing_files import Lack, lacking, unstarted
+from reldsl.evaluation.running.functions import pack_outputs
+from reldsl.evaluation.running.missing_files import Lack, lacking, unstarted
 from reldsl.files.text import encoding_of
 from reldsl.problem.simulator import Pattern, column_names
 from reldsl.problem.template import fill

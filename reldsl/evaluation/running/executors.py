@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import Protocol
 
-from reldsl.evaluation.functions import call_function
 from reldsl.evaluation.job import Job, Outcome
-from reldsl.evaluation.worker import Worker
+from reldsl.evaluation.running.functions import call_function
+from reldsl.evaluation.running.worker import Worker
 from reldsl.threads import users_blas
 
 # Gets a task's index and outcome, and returns whether to start more tasks.

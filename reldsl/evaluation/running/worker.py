@@ -14,9 +14,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from reldsl.evaluation.commands import LOG_NAME, describe_status, log_tail
 from reldsl.evaluation.job import Job, Outcome
-from reldsl.evaluation.processes import kill_tree
+from reldsl.evaluation.running.commands import LOG_NAME, describe_status, log_tail
+from reldsl.evaluation.running.processes import kill_tree
 
 
 class Worker:
@@ -59,9 +59,9 @@ class Worker:
             pickled = cloudpickle.dumps(self._job)
         except Exception as error:
             return Outcome(None, f"its function cannot be sent to another process: {error}")
-        home = str(Path(__file__).parents[2])
+        home = str(Path(__file__).parents[3])
         start = "import sys; sys.path.append(sys.argv.pop()); "
-        start += "from reldsl.evaluation.worker_main import main; main()"
+        start += "from reldsl.evaluation.running.worker_main import main; main()"
         with self._lock:
             if self._is_closed:
                 return Outcome(None, "the solve has ended")

@@ -1,0 +1,1 @@
+"""Making runs: in this process, in local workers and on a cluster."""

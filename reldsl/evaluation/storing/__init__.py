@@ -1,0 +1,1 @@
+"""The SQLite store, and which of its runs a simulator may reuse."""

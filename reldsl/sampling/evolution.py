@@ -7,10 +7,10 @@ threshold and only moves away from it, so numerical diffusion carries no probabi
 
 from functools import cache
 
-import numba
 import numpy as np
 
 from reldsl.arrays import Array
+from reldsl.jit import kernel
 
 CELLS = 512
 _SPARE_CELLS = 24
@@ -18,7 +18,7 @@ _COURANT = 0.95
 _TRACE = 1e-18
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel()
 def advect(masses: Array, distance: float) -> Array:
     """Moves cell masses to the right by `distance` cells: Lax-Wendroff with the superbee limiter."""
     masses, count = masses.copy(), len(masses)

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 from reldsl.arrays import Array
+from reldsl.jit import kernel
 
 LAYERS = 1024
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -54,7 +55,7 @@ def _candidate(bits: np.uint64) -> tuple[np.uint64, float]:
     return layer, float(np.int64(bits) >> 11) * 2.0**-52 * EDGES[layer]
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel()
 def _finish(bits: np.uint64) -> float:
     """The rare candidate outside its layer's core, with further bits drawn from its own."""
     while True:
@@ -74,7 +75,7 @@ def _finish(bits: np.uint64) -> float:
         bits = _mix(bits + _GOLDEN)
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel()
 def fill_normal(values: Array, key: np.uint64, first: int) -> None:
     """Writes values `first`, `first + 1`, ... of the stream with this key."""
     origin = key + np.uint64(first) * _GOLDEN

@@ -1,16 +1,16 @@
 """Distance and correlation in one compiled pass, for large predictions."""
 
-import numba
 import numpy as np
 
 from reldsl.arrays import Array
+from reldsl.jit import kernel
 
 _ROUNDER = 1.5 * 2.0**52
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _CHUNK = 256
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+@kernel(fastmath={"contract"}, error_model="numpy")
 def fused_correlation(runs: Array, columns: Array, rate: float, curvature: float) -> Array:
     """Shape (runs, points); `columns` has the points' coordinates as rows.
 

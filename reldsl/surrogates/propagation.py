@@ -6,12 +6,12 @@ Site i stands for its label by a Gaussian factor with precision τ_i and precisi
 import math
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from scipy.linalg import lapack
 from scipy.special import log_ndtr
 
 from reldsl.arrays import Array
+from reldsl.jit import kernel
 
 # A probit link with a prior variance of 1e8, rescaled to a prior variance of 1: labels are exact.
 # With 1e6 and a long length scale, the link alone blurs the boundary by several per cent of pf.
@@ -50,7 +50,7 @@ def propagate(prior: Array, labels: Array, start: Sites | None) -> Sites:
     return Sites(precision, shift, float(log_ndtr(cavity).sum()))
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel()
 def _sweep(
     covariance: Array, mean: Array, labels: Array, precision: Array, shift: Array, cavity: Array
 ) -> None:

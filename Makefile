@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+OLDEST_TYPER := $(shell sed -n 's/.*"typer>=\([0-9.]*\),.*/\1/p' pyproject.toml)
+
+.PHONY: demo test test-elsewhere lint
 
 demo: .venv/installed
 	$(BIN)/reldsl solve models/truss.rel
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-elsewhere: .venv/installed-dev
+	$(BIN)/python -m pip install -q --upgrade --target .venv/oldest 'typer==$(OLDEST_TYPER)'
+	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q tests/test_cli.py -k 'help_and'
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

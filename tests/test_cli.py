@@ -124,3 +124,10 @@ def test_progress_goes_to_standard_error(capsys, monkeypatch):
     printed = capsys.readouterr()
     assert printed.out == ""
     assert "calls" in printed.err
+
+
+@pytest.mark.parametrize("command", ["solve", "sweep", "check", "fmt", "cache clear"])
+def test_help_and_a_missing_argument(command):
+    """Also run with the oldest Typer that we allow, by `make test-elsewhere`."""
+    assert "MODEL" in cli(*command.split(), "--help").stdout
+    assert "Missing argument" in cli(*command.split()).stderr

@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 OLDEST_TYPER := $(shell sed -n 's/.*"typer>=\([0-9.]*\),.*/\1/p' pyproject.toml)
+SIMULATOR_TESTS := $(patsubst %,tests/test_%.py,simulators commands store machines)
 
 .PHONY: demo test test-elsewhere lint
 
@@ -14,11 +15,15 @@ test: .venv/installed-dev
 test-elsewhere: .venv/installed-dev
 	$(BIN)/python -m pip install -q --upgrade --target .venv/oldest 'typer==$(OLDEST_TYPER)'
 	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q tests/test_cli.py -k 'help_and'
+	PYTHONPATH=$(CURDIR)/tests/without_posix $(BIN)/python -m pytest -q -n 2 --dist worksteal \
+	  $(SIMULATOR_TESTS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
+	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
 	$(BIN)/lint-imports
 
 .venv/installed: pyproject.toml

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from reldsl.portable import core_count
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
@@ -18,12 +20,6 @@ _limits: list[Any] = []
 # glibc hands large blocks back to the system until it has once freed a larger one. Without this,
 # every temporary array is faulted in anew, which halves the speed of sampling and prediction.
 np.empty(30_000_000, np.uint8)
-
-
-def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @cache

@@ -178,9 +178,7 @@ def test_a_time_out_ends_the_whole_process_tree(tmp_path):
     assert_all_end(tmp_path)
 
 
-@pytest.mark.parametrize(
-    ("workers", "stop"), [(1, signal.SIGINT), (2, signal.SIGINT), (2, signal.SIGKILL)]
-)
+@pytest.mark.parametrize(("workers", "stop"), [(1, signal.SIGINT), (2, signal.SIGINT), (2, 9)])
 def test_an_interrupted_solve_leaves_no_child(tmp_path, workers, stop):
     model = python_model(tmp_path, spawning(tmp_path), "on_error = failure")
     process = start_command("solve", model, "--json", "--workers", workers)

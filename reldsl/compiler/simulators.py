@@ -1,7 +1,6 @@
 """Simulator blocks. Their files are looked at, never run."""
 
 import re
-import shlex
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from reldsl.compiler.expressions import (
 from reldsl.compiler.scope import Reported, Scope
 from reldsl.errors import Fault
 from reldsl.files.text import read_template
+from reldsl.portable import split_command
 from reldsl.problem.graph import Node
 from reldsl.problem.problem import Simulator
 from reldsl.problem.simulator import Pattern, Port, SimulatorSpec, column_names, plain_path
@@ -212,7 +212,7 @@ class _Block:
     @staticmethod
     def _check_words(command: str, value: tree.Expression) -> None:
         try:
-            words = shlex.split(command)
+            words = split_command(command)
         except ValueError as error:
             raise Fault(f"the command is incomplete: {error}", "close it", value.span) from None
         for word in words:

@@ -16,9 +16,10 @@ from reldsl.engines.base import (
     whole,
 )
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.portable import core_count
 from reldsl.sampling.normals import NormalStream
 from reldsl.sampling.weighted import Weighted, binomial_interval, kept_count
-from reldsl.threads import core_count, map_on_cores
+from reldsl.threads import map_on_cores
 
 # With fewer failures than this, a fixed sample says little more than an order of magnitude.
 _FEWEST_FAILURES = 10

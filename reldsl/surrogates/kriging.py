@@ -7,11 +7,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from reldsl.arrays import Array
+from reldsl.portable import core_count
 from reldsl.sampling.weighted import squared_norms
 from reldsl.surrogates.kernels import compiled_correlation, correlation, correlation_and_decay
 from reldsl.surrogates.likelihood import LEAST_NUGGET, Factors, factorise, gradient
 from reldsl.surrogates.trends import Trend
-from reldsl.threads import core_count, map_on_cores
+from reldsl.threads import map_on_cores
 
 # Correlations computed at once: few enough to stay in the processor's cache.
 _BLOCK_VALUES = 40_000

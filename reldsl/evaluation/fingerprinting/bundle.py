@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import shlex
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -12,6 +11,7 @@ from reldsl.evaluation.fingerprinting.callables import describe_callable
 from reldsl.evaluation.fingerprinting.imports import installed_files, local_modules, module_files
 from reldsl.evaluation.job import Job, ShippedFile
 from reldsl.files.text import read_template
+from reldsl.portable import is_absolute, relative_name, split_command
 from reldsl.problem.problem import Simulator
 
 
@@ -48,7 +48,7 @@ def _hash(data: bytes) -> str:
 def _inside(name: str) -> str:
     """Where a file lands in a run's folder: one from outside the model's keeps only its name."""
     path = PurePosixPath(name)
-    return path.name if path.is_absolute() or ".." in path.parts else name
+    return path.name if is_absolute(name) or ".." in path.parts else name
 
 
 def _snapshot(path: Path) -> ShippedFile:
@@ -69,11 +69,12 @@ def _listed(folder: Path, name: str) -> Iterator[tuple[str, ShippedFile]]:
 def _command_files(folder: Path, command: str, files: dict[str, ShippedFile]) -> list[Path]:
     """Adds a program named by a relative path to `files`; returns scripts named by a full one."""
     try:
-        words = shlex.split(command)
+        words = split_command(command)
     except ValueError:
         return []
-    program = PurePosixPath(words[0])
-    if "/" in words[0] and _inside(str(program)) == str(program) and (folder / program).is_file():
+    written = words[0].replace("\\", "/")
+    program = PurePosixPath(written)
+    if "/" in written and _inside(str(program)) == str(program) and (folder / program).is_file():
         files[str(program)] = _snapshot(folder / program)
     named = [Path(word) for word in words if os.path.isabs(word) and os.path.isfile(word)]
     return [path for path in named if _is_text(path)]
@@ -96,8 +97,8 @@ def _python_files(folder: Path, home: str) -> tuple[str, dict[str, ShippedFile],
             return "", {}, installed_files(home)
     files = {}
     for path in found:
-        name = os.path.relpath(path, folder)
+        name = relative_name(path, folder)
         if name.startswith(".."):
-            name = os.path.relpath(path, roots[0])
-        files[_inside(Path(name).as_posix())] = _snapshot(path)
+            name = relative_name(path, roots[0])
+        files[_inside(name)] = _snapshot(path)
     return (next(iter(files)) if home.endswith(".py") else ""), files, []

@@ -2,8 +2,6 @@
 
 import json
 import re
-import shlex
-import signal
 import subprocess
 import time
 from pathlib import Path
@@ -22,6 +20,7 @@ from reldsl.evaluation.job import (
 from reldsl.evaluation.running.functions import pack_outputs
 from reldsl.evaluation.running.missing_files import Lack, lacking, unstarted
 from reldsl.files.text import encoding_of
+from reldsl.portable import describe_status, program_path, split_command
 from reldsl.problem.simulator import Pattern, column_names
 from reldsl.problem.template import fill
 
@@ -29,6 +28,8 @@ from reldsl.problem.template import fill
 LOG_NAME = "output.log"
 _TAIL_BYTES = 2000
 _TAIL_LINES = 15
+# What sh, and then cmd.exe, end with when they cannot start a program.
+_UNSTARTED = (126, 127, 9009)
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([-+]?\d+)|([-+]\d+))?")
 
 
@@ -63,11 +64,11 @@ def _prepare(job: Job, inputs: bytes, folder: Path) -> None:
 
 def _execute(job: Job, folder: Path) -> None:
     spec = job.spec
-    command = spec.command if spec.shell else shlex.split(spec.command)
+    program, *arguments = [spec.command] if spec.shell else split_command(spec.command)
     try:
         with (folder / LOG_NAME).open("wb") as log:
             status = subprocess.call(
-                command,
+                program if spec.shell else [program_path(program, folder), *arguments],
                 shell=spec.shell,
                 cwd=folder,
                 stdin=subprocess.DEVNULL,
@@ -75,14 +76,14 @@ def _execute(job: Job, folder: Path) -> None:
                 stderr=log,
             )
     except OSError as error:
-        help = unstarted(job, folder, command[0])
+        help = unstarted(job, folder, program)
         if isinstance(error, PermissionError):
             help = "make it executable, or name the program that runs it, as in sh run.sh"
-        raise SetUpError(f"cannot start '{command[0]}': {error.strerror}", help) from None
+        raise SetUpError(f"cannot start '{program}': {error.strerror}", help) from None
     if not status:
         return
     lack = lacking(job, folder, log_tail(folder / LOG_NAME)) or Lack("", False)
-    if spec.shell and status in (126, 127):
+    if spec.shell and status in _UNSTARTED:
         raise SetUpError(f"the shell cannot start the command (status {status})", lack.help)
     kind = SetUpError if lack.is_certain else RunFailed
     raise kind(f"the command {describe_status(status)}", lack.help)
@@ -96,12 +97,6 @@ def log_tail(path: Path) -> str:
     except OSError:
         return ""
     return "\n".join(lines[-_TAIL_LINES:])
-
-
-def describe_status(status: int) -> str:
-    if status < 0:
-        return f"was killed by signal {-status} ({signal.strsignal(-status)})"
-    return f"ended with status {status}"
 
 
 def _read(folder: Path, name: str) -> str:

@@ -1,13 +1,14 @@
 """Tells a command that lacks one of the user's files from a run that failed."""
 
+import os
 import re
-import shlex
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from reldsl.evaluation.job import Job
+from reldsl.portable import is_absolute, split_command
 
 _NOT_FOUND = re.compile(
     r"(?i)no such file|not found|can(no|')t (open|find|locate|read)|does ?n(o|')t exist"
@@ -32,7 +33,8 @@ def unstarted(job: Job, folder: Path, program: str) -> str:
 
 def lacking(job: Job, folder: Path, log: str) -> Lack | None:
     """From what the command's output says was not found."""
-    complaints = "\n".join(filter(_NOT_FOUND.search, log.splitlines())).replace(f"{folder}/", "")
+    complaints = "\n".join(filter(_NOT_FOUND.search, log.splitlines()))
+    complaints = complaints.replace(f"{folder}{os.sep}", "")
     return max(_lacks(job, folder, complaints), key=lambda lack: lack.is_certain, default=None)
 
 
@@ -42,7 +44,7 @@ def _lacks(job: Job, folder: Path, complaints: str) -> Iterator[Lack]:
             yield Lack(help, True)
     words: list[str] = []
     with suppress(ValueError):
-        words = shlex.split(job.spec.command)
+        words = split_command(job.spec.command)
     # On a cluster the model's folder is out of sight, but the command still names its scripts.
     for word in filter(_is_script, words):
         if word in complaints and not _is_file(folder, word):
@@ -54,7 +56,7 @@ def _lacks(job: Job, folder: Path, complaints: str) -> Iterator[Lack]:
 
 
 def _is_script(name: str) -> bool:
-    return PurePosixPath(name).suffix.casefold() in _SCRIPTS and not name.startswith("/")
+    return PurePosixPath(name).suffix.casefold() in _SCRIPTS and not is_absolute(name)
 
 
 def _is_file(folder: Path | str, name: str) -> bool:

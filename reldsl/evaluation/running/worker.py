@@ -3,7 +3,7 @@
 import math
 import os
 import pickle
-import select
+import queue
 import shutil
 import subprocess
 import sys
@@ -12,11 +12,14 @@ import threading
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from reldsl.evaluation.job import Job, Outcome
-from reldsl.evaluation.running.commands import LOG_NAME, describe_status, log_tail
-from reldsl.evaluation.running.processes import kill_tree
+from reldsl.evaluation.running.commands import LOG_NAME, log_tail
+from reldsl.portable import describe_status, kill_tree, start_apart
+
+# How often a wait looks up, to see whether the process has died.
+_GLANCE_SECONDS = 0.1
 
 
 class Worker:
@@ -24,6 +27,8 @@ class Worker:
         """Commands get their folders under `run_root`, or else in the system's temporary folder."""
         self._job, self._run_root = job, run_root
         self._process: subprocess.Popen[bytes] | None = None
+        self._mark = ""
+        self._answers: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()
         self._scratch = Path(tempfile.mkdtemp(prefix="reldsl-worker-"))
         self._lock = threading.Lock()
         self._is_closed = False
@@ -66,45 +71,62 @@ class Worker:
             if self._is_closed:
                 return Outcome(None, "the solve has ended")
             with (self._scratch / LOG_NAME).open("ab") as log:
-                # In its own session Ctrl-C does not reach it, and its whole group can be killed.
-                self._process = subprocess.Popen(
+                self._process, self._mark = start_apart(
                     [sys.executable, "-u", "-P", "-c", start, home],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=log,
-                    start_new_session=True,
                 )
+            self._answers = queue.SimpleQueue()
+            arguments = self._process.stdout, self._answers
+            threading.Thread(target=_listen, args=arguments, daemon=True).start()
         return self._ask(
             ([os.path.abspath(p) for p in sys.path], str(self._scratch), pickled), None
         )
 
     def _ask(self, request: Any, timeout: float | None) -> Outcome:
-        process, started = self._process, time.perf_counter()
-        if process is None or process.stdin is None or process.stdout is None:
+        process, started = self._process, time.monotonic()
+        if process is None or process.stdin is None:
             return Outcome(None, "the solve has ended", is_fatal=True)
-        try:
+        # If the process has died, its listener says so.
+        with suppress(OSError, ValueError):
             pickle.dump(request, process.stdin)
             process.stdin.flush()
-            cause = _wait(process, timeout)
-            if not cause:
-                outcome: Outcome = pickle.load(process.stdout)
-                return outcome
-        except (OSError, EOFError, ValueError, pickle.UnpicklingError):
-            cause = f"its process {describe_status(process.wait())}"
+        outcome = self._wait(process, math.inf if timeout is None else timeout)
+        if outcome is not None:
+            return outcome
+        status = process.poll()
         self._stop()
-        return Outcome(None, cause, seconds=time.perf_counter() - started)
+        cause = (
+            f"it timed out after {timeout:g} s"
+            if status is None
+            else f"its process {describe_status(status)}"
+        )
+        return Outcome(None, cause, seconds=time.monotonic() - started)
+
+    def _wait(self, process: "subprocess.Popen[bytes]", timeout: float) -> Outcome | None:
+        """None if the process died or the time is up."""
+        deadline = time.monotonic() + timeout
+        while (left := deadline - time.monotonic()) > 0:
+            # A forked child can hold the pipe open after the worker itself has died.
+            has_died = process.poll() is not None
+            with suppress(queue.Empty):
+                if answer := self._answers.get(timeout=min(left, _GLANCE_SECONDS)):
+                    return answer
+            if has_died:
+                break
+        return None
 
     def _stop(self) -> None:
         with self._lock:
             process, self._process = self._process, None
             if process is None:
                 return
-            kill_tree(process.pid)
+            kill_tree(process.pid, self._mark)
             process.wait()
-        for stream in (process.stdin, process.stdout):
-            with suppress(OSError):
-                if stream:
-                    stream.close()
+        with suppress(OSError):
+            if process.stdin:
+                process.stdin.close()
 
     def close(self) -> None:
         """May be called from another thread, to end a run in progress."""
@@ -113,15 +135,9 @@ class Worker:
         shutil.rmtree(self._scratch, ignore_errors=True)
 
 
-def _wait(process: "subprocess.Popen[bytes]", timeout: float | None) -> str:
-    """Empty once an answer is there; else why none will come."""
-    deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-    waiter = select.poll()
-    waiter.register(process.stdout or 0, select.POLLIN)
-    while not waiter.poll(1000 * min(0.5, max(0.0, deadline - time.monotonic()))):
-        # A forked child can hold the pipe open after the worker itself has died.
-        if process.poll() is not None:
-            return f"its process {describe_status(process.returncode)}"
-        if time.monotonic() >= deadline:
-            return f"it timed out after {timeout:g} s"
-    return ""
+def _listen(pipe: IO[bytes], answers: "queue.SimpleQueue[Outcome | None]") -> None:
+    """In a thread, since only POSIX can wait on a pipe with a time-out."""
+    with pipe, suppress(OSError, EOFError, ValueError, pickle.UnpicklingError):
+        while True:
+            answers.put(pickle.load(pipe))
+    answers.put(None)

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 from reldsl.evaluation.job import Outcome, SetUpError
 from reldsl.evaluation.running.commands import run_command
 from reldsl.evaluation.running.functions import call_function, load_function
-from reldsl.evaluation.running.processes import kill_tree
+from reldsl.portable import kill_own_tree
 
 
 def _listen(channel: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:
@@ -20,7 +20,7 @@ def _listen(channel: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:
         while True:
             requests.put(pickle.load(channel))
     finally:
-        kill_tree(os.getpid())
+        kill_own_tree()
 
 
 def main() -> None:
@@ -51,6 +51,7 @@ def main() -> None:
             answer(run_command(job, inputs, Path(folder)))
         else:
             os.ftruncate(2, 0)
+            os.lseek(2, 0, os.SEEK_SET)
             answer(call_function(function, job.spec, inputs))
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reldsl.errors import SimulatorError
+from reldsl.portable import sqlite_uri
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"RELD")
@@ -89,7 +90,7 @@ class Store:
             if path is not None:
                 if writable:
                     _prepare(path)
-                target = path.absolute().as_uri()
+                target = sqlite_uri(path.absolute())
                 if not os.access(path.parent, os.W_OK):
                     has_log = path.with_name(f"{path.name}-wal").exists()
                     target += "?mode=ro" if has_log else "?immutable=1"

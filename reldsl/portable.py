@@ -1,0 +1,153 @@
+"""All that differs between POSIX systems and Windows. Needs the standard library and psutil only.
+
+Where it can, it asks whether a call exists and not which system this is, so that the tests can
+take the other path on Linux.
+"""
+
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import uuid
+from contextlib import suppress
+from pathlib import Path, PurePath, PureWindowsPath
+from typing import Any
+from urllib.parse import quote
+
+IS_WINDOWS = sys.platform == "win32"
+
+# Every process that a worker starts inherits this variable, and can be found by it.
+_MARK = "RELDSL_WORKER"
+_WINDOWS_PATH = re.compile(r"""(\S*?=)?"?([A-Za-z]:\\\w|\\\\\w[\w.-]*\\\w|\.\.?\\\w)""")
+_POSIX_WORD = re.compile(r"""(?:\\.|"(?:\\.|[^"\\])*"|'[^']*'|[^ \t\r\n])+""", re.DOTALL)
+_WINDOWS_WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|[^ \t\r\n])+""")
+# By number, since Windows lacks the names: hang-up, interrupt, kill, terminate, file too large.
+_OUTSIDE_SIGNALS = (1, 2, 9, 15, 25)
+# Windows: Ctrl-C or a closed console, the end of the user's session, and no memory.
+_OUTSIDE_STATUSES = (0xC000013A, 0x40010004, 0xC0000017)
+_NETWORK_SYSTEMS = re.compile(
+    r"(fuse\.)?(nfs\d?|cifs|smb(3|fs)|afpfs|webdav|davfs|sshfs|rclone|lustre|gpfs|beegfs|panfs"
+    r"|ceph|glusterfs|afs|9p|drvfs|vboxsf|vmhgfs(-fuse)?)"
+)
+
+
+def start_apart(command: list[str], **options: Any) -> tuple["subprocess.Popen[bytes]", str]:
+    """A process that Ctrl-C in the terminal does not reach, and the mark for `kill_tree`."""
+    mark = uuid.uuid4().hex
+    if hasattr(os, "setsid"):
+        options["start_new_session"] = True
+    elif sys.platform == "win32":
+        options["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP
+    return subprocess.Popen(command, env={**os.environ, _MARK: mark}, **options), mark
+
+
+def kill_tree(pid: int, mark: str) -> None:
+    """A process from `start_apart` with all it started, even what has lost its parent."""
+    import psutil
+
+    tree: list[psutil.Process] = []
+    with suppress(psutil.Error):
+        root = psutil.Process(pid)
+        tree = [root, *root.children(recursive=True)]
+    if not hasattr(os, "killpg"):
+        for process in psutil.process_iter():
+            with suppress(psutil.Error, OSError):
+                tree += [process] if process.environ().get(_MARK) == mark else []
+    # Parents first, lest they take a child's death for a failed run; but this process last.
+    for process in tree:
+        with suppress(psutil.Error):
+            if process.pid != os.getpid():
+                process.kill()
+    if sys.platform != "win32" and hasattr(os, "killpg"):
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(pid, signal.SIGKILL)
+
+
+def kill_own_tree() -> None:
+    kill_tree(os.getpid(), os.environ[_MARK])
+    os._exit(1)
+
+
+def describe_status(status: int) -> str:
+    if status < 0:
+        return f"was killed by signal {-status} ({signal.strsignal(-status)})"
+    return f"ended with status {status if status < 2**30 else hex(status)}"
+
+
+def is_killed_from_outside(status: int, is_worker: bool = False) -> bool:
+    """As against a crash. A shell reports its child's signal as 128 more."""
+    # Windows' own tools end a process with 1 or 15, which a worker never gives by itself.
+    if IS_WINDOWS and is_worker and status in (1, 15):
+        return True
+    return (
+        status in _OUTSIDE_STATUSES or (-status if status < 0 else status - 128) in _OUTSIDE_SIGNALS
+    )
+
+
+def split_command(command: str) -> list[str]:
+    """As a POSIX shell does, but a Windows path keeps its backslashes, and on Windows all do.
+
+    Raises ValueError for a quotation mark that is not closed.
+    """
+    words: list[str] = []
+    while command := command.lstrip(" \t\r\n"):
+        is_literal = IS_WINDOWS or _WINDOWS_PATH.match(command)
+        word = (_WINDOWS_WORD if is_literal else _POSIX_WORD).match(command)
+        assert word is not None
+        lexer = shlex.shlex(word[0], posix=True)
+        lexer.whitespace_split, lexer.commenters = True, ""
+        lexer.escape = "" if is_literal else "\\"
+        words += lexer
+        command = command[word.end() :]
+    return words
+
+
+def program_path(program: str, folder: Path) -> str:
+    """Windows looks for a relative program in the parent's folder, and for no .bat on its PATH."""
+    if not IS_WINDOWS:
+        return program
+    if not re.search(r"[/\\]", program):
+        return shutil.which(program) or program
+    path = str(folder / program.replace("\\", "/"))
+    return shutil.which(path) or path
+
+
+def is_absolute(name: str) -> bool:
+    """On either kind of system."""
+    return name.startswith("/") or PureWindowsPath(name).is_absolute()
+
+
+def relative_name(path: str | Path, folder: str | Path) -> str:
+    """With forward slashes; the whole path if it is on another drive."""
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:
+        return Path(path).as_posix()
+
+
+def sqlite_uri(path: PurePath) -> str:
+    """Of an absolute path. SQLite refuses the usual form of a UNC path, which names a host."""
+    text = path.as_posix()
+    return "file://" + "/" * (text[0] != "/") + quote(os.fsencode(text), "/:")
+
+
+def is_on_network(path: Path) -> bool:
+    import psutil
+
+    place = Path(os.path.realpath(path))
+    # Windows resolves a mapped drive to its UNC path.
+    if place.drive.startswith("\\\\"):
+        return True
+    mounts = [m for m in psutil.disk_partitions(all=True) if place.is_relative_to(m.mountpoint)]
+    # Of two at one place, the later covers the earlier.
+    mount = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return mount is not None and bool(_NETWORK_SYSTEMS.fullmatch(mount.fstype))
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

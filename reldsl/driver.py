@@ -29,6 +29,8 @@ from reldsl.undefined import UndefinedWatch
 # Gets the number of calls, and the latest pf and c.o.v.
 Progress = Callable[[int, float | None, float | None], None]
 
+_INTERRUPTED = "The solve was interrupted; this is a partial result."
+
 
 def solve(compiled: Compiled, plan: Plan, resources: Resources, progress: Progress) -> Result:
     method, settings, reason = plan.method, plan.settings, plan.reason
@@ -38,10 +40,14 @@ def solve(compiled: Compiled, plan: Plan, resources: Resources, progress: Progre
     identity = f"{__version__} {compiled.model_hash} {method} {replace(settings, workers=None)}"
     solve_key = hashlib.sha256(identity.encode()).hexdigest()
     with open_runners(problem, resources, settings.workers) as runners, serial_blas():
-        evaluator = Evaluator(problem, runners, settings.max_calls, solve_key)
+        evaluator = Evaluator(problem, runners, settings.max_calls, solve_key, resources.interrupt)
         estimate, history = _drive(module, evaluator, settings, progress)
-        fields = _fields(evaluator, estimate)
-        scene = scene_of(evaluator, estimate)
+        with resources.interrupt.deferred():
+            fields = _fields(evaluator, estimate)
+            scene = scene_of(evaluator, estimate)
+    if resources.interrupt.is_requested and estimate.stop_reason != "interrupted":
+        fields.update(stop_reason="interrupted", converged=False)
+        fields["warnings"].append(_INTERRUPTED)
     if estimate.handover:
         method, cause = estimate.handover
         reason += f" It handed over to {method}, because {cause}."
@@ -82,6 +88,7 @@ def _drive(
                 history.pop()
             history.append(step)
             evaluator.on_progress()
+            evaluator.interrupt.check()
     except BudgetSpent:
         estimate = estimate.ended(
             "max_calls",
@@ -89,9 +96,7 @@ def _drive(
             "Raise max_calls or target_cov; stored simulator runs are not paid for again.",
         )
     except KeyboardInterrupt:
-        estimate = estimate.ended(
-            "interrupted", "The solve was interrupted; this is a partial result."
-        )
+        estimate = estimate.ended("interrupted", _INTERRUPTED)
     if estimate.interval is not None and watch.probability > 1e-4 * estimate.pf:
         warning = (
             f"The model is undefined with a probability of about {watch.probability:.1g}. "

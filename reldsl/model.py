@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ from reldsl.compiler.pipeline import Compiled, compile_model
 from reldsl.errors import Diagnostic, bad_call
 from reldsl.evaluation.resources import Resources, check_bound
 from reldsl.evaluation.storing.store import Store, default_path
+from reldsl.interrupts import watching
 from reldsl.planner import Plan, check_solver, plan
 from reldsl.report.progress import progress_bar
 from reldsl.result import Result
@@ -131,12 +132,15 @@ class Model:
     def _resources(self, cache: Cache, client: Any, is_shared: bool) -> Iterator[Resources]:
         problem, recipe = self._compiled.problem, self._recipe
         check_bound(problem)
-        if not any(s.spec.cache for s in problem.simulators) or (not cache and not is_shared):
-            yield Resources(None, None, client)
-        elif cache is True and not recipe.is_file:
-            yield Resources(recipe.passing_store(), None, client)
-        else:
-            path = default_path(recipe.folder) if cache is True else Path(cache) if cache else None
-            run_root = path.parent / "runs" if path and cache is True else None
-            with closing(Store(path)) as store:
-                yield Resources(store, run_root, client)
+        store, run_root = None, None
+        with watching() as interrupt, ExitStack() as stack:
+            is_stored = any(s.spec.cache for s in problem.simulators) and (cache or is_shared)
+            if is_stored and cache is True and not recipe.is_file:
+                store = recipe.passing_store()
+            elif is_stored:
+                path = (
+                    default_path(recipe.folder) if cache is True else Path(cache) if cache else None
+                )
+                run_root = path.parent / "runs" if path and cache is True else None
+                store = stack.enter_context(closing(Store(path)))
+            yield Resources(store, run_root, client, interrupt)

@@ -1,5 +1,6 @@
 """Simulators that are Python functions, their failures, and local workers."""
 
+import gc
 import signal
 
 import numpy as np
@@ -190,6 +191,45 @@ def test_an_interrupted_solve_leaves_no_child(tmp_path, workers, stop):
         assert process.returncode == 130
         assert strict_json(printed)["stop_reason"] == "interrupted"
     assert strict_json(cli("cache", "info", model, "--json").stdout)["simulators"][0]["runs"] == 0
+
+
+def test_ctrl_c_that_lands_in_the_garbage_collector_is_not_lost():
+    def interrupt_once(*_):
+        if signal.getsignal(signal.SIGINT) is not signal.default_int_handler and not sent:
+            sent.append(True)
+            signal.raise_signal(signal.SIGINT)
+
+    sent, threshold = [], gc.get_threshold()
+    model = reldsl.compile(f"{RS}limit g fails when R <= S")
+    gc.callbacks.append(interrupt_once)
+    gc.set_threshold(20)
+    try:
+        result = model.solve()
+    finally:
+        gc.set_threshold(*threshold)
+        gc.callbacks.remove(interrupt_once)
+    assert (result.stop_reason, result.calls) == ("interrupted", 0)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_that_the_function_swallows_ends_the_sweep_and_stores_no_value():
+    def careless(X):
+        try:
+            if X > 1:
+                signal.raise_signal(signal.SIGINT)
+        except BaseException:
+            return -1
+        return 5 - X
+
+    model = bound(careless, f"{X}threshold t = 0\n", limit="y <= t")
+    (result,) = model.sweep("t", [0, 1], method="monte_carlo", samples=50)
+    assert result.stop_reason == "interrupted" and 0 < result.calls < 50
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        again = model.solve(method="monte_carlo", samples=50)
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    assert (again.pf, again.new_calls) == (0, 50 - result.calls)
 
 
 def test_what_a_simulator_prints_never_reaches_the_json(tmp_path):

@@ -9,6 +9,7 @@ import numpy as np
 from reldsl.arrays import Array
 from reldsl.errors import SimulatorError
 from reldsl.evaluation.runner import Runner
+from reldsl.interrupts import Interrupt
 from reldsl.problem.graph import Node, Program, from_rows, to_rows
 from reldsl.problem.kinks import Splitter
 from reldsl.problem.problem import Problem
@@ -47,8 +48,10 @@ class Evaluator:
         runners: Sequence[Runner],
         max_calls: int | None,
         solve_key: str = "",
+        interrupt: Interrupt | None = None,
     ) -> None:
         self.problem, self.runners, self.solve_key = problem, runners, solve_key
+        self.interrupt = interrupt or Interrupt()
         self.dimension = problem.vector.dimension
         self.is_formula = not problem.simulators
         self.margin_program = Program([problem.margin])
@@ -94,10 +97,12 @@ class Evaluator:
 
     def free_margin(self, u: Array) -> Array:
         """Of a formula, without a count; safe to call from several threads."""
+        self.interrupt.check()
         return self.problem.formula(u)
 
     def charge(self, count: int) -> None:
         """Count evaluations of a formula."""
+        self.interrupt.check()
         if count > self.remaining:
             raise BudgetSpent
         self.calls += count
@@ -126,6 +131,7 @@ class Evaluator:
         return Splitter(self.problem.limits, pilot.values, len(pilot.verdict))
 
     def _complete(self, u: Array, may_run: bool) -> Evaluated:
+        self.interrupt.check()
         count = len(u)
         values = self.problem.vector.to_physical(u, exact=not self.is_formula)
         verdict = np.zeros(count)

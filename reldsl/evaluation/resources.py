@@ -13,6 +13,7 @@ from reldsl.evaluation.runner import Runner
 from reldsl.evaluation.running.cluster import DaskExecutor
 from reldsl.evaluation.running.executors import Executor, LocalExecutor
 from reldsl.evaluation.storing.store import Store
+from reldsl.interrupts import Interrupt
 from reldsl.problem.problem import Problem
 
 
@@ -22,7 +23,8 @@ class Resources:
     # Where commands get their folders; None for the system's temporary folder.
     run_root: Path | None
     # The address of a Dask scheduler, or a Dask client.
-    scheduler: Any = None
+    scheduler: Any
+    interrupt: Interrupt
 
 
 @contextmanager
@@ -37,9 +39,9 @@ def open_runners(
             """Started on the first real run: a replay from the store needs no cluster."""
             started: Executor
             if resources.scheduler is None:
-                started = LocalExecutor(workers or 1, resources.run_root)
+                started = LocalExecutor(workers or 1, resources.run_root, resources.interrupt)
             else:
-                started = DaskExecutor(resources.scheduler, workers)
+                started = DaskExecutor(resources.scheduler, workers, resources.interrupt)
             stack.callback(started.close)
             return started
 

@@ -2,6 +2,7 @@
 
 import socket
 import threading
+import time
 import uuid
 from asyncio import CancelledError
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from reldsl.evaluation.fingerprinting.callables import by_value
 from reldsl.evaluation.job import Job, Outcome
 from reldsl.evaluation.running.executors import Collector, with_retries
 from reldsl.evaluation.running.worker import Worker
+from reldsl.interrupts import Interrupt
 
 _CONNECT_SECONDS = 20
 # Tasks beyond the cluster's size, which let an adaptive cluster see that it should grow.
@@ -31,7 +33,7 @@ def _run_task(solve: str, job: Job, inputs: bytes) -> Outcome:
         return Outcome(None, "the solve has ended", is_fatal=True)
     key = solve, job.fingerprint, threading.get_ident()
     if key not in _workers:
-        _workers[key] = Worker(job, None)
+        _workers[key] = Worker(job, None, lambda: None)
     outcome = with_retries(job, partial(_workers[key].run, inputs))
     return outcome._replace(folder=outcome.folder and f"{socket.gethostname()}:{outcome.folder}")
 
@@ -47,7 +49,7 @@ def _as_is(job: Job) -> Job:
 
 
 class DaskExecutor:
-    def __init__(self, scheduler: Any, workers: int | None) -> None:
+    def __init__(self, scheduler: Any, workers: int | None, interrupt: Interrupt) -> None:
         """`scheduler` is an address or a client. Without `workers`, every Dask thread is used."""
         try:
             import distributed
@@ -64,7 +66,7 @@ class DaskExecutor:
                 raise SimulatorError(
                     f"cannot reach a Dask scheduler at {scheduler}: {error}"
                 ) from None
-        self._workers = workers
+        self._workers, self._interrupt = workers, interrupt
         self._solve = uuid.uuid4().hex
         self._shipped: dict[Job, Any] = {}
         self._flying: dict[Any, int] = {}
@@ -90,7 +92,12 @@ class DaskExecutor:
 
         submit()
         goes_on = True
-        for future in finished:
+        while not finished.is_empty():
+            if not finished.has_ready():
+                self._interrupt.check()
+                time.sleep(0.005)
+                continue
+            future = next(finished)
             try:
                 outcome = future.result()
             except (Exception, CancelledError) as error:

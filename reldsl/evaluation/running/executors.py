@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from reldsl.evaluation.job import Job, Outcome
 from reldsl.evaluation.running.functions import call_function
 from reldsl.evaluation.running.worker import Worker
+from reldsl.interrupts import GLANCE_SECONDS, Interrupt
 from reldsl.threads import users_blas
 
 # Gets a task's index and outcome, and returns whether to start more tasks.
@@ -35,69 +36,84 @@ def with_retries(job: Job, attempt: Callable[[], Outcome]) -> Outcome:
 class LocalExecutor:
     """Worker processes on this machine, started when first needed."""
 
-    def __init__(self, workers: int, run_root: Path | None) -> None:
-        self._count, self._run_root = workers, run_root
+    def __init__(self, workers: int, run_root: Path | None, interrupt: Interrupt) -> None:
+        self._count, self._run_root, self._interrupt = workers, run_root, interrupt
         self._workers: dict[Job, list[Worker]] = {}
+        self._is_aborted = False
 
     def run(self, job: Job, tasks: Sequence[bytes], collect: Collector) -> None:
         count = min(self._count, len(tasks))
         if callable(job.function) and self._count == 1 and job.spec.timeout is None:
-            function = job.function
             with users_blas():
-                _in_turn(job, tasks, collect, lambda task: call_function(function, job.spec, task))
+                self._in_turn(job, tasks, collect, partial(self._call, job, job.function))
             return
         workers = self._workers.setdefault(job, [])
-        workers += [Worker(job, self._run_root) for _ in range(count - len(workers))]
+        workers += [Worker(job, self._run_root, self._glance) for _ in range(count - len(workers))]
         if count == 1:
-            _in_turn(job, tasks, collect, workers[0].run)
+            self._in_turn(job, tasks, collect, workers[0].run)
         else:
             self._at_once(job, tasks, collect, workers[:count])
+
+    def _glance(self) -> None:
+        if self._is_aborted:
+            raise KeyboardInterrupt
+        self._interrupt.check()
+
+    def _call(self, job: Job, function: Callable[..., Any], task: bytes) -> Outcome:
+        self._interrupt.is_urgent = True
+        try:
+            outcome = call_function(function, job.spec, task)
+        finally:
+            self._interrupt.is_urgent = False
+        # The function may have caught Ctrl-C, and what it returned then is no result.
+        self._interrupt.check()
+        return outcome
+
+    def _in_turn(
+        self, job: Job, tasks: Sequence[bytes], collect: Collector, run: Callable[[bytes], Outcome]
+    ) -> None:
+        for index, task in enumerate(tasks):
+            self._glance()
+            if not collect(index, with_retries(job, partial(run, task))):
+                return
 
     def _at_once(
         self, job: Job, tasks: Sequence[bytes], collect: Collector, workers: list[Worker]
     ) -> None:
-        """One thread a worker. Each collects its own runs, so Ctrl-C cannot fall in between."""
+        """One thread a worker. Each collects its own runs, so that none waits to be stored."""
         waiting = iter(enumerate(tasks))
-        lock, halt, aborted = threading.Lock(), threading.Event(), threading.Event()
-        errors: list[BaseException] = []
+        lock, halt = threading.Lock(), threading.Event()
 
         def serve(worker: Worker) -> None:
             try:
                 while not halt.is_set():
+                    self._glance()
                     with lock:
                         index, task = next(waiting, (-1, b""))
                     if index < 0:
                         return
                     outcome = with_retries(job, partial(worker.run, task))
                     with lock:
-                        is_cut_short = aborted.is_set() and outcome.outputs is None
-                        if is_cut_short or not collect(index, outcome):
+                        if not collect(index, outcome):
                             halt.set()
-            except BaseException as error:
-                errors.append(error)
+            except BaseException:
                 halt.set()
+                raise
 
         with ThreadPoolExecutor(len(workers)) as pool:
             try:
-                wait([pool.submit(serve, worker) for worker in workers])
+                serving = [pool.submit(serve, worker) for worker in workers]
+                # On Windows a wait without a time-out lets no signal through.
+                while wait(serving, GLANCE_SECONDS).not_done:
+                    pass
             except BaseException:
-                aborted.set()
-                halt.set()
-                self.close()
+                self._is_aborted = True
                 raise
-        if errors:
-            raise errors[0]
+        for future in serving:
+            future.result()
 
     def close(self) -> None:
         for workers in self._workers.values():
             for worker in workers:
                 worker.close()
         self._workers.clear()
-
-
-def _in_turn(
-    job: Job, tasks: Sequence[bytes], collect: Collector, run: Callable[[bytes], Outcome]
-) -> None:
-    for index, task in enumerate(tasks):
-        if not collect(index, with_retries(job, partial(run, task))):
-            return

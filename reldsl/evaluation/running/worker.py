@@ -10,22 +10,24 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 from reldsl.evaluation.job import Job, Outcome
 from reldsl.evaluation.running.commands import LOG_NAME, log_tail
+from reldsl.interrupts import GLANCE_SECONDS
 from reldsl.portable import describe_status, kill_tree, start_apart
-
-# How often a wait looks up, to see whether the process has died.
-_GLANCE_SECONDS = 0.1
 
 
 class Worker:
-    def __init__(self, job: Job, run_root: Path | None) -> None:
-        """Commands get their folders under `run_root`, or else in the system's temporary folder."""
-        self._job, self._run_root = job, run_root
+    def __init__(self, job: Job, run_root: Path | None, glance: Callable[[], None]) -> None:
+        """Commands get their folders under `run_root`, or else in the system's temporary folder.
+
+        `glance` is called now and then during a run, and may end the wait by raising.
+        """
+        self._job, self._run_root, self._glance = job, run_root, glance
         self._process: subprocess.Popen[bytes] | None = None
         self._mark = ""
         self._answers: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()
@@ -48,14 +50,21 @@ class Worker:
             if self._run_root is not None:
                 self._run_root.mkdir(parents=True, exist_ok=True)
             folder = tempfile.mkdtemp(prefix=f"{spec.name}-", dir=self._run_root)
-        outcome = self._ask((inputs, folder), spec.timeout)
-        if outcome.outputs is None and not self._is_closed:
+        is_kept = False
+        try:
+            outcome = self._ask((inputs, folder), spec.timeout)
+            if outcome.outputs is not None or self._is_closed:
+                return outcome
+            is_kept = True
             return outcome._replace(
                 folder=folder, log=log_tail(Path(folder or self._scratch) / LOG_NAME)
             )
-        if folder:
-            shutil.rmtree(folder, ignore_errors=True)
-        return outcome
+        except BaseException:
+            self._stop()
+            raise
+        finally:
+            if folder and not is_kept:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def _start(self) -> Outcome:
         import cloudpickle
@@ -111,10 +120,11 @@ class Worker:
             # A forked child can hold the pipe open after the worker itself has died.
             has_died = process.poll() is not None
             with suppress(queue.Empty):
-                if answer := self._answers.get(timeout=min(left, _GLANCE_SECONDS)):
+                if answer := self._answers.get(timeout=min(left, GLANCE_SECONDS)):
                     return answer
             if has_died:
                 break
+            self._glance()
         return None
 
     def _stop(self) -> None:

@@ -69,6 +69,15 @@ def python_model(folder, body, options="", limit="y <= 0", variables=X, inputs="
     return write(folder, model_rel=text, sim_py=body)
 
 
+def command_model(folder, options, variables=X, inputs="X", outputs="y", limit="y <= 0", **files):
+    block = f"simulator s {{\ninputs = [{inputs}]\noutputs = [{outputs}]\n{options}\n}}"
+    return write(folder, m_rel=f"{variables}{block}\nlimit g fails when {limit}\n", **files)
+
+
+def stored(model, *flags):
+    return strict_json(cli("cache", "info", model, "--json", *flags).stdout)["simulators"][0]
+
+
 def bound(function, variables=X, inputs="X", limit="y <= 0", options=""):
     block = f"simulator sim {{ inputs = [{inputs}], outputs = [y], {options} }}"
     text = f"{variables}{block}\nlimit g fails when {limit}\n"

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import RS, X, cli, same_fields, solve, write
+from helpers import RS, X, cli, command_model, same_fields, solve
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,11 +12,6 @@ import reldsl
 from reldsl.problem.template import fill
 
 PYTHON = f"{sys.executable} -S"
-
-
-def command_model(folder, options, variables=X, inputs="X", outputs="y", limit="y <= 0", **files):
-    block = f"simulator s {{\ninputs = [{inputs}]\noutputs = [{outputs}]\n{options}\n}}"
-    return write(folder, m_rel=f"{variables}{block}\nlimit g fails when {limit}\n", **files)
 
 
 def test_runs_do_not_share_a_folder(tmp_path):

@@ -203,11 +203,16 @@ def test_a_script_that_the_run_cannot_find(tmp_path, options, help):
 
 
 def test_a_result_file_left_beside_the_model_does_not_make_a_failed_run_fatal(tmp_path):
-    block = 'command = "cat job.dat", on_error = failure, inputs = [X], outputs = [y]'
-    model = write(
-        tmp_path, m_rel=f"{X}simulator s {{ {block} }}\nlimit g fails when y <= 0", job_dat=""
+    block = (
+        'command = "sh go.sh", files = ["go.sh"], on_error = failure, inputs = [X], outputs = [y]'
     )
-    assert solve(model, method="monte_carlo", samples=2).failed_runs == 2
+    model = write(
+        tmp_path,
+        m_rel=f"{X}simulator s {{ {block} }}\nlimit g fails when y <= 0",
+        go_sh=f"mkdir {tmp_path}/ran && echo 1 > job.dat; cp job.dat outputs.json",
+        job_dat="",
+    )
+    assert solve(model, method="monte_carlo", samples=3).failed_runs == 2
 
 
 @pytest.mark.parametrize(

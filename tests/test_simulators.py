@@ -148,11 +148,11 @@ def test_binding_is_checked():
 
 
 def test_a_process_that_dies_takes_no_other_run_with_it(tmp_path):
-    body = "import os\ndef f(X): return 2 - X if X < 1.8 else os.kill(os.getpid(), 9)"
+    body = "import os\ndef f(X): return 2 - X if X < 1.8 else os.abort()"
     keys = {"method": "monte_carlo", "samples": 150}
     result = solve(python_model(tmp_path, body, "on_error = failure"), workers=3, **keys)
     assert 0 < result.pf == solve(f"{X}limit g fails when X >= 1.8", **keys).pf
-    assert "killed by signal 9" in result.warnings[-1]
+    assert "killed by signal 6" in result.warnings[-1]
 
 
 def spawning(tmp_path):

@@ -16,6 +16,7 @@ from helpers import (
     same_fields,
     solve,
     start_command,
+    stored,
     strict_json,
     wait_until,
     write,
@@ -25,10 +26,6 @@ import reldsl
 
 LINEAR = "def f(X): return 3 - X"
 SAMPLE = {"method": "monte_carlo", "samples": 200}
-
-
-def stored(model, *flags):
-    return strict_json(cli("cache", "info", model, "--json", *flags).stdout)["simulators"][0]
 
 
 @pytest.mark.parametrize(

@@ -195,12 +195,18 @@ def cache_import(
 
 
 @cache_app.command("clear")
-def cache_clear(model: ModelFile, cache: CacheFile = None) -> None:
+def cache_clear(
+    model: ModelFile,
+    cache: CacheFile = None,
+    failed: Annotated[
+        bool, typer.Option("--failed", help="Only the runs that gave no value.")
+    ] = False,
+) -> None:
     """Delete the stored runs of a model's simulators."""
     with _reporting():
         from reldsl.cli import caching
 
-        caching.clear(model, cache)
+        caching.clear(model, cache, failed)
 
 
 def main() -> None:

@@ -124,10 +124,11 @@ def _warn(remark: Remark) -> None:
     print(Diagnostic(remark.message, remark.help, severity), file=sys.stderr)
 
 
-def clear(model: Path, file: Path | None) -> None:
+def clear(model: Path, file: Path | None, only_failed: bool) -> None:
     cache, versions = _Cache(model, file), []
     if cache.path.exists():
         with cache.open(writable=True) as store:
             versions = cache.versions(store)
-            store.clear([version.id for version in versions])
-    print(f"deleted {sum(version.runs for version in versions if not version.is_joint)} runs")
+            store.clear([version.id for version in versions], only_failed)
+    count = sum(v.failed if only_failed else v.runs for v in versions if not v.is_joint)
+    print(f"deleted {count} {'failed ' * only_failed}runs")

@@ -4,8 +4,9 @@ import pickle
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from reldsl.problem.simulator import Port, SimulatorSpec
 
@@ -48,36 +49,56 @@ class Job:
                 path.chmod(0o755)
 
 
+class Blame(Enum):
+    """Why a run gave no value."""
+
+    # The analysis at these inputs: `on_error` says what that counts as. No other kind is stored.
+    RUN = auto()
+    # A kill from outside, a full disk, a missing file: tried again, and then the solve stops.
+    MACHINE = auto()
+    # No run can succeed until the user mends something.
+    SET_UP = auto()
+
+
 class Outcome(NamedTuple):
     """Of one run, or of one call of a vectorised function. Outputs are little-endian doubles."""
 
     outputs: bytes | None
     error: str = ""
-    # The fault is in the model or its set-up, so `on_error` and `retries` do not apply.
-    is_fatal: bool = False
+    blame: Blame = Blame.RUN
     folder: str = ""
     log: str = ""
     seconds: float = 0.0
     help: str = ""
+    # The command lacked a file that lies beside the model, which may be an input or an old result.
+    may_lack_file: bool = False
+
+    @property
+    def is_fatal(self) -> bool:
+        return self.blame is not Blame.RUN
 
 
 class RunError(Exception):
+    blame: ClassVar[Blame]
+
     def __init__(self, message: str, help: str = "") -> None:
         super().__init__(message)
         self.help = help
 
-    def outcome(self, seconds: float) -> Outcome:
-        return Outcome(
-            None, str(self), isinstance(self, SetUpError), seconds=seconds, help=self.help
-        )
+    def outcome(self, seconds: float = 0.0) -> Outcome:
+        return Outcome(None, str(self), self.blame, seconds=seconds, help=self.help)
 
 
 class RunFailed(RunError):
-    """This run gave no value; another may."""
+    blame = Blame.RUN
+
+
+class MachineFault(RunError):
+    blame = Blame.MACHINE
 
 
 class SetUpError(RunError):
-    """No run can succeed until the user mends something."""
+    blame = Blame.SET_UP
 
 
 def unpack_values(data: bytes) -> tuple[float, ...]:

@@ -7,8 +7,9 @@ import numpy as np
 
 from reldsl.arrays import Array
 from reldsl.errors import SimulatorError
-from reldsl.evaluation.job import Job, Outcome, unpack_values
+from reldsl.evaluation.job import Blame, Job, Outcome, unpack_values
 from reldsl.evaluation.running.executors import Executor
+from reldsl.evaluation.running.faults import is_stored_fault
 from reldsl.evaluation.storing.long_numbers import PlainInputs
 from reldsl.evaluation.storing.store import Run, Store, digest_of
 from reldsl.problem.simulator import column_names, width
@@ -17,6 +18,10 @@ from reldsl.problem.simulator import column_names, width
 _CHUNK = 4096
 # Runs kept in memory. Past this, a point that comes again is counted again.
 _REMEMBERED = 500_000
+_MACHINE_HELP = (
+    "this is a fault of the machine, so 'on_error' does not apply and it is not stored; "
+    "mend it and solve again, and no finished run is repeated"
+)
 
 
 def keys_of(inputs: Array) -> list[bytes]:
@@ -46,13 +51,18 @@ class Runner:
         self.known: dict[bytes, bytes | None] = {}
         self.failed: set[bytes] = set()
         self.first_error = ""
+        self._chunk = _CHUNK if self.spec.vectorized else 1
         # Told the inputs of the runs that were really executed, as each ends.
         self.on_runs: Callable[[Sequence[bytes]], None] = lambda _: None
 
     def accepts(self, run: Run) -> bool:
         """A stored failure is tried again if it would stop the solve, or had another allowance."""
+        if run.inputs in self.plain.set_aside:
+            return False
+        if run.outputs is not None:
+            return True
         is_final = self.spec.on_error != "stop" and run.allowance == self._allowance
-        return (run.outputs is not None or is_final) and run.inputs not in self.plain.set_aside
+        return is_final and not is_stored_fault(run.error or "")
 
     def keys(self, inputs: Array) -> list[bytes]:
         """The stored form of each row, with the values that the solver gets to see."""
@@ -86,15 +96,16 @@ class Runner:
         return values_of([found.get(key) for key in keys], width(self.spec.outputs))
 
     def _execute(self, keys: list[bytes]) -> dict[bytes, bytes | None]:
-        size = _CHUNK if self.spec.vectorized else 1
-        if self.store is not None and len(keys) > size > 1:
+        if self.store is not None and len(keys) > self._chunk > 1:
             # Each commit then rewrites one stretch of the store's index, and not all of it.
             keys = sorted(keys, key=digest_of)
-        groups = [keys[start : start + size] for start in range(0, len(keys), size)]
         results: dict[bytes, bytes | None] = {}
         retries = dict.fromkeys(keys, self.spec.retries) if self.spec.vectorized else {}
-        while groups:
-            groups = self._execute_groups(groups, results, retries)
+        while keys := [key for key in keys if key not in results]:
+            size = self._chunk
+            groups = [keys[start : start + size] for start in range(0, len(keys), size)]
+            while groups and self._chunk == size:
+                groups = self._execute_groups(groups, results, retries)
         return results
 
     def _execute_groups(
@@ -109,6 +120,12 @@ class Runner:
 
         def collect(index: int, outcome: Outcome) -> bool:
             group = groups[index]
+            if outcome.blame is Blame.MACHINE and len(group) > 1:
+                # Memory may be what was lacking, so the rest goes in smaller calls.
+                self._chunk = min(self._chunk, max(1, len(group) // 8))
+                return False
+            if outcome.may_lack_file and not any(self.known.values()):
+                outcome = outcome._replace(blame=Blame.SET_UP)
             if outcome.outputs is None and len(group) > 1 and not outcome.is_fatal:
                 again.extend((group[: len(group) // 2], group[len(group) // 2 :]))
                 return True
@@ -164,6 +181,8 @@ class Runner:
             lines += ["  end of its output:", textwrap.indent(outcome.log, "    | ")]
         if outcome.help:
             lines.append(f"  help: {outcome.help}")
+        elif outcome.blame is Blame.MACHINE:
+            lines.append(f"  help: {_MACHINE_HELP}")
         elif not outcome.is_fatal:
             lines.append("  help: set 'retries', or say what such a run counts as with 'on_error'")
         return SimulatorError("\n".join(lines))

@@ -14,7 +14,7 @@ from typing import Any
 
 from reldsl.errors import SimulatorError, bad_call
 from reldsl.evaluation.fingerprinting.callables import by_value
-from reldsl.evaluation.job import Job, Outcome
+from reldsl.evaluation.job import Blame, Job, Outcome
 from reldsl.evaluation.running.executors import Collector, with_retries
 from reldsl.evaluation.running.worker import Worker
 from reldsl.interrupts import Interrupt
@@ -30,7 +30,7 @@ _ended: set[str] = set()
 
 def _run_task(solve: str, job: Job, inputs: bytes) -> Outcome:
     if solve in _ended:
-        return Outcome(None, "the solve has ended", is_fatal=True)
+        return Outcome(None, "the solve has ended", blame=Blame.SET_UP)
     key = solve, job.fingerprint, threading.get_ident()
     if key not in _workers:
         _workers[key] = Worker(job, None, lambda: None)
@@ -101,7 +101,7 @@ class DaskExecutor:
             try:
                 outcome = future.result()
             except (Exception, CancelledError) as error:
-                outcome = Outcome(None, f"the cluster lost the run: {error!r}", is_fatal=True)
+                outcome = Outcome(None, f"the cluster lost the run: {error!r}", blame=Blame.SET_UP)
             goes_on = collect(self._flying.pop(future), outcome) and goes_on
             if goes_on:
                 submit()

@@ -9,7 +9,9 @@ from typing import Any
 
 from reldsl.errors import Fault
 from reldsl.evaluation.job import (
+    Blame,
     Job,
+    MachineFault,
     Outcome,
     RunError,
     RunFailed,
@@ -17,10 +19,11 @@ from reldsl.evaluation.job import (
     by_name,
     unpack_values,
 )
+from reldsl.evaluation.running.faults import is_full
 from reldsl.evaluation.running.functions import pack_outputs
-from reldsl.evaluation.running.missing_files import Lack, lacking, unstarted
+from reldsl.evaluation.running.missing_files import lacking, missing_elsewhere, unstarted
 from reldsl.files.text import encoding_of
-from reldsl.portable import describe_status, program_path, split_command
+from reldsl.portable import describe_status, is_killed_from_outside, program_path, split_command
 from reldsl.problem.simulator import Pattern, column_names
 from reldsl.problem.template import fill
 
@@ -39,9 +42,25 @@ def run_command(job: Job, inputs: bytes, folder: Path) -> Outcome:
         _prepare(job, inputs, folder)
         _execute(job, folder)
         outputs = pack_outputs(job.spec, _read_outputs(job, folder))
+        outcome = Outcome(outputs)
     except RunError as error:
-        return error.outcome(time.perf_counter() - started)
-    return Outcome(outputs, seconds=time.perf_counter() - started)
+        outcome = error.outcome()
+        if not outcome.is_fatal:
+            outcome = _with_missing_files(job, folder, outcome)
+    # Even after a success, since the last number in a file that was cut short is not the final one.
+    if is_full(folder, suspect_quota=outcome.outputs is None):
+        outcome = MachineFault(f"the disk of {folder.parent} is full").outcome()
+    return outcome._replace(seconds=time.perf_counter() - started)
+
+
+def _with_missing_files(job: Job, folder: Path, outcome: Outcome) -> Outcome:
+    log = log_tail(folder / LOG_NAME)
+    lack = lacking(job, folder, log)
+    if lack and lack.is_certain:
+        return outcome._replace(blame=Blame.SET_UP, help=lack.help)
+    if path := missing_elsewhere(job, folder, log):
+        return outcome._replace(blame=Blame.MACHINE, error=f"{outcome.error}: there is no {path}")
+    return outcome._replace(help=lack.help, may_lack_file=True) if lack else outcome
 
 
 def _prepare(job: Job, inputs: bytes, folder: Path) -> None:
@@ -59,7 +78,7 @@ def _prepare(job: Job, inputs: bytes, folder: Path) -> None:
     except Fault as fault:
         raise SetUpError(f"{fault.message}; {fault.help}") from None
     except OSError as error:
-        raise SetUpError(f"cannot write the run's files: {error}") from None
+        raise MachineFault(f"cannot write the run's files: {error}") from None
 
 
 def _execute(job: Job, folder: Path) -> None:
@@ -82,11 +101,12 @@ def _execute(job: Job, folder: Path) -> None:
         raise SetUpError(f"cannot start '{program}': {error.strerror}", help) from None
     if not status:
         return
-    lack = lacking(job, folder, log_tail(folder / LOG_NAME)) or Lack("", False)
     if spec.shell and status in _UNSTARTED:
-        raise SetUpError(f"the shell cannot start the command (status {status})", lack.help)
-    kind = SetUpError if lack.is_certain else RunFailed
-    raise kind(f"the command {describe_status(status)}", lack.help)
+        lack = lacking(job, folder, log_tail(folder / LOG_NAME))
+        message = f"the shell cannot start the command (status {status})"
+        raise SetUpError(message, lack.help if lack else "")
+    kind = MachineFault if is_killed_from_outside(status) else RunFailed
+    raise kind(f"the command {describe_status(status)}")
 
 
 def log_tail(path: Path) -> str:

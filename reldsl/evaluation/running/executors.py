@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
-from reldsl.evaluation.job import Job, Outcome
+from reldsl.evaluation.job import Blame, Job, Outcome
 from reldsl.evaluation.running.functions import call_function
 from reldsl.evaluation.running.worker import Worker
 from reldsl.interrupts import GLANCE_SECONDS, Interrupt
@@ -15,6 +15,8 @@ from reldsl.threads import users_blas
 
 # Gets a task's index and outcome, and returns whether to start more tasks.
 Collector = Callable[[int, Outcome], bool]
+# Outlasts a stray kill. A fault that comes three times needs a person.
+_MACHINE_RETRIES = 2
 
 
 class Executor(Protocol):
@@ -25,11 +27,10 @@ class Executor(Protocol):
 
 
 def with_retries(job: Job, attempt: Callable[[], Outcome]) -> Outcome:
-    outcome = attempt()
-    for _ in range(job.spec.retries):
-        if outcome.outputs is not None or outcome.is_fatal:
-            break
-        outcome = attempt()
+    """A fault of the machine does not use up the simulator's `retries`."""
+    left = {Blame.RUN: job.spec.retries, Blame.MACHINE: max(job.spec.retries, _MACHINE_RETRIES)}
+    while (outcome := attempt()).outputs is None and left.get(outcome.blame):
+        left[outcome.blame] -= 1
     return outcome
 
 

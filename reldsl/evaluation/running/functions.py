@@ -6,6 +6,7 @@ import inspect
 import math
 import os
 import sys
+import tempfile
 import time
 import traceback
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from typing import Any
 
 from reldsl.evaluation.job import (
     Job,
+    MachineFault,
     Outcome,
     Packed,
     RunError,
@@ -23,6 +25,7 @@ from reldsl.evaluation.job import (
     by_name,
     pack_values,
 )
+from reldsl.evaluation.running.faults import is_full, reconsidered, system_error_in
 from reldsl.problem.simulator import SimulatorSpec, width
 
 
@@ -85,14 +88,27 @@ def call_function(function: Callable[..., Any], spec: SimulatorSpec, inputs: byt
             returned = function(**arguments)
         except (Exception, SystemExit) as error:
             _check_signature(function, arguments)
-            raise RunFailed(_describe(error)) from None
+            raise _blamed(error) from None
         if spec.vectorized:
             outputs = _pack_columns(spec, returned, len(inputs) // (8 * width(spec.inputs)))
         else:
             outputs = pack_outputs(spec, returned)
     except RunError as error:
-        return error.outcome(time.perf_counter() - started)
+        if isinstance(error, RunFailed) and any(map(is_full, (".", tempfile.gettempdir()))):
+            error = MachineFault(f"{error}, and the disk is full")
+        return reconsidered(error.outcome(time.perf_counter() - started))
     return Outcome(outputs, seconds=time.perf_counter() - started)
+
+
+def _blamed(error: BaseException) -> RunError:
+    cause = system_error_in(error)
+    if cause is None:
+        return RunFailed(_describe(error))
+    if isinstance(cause, FileNotFoundError):
+        help = "mend the path or bring the file back; a cluster gets only what 'files' lists. "
+        help += "If it is a result that the analysis did not reach, catch this and return None"
+        return MachineFault(_describe(error), help)
+    return MachineFault(_describe(error))
 
 
 def _check_signature(function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:

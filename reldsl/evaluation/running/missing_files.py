@@ -2,6 +2,7 @@
 
 import os
 import re
+import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
@@ -14,6 +15,8 @@ _NOT_FOUND = re.compile(
     r"(?i)no such file|not found|can(no|')t (open|find|locate|read)|does ?n(o|')t exist"
     r"|no module named|could not (open|find)"
 )
+_NO_FILE = re.compile(r"(?i)no such file|cannot find the (file|path)|(cannot|could not) open")
+_WHOLE_PATH = re.compile(r"""(?<![^\s'"=])(?:/|[A-Za-z]:\\|\\\\)[^\s'":,]*\w""")
 _SCRIPTS = (".py", ".sh", ".bat", ".pl", ".rb", ".js", ".tcl", ".m", ".r", ".jl")
 
 
@@ -36,6 +39,26 @@ def lacking(job: Job, folder: Path, log: str) -> Lack | None:
     complaints = "\n".join(filter(_NOT_FOUND.search, log.splitlines()))
     complaints = complaints.replace(f"{folder}{os.sep}", "")
     return max(_lacks(job, folder, complaints), key=lambda lack: lack.is_certain, default=None)
+
+
+def missing_elsewhere(job: Job, folder: Path, log: str) -> str:
+    """A file outside the run's folder that the output says is not there, as on a lost share."""
+    for line in filter(_NO_FILE.search, log.splitlines()):
+        # A warning about some optional file is not why the run failed.
+        for path in () if "warning" in line.casefold() else _WHOLE_PATH.findall(line):
+            if not (folder.name in path or os.path.exists(path) or _is_scratch(job, path)):
+                return path
+    return ""
+
+
+def _is_scratch(job: Job, path: str) -> bool:
+    """A temporary file under a name that the run made up."""
+    texts = [job.spec.command, *(text for text, _ in job.templates.values())]
+    return (
+        Path(path).is_relative_to(tempfile.gettempdir())
+        and not any(path in text for text in texts)
+        and not any(os.fsencode(path) in file.data for file in job.files.values())
+    )
 
 
 def _lacks(job: Job, folder: Path, complaints: str) -> Iterator[Lack]:

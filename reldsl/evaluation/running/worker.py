@@ -12,13 +12,15 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
-from reldsl.evaluation.job import Job, Outcome
+from reldsl.evaluation.job import Blame, Job, MachineFault, Outcome, RunFailed
 from reldsl.evaluation.running.commands import LOG_NAME, log_tail
+from reldsl.evaluation.running.faults import reconsidered
 from reldsl.interrupts import GLANCE_SECONDS
-from reldsl.portable import describe_status, kill_tree, start_apart
+from reldsl.portable import describe_status, is_killed_from_outside, kill_tree, start_apart
 
 
 class Worker:
@@ -31,18 +33,24 @@ class Worker:
         self._process: subprocess.Popen[bytes] | None = None
         self._mark = ""
         self._answers: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()
-        self._scratch = Path(tempfile.mkdtemp(prefix="reldsl-worker-"))
+        self._made: list[Path] = []
         self._lock = threading.Lock()
         self._is_closed = False
+
+    @cached_property
+    def _scratch(self) -> Path:
+        self._made.append(Path(tempfile.mkdtemp(prefix="reldsl-worker-")))
+        return self._made[0]
 
     def run(self, inputs: bytes) -> Outcome:
         try:
             if self._process is None and (ready := self._start()).outputs is None:
                 self._stop()
-                return ready._replace(is_fatal=True, log=log_tail(self._scratch / LOG_NAME))
+                blame = ready.blame if ready.is_fatal else Blame.SET_UP
+                return ready._replace(blame=blame, log=log_tail(self._scratch / LOG_NAME))
             return self._run(inputs)
         except OSError as error:
-            return Outcome(None, f"cannot set up the run: {error}", is_fatal=True)
+            return Outcome(None, f"cannot set up the run: {error}", Blame.MACHINE)
 
     def _run(self, inputs: bytes) -> Outcome:
         spec, folder = self._job.spec, ""
@@ -55,10 +63,11 @@ class Worker:
             outcome = self._ask((inputs, folder), spec.timeout)
             if outcome.outputs is not None or self._is_closed:
                 return outcome
-            is_kept = True
-            return outcome._replace(
-                folder=folder, log=log_tail(Path(folder or self._scratch) / LOG_NAME)
-            )
+            log = log_tail(Path(folder or self._scratch) / LOG_NAME)
+            outcome = reconsidered(outcome._replace(log=log))
+            # It holds nothing to learn from, and the disk may be full.
+            is_kept = outcome.blame is not Blame.MACHINE
+            return outcome._replace(folder=folder if is_kept else "")
         except BaseException:
             self._stop()
             raise
@@ -96,7 +105,7 @@ class Worker:
     def _ask(self, request: Any, timeout: float | None) -> Outcome:
         process, started = self._process, time.monotonic()
         if process is None or process.stdin is None:
-            return Outcome(None, "the solve has ended", is_fatal=True)
+            return Outcome(None, "the solve has ended", blame=Blame.SET_UP)
         # If the process has died, its listener says so.
         with suppress(OSError, ValueError):
             pickle.dump(request, process.stdin)
@@ -106,12 +115,13 @@ class Worker:
             return outcome
         status = process.poll()
         self._stop()
-        cause = (
-            f"it timed out after {timeout:g} s"
-            if status is None
-            else f"its process {describe_status(status)}"
-        )
-        return Outcome(None, cause, seconds=time.monotonic() - started)
+        seconds = time.monotonic() - started
+        if status is None:
+            return RunFailed(f"it timed out after {timeout:g} s").outcome(seconds)
+        # A command's worker runs none of the user's code, so cannot crash because of it.
+        is_outside = self._job.spec.command or is_killed_from_outside(status, is_worker=True)
+        kind = MachineFault if is_outside else RunFailed
+        return kind(f"its process {describe_status(status)}").outcome(seconds)
 
     def _wait(self, process: "subprocess.Popen[bytes]", timeout: float) -> Outcome | None:
         """None if the process died or the time is up."""
@@ -142,7 +152,8 @@ class Worker:
         """May be called from another thread, to end a run in progress."""
         self._is_closed = True
         self._stop()
-        shutil.rmtree(self._scratch, ignore_errors=True)
+        for folder in self._made:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def _listen(pipe: IO[bytes], answers: "queue.SimpleQueue[Outcome | None]") -> None:

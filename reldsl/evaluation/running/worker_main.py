@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from reldsl.evaluation.job import Outcome, SetUpError
+from reldsl.evaluation.job import Blame, Outcome, SetUpError
 from reldsl.evaluation.running.commands import run_command
 from reldsl.evaluation.running.functions import call_function, load_function
 from reldsl.portable import kill_own_tree
@@ -42,7 +42,7 @@ def main() -> None:
         function = None if job.spec.command else load_function(job, Path(scratch))
     except Exception as error:
         cause = str(error) if isinstance(error, SetUpError) else f"cannot load it: {error!r}"
-        answer(Outcome(None, cause, is_fatal=True))
+        answer(Outcome(None, cause, blame=Blame.SET_UP))
         return
     answer(Outcome(b""))
     while True:

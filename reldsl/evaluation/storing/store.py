@@ -249,11 +249,14 @@ class Store:
         with self._explaining():
             return list(map(Version._make, self._db.execute(query, (*fingerprints, model))))
 
-    def clear(self, simulators: Sequence[int]) -> None:
+    def clear(self, simulators: Sequence[int], only_failed: bool) -> None:
+        rows = [(simulator,) for simulator in simulators]
         with self._writing():
-            for table in ("runs", "starts"):
-                query = f"DELETE FROM {table} WHERE simulator = ?"
-                self._db.executemany(query, [(simulator,) for simulator in simulators])
+            failed = " AND outputs IS NULL" if only_failed else ""
+            self._db.executemany(f"DELETE FROM runs WHERE simulator = ?{failed}", rows)
+            self._db.executemany(
+                "DELETE FROM starts WHERE simulator = ?", [] if only_failed else rows
+            )
 
 
 def _prepare(path: Path) -> None:

@@ -13,7 +13,8 @@ from reldsl import driver
 from reldsl.compiler.pipeline import Compiled, compile_model
 from reldsl.errors import Diagnostic, bad_call
 from reldsl.evaluation.resources import Resources, check_bound
-from reldsl.evaluation.storing.store import Store, default_path
+from reldsl.evaluation.storing.database import default_path
+from reldsl.evaluation.storing.store import Store
 from reldsl.interrupts import watching
 from reldsl.planner import Plan, check_solver, plan
 from reldsl.report.progress import progress_bar

@@ -2,7 +2,9 @@ import os
 import shutil
 import sqlite3
 from contextlib import closing
+from types import SimpleNamespace
 
+import psutil
 import pytest
 from helpers import (
     ROOT,
@@ -132,7 +134,8 @@ def test_a_killed_solve_pays_only_for_the_run_in_flight(tmp_path):
     wait_until(lambda: len(lines_of(tmp_path / "log")) == 11)
     process.kill()
     process.communicate()
-    assert stored(model)["runs"] == 10
+    copy = shutil.copy(tmp_path / ".reldsl" / "runs.sqlite", tmp_path / "copy.sqlite")
+    assert stored(model, "--cache", copy)["runs"] == stored(model)["runs"] == 10
     (tmp_path / "go").touch()
     resumed = solve(model)
     assert resumed.new_calls == resumed.calls - 10
@@ -174,6 +177,47 @@ def test_a_store_that_cannot_be_used_is_left_alone(tmp_path, spoil, message):
         assert message in result.stderr and str(path) in result.stderr
     assert path.read_bytes() == before
     assert cli("solve", model, "--no-cache", "--method", "form").exit_code == 0
+
+
+def test_a_copy_whose_runs_were_left_in_the_log_says_so(tmp_path):
+    model, copy = python_model(tmp_path, LINEAR), tmp_path / "copy.sqlite"
+    with closing(sqlite3.connect(tmp_path / "killed.sqlite")) as killed:
+        killed.executescript("PRAGMA journal_mode = WAL; CREATE TABLE runs (id)")
+        shutil.copy(tmp_path / "killed.sqlite", copy)
+    for words in (["solve"], ["cache", "info"]):
+        assert "copy.sqlite-wal" in cli(*words, model, "--cache", copy).stderr
+
+
+def on_network(monkeypatch, folder):
+    mounts = [SimpleNamespace(mountpoint="/", fstype="ext4")]
+    mounts.append(SimpleNamespace(mountpoint=str(folder.resolve()), fstype="nfs4"))
+    monkeypatch.setattr(psutil, "disk_partitions", lambda all: mounts)
+
+
+@pytest.mark.parametrize("was_local", [False, True])
+def test_a_store_on_a_network_folder_needs_no_shared_memory(tmp_path, monkeypatch, was_local):
+    model = python_model(tmp_path, LINEAR)
+    if was_local:
+        solve(model, **SAMPLE)
+    on_network(monkeypatch, tmp_path)
+    assert [solve(model, **SAMPLE).new_calls for _ in range(2)] == [0 if was_local else 200, 0]
+    with closing(sqlite3.connect(tmp_path / ".reldsl" / "runs.sqlite")) as store:
+        assert store.execute("PRAGMA journal_mode").fetchone() == ("delete",)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("SQLITE_PROTOCOL", "locking protocol"), ("SQLITE_IOERR_LOCK", "disk I/O error")],
+)
+def test_a_folder_without_locks_is_refused_with_the_remedy(tmp_path, monkeypatch, name, text):
+    def refuse(*_, **__):
+        error = sqlite3.OperationalError(text)
+        error.sqlite_errorname = name
+        raise error
+
+    monkeypatch.setattr(sqlite3, "connect", refuse)
+    said = cli("solve", python_model(tmp_path, LINEAR)).stderr
+    assert "network" in said and "local disk" in said and "damaged" not in said
 
 
 def test_a_store_of_format_1_opens_whole(tmp_path):

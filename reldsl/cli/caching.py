@@ -11,7 +11,8 @@ from reldsl.cli.output import check_writable, csv_text, write_text
 from reldsl.errors import Diagnostic, Fault, bad_call
 from reldsl.evaluation.fingerprinting.bundle import bundle
 from reldsl.evaluation.job import Job, pack_values, unpack_values
-from reldsl.evaluation.storing.store import FORMAT_VERSION, Run, Store, Version, default_path
+from reldsl.evaluation.storing.database import default_path
+from reldsl.evaluation.storing.store import Run, Store, Version
 from reldsl.files.table import Remark, read_columns
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width
@@ -68,9 +69,13 @@ def info(model: Path, file: Path | None, as_json: bool) -> None:
             }
         )
     if as_json:
-        print(json.dumps({"store": str(cache.path), "format": FORMAT_VERSION, "simulators": rows}))
+        print(
+            json.dumps(
+                {"store": str(cache.path), "format": store.database.format, "simulators": rows}
+            )
+        )
         return
-    print(f"store: {cache.path} (format {FORMAT_VERSION})")
+    print(f"store: {cache.path} (format {store.database.format})")
     header = ("simulator", "runs", "failed", "seconds", "runs of other versions")
     table = [header, *(tuple(map(str, row.values())) for row in rows)]
     print(table_text(table) if rows else "the model has no simulator, so it stores no runs")

@@ -1,0 +1,19 @@
+"""What each format adds to the one before. Released entries never change; see docs/store.md."""
+
+_FORMAT_1 = (
+    """CREATE TABLE simulators (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, fingerprint TEXT NOT NULL UNIQUE,
+        name TEXT NOT NULL, inputs TEXT NOT NULL, outputs TEXT NOT NULL)""",
+    """CREATE TABLE models (
+        file TEXT NOT NULL, simulator INTEGER NOT NULL, PRIMARY KEY (file, simulator))""",
+    """CREATE TABLE runs (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, simulator INTEGER NOT NULL, digest BLOB NOT NULL,
+        inputs BLOB NOT NULL, outputs BLOB, error TEXT, allowance TEXT, seconds REAL)""",
+    "CREATE UNIQUE INDEX runs_by_inputs ON runs (simulator, digest)",
+    "CREATE INDEX runs_in_order ON runs (simulator)",
+    """CREATE TABLE starts (
+        solve TEXT NOT NULL, simulator INTEGER NOT NULL, runs TEXT NOT NULL,
+        PRIMARY KEY (solve, simulator))""",
+)
+
+FORMATS = (_FORMAT_1,)

@@ -74,7 +74,7 @@ def _drive(
     watch = UndefinedWatch(evaluator)
     evaluator.on_progress = lambda: progress(evaluator.calls, _finite(estimate.pf), estimate.cov)
     try:
-        evaluator.recheck_long_numbers()
+        evaluator.review_stored_runs()
         for estimate in module.run(evaluator, settings, np.random.default_rng(settings.seed)):
             # FORM and SORM have no interval; they step back from undefined points by themselves.
             if estimate.interval is not None:
@@ -114,18 +114,7 @@ def _finite(value: float | None) -> float | None:
 def _fields(evaluator: Evaluator, estimate: Estimate) -> dict[str, Any]:
     problem, findings = evaluator.problem, findings_of(evaluator, estimate)
     warnings = list(estimate.warnings)
-    for runner in evaluator.runners:
-        if runner.plain.set_aside:
-            warnings.append(
-                f"{len(runner.plain.set_aside):,} stored runs of simulator '{runner.spec.name}' are "
-                "kept but not reused: a plain placeholder gave them a number of over 20 characters, "
-                "and running them again did not confirm that the solver read it whole."
-            )
-        if runner.failed:
-            warnings.append(
-                f"{len(runner.failed):,} runs of simulator '{runner.spec.name}' gave no value and "
-                f"count as {runner.spec.on_error}. The first: {runner.first_error}."
-            )
+    warnings += [warning for runner in evaluator.runners for warning in runner.warnings]
     warnings += statistical_warnings(problem.vector, estimate.pf, findings)
     described = [
         {"share": region.share, "design_point": _physical(problem, region.design_point)}

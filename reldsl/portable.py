@@ -18,6 +18,8 @@ from typing import Any
 from urllib.parse import quote
 
 IS_WINDOWS = sys.platform == "win32"
+# An absolute path of either kind, in running text.
+WHOLE_PATH = re.compile(r"""(?<![^\s'"=])(?:/|[A-Za-z]:\\|\\\\)[^\s'":,]*\w""")
 
 # Every process that a worker starts inherits this variable, and can be found by it.
 _MARK = "RELDSL_WORKER"

@@ -1,6 +1,7 @@
 """`reldsl cache`."""
 
 import json
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import closing
@@ -10,9 +11,11 @@ from typing import Any
 from reldsl.cli.output import check_writable, csv_text, write_text
 from reldsl.errors import Diagnostic, Fault, bad_call
 from reldsl.evaluation.fingerprinting.bundle import bundle
+from reldsl.evaluation.fingerprinting.fingerprint import fingerprint_of
 from reldsl.evaluation.job import Job, pack_values, unpack_values
 from reldsl.evaluation.storing.database import default_path
-from reldsl.evaluation.storing.store import Run, Store, Version
+from reldsl.evaluation.storing.store import Run, Store, Totals, Version
+from reldsl.evaluation.storing.versions import Shelf, find_version
 from reldsl.files.table import Remark, read_columns
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width
@@ -34,7 +37,11 @@ class _Cache:
         return closing(Store(self.path, writable) if exists or writable else Store(None))
 
     def versions(self, store: Store) -> list[Version]:
-        return store.versions(self.model.name, [job.fingerprint for job in self.jobs])
+        """Those of the simulators as they are written now, and older ones of this model alone."""
+        found = store.used_by(self.model.name, alone=True)
+        for job in self.jobs:
+            found += filter(None, [_current(store, job)])
+        return list({version.id: version for version in found}.values())
 
     def job(self, name: str | None) -> Job:
         names = [job.spec.name for job in self.jobs]
@@ -51,23 +58,28 @@ class _Cache:
         return job
 
 
+def _current(store: Store, job: Job) -> Version | None:
+    return find_version(store, job, fingerprint_of(job)).version
+
+
 def info(model: Path, file: Path | None, as_json: bool) -> None:
     cache = _Cache(model, file)
-    with cache.open(writable=False) as store:
-        versions = [version for version in cache.versions(store) if not version.is_joint]
     rows: list[dict[str, Any]] = []
-    for job in cache.jobs:
-        own = [v for v in versions if v.fingerprint == job.fingerprint]
-        older = [v for v in versions if v.name == job.spec.name and v not in own]
-        rows.append(
-            {
-                "simulator": job.spec.name,
-                "runs": sum(v.runs for v in own),
-                "failed": sum(v.failed for v in own),
-                "seconds": round(sum(v.seconds for v in own), 1),
-                "other_versions": sum(v.runs for v in older),
-            }
-        )
+    with cache.open(writable=False) as store:
+        versions = cache.versions(store)
+        for job in cache.jobs:
+            current = _current(store, job)
+            own = store.totals(current.id) if current else Totals(0, 0, 0.0)
+            older = [v for v in versions if v.name == job.spec.name and v != current]
+            rows.append(
+                {
+                    "simulator": job.spec.name,
+                    "runs": own.runs,
+                    "failed": own.failed,
+                    "seconds": round(own.seconds, 1),
+                    "other_versions": sum(store.totals(version.id).runs for version in older),
+                }
+            )
     if as_json:
         print(
             json.dumps(
@@ -86,8 +98,8 @@ def export(model: Path, file: Path | None, simulator: str | None, target: Path |
     job = cache.job(simulator)
     check_writable(target, model)
     with cache.open(writable=False) as store:
-        ids = [v.id for v in cache.versions(store) if v.fingerprint == job.fingerprint]
-        text = csv_text(_rows(job, (run for id in ids for _, run in store.runs(id))))
+        version = _current(store, job)
+        text = csv_text(_rows(job, (run for _, run in (store.runs(version.id) if version else ()))))
     if target:
         write_text(target, text)
     else:
@@ -115,9 +127,10 @@ def import_runs(model: Path, file: Path | None, simulator: str | None, table: Pa
         for row in rows
     ]
     with cache.open(writable=True) as store:
-        id = store.register(job.fingerprint, job.spec.name, inputs, outputs, model.name)
-        added = store.add(id, runs)
-        stored = store.find(id, [run.inputs for run in runs])
+        shelf = Shelf(store, job, fingerprint_of(job), model.name)
+        shelf.expect_foreign_runs(os.path.realpath(table))
+        added = store.add(shelf.id, runs)
+        stored = store.find(shelf.id, [run.inputs for run in runs])
     print(f"imported {added} runs of '{job.spec.name}'; {len(runs) - added} were stored already")
     if differing := sum(stored[run.inputs].outputs != run.outputs for run in runs):
         message = f"{differing} rows have the inputs of a stored run but other outputs"
@@ -130,10 +143,11 @@ def _warn(remark: Remark) -> None:
 
 
 def clear(model: Path, file: Path | None, only_failed: bool) -> None:
-    cache, versions = _Cache(model, file), []
+    cache, totals = _Cache(model, file), []
     if cache.path.exists():
         with cache.open(writable=True) as store:
             versions = cache.versions(store)
+            totals = [store.totals(version.id) for version in versions if not version.is_joint]
             store.clear([version.id for version in versions], only_failed)
-    count = sum(v.failed if only_failed else v.runs for v in versions if not v.is_joint)
+    count = sum(total.failed if only_failed else total.runs for total in totals)
     print(f"deleted {count} {'failed ' * only_failed}runs")

@@ -119,14 +119,12 @@ class BlackBox:
             else (node.operation, repr(node.detail), [place[a] for a in node.arguments])
             for node in nodes
         ]
-        identity = repr(
-            ([r.job.fingerprint for r in runners], wiring, [place[n] for n in self.outputs])
-        )
+        identity = repr(([r.shelf.key for r in runners], wiring, [place[n] for n in self.outputs]))
         if any(runner.plain.set_aside for runner in runners):
             identity += " without misread runs"
         name = "+".join(runner.spec.name for runner in runners)
         fingerprint = hashlib.sha256(identity.encode()).hexdigest()
-        return store, store.register(fingerprint, name, [], [], runners[0].model_file)
+        return store, store.register(fingerprint, name, [], [], runners[0].shelf.model)
 
     def stored(self, choose: Callable[[Runs], Array]) -> Runs | None:
         """The stored runs to start from, picked by `choose` the first time this solve is made."""

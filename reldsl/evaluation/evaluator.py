@@ -9,6 +9,7 @@ import numpy as np
 from reldsl.arrays import Array
 from reldsl.errors import SimulatorError
 from reldsl.evaluation.runner import Runner
+from reldsl.evaluation.storing.doubts import settle_doubts
 from reldsl.interrupts import Interrupt
 from reldsl.problem.graph import Node, Program, from_rows, to_rows
 from reldsl.problem.kinks import Splitter
@@ -114,9 +115,10 @@ class Evaluator:
             points = np.concatenate([self.undefined, u[np.isnan(margin)]])
             self.undefined = points[np.argsort((points**2).sum(axis=1))[:_UNDEFINED_KEPT]]
 
-    def recheck_long_numbers(self) -> None:
-        """Settles, before any engine asks, whether runs stored with long numbers are reused."""
+    def review_stored_runs(self) -> None:
+        """Settles, before any engine asks, whether doubtful stored runs are reused."""
         for runner in self.runners:
+            self.new_calls += settle_doubts(runner.shelf, runner.repeat)
             if runner.plain.columns and runner.store is not None:
                 stored = (run for _, run in runner.store.runs(runner.id))
                 runner.plain.recheck(stored, partial(self._run_again, runner))

@@ -1,6 +1,5 @@
 """What travels to a worker and back. Workers import this, so it needs no NumPy."""
 
-import pickle
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
+from reldsl.evaluation.fingerprinting.sources import Sighting
 from reldsl.problem.simulator import Port, SimulatorSpec
 
 
@@ -16,6 +16,12 @@ class ShippedFile(NamedTuple):
     is_executable: bool
     origin: str
 
+    def write(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(self.data)
+        if self.is_executable:
+            path.chmod(0o755)
+
 
 @dataclass(frozen=True)
 class Packed:
@@ -23,30 +29,22 @@ class Packed:
 
     data: bytes
 
-    def load(self) -> Callable[..., Any]:
-        return pickle.loads(self.data)
-
 
 @dataclass(frozen=True, eq=False)
 class Job:
     spec: SimulatorSpec
-    fingerprint: str
-    # The model's folder; empty on a machine that does not have it.
+    # The model's folder.
     folder: str
     # The name in `files` of the Python file that holds the function.
     entry: str
     files: Mapping[str, ShippedFile]
     # Text and encoding, by name.
     templates: Mapping[str, tuple[str, str]]
+    # Scripts and modules that are part of it but do not travel, since a whole path names them.
+    outside: tuple[str, ...]
     function: Callable[..., Any] | Packed | None
-
-    def unpack(self, folder: Path) -> None:
-        for name, file in self.files.items():
-            path = folder / name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(file.data)
-            if file.is_executable:
-                path.chmod(0o755)
+    # On a machine that need not have the model's folder.
+    is_remote: bool = False
 
 
 class Blame(Enum):
@@ -70,8 +68,9 @@ class Outcome(NamedTuple):
     log: str = ""
     seconds: float = 0.0
     help: str = ""
-    # The command lacked a file that lies beside the model, which may be an input or an old result.
+    # The run missed a file, which may be an input or a result that it did not reach.
     may_lack_file: bool = False
+    sightings: tuple[Sighting, ...] = ()
 
     @property
     def is_fatal(self) -> bool:
@@ -99,6 +98,13 @@ class MachineFault(RunError):
 
 class SetUpError(RunError):
     blame = Blame.SET_UP
+
+
+def edited(name: str) -> SetUpError:
+    return SetUpError(
+        f"{name} changed during the solve, which stops so as not to mix two versions",
+        "solve again for the new version, or undo the change to go on with the finished runs",
+    )
 
 
 def unpack_values(data: bytes) -> tuple[float, ...]:

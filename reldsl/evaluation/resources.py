@@ -1,19 +1,24 @@
 """Sets up a solve's simulators, and ends their processes whatever happens."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from reldsl.errors import ModelError
+from reldsl.errors import ModelError, SimulatorError
 from reldsl.evaluation.fingerprinting.bundle import bundle
+from reldsl.evaluation.fingerprinting.fillings import as_before_filling, remember_filling
+from reldsl.evaluation.fingerprinting.fingerprint import fingerprint_of
+from reldsl.evaluation.job import Job
 from reldsl.evaluation.runner import Runner
 from reldsl.evaluation.running.cluster import DaskExecutor
-from reldsl.evaluation.running.executors import Executor, LocalExecutor
+from reldsl.evaluation.running.executors import Executor, LocalExecutor, runs_in_process
 from reldsl.evaluation.storing.store import Store
+from reldsl.evaluation.storing.versions import Shelf
 from reldsl.interrupts import Interrupt
+from reldsl.notices import notify
 from reldsl.problem.problem import Problem
 
 
@@ -45,11 +50,52 @@ def open_runners(
             stack.callback(started.close)
             return started
 
-        file = Path(problem.source.name).name
-        yield [
-            Runner(bundle(simulator, problem.folder), resources.store, file, executor)
-            for simulator in problem.simulators
-        ]
+        runners = []
+        for simulator in problem.simulators:
+            job = replace(
+                bundle(simulator, problem.folder), is_remote=resources.scheduler is not None
+            )
+            opened = _shelved(job, resources.store, Path(problem.source.name).name, workers or 1)
+            runners.append(Runner(*stack.enter_context(opened), executor))
+        yield runners
+
+
+@contextmanager
+def _shelved(
+    job: Job, store: Store | None, model: str, workers: int
+) -> Iterator[tuple[Job, Shelf]]:
+    fingerprint = as_before_filling(fingerprint_of(job))
+    reach, name = fingerprint.reach, job.spec.name
+    untold, sent = reach.untold if reach else "", job
+    is_here = runs_in_process(job, workers) and not job.is_remote
+    if reach is not None and not is_here:
+        from reldsl.evaluation.running.shipping import by_value
+
+        try:
+            sent = replace(job, function=by_value(job.function, reach))
+        except Exception as error:
+            if job.is_remote:
+                raise SimulatorError(
+                    f"simulator '{name}' cannot be sent to a cluster: {error}"
+                ) from None
+            # A local worker can still import it, though perhaps not as it is here.
+            untold = untold or f"workers import it from its files, as it cannot be copied ({error})"
+    is_stored = store is not None and job.spec.cache
+    shelf = Shelf(store if is_stored and not untold else None, job, fingerprint, model)
+    shelf.settings = reach.settings if reach and is_here else []
+    if is_stored and untold:
+        shelf.remarks.append(
+            f"The runs of simulator '{name}' are neither stored nor reused, because an edit to it could "
+            f"not be told: {untold}. Put the function in a file and name that with 'python'."
+        )
+        notify(shelf.remarks[-1])
+    try:
+        yield sent, shelf
+    finally:
+        with suppress(SimulatorError):
+            shelf.witness.end()
+    if is_here and shelf.store is not None and shelf.witness.is_whole:
+        remember_filling(fingerprint, fingerprint_of(job), shelf.witness.read)
 
 
 def check_bound(problem: Problem) -> None:

@@ -7,11 +7,14 @@ import numpy as np
 
 from reldsl.arrays import Array
 from reldsl.errors import SimulatorError
-from reldsl.evaluation.job import Blame, Job, Outcome, unpack_values
+from reldsl.evaluation.fingerprinting.sources import is_text
+from reldsl.evaluation.job import Blame, Job, Outcome, SetUpError, unpack_values
 from reldsl.evaluation.running.executors import Executor
 from reldsl.evaluation.running.faults import is_stored_fault
 from reldsl.evaluation.storing.long_numbers import PlainInputs
-from reldsl.evaluation.storing.store import Run, Store, digest_of
+from reldsl.evaluation.storing.store import Run, digest_of
+from reldsl.evaluation.storing.versions import Shelf
+from reldsl.notices import notify
 from reldsl.problem.simulator import column_names, width
 
 # Points in one call of a vectorised function. Fixed, so that `workers` cannot change a result.
@@ -36,17 +39,19 @@ def values_of(packed: Sequence[bytes | None], columns: int) -> Array:
     return np.frombuffer(b"".join(row or blank for row in packed), "<f8").reshape(-1, columns)
 
 
+def allowance_of(job: Job) -> str:
+    """What a failed run had besides its inputs. Line ends are no edit, yet may break a script."""
+    texts = [f.data for f in job.files.values()] + [t.encode() for t, _ in job.templates.values()]
+    crlf = sum(b"\r\n" in text for text in texts if job.spec.command and is_text(text))
+    return f"timeout={job.spec.timeout} retries={job.spec.retries}" + f" crlf={crlf}" * bool(crlf)
+
+
 class Runner:
-    def __init__(
-        self, job: Job, store: Store | None, model_file: str, executor: Callable[[], Executor]
-    ) -> None:
+    def __init__(self, job: Job, shelf: Shelf, executor: Callable[[], Executor]) -> None:
         self.job, self.spec, self._executor = job, job.spec, executor
-        self.store = store if job.spec.cache else None
-        self.id, self.model_file = 0, model_file
-        if self.store is not None:
-            names = column_names(self.spec.inputs), column_names(self.spec.outputs)
-            self.id = self.store.register(job.fingerprint, self.spec.name, *names, model_file)
-        self._allowance = f"timeout={self.spec.timeout} retries={self.spec.retries}"
+        self.shelf, self.store = shelf, shelf.store
+        self._allowance = allowance_of(job)
+        self._has_run = False
         self.plain = PlainInputs(job)
         self.known: dict[bytes, bytes | None] = {}
         self.failed: set[bytes] = set()
@@ -54,6 +59,37 @@ class Runner:
         self._chunk = _CHUNK if self.spec.vectorized else 1
         # Told the inputs of the runs that were really executed, as each ends.
         self.on_runs: Callable[[Sequence[bytes]], None] = lambda _: None
+
+    @property
+    def id(self) -> int:
+        return self.shelf.id
+
+    @property
+    def warnings(self) -> list[str]:
+        name, shelf = self.spec.name, self.shelf
+        warnings = [
+            *filter(None, [shelf.set_aside * self._has_run]),
+            *shelf.remarks,
+            *shelf.witness.warnings,
+        ]
+        if self.plain.set_aside:
+            warnings.append(
+                f"{len(self.plain.set_aside):,} stored runs of simulator '{name}' are kept but not "
+                "reused: a plain placeholder gave them a number of over 20 characters, and running "
+                "them again did not confirm that the solver read it whole."
+            )
+        if self.failed:
+            warnings.append(
+                f"{len(self.failed):,} runs of simulator '{name}' gave no value and count as "
+                f"{self.spec.on_error}. The first: {self.first_error}."
+            )
+        return warnings
+
+    def repeat(self, inputs: bytes) -> Outcome:
+        """One run, which is neither looked up nor stored."""
+        outcomes: dict[int, Outcome] = {}
+        self._executor().run(self.job, [inputs], lambda *pair: bool(outcomes.setdefault(*pair)))
+        return outcomes[0]
 
     def accepts(self, run: Run) -> bool:
         """A stored failure is tried again if it would stop the solve, or had another allowance."""
@@ -96,6 +132,10 @@ class Runner:
         return values_of([found.get(key) for key in keys], width(self.spec.outputs))
 
     def _execute(self, keys: list[bytes]) -> dict[bytes, bytes | None]:
+        if not self._has_run and self.shelf.set_aside:
+            notify(self.shelf.set_aside)
+        self._has_run = True
+        self.shelf.witness.begin()
         if self.store is not None and len(keys) > self._chunk > 1:
             # Each commit then rewrites one stretch of the store's index, and not all of it.
             keys = sorted(keys, key=digest_of)
@@ -119,7 +159,7 @@ class Runner:
         stoppers: list[tuple[int, bytes, Outcome]] = []
 
         def collect(index: int, outcome: Outcome) -> bool:
-            group = groups[index]
+            group, outcome = groups[index], self._witnessed(outcome)
             if outcome.blame is Blame.MACHINE and len(group) > 1:
                 # Memory may be what was lacking, so the rest goes in smaller calls.
                 self._chunk = min(self._chunk, max(1, len(group) // 8))
@@ -150,6 +190,14 @@ class Runner:
         if stoppers:
             raise self._error(*min(stoppers, key=lambda stopper: stopper[0])[1:])
         return again
+
+    def _witnessed(self, outcome: Outcome) -> Outcome:
+        """The same, unless the simulator was edited under it."""
+        try:
+            self.shelf.note(outcome)
+        except SetUpError as error:
+            return error.outcome()
+        return outcome
 
     def _runs(self, group: list[bytes], outcome: Outcome) -> list[Run]:
         seconds = outcome.seconds / len(group)

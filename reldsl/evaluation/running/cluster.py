@@ -7,13 +7,11 @@ import uuid
 from asyncio import CancelledError
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
 
 from reldsl.errors import SimulatorError, bad_call
-from reldsl.evaluation.fingerprinting.callables import by_value
 from reldsl.evaluation.job import Blame, Job, Outcome
 from reldsl.evaluation.running.executors import Collector, with_retries
 from reldsl.evaluation.running.worker import Worker
@@ -31,7 +29,7 @@ _ended: set[str] = set()
 def _run_task(solve: str, job: Job, inputs: bytes) -> Outcome:
     if solve in _ended:
         return Outcome(None, "the solve has ended", blame=Blame.SET_UP)
-    key = solve, job.fingerprint, threading.get_ident()
+    key = solve, job.spec.name, threading.get_ident()
     if key not in _workers:
         _workers[key] = Worker(job, None, lambda: None)
     outcome = with_retries(job, partial(_workers[key].run, inputs))
@@ -76,9 +74,7 @@ class DaskExecutor:
 
         if job not in self._shipped:
             # As a task and not scattered data, so that the scheduler can restore it after a loss.
-            function = by_value(job.function) if callable(job.function) else None
-            portable = replace(job, folder="", function=function)
-            self._shipped[job] = self._client.submit(_as_is, portable, pure=False)
+            self._shipped[job] = self._client.submit(_as_is, job, pure=False)
         waiting = iter(enumerate(tasks))
         finished = as_completed(loop=self._client.loop)
 

@@ -66,7 +66,8 @@ def _with_missing_files(job: Job, folder: Path, outcome: Outcome) -> Outcome:
 def _prepare(job: Job, inputs: bytes, folder: Path) -> None:
     values = dict(zip(column_names(job.spec.inputs), unpack_values(inputs), strict=True))
     try:
-        job.unpack(folder)
+        for name, file in job.files.items():
+            file.write(folder / name)
         # A result left among the copied files must not pass for this run's.
         for name in ("outputs.json", *(pattern.file for pattern in job.spec.patterns)):
             if name in job.files:

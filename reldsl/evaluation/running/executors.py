@@ -7,6 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
+from reldsl.evaluation.fingerprinting.sources import ABSENT, Sighting
+from reldsl.evaluation.fingerprinting.watch import Watch
 from reldsl.evaluation.job import Blame, Job, Outcome
 from reldsl.evaluation.running.functions import call_function
 from reldsl.evaluation.running.worker import Worker
@@ -29,9 +31,16 @@ class Executor(Protocol):
 def with_retries(job: Job, attempt: Callable[[], Outcome]) -> Outcome:
     """A fault of the machine does not use up the simulator's `retries`."""
     left = {Blame.RUN: job.spec.retries, Blame.MACHINE: max(job.spec.retries, _MACHINE_RETRIES)}
+    earlier: list[Sighting] = []
     while (outcome := attempt()).outputs is None and left.get(outcome.blame):
         left[outcome.blame] -= 1
-    return outcome
+        # A worker tells of each file once. One that was missing may be back for the next try.
+        earlier += [sighting for sighting in outcome.sightings if sighting.digest != ABSENT]
+    return outcome._replace(sightings=(*earlier, *outcome.sightings)) if earlier else outcome
+
+
+def runs_in_process(job: Job, workers: int) -> bool:
+    return job.function is not None and workers == 1 and job.spec.timeout is None
 
 
 class LocalExecutor:
@@ -40,11 +49,13 @@ class LocalExecutor:
     def __init__(self, workers: int, run_root: Path | None, interrupt: Interrupt) -> None:
         self._count, self._run_root, self._interrupt = workers, run_root, interrupt
         self._workers: dict[Job, list[Worker]] = {}
+        self._watches: dict[Job, Watch] = {}
+        self._sightings: list[Sighting] = []
         self._is_aborted = False
 
     def run(self, job: Job, tasks: Sequence[bytes], collect: Collector) -> None:
         count = min(self._count, len(tasks))
-        if callable(job.function) and self._count == 1 and job.spec.timeout is None:
+        if callable(job.function) and runs_in_process(job, self._count):
             with users_blas():
                 self._in_turn(job, tasks, collect, partial(self._call, job, job.function))
             return
@@ -61,14 +72,17 @@ class LocalExecutor:
         self._interrupt.check()
 
     def _call(self, job: Job, function: Callable[..., Any], task: bytes) -> Outcome:
+        if job not in self._watches:
+            self._watches[job] = Watch(job.folder, self._sightings.append)
+        self._sightings.clear()
         self._interrupt.is_urgent = True
         try:
-            outcome = call_function(function, job.spec, task)
+            outcome = call_function(function, self._watches[job], job.spec, task)
         finally:
             self._interrupt.is_urgent = False
         # The function may have caught Ctrl-C, and what it returned then is no result.
         self._interrupt.check()
-        return outcome
+        return outcome._replace(sightings=tuple(self._sightings)) if self._sightings else outcome
 
     def _in_turn(
         self, job: Job, tasks: Sequence[bytes], collect: Collector, run: Callable[[bytes], Outcome]

@@ -1,24 +1,20 @@
-"""Loads and calls a simulator that is a Python function."""
+"""Calls a simulator that is a Python function."""
 
-import importlib.machinery
-import importlib.util
 import inspect
 import math
 import os
-import sys
 import tempfile
 import time
 import traceback
 from collections.abc import Callable, Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
+from reldsl.evaluation.fingerprinting.sources import place
+from reldsl.evaluation.fingerprinting.watch import Watch
 from reldsl.evaluation.job import (
-    Job,
     MachineFault,
     Outcome,
-    Packed,
     RunError,
     RunFailed,
     SetUpError,
@@ -29,66 +25,28 @@ from reldsl.evaluation.running.faults import is_full, reconsidered, system_error
 from reldsl.problem.simulator import SimulatorSpec, width
 
 
-def load_function(job: Job, scratch: Path) -> Callable[..., Any]:
-    """Changes the folder and import path of the process, so only a worker may call it."""
-    if job.function is not None:
-        return job.function.load() if isinstance(job.function, Packed) else job.function
-    folder = Path(job.folder or scratch)
-    home, _, name = job.spec.python.rpartition(":")
-    if job.folder:
-        _import_from_snapshot({file.origin: file.data for file in job.files.values()})
-    else:
-        job.unpack(folder)
-    os.chdir(folder)
-    sys.path.insert(0, str(folder))
-    try:
-        if job.entry:
-            path = Path(job.files[job.entry].origin) if job.folder else folder / job.entry
-            sys.path.insert(0, str(path.parent))
-            spec = importlib.util.spec_from_file_location(path.stem, path)
-            assert spec is not None and spec.loader is not None
-            module = importlib.util.module_from_spec(spec)
-            sys.modules.setdefault(path.stem, module)
-            spec.loader.exec_module(module)
-        else:
-            module = importlib.import_module(home)
-        function: Any = reduce(getattr, name.split("."), module)
-    except (Exception, SystemExit) as error:
-        raise SetUpError(f"cannot load {job.spec.python}: {_describe(error)}") from None
-    return function
-
-
-def _import_from_snapshot(sources: Mapping[str, bytes]) -> None:
-    """Run the text that was fingerprinted: not a later edit, and not a stale .pyc file."""
-    loader = importlib.machinery.SourceFileLoader
-    usual = loader.get_code
-
-    def get_code(self: Any, name: str) -> Any:
-        if self.path in sources:
-            return self.source_to_code(sources[self.path], self.path)
-        return usual(self, name)
-
-    setattr(loader, "get_code", get_code)  # noqa: B010
-
-
-def _describe(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)
-    own = [
-        frame for frame in frames if frame.filename != __file__ and "<frozen" not in frame.filename
-    ]
-    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
-    return f"{type(error).__name__}: {error}{place}"
+    ours = (os.path.dirname(__file__), "<frozen")
+    own = [frame for frame in frames if not frame.filename.startswith(ours)]
+    where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}{where}"
 
 
-def call_function(function: Callable[..., Any], spec: SimulatorSpec, inputs: bytes) -> Outcome:
-    started = time.perf_counter()
+def call_function(
+    function: Callable[..., Any], watch: Watch, spec: SimulatorSpec, inputs: bytes
+) -> Outcome:
     arguments = _arguments(spec, inputs)
+    may_lack_file = False
     try:
         try:
-            returned = function(**arguments)
+            with watch.watching():
+                started = time.perf_counter()
+                returned = function(**arguments)
         except (Exception, SystemExit) as error:
             _check_signature(function, arguments)
-            raise _blamed(error) from None
+            blamed, may_lack_file = _blamed(error, watch)
+            raise blamed from None
         if spec.vectorized:
             outputs = _pack_columns(spec, returned, len(inputs) // (8 * width(spec.inputs)))
         else:
@@ -96,19 +54,26 @@ def call_function(function: Callable[..., Any], spec: SimulatorSpec, inputs: byt
     except RunError as error:
         if isinstance(error, RunFailed) and any(map(is_full, (".", tempfile.gettempdir()))):
             error = MachineFault(f"{error}, and the disk is full")
-        return reconsidered(error.outcome(time.perf_counter() - started))
+        outcome = error.outcome(time.perf_counter() - started)
+        return reconsidered(outcome._replace(may_lack_file=may_lack_file))
     return Outcome(outputs, seconds=time.perf_counter() - started)
 
 
-def _blamed(error: BaseException) -> RunError:
+def _blamed(error: BaseException, watch: Watch) -> tuple[RunError, bool]:
+    """And whether the file that it missed may be an input."""
     cause = system_error_in(error)
     if cause is None:
-        return RunFailed(_describe(error))
-    if isinstance(cause, FileNotFoundError):
-        help = "mend the path or bring the file back; a cluster gets only what 'files' lists. "
-        help += "If it is a result that the analysis did not reach, catch this and return None"
-        return MachineFault(_describe(error), help)
-    return MachineFault(_describe(error))
+        return RunFailed(describe_error(error)), False
+    if not isinstance(cause, FileNotFoundError):
+        return MachineFault(describe_error(error)), False
+    name = os.fsdecode(cause.filename or str(cause).removesuffix(" not found."))
+    help = "mend the path or bring the file back; a cluster gets only what 'files' lists. "
+    help += "If it is a result that the analysis did not reach, catch this and return None"
+    if not watch.programs or name in watch.programs or watch.is_input(name):
+        return MachineFault(describe_error(error), help), False
+    is_result = watch.is_own(place(name))
+    message = f"there is no file {name} after the program that it started"
+    return RunFailed(message, "" if is_result else help), not is_result
 
 
 def _check_signature(function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:

@@ -8,16 +8,15 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from reldsl.evaluation.fingerprinting.watch import SCRIPTS
 from reldsl.evaluation.job import Job
-from reldsl.portable import is_absolute, split_command
+from reldsl.portable import WHOLE_PATH, is_absolute, split_command
 
 _NOT_FOUND = re.compile(
     r"(?i)no such file|not found|can(no|')t (open|find|locate|read)|does ?n(o|')t exist"
     r"|no module named|could not (open|find)"
 )
 _NO_FILE = re.compile(r"(?i)no such file|cannot find the (file|path)|(cannot|could not) open")
-_WHOLE_PATH = re.compile(r"""(?<![^\s'"=])(?:/|[A-Za-z]:\\|\\\\)[^\s'":,]*\w""")
-_SCRIPTS = (".py", ".sh", ".bat", ".pl", ".rb", ".js", ".tcl", ".m", ".r", ".jl")
 
 
 class Lack(NamedTuple):
@@ -29,7 +28,7 @@ class Lack(NamedTuple):
 
 def unstarted(job: Job, folder: Path, program: str) -> str:
     """Help for a program that was not found, if it is one of the user's own."""
-    if "/" not in program and (_is_file(folder, program) or _is_file(job.folder, program)):
+    if "/" not in program and (_is_file(folder, program) or _is_beside_model(job, program)):
         return f"write ./{program} for a program beside the model"
     return _add_to_files(program) if _is_left_behind(job, folder, program) else ""
 
@@ -45,7 +44,7 @@ def missing_elsewhere(job: Job, folder: Path, log: str) -> str:
     """A file outside the run's folder that the output says is not there, as on a lost share."""
     for line in filter(_NO_FILE.search, log.splitlines()):
         # A warning about some optional file is not why the run failed.
-        for path in () if "warning" in line.casefold() else _WHOLE_PATH.findall(line):
+        for path in () if "warning" in line.casefold() else WHOLE_PATH.findall(line):
             if not (folder.name in path or os.path.exists(path) or _is_scratch(job, path)):
                 return path
     return ""
@@ -79,17 +78,21 @@ def _lacks(job: Job, folder: Path, complaints: str) -> Iterator[Lack]:
 
 
 def _is_script(name: str) -> bool:
-    return PurePosixPath(name).suffix.casefold() in _SCRIPTS and not is_absolute(name)
+    return PurePosixPath(name).suffix.casefold() in SCRIPTS and not is_absolute(name)
 
 
 def _is_file(folder: Path | str, name: str) -> bool:
     with suppress(OSError, ValueError):
-        return bool(folder) and (Path(folder) / name).is_file()
+        return (Path(folder) / name).is_file()
     return False
 
 
+def _is_beside_model(job: Job, name: str) -> bool:
+    return not job.is_remote and _is_file(job.folder, name)
+
+
 def _is_left_behind(job: Job, folder: Path, name: str) -> bool:
-    return _is_file(job.folder, name) and not _is_file(folder, name)
+    return _is_beside_model(job, name) and not _is_file(folder, name)
 
 
 def _add_to_files(name: str) -> str:

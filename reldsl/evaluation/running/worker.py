@@ -16,11 +16,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
+from reldsl.evaluation.fingerprinting.sources import Sighting
 from reldsl.evaluation.job import Blame, Job, MachineFault, Outcome, RunFailed
 from reldsl.evaluation.running.commands import LOG_NAME, log_tail
 from reldsl.evaluation.running.faults import reconsidered
 from reldsl.interrupts import GLANCE_SECONDS
 from reldsl.portable import describe_status, is_killed_from_outside, kill_tree, start_apart
+
+# None is the end of the pipe.
+_Message = Outcome | Sighting | None
 
 
 class Worker:
@@ -32,7 +36,8 @@ class Worker:
         self._job, self._run_root, self._glance = job, run_root, glance
         self._process: subprocess.Popen[bytes] | None = None
         self._mark = ""
-        self._answers: queue.SimpleQueue[Outcome | None] = queue.SimpleQueue()
+        self._answers: queue.SimpleQueue[_Message] = queue.SimpleQueue()
+        self._sightings: list[Sighting] = []
         self._made: list[Path] = []
         self._lock = threading.Lock()
         self._is_closed = False
@@ -48,7 +53,9 @@ class Worker:
                 self._stop()
                 blame = ready.blame if ready.is_fatal else Blame.SET_UP
                 return ready._replace(blame=blame, log=log_tail(self._scratch / LOG_NAME))
-            return self._run(inputs)
+            outcome = self._run(inputs)
+            sightings, self._sightings = self._sightings, []
+            return outcome._replace(sightings=tuple(sightings))
         except OSError as error:
             return Outcome(None, f"cannot set up the run: {error}", Blame.MACHINE)
 
@@ -130,8 +137,12 @@ class Worker:
             # A forked child can hold the pipe open after the worker itself has died.
             has_died = process.poll() is not None
             with suppress(queue.Empty):
-                if answer := self._answers.get(timeout=min(left, GLANCE_SECONDS)):
+                answer = self._answers.get(timeout=min(left, GLANCE_SECONDS))
+                if isinstance(answer, Outcome):
                     return answer
+                if answer is not None:
+                    self._sightings.append(answer)
+                    continue
             if has_died:
                 break
             self._glance()
@@ -156,7 +167,7 @@ class Worker:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _listen(pipe: IO[bytes], answers: "queue.SimpleQueue[Outcome | None]") -> None:
+def _listen(pipe: IO[bytes], answers: "queue.SimpleQueue[_Message]") -> None:
     """In a thread, since only POSIX can wait on a pipe with a time-out."""
     with pipe, suppress(OSError, EOFError, ValueError, pickle.UnpicklingError):
         while True:

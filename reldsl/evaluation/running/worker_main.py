@@ -8,9 +8,11 @@ import threading
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from reldsl.evaluation.job import Blame, Outcome, SetUpError
+from reldsl.evaluation.fingerprinting.sources import Sighting
+from reldsl.evaluation.job import Outcome, SetUpError
 from reldsl.evaluation.running.commands import run_command
-from reldsl.evaluation.running.functions import call_function, load_function
+from reldsl.evaluation.running.functions import call_function
+from reldsl.evaluation.running.loading import load
 from reldsl.portable import kill_own_tree
 
 
@@ -31,28 +33,29 @@ def main() -> None:
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
 
-    def answer(outcome: Outcome) -> None:
-        pickle.dump(outcome, outgoing)
+    def send(message: Outcome | Sighting) -> None:
+        """What a run reads is sent at once, since the run may crash because of it."""
+        outgoing.write(pickle.dumps(message))
         outgoing.flush()
 
     import_path, scratch, pickled = requests.get()
     sys.path += [entry for entry in import_path if entry not in sys.path]
     try:
         job = pickle.loads(pickled)
-        function = None if job.spec.command else load_function(job, Path(scratch))
+        loaded = None if job.spec.command else load(job, Path(scratch), send)
     except Exception as error:
-        cause = str(error) if isinstance(error, SetUpError) else f"cannot load it: {error!r}"
-        answer(Outcome(None, cause, blame=Blame.SET_UP))
+        known = error if isinstance(error, SetUpError) else SetUpError(f"cannot load it: {error!r}")
+        send(known.outcome())
         return
-    answer(Outcome(b""))
+    send(Outcome(b""))
     while True:
         inputs, folder = requests.get()
-        if function is None:
-            answer(run_command(job, inputs, Path(folder)))
+        if loaded is None:
+            send(run_command(job, inputs, Path(folder)))
         else:
             os.ftruncate(2, 0)
             os.lseek(2, 0, os.SEEK_SET)
-            answer(call_function(function, job.spec, inputs))
+            send(call_function(*loaded, job.spec, inputs))
 
 
 if __name__ == "__main__":

@@ -16,4 +16,14 @@ _FORMAT_1 = (
         PRIMARY KEY (solve, simulator))""",
 )
 
-FORMATS = (_FORMAT_1,)
+_FORMAT_2 = (
+    """CREATE TABLE versions (
+        simulator INTEGER PRIMARY KEY, identity TEXT NOT NULL, parts TEXT NOT NULL)""",
+    """CREATE TABLE sources (
+        simulator INTEGER NOT NULL, name TEXT NOT NULL, use TEXT NOT NULL, digest TEXT NOT NULL,
+        origin TEXT NOT NULL, remains TEXT, PRIMARY KEY (simulator, name))""",
+    """CREATE TABLE requests (
+        sheet TEXT NOT NULL, number INTEGER, simulator INTEGER NOT NULL, asked BLOB, taken BLOB)""",
+)
+
+FORMATS = (_FORMAT_1, _FORMAT_2)

@@ -2,13 +2,17 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from reldsl.evaluation.fingerprinting.sources import Use
 from reldsl.evaluation.storing.database import Database
+from reldsl.evaluation.storing.records import Record
 
 _QUERY_SIZE = 900
+_INTO_SOURCES = "INTO sources VALUES (?, ?, ?, ?, ?, ?)"
 # Waiting for the disk guards against a power cut too, and is free next to a run this long.
 _COSTLY_SECONDS = 1.0
 
@@ -24,15 +28,21 @@ class Run(NamedTuple):
     seconds: float | None = None
 
 
+class Totals(NamedTuple):
+    runs: int
+    failed: int
+    seconds: float
+
+
 class Version(NamedTuple):
-    """One state of a simulator's code."""
+    """One state of a simulator and of what it reads."""
 
     id: int
     fingerprint: str
     name: str
-    runs: int
-    failed: int
-    seconds: float
+    # None for a version of format 1 that no solve has used since.
+    identity: str | None
+    parts: dict[str, str] | None
 
     @property
     def is_joint(self) -> bool:
@@ -44,6 +54,17 @@ def digest_of(inputs: bytes) -> bytes:
     return hashlib.blake2b(inputs, digest_size=16).digest()
 
 
+def _source_rows(simulator: int, records: Sequence[Record]) -> list[tuple[object, ...]]:
+    return [
+        (simulator, _safe(r.name), r.use.value, r.digest, _safe(r.origin), r.left) for r in records
+    ]
+
+
+def _safe(path: str) -> str | bytes:
+    """A file name from an old system may not be text."""
+    return path if path.isprintable() else os.fsencode(path)
+
+
 class Store:
     def __init__(self, path: Path | None, writable: bool = True) -> None:
         """Without a path, the runs last as long as this object."""
@@ -53,15 +74,69 @@ class Store:
         self._db.close()
 
     def register(
-        self, fingerprint: str, name: str, inputs: list[str], outputs: list[str], model: str
+        self,
+        fingerprint: str,
+        name: str,
+        inputs: list[str],
+        outputs: list[str],
+        model: str,
+        claim: tuple[str, Mapping[str, str]] | None = None,
+        records: Sequence[Record] = (),
     ) -> int:
+        """`claim` is a version's identity and parts, and `records` are what it starts with."""
         with self._db.writing():
             row = (fingerprint, name, json.dumps(inputs), json.dumps(outputs))
             self._db.change("INSERT OR IGNORE INTO simulators VALUES (NULL, ?, ?, ?, ?)", [row])
             query = "SELECT id FROM simulators WHERE fingerprint = ?"
-            simulator: int = self._db.value(query, fingerprint)
-            self._db.change("INSERT OR IGNORE INTO models VALUES (?, ?)", [(model, simulator)])
-        return simulator
+            id: int = self._db.value(query, fingerprint)
+            self._db.change("INSERT OR IGNORE INTO models VALUES (?, ?)", [(model, id)])
+            claims = [(id, claim[0], json.dumps(claim[1]))] if claim else []
+            self._db.change("INSERT OR IGNORE INTO versions VALUES (?, ?, ?)", claims)
+            self._db.change(f"INSERT OR IGNORE {_INTO_SOURCES}", _source_rows(id, records))
+        return id
+
+    def with_identity(self, identity: str | None) -> list[Version]:
+        return [v for v in self._versions("identity IS ?", identity) if not v.is_joint]
+
+    def used_by(self, model: str, alone: bool = False) -> list[Version]:
+        users = "count(*) = 1 AND min(file) = ?" if alone else "max(file = ?)"
+        condition = f"id IN (SELECT simulator FROM models GROUP BY simulator HAVING {users})"
+        return self._versions(condition, model)
+
+    def _versions(self, condition: str, value: str | None) -> list[Version]:
+        query = (
+            "SELECT id, fingerprint, name, identity, parts FROM simulators "
+            f"LEFT JOIN versions ON simulator = id WHERE {condition} ORDER BY id"
+        )
+        rows = self._db.rows(query, value)
+        return [Version._make((*row, parts and json.loads(parts))) for *row, parts in rows]
+
+    def totals(self, simulator: int) -> Totals:
+        query = "SELECT count(*), count(error), total(seconds) FROM runs WHERE simulator = ?"
+        (totals,) = self._db.rows(query, simulator)
+        return Totals(*totals)
+
+    def newest(self, simulator: int) -> int:
+        """The id of its last run; 0 if it has none."""
+        return self._db.value("SELECT max(id) FROM runs WHERE simulator = ?", simulator) or 0
+
+    def records(self, simulator: int) -> list[Record]:
+        query = "SELECT name, use, digest, origin, remains FROM sources WHERE simulator = ?"
+        rows = self._db.rows(query, simulator)
+        return [
+            Record(os.fsdecode(n), Use(use), d, os.fsdecode(o), left) for n, use, d, o, left in rows
+        ]
+
+    def put_records(self, simulator: int, records: Sequence[Record]) -> str:
+        """All or none. Returns a name under which another solve has read something else."""
+        with self._db.writing():
+            read = {r.name: r.digest for r in self.records(simulator) if r.use is Use.READ}
+            for record in records:
+                if record.use is Use.READ and read.get(record.name, record.digest) != record.digest:
+                    return record.name
+            kept = [r for r in records if r.name not in read or r.use in (Use.READ, Use.REWRITTEN)]
+            self._db.change(f"INSERT OR REPLACE {_INTO_SOURCES}", _source_rows(simulator, kept))
+        return ""
 
     def find(self, simulator: int, inputs: Sequence[bytes]) -> dict[bytes, Run]:
         digests = sorted(map(digest_of, inputs))
@@ -108,17 +183,6 @@ class Store:
                 self._db.change("INSERT OR IGNORE INTO starts VALUES (?, ?, ?)", [row])
         ids = json.loads(self._db.value(query, solve, simulator))
         return sorted(self._select(simulator, "id", ids), key=lambda run: run.inputs)
-
-    def versions(self, model: str, fingerprints: Sequence[str]) -> list[Version]:
-        """Those with these fingerprints, and older ones that only this model has used."""
-        query = f"""
-            SELECT s.id, fingerprint, name, count(r.id), count(error), total(seconds)
-            FROM simulators s LEFT JOIN runs r ON r.simulator = s.id
-            WHERE fingerprint IN ({",".join("?" * len(fingerprints))})
-               OR s.id IN (SELECT simulator FROM models GROUP BY simulator
-                           HAVING count(*) = 1 AND min(file) = ?)
-            GROUP BY s.id ORDER BY s.id"""
-        return list(map(Version._make, self._db.rows(query, *fingerprints, model)))
 
     def clear(self, simulators: Sequence[int], only_failed: bool) -> None:
         rows = [(simulator,) for simulator in simulators]

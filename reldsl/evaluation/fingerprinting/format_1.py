@@ -1,8 +1,12 @@
-"""Follows a function given from Python through the code and values it uses."""
+"""The fingerprints under which format 1 stored runs, so that those runs are found.
+
+Every quirk here is part of that format: a change loses users' runs.
+"""
 
 import dis
 import functools
 import hashlib
+import json
 import os
 import pickle
 import site
@@ -10,23 +14,73 @@ import sys
 import sysconfig
 import types
 import uuid
-from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-from reldsl.errors import SimulatorError
+from reldsl.evaluation.fingerprinting.bundle import command_files, inside, python_files
 from reldsl.evaluation.fingerprinting.imports import local_modules
-from reldsl.evaluation.job import Packed
+from reldsl.evaluation.fingerprinting.sources import UNSEEN_FOLDERS, is_text
+from reldsl.evaluation.job import Job
+from reldsl.portable import relative_name
 
 _LOADS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
 _ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD")
 _RECORDERS = ("append", "extend")
 
 
-def describe_callable(function: Any) -> str:
-    """A hash that changes whenever its results may."""
+def format_1_fingerprints(job: Job) -> set[str]:
+    """For the files as they are, and with either kind of line end throughout."""
+    spec, folder = job.spec, Path(job.folder)
+    try:
+        files = _files(job, folder)
+        outside = [Path(path).read_bytes() for path in job.outside]
+    except OSError:
+        return set()
+    function = _describe_callable(job.function) if job.function else ""
+
+    def fingerprint(line_end: str) -> str:
+        def ended(text: str) -> str:
+            return text.replace("\r\n", "\n").replace("\n", line_end) if line_end else text
+
+        def hashed(data: bytes) -> str:
+            data = ended(data.decode("latin-1")).encode("latin-1") if is_text(data) else data
+            return hashlib.sha256(data).hexdigest()
+
+        templates = {name: (ended(text), codec) for name, (text, codec) in job.templates.items()}
+        parts = [
+            [spec.inputs, spec.outputs, spec.python, spec.vectorized, spec.command, spec.shell],
+            [sorted(spec.patterns), spec.version, sorted(templates.items())],
+            [(name, hashed(data)) for name, data in sorted(files.items())],
+            list(map(hashed, outside)),
+            function,
+        ]
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+
+    return set(map(fingerprint, ("", "\n", "\r\n")))
+
+
+def _files(job: Job, folder: Path) -> dict[str, bytes]:
+    paths: dict[str, Path] = {}
+    for name in job.spec.files:
+        if not (folder / name).is_dir():
+            paths[inside(name)] = folder / name
+        for member in sorted((folder / name).rglob("*")):
+            inner = member.relative_to(folder / name)
+            if member.is_file() and UNSEEN_FOLDERS.isdisjoint(inner.parts):
+                paths[(PurePosixPath(inside(name)) / inner.as_posix()).as_posix()] = member
+    if job.spec.command:
+        paths.update({name: folder / name for name in command_files(folder, job.spec.command)[0]})
+    home = job.spec.python.rpartition(":")[0]
+    for path in python_files(folder, home) if home else ():
+        name = relative_name(path, folder)
+        if name.startswith(".."):
+            name = relative_name(path, (folder / home).parent if job.entry else folder)
+        paths[inside(name)] = path
+    return {name: path.read_bytes() for name, path in paths.items()}
+
+
+def _describe_callable(function: Any) -> str:
     digest = hashlib.sha256()
     try:
         for part in _parts(function, {}):
@@ -36,31 +90,6 @@ def describe_callable(function: Any) -> str:
         # What cannot be looked into may have changed, so it matches no stored run.
         return uuid.uuid4().hex
     return digest.hexdigest()
-
-
-def by_value(function: Callable[..., Any]) -> Packed:
-    """A stand-in that carries the user's own code along, to machines that cannot import it."""
-    import cloudpickle
-
-    seen: dict[int, Any] = {}
-    with suppress(Exception):
-        deque(_parts(function, seen), maxlen=0)
-    names = {
-        v.__name__ if isinstance(v, types.ModuleType) else getattr(v, "__module__", "")
-        for v in seen.values()
-    }
-    names -= cloudpickle.list_registry_pickle_by_value()
-    own = [sys.modules[name] for name in names if name in sys.modules and not _is_installed(name)]
-    with ExitStack() as stack:
-        for module in own:
-            cloudpickle.register_pickle_by_value(module)
-            stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        try:
-            return Packed(cloudpickle.dumps(function))
-        except Exception as error:
-            raise SimulatorError(
-                f"the simulator's function cannot be sent to a cluster: {error}"
-            ) from None
 
 
 def _is_installed(module_name: str | None) -> bool:

@@ -1,0 +1,135 @@
+"""Files and environment variables that a simulator's text names.
+
+Compiled code and other programs read files without Python's seeing it. A name is no proof that one
+is read, so a change to it only casts a doubt, which one run then settles.
+"""
+
+import ast
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+from reldsl.evaluation.fingerprinting.imports import local_modules
+from reldsl.evaluation.fingerprinting.sources import (
+    OWN_FILES,
+    Prefix,
+    Use,
+    files_under,
+    is_text,
+    is_users,
+    place,
+    stamp_of,
+)
+from reldsl.evaluation.job import Job
+from reldsl.portable import WHOLE_PATH
+
+# All are hashed before each solve, so there are limits.
+_MOST_FILES = 1000
+_MOST_BYTES = 200_000_000
+_MOST_TEXT = 5_000_000
+_FILE_NAME = re.compile(r"[\w./\\: -]*\w\.[A-Za-z]\w{0,4}")
+_VARIABLE = re.compile(
+    r"(?:environ(?:\.get)?|getenv)[(\[]\s*['\"](\w+)|\$\{?([A-Z]\w*)|%([A-Z]\w*)%"
+)
+# These say where and how fast a run is made, not what it computes.
+_OF_THE_MACHINE = re.compile(
+    r"(SLURM|PBS|LSB|OMP|MKL|OPENBLAS|CUDA|LC)_.*|.*PATH|HOME|USER(NAME)?|(OLD)?PWD|TMP(DIR)?|TEMP"
+    r"|DISPLAY|HOSTNAME|SHELL|LANG"
+)
+
+
+def variables_among(words: Iterable[str]) -> list[str]:
+    """Those that are set."""
+    names = [w for w in words if w.isidentifier() and w in os.environ]
+    return sorted(Prefix.VARIABLE + name for name in names if not _OF_THE_MACHINE.fullmatch(name))
+
+
+def named_sources(job: Job, strings: Iterable[str]) -> dict[str, Use]:
+    """`strings` are those that a bound function reaches."""
+    texts = list(_texts(job))
+    names = ["".join(found) for text in texts for found in _VARIABLE.findall(text)]
+    sources = {Prefix.VARIABLE + n: Use.NAMED for n in names if not _OF_THE_MACHINE.fullmatch(n)}
+    files: dict[str, Use] = {}
+    for path in _paths(job, texts, strings):
+        if os.path.isfile(path) or (
+            _FILE_NAME.fullmatch(os.path.basename(path)) and not os.path.exists(path)
+        ):
+            files[path] = Use.NAMED
+        elif _is_data_folder(path, job.folder):
+            members = list(islice(files_under(path), _MOST_FILES + 1))
+            files = (
+                dict.fromkeys(members if len(members) <= _MOST_FILES else (), Use.NEARBY) | files
+            )
+    return sources | {path: files[path] for path in _affordable(files)}
+
+
+def files_beside(job: Job) -> list[str]:
+    """All that a function may well have read, for runs that come without a record."""
+    return (
+        []
+        if job.spec.command
+        else _affordable(islice(files_under(job.folder, is_users), _MOST_FILES))
+    )
+
+
+def _texts(job: Job) -> Iterator[str]:
+    yield job.spec.command
+    yield from (text for text, _ in job.templates.values() if len(text) < _MOST_TEXT)
+    contents = [file.data for file in job.files.values()]
+    for path in job.outside if job.spec.command else ():
+        with suppress(OSError):
+            contents.append(Path(path).read_bytes())
+    yield from (
+        d.decode("utf-8", "replace") for d in contents if len(d) < _MOST_TEXT and is_text(d)
+    )
+
+
+def _paths(job: Job, texts: list[str], strings: Iterable[str]) -> Iterator[str]:
+    if job.spec.command:
+        # A command has a folder of its own, so only whole paths lead out of it.
+        found = [path for text in texts for path in WHOLE_PATH.findall(text) if os.path.isabs(path)]
+        found += filter(None, [shutil.which(job.spec.command.split()[0])])
+        for script in (Path(path) for path in found.copy() if path.endswith(".py")):
+            found += map(str, local_modules([script], [script.parent]) if script.is_file() else ())
+        yield from filter(is_users, map(place, found))
+        return
+    literals = {(os.getcwd(), text) for text in strings}
+    for file in job.files.values():
+        homes = {job.folder, os.path.dirname(file.origin)}
+        source = file.data if file.origin.endswith(".py") else b""
+        literals.update((home, text) for text in _literals(source) for home in homes)
+    for home, text in sorted(literals):
+        if text.strip() and text.isprintable():
+            # The start of "records/quake_{n}.txt" names a folder, and "lib" may lie beside the model's.
+            paths = [os.path.join(home, part) for part in (text, os.path.dirname(text)) if part]
+            paths += filter(os.path.isdir, [os.path.join(home, "..", text)] * text.isidentifier())
+            yield from filter(is_users, map(place, paths))
+
+
+def _literals(source: bytes) -> Iterator[str]:
+    with suppress(SyntaxError, ValueError):
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                yield node.value
+
+
+def _is_data_folder(path: str, folder: str) -> bool:
+    wide = (folder, os.path.expanduser("~"), tempfile.gettempdir())
+    return os.path.isdir(path) and not any(Path(other).is_relative_to(path) for other in wide)
+
+
+def _affordable(paths: Iterable[str]) -> list[str]:
+    """The smallest first."""
+    sizes = {
+        p: stamp.size if (stamp := stamp_of(p)) else 0 for p in paths if not OWN_FILES.fullmatch(p)
+    }
+    kept, total = [], 0
+    for path in sorted(sizes, key=sizes.__getitem__)[: 2 * _MOST_FILES]:
+        total += sizes[path]
+        kept += [path] * (total <= _MOST_BYTES)
+    return kept

@@ -16,6 +16,7 @@ from reldsl.engines import engine
 from reldsl.engines.base import CommonSettings, Estimate
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.resources import Resources, open_runners
+from reldsl.evaluation.runner import Waiting
 from reldsl.findings.fitted import statistical_warnings
 from reldsl.findings.importances import Findings, findings_of
 from reldsl.findings.limit_shares import limit_shares
@@ -40,8 +41,16 @@ def solve(compiled: Compiled, plan: Plan, resources: Resources, progress: Progre
     identity = f"{__version__} {compiled.model_hash} {method} {replace(settings, workers=None)}"
     solve_key = hashlib.sha256(identity.encode()).hexdigest()
     with open_runners(problem, resources, settings.workers) as runners, serial_blas():
-        evaluator = Evaluator(problem, runners, settings.max_calls, solve_key, resources.interrupt)
-        estimate, history = _drive(module, evaluator, settings, progress)
+        for is_last in (False, True):
+            evaluator = Evaluator(
+                problem, runners, settings.max_calls, solve_key, resources.interrupt
+            )
+            estimate, history = _drive(module, evaluator, settings, progress)
+            if estimate.stop_reason != "waiting":
+                break
+            if is_last or not any(runner.start_afresh(solve_key) for runner in runners):
+                estimate = estimate.ended("waiting", *filter(None, (r.ask() for r in runners)))
+                break
         with resources.interrupt.deferred():
             fields = _fields(evaluator, estimate)
             scene = scene_of(evaluator, estimate)
@@ -95,6 +104,8 @@ def _drive(
             f"The budget ran out after {evaluator.calls:,} calls, before the result converged. "
             "Raise max_calls or target_cov; stored simulator runs are not paid for again.",
         )
+    except Waiting:
+        estimate = replace(estimate, warnings=()).ended("waiting")
     except KeyboardInterrupt:
         estimate = estimate.ended("interrupted", _INTERRUPTED)
     if estimate.interval is not None and watch.probability > 1e-4 * estimate.pf:

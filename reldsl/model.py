@@ -118,7 +118,7 @@ class Model:
         with self._resources(cache, client, is_shared=True) as resources:
             for variant, chosen in zip(variants, plans, strict=True):
                 results.append(variant._solve(chosen, resources, progress))
-                if results[-1].stop_reason == "interrupted":
+                if results[-1].stop_reason in ("interrupted", "waiting"):
                     break
         return results
 

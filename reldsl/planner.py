@@ -18,6 +18,7 @@ _AUTO_CHOICES = ("importance", "active", "agpc_is")
 # A budget that lets sampling reach a few per cent without any surrogate.
 _SAMPLING_BUDGET = 100_000
 _MAX_SURROGATE_DIMENSION = 300
+_LEAST_ROUND, _LARGEST_ROUND = 5, 30
 
 
 @dataclass(frozen=True)
@@ -89,10 +90,17 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
     if faults := _faults(entries, method, subject):
         raise _error(problem, faults)
     values = {key: rules[key].read(entry.value) for key, entry in entries.items() if key in rules}
+    if "batch" in rules and problem.is_manual:
+        values.setdefault("batch", _round_size(problem.vector.dimension))
     settings = engine(method).Settings(**values)
     return Plan(
         method, settings, f"{method}, because {reason}.", _advice(problem, method, settings)
     )
+
+
+def _round_size(dimension: int) -> int:
+    """Each round costs a person a sitting, and each run their time: more variables need more runs."""
+    return min(max(dimension, _LEAST_ROUND), _LARGEST_ROUND)
 
 
 def _error(problem: Problem, faults: list[Fault]) -> ModelError:

@@ -52,7 +52,7 @@ class _Cache:
         if name is not None and name not in names:
             raise bad_call(f"no simulator '{name}'", suggest(name, names, ", ".join(names)))
         job = self.jobs[names.index(name) if name else 0]
-        if not (job.spec.python or job.spec.command):
+        if not (job.spec.python or job.spec.command or job.spec.manual):
             help = "its runs belong to the function that Python binds; name that with 'python'"
             raise bad_call(f"simulator '{job.spec.name}' names no code", help)
         return job

@@ -6,6 +6,7 @@ from pathlib import Path
 from reldsl.cli.request import Status
 from reldsl.errors import ModelError
 from reldsl.model import Model, compile
+from reldsl.problem.simulator import sheet_name
 from reldsl.report import summary
 
 
@@ -31,7 +32,10 @@ def _describe(path: Path, model: Model) -> str:
     notes.append(f"limit states: {', '.join(problem.limits)}")
     for simulator in problem.simulators:
         spec = simulator.spec
-        code = spec.python or spec.command or "no code named; bind a function from Python"
+        by_hand = f"run by hand, through {sheet_name(spec.name)}" * spec.manual
+        code = (
+            spec.python or spec.command or by_hand or "no code named; bind a function from Python"
+        )
         notes.append(f"simulator {spec.name}: {code}")
     return "\n\n".join(
         [

@@ -17,16 +17,24 @@ from reldsl.files.text import read_template
 from reldsl.portable import split_command
 from reldsl.problem.graph import Node
 from reldsl.problem.problem import Simulator
-from reldsl.problem.simulator import Pattern, Port, SimulatorSpec, column_names, plain_path
+from reldsl.problem.simulator import (
+    Pattern,
+    Port,
+    SimulatorSpec,
+    column_names,
+    plain_path,
+    sheet_name,
+)
 from reldsl.problem.template import template_faults
 from reldsl.spelling import suggest
 from reldsl.syntax import tree
 
-_FLAGS = ("vectorized", "shell", "discontinuous", "cache")
+_FLAGS = ("vectorized", "shell", "discontinuous", "cache", "manual")
 _KEYS = (
     *("python", "command", "inputs", "outputs", "files", "templates"),
     *("timeout", "retries", "on_error", "version", *_FLAGS),
 )
+_MANUAL_KEYS = ("manual", "inputs", "outputs", "files", "on_error", "discontinuous", "version")
 _POLICIES = ("stop", "failure", "safe")
 _READ_FORM = 'write name = read("result file", "regular expression")'
 
@@ -183,6 +191,8 @@ class _Block:
 
     def check(self, spec: SimulatorSpec, is_bound: bool) -> None:
         entries: Mapping[str, tree.Entry] = {**self._reads, **self._entries}
+        if spec.manual:
+            self._check_manual(spec, entries, is_bound)
         if spec.python and spec.command:
             raise Fault("a simulator has 'python' or 'command', not both", "keep one")
         if is_bound and (spec.python or spec.command):
@@ -208,6 +218,18 @@ class _Block:
                 self._scope.error(span, fault.message, fault.help)
             if faults:
                 raise Reported
+
+    @staticmethod
+    def _check_manual(
+        spec: SimulatorSpec, entries: Mapping[str, tree.Entry], is_bound: bool
+    ) -> None:
+        if is_bound:
+            help = "remove 'manual' from the block, or do not pass a function"
+            raise Fault(f"simulator '{spec.name}' is manual and cannot be bound", help)
+        for key, entry in entries.items():
+            if key not in _MANUAL_KEYS and not (key == "cache" and spec.cache):
+                help = f"remove it, or remove 'manual'; a person makes the runs in {sheet_name(spec.name)}"
+                raise Fault(f"a manual simulator takes no '{key}'", help, entry.key.span)
 
     @staticmethod
     def _check_words(command: str, value: tree.Expression) -> None:

@@ -68,6 +68,8 @@ class BlackBox:
             self.inputs = [variable.node for variable in self.vector.variables]
         self.input_program, self._output_program = Program(self.inputs), Program(self.outputs)
         self.margin_program = self.program([problem.margin])
+        if self._has_simulators and len(evaluator.runners) == 1:
+            evaluator.runners[0].allow_stand_ins()
 
     def _frontier(self, outputs: list[Node]) -> list[Node]:
         """The last values that reach the simulators without having passed through one."""
@@ -100,7 +102,24 @@ class BlackBox:
                 shelf[0].add(
                     shelf[1], list(map(Run, keys_of(whole.inputs), keys_of(whole.outputs)))
                 )
-        return runs
+        return self._as_made(runs) if any(r.stand_ins for r in self.evaluator.runners) else runs
+
+    def _as_made(self, runs: Runs) -> Runs:
+        """A specimen is never quite the one that was asked for."""
+        runner = self.evaluator.runners[0]
+        keys, moved = runner.keys(runs.inputs), set(runner.stand_ins.values())
+        rows = np.flatnonzero([key in moved for key in keys])
+        if not len(rows):
+            return runs
+        made = self._restore([Run(keys[row], runner.known[keys[row]]) for row in rows])
+        u, inputs, margins = runs.u.copy(), runs.inputs.copy(), runs.margins.copy()
+        is_located = ~np.isnan(made.margins)
+        inputs[rows] = made.inputs
+        u[rows[is_located]], margins[rows[is_located]] = (
+            made.u[is_located],
+            made.margins[is_located],
+        )
+        return Runs(u, inputs, runs.outputs, margins)
 
     def _shelf(self) -> tuple[Store, int] | None:
         """Where the runs of this box are stored. Several simulators get a joint record."""
@@ -109,7 +128,8 @@ class BlackBox:
             return None
         if len(runners) == 1:
             return store, runners[0].id
-        if any(runner.store is None for runner in runners):
+        # A person may correct a run, which a joint record would not show.
+        if any(runner.store is not store or runner.spec.manual for runner in runners):
             return None
         nodes = ancestry(self.outputs, lambda node: node in self.inputs)
         place = {node: index for index, node in enumerate(nodes)}

@@ -8,7 +8,7 @@ import numpy as np
 
 from reldsl.arrays import Array
 from reldsl.errors import SimulatorError
-from reldsl.evaluation.runner import Runner
+from reldsl.evaluation.runner import Runner, Waiting
 from reldsl.evaluation.storing.doubts import settle_doubts
 from reldsl.interrupts import Interrupt
 from reldsl.problem.graph import Node, Program, from_rows, to_rows
@@ -118,7 +118,7 @@ class Evaluator:
     def review_stored_runs(self) -> None:
         """Settles, before any engine asks, whether doubtful stored runs are reused."""
         for runner in self.runners:
-            self.new_calls += settle_doubts(runner.shelf, runner.repeat)
+            self.new_calls += runner.taken_in + settle_doubts(runner.shelf, runner.repeat)
             if runner.plain.columns and runner.store is not None:
                 stored = (run for _, run in runner.store.runs(runner.id))
                 runner.plain.recheck(stored, partial(self._run_again, runner))
@@ -140,6 +140,7 @@ class Evaluator:
         # A point counts once, however many simulators it needs.
         counted: set[int] = set()
         executed: set[int] = set()
+        is_waiting = False
         for simulator, runner, program in zip(
             self.problem.simulators, self.runners, self._input_programs, strict=True
         ):
@@ -148,13 +149,19 @@ class Evaluator:
             keys = runner.keys(inputs[rows])
             outputs = np.full((count, sum(node.size for node in simulator.outputs)), np.nan)
             if may_run:
-                outputs[rows] = self._run(runner, keys, rows.tolist(), counted, executed)
+                try:
+                    outputs[rows] = self._run(runner, keys, rows.tolist(), counted, executed)
+                except Waiting:
+                    # Simulators that do not need this one's outputs are asked in the same round.
+                    is_waiting = True
             else:
                 outputs[rows] = runner.outputs(keys, may_run=False)
             values.update(from_rows(simulator.outputs, outputs))
             if runner.failed and keys:
                 failed = [key in runner.failed for key in keys]
                 verdict[rows[failed]] = MARGIN_ON_ERROR[runner.spec.on_error]
+        if is_waiting:
+            raise Waiting
         self.rounds += bool(counted)
         return Evaluated(values, verdict)
 
@@ -179,6 +186,10 @@ class Evaluator:
             self.on_progress()
 
         runner.on_runs = lambda done: count({row_of[key] for key in done}, are_new=True)
-        outputs = runner.outputs(keys)
+        try:
+            outputs = runner.outputs(keys)
+        except Waiting:
+            count({row for key, row in row_of.items() if key in runner.known}, are_new=False)
+            raise
         count(set(row_of.values()), are_new=False)
         return outputs

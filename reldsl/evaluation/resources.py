@@ -1,7 +1,7 @@
 """Sets up a solve's simulators, and ends their processes whatever happens."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -12,9 +12,11 @@ from reldsl.evaluation.fingerprinting.bundle import bundle
 from reldsl.evaluation.fingerprinting.fillings import as_before_filling, remember_filling
 from reldsl.evaluation.fingerprinting.fingerprint import fingerprint_of
 from reldsl.evaluation.job import Job
+from reldsl.evaluation.manual.runner import ManualRunner, digits_for
 from reldsl.evaluation.runner import Runner
 from reldsl.evaluation.running.cluster import DaskExecutor
 from reldsl.evaluation.running.executors import Executor, LocalExecutor, runs_in_process
+from reldsl.evaluation.storing.database import default_path
 from reldsl.evaluation.storing.store import Store
 from reldsl.evaluation.storing.versions import Shelf
 from reldsl.interrupts import Interrupt
@@ -50,13 +52,21 @@ def open_runners(
             stack.callback(started.close)
             return started
 
-        runners = []
+        runners: list[Runner] = []
         for simulator in problem.simulators:
             job = replace(
                 bundle(simulator, problem.folder), is_remote=resources.scheduler is not None
             )
-            opened = _shelved(job, resources.store, Path(problem.source.name).name, workers or 1)
-            runners.append(Runner(*stack.enter_context(opened), executor))
+            store = resources.store
+            if job.spec.manual and (store is None or store.database.path is None):
+                # Only a store on disk can remember what was asked for.
+                store = stack.enter_context(closing(Store(default_path(problem.folder))))
+            opened = _shelved(job, store, Path(problem.source.name).name, workers or 1)
+            job, shelf = stack.enter_context(opened)
+            if job.spec.manual:
+                runners.append(ManualRunner(job, shelf, executor, digits_for(problem, simulator)))
+            else:
+                runners.append(Runner(job, shelf, executor))
         yield runners
 
 
@@ -101,7 +111,7 @@ def _shelved(
 def check_bound(problem: Problem) -> None:
     for simulator in problem.simulators:
         spec = simulator.spec
-        if not (spec.python or spec.command or simulator.function):
+        if not (spec.python or spec.command or spec.manual or simulator.function):
             message = f"simulator '{spec.name}' names no code to run"
-            help = f"add 'python' or 'command', or pass simulators={{'{spec.name}': function}}"
+            help = f"add 'python', 'command' or 'manual', or pass simulators={{'{spec.name}': function}}"
             raise ModelError([problem.source.diagnose(simulator.outputs[0].span, message, help)])

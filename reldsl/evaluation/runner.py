@@ -46,12 +46,20 @@ def allowance_of(job: Job) -> str:
     return f"timeout={job.spec.timeout} retries={job.spec.retries}" + f" crlf={crlf}" * bool(crlf)
 
 
+class Waiting(Exception):
+    """The runs that are wanted must be made by a person."""
+
+
 class Runner:
     def __init__(self, job: Job, shelf: Shelf, executor: Callable[[], Executor]) -> None:
         self.job, self.spec, self._executor = job, job.spec, executor
         self.shelf, self.store = shelf, shelf.store
         self._allowance = allowance_of(job)
         self._has_run = False
+        # Runs that a person has made since the last solve.
+        self.taken_in = 0
+        # The inputs that a person ran in place of those asked for, where the engine can use them.
+        self.stand_ins: dict[bytes, bytes] = {}
         self.plain = PlainInputs(job)
         self.known: dict[bytes, bytes | None] = {}
         self.failed: set[bytes] = set()
@@ -84,6 +92,17 @@ class Runner:
                 f"{self.spec.on_error}. The first: {self.first_error}."
             )
         return warnings
+
+    def allow_stand_ins(self) -> None:
+        """For an engine that can learn from a run wherever it was made."""
+
+    def start_afresh(self, solve: str) -> bool:
+        """Whether a solve that is waiting should begin again."""
+        return False
+
+    def ask(self) -> str:
+        """Asks for the runs that a solve is waiting for, and says so."""
+        return ""
 
     def repeat(self, inputs: bytes) -> Outcome:
         """One run, which is neither looked up nor stored."""

@@ -48,6 +48,16 @@ def decimal_marks(cells: Iterable[Cell]) -> tuple[dict[str, Cell], dict[str, Cel
     return certain, unclear
 
 
+def last_digit(cell: str, decimal: str) -> float:
+    """What the last digit of a number is worth. The zeros that end a whole number may be rounding."""
+    match = _match(cell)
+    assert match is not None
+    whole, _, fraction = match[2].strip().partition(decimal)
+    digits = re.sub("[., ]", "", whole).lstrip("0")
+    place = -len(fraction) if fraction else len(digits) - len(digits.rstrip("0"))
+    return float(f"1e{place + int(match[3] or 0)}")
+
+
 def number(cell: str, decimal: str, line: int, column: str) -> float:
     """Whatever `censoring` the cell has."""
     if match := _match(cell):

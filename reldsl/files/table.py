@@ -2,14 +2,14 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from reldsl.errors import Fault
 from reldsl.files.header import Layout, Row, layout_of
-from reldsl.files.numbers import censoring, decimal_marks, is_number, number
+from reldsl.files.numbers import Cell, censoring, decimal_marks, is_number, number
 from reldsl.files.text import decode, misreading, read_bytes
 
 MAX_TABLE_BYTES = 500_000_000
@@ -50,7 +50,7 @@ def read_columns(
 
     A row is skipped if all its wanted cells are empty, or all those in `skip_if_empty`.
     """
-    with _reading(path, listener) as say:
+    with reading(path, listener) as say:
         table = _Table(path, names, skip_if_empty, say)
         for line, row in table.rows:
             if bound := next((cell for cell in row if censoring(cell)[0]), ""):
@@ -61,14 +61,14 @@ def read_columns(
 
 
 def read_measurements(path: Path, column: str | None, listener: Listener) -> Measurements:
-    with _reading(path, listener) as say:
+    with reading(path, listener) as say:
         table = _Table(path, None if column is None else [column], (), say)
         sides = [censoring(cell)[0] for _, (cell,) in table.rows]
         return Measurements([value for (value,) in table.numbers()], sides)
 
 
 @contextmanager
-def _reading(path: Path, listener: Listener) -> Iterator[Listener]:
+def reading(path: Path, listener: Listener) -> Iterator[Listener]:
     """Puts the file's name before every fault and remark."""
     try:
         yield lambda remark: listener(remark._replace(message=f"{path.name}: {remark.message}"))
@@ -92,7 +92,7 @@ class _Table:
         self.rows: list[Row] = []
         empty, repeated = [], []
         for line, row in layout.rows:
-            _check_row(layout, line, row)
+            check_row(layout, line, row)
             cells = self._wanted(row)
             if layout.is_header(row):
                 repeated.append(line)
@@ -103,12 +103,14 @@ class _Table:
         has_units = self._drop_units()
         self._account_for_title(is_guessed=names is None and not has_units)
         if repeated:
-            say(Remark(f"the header comes again on {_lines(repeated)}"))
+            say(Remark(f"the header comes again on {lines_in_words(repeated)}"))
         if empty:
             what = f"'{self._names[needed[0]]}'" if len(needed) == 1 else "the outputs"
             help = "fill in the value or remove the row; a run-out is written as in >2000000"
             help = "fill in the values or remove the row" if skip_if_empty else help
-            say(Remark(f"no value for {what} on {_lines(empty)}, so that is left out", help))
+            say(
+                Remark(f"no value for {what} on {lines_in_words(empty)}, so that is left out", help)
+            )
 
     def _wanted(self, row: list[str]) -> list[str]:
         return [row[place] if place < len(row) else "" for place in self._places]
@@ -135,52 +137,53 @@ class _Table:
             line for line, row in above if is_guessed or any(map(is_number, self._wanted(row)))
         ]
         if doubtful:
-            message = (
-                f"the header is '{self._names[0]}', so a title is assumed on {_lines(doubtful)}"
-            )
+            message = f"the header is '{self._names[0]}', so a title is assumed on {lines_in_words(doubtful)}"
             help = (
                 'if there are values among them, put the header first and name it: column = "..."'
             )
             self._say(Remark(message, help))
 
     def numbers(self) -> list[list[float]]:
-        decimal = self._decimal_mark()
+        cells = ((line, cell) for line, row in self.rows for cell in row)
+        decimal = decimal_mark(self._layout, cells, self._say)
         return [
             [number(cell, decimal, line, name) for cell, name in zip(row, self._names, strict=True)]
             for line, row in self.rows
         ]
 
-    def _decimal_mark(self) -> str:
-        """Decided for the file as a whole, since 1,234 alone could be either."""
-        certain, unclear = decimal_marks((line, cell) for line, row in self.rows for cell in row)
-        if len(certain) == 2:
-            both = " and ".join(f"'{cell}' on line {line}" for line, cell in certain.values())
-            raise Fault(f"{both} use different decimal marks", "use one throughout")
-        if certain:
-            return next(iter(certain))
-        has_semicolons = self._layout.separator == ";"
-        doubtful = unclear.get(",") or (unclear.get(".") if has_semicolons else None)
-        if doubtful is None:
-            return "."
-        help = "save the numbers without thousands separators, with one more decimal place"
-        line, cell = doubtful
-        # Spreadsheets separate with semicolons where the comma is the decimal mark.
-        if has_semicolons and [*unclear] == [","] and not self._has_decimal_points():
-            message = (
-                f"the columns are separated by semicolons, so the comma is read as the decimal mark: "
-                f"'{cell}' on line {line} is {cell.replace(',', '.')}"
-            )
-            self._say(Remark(message, f"if it marks thousands, {help}"))
-            return ","
-        raise Fault(f"line {line}: '{cell}' could have decimals or thousands", help)
 
-    def _has_decimal_points(self) -> bool:
-        """In any column. A date or a section number such as 1.2.3 is no evidence."""
-        cells = ((line, cell) for line, row in self._layout.rows for cell in row)
-        return [*decimal_marks(cell for cell in cells if cell[1].count(".") < 2)[0]] == ["."]
+def decimal_mark(layout: Layout, cells: Iterable[Cell], say: Listener) -> str:
+    """Decided for the file as a whole, since 1,234 alone could be either."""
+    certain, unclear = decimal_marks(cells)
+    if len(certain) == 2:
+        both = " and ".join(f"'{cell}' on line {line}" for line, cell in certain.values())
+        raise Fault(f"{both} use different decimal marks", "use one throughout")
+    if certain:
+        return next(iter(certain))
+    has_semicolons = layout.separator == ";"
+    doubtful = unclear.get(",") or (unclear.get(".") if has_semicolons else None)
+    if doubtful is None:
+        return "."
+    help = "save the numbers without thousands separators, with one more decimal place"
+    line, cell = doubtful
+    # Spreadsheets separate with semicolons where the comma is the decimal mark.
+    if has_semicolons and [*unclear] == [","] and not _has_decimal_points(layout):
+        message = (
+            f"the columns are separated by semicolons, so the comma is read as the decimal mark: "
+            f"'{cell}' on line {line} is {cell.replace(',', '.')}"
+        )
+        say(Remark(message, f"if it marks thousands, {help}"))
+        return ","
+    raise Fault(f"line {line}: '{cell}' could have decimals or thousands", help)
 
 
-def _check_row(layout: Layout, line: int, row: list[str]) -> None:
+def _has_decimal_points(layout: Layout) -> bool:
+    """In any column. A date or a section number such as 1.2.3 is no evidence."""
+    cells = ((line, cell) for line, row in layout.rows for cell in row)
+    return [*decimal_marks(cell for cell in cells if cell[1].count(".") < 2)[0]] == ["."]
+
+
+def check_row(layout: Layout, line: int, row: list[str]) -> None:
     if any(row[len(layout.header) :]):
         raise Fault(
             f"line {line} has more cells than the header",
@@ -199,7 +202,7 @@ def _check_row(layout: Layout, line: int, row: list[str]) -> None:
             raise Fault(message, "remove it or close it")
 
 
-def _lines(lines: list[int]) -> str:
+def lines_in_words(lines: list[int]) -> str:
     shown = ", ".join(map(str, lines[:_SHOWN_LINES]))
     rest = f" and {len(lines) - _SHOWN_LINES:,} more" if len(lines) > _SHOWN_LINES else ""
     return f"line{'s' * (len(lines) > 1)} {shown}{rest}"

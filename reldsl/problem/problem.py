@@ -57,6 +57,10 @@ class Problem:
         """The margin as a function of standard space, where there is no simulator."""
         return RolledMargin(self.vector, self.margin)
 
+    @property
+    def is_manual(self) -> bool:
+        return any(simulator.spec.manual for simulator in self.simulators)
+
     @cached_property
     def simulators(self) -> tuple[Simulator, ...]:
         needed = set(self.nodes)

@@ -38,6 +38,7 @@ class SimulatorSpec:
     discontinuous: bool = False
     cache: bool = True
     version: str = ""
+    manual: bool = False
 
 
 def width(ports: tuple[Port, ...]) -> int:
@@ -50,6 +51,11 @@ def column_names(ports: tuple[Port, ...]) -> list[str]:
 
 def element_names(name: str, length: int | None) -> list[str]:
     return [f"{name}[{i + 1}]" for i in range(length)] if length else [name]
+
+
+def sheet_name(simulator: str) -> str:
+    """The file, beside the model, through which a manual simulator is run."""
+    return f"{simulator}_runs.csv"
 
 
 def plain_path(name: str) -> str:

@@ -85,7 +85,23 @@ class Loop:
             yield replace(latest, evaluated=(known.u, known.margins <= 0))
             if isinstance(step, Estimate):
                 return ""
-            review = self._evaluate(step, model, learner)
+            review = self._evaluate(self._filled_up(step, survey, strategy), model, learner)
+
+    def _round(self, strategy: Strategy) -> int:
+        """The runs worth asking for at once. A program may as well be asked for one."""
+        batch = strategy.settings.batch
+        return batch if self._box.evaluator.problem.is_manual and isinstance(batch, int) else 1
+
+    def _filled_up(self, points: Array, survey: Survey | None, strategy: Strategy) -> Array:
+        """A short round for a person gets the runs that the next would ask for, if one will."""
+        room = self._round(strategy) - len(points)
+        if room <= 0 or survey is None or not 0 < survey.pf < 1:
+            return points
+        if self._shows_boundary(survey) and survey.surrogate_cov <= _allowed_cov(strategy):
+            return points
+        more = strategy.reduce_variance(survey)
+        rows, distances = farthest_first(more, points, room)
+        return np.concatenate([points, more[rows][np.array(distances) > 0]])
 
     @property
     def _failed(self) -> Array:
@@ -119,8 +135,7 @@ class Loop:
 
     def _step(self, survey: Survey, strategy: Strategy, surveyor: Surveyor) -> Array | Estimate:
         """The next points, or the final estimate."""
-        target = strategy.settings.target_cov
-        allowed = target * np.sqrt(1 - SAMPLING_PART**2 - ALLOWANCE_PART**2)
+        target, allowed = strategy.settings.target_cov, _allowed_cov(strategy)
         is_content = strategy.is_content(survey, self.runs)
         # Checked as soon as pf is roughly known, lest runs go into polishing half of the answer.
         if survey.surrogate_cov < _ROUGH and len(checks := self._guard.checks(survey, self.runs)):
@@ -169,6 +184,7 @@ class Loop:
     def _search(self, survey: Survey | None, strategy: Strategy) -> Array | str:
         """Follows the surrogate's lead to the other outcome, and else looks further out."""
         known, patience = self.runs.labelled, 30 + 6 * self._dimension
+        at_once = max(3, self._round(strategy))
         has_lead = survey is not None and _NO_LEAD < survey.expected < 1 - _NO_LEAD
         if survey is not None and has_lead and self._leads < patience:
             self._leads += 1
@@ -179,12 +195,12 @@ class Loop:
                 return strategy.reduce_variance(survey)
         for reach in _SEARCH_REACHES:
             if len(probes := self._guard.probes(self.runs.located, reach)):
-                return probes[:3]
+                return probes[:at_once]
         if len(self.runs) < patience or (has_lead and self._leads < patience):
             # Between the probes there is still room for an island.
             candidates = first_design(200, self._dimension, self._rng)
             candidates *= self._rng.uniform(0.3, 1.3, (200, 1))
-            return candidates[farthest_first(candidates, self.runs.located, 3)[0]]
+            return candidates[farthest_first(candidates, self.runs.located, at_once)[0]]
         if 0 < len(self._failed) < len(known) or not len(known) or (survey and 0 < survey.pf < 1):
             return "no_fit"
         return "no_survival" if len(self._failed) else "no_failure"
@@ -200,6 +216,11 @@ class Loop:
         mean, std = model.predict(new.u)
         self._guard.note(new, mean, std)
         return bool(learner.note(new, mean, std).any())
+
+
+def _allowed_cov(strategy: Strategy) -> float:
+    """The surrogate's part of the target."""
+    return strategy.settings.target_cov * float(np.sqrt(1 - SAMPLING_PART**2 - ALLOWANCE_PART**2))
 
 
 def _widened(estimate: Estimate) -> Estimate:

@@ -51,6 +51,8 @@ def variables_among(words: Iterable[str]) -> list[str]:
 
 def named_sources(job: Job, strings: Iterable[str]) -> dict[str, Use]:
     """`strings` are those that a bound function reaches."""
+    if job.spec.manual:
+        return {}
     texts = list(_texts(job))
     names = ["".join(found) for text in texts for found in _VARIABLE.findall(text)]
     sources = {Prefix.VARIABLE + n: Use.NAMED for n in names if not _OF_THE_MACHINE.fullmatch(n)}
@@ -70,11 +72,9 @@ def named_sources(job: Job, strings: Iterable[str]) -> dict[str, Use]:
 
 def files_beside(job: Job) -> list[str]:
     """All that a function may well have read, for runs that come without a record."""
-    return (
-        []
-        if job.spec.command
-        else _affordable(islice(files_under(job.folder, is_users), _MOST_FILES))
-    )
+    if not job.spec.python and job.function is None:
+        return []
+    return _affordable(islice(files_under(job.folder, is_users), _MOST_FILES))
 
 
 def _texts(job: Job) -> Iterator[str]:

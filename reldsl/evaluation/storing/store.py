@@ -156,13 +156,17 @@ class Store:
     def add(self, simulator: int, runs: Sequence[Run]) -> int:
         """Commits at once and says how many were new. A stored success is never replaced."""
         with self._db.writing(sum(run.seconds or 0 for run in runs) > _COSTLY_SECONDS):
-            return self._db.change(
-                "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?) "
-                "ON CONFLICT (simulator, digest) DO UPDATE SET outputs = excluded.outputs, "
-                "error = excluded.error, allowance = excluded.allowance, "
-                "seconds = excluded.seconds WHERE outputs IS NULL",
-                [(simulator, digest_of(run.inputs), *run) for run in runs],
-            )
+            return self.put(simulator, runs, replaces=False)
+
+    def put(self, simulator: int, runs: Sequence[Run], replaces: bool) -> int:
+        """Inside a transaction."""
+        return self._db.change(
+            "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?) "
+            "ON CONFLICT (simulator, digest) DO UPDATE SET outputs = excluded.outputs, "
+            "error = excluded.error, allowance = excluded.allowance, "
+            f"seconds = excluded.seconds{'' if replaces else ' WHERE outputs IS NULL'}",
+            [(simulator, digest_of(run.inputs), *run) for run in runs],
+        )
 
     def runs(self, simulator: int, newest: int = -1) -> Iterator[tuple[int, Run]]:
         """With their ids, oldest first; only the `newest` ones if that is given."""
@@ -176,13 +180,23 @@ class Store:
 
     def start(self, solve: str, simulator: int, choose: Callable[[], list[int]]) -> list[Run]:
         """The runs a solve starts from: chosen the first time, and the same ever after."""
-        query = "SELECT runs FROM starts WHERE solve = ? AND simulator = ?"
-        if self._db.value(query, solve, simulator) is None:
+        if self.start_ids(solve, simulator) is None:
             row = (solve, simulator, json.dumps(choose()))
             with self._db.writing():
                 self._db.change("INSERT OR IGNORE INTO starts VALUES (?, ?, ?)", [row])
-        ids = json.loads(self._db.value(query, solve, simulator))
+        ids = self.start_ids(solve, simulator) or []
         return sorted(self._select(simulator, "id", ids), key=lambda run: run.inputs)
+
+    def start_ids(self, solve: str, simulator: int) -> list[int] | None:
+        query = "SELECT runs FROM starts WHERE solve = ? AND simulator = ?"
+        ids: list[int] | None = json.loads(self._db.value(query, solve, simulator) or "null")
+        return ids
+
+    def forget_start(self, solve: str, simulator: int) -> None:
+        with self._db.writing():
+            self._db.change(
+                "DELETE FROM starts WHERE solve = ? AND simulator = ?", [(solve, simulator)]
+            )
 
     def clear(self, simulators: Sequence[int], only_failed: bool) -> None:
         rows = [(simulator,) for simulator in simulators]

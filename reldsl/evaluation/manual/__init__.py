@@ -1,0 +1,1 @@
+"""Simulators that a person runs, through a CSV file."""

@@ -1,6 +1,7 @@
 """Against a real scheduler and two workers on loopback."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -11,10 +12,13 @@ from helpers import (
     X,
     bound,
     cli,
+    is_running,
     lines_of,
     python_model,
     same_fields,
     solve,
+    start_command,
+    stored,
     strict_json,
     wait_until,
     write,
@@ -31,30 +35,49 @@ def only_here(X):
     return 0.5 - X
 
 
-@pytest.fixture
-def cluster(tmp_path_factory):
-    home = tmp_path_factory.mktemp("cluster")
-    quiet = {"cwd": home, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    common = ["--host", "127.0.0.1", "--scheduler-file", "scheduler.json", "--no-dashboard"]
-    common += ["--dashboard-address", "127.0.0.1:0"]
-    dask = [sys.executable, "-m", "dask"]
-    processes = [subprocess.Popen([*dask, "scheduler", "--port", "0", *common], **quiet)]
-    try:
-        for _ in range(2):
-            processes.append(
-                subprocess.Popen(
-                    [*dask, "worker", "--nthreads", "1", "--no-nanny", *common], **quiet
-                )
-            )
+class Cluster:
+    def __init__(self, home):
+        self.home, self.processes = home, []
+        self._start("scheduler", "--port", "0")
         wait_until(lambda: "}" in lines_of(home / "scheduler.json"))
-        address = json.loads((home / "scheduler.json").read_text())["address"]
-        with distributed.Client(address, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=60)
-            yield address, client, processes[1:]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+        self.address = json.loads((home / "scheduler.json").read_text())["address"]
+
+    def _start(self, *words, **options):
+        common = ["--host", "127.0.0.1", "--scheduler-file", "scheduler.json", "--no-dashboard"]
+        command = [
+            sys.executable,
+            "-m",
+            "dask",
+            *words,
+            *common,
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        self.processes.append(subprocess.Popen(command, cwd=self.home, **quiet, **options))
+        return self.processes[-1]
+
+    def add_worker(self, has_reldsl=True):
+        write(self.home, without_py="import sys; sys.modules['reldsl'] = None")
+        preload = [] if has_reldsl else ["--preload", "without.py"]
+        return self._start("worker", "--nthreads", "1", "--no-nanny", *preload)
+
+
+@pytest.fixture
+def empty(tmp_path_factory):
+    cluster = Cluster(tmp_path_factory.mktemp("cluster"))
+    yield cluster
+    for process in cluster.processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def cluster(empty):
+    workers = [empty.add_worker() for _ in range(2)]
+    with distributed.Client(empty.address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=60)
+        yield empty.address, client, workers
 
 
 def test_the_cluster_gives_the_local_result_even_if_a_worker_dies(tmp_path, cluster):
@@ -95,3 +118,58 @@ def test_the_cluster_gives_the_local_result_even_if_a_worker_dies(tmp_path, clus
         workers[0].kill()
         assert same_fields(remote.result(timeout=100), local)
     assert str(folder) not in lines_of(tmp_path / "log")
+
+
+def test_files_on_a_cluster_and_a_client_that_is_killed(tmp_path, cluster):
+    address, client, _ = cluster
+    folder, keys = tmp_path / "model", {"method": "form", "client": client}
+    folder.mkdir(), (tmp_path / "data").mkdir()
+    shared = write(tmp_path / "data", k_txt="3")
+
+    def model(path, options=""):
+        body = f"def f(X): return float(open({str(path)!r}).read()) - X"
+        return python_model(folder, body, f"on_error = failure, {options}")
+
+    assert solve(model("../data/k.txt", 'files = ["../data/k.txt"]'), **keys).beta == pytest.approx(
+        3
+    )
+    write(folder, k_txt="3")
+    with pytest.raises(reldsl.SimulatorError, match=r"(?s)k\.txt.*on worker tcp:.*'files'"):
+        solve(model("k.txt"), **keys)
+    assert stored(model("k.txt"))["runs"] == 0
+    for level in (3, 2):
+        shared.write_text(str(level))
+        assert solve(model(shared), **keys).beta == pytest.approx(level)
+
+    pids = tmp_path / "pids"
+    body = f"import os, time\ndef f(X): print(os.getpid(), file=open({str(pids)!r}, 'a')); time.sleep(100)"
+    process = start_command("solve", python_model(folder, body), "--scheduler", address)
+    wait_until(lambda: len(lines_of(pids)) == 2)
+    process.kill(), process.communicate()
+    wait_until(lambda: not any(map(is_running, lines_of(pids))), 20)
+    assert solve(model(shared), cache=False, **keys).beta == pytest.approx(2)
+    assert len(lines_of(pids)) == 2
+
+
+def test_a_solve_says_that_it_waits_and_names_a_worker_that_cannot_run_it(tmp_path, empty):
+    model = python_model(tmp_path, "def f(X): return 3 - X")
+    process = start_command("solve", model, "--scheduler", empty.address)
+    assert "waiting for workers" in process.stderr.readline()
+    empty.add_worker(has_reldsl=False)
+    said = process.communicate(timeout=60)[1]
+    assert process.returncode == 1
+    assert re.search(r"worker tcp://127\.0\.0\.1:\d+ cannot run it: .*reldsl", said)
+    empty.add_worker()
+    with distributed.Client(empty.address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=60)
+        assert solve(model, client=client, **KEYS).calls == 40
+
+
+def test_a_run_that_kills_every_worker(tmp_path, empty):
+    for _ in range(4):
+        empty.add_worker()
+    body = "import os, time\ndef f(X): os.kill(os.getppid(), 9); time.sleep(100)"
+    model = python_model(tmp_path, body, "on_error = failure")
+    with pytest.raises(reldsl.SimulatorError, match=r"(?s)4 workers died.*inputs: X = .*memory"):
+        solve(model, client=empty.address, method="monte_carlo", samples=1)
+    assert stored(model)["runs"] == 0

@@ -1,22 +1,14 @@
 """Follows a bound function through all the code and state that it can reach, as it is in memory."""
 
-import copyreg
 import dataclasses
 import enum
-import functools
 import gc
 import hashlib
-import importlib.util
-import inspect
-import io
-import logging
 import os
 import sys
-import threading
 import types
-import weakref
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,12 +16,21 @@ import numpy as np
 
 from reldsl.evaluation.fingerprinting.bytecode import COMPUTES_IMPORT, STORES_ITEM, Uses, uses_of
 from reldsl.evaluation.fingerprinting.code import code_text
-from reldsl.evaluation.fingerprinting.sources import is_users
+from reldsl.evaluation.fingerprinting.values import (
+    CACHED,
+    content_of,
+    contents_of,
+    imported_names,
+    is_authored,
+    is_dunder,
+    is_stateless,
+    is_users_module,
+    pickled_parts,
+    public_name,
+)
 from reldsl.portable import relative_name
 
 ROOT = "the function"
-LOCKS = (type(threading.Lock()), type(threading.RLock()))
-CACHED = type(functools.cache(abs))
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(Ellipsis))
 _TALLIES = (int, float, str, list, dict, deque, np.ndarray, np.generic)
 # With these any attribute can be read or set, whatever names the code spells out.
@@ -82,32 +83,6 @@ def reach_of(function: Any) -> Reach:
         if walk.found == uses:
             return reach
         uses = walk.found
-
-
-def is_users_module(name: str | None) -> bool:
-    module = sys.modules.get(name or "")
-    if module is None or name == "__main__":
-        return name != "builtins"
-    space = vars(module)
-    if file := space.get("__file__") or next(iter(space.get("__path__") or ()), None):
-        return is_users(file)
-    return str(name).partition(".")[0] not in sys.stdlib_module_names and "." not in str(name)
-
-
-def is_stateless(value: Any) -> bool:
-    """Nothing that a run gets from it can depend on what it holds."""
-    is_output = isinstance(value, io.IOBase) and (value.closed or not value.readable())
-    is_standard = value is sys.stdout or value is sys.stderr
-    return is_output or is_standard or isinstance(value, (*LOCKS, logging.Logger))
-
-
-def _is_dunder(name: str) -> bool:
-    return name.startswith("__") and name.endswith("__")
-
-
-def _public_name(value: Any) -> str:
-    """Without the private submodule, which moves between releases."""
-    return f"{str(value.__module__).partition('.')[0].lstrip('_')}.{value.__qualname__}"
 
 
 class _Walk:
@@ -198,7 +173,7 @@ class _Walk:
             self._function(value, label, has_name)
         elif isinstance(value, type):
             self._class(value, label)
-        elif (items := _contents(value)) is not None:
+        elif (items := contents_of(value)) is not None:
             self._items(label, type(value).__name__, items)
             is_fixed = STORES_ITEM not in self._uses.operations and not _MUTATORS & self._operations
             if type(value) is dict and has_name and is_fixed:
@@ -215,7 +190,7 @@ class _Walk:
         elif "__wrapped__" in getattr(value, "__dict__", ()):
             self._items(label, type(value).__name__, [value.__wrapped__])
         else:
-            self._items(label, "pickled", _reduced(value))
+            self._items(label, "pickled", pickled_parts(value))
 
     def _array(self, array: Any, label: str) -> None:
         if array.dtype.hasobject:
@@ -234,7 +209,7 @@ class _Walk:
 
     def _module(self, module: types.ModuleType, label: str) -> None:
         space, name = vars(module), module.__name__
-        names = {n for n in space if n in self._read and not _is_dunder(n)}
+        names = {n for n in space if n in self._read and not is_dunder(n)}
         if not is_users_module(name):
             self._feed(label, "module", "os.path" if module is os.path else name)
             if name.partition(".")[0] not in sys.stdlib_module_names:
@@ -245,7 +220,7 @@ class _Walk:
         tallies = space.keys() & self._uses.tallied_attributes
         names |= {n for n in tallies if not self._is_tally(n, space[n])}
         if _READERS & self._operations or "__getattr__" in space:
-            names = {n for n in space if n == "__getattr__" or not _is_dunder(n)}
+            names = {n for n in space if n == "__getattr__" or not is_dunder(n)}
         self._members(name, True, space, names)
         if name != "__main__":
             self._reach.modules.setdefault(name, {}).update({n: space[n] for n in names | tallies})
@@ -254,7 +229,7 @@ class _Walk:
         code, space = function.__code__, function.__globals__
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         if not is_users_module(space.get("__name__")):
-            self._items(label, _public_name(function), map(_content, cells.values()))
+            self._items(label, public_name(function), map(content_of, cells.values()))
             return
         uses = uses_of(code)
         self.found.add(uses)
@@ -269,15 +244,15 @@ class _Walk:
                 if name in _BOUNDLESS:
                     self._cannot_tell(f"{function.__qualname__} calls {name}")
                 continue
-            value = space[name] if key else _content(holder)
-            if not _is_dunder(name) and (name in uses.variables or not isinstance(value, _TALLIES)):
+            value = space[name] if key else content_of(holder)
+            if not is_dunder(name) and (name in uses.variables or not isinstance(value, _TALLIES)):
                 self._put(name, value)
                 self._watch(name, name, holder, key, value)
             elif name == "__file__":
                 self._feed(label, relative_name(os.path.dirname(value) or ".", "."))
         if COMPUTES_IMPORT in uses.operations:
             self._cannot_tell(f"{function.__qualname__} {COMPUTES_IMPORT}")
-        for name in sorted(_imported(uses.imports, space.get("__package__"))):
+        for name in sorted(imported_names(uses.imports, space.get("__package__"))):
             # One that is not loaded yet is seen when a run loads it.
             if name in sys.modules and is_users_module(name):
                 self._put(name, sys.modules[name])
@@ -286,7 +261,7 @@ class _Walk:
 
     def _class(self, kind: type, label: str) -> None:
         if not is_users_module(kind.__module__):
-            self._feed(label, _public_name(kind))
+            self._feed(label, public_name(kind))
             return
         space = vars(kind)
         self._items(kind.__name__, "bases", [*kind.__bases__, type(kind)])
@@ -299,7 +274,7 @@ class _Walk:
                 ]
                 self._items(kind.__name__, member.name, given)
         names = [
-            n for n, v in space.items() if _is_written(kind, n, v) and not self._is_tally(n, v)
+            n for n, v in space.items() if is_authored(kind, n, v) and not self._is_tally(n, v)
         ]
         self._members(kind.__name__, True, space, names)
         if kind.__module__ in sys.modules and kind.__module__ != "__main__":
@@ -326,66 +301,4 @@ class _Walk:
         if isinstance(value, tuple):
             self._items(label, "tuple", value)
         elif not is_plain and not isinstance(value, enum.Enum):
-            self._items(label, "pickled", _reduced(value))
-
-
-def _content(cell: Any) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return None
-
-
-def _contents(value: Any) -> Iterable[Any] | None:
-    """Of the containers and wrappers that Python itself has."""
-    kind = type(value)
-    if kind in (list, deque):
-        return list(value)
-    if kind in (dict, types.MappingProxyType):
-        return [part for item in value.items() for part in item]
-    if kind in (set, frozenset):
-        return sorted(value, key=repr)
-    if kind in (staticmethod, classmethod):
-        return [value.__func__]
-    if kind is types.MethodType:
-        return [value.__func__, value.__self__]
-    if kind is property:
-        return [value.fget, value.fset]
-    if kind is functools.cached_property:
-        return [value.func]
-    if kind in (functools.partial, functools.partialmethod):
-        return [value.func, value.args, value.keywords]
-    if kind is weakref.ref:
-        return [value()]
-    if kind is types.CodeType:
-        return [code_text(value)]
-    return [os.fspath(value)] if kind.__module__.startswith("pathlib") else None
-
-
-def _reduced(value: Any) -> Iterator[Any]:
-    """What pickle would save of it. Raises for what pickle refuses."""
-    reducer = copyreg.dispatch_table.get(type(value))
-    reduced = reducer(value) if reducer else value.__reduce_ex__(4)
-    for part in [reduced] if isinstance(reduced, str) else reduced:
-        yield list(part) if isinstance(part, Iterator) else part
-
-
-def _is_written(kind: type, name: str, value: Any) -> bool:
-    """By the class's author, as against what Python adds, which differs between its versions."""
-    if isinstance(value, types.MemberDescriptorType | types.GetSetDescriptorType):
-        return False
-    function = value.__func__ if isinstance(value, staticmethod | classmethod) else value
-    if isinstance(function, types.FunctionType):
-        code = inspect.unwrap(function).__code__ if _is_dunder(name) else function.__code__
-        is_generated = dataclasses.is_dataclass(kind) or issubclass(kind, tuple | enum.Enum)
-        is_own = code.co_filename != "<string>" and is_users(code.co_filename)
-        return is_own or not is_generated or not name.startswith("_")
-    if _is_dunder(name):
-        return callable(value) and not isinstance(value, type)
-    return name != "_abc_impl" and not (issubclass(kind, enum.Enum) and name.startswith("_"))
-
-
-def _imported(names: Iterable[str], package: str | None) -> set[str]:
-    """With the packages that hold them."""
-    whole = [importlib.util.resolve_name(n, package) for n in names if package or n[:1] != "."]
-    return {name.rsplit(".", depth)[0] for name in whole for depth in range(name.count(".") + 1)}
+            self._items(label, "pickled", pickled_parts(value))

@@ -9,7 +9,8 @@ from typing import Any
 
 import cloudpickle
 
-from reldsl.evaluation.fingerprinting.reach import CACHED, LOCKS, Reach, is_stateless
+from reldsl.evaluation.fingerprinting.reach import Reach
+from reldsl.evaluation.fingerprinting.values import CACHED, LOCKS, is_stateless
 from reldsl.evaluation.job import Packed
 from reldsl.evaluation.running.loading import module_space, module_to_overlay, with_cache
 

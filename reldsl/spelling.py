@@ -62,3 +62,10 @@ def _is_slip(word: str, name: str) -> bool:
         or (is_inner and (letters <= _VOWELS or len(meant) >= _LONG_WORD))
         or (is_last and len(typed) < len(meant) and len(meant) >= _LONG_WORD)
     )
+
+
+def listed(names: list[str], most: int = 4) -> str:
+    """As in "a, b and 3 more"."""
+    more = len(names) - most
+    shown = [*names[:most], *[f"{more:,} more"] * (more > 0)]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))

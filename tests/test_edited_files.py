@@ -15,6 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import reldsl
+from reldsl.evaluation.job import pack_values
+from reldsl.evaluation.resources import Resources, open_runners
+from reldsl.interrupts import Interrupt
 
 R = "R ~ Normal(mean = 10, std = 1)\n"
 PRELUDE = "import glob, importlib, os, subprocess, sys\nfrom pathlib import Path\n"
@@ -251,6 +254,18 @@ def test_any_other_edit_during_the_solve_stops_it(tmp_path, load, options):
     write(tmp_path, k_txt="7")
     assert stored(model)["runs"] == 2
     assert form(model).beta == pytest.approx(3)
+
+
+def test_an_edit_that_a_probe_meets_holds_for_the_runs_after_it(tmp_path):
+    before = edit_in_run(2, write(tmp_path, k_txt="7"))
+    problem = reldsl.compile(
+        model_with(tmp_path, "edit() - float(open('k.txt').read())", before)
+    )._compiled.problem
+    with open_runners(problem, Resources(None, None, None, Interrupt()), 1) as (runner,):
+        runner.outputs([pack_values([1.0])])
+        for value in (2.0, 3.0):
+            with pytest.raises(reldsl.SimulatorError, match="changed during the solve"):
+                runner.outputs([pack_values([value])])
 
 
 def test_imported_runs_are_set_aside_too(tmp_path):

@@ -8,13 +8,14 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from helpers import X, bound, cli, command_model, lines_of, python_model, solve, stored
+from helpers import X, bound, cli, command_model, lines_of, python_model, solve, stored, write
 
 import reldsl
 from reldsl.evaluation.fingerprinting.bundle import bundle
 from reldsl.evaluation.job import Blame, pack_values
 from reldsl.evaluation.running import faults
 from reldsl.evaluation.running.commands import run_command
+from reldsl.evaluation.storing.store import Store
 
 SAMPLE = {"method": "monte_carlo", "samples": 12}
 COUNTED = "on_error = failure"
@@ -103,6 +104,32 @@ def test_a_full_disk_that_the_solver_says_nothing_of(tmp_path, monkeypatch, scri
     monkeypatch.setattr(faults.tempfile, "TemporaryFile", no_space)
     outcome = run_command(job, pack_values([0.0]), tmp_path)
     assert (outcome.outputs, outcome.blame) == (None, Blame.MACHINE)
+
+
+def test_a_result_that_a_functions_program_did_not_write_is_a_failed_run(tmp_path):
+    body = """
+        import os
+        def f(X):
+            os.system(f"echo 1 > out_{X}" if X > 0 else "true")
+            return float(open(f"out_{X}").read())
+    """
+    model = python_model(tmp_path, body, COUNTED)
+    result = solve(model, **SAMPLE)
+    assert result.pf == solve(f"{X}limit g fails when X <= 0", **SAMPLE).pf
+    assert solve(model, **SAMPLE).new_calls == 0
+
+
+def test_a_run_that_the_store_has_no_room_for_is_printed(tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    model = python_model(tmp_path, "def f(X): return 9 - X")
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "put", full)
+        said = cli("solve", model).stderr
+    assert "cannot grow" in said
+    cli("cache", "import", model, write(tmp_path, run_csv="\n".join(said.splitlines()[-2:])))
+    assert stored(model)["runs"] == 1
 
 
 def test_a_vectorised_call_that_lacks_memory_is_made_smaller():

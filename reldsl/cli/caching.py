@@ -14,8 +14,9 @@ from reldsl.evaluation.fingerprinting.bundle import bundle
 from reldsl.evaluation.fingerprinting.fingerprint import fingerprint_of
 from reldsl.evaluation.job import Job, pack_values, unpack_values
 from reldsl.evaluation.storing.database import default_path
+from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run, Store, Totals, Version
-from reldsl.evaluation.storing.versions import Shelf, find_version
+from reldsl.evaluation.storing.versions import find_version
 from reldsl.files.table import Remark, read_columns
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width

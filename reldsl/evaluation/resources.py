@@ -17,8 +17,8 @@ from reldsl.evaluation.runner import Runner
 from reldsl.evaluation.running.cluster import DaskExecutor
 from reldsl.evaluation.running.executors import Executor, LocalExecutor, runs_in_process
 from reldsl.evaluation.storing.database import default_path
+from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Store
-from reldsl.evaluation.storing.versions import Shelf
 from reldsl.interrupts import Interrupt
 from reldsl.notices import notify
 from reldsl.problem.problem import Problem
@@ -104,7 +104,12 @@ def _shelved(
     finally:
         with suppress(SimulatorError):
             shelf.witness.end()
-    if is_here and shelf.store is not None and shelf.witness.is_whole:
+    if (
+        is_here
+        and shelf.store is not None
+        and shelf.witness.has_seen_runs
+        and shelf.witness.is_whole
+    ):
         remember_filling(fingerprint, fingerprint_of(job), shelf.witness.read)
 
 

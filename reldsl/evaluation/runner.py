@@ -12,8 +12,8 @@ from reldsl.evaluation.job import Blame, Job, Outcome, SetUpError, unpack_values
 from reldsl.evaluation.running.executors import Executor
 from reldsl.evaluation.running.faults import is_stored_fault
 from reldsl.evaluation.storing.long_numbers import PlainInputs
+from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run, digest_of
-from reldsl.evaluation.storing.versions import Shelf
 from reldsl.notices import notify
 from reldsl.problem.simulator import column_names, width
 
@@ -56,6 +56,7 @@ class Runner:
         self.shelf, self.store = shelf, shelf.store
         self._allowance = allowance_of(job)
         self._has_run = False
+        self._edit: Outcome | None = None
         # Runs that a person has made since the last solve.
         self.taken_in = 0
         # The inputs that a person ran in place of those asked for, where the engine can use them.
@@ -151,6 +152,8 @@ class Runner:
         return values_of([found.get(key) for key in keys], width(self.spec.outputs))
 
     def _execute(self, keys: list[bytes]) -> dict[bytes, bytes | None]:
+        if self._edit is not None:
+            raise self._error(keys[0], self._edit)
         if not self._has_run and self.shelf.set_aside:
             notify(self.shelf.set_aside)
         self._has_run = True
@@ -178,13 +181,13 @@ class Runner:
         stoppers: list[tuple[int, bytes, Outcome]] = []
 
         def collect(index: int, outcome: Outcome) -> bool:
+            if outcome.may_lack_file and not self._has_ever_worked():
+                outcome = outcome._replace(blame=Blame.SET_UP)
             group, outcome = groups[index], self._witnessed(outcome)
             if outcome.blame is Blame.MACHINE and len(group) > 1:
                 # Memory may be what was lacking, so the rest goes in smaller calls.
                 self._chunk = min(self._chunk, max(1, len(group) // 8))
                 return False
-            if outcome.may_lack_file and not any(self.known.values()):
-                outcome = outcome._replace(blame=Blame.SET_UP)
             if outcome.outputs is None and len(group) > 1 and not outcome.is_fatal:
                 again.extend((group[: len(group) // 2], group[len(group) // 2 :]))
                 return True
@@ -197,8 +200,7 @@ class Runner:
                     stoppers.append((index, run.inputs, outcome._replace(error=run.error or "")))
                 else:
                     runs.append(run)
-            if self.store is not None and runs:
-                self.store.add(self.id, runs)
+            self._commit(runs)
             for run in runs:
                 results[run.inputs] = run.outputs
                 self.remember(run)
@@ -210,13 +212,35 @@ class Runner:
             raise self._error(*min(stoppers, key=lambda stopper: stopper[0])[1:])
         return again
 
+    def _has_ever_worked(self) -> bool:
+        if any(self.known.values()) or self.store is None:
+            return any(self.known.values())
+        totals = self.store.totals(self.id)
+        return totals.runs > totals.failed
+
+    def _commit(self, runs: list[Run]) -> None:
+        try:
+            if self.store is not None and runs:
+                self.store.add(self.id, runs)
+        except SimulatorError as error:
+            if len(runs) > 1 or runs[0].outputs is None:
+                raise
+            names = column_names(self.spec.inputs + self.spec.outputs)
+            values = map(repr, unpack_values(runs[0].inputs + runs[0].outputs))
+            raise SimulatorError(
+                f"{error}\n  This run was not stored. Save it as a CSV file for 'reldsl cache import':\n"
+                f"{','.join(names)}\n{','.join(values)}"
+            ) from None
+
     def _witnessed(self, outcome: Outcome) -> Outcome:
         """The same, unless the simulator was edited under it."""
         try:
-            self.shelf.note(outcome)
+            if self._edit is None:
+                self.shelf.note(outcome)
         except SetUpError as error:
-            return error.outcome()
-        return outcome
+            # It is seen only once, and holds for every later run.
+            self._edit = error.outcome()
+        return self._edit or outcome
 
     def _runs(self, group: list[bytes], outcome: Outcome) -> list[Run]:
         seconds = outcome.seconds / len(group)

@@ -32,6 +32,7 @@ from reldsl.portable import WHOLE_PATH
 _MOST_FILES = 1000
 _MOST_BYTES = 200_000_000
 _MOST_TEXT = 5_000_000
+_MOST_STRINGS = 5000
 _FILE_NAME = re.compile(r"[\w./\\: -]*\w\.[A-Za-z]\w{0,4}")
 _VARIABLE = re.compile(
     r"(?:environ(?:\.get)?|getenv)[(\[]\s*['\"](\w+)|\$\{?([A-Z]\w*)|%([A-Z]\w*)%"
@@ -98,7 +99,7 @@ def _paths(job: Job, texts: list[str], strings: Iterable[str]) -> Iterator[str]:
             found += map(str, local_modules([script], [script.parent]) if script.is_file() else ())
         yield from filter(is_users, map(place, found))
         return
-    literals = {(os.getcwd(), text) for text in strings}
+    literals = {(os.getcwd(), text) for text in sorted(strings)[:_MOST_STRINGS]}
     for file in job.files.values():
         homes = {job.folder, os.path.dirname(file.origin)}
         source = file.data if file.origin.endswith(".py") else b""

@@ -48,6 +48,7 @@ class Watch:
         self._made_at = self._run_began = time.time_ns()
         self._strangers = {thread.ident for thread in threading.enumerate()}
         self._owner = 0
+        self._installed_home = () if is_users(folder) else (folder + os.sep,)
         self._inputs: dict[str, Stamp | None] = {}
         # Inputs that some whole run has read without writing them.
         self._settled: set[str] = set()
@@ -106,6 +107,11 @@ class Watch:
                 return False
         return True
 
+    def _is_users(self, path: str) -> bool:
+        """Also of a model that itself lies among installed files."""
+        is_beside = path.startswith(self._installed_home) and "__pycache__" not in path
+        return is_beside or is_users(path)
+
     def _hears(self, thread: int) -> bool:
         """A thread that was there before, or that runs another solve, is not the function's."""
         others = (watch._owner for watch in _active)
@@ -119,7 +125,7 @@ class Watch:
             name.endswith(".pyc")
             and os.path.basename(cached := os.path.dirname(name)) == "__pycache__"
         ):
-            if is_users(os.path.dirname(cached)) and _is_importing(caller):
+            if self._is_users(os.path.dirname(cached)) and _is_importing(caller):
                 raise _UseTheSource
             return
         if not flags & _OVERWRITING and not (mode or "r").startswith(("w", "a", "x")):
@@ -130,7 +136,7 @@ class Watch:
 
     def _read(self, name: str, may_be_absent: bool = True) -> None:
         path = place(name)
-        if not is_users(path) or self.is_own(path):
+        if not self._is_users(path) or self.is_own(path):
             return
         stamp = stamp_of(path)
         if stamp is None:
@@ -163,7 +169,7 @@ class Watch:
 
     def _wrote(self, name: str) -> None:
         path = place(name)
-        if not is_users(path):
+        if not self._is_users(path):
             return
         self.written.add(path)
         # An input of earlier runs stays one, so that reading it again shows the change.
@@ -203,7 +209,7 @@ class Watch:
             return
         path = place(os.fsdecode(folder or "."))
         source = Prefix.LISTING + os.path.join(path, pattern)
-        if not is_users(path) or self.is_own(path) or source in self._own:
+        if not self._is_users(path) or self.is_own(path) or source in self._own:
             return
         stamp, is_known = stamp_of(path), source in self._inputs
         if stamp is None or stamp == self._inputs.get(source):
@@ -235,7 +241,7 @@ class Watch:
         self._named(place(os.fsdecode(path)))
 
     def _named(self, path: str) -> None:
-        if path not in self._fresh_stamps and is_users(path) and not self.is_own(path):
+        if path not in self._fresh_stamps and self._is_users(path) and not self.is_own(path):
             stamp = stamp_of(path)
             if stamp and stamp.is_file and not self._is_product(path, stamp):
                 self._fresh_stamps[path] = stamp

@@ -15,13 +15,14 @@ from reldsl.evaluation.manual.sheet import NO_RESULT, Sheet
 from reldsl.evaluation.runner import Runner, Waiting, keys_of
 from reldsl.evaluation.running.executors import Executor
 from reldsl.evaluation.storing.requests import Request, read_requests, write_requests
+from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run
-from reldsl.evaluation.storing.versions import Shelf, listed
 from reldsl.files.table import Remark
 from reldsl.portable import relative_name
 from reldsl.problem.graph import Program, from_rows, to_rows
 from reldsl.problem.problem import Problem, Simulator
 from reldsl.problem.simulator import column_names, sheet_name
+from reldsl.spelling import listed
 
 # What a spreadsheet keeps of a large or small number, and a person can type.
 _DIGITS = 6

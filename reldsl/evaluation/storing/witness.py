@@ -42,7 +42,7 @@ class Witness:
         self.warnings: list[str] = []
         self._unsaved: dict[str, Record] = {}
         self._own: set[str] = set()
-        self._has_begun = False
+        self._has_begun = self.has_seen_runs = False
         # Whether all that this process has read is on record.
         self.is_whole = True
         self._watched: dict[str, tuple[str, object]] = {}
@@ -75,7 +75,8 @@ class Witness:
         """Before the first run."""
         if self._has_begun:
             return
-        self._has_begun, job = True, self._job
+        self._has_begun = self.has_seen_runs = True
+        job = self._job
         # Commands and clusters get copies of the listed files.
         live = job.outside if job.spec.command or job.is_remote else self._files
         digests = {path: self._files[path] for path in live}
@@ -88,10 +89,13 @@ class Witness:
         self.save()
 
     def end(self) -> None:
-        for record in list(self.records.values()) if self._has_begun else ():
+        for record in list(self.records.values()) if self.has_seen_runs else ():
             source = record.source(self._job.folder)
             if record.use is Use.REWRITTEN:
                 self._keep(record._replace(left=digest_now(source)))
+            elif record.use is Use.NEARBY and (digest := digest_now(source)) != record.digest:
+                # Most likely a result that these runs wrote over an older one.
+                self._keep(record._replace(digest=digest))
         self.is_whole &= not any(record.use is Use.READ for record in self._unsaved.values())
         # What only a run that was not stored has read is no part of this version.
         self._unsaved = {name: r for name, r in self._unsaved.items() if r.use is not Use.READ}
@@ -99,6 +103,7 @@ class Witness:
 
     def note(self, outcome: Outcome) -> None:
         """Raises if this run may have met another version than the runs before it."""
+        self.has_seen_runs = True
         written = {s.source for s in outcome.sightings if s.use is Use.WRITTEN}
         for sighting in outcome.sightings:
             if sighting.use is Use.WRITTEN:

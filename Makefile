@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 OLDEST_TYPER := $(shell sed -n 's/.*"typer>=\([0-9.]*\),.*/\1/p' pyproject.toml)
-SIMULATOR_TESTS := $(patsubst %,tests/test_%.py,simulators commands store machines machine_faults edited_files bound_state manual)
+SIMULATOR_TESTS := $(patsubst %,tests/test_%.py,simulators commands store formats machines machine_faults edited_files bound_state manual)
 
 .PHONY: demo test test-elsewhere lint
 

@@ -1,15 +1,12 @@
 import os
 import shutil
 import sqlite3
-import subprocess
-import sys
 from contextlib import closing
 from types import SimpleNamespace
 
 import psutil
 import pytest
 from helpers import (
-    ROOT,
     RS,
     X,
     assert_hits,
@@ -220,57 +217,6 @@ def test_a_folder_without_locks_is_refused_with_the_remedy(tmp_path, monkeypatch
     monkeypatch.setattr(sqlite3, "connect", refuse)
     said = cli("solve", python_model(tmp_path, LINEAR)).stderr
     assert "network" in said and "local disk" in said and "damaged" not in said
-
-
-def test_a_store_of_format_1_opens_whole(format_1):
-    """tests/data/format_1 was written by the first release. Never write it again."""
-    folder = format_1
-    flags = ["--cache", folder / "runs.sqlite"]
-    for name in ("function", "command"):
-        model = folder / f"{name}.rel"
-        assert cli("cache", "export", model, *flags).stdout == (folder / f"{name}.csv").read_text()
-        assert solve(model, method="form", cache=folder / "runs.sqlite").new_calls == 0
-    assert stored(folder / "function.rel", *flags)["failed"] > 0
-
-
-@pytest.fixture
-def format_1(tmp_path):
-    return shutil.copytree(ROOT / "tests" / "data" / "format_1", tmp_path / "copy")
-
-
-def replay(folder, name="function"):
-    return solve(folder / f"{name}.rel", method="form", cache=folder / "runs.sqlite")
-
-
-def test_runs_of_format_1_outlast_new_line_ends_but_not_an_edit(format_1):
-    for name in ("sim.py", "deck.inp"):
-        (format_1 / name).write_bytes((format_1 / name).read_bytes().replace(b"\n", b"\r\n"))
-    assert replay(format_1).new_calls == replay(format_1, "command").new_calls == 0
-    (format_1 / "function.csv").write_text("not read by any run")
-    assert [replay(format_1).new_calls for _ in range(2)] == [1, 0]
-    (format_1 / "sim.py").write_text("def f(P): return 3 - P[0]")
-    result = replay(format_1)
-    assert result.beta == pytest.approx(3) and "because sim.py changed" in result.warnings[-1]
-
-
-@pytest.mark.parametrize(
-    "statement", ["CREATE TABLE sources", "PRAGMA user_version =", "INTO sources"]
-)
-def test_a_kill_during_the_migration_loses_nothing(format_1, statement):
-    script = f"""if True:
-        import os, sqlite3, reldsl
-        def connect(*arguments, connect=sqlite3.connect, **options):
-            store = connect(*arguments, **options)
-            store.set_trace_callback(lambda sql: {statement!r} in sql and os._exit(9))
-            return store
-        sqlite3.connect = connect
-        reldsl.compile("function.rel").solve(method="form", cache="runs.sqlite")"""
-    assert subprocess.run([sys.executable, "-c", script], cwd=format_1).returncode == 9
-    assert replay(format_1).new_calls == 0
-    exported = cli(
-        "cache", "export", format_1 / "function.rel", "--cache", format_1 / "runs.sqlite"
-    )
-    assert exported.stdout == (format_1 / "function.csv").read_text()
 
 
 def test_export_clear_and_import_lose_nothing(tmp_path):

@@ -8,8 +8,10 @@ import sys
 import tempfile
 import textwrap
 import threading
+import types
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import bound, same_fields, write
 from hypothesis import given, settings
@@ -205,15 +207,18 @@ class Frame:
 
     def __call__(self, R):
         self.runs += 1
-        return R - 7 - (self._factor + self._dead + self.live["snow"][0] + self.wind + QUAKE) / 10
+        own = self._factor + self._dead + self.live["snow"][0] + self.wind
+        return R - 7 - (own + QUAKE + CRANES[1] + site.ice) / 10
 
 
-QUAKE = 0
+QUAKE, CRANES, site = 0, np.zeros(2), types.ModuleType("building_site")
 CHANGES = [
     lambda frame, value: setattr(Frame, "_factor", value),
     lambda frame, value: setattr(frame, "_dead", value),
     lambda frame, value: frame.live["snow"].__setitem__(0, value),
     lambda frame, value: globals().update(QUAKE=value),
+    lambda frame, value: CRANES.put(1, value),
+    lambda frame, value: setattr(site, "ice", value),
     lambda frame, value: Path(frame.folder, "wind").write_text(str(value)),
     lambda frame, value: vars(frame).pop("wind", None),
 ]

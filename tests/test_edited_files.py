@@ -4,6 +4,7 @@ Throughout, the margin is R - load with R normal (10, 1): β is 3 for a load of 
 """
 
 import os
+import py_compile
 import shutil
 import sys
 import tempfile
@@ -73,6 +74,25 @@ def test_an_edit_is_seen_however_the_file_is_read(tmp_path, reader):
     put(file, text.format(7))
     undone = form(model)
     assert (undone.beta, undone.new_calls, set_aside(undone)) == (pytest.approx(3), 0, "")
+
+
+def test_bytecode_that_python_takes_for_current_is_not_run(tmp_path):
+    name, text, load, _ = READERS["computed"]
+    model = model_with(tmp_path, load)
+    put(tmp_path / name, text.format(7))
+    py_compile.compile(tmp_path / name, invalidation_mode=py_compile.PycInvalidationMode.TIMESTAMP)
+    assert form(model).beta == pytest.approx(3)
+    put(tmp_path / name, text.format(9))
+    assert form(model).beta == pytest.approx(1)
+
+
+def test_a_file_that_appears_in_a_folder_that_the_run_lists(tmp_path):
+    model = model_with(tmp_path, "5 - 2 * len(os.listdir('sto' + 'reys'.lower()))")
+    put(tmp_path / "storeys" / "first", "")
+    assert form(model).beta == pytest.approx(3)
+    assert form(model).new_calls == 0
+    put(tmp_path / "storeys" / "second", "")
+    assert form(model).beta == pytest.approx(1)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The CalculiX cantilever on a Dask cluster. For Slurm, swap LocalCluster for a SLURMCluster."""
+"""The CalculiX cantilever on a Dask cluster. For Slurm, see on_slurm.py."""
 
 from pathlib import Path
 

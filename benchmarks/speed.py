@@ -14,11 +14,11 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from threadpoolctl import threadpool_limits
 
 from benchmarks import problems
-from reldsl.portable import core_count
+from reldsl.numerics.threads import map_on_cores, serial_blas
+from reldsl.runtime.portable import core_count
 from reldsl.sampling.normals import NormalStream
 from reldsl.surrogates.kriging import Kriging
 from reldsl.surrogates.trends import Polynomial
-from reldsl.threads import map_on_cores, serial_blas
 
 TRUSS = (
     "{} - (36*(x4+x9) + 100*(x5+x8) + 140*(x6+x7)) / (x0*x2)"

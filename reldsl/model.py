@@ -9,16 +9,16 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
-from reldsl import driver
 from reldsl.compiler.pipeline import Compiled, compile_model
 from reldsl.errors import Diagnostic, bad_call
 from reldsl.evaluation.resources import Resources, check_bound
 from reldsl.evaluation.storing.database import default_path
 from reldsl.evaluation.storing.store import Store
-from reldsl.interrupts import watching
-from reldsl.planner import Plan, check_solver, plan
 from reldsl.report.progress import progress_bar
 from reldsl.result import Result
+from reldsl.runtime.interrupts import watching
+from reldsl.solving import driver
+from reldsl.solving.planner import Plan, check_solver, plan
 from reldsl.syntax.parser import Parsed, parse, read_source, text_source
 
 Cache = bool | str | os.PathLike[str]

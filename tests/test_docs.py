@@ -15,7 +15,7 @@ import pytest
 from helpers import ROOT, cli, solve
 
 from reldsl.engines import METHODS
-from reldsl.planner import _rules
+from reldsl.solving.planner import _rules
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 BLOCK = re.compile(r"^```(rel|python|console|text)\n(.*?)^```", re.S | re.M)

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import reldsl
 from reldsl.evaluation.job import pack_values
 from reldsl.evaluation.resources import Resources, open_runners
-from reldsl.interrupts import Interrupt
+from reldsl.runtime.interrupts import Interrupt
 
 R = "R ~ Normal(mean = 10, std = 1)\n"
 PRELUDE = "import glob, importlib, os, subprocess, sys\nfrom pathlib import Path\n"

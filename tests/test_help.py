@@ -9,7 +9,7 @@ from helpers import X, assert_hits, bound, solve, write
 from scipy import stats
 
 import reldsl
-from reldsl.spelling import suggest
+from reldsl.messages.spelling import suggest
 
 PHI = "phi ~ Normal(mean = 35, std = 3)\nt ~ Normal(mean = 10, std = 1)\n"
 

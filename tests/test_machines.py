@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reldsl
-from reldsl import portable
+from reldsl.runtime import portable
 
 
 def test_an_install_and_a_home_that_cannot_be_written(tmp_path):

@@ -150,9 +150,9 @@ def fmt(
 ) -> None:
     """Tidy the layout of models, keeping comments and meaning."""
     with _reporting():
-        from reldsl.cli import tidying
+        from reldsl.cli import formatting
 
-        raise typer.Exit(tidying.tidy(models, check))
+        raise typer.Exit(formatting.format_files(models, check))
 
 
 @cache_app.command("info")

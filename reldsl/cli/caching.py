@@ -18,10 +18,10 @@ from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run, Store, Totals, Version
 from reldsl.evaluation.storing.versions import find_version
 from reldsl.files.table import Remark, read_columns
+from reldsl.messages.spelling import suggest
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width
 from reldsl.report.summary import table_text
-from reldsl.spelling import suggest
 
 
 class _Cache:

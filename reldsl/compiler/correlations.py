@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.compiler.expressions import (
     compile_constant,
     compile_number,
@@ -16,9 +15,10 @@ from reldsl.compiler.expressions import (
 )
 from reldsl.compiler.scope import Scope
 from reldsl.errors import Fault, Span
+from reldsl.messages.spelling import suggest
+from reldsl.numerics.arrays import Array
 from reldsl.problem.nataf import copula_from_pearson, copula_from_spearman, hermite_coefficients
 from reldsl.problem.random_vector import RandomVector, Variable
-from reldsl.spelling import suggest
 from reldsl.syntax import tree
 
 MAX_CORRELATED = 1_000

@@ -11,8 +11,8 @@ from reldsl.compiler.angles import check_angle
 from reldsl.compiler.other_names import FUNCTION_HELP, FUNCTION_SYNONYMS
 from reldsl.compiler.scope import Reported, Scope
 from reldsl.errors import Fault, Span
+from reldsl.messages.spelling import suggest
 from reldsl.problem.graph import ELEMENTWISE, Node, apply, constant
-from reldsl.spelling import suggest
 from reldsl.syntax import tree
 from reldsl.syntax.parser import decimal_comma
 from reldsl.syntax.tokens import MAX_VECTOR_LENGTH

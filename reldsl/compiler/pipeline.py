@@ -15,9 +15,9 @@ from reldsl.compiler.scope import Scope
 from reldsl.compiler.simulators import compile_simulator
 from reldsl.compiler.variables import compile_variable
 from reldsl.errors import Diagnostic, Fault, ModelError, Span
+from reldsl.messages.spelling import suggest
 from reldsl.problem.graph import Node, constant
 from reldsl.problem.problem import Problem, Response, Simulator
-from reldsl.spelling import suggest
 from reldsl.syntax import tree
 from reldsl.syntax.parser import Parsed
 

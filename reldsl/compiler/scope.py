@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from reldsl.errors import Diagnostic, Fault, Source, Span
+from reldsl.messages.spelling import suggest
 from reldsl.problem.graph import Node
 from reldsl.problem.random_vector import Variable
-from reldsl.spelling import suggest
 from reldsl.syntax import tree
 
 

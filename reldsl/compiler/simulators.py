@@ -14,7 +14,7 @@ from reldsl.compiler.expressions import (
 from reldsl.compiler.scope import Reported, Scope
 from reldsl.errors import Fault
 from reldsl.files.text import read_template
-from reldsl.portable import split_command
+from reldsl.messages.spelling import suggest
 from reldsl.problem.graph import Node
 from reldsl.problem.problem import Simulator
 from reldsl.problem.simulator import (
@@ -26,7 +26,7 @@ from reldsl.problem.simulator import (
     sheet_name,
 )
 from reldsl.problem.template import template_faults
-from reldsl.spelling import suggest
+from reldsl.runtime.portable import split_command
 from reldsl.syntax import tree
 
 _FLAGS = ("vectorized", "shell", "discontinuous", "cache", "manual")

@@ -14,10 +14,10 @@ from reldsl.compiler.other_names import (
 )
 from reldsl.compiler.scope import Reported, Scope
 from reldsl.errors import Fault
+from reldsl.messages.spelling import suggest
 from reldsl.problem.forms import FORMS, Form, requirements
 from reldsl.problem.graph import Node, ancestry
 from reldsl.problem.random_vector import Variable
-from reldsl.spelling import suggest
 from reldsl.syntax import tree
 from reldsl.syntax.parser import decimal_comma
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.base import FRACTION, Estimate, key, one_of, whole
 from reldsl.engines.learning.loop import Loop
 from reldsl.engines.learning.start import first_runs
@@ -13,6 +12,7 @@ from reldsl.engines.learning.strategy import LearningSettings, Strategy
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import BlackBox, Runs
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.kernel_density import kernel_density
 from reldsl.sampling.weighted import systematic

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.base import Estimate, key, one_of
 from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, learn_with_kriging
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import Runs
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.normals import NormalStream
 from reldsl.sampling.weighted import Weighted, kept_count
 from reldsl.surrogates.criteria import closeness, deviations, expected_feasibility

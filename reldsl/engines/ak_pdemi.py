@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.arrays import Array
 from reldsl.engines import ak_pdem
 from reldsl.engines.base import FRACTION, Estimate, key
 from reldsl.engines.learning.density import interest_boundary
@@ -15,6 +14,7 @@ from reldsl.engines.learning.strategy import SAMPLING_PART
 from reldsl.engines.learning.survey import Survey
 from reldsl.engines.pdem import GF_POINTS, Evolved
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.mixture import Mixture, fit_cloud
 from reldsl.sampling.partition import TailPartition, voronoi_probabilities
 from reldsl.sampling.weighted import Weighted, effective_size, systematic

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.sampling.weighted import Interval, Weighted
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from reldsl.arrays import Array
 from reldsl.engines.base import FLAG, Estimate, between, key, whole
 from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, learn_with_kriging
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import Runs
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.mixture import Cloud, Mixture
 from reldsl.sampling.swarm import swarm_minimum
 from reldsl.sampling.weighted import squared_norms

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from reldsl.arrays import Array, PointFunction
 from reldsl.engines.first_order.margins import Components
 from reldsl.engines.first_order.union import union_region
 from reldsl.engines.guides import Guide, followed_branches, lowest_probability
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.branches import is_whole
 from reldsl.problem.kinks import Component, Splitter
 from reldsl.sampling.exploration import Explorer

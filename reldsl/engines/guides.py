@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.arrays import Array, PointFunction
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.branches import Branch, split_branches
 from reldsl.problem.graph import Node, Program
 from reldsl.problem.kinks import Splitter

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.arrays import Array
 from reldsl.engines.base import Estimate, between, key
 from reldsl.engines.learning.density import DensitySettings, DensityStrategy
 from reldsl.engines.learning.regression import learn_with_kriging
@@ -14,6 +13,7 @@ from reldsl.engines.learning.strategy import BATCH
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import Runs
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.surrogates.criteria import variance_reduction
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.base import (
     FRACTION,
     CommonSettings,
@@ -16,10 +15,11 @@ from reldsl.engines.base import (
     whole,
 )
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
-from reldsl.portable import core_count
+from reldsl.numerics.arrays import Array
+from reldsl.numerics.threads import map_on_cores
+from reldsl.runtime.portable import core_count
 from reldsl.sampling.normals import NormalStream
 from reldsl.sampling.weighted import Weighted, binomial_interval, kept_count
-from reldsl.threads import map_on_cores
 
 # With fewer failures than this, a fixed sample says little more than an order of magnitude.
 _FEWEST_FAILURES = 10

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.base import (
     FRACTION,
     CommonSettings,
@@ -19,6 +18,7 @@ from reldsl.engines.base import (
 from reldsl.engines.exploring import explore
 from reldsl.engines.guides import pilot_sample
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.evolution import evolve
 from reldsl.sampling.partition import TailPartition, gf_partition
 from reldsl.sampling.weighted import Tally, Weighted, binomial_interval, log_interval

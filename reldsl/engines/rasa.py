@@ -7,12 +7,12 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from reldsl.arrays import Array
 from reldsl.engines.base import Estimate, between, key, whole
 from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, learn_with_kriging
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import Runs
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.levels import Families, descend, last_level
 from reldsl.sampling.weighted import systematic

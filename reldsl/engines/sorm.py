@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from reldsl.arrays import Array
 from reldsl.engines.base import CommonSettings, Estimate
 from reldsl.engines.first_order.analysis import analyse
 from reldsl.engines.first_order.curvature import Boundary
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.polyhedra import hazard
 
 Settings = CommonSettings

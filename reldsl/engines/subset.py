@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.base import (
     FRACTION,
     CommonSettings,
@@ -19,6 +18,7 @@ from reldsl.engines.base import (
 from reldsl.engines.guides import Guide, followed_branches, lowest_probability, usual_budget
 from reldsl.engines.missed_regions import with_missed_regions
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import is_whole
 from reldsl.sampling.levels import Families, Level, descend, quantiles
 from reldsl.sampling.weighted import binomial_interval

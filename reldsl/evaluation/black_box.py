@@ -11,10 +11,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.evaluation.evaluator import MARGIN_ON_ERROR, Evaluator
 from reldsl.evaluation.runner import keys_of, values_of
 from reldsl.evaluation.storing.store import Run, Store
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, ancestry, from_rows, is_source, to_rows
 
 MAX_OUTPUTS = 24

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.errors import SimulatorError
 from reldsl.evaluation.runner import Runner, Waiting
 from reldsl.evaluation.storing.doubts import settle_doubts
-from reldsl.interrupts import Interrupt
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, from_rows, to_rows
 from reldsl.problem.kinks import Splitter
 from reldsl.problem.problem import Problem
+from reldsl.runtime.interrupts import Interrupt
 
 # The margin of a run that has no value, by what `on_error` counts it as.
 MARGIN_ON_ERROR = {"failure": -np.inf, "safe": np.inf}

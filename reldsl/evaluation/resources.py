@@ -19,9 +19,9 @@ from reldsl.evaluation.running.executors import Executor, LocalExecutor, runs_in
 from reldsl.evaluation.storing.database import default_path
 from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Store
-from reldsl.interrupts import Interrupt
-from reldsl.notices import notify
+from reldsl.messages.notices import notify
 from reldsl.problem.problem import Problem
+from reldsl.runtime.interrupts import Interrupt
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.errors import SimulatorError
 from reldsl.evaluation.fingerprinting.sources import is_text
 from reldsl.evaluation.job import Blame, Job, Outcome, SetUpError, unpack_values
@@ -14,7 +13,8 @@ from reldsl.evaluation.running.faults import is_stored_fault
 from reldsl.evaluation.storing.long_numbers import PlainInputs
 from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run, digest_of
-from reldsl.notices import notify
+from reldsl.messages.notices import notify
+from reldsl.numerics.arrays import Array
 from reldsl.problem.simulator import column_names, width
 
 # Points in one call of a vectorised function. Fixed, so that `workers` cannot change a result.

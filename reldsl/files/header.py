@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from reldsl.errors import Fault
 from reldsl.files.numbers import is_number
-from reldsl.spelling import suggest
+from reldsl.messages.spelling import suggest
 
 _SEPARATORS = (",", ";", "\t", "|")
 _HEADER_SEARCH_ROWS = 200

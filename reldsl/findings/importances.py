@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.arrays import Array, PointFunction
 from reldsl.engines.base import Estimate, FailureRegion
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.findings.likeness import like_variables
@@ -15,6 +14,7 @@ from reldsl.findings.regions import (
     failure_regions,
     same_points,
 )
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.random_vector import RandomVector
 from reldsl.sampling.weighted import Weighted
 

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from reldsl.arrays import Array, PointFunction
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.random_vector import RandomVector
 from reldsl.sampling.weighted import squared_norms
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.arrays import Array
 from reldsl.engines.base import Estimate, FailureRegion
 from reldsl.engines.first_order.design_points import SAME_POINT
 from reldsl.engines.first_order.margins import BranchMargins, Components
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.problem.kinks import Component
 from reldsl.sampling.design_point import Differenced, Ending, Margins, Precision, Searches
 from reldsl.sampling.weighted import Weighted, effective_size, kept_count, squared_norms, systematic

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special as sp
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 
 
 def _normal(x: Array, mean: Array, std: Array) -> Array:

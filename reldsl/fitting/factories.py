@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.problem.families import FAMILIES
 
 _TYPICAL_DEGREES_OF_FREEDOM = 10.0

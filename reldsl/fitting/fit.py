@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.errors import Fault
 from reldsl.files.table import Measurements
 from reldsl.fitting.bootstrap import is_closed_form, repeat_fit
 from reldsl.fitting.factories import first_estimates
 from reldsl.fitting.likelihood import Law, Samples
+from reldsl.numerics.arrays import Array
 from reldsl.problem.families import FAMILIES
 from reldsl.problem.random_vector import Fit
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, log_ndtr, logit
 
-from reldsl.arrays import Array
 from reldsl.fitting.densities import LOG_DENSITIES
 from reldsl.fitting.simplex import minimise
+from reldsl.numerics.arrays import Array
 from reldsl.problem.families import FAMILIES
 from reldsl.problem.marginal import Marginal
 

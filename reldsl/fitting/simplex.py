@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 
 # Gets one point for each of some problems, and their numbers. Infinite where a point is not allowed.
 Objective = Callable[[Array, Array], Array]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special as sp
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 
 # Beyond this score Φ(-z) underflows.
 _LAST_SCORE = 37.0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, ancestry
 from reldsl.problem.random_vector import RandomVector, Variable
 

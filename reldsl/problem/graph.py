@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from scipy.special import erf
 
-from reldsl.arrays import Array
 from reldsl.errors import Span
+from reldsl.numerics.arrays import Array
 
 _serials = count()
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import from_rows, to_rows
 from reldsl.problem.marginal import Marginal
 from reldsl.problem.random_vector import RandomVector

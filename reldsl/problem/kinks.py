@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import (
     Node,
     Program,

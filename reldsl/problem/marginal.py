@@ -7,7 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.special import ndtr, roots_hermitenorm
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.problem.families import FAMILIES, Family, score_of
 from reldsl.problem.forms import Form, requirements, with_std
 

@@ -5,8 +5,8 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from reldsl.arrays import Array
 from reldsl.errors import Fault
+from reldsl.numerics.arrays import Array
 from reldsl.problem.marginal import Marginal, gauss_hermite
 
 _TERMS = 80

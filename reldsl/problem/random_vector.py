@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.problem.forms import Form
 from reldsl.problem.graph import Node, Program
 from reldsl.problem.marginal import Marginal

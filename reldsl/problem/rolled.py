@@ -11,7 +11,7 @@ from functools import reduce
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, ancestry, apply, constant, is_elementwise, is_source
 from reldsl.problem.random_vector import RandomVector, Variable
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.problem.random_vector import Variable
 
 # The usual line between small and large samples. Below it, every fit gets a warning.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 
 from reldsl.errors import Fault
-from reldsl.spelling import suggest
+from reldsl.messages.spelling import suggest
 
 # CalculiX reads this many characters of a number, and ignores the rest without a word.
 _PLAIN_WIDTH = 20

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.base import Estimate
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import to_rows
 from reldsl.sampling.weighted import squared_norms, systematic
 

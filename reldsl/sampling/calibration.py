@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.arrays import Array, PointFunction
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.levels import descend, quantiles, spread_of
 
 # A margin that its walk did not bring to 0 is taken to fail this much further out.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.arrays import Array, PointFunction
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.weighted import effective_size
 
 _WANTED_ACCEPTANCE = 0.44

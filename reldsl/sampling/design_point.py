@@ -15,7 +15,7 @@ from typing import Protocol
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.polyhedra import nearest_multipliers
 
 _MAX_HALVINGS = 14

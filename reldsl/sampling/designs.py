@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.weighted import squared_norms
 
 

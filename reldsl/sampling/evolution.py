@@ -9,8 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from reldsl.arrays import Array
-from reldsl.jit import kernel
+from reldsl.numerics.arrays import Array
+from reldsl.numerics.jit import kernel
 
 CELLS = 512
 _SPARE_CELLS = 24

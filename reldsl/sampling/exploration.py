@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reldsl.arrays import Array, PointFunction
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.levels import Level, descend, last_level
 from reldsl.sampling.mixture import fit_cloud, wide_scale

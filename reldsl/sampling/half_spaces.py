@@ -8,7 +8,7 @@ be exactly half-spaces. The other depths cover a boundary that bends towards the
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.polyhedra import for_products, truncated_normal
 
 # In standard deviations. The shares trade speed on flat boundaries against even weights on bent ones.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud, log_sum, wide_scale
 from reldsl.sampling.weighted import Weighted, effective_size, squared_norms, systematic
 

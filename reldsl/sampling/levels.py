@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.arrays import Array, PointFunction
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.weighted import (
     Interval,

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.product import Product
 from reldsl.sampling.weighted import Weighted, effective_size, squared_norms, systematic

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 
 _BLOCK_VALUES = 2**18
 # Solves that end before this many values never load or compile the fast generator.

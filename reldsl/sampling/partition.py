@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.mixture import Cloud, Mixture
 from reldsl.sampling.weighted import Weighted

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud, wide_scale
 from reldsl.sampling.product import Product

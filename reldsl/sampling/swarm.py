@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reldsl.arrays import Array, PointFunction
+from reldsl.numerics.arrays import Array, PointFunction
 
 _INERTIA, _PULL, _TOP_SPEED = 0.729, 2.0, 0.3
 

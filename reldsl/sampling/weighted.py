@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 
 Interval = tuple[float, float]
 

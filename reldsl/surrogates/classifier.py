@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.sampling.weighted import squared_norms
 from reldsl.surrogates.criteria import density

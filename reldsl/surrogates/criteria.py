@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 
 # From the candidates' covariance, given the points already chosen, to their scores.
 Score = Callable[[Array], Array]

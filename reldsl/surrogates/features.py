@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.evaluation.black_box import BlackBox
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, from_rows, to_rows
 
 _PILOT = 2000

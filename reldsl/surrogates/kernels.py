@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.weighted import squared_norms
 
 KERNELS = ("gaussian", "matern52", "matern32")

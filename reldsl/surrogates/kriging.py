@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import minimize
 
-from reldsl.arrays import Array
-from reldsl.portable import core_count
+from reldsl.numerics.arrays import Array
+from reldsl.numerics.threads import map_on_cores
+from reldsl.runtime.portable import core_count
 from reldsl.sampling.weighted import squared_norms
 from reldsl.surrogates.kernels import compiled_correlation, correlation, correlation_and_decay
 from reldsl.surrogates.likelihood import LEAST_NUGGET, Factors, factorise, gradient
 from reldsl.surrogates.trends import Trend
-from reldsl.threads import map_on_cores
 
 # Correlations computed at once: few enough to stay in the processor's cache.
 _BLOCK_VALUES = 40_000

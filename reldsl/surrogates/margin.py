@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.evaluation.black_box import BlackBox, Runs
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, from_rows
 from reldsl.surrogates.features import Features
 from reldsl.surrogates.pieces import Pieces

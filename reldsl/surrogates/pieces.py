@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.surrogates.kernels import squared_distances
 from reldsl.surrogates.trends import EXACT_MISFIT, Polynomial, ridge_solve
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.surrogates.kriging import Hyperparameters, Kriging, level_and_spread, log_prior
 from reldsl.surrogates.pieces import Pieces, fit_pieces
 from reldsl.surrogates.ridges import fit_index, fit_squares

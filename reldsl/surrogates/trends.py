@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.weighted import squared_norms
 
 _LEVEL = 10.0

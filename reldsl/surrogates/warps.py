@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from reldsl.arrays import Array
+from reldsl.numerics.arrays import Array
 from reldsl.surrogates.trends import Polynomial
 
 

@@ -9,7 +9,7 @@ from lark import Token, UnexpectedToken
 
 from reldsl.errors import Diagnostic, Fault, ModelError, Source, Span, bad_call
 from reldsl.files.text import decode, misreading, normalise, read_bytes
-from reldsl.spelling import suggest
+from reldsl.messages.spelling import suggest
 from reldsl.syntax import tokens
 from reldsl.syntax.builder import span_of
 from reldsl.syntax.tree import Statement

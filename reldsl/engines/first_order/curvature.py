@@ -7,8 +7,8 @@ bends away from the origin. The point is the nearest one around only if 1 + Î² Î
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.first_order.design_points import DesignPoint, DesignPoints
+from reldsl.numerics.arrays import Array
 
 # Steps for second differences. They must stand out from a simulator's rounding.
 _EXACT_STEP, _ROUNDED_STEP = 1e-2, 0.5

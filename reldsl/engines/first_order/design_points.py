@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.first_order.margins import BranchMargins, Components
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch, Branches, split_branches
 from reldsl.problem.graph import Node
 from reldsl.problem.kinks import Splitter

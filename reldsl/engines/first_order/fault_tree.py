@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.arrays import Array
 from reldsl.engines.base import FailureRegion
 from reldsl.engines.first_order.cut_sets import Combined, Correction
 from reldsl.engines.first_order.design_points import DesignPoint, DesignPoints
 from reldsl.engines.first_order.margins import BranchMargins, Components
+from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch
 from reldsl.problem.graph import Node
 from reldsl.problem.kinks import Component, Splitter

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch
 from reldsl.problem.gradient import Gradient
 from reldsl.problem.graph import Node, Program, ancestry, apply, is_source

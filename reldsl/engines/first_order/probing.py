@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.first_order.curvature import Boundary
 from reldsl.engines.first_order.design_points import SAME_POINT, DesignPoint, DesignPoints
 from reldsl.engines.first_order.unseen import (
@@ -18,6 +17,7 @@ from reldsl.engines.first_order.unseen import (
     moving_variables,
 )
 from reldsl.errors import SimulatorError
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.design_point import Ending
 
 # Each round tests the points that the last one found.

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.arrays import Array
 from reldsl.engines.first_order.design_points import DesignPoints
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.design_point import Ending
 from reldsl.sampling.levels import descend, last_level, spread_of
 from reldsl.sampling.weighted import Weighted, squared_norms, systematic

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.first_order.design_points import DesignPoints
+from reldsl.numerics.arrays import Array
 
 # A variable whose probe moves the margin as an α of this size would has over 1 % of importance.
 _LEAST_ALPHA = 0.1

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from reldsl.arrays import Array, PointFunction
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import Runs
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.designs import farthest_first, stencil_around
 from reldsl.sampling.weighted import squared_norms, systematic
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.evaluation.black_box import Runs
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.weighted import squared_norms
 from reldsl.surrogates.kernels import squared_distances
 

@@ -7,13 +7,13 @@ from typing import Protocol
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.base import Estimate, no_failure
 from reldsl.engines.learning.guard import Guard
 from reldsl.engines.learning.strategy import ALLOWANCE_PART, SAMPLING_PART, Strategy
 from reldsl.engines.learning.survey import POPULATION, Survey, Surveyor
 from reldsl.evaluation.black_box import BlackBox, Runs
 from reldsl.evaluation.evaluator import BudgetSpent
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first, first_design
 from reldsl.surrogates.margin import MarginModel
 

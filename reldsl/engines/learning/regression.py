@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines import agpc_is
 from reldsl.engines.base import Estimate, key, one_of
 from reldsl.engines.learning.jumps import JumpTest
@@ -15,6 +14,7 @@ from reldsl.engines.learning.strategy import LearningSettings, Strategy
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import BlackBox, Runs
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import stencil_around
 from reldsl.sampling.weighted import squared_norms
 from reldsl.surrogates.features import Features

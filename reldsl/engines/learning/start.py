@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.evaluation.black_box import BlackBox, Runs
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first, first_design
 from reldsl.surrogates.features import Features
 

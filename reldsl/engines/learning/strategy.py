@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.engines.base import FLAG, FRACTION, CommonSettings, Estimate, either, key, one_of, whole
 from reldsl.engines.learning.survey import Survey, sample_surrogate
 from reldsl.evaluation.black_box import Runs
+from reldsl.numerics.arrays import Array
 from reldsl.sampling.mixture import Mixture
 from reldsl.surrogates.criteria import Score, greedy_batch, pf_variance_reduction
 

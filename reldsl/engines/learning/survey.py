@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from reldsl.arrays import Array, PointFunction
 from reldsl.engines.base import Estimate
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.mixture import Cloud, Mixture
 from reldsl.sampling.proposal import Proposal

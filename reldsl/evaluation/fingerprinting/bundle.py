@@ -9,8 +9,8 @@ from reldsl.evaluation.fingerprinting.imports import installed_files, local_modu
 from reldsl.evaluation.fingerprinting.sources import files_under, is_text, place
 from reldsl.evaluation.job import Job, ShippedFile
 from reldsl.files.text import read_template
-from reldsl.portable import is_absolute, relative_name, split_command
 from reldsl.problem.problem import Simulator
+from reldsl.runtime.portable import is_absolute, relative_name, split_command
 
 
 def bundle(simulator: Simulator, folder: Path) -> Job:

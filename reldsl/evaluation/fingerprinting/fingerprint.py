@@ -11,7 +11,7 @@ from reldsl.evaluation.fingerprinting.named import variables_among
 from reldsl.evaluation.fingerprinting.reach import Reach, reach_of
 from reldsl.evaluation.fingerprinting.sources import digest_now, digest_of_content, in_words
 from reldsl.evaluation.job import Job
-from reldsl.portable import is_absolute
+from reldsl.runtime.portable import is_absolute
 
 BLOCK = "its block in the model"
 

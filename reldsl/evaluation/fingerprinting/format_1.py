@@ -22,7 +22,7 @@ from reldsl.evaluation.fingerprinting.bundle import command_files, inside, pytho
 from reldsl.evaluation.fingerprinting.imports import local_modules
 from reldsl.evaluation.fingerprinting.sources import UNSEEN_FOLDERS, is_text
 from reldsl.evaluation.job import Job
-from reldsl.portable import relative_name
+from reldsl.runtime.portable import relative_name
 
 _LOADS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
 _ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD")

@@ -26,7 +26,7 @@ from reldsl.evaluation.fingerprinting.sources import (
     stamp_of,
 )
 from reldsl.evaluation.job import Job
-from reldsl.portable import WHOLE_PATH
+from reldsl.runtime.portable import WHOLE_PATH
 
 # All are hashed before each solve, so there are limits.
 _MOST_FILES = 1000

@@ -28,7 +28,7 @@ from reldsl.evaluation.fingerprinting.values import (
     pickled_parts,
     public_name,
 )
-from reldsl.portable import relative_name
+from reldsl.runtime.portable import relative_name
 
 ROOT = "the function"
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(Ellipsis))

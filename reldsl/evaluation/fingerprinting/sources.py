@@ -16,7 +16,7 @@ from enum import StrEnum
 from functools import cache
 from typing import NamedTuple
 
-from reldsl.portable import relative_name
+from reldsl.runtime.portable import relative_name
 
 ABSENT = "absent"
 _BLOCK = 1 << 20

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.errors import Fault, SimulatorError, bad_call
 from reldsl.evaluation.job import Job, pack_values, unpack_values
 from reldsl.evaluation.manual.intake import take_in
@@ -18,11 +17,12 @@ from reldsl.evaluation.storing.requests import Request, read_requests, write_req
 from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run
 from reldsl.files.table import Remark
-from reldsl.portable import relative_name
+from reldsl.messages.spelling import listed
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Program, from_rows, to_rows
 from reldsl.problem.problem import Problem, Simulator
 from reldsl.problem.simulator import column_names, sheet_name
-from reldsl.spelling import listed
+from reldsl.runtime.portable import relative_name
 
 # What a spreadsheet keeps of a large or small number, and a person can type.
 _DIGITS = 6

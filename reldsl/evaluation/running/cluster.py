@@ -14,8 +14,8 @@ from reldsl._version import __version__
 from reldsl.errors import SimulatorError, bad_call
 from reldsl.evaluation.job import Job, MachineFault, Outcome, SetUpError
 from reldsl.evaluation.running.executors import Collector
-from reldsl.interrupts import GLANCE_SECONDS, Interrupt
-from reldsl.notices import notify
+from reldsl.messages.notices import notify
+from reldsl.runtime.interrupts import GLANCE_SECONDS, Interrupt
 
 _CONNECT_SECONDS = 20
 # Tasks beyond the cluster's size, which let an adaptive cluster see that it should grow.

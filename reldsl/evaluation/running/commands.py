@@ -23,9 +23,14 @@ from reldsl.evaluation.running.faults import is_full
 from reldsl.evaluation.running.functions import pack_outputs
 from reldsl.evaluation.running.missing_files import lacking, missing_elsewhere, unstarted
 from reldsl.files.text import encoding_of
-from reldsl.portable import describe_status, is_killed_from_outside, program_path, split_command
 from reldsl.problem.simulator import Pattern, column_names
 from reldsl.problem.template import fill
+from reldsl.runtime.portable import (
+    describe_status,
+    is_killed_from_outside,
+    program_path,
+    split_command,
+)
 
 # Standard output and standard error of the command.
 LOG_NAME = "output.log"

@@ -12,8 +12,8 @@ from reldsl.evaluation.fingerprinting.watch import Watch
 from reldsl.evaluation.job import Blame, Job, Outcome
 from reldsl.evaluation.running.functions import call_function
 from reldsl.evaluation.running.worker import Worker
-from reldsl.interrupts import GLANCE_SECONDS, Interrupt
-from reldsl.threads import users_blas
+from reldsl.numerics.threads import users_blas
+from reldsl.runtime.interrupts import GLANCE_SECONDS, Interrupt
 
 # Gets a task's index and outcome, and returns whether to start more tasks.
 Collector = Callable[[int, Outcome], bool]

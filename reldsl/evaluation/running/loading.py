@@ -18,7 +18,7 @@ from reldsl.evaluation.fingerprinting.sources import Sighting, place, split
 from reldsl.evaluation.fingerprinting.watch import Watch, unwatched
 from reldsl.evaluation.job import Job, Packed, SetUpError
 from reldsl.evaluation.running.functions import describe_error
-from reldsl.portable import is_absolute
+from reldsl.runtime.portable import is_absolute
 
 
 def load(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from reldsl.evaluation.fingerprinting.watch import SCRIPTS
 from reldsl.evaluation.job import Job
-from reldsl.portable import WHOLE_PATH, is_absolute, split_command
+from reldsl.runtime.portable import WHOLE_PATH, is_absolute, split_command
 
 _NOT_FOUND = re.compile(
     r"(?i)no such file|not found|can(no|')t (open|find|locate|read)|does ?n(o|')t exist"

@@ -20,8 +20,8 @@ from reldsl.evaluation.fingerprinting.sources import Sighting
 from reldsl.evaluation.job import Blame, Job, MachineFault, Outcome, RunFailed
 from reldsl.evaluation.running.commands import LOG_NAME, log_tail
 from reldsl.evaluation.running.faults import reconsidered
-from reldsl.interrupts import GLANCE_SECONDS
-from reldsl.portable import describe_status, is_killed_from_outside, kill_tree, start_apart
+from reldsl.runtime.interrupts import GLANCE_SECONDS
+from reldsl.runtime.portable import describe_status, is_killed_from_outside, kill_tree, start_apart
 
 # None is the end of the pipe.
 _Message = Outcome | Sighting | None

@@ -13,7 +13,7 @@ from reldsl.evaluation.job import Outcome, SetUpError
 from reldsl.evaluation.running.commands import run_command
 from reldsl.evaluation.running.functions import call_function
 from reldsl.evaluation.running.loading import load
-from reldsl.portable import kill_own_tree
+from reldsl.runtime.portable import kill_own_tree
 
 
 def _listen(channel: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from reldsl.errors import SimulatorError
 from reldsl.evaluation.storing.formats import FORMATS
-from reldsl.portable import is_on_network, sqlite_uri
+from reldsl.runtime.portable import is_on_network, sqlite_uri
 
 _APPLICATION_ID = int.from_bytes(b"RELD")
 _WAIT_SECONDS = 120

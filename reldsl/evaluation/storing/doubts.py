@@ -9,7 +9,7 @@ from reldsl.evaluation.fingerprinting.sources import Use, in_words
 from reldsl.evaluation.job import Outcome, unpack_values
 from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run
-from reldsl.spelling import listed
+from reldsl.messages.spelling import listed
 
 _CONSIDERED = 200
 # Allows for sums taken in another order, and for nothing that an engineer would call a change.

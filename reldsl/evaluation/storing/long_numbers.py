@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from reldsl.arrays import Array
 from reldsl.evaluation.job import Job, unpack_values
 from reldsl.evaluation.storing.store import Run
+from reldsl.numerics.arrays import Array
 from reldsl.problem.simulator import column_names
 from reldsl.problem.template import loses_exponent, plain_names, shortened
 

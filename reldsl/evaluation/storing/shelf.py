@@ -20,8 +20,8 @@ from reldsl.evaluation.storing.records import Record
 from reldsl.evaluation.storing.store import Store
 from reldsl.evaluation.storing.versions import Found, find_version, why_set_aside
 from reldsl.evaluation.storing.witness import Witness
+from reldsl.messages.spelling import listed
 from reldsl.problem.simulator import column_names
-from reldsl.spelling import listed
 
 
 class Shelf:

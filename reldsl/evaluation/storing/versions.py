@@ -9,7 +9,7 @@ from reldsl.evaluation.fingerprinting.sources import in_words
 from reldsl.evaluation.job import Job
 from reldsl.evaluation.storing.records import Record, review
 from reldsl.evaluation.storing.store import Store, Version
-from reldsl.spelling import listed
+from reldsl.messages.spelling import listed
 
 
 class Found(NamedTuple):

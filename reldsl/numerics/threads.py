@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from reldsl.portable import core_count
+from reldsl.runtime.portable import core_count
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")

@@ -11,7 +11,7 @@ from reldsl.syntax.formatter import format_source
 from reldsl.syntax.parser import read_source
 
 
-def tidy(paths: list[Path], only_check: bool) -> Status:
+def format_files(paths: list[Path], only_check: bool) -> Status:
     status = Status.DONE
     for path in paths:
         try:

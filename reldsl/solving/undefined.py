@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from reldsl.arrays import Array
 from reldsl.errors import Diagnostic, SimulatorError
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, ancestry, undefined_origin
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.weighted import squared_norms

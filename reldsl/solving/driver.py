@@ -20,12 +20,12 @@ from reldsl.evaluation.runner import Waiting
 from reldsl.findings.fitted import statistical_warnings
 from reldsl.findings.importances import Findings, findings_of
 from reldsl.findings.limit_shares import limit_shares
-from reldsl.planner import Plan
+from reldsl.numerics.threads import serial_blas
 from reldsl.problem.problem import Problem, Response
 from reldsl.report.scene import scene_of
 from reldsl.result import Result
-from reldsl.threads import serial_blas
-from reldsl.undefined import UndefinedWatch
+from reldsl.solving.planner import Plan
+from reldsl.solving.undefined import UndefinedWatch
 
 # Gets the number of calls, and the latest pf and c.o.v.
 Progress = Callable[[int, float | None, float | None], None]

@@ -1,0 +1,1 @@
+"""What users are told beside errors and results."""

@@ -1,0 +1,1 @@
+"""What every numerical layer stands on: array types, compiled kernels and threads."""

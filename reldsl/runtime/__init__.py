@@ -1,0 +1,1 @@
+"""The operating system and its signals. Worker processes import this without NumPy."""

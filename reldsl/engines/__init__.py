@@ -1,4 +1,9 @@
-"""One module a method, each with its frozen settings record."""
+"""One module a method.
+
+An engine is a module with a frozen `Settings` record and a generator
+`run(evaluator, settings, rng)` that yields an `Estimate` after each iteration. The last one has a
+`stop_reason`. The evaluator raises when the budget is spent, and the driver keeps the last estimate.
+"""
 
 from importlib import import_module
 from typing import Any

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from reldsl.engines.base import Estimate
 from reldsl.engines.learning.regression import KrigingSettings, learn_with_kriging
 from reldsl.engines.learning.strategy import Strategy
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.evaluator import Evaluator
 
 Settings = KrigingSettings

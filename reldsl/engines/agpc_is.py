@@ -5,21 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.engines.base import FRACTION, Estimate, key, one_of, whole
 from reldsl.engines.learning.loop import Loop
 from reldsl.engines.learning.start import first_runs
 from reldsl.engines.learning.strategy import LearningSettings, Strategy
 from reldsl.engines.learning.survey import Survey
+from reldsl.engines.settings import FRACTION, key, one_of, whole
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box import BlackBox, Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_distances
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.kernel_density import kernel_density
 from reldsl.sampling.weighted import systematic
 from reldsl.surrogates.classifier import Classifier, LaplaceFitter, PropagationFitter
 from reldsl.surrogates.criteria import deviations
 from reldsl.surrogates.features import Features
-from reldsl.surrogates.kernels import squared_distances
 
 _CANDIDATES = 150
 # Candidates have a class probability within about 0.1 of one half.

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.engines.base import Estimate, key, one_of
 from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, learn_with_kriging
 from reldsl.engines.learning.survey import Survey
+from reldsl.engines.settings import key, one_of
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array

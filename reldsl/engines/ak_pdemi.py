@@ -7,12 +7,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from reldsl.engines import ak_pdem
-from reldsl.engines.base import FRACTION, Estimate, key
 from reldsl.engines.learning.density import interest_boundary
 from reldsl.engines.learning.regression import learn_with_kriging
 from reldsl.engines.learning.strategy import SAMPLING_PART
 from reldsl.engines.learning.survey import Survey
-from reldsl.engines.pdem import GF_POINTS, Evolved
+from reldsl.engines.pdem import GF_POINTS
+from reldsl.engines.settings import FRACTION, key
+from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.evolved import Evolved
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.mixture import Mixture, fit_cloud

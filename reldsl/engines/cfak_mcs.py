@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from reldsl.engines.base import FLAG, Estimate, between, key, whole
 from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, learn_with_kriging
 from reldsl.engines.learning.survey import Survey
+from reldsl.engines.settings import FLAG, between, key, whole
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_distances, squared_norms
 from reldsl.sampling.mixture import Cloud, Mixture
 from reldsl.sampling.swarm import swarm_minimum
-from reldsl.sampling.weighted import squared_norms
-from reldsl.surrogates.kernels import squared_distances
 
 _PARTICLES, _SWARM_STEPS = 100, 30
 _SURE = 2.0

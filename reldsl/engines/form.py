@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from reldsl.engines.base import CommonSettings, Estimate
 from reldsl.engines.first_order.analysis import analyse
+from reldsl.engines.settings import CommonSettings
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.evaluator import Evaluator
 
 Settings = CommonSettings

@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reldsl.engines import monte_carlo, subset
-from reldsl.engines.base import FRACTION, CommonSettings, Estimate, key, no_failure
 from reldsl.engines.exploring import explore
 from reldsl.engines.guides import pilot_sample, usual_budget
+from reldsl.engines.settings import FRACTION, CommonSettings, key
+from reldsl.estimates.estimate import Estimate, no_failure
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.exploration import Explorer
+from reldsl.sampling.intervals import binomial_interval, log_interval
 from reldsl.sampling.mixture import Mixture
-from reldsl.sampling.weighted import Tally, Weighted, binomial_interval, kept_count, log_interval
+from reldsl.sampling.tally import Tally
+from reldsl.sampling.weighted import Weighted, kept_count
 
 # Above this pf the standard normal density is as good an importance density as any.
 _COMMON = 0.1

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.engines.base import Estimate, between, key
 from reldsl.engines.learning.density import DensitySettings, DensityStrategy
 from reldsl.engines.learning.regression import learn_with_kriging
 from reldsl.engines.learning.strategy import BATCH
 from reldsl.engines.learning.survey import Survey
+from reldsl.engines.settings import between, key
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array

@@ -9,12 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from reldsl.engines.base import Estimate
 from reldsl.engines.guides import lowest_probability
 from reldsl.errors import SimulatorError
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.exploration import Explorer
-from reldsl.sampling.weighted import Tally, Weighted, log_interval
+from reldsl.sampling.intervals import log_interval
+from reldsl.sampling.tally import Tally
+from reldsl.sampling.weighted import Weighted
 
 # Points a level of the explorer, far probes, and points in each sample of what those find.
 _FORMULA_SIZES, _SIMULATOR_SIZES = (300, 5000, 4000), (100, 300, 1000)

@@ -5,21 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.engines.base import (
-    FRACTION,
-    CommonSettings,
-    Estimate,
-    empirical_curve,
-    key,
-    no_failure,
-    whole,
-)
+from reldsl.engines.settings import FRACTION, CommonSettings, key, whole
+from reldsl.estimates.curve import empirical_curve
+from reldsl.estimates.estimate import Estimate, no_failure
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.threads import map_on_cores
 from reldsl.runtime.portable import core_count
+from reldsl.sampling.intervals import binomial_interval
 from reldsl.sampling.normals import NormalStream
-from reldsl.sampling.weighted import Weighted, binomial_interval, kept_count
+from reldsl.sampling.weighted import Weighted, kept_count
 
 # With fewer failures than this, a fixed sample says little more than an order of magnitude.
 _FEWEST_FAILURES = 10

@@ -5,23 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.engines.base import (
-    FRACTION,
-    CommonSettings,
-    Curve,
-    Estimate,
-    key,
-    no_failure,
-    one_of,
-    whole,
-)
 from reldsl.engines.exploring import explore
 from reldsl.engines.guides import pilot_sample
+from reldsl.engines.settings import FRACTION, CommonSettings, key, one_of, whole
+from reldsl.estimates.estimate import Estimate, no_failure
+from reldsl.estimates.evolved import Evolved
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
-from reldsl.numerics.arrays import Array
-from reldsl.sampling.evolution import evolve
+from reldsl.sampling.intervals import binomial_interval, log_interval
 from reldsl.sampling.partition import TailPartition, gf_partition
-from reldsl.sampling.weighted import Tally, Weighted, binomial_interval, log_interval
+from reldsl.sampling.weighted import Weighted
 
 PARTITION = one_of("tail", "gf")
 GF_POINTS = 2000
@@ -31,7 +23,6 @@ GF_WARNING = (
 )
 _FIRST_POINTS = 4096
 _MAX_VALUES = 2**25
-_CELLS_A_POINT = 4
 
 
 @dataclass(frozen=True)
@@ -39,37 +30,6 @@ class Settings(CommonSettings):
     target_cov: float | None = key(None, FRACTION)
     samples: int | None = key(None, whole(16, 2**22))
     partition: str = key("tail", PARTITION)
-
-
-@dataclass(frozen=True)
-class Evolved:
-    """What the density evolution equation gives for a partition with known margins."""
-
-    pf: float
-    cov: float
-    curve: Curve
-    failures: Weighted
-
-    @staticmethod
-    def of(partition: Weighted, margins: Array) -> "Evolved":
-        edges, masses = evolve(margins, partition.weights)
-        failures, tally = partition[margins <= 0], Tally()
-        pf, survival = masses.reshape(2, -1).sum(axis=1).tolist()
-        # The rarer outcome is the one that is measured well. Its variance is taken as that of
-        # independent points, which Sobol points do not exceed in practice.
-        if pf <= survival:
-            tally.add(failures.weights, len(partition))
-            cov = tally.cov
-        else:
-            tally.add(partition.weights[margins > 0], len(partition))
-            pf = max(1 - survival, 0.5)
-            cov = max(survival * tally.cov if survival else 0.0, 1 / len(partition)) / pf
-        masses, edges = masses.reshape(-1, _CELLS_A_POINT).sum(axis=1), edges[::_CELLS_A_POINT]
-        below, heights = np.cumsum(masses), np.append(masses, 0) / (edges[1] - edges[0])
-        shown = (below > 1e-2 * pf) & (below < 0.998 * below[-1])
-        densities = (heights[:-1] + heights[1:]) / 2
-        curve = Curve(edges[1:][shown], np.minimum(below[shown], 1.0), densities[shown])
-        return Evolved(pf, cov, curve, failures)
 
 
 def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from reldsl.engines.base import Estimate, between, key, whole
 from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, learn_with_kriging
 from reldsl.engines.learning.survey import Survey
+from reldsl.engines.settings import between, key, whole
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from reldsl.engines.base import CommonSettings, Estimate
 from reldsl.engines.first_order.analysis import analyse
 from reldsl.engines.first_order.curvature import Boundary
+from reldsl.engines.settings import CommonSettings
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.polyhedra import hazard

@@ -5,23 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.engines.base import (
-    FRACTION,
-    CommonSettings,
-    Curve,
-    Estimate,
-    between,
-    key,
-    no_failure,
-    whole,
-)
 from reldsl.engines.guides import Guide, followed_branches, lowest_probability, usual_budget
 from reldsl.engines.missed_regions import with_missed_regions
+from reldsl.engines.settings import FRACTION, CommonSettings, between, key, whole
+from reldsl.estimates.curve import Curve
+from reldsl.estimates.estimate import Estimate, no_failure
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import is_whole
+from reldsl.sampling.intervals import binomial_interval
 from reldsl.sampling.levels import Families, Level, descend, quantiles
-from reldsl.sampling.weighted import binomial_interval
 
 # The variance is itself too uncertain when fewer independent families of points reach failure.
 _FEWEST_FAMILIES = 20

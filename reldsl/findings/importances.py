@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.engines.base import Estimate, FailureRegion
+from reldsl.estimates.estimate import Estimate, FailureRegion
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.findings.likeness import like_variables
 from reldsl.findings.regions import (

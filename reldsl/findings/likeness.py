@@ -6,8 +6,8 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from reldsl.numerics.arrays import Array, PointFunction
+from reldsl.numerics.distances import squared_norms
 from reldsl.problem.random_vector import RandomVector
-from reldsl.sampling.weighted import squared_norms
 
 # A long vector is tried in as many of its positions as fit in this many values.
 _MOST_VALUES = 1_500_000

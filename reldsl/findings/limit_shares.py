@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reldsl.engines.base import Estimate
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.problem.graph import Program
 

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.engines.base import Estimate, FailureRegion
 from reldsl.engines.first_order.design_points import SAME_POINT
 from reldsl.engines.first_order.margins import BranchMargins, Components
+from reldsl.estimates.estimate import Estimate, FailureRegion
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.problem.kinks import Component
 from reldsl.sampling.design_point import Differenced, Ending, Margins, Precision, Searches
-from reldsl.sampling.weighted import Weighted, effective_size, kept_count, squared_norms, systematic
+from reldsl.sampling.weighted import Weighted, effective_size, kept_count, systematic
 
 MAX_REGIONS = 8
 LEAST_SHARE = 0.005

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.engines.base import Estimate
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.problem.graph import to_rows
-from reldsl.sampling.weighted import squared_norms, systematic
+from reldsl.sampling.weighted import systematic
 
 _GRID = 121
 _SHOWN_FAILURES = 300

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from reldsl.numerics.arrays import Array
-from reldsl.sampling.weighted import squared_norms
+from reldsl.numerics.distances import squared_norms
 
 
 def sobol_normal(count: int, dimension: int, rng: np.random.Generator) -> Array:

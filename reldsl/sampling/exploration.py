@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from reldsl.numerics.arrays import Array, PointFunction
+from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.levels import Level, descend, last_level
 from reldsl.sampling.mixture import fit_cloud, wide_scale
 from reldsl.sampling.proposal import Proposal, Region
-from reldsl.sampling.weighted import Weighted, effective_size, squared_norms, systematic
+from reldsl.sampling.weighted import Weighted, effective_size, systematic
 
 # Points of a chain that are worth one independent point.
 _CHAIN_THINNING = 8

@@ -3,8 +3,9 @@
 import numpy as np
 
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud, log_sum, wide_scale
-from reldsl.sampling.weighted import Weighted, effective_size, squared_norms, systematic
+from reldsl.sampling.weighted import Weighted, effective_size, systematic
 
 _CENTRES = 200
 _BANDWIDTHS = np.geomspace(0.15, 1.3, 10)

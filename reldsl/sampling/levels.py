@@ -8,15 +8,8 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.chains import run_chains
-from reldsl.sampling.weighted import (
-    Interval,
-    Weighted,
-    binomial_interval,
-    effective_size,
-    kept_count,
-    log_interval,
-    systematic,
-)
+from reldsl.sampling.intervals import Interval, binomial_interval, log_interval
+from reldsl.sampling.weighted import Weighted, effective_size, kept_count, systematic
 
 # Times that chains go on across a plateau before it is taken to have no lower edge.
 _PLATEAU_PATIENCE = 4

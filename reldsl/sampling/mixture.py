@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.product import Product
-from reldsl.sampling.weighted import Weighted, effective_size, squared_norms, systematic
+from reldsl.sampling.weighted import Weighted, effective_size, systematic
 
 _MAX_RANK = 14
 _MAX_COMPONENTS = 16

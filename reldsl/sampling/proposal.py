@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud, wide_scale
 from reldsl.sampling.product import Product
-from reldsl.sampling.weighted import Weighted, effective_size, squared_norms
+from reldsl.sampling.weighted import Weighted, effective_size
 
 _WIDE_SHARE = 0.1
 # Share of the sample spread evenly over the regions, in case one is underrated.

@@ -13,7 +13,8 @@ from scipy.special import ndtri
 from reldsl._version import __version__
 from reldsl.compiler.pipeline import Compiled
 from reldsl.engines import engine
-from reldsl.engines.base import CommonSettings, Estimate
+from reldsl.engines.settings import CommonSettings
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.resources import Resources, open_runners
 from reldsl.evaluation.runner import Waiting

@@ -6,7 +6,7 @@ from typing import Any
 
 from reldsl.compiler.pipeline import SolverEntry
 from reldsl.engines import METHODS, engine
-from reldsl.engines.base import CommonSettings, Rule, one_of
+from reldsl.engines.settings import CommonSettings, Rule, one_of
 from reldsl.errors import Fault, ModelError
 from reldsl.messages.spelling import suggest
 from reldsl.problem.problem import Problem

@@ -6,9 +6,9 @@ from scipy.special import chdtrc, ndtr
 from reldsl.errors import Diagnostic, SimulatorError
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.problem.graph import Node, Program, ancestry, undefined_origin
 from reldsl.sampling.chains import run_chains
-from reldsl.sampling.weighted import squared_norms
 
 # Undefined points stop a solve once they could move pf by this part of itself.
 _TOLERATED = 0.01

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.problem.graph import Node
-from reldsl.sampling.weighted import squared_norms
 from reldsl.surrogates.criteria import density
 from reldsl.surrogates.kernels import correlation
 from reldsl.surrogates.margin import gaussian_draws

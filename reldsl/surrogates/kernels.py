@@ -3,23 +3,11 @@
 import numpy as np
 
 from reldsl.numerics.arrays import Array
-from reldsl.sampling.weighted import squared_norms
+from reldsl.numerics.distances import squared_distances
 
 KERNELS = ("gaussian", "matern52", "matern32")
 _RATE = {"gaussian": 0.5, "matern52": 5.0, "matern32": 3.0}
 _CURVATURE = {"gaussian": -1.0, "matern52": 1 / 3, "matern32": 0.0}
-
-
-def squared_distances(first: Array, second: Array, factor: float = 1.0) -> Array:
-    """factor · |a - b|² for every pair, in one matrix product."""
-    left, right = (
-        np.ones((len(first), first.shape[1] + 2)),
-        np.ones((first.shape[1] + 2, len(second))),
-    )
-    left[:, :-2], left[:, -2] = -2 * first, squared_norms(first)
-    right[:-2], right[-1] = second.T, squared_norms(second)
-    squares = (factor * left) @ right
-    return np.abs(squares, out=squares)
 
 
 def correlation(kernel: str, first: Array, second: Array) -> Array:

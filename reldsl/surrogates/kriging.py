@@ -7,9 +7,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.numerics.threads import map_on_cores
 from reldsl.runtime.portable import core_count
-from reldsl.sampling.weighted import squared_norms
 from reldsl.surrogates.kernels import compiled_correlation, correlation, correlation_and_decay
 from reldsl.surrogates.likelihood import LEAST_NUGGET, Factors, factorise, gradient
 from reldsl.surrogates.trends import Trend

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reldsl.numerics.arrays import Array
-from reldsl.surrogates.kernels import squared_distances
+from reldsl.numerics.distances import squared_distances
 from reldsl.surrogates.trends import EXACT_MISFIT, Polynomial, ridge_solve
 
 MAX_PIECES = 5

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from reldsl.numerics.arrays import Array
-from reldsl.sampling.weighted import squared_norms
+from reldsl.numerics.distances import squared_norms
 
 _LEVEL = 10.0
 _REACH = 4.5

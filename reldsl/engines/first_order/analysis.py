@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.engines.base import Estimate, FailureRegion
 from reldsl.engines.first_order import remarks
 from reldsl.engines.first_order.cut_sets import Combined, Correction, combine_cut_sets
 from reldsl.engines.first_order.design_points import DesignPoints, branches_of, most_branches
@@ -16,6 +15,7 @@ from reldsl.engines.first_order.probing import Prober
 from reldsl.engines.first_order.quick_sample import QuickSample, quick_sample
 from reldsl.engines.first_order.unfinished import search_from_sample, settle
 from reldsl.engines.first_order.unseen import Unseen
+from reldsl.estimates.estimate import Estimate, FailureRegion
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
 from reldsl.problem.branches import is_whole
 from reldsl.problem.graph import apply

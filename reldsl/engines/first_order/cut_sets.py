@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri_exp
 
-from reldsl.engines.base import FailureRegion
 from reldsl.engines.first_order.design_points import DesignPoint, DesignPoints
 from reldsl.engines.first_order.margins import BranchMargins
+from reldsl.estimates.estimate import FailureRegion
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.design_point import Ending, Searches
 from reldsl.sampling.polyhedra import Polyhedron, union_probability

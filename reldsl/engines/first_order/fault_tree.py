@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.engines.base import FailureRegion
 from reldsl.engines.first_order.cut_sets import Combined, Correction
 from reldsl.engines.first_order.design_points import DesignPoint, DesignPoints
 from reldsl.engines.first_order.margins import BranchMargins, Components
+from reldsl.estimates.estimate import FailureRegion
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch
 from reldsl.problem.graph import Node

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.engines import importance, subset
-from reldsl.engines.base import Estimate
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.problem.branches import Branch
 from reldsl.problem.graph import apply

@@ -5,9 +5,10 @@ from scipy.special import ndtr
 
 from reldsl.engines.first_order.design_points import DesignPoints
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.design_point import Ending
 from reldsl.sampling.levels import descend, last_level, spread_of
-from reldsl.sampling.weighted import Weighted, squared_norms, systematic
+from reldsl.sampling.weighted import Weighted, systematic
 
 _SAMPLED_STARTS = 64
 # Failure this little short of a plane is the plane's own curvature, not another region.

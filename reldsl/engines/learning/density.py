@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.engines.base import Estimate, key, whole
 from reldsl.engines.learning.regression import PaperSettings, PaperStrategy
 from reldsl.engines.learning.strategy import SAMPLING_PART
 from reldsl.engines.learning.survey import Survey
-from reldsl.engines.pdem import GF_POINTS, GF_WARNING, PARTITION, Evolved
+from reldsl.engines.pdem import GF_POINTS, GF_WARNING, PARTITION
+from reldsl.engines.settings import key, whole
+from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.evolved import Evolved
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.partition import TailPartition, gf_partition
 from reldsl.sampling.weighted import Weighted

@@ -13,8 +13,9 @@ from scipy.special import ndtr, ndtri
 from reldsl.engines.learning.survey import Survey
 from reldsl.evaluation.black_box import Runs
 from reldsl.numerics.arrays import Array, PointFunction
+from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.designs import farthest_first, stencil_around
-from reldsl.sampling.weighted import squared_norms, systematic
+from reldsl.sampling.weighted import systematic
 
 # A region matters from a share of pf of this many times target_cov.
 _SHARE = 2.5

@@ -4,8 +4,7 @@ import numpy as np
 
 from reldsl.evaluation.black_box import Runs
 from reldsl.numerics.arrays import Array
-from reldsl.sampling.weighted import squared_norms
-from reldsl.surrogates.kernels import squared_distances
+from reldsl.numerics.distances import squared_distances, squared_norms
 
 _FEWEST_AIMED = 8
 # The gap between safe and failed margins, in their spread, times the runs aimed at the boundary.

@@ -7,10 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from reldsl.engines.base import Estimate, no_failure
 from reldsl.engines.learning.guard import Guard
 from reldsl.engines.learning.strategy import ALLOWANCE_PART, SAMPLING_PART, Strategy
 from reldsl.engines.learning.survey import POPULATION, Survey, Surveyor
+from reldsl.estimates.estimate import Estimate, no_failure
 from reldsl.evaluation.black_box import BlackBox, Runs
 from reldsl.evaluation.evaluator import BudgetSpent
 from reldsl.numerics.arrays import Array

@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reldsl.engines import agpc_is
-from reldsl.engines.base import Estimate, key, one_of
 from reldsl.engines.learning.jumps import JumpTest
 from reldsl.engines.learning.loop import Loop
 from reldsl.engines.learning.start import first_runs
 from reldsl.engines.learning.strategy import LearningSettings, Strategy
 from reldsl.engines.learning.survey import Survey
+from reldsl.engines.settings import key, one_of
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box import BlackBox, Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.designs import stencil_around
-from reldsl.sampling.weighted import squared_norms
 from reldsl.surrogates.features import Features
 from reldsl.surrogates.kernels import KERNELS
 from reldsl.surrogates.margin import KrigingFitter, KrigingMargin

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.engines.base import FLAG, FRACTION, CommonSettings, Estimate, either, key, one_of, whole
 from reldsl.engines.learning.survey import Survey, sample_surrogate
+from reldsl.engines.settings import FLAG, FRACTION, CommonSettings, either, key, one_of, whole
+from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box import Runs
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.mixture import Mixture

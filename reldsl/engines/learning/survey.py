@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from reldsl.engines.base import Estimate
+from reldsl.estimates.estimate import Estimate
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.mixture import Cloud, Mixture
 from reldsl.sampling.proposal import Proposal
-from reldsl.sampling.weighted import Tally, Weighted, effective_size, kept_count, systematic
+from reldsl.sampling.tally import Tally
+from reldsl.sampling.weighted import Weighted, effective_size, kept_count, systematic
 from reldsl.surrogates.margin import MarginModel
 
 POPULATION = 3000

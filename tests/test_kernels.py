@@ -16,7 +16,7 @@ from reldsl.problem.kinks import Splitter
 from reldsl.sampling.calibration import Calibration
 from reldsl.sampling.design_point import EXACT, Differenced, Ending, Searches
 from reldsl.sampling.half_spaces import HalfSpaces
-from reldsl.sampling.mixture import Cloud, Mixture
+from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.sampling.polyhedra import Polyhedron, union_probability
 
 VARIABLES = """
@@ -151,11 +151,11 @@ def test_correlated_planes_far_out(beta):
 @pytest.mark.parametrize("dimension", [3, 200])
 def test_the_density_of_half_spaces_is_that_of_their_sample(dimension, rng):
     directions, betas = np.eye(3, dimension), np.array([3.0, 4.0, 3.5])
-    clouds = (
+    densities = (
         HalfSpaces(directions, betas, np.array([0.5, 0.2, 0.3])),
-        Cloud.isotropic(dimension, 1.0),
+        GaussianMixture.isotropic(dimension, 1.0),
     )
-    mixture = Mixture(clouds, np.array([0.9, 0.1]))
+    mixture = Mixture(densities, np.array([0.9, 0.1]))
     points = mixture.sample(20_000, rng)
     terms = mixture.weights(points) * ((points[:, 0] > 2.8) | (points[:, 1] > 3))
     assert terms.mean() == pytest.approx(1 - ndtr(2.8) * ndtr(3), abs=4 * terms.std() / 20_000**0.5)

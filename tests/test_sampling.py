@@ -8,7 +8,7 @@ from reldsl.sampling import ziggurat
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.evolution import advect, evolve
 from reldsl.sampling.kernel_density import kernel_density
-from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud
+from reldsl.sampling.mixture import GaussianMixture, Mixture, fit_gaussians
 from reldsl.sampling.normals import NormalStream
 from reldsl.sampling.partition import TailPartition, gf_partition
 from reldsl.sampling.product import Product
@@ -79,24 +79,29 @@ def test_chains_keep_the_conditional_density(dimension, rng):
 
 
 def test_mixture_density_matches_a_plain_twin(rng):
-    cloud = fit_cloud(Weighted.evenly(beyond(3, 8, 2000, rng) * [1, 2, *[0.8] * 6]), 2000, rng)
+    density = fit_gaussians(
+        Weighted.evenly(beyond(3, 8, 2000, rng) * [1, 2, *[0.8] * 6]), 2000, rng
+    )
     points = rng.standard_normal((50, 8)) + np.eye(8)[0] * 3
     plain = 0
     for share, mean, axes, scales, bulk in zip(
-        cloud.shares, cloud.means, cloud.axes, cloud.scales, cloud.bulk, strict=True
+        density.shares, density.means, density.axes, density.scales, density.bulk, strict=True
     ):
-        spanned = cloud.basis @ axes
+        spanned = density.basis @ axes
         covariance = bulk**2 * (np.eye(8) - spanned @ spanned.T) + spanned * scales**2 @ spanned.T
-        plain += share * stats.multivariate_normal(cloud.basis @ mean, covariance).pdf(points)
+        plain += share * stats.multivariate_normal(density.basis @ mean, covariance).pdf(points)
     expected = stats.norm.pdf(points).prod(axis=1) / plain
-    assert Mixture((cloud,), np.ones(1)).weights(points) == pytest.approx(expected, rel=1e-8, abs=0)
+    assert Mixture((density,), np.ones(1)).weights(points) == pytest.approx(
+        expected, rel=1e-8, abs=0
+    )
 
 
 @pytest.mark.parametrize("kind", ["mixture", "kernels", "product", "partition"])
 def test_importance_densities_are_unbiased(kind, rng):
     failures = Weighted.evenly(beyond(3, 5, 1000, rng))
     density = Mixture(
-        (fit_cloud(failures, 1000, rng), Cloud.isotropic(5, 1.5)), np.array([0.9, 0.1])
+        (fit_gaussians(failures, 1000, rng), GaussianMixture.isotropic(5, 1.5)),
+        np.array([0.9, 0.1]),
     )
     if kind == "kernels":
         density = kernel_density(failures, 1e-3, rng)

@@ -17,7 +17,7 @@ from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.evolved import Evolved
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
-from reldsl.sampling.mixture import Mixture, fit_cloud
+from reldsl.sampling.mixture import Mixture, fit_gaussians
 from reldsl.sampling.partition import TailPartition, voronoi_probabilities
 from reldsl.sampling.weighted import Weighted, effective_size, systematic
 
@@ -68,9 +68,11 @@ class _Strategy(ak_pdem.PointwiseStrategy):
                 or not evolved.pf
             ):
                 return self.conclude(survey, evolved)
-            cloud = fit_cloud(self._enriched, effective_size(self._enriched.weights), self.rng)
+            density = fit_gaussians(
+                self._enriched, effective_size(self._enriched.weights), self.rng
+            )
             region = Mixture(
-                (cloud, *survey.mixture.clouds), np.append(0.7, 0.3 * survey.mixture.shares)
+                (density, *survey.mixture.densities), np.append(0.7, 0.3 * survey.mixture.shares)
             )
             partition = partition.enriched(region, len(assigned), self.rng)
 

@@ -14,7 +14,7 @@ from reldsl.evaluation.black_box import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances, squared_norms
-from reldsl.sampling.mixture import Cloud, Mixture
+from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.sampling.swarm import swarm_minimum
 
 _PARTICLES, _SWARM_STEPS = 100, 30
@@ -91,5 +91,5 @@ class _Strategy(PaperStrategy):
         return chosen
 
     def finish(self, survey: Survey) -> Estimate:
-        plain = Mixture((Cloud.isotropic(survey.points.shape[1], 1.0),), np.ones(1))
+        plain = Mixture((GaussianMixture.isotropic(survey.points.shape[1], 1.0),), np.ones(1))
         return self.sample(survey, plain if survey.pf > _COMMON else survey.mixture)

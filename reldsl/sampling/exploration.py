@@ -8,7 +8,7 @@ from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.levels import Level, descend, last_level
-from reldsl.sampling.mixture import fit_cloud, wide_scale
+from reldsl.sampling.mixture import fit_gaussians, wide_scale
 from reldsl.sampling.proposal import Proposal, Region
 from reldsl.sampling.weighted import Weighted, effective_size, systematic
 
@@ -76,7 +76,7 @@ class Explorer:
         """Takes a sample of failure points, drawn by chains, as its first region."""
         effective = max(effective_size(failures.weights) / _CHAIN_THINNING, 2.0)
         self.proposal.regions.append(
-            Region(fit_cloud(failures, effective, self._rng), pf, None, effective)
+            Region(fit_gaussians(failures, effective, self._rng), pf, None, effective)
         )
 
     def adopt(self, region: Region) -> bool:
@@ -126,7 +126,7 @@ class Explorer:
         """Gives a region to those failure points that have none; says whether there were any."""
         regions = len(self.proposal.regions)
         if self.proposal.regions and len(failures):
-            # What the wide cloud alone accounts for has yet to be looked at.
+            # What the wide density alone accounts for has yet to be looked at.
             failures = failures[self.proposal.mixture().parts(failures)[-1] > 0.5]
         if not len(failures):
             return False
@@ -176,8 +176,8 @@ class Explorer:
         if hints is not None:
             points = self._stir(guide, points, hints)
         effective = max(len(points) / _CHAIN_THINNING, 2.0)
-        cloud = fit_cloud(Weighted.evenly(points), effective, rng, hints)
-        self.proposal.regions.append(Region(cloud, max(pf, 1e-150), hints, effective))
+        density = fit_gaussians(Weighted.evenly(points), effective, rng, hints)
+        self.proposal.regions.append(Region(density, max(pf, 1e-150), hints, effective))
         return True
 
     def _stir(self, guide: PointFunction, points: Array, hints: Array) -> Array:

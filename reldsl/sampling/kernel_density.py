@@ -4,7 +4,7 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
-from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud, log_sum, wide_scale
+from reldsl.sampling.mixture import GaussianMixture, Mixture, fit_gaussians, log_sum, wide_scale
 from reldsl.sampling.weighted import Weighted, effective_size, systematic
 
 _CENTRES = 200
@@ -15,7 +15,7 @@ _DEFENSIVE_SHARE = 0.1
 def kernel_density(failures: Weighted, pf: float, rng: np.random.Generator) -> Mixture:
     """Kernels widen where failure points are sparse. The bandwidth is the one that gives the
     smallest weights to points left out, and so the least variance."""
-    shape = fit_cloud(failures, effective_size(failures.weights), rng)
+    shape = fit_gaussians(failures, effective_size(failures.weights), rng)
     rank, dimension = shape.basis.shape[1], failures.points.shape[1]
     rows = np.unique(systematic(failures.weights, _CENTRES, rng))
     centres = failures.points[rows] @ shape.basis
@@ -30,6 +30,8 @@ def kernel_density(failures: Weighted, pf: float, rng: np.random.Generator) -> M
     scales = np.outer(min(_BANDWIDTHS, key=cost) * widths, np.ones(rank))
     axes: Array = np.broadcast_to(np.eye(rank), (len(rows), rank, rank))
     even = np.full(len(rows), 1 / len(rows))
-    kernels = Cloud(shape.basis, even, centres, axes, scales, np.full(len(rows), shape.bulk.max()))
-    wide = Cloud.isotropic(dimension, wide_scale(pf, dimension))
+    kernels = GaussianMixture(
+        shape.basis, even, centres, axes, scales, np.full(len(rows), shape.bulk.max())
+    )
+    wide = GaussianMixture.isotropic(dimension, wide_scale(pf, dimension))
     return Mixture((kernels, wide), np.array([1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE]))

@@ -1,7 +1,7 @@
 """Gaussian mixtures as importance densities, sound in many dimensions.
 
-A full covariance cannot be learnt from a few thousand points in 100 dimensions. A cloud's mixture
-therefore lives in the few directions in which the cloud differs from the standard normal
+A full covariance cannot be learnt from a few thousand points in 100 dimensions. A mixture
+therefore lives in the few directions in which its points differ from the standard normal
 density, and is isotropic in all others.
 """
 
@@ -28,7 +28,7 @@ _TWIN_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class Cloud:
+class GaussianMixture:
     """Component k is N(means[k], A diag(scales[k]²) Aᵀ), A = axes[k], in `basis` coordinates."""
 
     basis: Array
@@ -44,10 +44,12 @@ class Cloud:
         return len(self.basis)
 
     @staticmethod
-    def isotropic(dimension: int, scale: float) -> "Cloud":
+    def isotropic(dimension: int, scale: float) -> "GaussianMixture":
         none = np.empty((1, 0))
         basis = np.empty((dimension, 0))
-        return Cloud(basis, np.ones(1), none, np.empty((1, 0, 0)), none, np.array([scale]))
+        return GaussianMixture(
+            basis, np.ones(1), none, np.empty((1, 0, 0)), none, np.array([scale])
+        )
 
     def transform(self, noise: Array, components: Array) -> Array:
         """Standard normal noise to points of the given components."""
@@ -68,34 +70,38 @@ class Cloud:
 
 @dataclass(frozen=True)
 class Mixture:
-    clouds: tuple[Cloud | Product | HalfSpaces, ...]
+    densities: tuple[GaussianMixture | Product | HalfSpaces, ...]
     shares: Array
 
     @property
     def dimension(self) -> int:
-        return self.clouds[0].dimension
+        return self.densities[0].dimension
 
     @cached_property
     def _component_shares(self) -> Array:
-        return np.concatenate([s * c.shares for s, c in zip(self.shares, self.clouds, strict=True)])
+        return np.concatenate(
+            [s * c.shares for s, c in zip(self.shares, self.densities, strict=True)]
+        )
 
     def sample(self, count: int, rng: np.random.Generator, noise: Array | None = None) -> Array:
         """Each component takes a run of consecutive rows of the noise, in its exact share."""
         points = rng.standard_normal((count, self.dimension)) if noise is None else noise.copy()
         components = systematic(self._component_shares, count, rng)
         first = 0
-        for cloud in self.clouds:
-            rows = slice(*np.searchsorted(components, [first, first + len(cloud.shares)]))
-            points[rows] = cloud.transform(points[rows], components[rows] - first)
-            first += len(cloud.shares)
+        for density in self.densities:
+            rows = slice(*np.searchsorted(components, [first, first + len(density.shares)]))
+            points[rows] = density.transform(points[rows], components[rows] - first)
+            first += len(density.shares)
         return points
 
     def _log_terms(self, points: Array) -> Array:
-        """Of each cloud's density over the standard normal one; in blocks that stay in cache."""
+        """Of each density over the standard normal one; in blocks that stay in cache."""
         blocks = []
         for block in np.array_split(points, len(points) // _BLOCK + 1):
             norms = squared_norms(block)
-            blocks.append([cloud.log_density(block, norms) + norms / 2 for cloud in self.clouds])
+            blocks.append(
+                [density.log_density(block, norms) + norms / 2 for density in self.densities]
+            )
         return np.concatenate(blocks, axis=1) + np.log(self.shares)[:, None]
 
     def weights(self, points: Array) -> Array:
@@ -103,7 +109,7 @@ class Mixture:
         return np.exp(-log_sum(self._log_terms(points)))
 
     def parts(self, points: Array) -> Array:
-        """Each cloud's part in the density at each point."""
+        """Each density's part in the mixture at each point."""
         terms = self._log_terms(points)
         return np.exp(terms - log_sum(terms))
 
@@ -125,14 +131,14 @@ def _log_components(along: Array, shares: Array, means: Array, axes: Array, scal
     return constants[:, None] - np.einsum("kin,kin->kn", white, white) / 2
 
 
-def fit_cloud(
+def fit_gaussians(
     sample: Weighted, effective: float, rng: np.random.Generator, hints: Array | None = None
-) -> Cloud:
+) -> GaussianMixture:
     """`effective` is the sample's worth in independent points; `hints` are directions that matter."""
     weights = sample.weights / sample.weights.sum()
     basis, bulk = _subspace(sample.points, weights, effective, hints)
     if not basis.shape[1]:
-        return Cloud.isotropic(len(basis), bulk)
+        return GaussianMixture.isotropic(len(basis), bulk)
     along = sample.points @ basis
     if len(along) > _FIT_POINTS:
         rows, counts = np.unique(systematic(weights, _FIT_POINTS, rng), return_counts=True)
@@ -140,7 +146,7 @@ def fit_cloud(
     rank = basis.shape[1]
     count = int(np.clip(effective / (4 * rank**2 + 16), 1, _MAX_COMPONENTS))
     shares, means, axes, scales = _components(along, weights, effective, count, rng)
-    return Cloud(
+    return GaussianMixture(
         basis,
         np.concatenate([(1 - _TWIN_SHARE) * shares, _TWIN_SHARE * shares]),
         np.concatenate([means, means]),

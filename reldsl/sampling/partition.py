@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import sobol_normal
-from reldsl.sampling.mixture import Cloud, Mixture
+from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.sampling.weighted import Weighted
 
 _PRIOR_SHARE = 0.25
@@ -24,7 +24,7 @@ class TailPartition:
 
     @staticmethod
     def around(tail: Mixture, count: int, rng: np.random.Generator) -> "TailPartition":
-        prior = Mixture((Cloud.isotropic(tail.dimension, 1.0),), np.ones(1))
+        prior = Mixture((GaussianMixture.isotropic(tail.dimension, 1.0),), np.ones(1))
         density = _blend(prior, tail, 1 - _PRIOR_SHARE)
         return TailPartition(
             density.sample(count, rng, sobol_normal(count, tail.dimension, rng)), density
@@ -42,7 +42,7 @@ class TailPartition:
 
 def _blend(first: Mixture, second: Mixture, share: float) -> Mixture:
     shares = np.concatenate([(1 - share) * first.shares, share * second.shares])
-    return Mixture(first.clouds + second.clouds, shares)
+    return Mixture(first.densities + second.densities, shares)
 
 
 def voronoi_probabilities(points: Array, rng: np.random.Generator) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.half_spaces import HalfSpaces
-from reldsl.sampling.mixture import Cloud, Mixture, fit_cloud, wide_scale
+from reldsl.sampling.mixture import GaussianMixture, Mixture, fit_gaussians, wide_scale
 from reldsl.sampling.product import Product
 from reldsl.sampling.weighted import Weighted, effective_size
 
@@ -20,7 +20,7 @@ _FEWEST_FOR_REFIT = 40
 
 @dataclass
 class Region:
-    cloud: Cloud | Product | HalfSpaces
+    density: GaussianMixture | Product | HalfSpaces
     probability: float
     hints: Array | None = None
     # What the sample that it was fitted to was worth, in independent points.
@@ -37,15 +37,17 @@ class Proposal:
         return sum(region.probability for region in self.regions)
 
     def mixture(self) -> Mixture:
-        """The regions' clouds, then a wide one that bounds every weight and finds what they miss."""
+        """The regions' densities, then a wide one that bounds every weight and finds the rest."""
         least = _NEGLIGIBLE * self.probability
         self.regions = [region for region in self.regions if region.probability >= least]
         shares = np.array([region.probability for region in self.regions]) / self.probability
         matters = np.minimum(1e3 * shares, 1.0)
         shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * matters / matters.sum()
-        wide = Cloud.isotropic(self.dimension, wide_scale(self.probability, self.dimension))
-        clouds = (*(region.cloud for region in self.regions), wide)
-        return Mixture(clouds, np.append((1 - _WIDE_SHARE) * shares, _WIDE_SHARE))
+        wide = GaussianMixture.isotropic(
+            self.dimension, wide_scale(self.probability, self.dimension)
+        )
+        densities = (*(region.density for region in self.regions), wide)
+        return Mixture(densities, np.append((1 - _WIDE_SHARE) * shares, _WIDE_SHARE))
 
     def add_rivals(self, failures: Weighted) -> None:
         """A product density and a shell, on equal terms; adapting shows which explains most."""
@@ -54,7 +56,7 @@ class Proposal:
         )
         rivals = (
             Product.fit(failures, effective_size(failures.weights)),
-            Cloud.isotropic(self.dimension, scale),
+            GaussianMixture.isotropic(self.dimension, scale),
         )
         self.regions += [Region(rival, self.probability) for rival in rivals]
 
@@ -67,12 +69,12 @@ class Proposal:
             # A region that this sample missed is not yet shown to be empty.
             seen = float(own.weights.sum())
             region.probability = seen if effective >= 5 else max(seen, region.probability / 4)
-            is_fixed = isinstance(region.cloud, HalfSpaces)
+            is_fixed = isinstance(region.density, HalfSpaces)
             if effective >= max(_FEWEST_FOR_REFIT, region.effective / 2) and not is_fixed:
-                is_product = isinstance(region.cloud, Product)
-                region.cloud = (
+                is_product = isinstance(region.density, Product)
+                region.density = (
                     Product.fit(own, effective)
                     if is_product
-                    else fit_cloud(own, effective, rng, region.hints)
+                    else fit_gaussians(own, effective, rng, region.hints)
                 )
                 region.effective = effective

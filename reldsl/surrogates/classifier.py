@@ -39,7 +39,7 @@ class Classifier:
     noise: float
 
     @property
-    def grain(self) -> float:
+    def resolution(self) -> float:
         """A boundary that needs a short length scale may well have more fingers than were seen."""
         return self.scale / 4
 

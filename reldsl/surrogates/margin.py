@@ -21,7 +21,7 @@ class MarginModel(Protocol):
     """A Gaussian belief about a function that is ≤ 0 where the system fails."""
 
     @property
-    def grain(self) -> float:
+    def resolution(self) -> float:
         """The size of the failure regions that only a run inside them would reveal, if known."""
 
     def margin(self, u: Array) -> Array: ...
@@ -56,7 +56,7 @@ def gaussian_draws(covariance: Array, count: int, rng: np.random.Generator) -> A
 
 
 class KrigingMargin:
-    grain = np.inf
+    resolution = np.inf
 
     def __init__(
         self,
@@ -172,7 +172,7 @@ class KrigingFitter:
         ]
         self._held_out = np.empty((0, 0))
         # Of the last fit: a run around which more runs would settle a piece, and how many.
-        self.loose_end: tuple[int, int] | None = None
+        self.untested_piece: tuple[int, int] | None = None
         self._selectors = [Selector(kernel, trend, rng) for _ in self._columns]
 
     def fit(self, runs: Runs, inflation: float, review: bool) -> KrigingMargin | None:
@@ -180,7 +180,7 @@ class KrigingFitter:
         spaces = {
             space: self._features.of_inputs(runs.inputs, space) for space in self._features.spaces
         }
-        fits, self._held_out, self.loose_end = [], runs.outputs.copy(), None
+        fits, self._held_out, self.untested_piece = [], runs.outputs.copy(), None
         for index, (selector, columns) in enumerate(
             zip(self._selectors, self._columns, strict=True)
         ):
@@ -204,9 +204,9 @@ class KrigingFitter:
             if (
                 fitted.is_exact
                 and isinstance(trend, Pieces)
-                and (end := trend.loose_end(own[fitted.recipe.space]))
+                and (end := trend.untested_piece(own[fitted.recipe.space]))
             ):
-                self.loose_end = int(rows[end[0]]), end[1]
+                self.untested_piece = int(rows[end[0]]), end[1]
             others = fitted.warp.forward(y[rows]) - fitted.kriging.leave_one_out()[0]
             self._held_out[rows, index] = fitted.warp.back(others)
         return KrigingMargin(

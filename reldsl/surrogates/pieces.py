@@ -42,7 +42,7 @@ class Pieces:
         ]
         return np.column_stack([basis.reshape(len(x), self.coefficients.size), *spare])
 
-    def loose_end(self, x: Array) -> tuple[int, int] | None:
+    def untested_piece(self, x: Array) -> tuple[int, int] | None:
         """The run that lies deepest in an untested piece, and the runs which that piece lacks."""
         terms = self.polynomial.basis(x)
         values, owners = self.sign * terms @ self.coefficients.T, self.owners(terms)

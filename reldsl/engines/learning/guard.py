@@ -84,7 +84,7 @@ class Guard:
         room = _MAX_FILLERS[self._sees_values] - self._filled
         if self._dimension not in _WIDEST_GAP or room <= 0:
             return u[:0]
-        gap = _WIDEST_GAP[self._dimension] if self._sees_values else survey.model.grain
+        gap = _WIDEST_GAP[self._dimension] if self._sees_values else survey.model.resolution
         candidates = self._planes * self._reach * self._depths
         candidates = candidates[survey.model.margin(candidates) > 0]
         rows, distances = farthest_first(candidates, u, min(room, _MAX_PROBES))
@@ -104,7 +104,7 @@ class Guard:
             candidates = 0.75 * runs.u[runs.margins <= 0]
             candidates = candidates[survey.model.margin(candidates) > 0]
         rows, distances = farthest_first(candidates, taken, _CONFIRMATIONS)
-        return candidates[rows][np.array(distances) > min(0.7, survey.model.grain / 2)]
+        return candidates[rows][np.array(distances) > min(0.7, survey.model.resolution / 2)]
 
     def probes(
         self,

@@ -112,7 +112,7 @@ class _Regression:
         return "the response jumps at the failure boundary" if self._jumps.has_jump else ""
 
     def wanted(self, runs: Runs) -> Array:
-        end = self._fitter.loose_end
+        end = self._fitter.untested_piece
         if len(self._wanted) or end is None or self._stencils >= _MAX_STENCILS:
             return self._wanted
         # Runs chosen for pf seldom land on a piece that is barely known; runs beside its own do.

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from reldsl.estimates.estimate import Estimate
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.exploration import Explorer
-from reldsl.sampling.mixture import Cloud, Mixture
+from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.sampling.proposal import Proposal
 from reldsl.sampling.tally import Tally
 from reldsl.sampling.weighted import Weighted, effective_size, kept_count, systematic
@@ -158,8 +158,12 @@ class Surveyor:
 
     def _adapted(self, model: MarginModel, size: int) -> Survey:
         if not self._proposal.regions:
-            clouds = tuple(Cloud.isotropic(self._dimension, scale) for scale in (1.0, 2.0))
-            return Survey(model, Mixture(clouds, np.full(2, 0.5)), size, self._allowance, self._rng)
+            densities = tuple(
+                GaussianMixture.isotropic(self._dimension, scale) for scale in (1.0, 2.0)
+            )
+            return Survey(
+                model, Mixture(densities, np.full(2, 0.5)), size, self._allowance, self._rng
+            )
         mixture = self._proposal.mixture()
         survey = Survey(model, mixture, size, self._allowance, self._rng)
         # Aim between what fails and what may: both pf and its spread are to be measured.

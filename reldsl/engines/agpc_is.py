@@ -11,7 +11,8 @@ from reldsl.engines.learning.strategy import LearningSettings, Strategy
 from reldsl.engines.learning.survey import Survey
 from reldsl.engines.settings import FRACTION, key, one_of, whole
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box import BlackBox, Runs
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances

@@ -9,7 +9,7 @@ from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, lea
 from reldsl.engines.learning.survey import Survey
 from reldsl.engines.settings import key, one_of
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box import Runs
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.normals import NormalStream

@@ -11,7 +11,7 @@ from reldsl.engines.learning.regression import learn_with_kriging
 from reldsl.engines.learning.survey import Survey
 from reldsl.engines.settings import between, key, one_of
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box import Runs
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.criteria import deviations, expected_improvement, information_entropy

@@ -10,7 +10,7 @@ from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, lea
 from reldsl.engines.learning.survey import Survey
 from reldsl.engines.settings import FLAG, between, key, whole
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box import Runs
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances, squared_norms

@@ -12,7 +12,7 @@ from reldsl.engines.learning.strategy import BATCH
 from reldsl.engines.learning.survey import Survey
 from reldsl.engines.settings import between, key
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box import Runs
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.criteria import variance_reduction

@@ -11,7 +11,7 @@ from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, lea
 from reldsl.engines.learning.survey import Survey
 from reldsl.engines.settings import between, key, whole
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box import Runs
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.chains import run_chains

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from reldsl.evaluation.black_box import BlackBox
+from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, from_rows, to_rows
 

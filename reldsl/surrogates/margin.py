@@ -5,7 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from reldsl.evaluation.black_box import BlackBox, Runs
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, from_rows
 from reldsl.surrogates.features import Features

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.engines.learning.survey import Survey
-from reldsl.evaluation.black_box import Runs
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.designs import farthest_first, stencil_around

@@ -11,7 +11,9 @@ from reldsl.engines.learning.guard import Guard
 from reldsl.engines.learning.strategy import ALLOWANCE_PART, SAMPLING_PART, Strategy
 from reldsl.engines.learning.survey import POPULATION, Survey, Surveyor
 from reldsl.estimates.estimate import Estimate, no_failure
-from reldsl.evaluation.black_box import BlackBox, Runs
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.black_box.making import make_runs
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import BudgetSpent
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first, first_design
@@ -209,7 +211,7 @@ class Loop:
         """Returns whether the runs came as a surprise."""
         if self._box.evaluator.remaining < 1 or len(self.runs) > _MOST_RUNS:
             raise BudgetSpent
-        new = self._box.run(points[: int(min(len(points), self._box.evaluator.remaining))])
+        new = make_runs(self._box, points[: int(min(len(points), self._box.evaluator.remaining))])
         self.runs += new
         if model is None:
             return True

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from reldsl.evaluation.black_box import BlackBox, Runs
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.black_box.making import make_runs
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.evaluation.black_box.stored import stored_runs
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first, first_design
 from reldsl.surrogates.features import Features
@@ -17,7 +20,9 @@ def first_runs(box: BlackBox, features: Features, reuse: bool, rng: np.random.Ge
     count = max(min(widest, dimension) + 4, 7)
     design = first_design(count, dimension, rng)
     stored = (
-        box.stored(lambda runs: _worth_reusing(runs, features, 250 + 4 * widest)) if reuse else None
+        stored_runs(box, lambda runs: _worth_reusing(runs, features, 250 + 4 * widest))
+        if reuse
+        else None
     )
     if stored is not None:
         x = features.of_inputs(stored.inputs, "normal")
@@ -25,8 +30,8 @@ def first_runs(box: BlackBox, features: Features, reuse: bool, rng: np.random.Ge
         design = design[farthest_first(design, stored.located, count - worth // 2)[0]]
     design = design[: int(min(len(design), box.evaluator.remaining))]
     if stored is None:
-        return box.run(design)
-    return stored + box.run(design) if len(design) else stored
+        return make_runs(box, design)
+    return stored + make_runs(box, design) if len(design) else stored
 
 
 def _worth_reusing(runs: Runs, features: Features, most: int) -> Array:

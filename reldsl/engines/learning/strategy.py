@@ -7,7 +7,7 @@ import numpy as np
 from reldsl.engines.learning.survey import Survey, sample_surrogate
 from reldsl.engines.settings import FLAG, FRACTION, CommonSettings, either, key, one_of, whole
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box import Runs
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.mixture import Mixture
 from reldsl.surrogates.criteria import Score, greedy_batch, pf_variance_reduction

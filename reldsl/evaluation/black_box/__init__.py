@@ -1,0 +1,1 @@
+"""The part of a model that a surrogate stands in for, and the runs made of it."""

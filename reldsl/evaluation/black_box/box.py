@@ -1,0 +1,80 @@
+"""Which part of a model a surrogate stands in for.
+
+That part is the simulators: their outputs are smoother than the margin, serve every threshold and
+depend on their own inputs only. The formulas around them stay exact. In a model without
+simulators, or with very many outputs, it is the margins of the limit states.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.evaluation.evaluator import Evaluator
+from reldsl.numerics.arrays import Array
+from reldsl.problem.graph import Node, Program, ancestry, from_rows, is_source
+from reldsl.problem.simulator import element_names
+
+# Each output takes a fit of its own; past this many, fitting would take longer than most runs.
+MAX_OUTPUTS = 24
+
+
+class BlackBox:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self.evaluator, problem = evaluator, evaluator.problem
+        self.vector = problem.vector
+        simulated = {node for simulator in problem.simulators for node in simulator.outputs}
+        used = [n for n in ancestry([problem.margin], is_source) if n in simulated]
+        self.has_simulators = 0 < sum(node.size for node in used) <= MAX_OUTPUTS
+        if self.has_simulators:
+            self.outputs, self.inputs = used, self._frontier(used)
+        else:
+            limits = [node for node in problem.limits.values() if not node.is_constant]
+            self.outputs = limits if len(limits) <= MAX_OUTPUTS else [problem.margin]
+            self.inputs = [variable.node for variable in self.vector.variables]
+        self.input_program, self.output_program = Program(self.inputs), Program(self.outputs)
+        self.margin_program = self.program([problem.margin])
+        if self.has_simulators and len(evaluator.runners) == 1:
+            evaluator.runners[0].allow_stand_ins()
+
+    def _frontier(self, outputs: list[Node]) -> list[Node]:
+        """The last values that reach the simulators without having passed through one."""
+        behind: set[Node] = set()
+        for node in ancestry(outputs):
+            if node.operation == "output" or behind.intersection(node.arguments):
+                behind.add(node)
+        if len(self.evaluator.runners) == 1:
+            return list(self.evaluator.problem.simulators[0].inputs)
+        ordered = sorted(behind, key=lambda node: node.serial)
+        return list(dict.fromkeys(a for node in ordered for a in node.arguments if a not in behind))
+
+    def program(self, results: list[Node]) -> Program:
+        """From the variables and this box's outputs."""
+        return Program(results, lambda node: is_source(node) or node in self.outputs)
+
+    def columns_of(self, output: Node) -> Array:
+        """Which input columns can influence this output."""
+        reached = set(ancestry([output], lambda node: node in self.inputs))
+        return np.repeat([node in reached for node in self.inputs], [n.size for n in self.inputs])
+
+    @property
+    def output_names(self) -> list[str]:
+        """One for each column of the outputs."""
+        problem = self.evaluator.problem
+        names = {problem.margin: "margin"} | {node: name for name, node in problem.limits.items()}
+        for simulator in problem.simulators if self.has_simulators else ():
+            names |= dict(
+                zip(simulator.outputs, (p.name for p in simulator.spec.outputs), strict=True)
+            )
+        return [name for node in self.outputs for name in element_names(names[node], node.length)]
+
+    def with_margins_of(self, node: Node, runs: Runs) -> Runs:
+        """The same runs, as they bear on another margin that follows from the same outputs."""
+        if node is self.evaluator.problem.margin:
+            return runs
+        values = {**self.vector.to_physical(runs.u), **from_rows(self.outputs, runs.outputs)}
+        margins = self.program([node])(values, len(runs))[0]
+        # A run without a value is judged by `on_error`, whichever margin is asked about.
+        is_judged = np.isinf(runs.margins) & np.isnan(runs.outputs).any(axis=1)
+        margins = np.where(is_judged, runs.margins, margins)
+        return replace(runs, margins=np.where(np.isfinite(runs.u).all(axis=1), margins, np.nan))

@@ -1,0 +1,85 @@
+"""The runs of a black box that earlier solves have stored."""
+
+import hashlib
+from collections.abc import Callable
+
+import numpy as np
+
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.evaluation.evaluator import MARGIN_ON_ERROR
+from reldsl.evaluation.runner import values_of
+from reldsl.evaluation.storing.store import Run, Store
+from reldsl.numerics.arrays import Array
+from reldsl.problem.graph import ancestry, from_rows, to_rows
+
+# Of a store that sampling has filled, only this many of the newest runs are looked at.
+_CONSIDERED = 20_000
+
+
+def shelf_of(box: BlackBox) -> tuple[Store, int] | None:
+    """Where the runs of this box are stored. Several simulators get a joint record."""
+    runners = box.evaluator.runners
+    if not box.has_simulators or (store := runners[0].store) is None:
+        return None
+    if len(runners) == 1:
+        return store, runners[0].id
+    # A person may correct a run, which a joint record would not show.
+    if any(runner.store is not store or runner.spec.manual for runner in runners):
+        return None
+    nodes = ancestry(box.outputs, lambda node: node in box.inputs)
+    place = {node: index for index, node in enumerate(nodes)}
+    wiring = [
+        (box.inputs.index(node), node.length)
+        if node in box.inputs
+        else (node.operation, repr(node.detail), [place[a] for a in node.arguments])
+        for node in nodes
+    ]
+    identity = repr(([r.shelf.key for r in runners], wiring, [place[n] for n in box.outputs]))
+    if any(runner.plain.set_aside for runner in runners):
+        identity += " without misread runs"
+    name = "+".join(runner.spec.name for runner in runners)
+    fingerprint = hashlib.sha256(identity.encode()).hexdigest()
+    return store, store.register(fingerprint, name, [], [], runners[0].shelf.model)
+
+
+def stored_runs(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:
+    """The stored runs to start from, picked by `choose` the first time this solve is made."""
+    shelf = shelf_of(box)
+    if shelf is None:
+        return None
+    store, id = shelf
+    runner = box.evaluator.runners[0]
+
+    def first_choice() -> list[int]:
+        found = [pair for pair in store.runs(id, _CONSIDERED) if runner.accepts(pair[1])]
+        found.sort(key=lambda pair: pair[1].inputs)
+        if not found:
+            return []
+        return [found[row][0] for row in choose(restored(box, [run for _, run in found]))]
+
+    start = list(filter(runner.accepts, store.start(box.evaluator.solve_key, id, first_choice)))
+    if len(box.evaluator.runners) == 1:
+        for run in start:
+            runner.remember(run)
+    box.evaluator.reused += len(start)
+    box.evaluator.calls += len(start)
+    return restored(box, start) if start else None
+
+
+def restored(box: BlackBox, stored: list[Run]) -> Runs:
+    count, simulators = len(stored), box.evaluator.problem.simulators
+    given = list(simulators[0].outputs) if len(simulators) == 1 else box.outputs
+    inputs = values_of([run.inputs for run in stored], sum(n.size for n in box.inputs))
+    outputs = from_rows(given, values_of([r.outputs for r in stored], sum(n.size for n in given)))
+    u, margins = np.full((count, box.vector.dimension), np.nan), np.full(count, np.nan)
+    if all(node.is_constant or node.operation == "variable" for node in box.inputs):
+        # Variables that no simulator sees may take any value, and take their medians.
+        values = {**box.vector.to_physical(np.zeros_like(u)), **from_rows(box.inputs, inputs)}
+        with np.errstate(invalid="ignore"):
+            u = box.vector.to_standard(values)
+        margins = box.margin_program({**values, **outputs}, count)[0].copy()
+        has_failed = [run.outputs is None for run in stored]
+        margins[has_failed] = MARGIN_ON_ERROR.get(simulators[0].spec.on_error, np.nan)
+        margins[~np.isfinite(u).all(axis=1)] = np.nan
+    return Runs(u, inputs, to_rows([outputs[node] for node in box.outputs], count), margins)

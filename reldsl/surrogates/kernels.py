@@ -5,7 +5,8 @@ import numpy as np
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances
 
-KERNELS = ("gaussian", "matern52", "matern32")
+KERNEL_NAMES = {"gaussian": "Gaussian", "matern52": "Matérn 5/2", "matern32": "Matérn 3/2"}
+KERNELS = tuple(KERNEL_NAMES)
 _RATE = {"gaussian": 0.5, "matern52": 5.0, "matern32": 3.0}
 _CURVATURE = {"gaussian": -1.0, "matern52": 1 / 3, "matern32": 0.0}
 

@@ -1,4 +1,4 @@
-"""Kriging: the one Gaussian process regression behind every engine."""
+"""Our Kriging: any trend, with priors on its coefficients and on the length scales."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,16 +8,11 @@ from scipy.optimize import minimize
 
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
-from reldsl.numerics.threads import map_on_cores
-from reldsl.runtime.portable import core_count
+from reldsl.surrogates.blocks import in_blocks
 from reldsl.surrogates.kernels import compiled_correlation, correlation, correlation_and_decay
 from reldsl.surrogates.likelihood import LEAST_NUGGET, Factors, factorise, gradient
 from reldsl.surrogates.trends import Trend
 
-# Correlations computed at once: few enough to stay in the processor's cache.
-_BLOCK_VALUES = 40_000
-# From this many, a prediction is worth the compiled kernel and all cores.
-_LARGE = 3_000_000
 _SCALE_BOUNDS = (np.log(0.05), np.log(1000.0))
 _NUGGET_BOUNDS = (np.log(LEAST_NUGGET), np.log(0.1))
 # Simulators repeat themselves exactly, so noise must earn its place.
@@ -125,22 +120,13 @@ class Kriging:
         return mean, explained.T, left_open.T
 
     def _in_blocks(self, x: Array, with_variance: bool) -> Array:
-        is_large = len(x) * len(self._scaled) > _LARGE
-        size = max(64, _BLOCK_VALUES * (4 if is_large else 1) // len(self._scaled))
-        results = np.empty((1 + with_variance, len(x)))
+        def block(rows: Array, is_large: bool) -> list[Array]:
+            mean, explained, left_open = self._parts(rows, with_variance, is_large)
+            if not with_variance:
+                return [mean]
+            return [mean, squared_norms(left_open) - squared_norms(explained)]
 
-        def lane(starts: Array) -> None:
-            for start in starts:
-                rows = slice(start, start + size)
-                results[0, rows], explained, left_open = self._parts(
-                    x[rows], with_variance, is_large
-                )
-                if with_variance:
-                    results[1, rows] = squared_norms(left_open) - squared_norms(explained)
-
-        starts = np.arange(0, len(x), size)
-        map_on_cores(lane, np.array_split(starts, core_count()) if is_large else [starts])
-        return results
+        return in_blocks(block, x, len(self._scaled), 1 + with_variance)
 
     def mean(self, x: Array) -> Array:
         return self.level + self.spread * self._in_blocks(x, False)[0]

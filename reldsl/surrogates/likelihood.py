@@ -48,14 +48,7 @@ def factorise(
     count = len(y)
     matrix, decay = correlation_and_decay(kernel, scaled, scaled)
     matrix = matrix.copy() if matrix is decay else matrix
-    while True:
-        matrix.flat[:: count + 1] = 1 + nugget
-        lower, failed = lapack.dpotrf(matrix, lower=True)
-        if not failed:
-            break
-        if nugget >= 1:
-            raise np.linalg.LinAlgError("the correlation matrix is not finite")
-        nugget *= 10
+    lower, nugget = cholesky_with_nugget(matrix, nugget)
     inverse = lapack.dtrtri(lower, lower=True)[0]
     left, singular, right = _svd(inverse @ basis)
     whitened = inverse @ y
@@ -73,6 +66,18 @@ def factorise(
     return Factors(
         inverse, left, singular, right, variance, nugget, precision, weights, log_likelihood, decay
     )
+
+
+def cholesky_with_nugget(matrix: Array, nugget: float) -> tuple[Array, float]:
+    """Sets the diagonal to 1 + nugget, raised tenfold until the factor exists."""
+    while True:
+        matrix.flat[:: len(matrix) + 1] = 1 + nugget
+        lower, failed = lapack.dpotrf(matrix, lower=True)
+        if not failed:
+            return lower, nugget
+        if nugget >= 1:
+            raise np.linalg.LinAlgError("the correlation matrix is not finite")
+        nugget *= 10
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -19,15 +19,17 @@ _TRACE = 1e-18
 
 
 @kernel()
-def advect(masses: Array, distance: float) -> Array:
-    """Moves cell masses to the right by `distance` cells: Lax-Wendroff with the superbee limiter."""
+def advect(masses: Array, distance: float, phase: float = 0.0) -> Array:
+    """Moves cell masses to the right as distance · sin(θ) rises from θ = `phase` to π/2:
+    Lax-Wendroff with the superbee limiter."""
     masses, count = masses.copy(), len(masses)
-    steps = int(np.pi / 2 * distance / _COURANT) + 1
+    sweep = np.pi / 2 - phase
+    steps = int(sweep * distance / _COURANT) + 1
     flux = np.zeros(count)
     first, last = 0, count - 1
     for step in range(steps):
         courant = distance * (
-            np.sin(np.pi / 2 * (step + 1) / steps) - np.sin(np.pi / 2 * step / steps)
+            np.sin(phase + sweep * (step + 1) / steps) - np.sin(phase + sweep * step / steps)
         )
         # Only the cells that hold anything are worked on.
         while first < last and masses[first] < _TRACE:
@@ -57,6 +59,13 @@ def _solutions(cells: int) -> Array:
     return np.array([advect(spike, float(distance)) for distance in range(cells)])
 
 
+def shared_between_cells(positions: Array, probabilities: Array, cells: int) -> Array:
+    """Each probability goes to the two whole numbers around its position, keeping its mean."""
+    lower = np.minimum(positions.astype(int), cells - 2)
+    beyond = probabilities * (positions - lower)
+    return np.bincount(lower, probabilities - beyond, cells) + np.bincount(lower + 1, beyond, cells)
+
+
 def evolve(margins: Array, probabilities: Array, cells: int = CELLS) -> tuple[Array, Array]:
     """Cell edges, one of which is 0, and the probability that ends in each cell."""
     finite = np.isfinite(margins)
@@ -71,11 +80,8 @@ def evolve(margins: Array, probabilities: Array, cells: int = CELLS) -> tuple[Ar
     sides = []
     for is_own in (margins <= 0, margins > 0):
         position = np.clip(np.abs(margins[is_own]) / width - 0.5, 0, cells - 1)
-        lower = np.minimum(position.astype(int), cells - 2)
-        beyond = probabilities[is_own] * (position - lower)
-        bins = np.bincount(lower, probabilities[is_own] - beyond, cells) + np.bincount(
-            lower + 1, beyond, cells
+        sides.append(
+            shared_between_cells(position, probabilities[is_own], cells) @ _solutions(cells)
         )
-        sides.append(bins @ _solutions(cells))
     edges = width * np.arange(-len(sides[0]), len(sides[0]) + 1)
     return edges, np.concatenate([sides[0][::-1], sides[1]])

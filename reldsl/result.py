@@ -34,6 +34,9 @@ class Result:
     model_hash: str
     curve: dict[str, Any] | None
     history: list[dict[str, Any]]
+    runs_by: dict[str, int] | None = None
+    surrogate: dict[str, str] | None = None
+    stopping_rule_met: bool | None = None
     _scene: Scene | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:

@@ -57,7 +57,15 @@ def test_links_lead_somewhere():
 
 def test_every_method_and_key_is_documented():
     text = "".join(PAGES[name].read_text("utf-8") for name in ("methods.md", "surrogates.md"))
-    for word in {*METHODS, *(key for method in METHODS for key in _rules(method))}:
+    for word in {
+        *METHODS,
+        *(
+            key
+            for method in METHODS
+            for published in (False, True)
+            for key in _rules(method, published)
+        ),
+    }:
         assert re.search(rf"`{word}[` ]", text), word
 
 

@@ -6,13 +6,15 @@ from scipy import special, stats
 
 from reldsl.sampling import ziggurat
 from reldsl.sampling.chains import run_chains
+from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.evolution import advect, evolve
-from reldsl.sampling.kernel_density import kernel_density
+from reldsl.sampling.kernel_density import AdaptiveKernels, kernel_density
 from reldsl.sampling.mixture import GaussianMixture, Mixture, fit_gaussians
 from reldsl.sampling.normals import NormalStream
-from reldsl.sampling.partition import TailPartition, gf_partition
+from reldsl.sampling.partition import TailPartition
 from reldsl.sampling.product import Product
-from reldsl.sampling.swarm import swarm_minimum
+from reldsl.sampling.swarm import swarm_positions
+from reldsl.sampling.voronoi import VoronoiPartition
 from reldsl.sampling.weighted import Weighted
 
 
@@ -96,7 +98,7 @@ def test_mixture_density_matches_a_plain_twin(rng):
     )
 
 
-@pytest.mark.parametrize("kind", ["mixture", "kernels", "product", "partition"])
+@pytest.mark.parametrize("kind", ["mixture", "kernels", "adaptive", "product", "partition"])
 def test_importance_densities_are_unbiased(kind, rng):
     failures = Weighted.evenly(beyond(3, 5, 1000, rng))
     density = Mixture(
@@ -105,12 +107,14 @@ def test_importance_densities_are_unbiased(kind, rng):
     )
     if kind == "kernels":
         density = kernel_density(failures, 1e-3, rng)
+    if kind == "adaptive":
+        density = AdaptiveKernels.fit(failures.points)
     if kind == "product":
         density = Mixture((Product.fit(failures, 1000),), np.ones(1))
     points = density.sample(40_000, rng)
     sample = Weighted(points, density.weights(points) / len(points))
     if kind == "partition":
-        sample = TailPartition.around(density, 4096, rng).enriched(density, 8192, rng).assigned()
+        sample = TailPartition.around(density, 4096, rng).enriched(density, 8192, rng).assigned
         assert sample.weights.sum() == pytest.approx(1, abs=0.02)
     terms = len(sample) * sample.weights * (sample.points[:, 0] > 3)
     error = terms.std() / np.sqrt(len(terms))
@@ -118,7 +122,7 @@ def test_importance_densities_are_unbiased(kind, rng):
 
 
 def test_gf_rearrangement_matches_the_marginals(rng):
-    partition = gf_partition(200, 2, rng)
+    partition = VoronoiPartition.of(sobol_normal(200, 2, rng), rng).assigned()
     order = np.argsort(partition.points[:, 0])
     assert partition.weights.sum() == pytest.approx(1)
     assert (
@@ -165,8 +169,8 @@ def test_the_density_converges_with_the_grid_and_pf_does_not_depend_on_it():
 
 
 def test_swarm_finds_a_minimum(rng):
-    point, value = swarm_minimum(
-        lambda u: ((u - 1) ** 2).sum(axis=1), rng.standard_normal((50, 3)), 6, 60, rng
-    )
-    assert point == pytest.approx([1, 1, 1], abs=0.05)
-    assert value < 0.01
+    def objective(u):
+        return ((u - 1) ** 2).sum(axis=1)
+
+    visited = swarm_positions(objective, rng.standard_normal((50, 3)), 6, 60, rng)
+    assert visited[objective(visited).argmin()] == pytest.approx([1, 1, 1], abs=0.05)

@@ -3,10 +3,9 @@ import openturns as ot
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, optimize, special, stats
+from scipy import optimize, special, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from reldsl.surrogates import criteria
 from reldsl.surrogates.classifier import LaplaceFitter, PropagationFitter
 from reldsl.surrogates.kernels import KERNELS, compiled_correlation, correlation
 from reldsl.surrogates.kriging import Hyperparameters, Kriging
@@ -130,56 +129,6 @@ def test_a_constant_response(data, level):
     ).predict(data[2])
     assert (mean == level).all()
     assert np.sqrt(variance).max() < 1e-4 * max(level, 1)
-
-
-def test_timser_matches_refitting_with_the_points_added(data, rng):
-    x, y, new = data
-    weights, covariance = (
-        rng.random(20),
-        Kriging(x, y, "matern52", Polynomial("linear"), FIXED).covariance(new),
-    )
-
-    def timse(added):
-        # The variance does not depend on the values, as long as they keep their spread.
-        values = np.resize([1.0, -1.0, 0.5], 30 + len(added))
-        refitted = Kriging(
-            np.concatenate([x, new[added]]),
-            values / values.std(),
-            "matern52",
-            Polynomial("linear"),
-            FIXED,
-        )
-        return weights @ refitted.predict(new)[1]
-
-    falls = [timse([]) - timse([i]) for i in range(20)]
-    assert criteria.variance_reduction(covariance, weights) == pytest.approx(falls, abs=1e-6)
-    chosen = []
-    for _ in range(4):
-        chosen.append(min(set(range(20)) - set(chosen), key=lambda i: timse([*chosen, i])))
-
-    def score(left):
-        return criteria.variance_reduction(left, weights)
-
-    assert criteria.greedy_batch(covariance, score, 4) == chosen
-    assert 1 < len(criteria.greedy_batch(covariance, score, 20, least_gain=0.2)) < 20
-
-
-@pytest.mark.parametrize(("mean", "std"), [(0.0, 1.0), (-1.2, 0.5), (3.0, 2.0)])
-def test_learning_functions_match_their_integrals(mean, std):
-    law, given = stats.norm(mean, std), (np.array([mean]), np.array([std]))
-
-    def expectation(function, high):
-        return integrate.quad(lambda m: function(m) * law.pdf(m), mean - 12 * std, high, limit=200)[
-            0
-        ]
-
-    feasibility = expectation(lambda m: max(2 * std - abs(m), 0), 2 * std)
-    assert criteria.expected_feasibility(*given) == pytest.approx(feasibility, abs=1e-6)
-    assert criteria.expected_improvement(*given, 0.3) == pytest.approx(
-        expectation(lambda m: 0.3 - m, 0.3)
-    )
-    entropy = expectation(lambda m: -law.logpdf(m) - np.log(0.1), std)
-    assert criteria.information_entropy(*given, 0.1) == pytest.approx(entropy)
 
 
 def rotated(function):

@@ -1,35 +1,58 @@
-"""An adaptive Gaussian process classifier with importance sampling, for jumps and pass/fail."""
+"""AGPC-IS: an adaptive Gaussian process classifier with importance sampling, for jumps and pass/fail.
 
-from collections.abc import Iterator
+Zhang, Sun, Yan, Yu and Wang, "A novel reliability analysis method based on Gaussian process
+classification for structures with discontinuous response".
+"""
+
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from reldsl.engines.learning.loop import Loop
-from reldsl.engines.learning.start import first_runs
-from reldsl.engines.learning.strategy import LearningSettings, Strategy
-from reldsl.engines.learning.survey import Survey
+from reldsl.engines.learners.published import by_variant, published_recipe
+from reldsl.engines.learners.settings import VARIANT, LearningSettings, PublishedSettings
 from reldsl.engines.settings import FRACTION, key, one_of, whole
 from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box.box import BlackBox
-from reldsl.evaluation.black_box.runs import Runs
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.learning.candidates.class_boundary import (
+    CUBE,
+    BoundaryPoints,
+    ClassBoundary,
+    TrackedBoundary,
+)
+from reldsl.learning.driving import learn
+from reldsl.learning.estimators import by_importance
+from reldsl.learning.first_designs import spread_design, worth_reusing
+from reldsl.learning.learning_functions import boundary_merit
+from reldsl.learning.models.features import Features
+from reldsl.learning.models.labels import LabelClassifier
+from reldsl.learning.picking import LookAhead, Pointwise, Score
+from reldsl.learning.recipe import PRECISION, Recipe
+from reldsl.learning.safeguards.standard import standard_safeguards
+from reldsl.learning.stopping_rules import (
+    NoisyEstimate,
+    StoppingRule,
+    is_stable,
+    is_stable_beyond_noise,
+)
 from reldsl.numerics.arrays import Array
-from reldsl.numerics.distances import squared_distances
-from reldsl.sampling.chains import run_chains
+from reldsl.sampling.hypercubes import latin_hypercube
 from reldsl.sampling.kernel_density import kernel_density
-from reldsl.sampling.weighted import systematic
-from reldsl.surrogates.classifier import Classifier, LaplaceFitter, PropagationFitter
-from reldsl.surrogates.criteria import deviations
-from reldsl.surrogates.features import Features
+from reldsl.surrogates.classifier import LaplaceFitter, PropagationFitter
+from reldsl.surrogates.gaussian import deviations
+from reldsl.surrogates.probit import ProbitFitter
 
-_CANDIDATES = 150
-# Candidates have a class probability within about 0.1 of one half.
-_BAND = 0.25
+# The first design has this many runs, or so many a variable, as in the examples of section 4.
+_FEWEST_FIRST, _FIRST_A_VARIABLE = 12, 3
+# In ours no factor of the merit is quite 0, so that a batch can go on past the best points.
+_MERIT_FLOOR = 1e-3
+# Within a batch, a merit falls with this power of the deviation that the earlier points leave.
+_BATCH_SPREAD = 4
 
 
 @dataclass(frozen=True)
 class Settings(LearningSettings):
+    variant: str = key("enhanced", VARIANT)
     target_cov: float = key(0.04, FRACTION)
     classifier: str = key("ep", one_of("ep", "laplace"))
     # pf must have stayed within `stability` of its mean over the last `window` runs.
@@ -37,87 +60,67 @@ class Settings(LearningSettings):
     window: int = key(10, whole(2))
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
-    box = BlackBox(evaluator)
-    return learn(Loop(box, first_runs(box, Features(box), settings.reuse, rng), rng), settings, rng)
+@dataclass(frozen=True)
+class Published(PublishedSettings):
+    # Step 5, and [δ] and N_P of eq. 35.
+    target_cov: float = key(0.03, FRACTION)
+    stability: float = key(0.03, FRACTION)
+    window: int = key(10, whole(2))
+    # N_IS at each iteration, as in section 4.1.
+    samples: int = key(50_000, whole(1000, 10**6))
 
 
-def learn(loop: Loop, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
-    yield from loop.learn(
-        _Labels(settings.classifier, loop.runs.u.shape[1]), _Strategy(settings, rng)
+def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> Recipe:
+    dimension = box.vector.dimension
+    count = max(_FEWEST_FIRST, _FIRST_A_VARIABLE * dimension)
+    boundary = ClassBoundary(settings.samples, settings.target_cov, rng)
+    rule = partial(is_stable, tolerance=settings.stability, window=settings.window)
+    return published_recipe(
+        box,
+        settings,
+        rng,
+        first_design=lambda: CUBE * (2 * latin_hypercube(count, dimension, rng) - 1),  # step 1
+        surrogate=LabelClassifier(ProbitFitter),  # eqs. 9 to 12
+        candidates=boundary,  # eq. 18
+        learning_function=Pointwise(
+            lambda at: boundary_merit(at.off_half, at.gradient, at.distance)
+        ),
+        stopping_rule=StoppingRule(lambda at: at.pf, rule),  # eq. 35
+        estimator=boundary.estimate,  # step 5
     )
 
 
-class _Labels:
-    sees_values = False
+def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Recipe:
+    features, budget, batch = Features(box), settings.budget, settings.batch_rule
+    fitter = PropagationFitter if settings.classifier == "ep" else LaplaceFitter
 
-    def __init__(self, kind: str, dimension: int) -> None:
-        self._fitter = PropagationFitter(dimension) if kind == "ep" else LaplaceFitter(dimension)
+    def measure(at: BoundaryPoints) -> NoisyEstimate:
+        return NoisyEstimate(len(at.belief.runs), at.pf, at.belief.population.tally.cov)
 
-    def fit(self, runs: Runs, review: bool) -> Classifier | None:
-        known = runs.labelled
-        labels = np.where(known.margins > 0, 1.0, -1.0)
-        return self._fitter.fit(known.u, labels, review) if len(set(labels)) == 2 else None
+    def estimator(at: BoundaryPoints) -> Estimate:
+        population = at.belief.population
+        density = kernel_density(population.failures, population.pf, rng)
+        return by_importance(population, density, budget, rng)
 
-    def note(self, new: Runs, mean: Array, std: Array) -> Array:
-        return ((new.margins <= 0) != (mean <= 0)) & (np.abs(mean) > std)
-
-    def obstacle(self, runs: Runs) -> str:
-        return ""
-
-    def wanted(self, runs: Runs) -> Array:
-        return runs.u[:0]
-
-    def is_suspect(self, runs: Runs, point: Array) -> bool:
-        """A label has no slope to follow."""
-        return False
-
-
-class _Strategy(Strategy):
-    settings: Settings
-
-    def __init__(self, settings: Settings, rng: np.random.Generator) -> None:
-        super().__init__(settings, rng)
-        self._history: list[tuple[int, float, float]] = []
-
-    def is_content(self, survey: Survey, runs: Runs) -> bool:
-        self._history.append((len(runs), survey.pf, survey.tally.cov))
-        counts, estimates, noise = np.array(self._history).T
-        first = int(np.searchsorted(counts, len(runs) - self.settings.window + 1, side="right")) - 1
-        if first < 0:
-            return False
-        # Each estimate has a sampling error of its own, which is no sign of instability.
-        drift = np.abs(estimates[first:] / estimates[first:].mean() - 1) - 2 * noise[first:]
-        return bool(drift.max() <= self.settings.stability)
-
-    def choose(self, survey: Survey, runs: Runs) -> Array:
-        model, doubt = survey.model, survey.doubt
-        assert isinstance(model, Classifier)
-
-        def off_boundary(u: Array) -> Array:
-            mean, std = model.predict(u)
-            return np.abs(mean) / std
-
-        distance = np.abs(doubt.mean) / doubt.std
-        band = max(_BAND, float(np.sort(distance)[:5].max()))
-        seeds = systematic(doubt.weights * (distance <= band), _CANDIDATES, self.rng)
-        chains = run_chains(
-            off_boundary, band, doubt.points[seeds], distance[seeds], 6, self.rng, 0.2
-        )
-        points, covariance = chains.points[-1], model.joint(chains.points[-1], 0, self.rng)[0]
-        steepness = np.linalg.norm(model.probability_gradient(points), axis=1)
-        apart = np.sqrt(squared_distances(points, model.points).min(axis=1))
-        merit = _normalised(-chains.values[-1]) * _normalised(-steepness) * _normalised(apart)
-        # Within a batch, a point loses the part of its variance that the earlier ones remove.
-        return points[
-            self.batch(
-                covariance, lambda left: merit * (deviations(left) / deviations(covariance)) ** 4
-            )
-        ]
-
-    def finish(self, survey: Survey) -> Estimate:
-        return self.sample(survey, kernel_density(survey.failures, survey.pf, self.rng))
+    rule = partial(is_stable_beyond_noise, tolerance=settings.stability, window=settings.window)
+    return Recipe(
+        first_design=partial(spread_design, features, rng=rng),
+        worth_reusing=partial(worth_reusing, features) if settings.reuse else None,
+        surrogate=LabelClassifier(partial(fitter, box.vector.dimension)),
+        candidates=TrackedBoundary(rng),
+        learning_function=LookAhead(_batch_merit),
+        batch=batch,
+        stopping_rule=StoppingRule(measure, rule),
+        estimator=estimator,
+        safeguards=lambda: standard_safeguards(
+            box, budget, batch, rng, precision_part=PRECISION, hand_over=None
+        ),
+    )
 
 
-def _normalised(values: Array) -> Array:
-    return (values - values.min()) / (np.ptp(values) or 1.0) + 1e-3
+def _batch_merit(at: BoundaryPoints, covariance: Array) -> Score:
+    merit = boundary_merit(at.off_half, at.gradient, at.distance, _MERIT_FLOOR)
+    return lambda left: merit * (deviations(left) / at.std) ** _BATCH_SPREAD
+
+
+run = partial(learn, by_variant(enhanced, published))

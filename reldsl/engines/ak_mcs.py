@@ -1,121 +1,111 @@
-"""Adaptive Kriging on a Monte Carlo pool, with the U and EFF learning functions."""
+"""AK-MCS: adaptive Kriging on a Monte Carlo pool.
 
-from collections.abc import Iterator
+The equations and steps are those of section 2 of Li, Geng and Chen, "CSP-free adaptive Kriging
+surrogate model method for reliability analysis with small failure probability".
+"""
+
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, learn_with_kriging
-from reldsl.engines.learning.survey import Survey
-from reldsl.engines.settings import key, one_of
+from reldsl.engines.learners.enhanced import enhanced_recipe
+from reldsl.engines.learners.published import by_variant, published_recipe
+from reldsl.engines.learners.settings import EnhancedSettings, PublishedSettings
+from reldsl.engines.settings import key, one_of, whole
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box.runs import Runs
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.candidates.base import Candidates
+from reldsl.learning.candidates.pool import INCREMENT, GrowingPool, LazyPool, Pool
+from reldsl.learning.driving import learn
+from reldsl.learning.estimators import from_counts, monte_carlo_cov, too_small
+from reldsl.learning.learning_functions import SURE_U, expected_feasibility, u_function
+from reldsl.learning.models.margins import MarginKriging
+from reldsl.learning.picking import Pointwise
+from reldsl.learning.recipe import Recipe
+from reldsl.learning.stopping_rules import StoppingRule, at_most
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.normals import NormalStream
-from reldsl.sampling.weighted import Weighted, kept_count
-from reldsl.surrogates.criteria import closeness, deviations, expected_feasibility
+from reldsl.sampling.weighted import Weighted
+from reldsl.surrogates.classical import KrigingForm
 
-_MAX_POOL = 30_000_000
-_MAX_POOL_VALUES = 1_000_000_000
-# The pool's part of target_cov; the surrogate gets the rest.
-_POOL_PART = 0.7
-_FIRST_FAILURES = 100
-_SHORTLIST = 4000
-_RESCAN_GROWTH = 1.3
-_SURE = 2.0
+# The first design of the 126 calls that are quoted for the method (k-TIMSER, table 1).
+_FIRST_RUNS = 12
+# A first fit is often sure that nothing fails, and eq. 11 has no value then. Up to this many runs,
+# the stopping rule counts only once the pool holds a failure.
+_MOST_BLIND_RUNS = 60
+# The limit on EFF that is quoted with it (AK-PDEMi, section 1).
 _LEAST_FEASIBILITY = 1e-3
+# Our pool is too small if its c.o.v. alone is this part of the target.
+_LARGEST_POOL_PART = 0.8
 
 
 @dataclass(frozen=True)
-class Settings(PaperSettings):
+class Settings(EnhancedSettings):
     learning: str = key("u", one_of("u", "eff"))
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
-    return learn_with_kriging(
-        evaluator, settings, _Strategy(settings, evaluator.dimension, rng), rng
+@dataclass(frozen=True)
+class Published(PublishedSettings):
+    learning: str = key("u", one_of("u", "eff"))
+    # The pool's first size.
+    samples: int = key(INCREMENT, whole(1000, 10**7))
+
+
+def _worth(learning: str, pool: Candidates, unit: float = 1.0) -> Array:
+    """Positive where a point is still worth a run."""
+    if learning == "u":
+        return SURE_U - u_function(pool.mean, pool.std)
+    return expected_feasibility(pool.mean, pool.std) - _LEAST_FEASIBILITY * unit
+
+
+def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> Recipe:
+    stream, target = NormalStream(settings.seed, box.vector.dimension), settings.target_cov
+    function = Pointwise(partial(_worth, settings.learning))  # eq. 10
+
+    def is_done(pool: Pool) -> bool:
+        is_blind = not pool.failure_count and len(pool.belief.runs) < _MOST_BLIND_RUNS
+        return function.best_score(pool) <= 0 and not is_blind
+
+    def estimator(pool: Pool) -> Estimate:  # eqs. 9 and 11
+        failed = Weighted.evenly(pool.failed)
+        return from_counts(pool.belief.model, pool.failure_count, pool.size, failed, target)
+
+    return published_recipe(
+        box,
+        settings,
+        rng,
+        first_design=lambda: rng.standard_normal((_FIRST_RUNS, box.vector.dimension)),
+        surrogate=MarginKriging(KrigingForm("gaussian"), box.vector),  # eqs. 1 to 8
+        candidates=GrowingPool(stream, function, settings.samples, target),
+        learning_function=function,
+        stopping_rule=StoppingRule(is_done),
+        estimator=estimator,
     )
 
 
-class _Strategy(PaperStrategy):
-    """The pool is never stored: it is made again from its seed, and only a shortlist is kept."""
+def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Recipe:
+    stream = NormalStream(settings.seed, box.vector.dimension)
+    function = Pointwise(
+        lambda pool: _worth(settings.learning, pool, pool.belief.population.response_spread)
+    )
 
-    settings: Settings
+    def estimator(pool: Pool) -> Estimate:
+        cov = monte_carlo_cov(pool.failure_count, pool.size)
+        estimate = pool.belief.population.estimate(pool.pf, cov)
+        estimate = replace(estimate, failures=Weighted.evenly(pool.failed))
+        is_enough = cov < _LARGEST_POOL_PART * settings.target_cov
+        return estimate if is_enough else estimate.ended("pool", too_small(pool.size))
 
-    def __init__(self, settings: Settings, dimension: int, rng: np.random.Generator) -> None:
-        super().__init__(settings, rng)
-        self._stream = NormalStream(settings.seed, dimension)
-        self._largest = min(_MAX_POOL, _MAX_POOL_VALUES // dimension)
-        self._shortlist = np.empty((0, dimension))
-        self._scanned_at = 0
-        self._is_full = False
+    return enhanced_recipe(
+        box,
+        settings,
+        rng,
+        candidates=LazyPool(stream, function, settings.budget),
+        learning_function=function,
+        stopping_rule=StoppingRule(function.best_score, at_most(0.0)),
+        estimator=estimator,
+    )
 
-    def _scores(self, survey: Survey, mean: Array, std: Array) -> Array:
-        """Positive where a point is still worth a run."""
-        if self.settings.learning == "u":
-            return closeness(mean, std) + _SURE
-        return expected_feasibility(mean, std) - _LEAST_FEASIBILITY * survey.response_spread
 
-    def _scan(self, survey: Survey, failures_wanted: float, most: int) -> tuple[int, int, Array]:
-        """Predicts the pool, growing it until it holds enough failures; refills the shortlist."""
-        count = failures = 0
-        kept, scores = [], np.empty(0)
-        self._shortlist = self._shortlist[:0]
-        reach = 2 * _SURE * np.quantile(survey.doubt.std, 0.95)
-        while failures < failures_wanted and count < most:
-            u = self._stream.block(count // self._stream.block_size)
-            mean = survey.model.margin(u)
-            if failures < kept_count(u.shape[1]):
-                kept.append(u[mean <= 0])
-            count, failures = count + len(u), failures + int((mean <= 0).sum())
-            # The variance costs far more than the mean, and matters only near the boundary.
-            nearest = np.argsort(np.abs(mean))[: len(u) // 4]
-            u = u[nearest[(np.abs(mean[nearest]) < reach) | (np.arange(len(nearest)) < 20)]]
-            new = self._scores(survey, *survey.model.predict(u))
-            rows = np.flatnonzero(new > (scores.min() if len(scores) == _SHORTLIST else -np.inf))
-            scores, points = (
-                np.append(scores, new[rows]),
-                np.concatenate([self._shortlist, u[rows]]),
-            )
-            best = np.argsort(-scores)[:_SHORTLIST]
-            scores, self._shortlist = scores[best], points[best]
-        return count, failures, np.concatenate(kept)
-
-    def _is_sure(self, survey: Survey) -> bool:
-        return bool(self._scores(survey, *survey.model.predict(self._shortlist)).max() <= 0)
-
-    def meets_rule(self, survey: Survey, runs: Runs) -> bool:
-        if not self._is_full and len(runs) >= _RESCAN_GROWTH * self._scanned_at:
-            self._scanned_at = len(runs)
-            self._scan(survey, _FIRST_FAILURES * (1 + len(runs) / 10), self._largest // 30)
-        return self._is_sure(survey)
-
-    def choose(self, survey: Survey, runs: Runs) -> Array:
-        mean, std = survey.model.predict(self._shortlist)
-        best = np.argsort(-self._scores(survey, mean, std))[:300]
-        covariance = survey.model.joint(self._shortlist[best], 0, self.rng)[0]
-        rows = best[
-            self.batch(covariance, lambda left: self._scores(survey, mean[best], deviations(left)))
-        ]
-        chosen, self._shortlist = self._shortlist[rows], np.delete(self._shortlist, rows, axis=0)
-        return chosen
-
-    def finish(self, survey: Survey) -> Estimate | None:
-        wanted = max((1 - survey.pf) / (_POOL_PART * self.settings.target_cov) ** 2, 1.0)
-        is_too_rare = wanted / survey.pf > 2 * self._largest
-        count, failures, kept = self._scan(
-            survey, wanted, self._largest // (10 if is_too_rare else 1)
-        )
-        self._is_full = True
-        if not is_too_rare and not self._is_sure(survey) and not self.may_stop_early(survey):
-            return None
-        cov = float(np.sqrt((1 - failures / count) / max(failures, 1)))
-        estimate = replace(survey.estimate(failures / count, cov), failures=Weighted.evenly(kept))
-        if cov < 0.8 * self.settings.target_cov and failures:
-            return estimate
-        return estimate.ended(
-            "pool",
-            f"A pool of {count:,} points is too small for so rare a failure. "
-            "Use method = active or cfak_mcs, which need no pool; the runs made so far are reused.",
-        )
+run = partial(learn, by_variant(enhanced, published))

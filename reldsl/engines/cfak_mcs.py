@@ -1,95 +1,131 @@
-"""Adaptive Kriging without a candidate pool: a particle swarm finds each next run."""
+"""CFAK-MCS: adaptive Kriging without a candidate pool; a particle swarm finds each next run.
 
-from collections.abc import Iterator
+Li, Geng and Chen, "CSP-free adaptive Kriging surrogate model method for reliability analysis with
+small failure probability".
+"""
+
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.special import chdtri
 
-from reldsl.engines.learning.regression import PaperSettings, PaperStrategy, learn_with_kriging
-from reldsl.engines.learning.survey import Survey
-from reldsl.engines.settings import FLAG, between, key, whole
+from reldsl.engines.learners.enhanced import enhanced_recipe
+from reldsl.engines.learners.published import by_variant, published_recipe
+from reldsl.engines.learners.settings import FIXED_BATCH, EnhancedSettings, PublishedSettings
+from reldsl.engines.settings import FLAG, between, key
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box.runs import Runs
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.candidates.swarm import InformedSwarm, Particles, Swarm
+from reldsl.learning.driving import learn
+from reldsl.learning.estimators import by_importance, by_monte_carlo
+from reldsl.learning.first_designs import normal_hypercube
+from reldsl.learning.learning_functions import (
+    SURE_U,
+    dimension_factor,
+    is_crowded,
+    penalised_u,
+    u_function,
+)
+from reldsl.learning.models.margins import MarginKriging
+from reldsl.learning.picking import Pointwise
+from reldsl.learning.recipe import Recipe
+from reldsl.learning.stopping_rules import StoppingRule, at_most, has_reached_boundary
 from reldsl.numerics.arrays import Array
-from reldsl.numerics.distances import squared_distances, squared_norms
+from reldsl.numerics.differences import central_differences
 from reldsl.sampling.mixture import GaussianMixture, Mixture
-from reldsl.sampling.swarm import swarm_minimum
+from reldsl.sampling.normals import NormalStream
+from reldsl.surrogates.classical import KrigingForm
 
-_PARTICLES, _SWARM_STEPS = 100, 30
-_SURE = 2.0
-_OFFSET = 1e-3
-_SPACING = 0.5
-# Failure outside the default radius r_c is at most this part of pf.
-_OUTSIDE = 0.05
-# Above this pf, plain Monte Carlo on the surrogate takes under a million points.
-_COMMON = 0.03
+# δ, and r_d = λ (section 3.2.4).
+_OFFSET, _SPACING = 1e-3, 0.5
+# Table 9: r_c is this up to six variables, and else √n + γ.
+_SMALL_R_C, _FEW_VARIABLES, _GAMMA = 4.3, 6, 2.5
+# Table 9 again: the first design has 2n + 1 runs, within these bounds.
+_FEWEST_FIRST, _MOST_FIRST = 6, 20
+# Without density control, a batch of ours still must not pile up on one point.
+_LEAST_SPACING = 0.02
+# Above this pf, plain Monte Carlo on our surrogate takes under a million points.
+_COMMON_PF = 0.03
 
 
 @dataclass(frozen=True)
-class Settings(PaperSettings):
-    batch: int = key(1, whole(1, 200))
+class _Keys:
     r_c: float | None = key(None, between(0))
     penalty_control: bool = key(True, FLAG)
     density_control: bool = key(True, FLAG)
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
-    return learn_with_kriging(evaluator, settings, _Strategy(settings, rng), rng)
+@dataclass(frozen=True)
+class Settings(_Keys, EnhancedSettings):
+    batch: int = key(1, FIXED_BATCH)
 
 
-class _Strategy(PaperStrategy):
-    settings: Settings
-    # The radius inside which there is no penalty at all; it grows with the runs chosen.
-    _radius = 0.0
-    _next = np.empty(0)
+@dataclass(frozen=True)
+class Published(_Keys, PublishedSettings):
+    pass
 
-    def _search(self, survey: Survey, taken: Array) -> tuple[Array, float]:
-        dimension, spread = taken.shape[1], survey.response_spread
-        outer = self.settings.r_c or float(np.sqrt(chdtri(dimension, _OUTSIDE * survey.pf)))
-        inner = min(self._radius, outer) if self.settings.penalty_control else np.inf
-        shrink = np.sqrt(2 / dimension)
 
-        def objective(u: Array) -> Array:
-            mean, std = survey.model.predict(u)
-            radius = np.sqrt(squared_norms(u))
-            # The paper's intensity is a quarter of the margin's range: about one spread.
-            penalty = shrink * (np.maximum(radius - outer, 0) + np.maximum(radius - inner, 0))
-            value = np.abs(np.abs(mean) - np.minimum(_OFFSET * spread, std)) / std + penalty
-            spacing = np.minimum(_SPACING, _SPACING / (shrink * radius + 1e-9))
-            nearest = shrink * np.sqrt(squared_distances(u, taken).min(axis=1))
-            # Without density control a batch still must not pile up on one point.
-            is_crowded = nearest < (spacing if self.settings.density_control else 0.02)
-            return value + _SURE * is_crowded
+def _objective(at: Particles, offset: Array | float, penalty: float, spacing: float) -> Array:
+    """Eq. 23, where smaller is better."""
+    penalty *= dimension_factor(at.belief.dimension)
+    value = penalised_u(at.points, at.mean, at.std, offset, penalty, (at.inner, at.outer))
+    return value + SURE_U * is_crowded(at.points, at.belief.taken, spacing)
 
-        start = self.rng.standard_normal((_PARTICLES, dimension))
-        start *= (
-            outer * self.rng.random(_PARTICLES) ** (1 / dimension) / np.sqrt(squared_norms(start))
-        )[:, None]
-        # In many dimensions a swarm that starts blind never meets the boundary.
-        start[::2] = survey.doubt.points[self.rng.choice(len(survey.doubt.points), _PARTICLES // 2)]
-        point, value = swarm_minimum(
-            objective, start, max(6.0, survey.beta + 2), _SWARM_STEPS, self.rng
+
+def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> Recipe:
+    dimension = box.vector.dimension
+    r_c = settings.r_c or (_SMALL_R_C if dimension <= _FEW_VARIABLES else dimension**0.5 + _GAMMA)
+    count = min(max(2 * dimension + 1, _FEWEST_FIRST), _MOST_FIRST)
+    stream = NormalStream(settings.seed, dimension)
+
+    def score(at: Particles) -> Array:
+        penalty = np.ptp(at.belief.runs.labelled.margins) / 4  # eq. 17
+        return -_objective(at, _OFFSET, penalty, _SPACING * settings.density_control)
+
+    def is_done(at: Particles) -> bool:  # step 5, with the conditions of eqs. 18 and 22
+        best, runs = Pointwise(score).scores(at).argmax(), at.belief.runs.labelled
+        if u_function(at.mean[best], at.std[best]) < SURE_U or at.inner < r_c:
+            return False
+        slopes = central_differences(at.belief.model.margin, runs.u)
+        return has_reached_boundary(runs.margins, np.linalg.norm(slopes, axis=1))
+
+    return published_recipe(
+        box,
+        settings,
+        rng,
+        first_design=lambda: normal_hypercube(count, dimension, rng),  # step 2
+        surrogate=MarginKriging(KrigingForm("gaussian"), physical=None),  # step 3
+        candidates=Swarm(Pointwise(score), r_c, settings.penalty_control, rng),  # step 4
+        learning_function=Pointwise(score),
+        stopping_rule=StoppingRule(is_done),
+        estimator=lambda at: by_monte_carlo(at.belief.model, stream, settings.target_cov),
+    )
+
+
+def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Recipe:
+    def score(at: Particles) -> Array:
+        offset = np.minimum(_OFFSET * at.belief.population.response_spread, at.std)
+        # The paper's intensity is a quarter of the margin's range: about one spread.
+        return -_objective(
+            at, offset, 1.0, _SPACING if settings.density_control else _LEAST_SPACING
         )
-        if value >= _SURE and inner < outer:
-            self._radius = outer
-            return self._search(survey, taken)
-        return point, value
 
-    def meets_rule(self, survey: Survey, runs: Runs) -> bool:
-        self._radius = self._radius or float(np.sqrt(squared_norms(runs.located)).mean())
-        self._next, value = self._search(survey, runs.located)
-        return value >= _SURE
+    def estimator(at: Particles) -> Estimate:
+        population = at.belief.population
+        plain = Mixture((GaussianMixture.isotropic(at.belief.dimension, 1.0),), np.ones(1))
+        density = plain if population.pf > _COMMON_PF else population.mixture
+        return by_importance(population, density, settings.budget, rng)
 
-    def choose(self, survey: Survey, runs: Runs) -> Array:
-        chosen = self._next[None]
-        while len(chosen) < self.settings.batch:
-            point = self._search(survey, np.concatenate([runs.located, chosen]))[0]
-            chosen = np.concatenate([chosen, point[None]])
-        self._radius = max(self._radius, float(np.sqrt(squared_norms(chosen).max())))
-        return chosen
+    swarm = InformedSwarm(Pointwise(score), settings.r_c, settings.penalty_control, rng)
+    return enhanced_recipe(
+        box,
+        settings,
+        rng,
+        candidates=swarm,
+        learning_function=swarm,
+        stopping_rule=StoppingRule(swarm.function.best_score, at_most(-SURE_U)),
+        estimator=estimator,
+    )
 
-    def finish(self, survey: Survey) -> Estimate:
-        plain = Mixture((GaussianMixture.isotropic(survey.points.shape[1], 1.0),), np.ones(1))
-        return self.sample(survey, plain if survey.pf > _COMMON else survey.mixture)
+
+run = partial(learn, by_variant(enhanced, published))

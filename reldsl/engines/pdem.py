@@ -9,18 +9,15 @@ from reldsl.engines.exploring import explore
 from reldsl.engines.guides import pilot_sample
 from reldsl.engines.settings import FRACTION, CommonSettings, key, one_of, whole
 from reldsl.estimates.estimate import Estimate, no_failure
-from reldsl.estimates.evolved import Evolved
+from reldsl.estimates.evolved import GF_WARNING, Evolved
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.intervals import binomial_interval, log_interval
-from reldsl.sampling.partition import TailPartition, gf_partition
+from reldsl.sampling.partition import TailPartition
+from reldsl.sampling.voronoi import PAPER_POINTS, VoronoiPartition
 from reldsl.sampling.weighted import Weighted
 
 PARTITION = one_of("tail", "gf")
-GF_POINTS = 2000
-GF_WARNING = (
-    "With partition = gf only {count} representative points fail, and pf is commonly 10 to 90 % "
-    "too low. It is there to reproduce the papers; use the default partition for a decision."
-)
 _FIRST_POINTS = 4096
 _MAX_VALUES = 2**25
 
@@ -34,7 +31,7 @@ class Settings(CommonSettings):
 
 def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
     if settings.partition == "gf":
-        yield _textbook(evaluator, settings.samples or GF_POINTS, rng)
+        yield _textbook(evaluator, settings.samples or PAPER_POINTS, rng)
         return
     explorer = explore(evaluator, pilot_sample(evaluator, rng), rng)
     if not explorer.proposal.regions:
@@ -52,7 +49,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
     partition = TailPartition.around(mixture, count, rng)
     margins = evaluator.margin(partition.points)
     while True:
-        evolved = Evolved.of(partition.assigned(), margins)
+        evolved = Evolved.of(partition.assigned, margins)
         if not evolved.pf:
             yield Estimate(0.0, None, (0.0, 1.0)).ended(
                 "samples", "No representative point failed."
@@ -88,7 +85,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
 
 
 def _textbook(evaluator: Evaluator, count: int, rng: np.random.Generator) -> Estimate:
-    partition = gf_partition(count, evaluator.dimension, rng)
+    partition = VoronoiPartition.of(sobol_normal(count, evaluator.dimension, rng), rng).assigned()
     evolved = Evolved.of(partition, evaluator.margin(partition.points))
     failing = len(evolved.failures)
     # Voronoi cells rob the tail of probability, so the count of failing points bounds pf better.

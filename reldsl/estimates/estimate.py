@@ -1,21 +1,33 @@
 """An engine's answer so far."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from reldsl.estimates.curve import Curve
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
-from reldsl.sampling.intervals import Interval
+from reldsl.sampling.intervals import Z_95, Interval
 from reldsl.sampling.weighted import Weighted
+
+# An unfinished interval grows by this part of its logarithmic width, and then by these factors:
+# more at the top, as a region that has not been seen can only add to pf.
+_WIDENING, _LOWER_BY, _HIGHER_BY = 0.5, 1.1, 2
+# A surrogate less sure than this may have made up the region that it shows.
+_BASELESS_COV = 0.5
 
 
 class Surrogate(Protocol):
     def margin(self, u: Array) -> Array:
         """The predicted margin, or any smooth function with its sign."""
 
+
+@runtime_checkable
+class OutputSurrogate(Surrogate, Protocol):
+    """One that models the outputs behind the margin."""
+
     def predict_nodes(self, u: Array, nodes: list[Node]) -> list[Array] | None:
-        """Predicted values of these nodes; None if only the sign is modelled."""
+        """Predicted values of these nodes; None if they do not follow from those outputs."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,9 @@ class Estimate:
     evaluated: tuple[Array, Array] | None = None
     # The engine that took over, if one did, and why.
     handover: tuple[str, str] | None = None
+    # Of a learning engine: its surrogate in words, and whether its method's stopping rule held.
+    surrogate_choice: dict[str, str] | None = None
+    is_rule_met: bool | None = None
 
     def ended(self, reason: str, *warnings: str, converged: bool = False) -> "Estimate":
         warnings = (*self.warnings, *warnings)
@@ -53,6 +68,23 @@ class Estimate:
 
     def meets(self, target_cov: float) -> bool:
         return self.cov is not None and self.cov <= target_cov
+
+    def unfinished(self) -> "Estimate":
+        """Widened, for until its safeguards are satisfied a surrogate's view of its own error is
+        not to be trusted."""
+        estimate = replace(self, stop_reason="", converged=False, warnings=())
+        if not self.pf > 0:
+            return estimate
+        low, high = self.interval or (0.0, 1.0)
+        low = low * (low / self.pf) ** _WIDENING / _LOWER_BY if self.meets(_BASELESS_COV) else 0.0
+        high = min(1.0, _HIGHER_BY * high * (high / self.pf) ** _WIDENING)
+        cov = self.cov and max(self.cov, (high - low) / (2 * Z_95 * self.pf))
+        return replace(estimate, interval=(low, high), cov=cov)
+
+
+def unknown(pf: float = math.nan) -> Estimate:
+    """With nothing yet to bound its error."""
+    return Estimate(pf, None, (0.0, 1.0))
 
 
 def no_failure(bound: float) -> Estimate:

@@ -10,6 +10,10 @@ from reldsl.sampling.evolution import evolve
 from reldsl.sampling.tally import Tally
 from reldsl.sampling.weighted import Weighted
 
+GF_WARNING = (
+    "With partition = gf only {count} representative points fail, and pf is commonly 10 to 90 % "
+    "too low. It is there to reproduce the papers; use the default partition for a decision."
+)
 # Cells of the solution that make one point of the curve.
 _CELLS_A_POINT = 4
 # The curve runs from this part of pf to this part of all probability; beyond, it is noise.
@@ -40,8 +44,12 @@ class Evolved:
             pf = max(1 - survival, 0.5)
             cov = max(survival * tally.cov if survival else 0.0, 1 / len(partition)) / pf
         masses, edges = masses.reshape(-1, _CELLS_A_POINT).sum(axis=1), edges[::_CELLS_A_POINT]
-        below, heights = np.cumsum(masses), np.append(masses, 0) / (edges[1] - edges[0])
-        shown = (below > _LOWEST_SHOWN * pf) & (below < _HIGHEST_SHOWN * below[-1])
-        densities = (heights[:-1] + heights[1:]) / 2
-        curve = Curve(edges[1:][shown], np.minimum(below[shown], 1.0), densities[shown])
-        return Evolved(pf, cov, curve, failures)
+        return Evolved(pf, cov, curve_of(edges, masses, pf), failures)
+
+
+def curve_of(edges: Array, masses: Array, pf: float) -> Curve:
+    """From the probability in each of some equal cells of the margin."""
+    below, heights = np.cumsum(masses), np.append(masses, 0) / (edges[1] - edges[0])
+    shown = (below > _LOWEST_SHOWN * pf) & (below < _HIGHEST_SHOWN * below[-1])
+    densities = (heights[:-1] + heights[1:]) / 2
+    return Curve(edges[1:][shown], np.minimum(below[shown], 1.0), densities[shown])

@@ -1,5 +1,6 @@
 """Points of standard space to margins. Counts every evaluation and holds the budget."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -58,6 +59,8 @@ class Evaluator:
         self.margin_program = Program([problem.margin])
         self.max_calls = max_calls
         self.calls = self.new_calls = self.reused = self.rounds = 0
+        # With a learning engine, the calls by the part that asked for them.
+        self.runs_by: Counter[str] | None = None
         # The points nearest the origin at which the margin was undefined.
         self.undefined = np.empty((0, self.dimension))
         self.on_progress: Callable[[], None] = lambda: None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import Estimate, OutputSurrogate
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.problem.graph import Program
 
@@ -18,8 +18,10 @@ def limit_shares(evaluator: Evaluator, estimate: Estimate) -> dict[str, float]:
     if estimate.surrogate is None or evaluator.is_formula:
         margins = evaluator.recall(failures.points).compute(program)
     elif (
-        predicted := estimate.surrogate.predict_nodes(failures.points, [*limits.values()])
-    ) is not None:
+        isinstance(estimate.surrogate, OutputSurrogate)
+        and (predicted := estimate.surrogate.predict_nodes(failures.points, [*limits.values()]))
+        is not None
+    ):
         margins = predicted
     else:
         return {}

@@ -57,6 +57,8 @@ def headline(fields: Fields) -> Table:
         calls += f" ({fields['new_calls']:,} new)"
     if fields["failed_runs"]:
         calls += f", {fields['failed_runs']:,} without a value"
+    runs_by = (fields["runs_by"] or {}).items()
+    chosen_by = ", ".join(f"{part.replace('_', ' ')} {count:,}" for part, count in runs_by)
     cov = "" if fields["cov"] is None else f" (c.o.v. {percent(fields['cov'])})"
     return [
         ("pf", probability(fields["pf"])),
@@ -64,6 +66,7 @@ def headline(fields: Fields) -> Table:
         ("β", number(fields["beta"])),
         ("status", verdict(fields)),
         ("calls", f"{calls} in {fields['seconds']:.2g} s"),
+        *([("chosen by", chosen_by)] if chosen_by else []),
         ("method", fields["plan"]),
     ]
 

@@ -1,6 +1,7 @@
 """Space-filling points."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,14 +10,25 @@ from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 
 
-def sobol_normal(count: int, dimension: int, rng: np.random.Generator) -> Array:
+def sobol_blocks(
+    count: int, dimension: int, rng: np.random.Generator, start: int = 0
+) -> Iterator[Array]:
+    """One scrambled Sobol sequence as standard normal points, so many at a time."""
     from scipy.stats import qmc
 
-    with warnings.catch_warnings():
-        # SciPy warns unless the count is a power of two; any count still beats random points.
-        warnings.simplefilter("ignore", UserWarning)
-        cube = qmc.Sobol(dimension, rng=rng).random(count)
-    return ndtri(cube + 2.0**-31)
+    sequence = qmc.Sobol(dimension, rng=rng)
+    if start:
+        sequence.fast_forward(start)
+    while True:
+        with warnings.catch_warnings():
+            # SciPy warns unless the count is a power of two; any count still beats random points.
+            warnings.simplefilter("ignore", UserWarning)
+            cube = sequence.random(count)
+        yield ndtri(cube + 2.0**-31)
+
+
+def sobol_normal(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    return next(sobol_blocks(count, dimension, rng))
 
 
 def farthest_first(candidates: Array, taken: Array, count: int) -> tuple[list[int], list[float]]:
@@ -38,7 +50,7 @@ def stencil_around(centre: Array, step: float, rng: np.random.Generator) -> Arra
     return centre + step * np.linalg.qr(rng.standard_normal((len(centre),) * 2))[0]
 
 
-def first_design(count: int, dimension: int, rng: np.random.Generator) -> Array:
+def spherical_design(count: int, dimension: int, rng: np.random.Generator) -> Array:
     """The origin, then well-separated directions at about the distance where structures fail."""
     directions = rng.standard_normal((max(300, 2 * count), dimension))
     if dimension > 8:

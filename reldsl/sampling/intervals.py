@@ -4,6 +4,8 @@ import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 Interval = tuple[float, float]
+# Standard deviations on either side of a normal estimate.
+Z_95 = 1.96
 
 
 def binomial_interval(failures: int, trials: int) -> Interval:

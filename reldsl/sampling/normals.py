@@ -13,12 +13,12 @@ class NormalStream:
     """Block k depends on the seed, the dimension and k alone, so any thread can make it."""
 
     def __init__(self, seed: int, dimension: int) -> None:
-        self._seed, self._dimension = seed, dimension
+        self._seed, self.dimension = seed, dimension
         self.block_size = max(64, min(2**15, _BLOCK_VALUES // dimension))
         self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
 
     def block(self, index: int) -> Array:
-        values = np.empty((self._dimension, self.block_size))
+        values = np.empty((self.dimension, self.block_size))
         if index * values.size < _VALUES_BEFORE_COMPILING:
             np.random.default_rng([self._seed, index]).standard_normal(out=values)
         else:

@@ -1,18 +1,17 @@
 """Representative points with assigned probabilities, for the probability density evolution method."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
 
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.sampling.weighted import Weighted
 
+# Enough points in the body to give the whole curve, and to bound every probability.
 _PRIOR_SHARE = 0.25
-_VORONOI_SAMPLES = 100
-_MAX_VORONOI_SAMPLES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class TailPartition:
         density = _blend(self.density, region, count / (count + len(self.points)))
         return TailPartition(np.concatenate([self.points, added]), density)
 
+    @cached_property
     def assigned(self) -> Weighted:
         return Weighted(self.points, self.density.weights(self.points) / len(self.points))
 
@@ -43,25 +43,3 @@ class TailPartition:
 def _blend(first: Mixture, second: Mixture, share: float) -> Mixture:
     shares = np.concatenate([(1 - share) * first.shares, share * second.shares])
     return Mixture(first.densities + second.densities, shares)
-
-
-def voronoi_probabilities(points: Array, rng: np.random.Generator) -> Array:
-    from sklearn.neighbors import NearestNeighbors
-
-    neighbours, counts = NearestNeighbors(n_neighbors=1).fit(points), np.zeros(len(points))
-    for _ in range(-(-min(_VORONOI_SAMPLES * len(points), _MAX_VORONOI_SAMPLES) // 50_000)):
-        nearest = neighbours.kneighbors(
-            rng.standard_normal((50_000, points.shape[1])), return_distance=False
-        )
-        counts += np.bincount(nearest[:, 0], minlength=len(points))
-    return counts / counts.sum()
-
-
-def gf_partition(count: int, dimension: int, rng: np.random.Generator) -> Weighted:
-    """Sobol points, moved so that each weighted marginal matches its own, with Voronoi probabilities."""
-    points = sobol_normal(count, dimension, rng)
-    probabilities = (voronoi_probabilities(points, rng) + 1e-3 / count) / (1 + 1e-3)
-    for column in points.T:
-        order = np.argsort(column)
-        column[order] = ndtri(np.cumsum(probabilities[order]) - probabilities[order] / 2)
-    return Weighted(points, voronoi_probabilities(points, rng))

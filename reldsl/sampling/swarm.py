@@ -4,18 +4,18 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array, PointFunction
 
+# ω, c₁ = c₂ and v_max, as CFAK-MCS sets them in its section 4.
 _INERTIA, _PULL, _TOP_SPEED = 0.729, 2.0, 0.3
 
 
-def swarm_minimum(
+def swarm_positions(
     objective: PointFunction, start: Array, limit: float, steps: int, rng: np.random.Generator
-) -> tuple[Array, float]:
-    """The best point found inside the cube ± limit, and its value."""
-    position, velocity = (
-        start.clip(-limit, limit),
-        rng.uniform(-_TOP_SPEED, _TOP_SPEED, start.shape),
-    )
-    best, least = position.copy(), objective(position)
+) -> Array:
+    """Every position that the particles take inside the cube ± limit (CFAK-MCS eqs. 12 to 15).
+    The swarm's result is the one with the least value."""
+    position = start.clip(-limit, limit)
+    velocity = rng.uniform(-_TOP_SPEED, _TOP_SPEED, start.shape)
+    best, least, visited = position.copy(), objective(position), [position]
     for _ in range(steps):
         own, social = _PULL * rng.random((2, *start.shape))
         velocity = (
@@ -28,4 +28,5 @@ def swarm_minimum(
         values = objective(position)
         improved = values < least
         best[improved], least[improved] = position[improved], values[improved]
-    return best[least.argmin()], float(least.min())
+        visited.append(position)
+    return np.concatenate(visited)

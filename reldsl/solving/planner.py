@@ -29,10 +29,20 @@ class Plan:
     advice: tuple[str, ...] = ()
 
 
-def _rules(method: str) -> dict[str, Rule]:
+def _settings_class(method: str, is_published: bool) -> Any:
+    module = engine(method)
+    return getattr(module, "Published", module.Settings) if is_published else module.Settings
+
+
+def _rules(method: str, is_published: bool = False) -> dict[str, Rule]:
     if method == "auto":
         return {key: rule for choice in _AUTO_CHOICES for key, rule in _rules(choice).items()}
-    return {field.name: field.metadata["rule"] for field in fields(engine(method).Settings)}
+    keys = fields(_settings_class(method, is_published))
+    return {field.name: field.metadata["rule"] for field in keys}
+
+
+def _is_published(entries: Entries) -> bool:
+    return "variant" in entries and str(entries["variant"].value).casefold() == "published"
 
 
 def _method(entries: Entries) -> str | None:
@@ -52,13 +62,22 @@ def check_solver(entries: Entries) -> list[Fault]:
 
 
 def _faults(entries: Entries, method: str, subject: str) -> list[Fault]:
-    rules, faults = _rules(method), []
+    is_published = _is_published(entries)
+    rules, faults = _rules(method, is_published), []
     for key, entry in entries.items():
         if key in rules and rules[key].read(entry.value) is None:
             help = f"write {rules[key].description}"
             faults.append(Fault(f"'{key}' cannot be {entry.value!r}", help, entry.value_span))
         elif key not in rules and key != "method":
-            if owners := [other for other in METHODS if key in _rules(other)]:
+            if key in _rules(method, not is_published):
+                this, other = (
+                    ("published", "enhanced") if is_published else ("enhanced", "published")
+                )
+                help = f"remove it, or set variant = {other}"
+                faults.append(
+                    Fault(f"the {this} variant would ignore '{key}'", help, entry.key_span)
+                )
+            elif owners := [other for other in METHODS if key in _rules(other)]:
                 help = f"remove it, or set method to one of: {', '.join(owners)}"
                 faults.append(Fault(f"{subject} would ignore '{key}'", help, entry.key_span))
             else:
@@ -74,14 +93,15 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
     if method is None:
         raise _error(problem, check_solver(entries))
     subject, reason = f"method '{method}'", "it was asked for"
-    is_replaced = method != _method(written)
+    is_published = _is_published(entries)
+    is_replaced = method != _method(written) or is_published != _is_published(written)
     if method == "auto":
         budget = _rules("importance")["max_calls"].read(
             entries.get("max_calls", SolverEntry(0)).value
         )
         method, reason = _choose(problem, budget)
         subject = f"method 'auto' chooses '{method}' here, which"
-    rules = _rules(method)
+    rules = _rules(method, is_published)
     if is_replaced:
         kept = {
             k: e for k, e in written.items() if k in rules and rules[k].read(e.value) is not None
@@ -90,12 +110,12 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
     if faults := _faults(entries, method, subject):
         raise _error(problem, faults)
     values = {key: rules[key].read(entry.value) for key, entry in entries.items() if key in rules}
-    if "batch" in rules and problem.is_manual:
+    is_published = values.get("variant") == "published"
+    if "batch" in rules and problem.is_manual and not is_published:
         values.setdefault("batch", _round_size(problem.vector.dimension))
-    settings = engine(method).Settings(**values)
-    return Plan(
-        method, settings, f"{method}, because {reason}.", _advice(problem, method, settings)
-    )
+    settings = _settings_class(method, is_published)(**values)
+    name = f"{method} as published" if is_published else method
+    return Plan(method, settings, f"{name}, because {reason}.", _advice(problem, method, settings))
 
 
 def _round_size(dimension: int) -> int:
@@ -129,9 +149,12 @@ def _advice(problem: Problem, method: str, settings: Any) -> tuple[str, ...]:
     advice = []
     batch, workers = getattr(settings, "batch", None), settings.workers or 1
     if problem.simulators and isinstance(batch, int) and batch < workers:
+        is_published = getattr(settings, "variant", "") == "published"
+        can_batch = not is_published or _rules(method, is_published)["batch"].read(2)
+        keys = f"batch = {workers}" if can_batch else f"variant = enhanced and batch = {workers}"
         advice.append(
             f"With batch = {batch}, {workers - batch} of {workers} workers sit idle after the first "
-            f"design: set batch = {workers} to finish sooner, at the cost of a few more runs."
+            f"design: set {keys} to finish sooner, at the cost of a few more runs."
         )
     needed = 2 * problem.vector.dimension + 10
     if batch is not None and (settings.max_calls or needed) < needed:

@@ -2,15 +2,15 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
-from reldsl.problem.graph import Node
-from reldsl.surrogates.criteria import density
+from reldsl.numerics.normal import normal_density
+from reldsl.surrogates.gaussian import gaussian_draws
 from reldsl.surrogates.kernels import correlation
-from reldsl.surrogates.margin import gaussian_draws
 from reldsl.surrogates.propagation import NOISE, Sites, propagate, whitener
 
 _SCALE_STEP = 1.35
@@ -74,9 +74,6 @@ class Classifier:
         covariance *= np.outer(cut, cut)
         return covariance, near @ self.weights + gaussian_draws(covariance, draws, rng)
 
-    def predict_nodes(self, u: Array, nodes: list[Node]) -> None:
-        return None
-
     def probability_gradient(self, u: Array) -> Array:
         """Of the chance Φ(mean / std) that a point is safe; shape (points, dimension)."""
         near, (mean, std) = self._near(u), self.latent(u)
@@ -84,11 +81,22 @@ class Classifier:
             near @ self.whitener.T @ self.whitener
         )
         pull = by_near * near / self.scale**2
-        return density(mean / std)[:, None] * (pull @ self.points - pull.sum(axis=1)[:, None] * u)
+        return normal_density(mean / std)[:, None] * (
+            pull @ self.points - pull.sum(axis=1)[:, None] * u
+        )
+
+
+class ClassifierFitter(Protocol):
+    in_words: str
+
+    def fit(self, u: Array, labels: Array, review: bool) -> Classifier:
+        """`labels` are 1 for safe and -1 for failed; earlier runs keep their places."""
 
 
 class PropagationFitter:
     """The length scale climbs the product of the cavity likelihoods, a step or two a fit."""
+
+    in_words = "probit link, expectation propagation"
 
     def __init__(self, dimension: int) -> None:
         self._bounds = _SCALE_BOUNDS[0], _SCALE_BOUNDS[1] * np.sqrt(dimension)
@@ -96,8 +104,6 @@ class PropagationFitter:
         self._sites: Sites | None = None
 
     def fit(self, u: Array, labels: Array, review: bool) -> Classifier:
-        """`labels` are 1 for safe and -1 for failed; earlier runs keep their places."""
-
         def attempt(scale: float) -> tuple[float, Array, Sites]:
             prior = correlation("gaussian", u / scale, u / scale)
             return scale, prior, propagate(prior, labels, self._sites)
@@ -141,6 +147,8 @@ def _at_fixed_size(white: Array, prior: Array, weights: Array) -> Array:
 
 class LaplaceFitter:
     """scikit-learn's classifier, put in the same form. Its logistic link is read as a probit."""
+
+    in_words = "logistic link, Laplace approximation"
 
     def __init__(self, dimension: int) -> None:
         from sklearn.gaussian_process.kernels import RBF, ConstantKernel

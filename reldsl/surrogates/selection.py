@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reldsl.numerics.arrays import Array
+from reldsl.surrogates.kernels import KERNEL_NAMES
 from reldsl.surrogates.kriging import Hyperparameters, Kriging, level_and_spread, log_prior
 from reldsl.surrogates.pieces import Pieces, fit_pieces
 from reldsl.surrogates.ridges import fit_index, fit_squares
@@ -22,6 +23,14 @@ _PIECES = {
 }
 _SPACINGS = {"additive": 1.5, "fine additive": 0.3}
 _TRENDS = (*_POLYNOMIALS[1:], *_SPACINGS, "index", "squares", *_PIECES)
+_TREND_NAMES = {
+    "radial": "radial quadratic",
+    "quadratic": "diagonal quadratic",
+    "full": "full quadratic",
+    "index": "single-index",
+    "squares": "squared-ridge",
+    **{name: "piecewise " + ("linear" if "linear" in name else "quadratic") for name in _PIECES},
+}
 _MAX_TERMS = 300
 _GROWTH_BETWEEN_REVIEWS = 1.12
 _FINALISTS = 3
@@ -29,16 +38,23 @@ _FINALISTS = 3
 _HANDICAP = 3.0
 
 
-class Recipe(NamedTuple):
+class Choice(NamedTuple):
     kernel: str
     space: str
     trend: str
     warp: str
 
+    @property
+    def in_words(self) -> str:
+        response = {"none": "", "log": " of its logarithm", "shifted": " of its shifted logarithm"}
+        space = {"normal": "normal scores", "physical": "physical values"}[self.space]
+        trend = _TREND_NAMES.get(self.trend, self.trend)
+        return f"Kriging{response[self.warp]} on {space}: {KERNEL_NAMES[self.kernel]} kernel, {trend} trend"
+
 
 @dataclass(frozen=True)
 class Fitted:
-    recipe: Recipe
+    choice: Choice
     warp: Warp
     kriging: Kriging
     score: float
@@ -55,7 +71,7 @@ class Selector:
         self._kernels = ("matern52", "gaussian") if kernel == "auto" else (kernel,)
         self._trends = _TRENDS if trend == "auto" else (trend,)
         self._rng = rng
-        self._recipe = Recipe(
+        self._choice = Choice(
             self._kernels[0], "normal", "linear" if trend == "auto" else trend, "none"
         )
         self._best: Fitted | None = None
@@ -67,21 +83,21 @@ class Selector:
     def fit(self, spaces: Mapping[str, Array], y: Array, review: bool) -> Fitted:
         """Refits the last choice, and reviews the choice when asked or when the runs have grown."""
         self._spaces, self._y, self._fresh = spaces, y, {}
-        fallback = self._recipe._replace(trend=self._trends[0], warp="none")
-        best = self._try(self._recipe, steps=12) or self._try(fallback, steps=12)
+        fallback = self._choice._replace(trend=self._trends[0], warp="none")
+        best = self._try(self._choice, steps=12) or self._try(fallback, steps=12)
         assert best is not None
         is_due = review or len(y) >= _GROWTH_BETWEEN_REVIEWS * self._reviewed_at
         if not best.is_exact and (is_due or (self._best is not None and self._best.is_exact)):
             self._reviewed_at = len(y)
             best = self._review(best)
-        self._best, self._recipe = best, best.recipe
+        self._best, self._choice = best, best.choice
         return best
 
     def _review(self, best: Fitted) -> Fitted:
         """Every rival gets a quick look at known length scales, and the best few a proper fit."""
-        recipe = best.recipe
-        plain = recipe._replace(trend=recipe.trend if recipe.trend in _POLYNOMIALS else "linear")
-        rivals = [recipe._replace(trend=trend, warp="none") for trend in self._trends]
+        choice = best.choice
+        plain = choice._replace(trend=choice.trend if choice.trend in _POLYNOMIALS else "linear")
+        rivals = [choice._replace(trend=trend, warp="none") for trend in self._trends]
         rivals += [
             plain._replace(space=space, warp=warp, trend=trend)
             for space in self._spaces
@@ -89,21 +105,21 @@ class Selector:
             for trend in {plain.trend: 0, "linear": 0, "quadratic": 0}
             if trend in self._trends
         ]
-        rivals += [recipe._replace(space=space) for space in self._spaces]
+        rivals += [choice._replace(space=space) for space in self._spaces]
         looks = []
         for rival in dict.fromkeys(rivals):
-            if rival != recipe and (look := self._try(rival, steps=0)):
+            if rival != choice and (look := self._try(rival, steps=0)):
                 looks.append(look)
                 if look.is_exact and look.score > best.score:
                     break
         for look in sorted(looks, key=lambda look: -look.score)[:_FINALISTS]:
-            best = _better(best, self._try(look.recipe, steps=15))
+            best = _better(best, self._try(look.choice, steps=15))
         if not best.is_exact:
             for kernel in self._kernels:
-                is_same = kernel == best.recipe.kernel
+                is_same = kernel == best.choice.kernel
                 # A cold start now and then, in case the warm ones have stayed on a poor peak.
                 start = self._cold_start(best) if is_same else None
-                best = _better(best, self._try(best.recipe._replace(kernel=kernel), 20, start))
+                best = _better(best, self._try(best.choice._replace(kernel=kernel), 20, start))
         self._remember(best)
         return best
 
@@ -113,41 +129,41 @@ class Selector:
         return Hyperparameters(np.full(len(scales), size), self._rng.choice([1e-9, 1e-4]))
 
     def _remember(self, fitted: Fitted) -> None:
-        self._starts[fitted.recipe.kernel, fitted.recipe.trend] = fitted.kriging.hyper
+        self._starts[fitted.choice.kernel, fitted.choice.trend] = fitted.kriging.hyper
 
     def _try(
-        self, recipe: Recipe, steps: int, start: Hyperparameters | None = None
+        self, choice: Choice, steps: int, start: Hyperparameters | None = None
     ) -> Fitted | None:
-        shape = recipe.space, recipe.trend, recipe.warp
+        shape = choice.space, choice.trend, choice.warp
         if shape not in self._fresh:
-            self._fresh[shape] = self._shape(recipe)
+            self._fresh[shape] = self._shape(choice)
         if (found := self._fresh[shape]) is None:
             return None
-        (warp, trend), x = found, self._spaces[recipe.space]
-        start = start or self._starts.get((recipe.kernel, recipe.trend))
-        kriging = Kriging.fit(x, warp.forward(self._y), recipe.kernel, trend, start, steps)
+        (warp, trend), x = found, self._spaces[choice.space]
+        start = start or self._starts.get((choice.kernel, choice.trend))
+        kriging = Kriging.fit(x, warp.forward(self._y), choice.kernel, trend, start, steps)
         score = _score(kriging, warp.log_slopes(self._y), x.shape[1])
-        score -= _HANDICAP * ((recipe.trend not in _POLYNOMIALS) + (recipe.warp == "shifted"))
-        fitted = Fitted(recipe, warp, kriging, score)
+        score -= _HANDICAP * ((choice.trend not in _POLYNOMIALS) + (choice.warp == "shifted"))
+        fitted = Fitted(choice, warp, kriging, score)
         if steps:
             self._remember(fitted)
         return fitted
 
-    def _shape(self, recipe: Recipe) -> tuple[Warp, Trend] | None:
-        x, y = self._spaces[recipe.space], self._y
+    def _shape(self, choice: Choice) -> tuple[Warp, Trend] | None:
+        x, y = self._spaces[choice.space], self._y
         warp = (
             Warp()
-            if recipe.warp == "none"
+            if choice.warp == "none"
             else plain_log(y)
-            if recipe.warp == "log"
+            if choice.warp == "log"
             else shifted_log(x, y)
         )
         if warp is None:
             return None
         level, spread = level_and_spread(warp.forward(y))
-        key = recipe.space, recipe.trend, recipe.warp
+        key = choice.space, choice.trend, choice.warp
         trend = self._trend(
-            recipe.trend, x, (warp.forward(y) - level) / spread, self._shapes.get(key)
+            choice.trend, x, (warp.forward(y) - level) / spread, self._shapes.get(key)
         )
         self._shapes[key] = trend
         return None if trend is None else (warp, trend)

@@ -12,8 +12,16 @@ from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, from_rows, to_rows
 
-_PILOT = 2000
+# Points that show each input's centre and scale, within a limit on their values for memory.
+_PILOT, _PILOT_VALUES = 2000, 4_000_000
+# They are tried this many times further out too, to see which inputs vary and stay positive there.
+_STRETCH = 3
+# No solve asks for a score beyond this, so a stored run out there is of other distributions.
 _FARTHEST_SCORE = 12.0
+# Constants that agree to this have only been computed in another order.
+_SAME_CONSTANT = 1e-9
+# One standard deviation either side of the median, if the input were normal.
+_QUANTILES = (0.16, 0.5, 0.84)
 
 
 class Features:
@@ -22,14 +30,17 @@ class Features:
         direct = {v.node: v for v in vector.variables if not v.is_conditional}
         self._variables = {node: direct[node] for node in box.inputs if node in direct}
         self._is_score = np.repeat([n in direct for n in box.inputs], [n.size for n in box.inputs])
-        count = min(_PILOT, 4_000_000 // vector.dimension)
+        count = min(_PILOT, _PILOT_VALUES // vector.dimension)
         u = np.random.default_rng(0).standard_normal((count, vector.dimension))
-        pilot = self._inputs(vector.to_physical(np.concatenate([u, 3 * u])), 2 * count)
+        pilot = self._inputs(vector.to_physical(np.concatenate([u, _STRETCH * u])), 2 * count)
         is_defined = np.asarray(np.isfinite(pilot).all(axis=1))
         pilot, far = pilot[:count][is_defined[:count]], pilot[is_defined]
         if not len(pilot):
             pilot = far = np.zeros((1, len(self._is_score)))
         self.varies = far.max(axis=0) > far.min(axis=0)
+        self.dimension = vector.dimension
+        # The most inputs that vary for any one output.
+        self.widest = max(int((box.columns_of(node) & self.varies).sum()) for node in box.outputs)
         self._is_logged = self.varies & ~self._is_score & (far.min(axis=0) > 0)
         self._fixed = far[0]
         self._physical = _centre_and_scale(pilot, far)
@@ -75,12 +86,12 @@ class Features:
 
     def are_usable(self, inputs: Array) -> Array:
         """Stored runs may be of other constants, or lie outside today's distributions."""
-        is_same = np.isclose(inputs, self._fixed, rtol=1e-9, atol=0) | self.varies
+        is_same = np.isclose(inputs, self._fixed, rtol=_SAME_CONSTANT, atol=0) | self.varies
         is_near = np.abs(self.of_inputs(inputs, "normal")) < _FARTHEST_SCORE
         return (is_same & (is_near | ~self.varies)).all(axis=1)
 
 
 def _centre_and_scale(pilot: Array, far: Array) -> tuple[Array, Array]:
-    low, median, high = np.quantile(pilot, [0.16, 0.5, 0.84], axis=0)
+    low, median, high = np.quantile(pilot, _QUANTILES, axis=0)
     spread = np.where(high > low, (high - low) / 2, far.std(axis=0))
     return median, np.where(spread > 0, spread, 1.0)

@@ -1,0 +1,1 @@
+"""What the recipes of the learning engines share, for each variant."""

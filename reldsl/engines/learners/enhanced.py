@@ -1,0 +1,31 @@
+"""A paper's candidates, learning function, rule and estimator, on `active`'s other parts."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from reldsl.engines import active
+from reldsl.engines.learners.settings import DensitySettings, EnhancedSettings
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.candidates.tail import DensityEstimator
+from reldsl.learning.recipe import PRECISION, Recipe
+
+# The paper's rule is waived below this part of target_cov. Even `paper` has a floor, since
+# Kriging's nugget can put a rule out of reach.
+_WAIVED_BELOW = {"early": 0.7, "paper": 0.05}
+
+
+def enhanced_recipe(
+    box: BlackBox, settings: EnhancedSettings, rng: np.random.Generator, **parts: Any
+) -> Recipe:
+    least = _WAIVED_BELOW[settings.stop] * settings.target_cov
+    return replace(
+        active.recipe(box, settings, rng, precision_part=PRECISION),
+        waiver=lambda belief: belief.population.surrogate_cov <= least,
+        **parts,
+    )
+
+
+def density_estimator(settings: DensitySettings, rng: np.random.Generator) -> DensityEstimator:
+    return DensityEstimator(settings.samples, settings.partition == "gf", settings.budget, rng)

@@ -1,1 +1,0 @@
-"""The one learning loop, which the surrogate engines configure."""

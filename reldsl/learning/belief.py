@@ -1,0 +1,90 @@
+"""What the learner knows of one event, as its parts are shown it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.estimates.estimate import Estimate
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.learning.population import Population
+from reldsl.numerics.arrays import Array
+from reldsl.problem.graph import Node
+from reldsl.surrogates.gaussian import MarginModel
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """It happens where `margin` ≤ 0, which must follow from the variables and the box's outputs."""
+
+    margin: Node
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Runs that a fit had not seen, and what it foretold of them."""
+
+    runs: Runs
+    mean: Array
+    std: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Belief:
+    event: Event
+    # With this event's margins.
+    runs: Runs
+    # For each run, the part that asked for it.
+    chosen_by: Array
+    # Every point that has been asked for, and those of them that are not yet told.
+    asked: Array
+    pending: Array
+    forecasts: tuple[Forecast, ...] = ()
+    # None while there is nothing to learn from.
+    fitted: MarginModel | None = None
+    # The fit was chosen afresh, so what rested on the last one may be out of date.
+    is_reviewed: bool = False
+    # No run is left in the budget.
+    is_last: bool = False
+    # From `safeguards.tracking`: a sample of what may fail, and the result if the solve ended here.
+    tracked: Population | None = None
+    interim: Estimate | None = None
+
+    @property
+    def model(self) -> MarginModel:
+        assert self.fitted is not None, "nothing is fitted yet"
+        return self.fitted
+
+    @property
+    def population(self) -> Population:
+        assert self.tracked is not None, "the recipe's safeguards track no population"
+        return self.tracked
+
+    @property
+    def dimension(self) -> int:
+        return self.runs.u.shape[1]
+
+    @property
+    def taken(self) -> Array:
+        """Points at which another run would add nothing."""
+        return np.concatenate([self.runs.located, self.pending])
+
+    @property
+    def failed(self) -> Array:
+        return self.runs.u[self.runs.margins <= 0]
+
+    @property
+    def has_both_outcomes(self) -> bool:
+        return 0 < len(self.failed) < len(self.runs.labelled)
+
+    @property
+    def shows_boundary(self) -> bool:
+        """Whether the population, as well as the runs, holds both outcomes."""
+        return self.tracked is not None and 0 < self.tracked.pf < 1 and self.has_both_outcomes
+
+
+def is_among(points: Array, others: Array) -> Array:
+    """For each point, whether one of the others is the very same."""
+    found = np.isin(points[:, 0], others[:, 0])
+    for row in np.flatnonzero(found):
+        found[row] = (others == points[row]).all(axis=1).any()
+    return found

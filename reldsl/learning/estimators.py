@@ -1,0 +1,86 @@
+"""pf from a surrogate, at no cost in runs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from reldsl.estimates.estimate import Estimate
+from reldsl.learning.error_budget import ErrorBudget
+from reldsl.learning.population import Population
+from reldsl.numerics.arrays import PointFunction
+from reldsl.sampling.intervals import binomial_interval
+from reldsl.sampling.kernel_density import AdaptiveKernels
+from reldsl.sampling.mixture import Mixture
+from reldsl.sampling.normals import NormalStream
+from reldsl.sampling.tally import Tally
+from reldsl.sampling.weighted import Weighted, kept_count
+from reldsl.surrogates.gaussian import MarginModel
+
+# Points at once, within a limit on their values for memory; and the most such blocks, which take
+# a few seconds.
+_BLOCK, _BLOCK_VALUES, _MOST_BLOCKS = 20_000, 2_000_000, 150
+# A Monte Carlo population grows by this many points (CFAK-MCS, section 4.1.1), and ends at the
+# size that the paper needs for a pf of 1e-5, or at this many values.
+_INCREMENT, _LARGEST_POPULATION, _MOST_VALUES = 1_000_000, 180_000_000, 2_000_000_000
+# With no failure in this part of the largest population, the whole could not reach any target.
+_HOPELESS_PART = 0.1
+
+
+def by_importance(
+    population: Population, density: Mixture, budget: ErrorBudget, rng: np.random.Generator
+) -> Estimate:
+    """Importance sampling of the mean surrogate, with the population's surrogate error."""
+    tally, size = Tally(), min(_BLOCK, _BLOCK_VALUES // density.dimension)
+    kept: list[Weighted] = []
+    while tally.cov > budget.sampling and tally.count < _MOST_BLOCKS * size:
+        failures = weighted_failures(population.model.margin, density, size, rng)
+        tally.add(failures.weights, size)
+        if sum(map(len, kept)) < kept_count(density.dimension):
+            kept.append(failures)
+    estimate = population.estimate(min(tally.mean, 1.0), tally.cov)
+    return replace(estimate, failures=Weighted.joined(kept))
+
+
+def weighted_failures(
+    margin: PointFunction, density: Mixture | AdaptiveKernels, count: int, rng: np.random.Generator
+) -> Weighted:
+    points = density.sample(count, rng)
+    points = points[margin(points) <= 0]
+    return Weighted(points, density.weights(points))
+
+
+def monte_carlo_cov(failures: int, count: int) -> float:
+    """CFAK-MCS eq. 11."""
+    return float(np.sqrt((1 - failures / count) / failures)) if failures else np.inf
+
+
+def by_monte_carlo(model: MarginModel, stream: NormalStream, target_cov: float) -> Estimate:
+    """The population grows until its c.o.v. is below the target (CFAK-MCS, steps 6 to 8)."""
+    largest = min(_LARGEST_POPULATION, _MOST_VALUES // stream.dimension)
+    count, failures, kept = 0, 0, []
+    while monte_carlo_cov(failures, count) >= target_cov:
+        if count >= (largest if failures else _HOPELESS_PART * largest):
+            break
+        for index, rows in stream.pieces(count, count + _INCREMENT):
+            u = stream.block(index)[rows]
+            failed = u[model.margin(u) <= 0]
+            kept += [failed] if failures < kept_count(stream.dimension) else []
+            failures += len(failed)
+        count += _INCREMENT
+    return from_counts(model, failures, count, Weighted.evenly(np.concatenate(kept)), target_cov)
+
+
+def from_counts(
+    model: MarginModel, failures: int, count: int, failed: Weighted, target_cov: float
+) -> Estimate:
+    """Of a Monte Carlo population (CFAK-MCS eq. 9), with its sampling error alone."""
+    cov, interval = monte_carlo_cov(failures, count), binomial_interval(failures, count)
+    estimate = Estimate(failures / count, cov, interval, failures=failed, surrogate=model)
+    return estimate if estimate.meets(target_cov) else estimate.ended("pool", too_small(count))
+
+
+def too_small(count: int) -> str:
+    return (
+        f"A pool of {count:,} points is too small for so rare a failure. "
+        "Use method = active, which needs no pool; the runs made so far are reused."
+    )

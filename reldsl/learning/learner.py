@@ -1,0 +1,162 @@
+"""The learner: `ask` it for points, and `tell` it their runs, in any order and at any time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.learning.belief import Belief, Event, Forecast, is_among
+from reldsl.learning.iteration import Iteration, Progress, iterate
+from reldsl.learning.recipe import FIRST_DESIGN, STORED, Handover, Recipe, Request, Safeguards
+from reldsl.surrogates.gaussian import MarginModel
+
+
+@dataclass
+class _Track:
+    """One event's share of the learner."""
+
+    event: Event
+    safeguards: Safeguards
+    progress: Progress = field(default_factory=Progress)
+    forecasts: tuple[Forecast, ...] = ()
+    model: MarginModel | None = None
+    estimate: Estimate = field(default_factory=unknown)
+    # The number of runs on which its final estimate rests, if it has one.
+    finished_at: int | None = None
+
+
+class Learner:
+    """It runs nothing itself. All events share the runs, and the surrogate that is fitted to them."""
+
+    _tracks: list[_Track]
+
+    def __init__(
+        self, recipe: Recipe, box: BlackBox, events: Sequence[Event], stored: Runs | None = None
+    ) -> None:
+        self._box, self._events = box, events
+        self._runs = stored
+        self._chosen_by = np.full(len(stored or ()), STORED, dtype=object)
+        self._unasked = Request.by(FIRST_DESIGN, recipe.first_design(stored))
+        self._asked = self._pending = self._unasked.points[:0]
+        self._handover: tuple[str, str] | None = None
+        self._follow(recipe)
+
+    @property
+    def estimates(self) -> list[Estimate]:
+        """Each event's, as of the last `ask` that looked at it. A final one has a stop reason."""
+        return [track.estimate for track in self._tracks]
+
+    @property
+    def run_count(self) -> int:
+        return len(self._chosen_by)
+
+    @property
+    def is_finished(self) -> bool:
+        return all(track.finished_at == self.run_count for track in self._tracks)
+
+    def ask(self, budget: float = np.inf) -> Request:
+        """The next points, within a `budget` of runs that includes the pending ones.
+
+        There are none if the learner is finished, has no budget left, or must hear of a pending
+        point before it can go on.
+        """
+        room = int(min(max(budget - len(self._pending), 0), np.iinfo(int).max))
+        if len(self._unasked) and room:
+            request, self._unasked = self._unasked[:room], self._unasked[room:]
+        elif self._runs is None:
+            request = self._unasked[:0]
+        else:
+            request = self._next_request(self._runs, is_last=budget < 1)[:room]
+        self._asked = np.concatenate([self._asked, request.points])
+        self._pending = np.concatenate([self._pending, request.points])
+        return request
+
+    def tell(self, request: Request, runs: Runs) -> None:
+        """The runs of any rows of what was asked, in the order of those rows."""
+        if len(request) != len(runs) or not is_among(request.points, self._pending).all():
+            raise ValueError("each run must answer one pending point")
+        self._pending = self._pending[~is_among(self._pending, request.points)]
+        self._runs = runs if self._runs is None else self._runs + runs
+        self._chosen_by = np.concatenate([self._chosen_by, request.parts])
+        for track in self._tracks:
+            if track.model is None:
+                self._is_review_due = True
+                continue
+            own = self._box.with_margins_of(track.event.margin, runs)
+            track.forecasts += (Forecast(own, *track.model.predict(own.u)),)
+            self._is_review_due |= self._recipe.surrogate.is_surprised_by(track.forecasts[-1])
+
+    def _follow(self, recipe: Recipe) -> None:
+        self._recipe, self._is_review_due = recipe, True
+        self._tracks = [_Track(event, recipe.safeguards()) for event in self._events]
+        self._fitted_at = -1
+
+    def _next_request(self, runs: Runs, is_last: bool) -> Request:
+        """Serves one event at a time. One that has finished is looked at again if more runs have
+        come since, for they may show it a region that it had not seen."""
+        beliefs = self._beliefs(runs, is_last)
+        due = [i for i, track in enumerate(self._tracks) if track.finished_at != self.run_count]
+        for index in sorted(due, key=lambda i: self._tracks[i].finished_at is not None):
+            track = self._tracks[index]
+            done = iterate(self._recipe, track.safeguards, beliefs[index], track.progress)
+            if isinstance(done.outcome, Handover):
+                self._handover = done.outcome.method, done.outcome.cause
+                self._follow(done.outcome.recipe)
+                return self._next_request(runs, is_last)
+            self._record(track, done)
+            if isinstance(done.outcome, Request) and len(done.outcome) and not is_last:
+                return track.safeguards.top_up(done.belief, done.outcome)
+        return self._unasked[:0]
+
+    def _beliefs(self, runs: Runs, is_last: bool) -> list[Belief]:
+        review = self._is_review_due or is_last
+        beliefs = [
+            Belief(
+                event=track.event,
+                runs=self._box.with_margins_of(track.event.margin, runs),
+                chosen_by=self._chosen_by,
+                asked=self._asked,
+                pending=self._pending,
+                forecasts=track.forecasts,
+                is_reviewed=review,
+                is_last=is_last,
+            )
+            for track in self._tracks
+        ]
+        if self._fitted_at != self.run_count:
+            models = self._recipe.surrogate.fit(beliefs, review)
+            for track, model in zip(self._tracks, models, strict=True):
+                track.model = model
+            self._fitted_at, self._is_review_due = self.run_count, False
+        return [replace(b, fitted=t.model) for b, t in zip(beliefs, self._tracks, strict=True)]
+
+    def _record(self, track: _Track, done: Iteration) -> None:
+        # A pending run may yet overturn an estimate, above all one that a safeguard asked for.
+        if isinstance(done.outcome, Estimate) and not len(self._pending):
+            estimate, track.finished_at = done.outcome, self.run_count
+        else:
+            estimate, track.finished_at = self._interim(track, done), None
+        known, track.progress = done.belief.runs.labelled, done.progress
+        track.estimate = replace(
+            estimate,
+            evaluated=(known.u, known.margins <= 0),
+            handover=self._handover,
+            surrogate_choice=self._recipe.surrogate.describe() or None,
+            is_rule_met=done.progress.is_rule_met,
+        )
+
+    def _interim(self, track: _Track, done: Iteration) -> Estimate:
+        """What the result would be if the solve ended here."""
+        belief, candidates = done.belief, done.progress.candidates
+        if belief.interim is not None:
+            return belief.interim
+        if candidates is None:
+            return unknown()
+        if belief.is_last:
+            judged = track.safeguards.judge(belief, self._recipe.estimator(candidates))
+            if isinstance(judged, Estimate):
+                return judged.unfinished()
+        return unknown(candidates.pf)

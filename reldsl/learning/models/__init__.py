@@ -1,0 +1,1 @@
+"""Surrogate parts: they turn runs into arrays for `reldsl.surrogates`, and its fits into margins."""

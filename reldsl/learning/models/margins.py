@@ -1,0 +1,82 @@
+"""The papers' surrogate: classical Kriging of the margin itself, one for each event."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.learning.belief import Belief, Event
+from reldsl.learning.recipe import FIRST_DESIGN, Surrogate
+from reldsl.numerics.arrays import Array
+from reldsl.problem.graph import to_rows
+from reldsl.problem.random_vector import RandomVector
+from reldsl.surrogates.classical import ClassicalKriging, KrigingForm
+from reldsl.surrogates.gaussian import MarginModel, gaussian_draws
+
+# From points of standard space to those that Kriging works on.
+Inputs = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class KrigedMargin:
+    kriging: ClassicalKriging
+    inputs: Inputs
+    resolution: float = np.inf
+
+    def margin(self, u: Array) -> Array:
+        return self.kriging.mean(self.inputs(u))
+
+    def predict(self, u: Array) -> tuple[Array, Array]:
+        mean, variance = self.kriging.predict(self.inputs(u))
+        return mean, np.sqrt(variance)
+
+    def joint(self, u: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        covariance = self.kriging.covariance(self.inputs(u))
+        return covariance, self.margin(u) + gaussian_draws(covariance, draws, rng)
+
+    def refitted(self, runs: Runs) -> "KrigedMargin":
+        """To other runs, from where this fit ended."""
+        x, y = _training_set(runs, self.inputs)
+        return KrigedMargin(
+            ClassicalKriging.fit(x, y, self.kriging.form, self.kriging), self.inputs
+        )
+
+
+class MarginKriging(Surrogate):
+    def __init__(
+        self, form: KrigingForm, physical: RandomVector | None, first_design_only: bool = False
+    ) -> None:
+        """On the `physical` values of these variables, or else in standard normal space."""
+        self._form, self._physical, self._first_design_only = form, physical, first_design_only
+        self._models: dict[Event, KrigedMargin] = {}
+
+    def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
+        return [self._fit(belief) for belief in beliefs]
+
+    def describe(self) -> dict[str, str]:
+        space = "normal scores" if self._physical is None else "physical values"
+        return {"margin": f"Kriging on {space}: {self._form.in_words}"} if self._models else {}
+
+    def _fit(self, belief: Belief) -> KrigedMargin | None:
+        runs, last = belief.runs, self._models.get(belief.event)
+        if self._first_design_only:
+            runs = runs[belief.chosen_by == FIRST_DESIGN]
+        x, y = _training_set(runs, self._inputs)
+        if len(y) < 2:
+            return None
+        if last is None or len(y) != last.kriging.count:
+            kriging = ClassicalKriging.fit(x, y, self._form, last.kriging if last else None)
+            self._models[belief.event] = KrigedMargin(kriging, self._inputs)
+        return self._models[belief.event]
+
+    def _inputs(self, u: Array) -> Array:
+        if self._physical is None:
+            return u
+        is_random = np.concatenate([variable.is_random for variable in self._physical.variables])
+        return to_rows(self._physical.to_physical(u).values(), len(u))[:, is_random]
+
+
+def _training_set(runs: Runs, inputs: Inputs) -> tuple[Array, Array]:
+    valued = runs[np.isfinite(runs.margins)]
+    return (inputs(valued.u) if len(valued) else valued.u), valued.margins

@@ -1,0 +1,99 @@
+"""The parts of a learner, and what they say to it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from reldsl.estimates.estimate import Estimate
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.learning.belief import Belief, Forecast
+from reldsl.learning.candidates.base import CandidateSource
+from reldsl.learning.picking import Batch, LearningFunction
+from reldsl.learning.stopping_rules import StoppingRule
+from reldsl.numerics.arrays import Array
+from reldsl.surrogates.gaussian import MarginModel
+
+# The keys of a result's `runs_by`.
+STORED, FIRST_DESIGN, SEARCH = "stored", "first_design", "search"
+LEARNING, PRECISION, GUARD = "learning", "precision", "guard"
+
+
+@dataclass(frozen=True)
+class Request:
+    """Points to run, each with the name of the part that wants it."""
+
+    points: Array
+    parts: Array
+
+    @staticmethod
+    def by(part: str, points: Array) -> "Request":
+        return Request(points, np.full(len(points), part, dtype=object))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Array | slice) -> "Request":
+        return Request(self.points[rows], self.parts[rows])
+
+    def __add__(self, other: "Request") -> "Request":
+        return Request(
+            np.concatenate([self.points, other.points]), np.concatenate([self.parts, other.parts])
+        )
+
+
+@dataclass(frozen=True)
+class Handover:
+    """This recipe cannot go on, and another takes over its runs."""
+
+    method: str
+    cause: str
+    recipe: "Recipe"
+
+
+class Surrogate(Protocol):
+    def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
+        """A model of each event's margin. With `review`, choices of earlier fits are made anew."""
+
+    def describe(self) -> dict[str, str]:
+        """What the last fit chose, by the name of what it models."""
+
+    def is_surprised_by(self, forecast: Forecast) -> bool:
+        """Whether the next fit should be a review."""
+        return False
+
+
+# Passes the belief on, perhaps with more in it; or wants runs; or ends the learning.
+Safeguard = Callable[[Belief], Belief | Request | Estimate | Handover]
+
+
+@dataclass(frozen=True)
+class Safeguards:
+    # In this order, until one does not pass the belief on.
+    before_learning: Sequence[Safeguard] = ()
+    before_stopping: Sequence[Safeguard] = ()
+    # Gives the estimator's result its stop reason, or wants runs after all.
+    judge: Callable[[Belief, Estimate], Estimate | Request] = lambda belief, estimate: estimate
+    # May add to any request.
+    top_up: Callable[[Belief, Request], Request] = lambda belief, request: request
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """Parts that take candidates get those of this recipe's source, whatever their class."""
+
+    # From the stored runs that the learner starts with, if any, to the first points.
+    first_design: Callable[[Runs | None], Array]
+    surrogate: Surrogate
+    candidates: CandidateSource
+    learning_function: LearningFunction
+    stopping_rule: StoppingRule
+    estimator: Callable[[Any], Estimate]
+    # They remember what they have checked, so each event gets its own.
+    safeguards: Callable[[], Safeguards]
+    batch: Batch = Batch()  # noqa: RUF009
+    # Whether to go on as if the stopping rule held.
+    waiver: Callable[[Belief], bool] = lambda belief: False
+    # The rows of the stored runs to start with. Without it, the learner starts with none.
+    worth_reusing: Callable[[Runs], Array] | None = None

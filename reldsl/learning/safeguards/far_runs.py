@@ -1,0 +1,100 @@
+"""Follows up a far run that came out much worse than foretold.
+
+In many dimensions one far run says nothing of where its region comes near the origin. So the slope
+there is measured, and the design point of that plane is run.
+"""
+
+import numpy as np
+
+from reldsl.learning.belief import Belief, Forecast, is_among
+from reldsl.learning.models.composed import ComposedMargin
+from reldsl.learning.recipe import GUARD, Request
+from reldsl.learning.safeguards.guard import Guard
+from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
+from reldsl.sampling.designs import stencil_around
+
+# A run is alarming if it is this many deviations worse than foretold, or fails unexpectedly.
+_SHOCK = 10.0
+# It is far beyond this many times the guard's reach; nearer ones the learning follows up by itself.
+_FAR = 1.3
+# Each follow-up costs a run for each variable, and a trend holds no more branches than this.
+_MAX_FOLLOW_UPS = 5
+# Long enough to measure a slope through rounding, and short enough to stay on the branch.
+_STENCIL_STEP = 0.7
+# Where the other runs put it on the safe side, it is unexplained from this part of their spread.
+_UNEXPLAINED = 0.1
+# A plane this much further out than the reach cannot matter, even if its slope is rough.
+_OUT_OF_REACH = 1.5
+# Two runs go along the plane's normal: this far past the plane, which is taken to be at least the
+# second number away, and the third past the reach.
+_PAST_PLANE, _NEAREST_PLANE, _PAST_REACH = 0.2, 1.0, 0.5
+
+
+class FarRuns:
+    def __init__(self, guard: Guard, rng: np.random.Generator) -> None:
+        self._guard, self._rng = guard, rng
+        self._suspects: list[Array] = []
+        self._stencil: Array | None = None
+        self._forecasts_seen = self._follow_ups = 0
+        self._is_following = False
+
+    def follow_up(self, belief: Belief) -> Belief | Request:
+        if not self._is_following:
+            for forecast in belief.forecasts[self._forecasts_seen :]:
+                self._suspects += list(self._alarming(forecast))
+        self._forecasts_seen = len(belief.forecasts)
+        if self._stencil is not None and is_among(self._stencil, belief.pending).any():
+            return belief
+        points = self._next_points(belief)
+        self._is_following = len(points) > 0
+        return Request.by(GUARD, points) if len(points) else belief
+
+    def _alarming(self, forecast: Forecast) -> Array:
+        """The worst first."""
+        u, margins, mean = forecast.runs.u, forecast.runs.margins, forecast.mean
+        with np.errstate(invalid="ignore"):
+            shortfall = (mean - margins) / forecast.std
+        is_alarming = (shortfall > _SHOCK) | ((margins <= 0) & (mean > 0) & (shortfall > 1))
+        is_far = squared_norms(u) > (_FAR * self._guard.reach) ** 2 + u.shape[1]
+        rows = np.flatnonzero(is_alarming & is_far & np.isfinite(margins))
+        return u[rows[np.argsort(margins[rows])]]
+
+    def _next_points(self, belief: Belief) -> Array:
+        if self._stencil is not None:
+            stencil, self._stencil = self._stencil, None
+            if len(points := self._design_point(stencil, belief)):
+                return points
+        while self._suspects and self._follow_ups < _MAX_FOLLOW_UPS:
+            suspect = self._suspects.pop(0)
+            if _is_unexplained(belief, suspect):
+                self._follow_ups += 1
+                around = stencil_around(suspect, _STENCIL_STEP, self._rng)
+                self._stencil = np.vstack([suspect, around])
+                return around
+        return belief.pending[:0]
+
+    def _design_point(self, stencil: Array, belief: Belief) -> Array:
+        known, reach = belief.runs.labelled, self._guard.reach
+        margins = np.array([known.margins[squared_norms(known.u - p).argmin()] for p in stencil])
+        if not np.isfinite(margins).all():
+            return stencil[:0]
+        slope = (margins[1:] - margins[0]) @ (stencil[1:] - stencil[0]) / _STENCIL_STEP**2
+        length = float(np.linalg.norm(slope))
+        distance = (margins[0] - slope @ stencil[0]) / length if length else np.inf
+        if distance > reach + _OUT_OF_REACH:
+            return stencil[:0]
+        distances = [[max(distance, _NEAREST_PLANE) + _PAST_PLANE], [reach + _PAST_REACH]]
+        return -slope / length * np.array(distances)
+
+
+def _is_unexplained(belief: Belief, point: Array) -> bool:
+    """Whether this run is still worse than all the others account for."""
+    model, runs = belief.model, belief.runs
+    assert isinstance(model, ComposedMargin)
+    row = int(np.nanargmin(squared_norms(runs.u - point)))
+    foretold, spread = (
+        model.held_out_margin(point, row),
+        np.std(runs.margins[np.isfinite(runs.margins)]),
+    )
+    return bool(foretold - runs.margins[row] > (spread if foretold <= 0 else _UNEXPLAINED * spread))

@@ -1,0 +1,93 @@
+"""Before a learner may stop: runs that would expose a failure region it has not seen."""
+
+import numpy as np
+
+from reldsl.learning.belief import Belief
+from reldsl.learning.error_budget import ROUGH_COV
+from reldsl.learning.recipe import GUARD, Request
+from reldsl.learning.safeguards.planes import MAX_PROBES, Planes, reach_for
+from reldsl.numerics.arrays import Array
+from reldsl.sampling.designs import farthest_first
+from reldsl.sampling.weighted import systematic
+
+# Until pf is known: about where the regions that matter lie for a usual structure.
+_FIRST_REACH = 4.0
+# Confirmations at once, picked among this many failing points, and at least this far from any run.
+_CONFIRMATIONS, _CONFIRMATION_CANDIDATES, _CONFIRMATION_GAP = 3, 60, 0.7
+# They are made again once pf has changed by the first factor, or the runs have grown by the second.
+_PF_CHANGE, _RUNS_GROWTH = 1.25, 1.5
+# With labels, they lie at this part of a failed run's distance.
+_INWARD = 0.75
+# By dimension, the widest gap left between runs: about a dozen fill the ball of the reach to that.
+_WIDEST_GAP = {1: 0.8, 2: 1.7, 3: 2.1, 4: 2.6}
+# By whether the learner sees values, which tell of an island from afar.
+_MAX_FILLERS = {True: 12, False: 60}
+
+
+class Guard:
+    def __init__(
+        self, planes: Planes, target_cov: float, sees_values: bool, rng: np.random.Generator
+    ) -> None:
+        self._planes, self._target_cov = planes, target_cov
+        self._sees_values, self._rng = sees_values, rng
+        self.reach = _FIRST_REACH
+        self._filled = 0
+        self._confirmed_pf, self._confirmed_at = 0.0, 0
+
+    def check_early(self, belief: Belief) -> Belief | Request:
+        """As soon as pf is roughly known, lest runs go into polishing half of the answer."""
+        return self.check(belief) if belief.population.surrogate_cov < ROUGH_COV else belief
+
+    def check(self, belief: Belief) -> Belief | Request:
+        self.reach = reach_for(belief.population.pf, self._target_cov)
+        wanted = self._probes(belief)
+        for further in (self._confirmations, self._fillers):
+            wanted = np.concatenate(
+                [wanted, further(belief, np.concatenate([belief.taken, wanted]))]
+            )
+        return Request.by(GUARD, wanted) if len(wanted) else belief
+
+    def _probes(self, belief: Belief) -> Array:
+        planes, reach, margin = self._planes, self.reach, belief.model.margin
+        if self._sees_values:
+            return planes.probes(
+                belief.taken, reach, planes.not_behind_failure(belief.model, reach)
+            )
+        # Without values, a run that fails in a known region says nothing of any other.
+        safe = np.concatenate([belief.runs[~(belief.runs.margins <= 0)].located, belief.pending])
+        return planes.probes(safe, reach, margin(reach * planes.normals) > 0, margin)
+
+    def _confirmations(self, belief: Belief, taken: Array) -> Array:
+        """With values, points across the predicted failure region: an unseen branch may cut it off.
+        With labels, points inward of failed runs: one may be the far end of a narrow finger."""
+        pf, count = belief.population.pf, len(belief.runs)
+        is_unchanged = 1 / _PF_CHANGE < self._confirmed_pf / pf < _PF_CHANGE
+        if is_unchanged and count < _RUNS_GROWTH * self._confirmed_at:
+            return taken[:0]
+        self._confirmed_pf, self._confirmed_at = pf, count + MAX_PROBES
+        if self._sees_values:
+            failures = belief.population.failures
+            rows = systematic(failures.weights, _CONFIRMATION_CANDIDATES, self._rng)
+            candidates = failures.points[rows]
+        else:
+            candidates = _INWARD * belief.failed
+            candidates = candidates[belief.model.margin(candidates) > 0]
+        gap = min(_CONFIRMATION_GAP, belief.model.resolution / 2)
+        return _in_gaps(candidates, taken, _CONFIRMATIONS, gap)
+
+    def _fillers(self, belief: Belief, taken: Array) -> Array:
+        """In a few dimensions it is cheap to leave no wide gap in which an island could lie."""
+        room = _MAX_FILLERS[self._sees_values] - self._filled
+        if belief.dimension not in _WIDEST_GAP or room <= 0:
+            return taken[:0]
+        gap = _WIDEST_GAP[belief.dimension] if self._sees_values else belief.model.resolution
+        candidates = self._planes.normals * self.reach * self._planes.depths
+        candidates = candidates[belief.model.margin(candidates) > 0]
+        fillers = _in_gaps(candidates, taken, min(room, MAX_PROBES), gap)
+        self._filled += len(fillers)
+        return fillers
+
+
+def _in_gaps(candidates: Array, taken: Array, most: int, gap: float) -> Array:
+    rows, distances = farthest_first(candidates, taken, most)
+    return candidates[rows][np.array(distances) > gap]

@@ -1,0 +1,32 @@
+"""Runs beside a piece of the trend that has too few to test it."""
+
+import numpy as np
+
+from reldsl.learning.belief import Belief
+from reldsl.learning.models.composed import ComposedMargin
+from reldsl.learning.recipe import GUARD, Request
+from reldsl.sampling.designs import stencil_around
+
+# Enough for each piece of a trend to be tried twice, in case its first runs land on another.
+_MAX_STENCILS = 12
+# Short, since a piece that is barely known may be small.
+_STENCIL_STEP = 0.4
+
+
+class UntestedPieces:
+    """Runs chosen for pf seldom land on a piece that is barely known; runs beside its own do."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng, self._stencils = rng, 0
+
+    def test(self, belief: Belief) -> Belief | Request:
+        fits = belief.fitted.fits if isinstance(belief.fitted, ComposedMargin) else ()
+        pieces = [fit.untested_piece for fit in fits if fit.untested_piece]
+        if not pieces or len(belief.pending) or self._stencils >= _MAX_STENCILS:
+            return belief
+        row, missing = pieces[-1]
+        centre = belief.runs.u[row]
+        if not np.isfinite(centre).all():
+            return belief
+        self._stencils += 1
+        return Request.by(GUARD, stencil_around(centre, _STENCIL_STEP, self._rng)[:missing])

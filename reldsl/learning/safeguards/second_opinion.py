@@ -1,0 +1,112 @@
+"""What surrounds a method as published. It chooses no run of its own and never changes pf.
+
+The papers give no interval, and their surrogates' variances are too small to give one. So our
+surrogate is fitted once to the method's runs, and sampled properly. That sets the interval, and
+says whether the method's pf may be called converged.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.belief import Belief
+from reldsl.learning.error_budget import ErrorBudget
+from reldsl.learning.estimators import by_importance
+from reldsl.learning.recipe import FIRST_DESIGN, Request, Safeguards, Surrogate
+from reldsl.learning.safeguards.planes import Planes, reach_for
+from reldsl.learning.safeguards.tracking import unfounded
+from reldsl.learning.tracker import Tracker
+from reldsl.numerics.arrays import Array
+
+# A method's own sampling explains a difference of this many of its standard errors.
+_EXPLAINED = 3.0
+# The papers' target_cov is for sampling alone, so the surrogate gets this many times as much.
+_SURROGATE_TARGETS = 2.0
+# The papers assume that a first design can be learnt from. This many in all are tried.
+_MOST_DESIGNS = 5
+_ENHANCE = "Solve again with variant = enhanced, which starts from these runs."
+
+
+@dataclass(frozen=True)
+class SecondOpinion:
+    box: BlackBox
+    surrogate: Callable[[], Surrogate]
+    sees_values: bool
+    budget: ErrorBudget
+    rng: np.random.Generator
+
+    def judge(self, belief: Belief, estimate: Estimate) -> Estimate:
+        """`estimate` has the method's sampling error, or none if it does not sample. A stop reason
+        in it is the one that applies if our surrogate disagrees."""
+        planes = Planes(self.box.vector.zero_scores(), self.sees_values, self.rng)
+        ours = self._our_belief(belief)
+        if ours.tracked is None or not 0 < ours.tracked.pf < 1:
+            return self._unfounded(ours, planes, estimate)
+        other = by_importance(ours.tracked, ours.tracked.mixture, self.budget, self.rng)
+        ends = [estimate.pf, *(estimate.interval or ()), *(other.interval or (0.0, 1.0))]
+        gap = abs(np.log(estimate.pf / other.pf)) if estimate.pf and other.pf else np.inf
+        cov = float(np.hypot(max(estimate.cov or 0.0, gap), other.cov or np.inf))
+        shown = replace(estimate, interval=(min(ends), max(ends)), cov=cov, warnings=())
+        unguarded = self._unguarded(ours, planes)
+        if gap > max(_EXPLAINED * (estimate.cov or 0.0), self.budget.target):
+            differs = (
+                f"As published, the method gives pf = {estimate.pf:.3g}, but its own runs point to "
+                f"{other.pf:.3g}; the interval holds both. {_ENHANCE}"
+            )
+            reason = estimate.stop_reason or "unconfirmed"
+            return shown.ended(reason, *estimate.warnings, differs, *unguarded)
+        if not ours.has_both_outcomes or not other.meets(_SURROGATE_TARGETS * self.budget.target):
+            loose = f"As published, the method stops while its runs leave pf open. {_ENHANCE}"
+            return shown.ended("unconfirmed", loose, *unguarded)
+        if estimate.cov is not None and not estimate.meets(self.budget.target):
+            return shown.ended(estimate.stop_reason or "sampling", *estimate.warnings, *unguarded)
+        return shown.ended("stopping_rule", *unguarded, converged=True)
+
+    def _our_belief(self, belief: Belief) -> Belief:
+        # The forecasts tested the method's surrogate, and say nothing of ours.
+        belief = replace(belief, forecasts=())
+        belief = replace(belief, fitted=self.surrogate().fit([belief], review=True)[0])
+        if belief.fitted is None:
+            return belief
+        tracker = Tracker(belief.dimension, self.budget.unseen, self.rng)
+        return replace(belief, tracked=tracker.search_thoroughly(belief))
+
+    def _unfounded(self, ours: Belief, planes: Planes, estimate: Estimate) -> Estimate:
+        bounded = unfounded(ours, planes)
+        if estimate.pf == bounded.pf:
+            return bounded.ended("no_survival" if bounded.pf else "no_failure")
+        warning = f"Our own surrogate finds no failure boundary in the method's runs. {_ENHANCE}"
+        return replace(estimate, cov=None, interval=(0.0, 1.0)).ended("unconfirmed", warning)
+
+    def _unguarded(self, ours: Belief, planes: Planes) -> tuple[str, ...]:
+        reach = reach_for(ours.population.pf, self.budget.target)
+        matter = ours.model.margin(reach * planes.normals) > 0
+        share = len(planes.untested(ours.runs.located, reach, matter)) / len(planes.normals)
+        warning = (
+            "As published, the method does not look for failure regions that no run has met, and "
+            f"{share:.0%} of the directions have no run beyond {reach:.1f} standard deviations. A "
+            "region there would be missing from pf and its interval; variant = enhanced checks."
+        )
+        return (warning,) if share else ()
+
+
+def unguarded(opinion: SecondOpinion, design: Callable[[], Array]) -> Safeguards:
+    """Besides the second opinion, only what to do where a paper's method has no next step."""
+
+    def check_learnable(belief: Belief) -> Belief | Request | Estimate:
+        if opinion.sees_values and np.isinf(belief.runs.margins).any():
+            warning = "As published, the method has no place for a run without a value. " + _ENHANCE
+            return unknown().ended("no_fit", warning)
+        if belief.fitted is not None:
+            return belief
+        more = design()
+        if len(belief.pending) or belief.is_last:
+            return Request.by(FIRST_DESIGN, more[:0])
+        if len(belief.runs) < _MOST_DESIGNS * len(more):
+            return Request.by(FIRST_DESIGN, more)
+        return opinion.judge(belief, unknown(float(len(belief.failed) > 0)))
+
+    return Safeguards(before_learning=(check_learnable,), judge=opinion.judge)

@@ -1,0 +1,88 @@
+"""The safeguards of `active` and of every enhanced recipe, in their order."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.belief import Belief
+from reldsl.learning.candidates.base import Candidates
+from reldsl.learning.candidates.uncertain import UncertainPoints
+from reldsl.learning.error_budget import ErrorBudget
+from reldsl.learning.learning_functions import pf_variance_reduction
+from reldsl.learning.picking import Batch, LookAhead, Score
+from reldsl.learning.recipe import Handover, Request, Safeguard, Safeguards
+from reldsl.learning.safeguards.far_runs import FarRuns
+from reldsl.learning.safeguards.guard import Guard
+from reldsl.learning.safeguards.jumps import JumpTest
+from reldsl.learning.safeguards.pieces import UntestedPieces
+from reldsl.learning.safeguards.planes import Planes
+from reldsl.learning.safeguards.precision import Precision, is_precise
+from reldsl.learning.safeguards.search import BoundarySearch
+from reldsl.learning.safeguards.stalling import Stalling
+from reldsl.learning.safeguards.tracking import Tracking
+from reldsl.learning.tracker import Tracker
+from reldsl.numerics.arrays import Array
+from reldsl.sampling.designs import farthest_first
+
+
+def _variance_scorer(candidates: Candidates, covariance: Array) -> Score:
+    return pf_variance_reduction(covariance, candidates.mean, candidates.std, candidates.weights)
+
+
+VARIANCE_REDUCTION = LookAhead(_variance_scorer)
+
+
+def standard_safeguards(
+    box: BlackBox,
+    budget: ErrorBudget,
+    batch: Batch,
+    rng: np.random.Generator,
+    *,
+    precision_part: str,
+    hand_over: Callable[[str], Handover] | None,
+) -> Safeguards:
+    """For a surrogate of values, which can `hand_over` to one of labels; or for one of labels.
+    Runs that lower the surrogate's error are tagged with `precision_part`."""
+
+    def reduce_variance(belief: Belief) -> Array:
+        return VARIANCE_REDUCTION.choose(UncertainPoints().draw(belief), batch)
+
+    def improve(belief: Belief) -> Request:
+        return Request.by(precision_part, reduce_variance(belief))
+
+    # A program may as well be asked for one run at a time; a person may not.
+    round_size = batch.most if box.evaluator.problem.is_manual and not batch.least_gain else 1
+    planes = Planes(box.vector.zero_scores(), hand_over is not None, rng)
+    guard = Guard(planes, budget.target, hand_over is not None, rng)
+    tracker = Tracker(box.vector.dimension, budget.unseen, rng)
+    precision = Precision(tracker, budget, improve)
+    first: list[Safeguard] = [Tracking(tracker, planes, budget, rng).track]
+    if hand_over is not None:
+        jumps, far_runs, pieces = JumpTest(hand_over), FarRuns(guard, rng), UntestedPieces(rng)
+        first = [jumps.check, *first, far_runs.follow_up, jumps.bisect, pieces.test]
+    search = BoundarySearch(planes, reduce_variance, round_size, rng)
+    return Safeguards(
+        before_learning=(*first, search.search, Stalling().check, guard.check_early),
+        before_stopping=(precision.check, guard.check),
+        judge=precision.judge,
+        top_up=partial(_fill_round, round_size, budget, improve),
+    )
+
+
+def _fill_round(
+    size: int,
+    budget: ErrorBudget,
+    improve: Callable[[Belief], Request],
+    belief: Belief,
+    request: Request,
+) -> Request:
+    """A short round for a person gets the runs that the next would ask for, if one will."""
+    if len(request) >= size or belief.tracked is None or not 0 < belief.tracked.pf < 1:
+        return request
+    if belief.shows_boundary and is_precise(belief, budget):
+        return request
+    more = improve(belief)
+    rows, distances = farthest_first(more.points, request.points, size - len(request))
+    return request + more[np.array(rows, int)[np.array(distances) > 0]]

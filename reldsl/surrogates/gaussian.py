@@ -1,0 +1,52 @@
+"""What every surrogate of a margin offers: a Gaussian belief about its values."""
+
+from typing import Protocol
+
+import numpy as np
+
+from reldsl.numerics.arrays import Array
+
+# Rounding leaves a posterior covariance slightly indefinite; the least that mends it is used.
+_JITTERS = (1e-6, 1e-4, 1e-2)
+_LEAST_VARIANCE = 1e-300
+
+
+class MarginModel(Protocol):
+    """Of a function that is ≤ 0 where the system fails. Points have the shape (points, dimension)."""
+
+    @property
+    def resolution(self) -> float:
+        """The size of the failure regions that only a run inside them would reveal, if known."""
+
+    def margin(self, u: Array) -> Array:
+        """The mean."""
+
+    def predict(self, u: Array) -> tuple[Array, Array]:
+        """Mean and standard deviation."""
+
+    def joint(self, u: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The covariance matrix, and joint draws of shape (draws, points)."""
+
+
+def deviations(covariance: Array) -> Array:
+    return np.sqrt(np.maximum(covariance.diagonal(), _LEAST_VARIANCE))
+
+
+def gaussian_draws(covariance: Array, count: int, rng: np.random.Generator) -> Array:
+    """With zero mean, in antithetic pairs."""
+    if not count:
+        return np.empty((0, len(covariance)))
+    std = deviations(covariance)
+    matrix = covariance / np.outer(std, std)
+    for jitter in _JITTERS:
+        matrix.flat[:: len(std) + 1] = 1 + jitter
+        try:
+            root = np.linalg.cholesky(matrix)
+            break
+        except np.linalg.LinAlgError:
+            continue
+    else:
+        variances, axes = np.linalg.eigh(matrix.clip(-1, 1))
+        root = axes * np.sqrt(variances.clip(0))
+    noise = rng.standard_normal((count // 2, len(std))) @ root.T * std
+    return np.concatenate([noise, -noise])

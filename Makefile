@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 OLDEST_TYPER := $(shell sed -n 's/.*"typer>=\([0-9.]*\),.*/\1/p' pyproject.toml)
-SIMULATOR_TESTS := $(patsubst %,tests/test_%.py,simulators commands store formats machines machine_faults edited_files bound_state manual)
+SIMULATOR_TESTS := tests/evaluation tests/runtime --ignore tests/evaluation/test_cluster.py
 
 .PHONY: demo test test-elsewhere lint
 
@@ -14,7 +14,7 @@ test: .venv/installed-dev
 
 test-elsewhere: .venv/installed-dev
 	$(BIN)/python -m pip install -q --upgrade --target .venv/oldest 'typer==$(OLDEST_TYPER)'
-	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q tests/test_cli.py -k 'help_and'
+	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q tests/cli -k 'help_and'
 	PYTHONPATH=$(CURDIR)/tests/without_posix $(BIN)/python -m pytest -q -n 2 --dist worksteal \
 	  $(SIMULATOR_TESTS)
 

@@ -10,6 +10,8 @@ from typer.testing import CliRunner
 
 import reldsl
 from reldsl.cli.app import app
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.evaluator import Evaluator
 
 ROOT = Path(__file__).parents[1]
 X = "X ~ Normal(mean = 0, std = 1)\n"
@@ -18,6 +20,7 @@ RS = "R ~ Normal(mean = 5, std = 0.8)\nS ~ Normal(mean = 2, std = 0.6)\n"
 COMMAND = [sys.executable, "-m", "reldsl"]
 KRIGING_METHODS = ["ak_pdem", "ak_pdemi", "ktimser", "ak_mcs", "cfak_mcs", "rasa", "active"]
 SURROGATE_METHODS = [*KRIGING_METHODS, "agpc_is"]
+PAPER_METHODS = [method for method in SURROGATE_METHODS if method != "active"]
 SAMPLING_METHODS = ["monte_carlo", "importance", "subset", "pdem"]
 
 
@@ -110,3 +113,8 @@ def same_fields(first, second):
         for f in fields
     ]
     return kept[0] == kept[1]
+
+
+def black_box(model):
+    """Of a model of formulas, for a learner that is driven by hand."""
+    return BlackBox(Evaluator(model._compiled.problem, [], None))

@@ -37,7 +37,7 @@ from reldsl.surrogates.classical import KrigingForm
 _FEWEST_FIRST = 10
 # The region of interest is found in steps of h over this (algorithm A.1).
 _INTEREST_STEPS = 50
-# The paper gives no grid for the equation. On this one, diffusion moves pf by under 1 %.
+# The paper gives no grid for the equation. On this one, diffusion moves pf by about 1 %.
 _GRID_CELLS = 200
 # An adaptive batch also ends at this gain (eq. 35), and at the largest batch that can be asked for.
 _LEAST_SCORE, _LARGEST_BATCH = 1e-10, 200

@@ -18,6 +18,8 @@ _FARTHEST = 2
 _SPARE_CELLS = 40
 # ε_r: the part of pf that may lie outside the region of interest (eq. 15).
 _OUTSIDE = 1e-5
+# Less of a point's density than this is a remnant of the scheme, and must not pass for a pf.
+_TRACE = 1e-9
 
 
 @cache
@@ -52,7 +54,7 @@ class Oscillation:
         """Γ: the part of each point's density that ends beyond the threshold (eq. 13)."""
         solutions = _solutions(self._farthest)
         parts = solutions[:, solutions.shape[1] // 2 + self.cells + 1 :].sum(axis=1)
-        return np.interp(self._rows(margins), np.arange(len(parts)), parts)
+        return np.interp(self._rows(margins), np.arange(len(parts)), parts * (parts > _TRACE))
 
     def masses(self, margins: Array, probabilities: Array) -> tuple[Array, Array]:
         """Cell edges in the margin, rising, and the probability that ends in each cell (eq. 10)."""

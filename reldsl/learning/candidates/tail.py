@@ -33,6 +33,8 @@ _MOST_VALUES, _MOST_ENRICHED_VALUES = 2**25, 2**23
 _ENRICHED_SHARE = 0.7
 # While pf is not yet precise, an iteration adds this many points, up to this many in all.
 _LEARNING_ENRICHMENT, _LARGEST_WHILE_LEARNING = 500, 16_000
+# Enriched points give the result unless their pf is this many standard errors below the population's.
+_AGREEMENT = 3
 # With `partition = gf`, this many enriched points join it: about what the paper's loops add.
 _GF_ENRICHMENT = 100
 
@@ -113,7 +115,9 @@ class DensityEstimator:
 
     def __call__(self, candidates: Candidates) -> Estimate:
         population = candidates.belief.population
-        if isinstance(candidates, TailPoints):
+        # The population has just searched the whole space, and may hold a region that they lack.
+        least = population.pf * (1 - _AGREEMENT * population.tally.cov)
+        if isinstance(candidates, TailPoints) and candidates.pf >= least:
             evolved = Evolved.of(candidates.partition.assigned, candidates.mean)
         else:
             evolved = self._on_new_points(population)

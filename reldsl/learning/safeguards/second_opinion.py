@@ -27,6 +27,7 @@ _EXPLAINED = 3.0
 _SURROGATE_TARGETS = 2.0
 # The papers assume that a first design can be learnt from. This many in all are tried.
 _MOST_DESIGNS = 5
+_COARSE = "The method's sample cannot reach target_cov: raise that, or its capacity or samples."
 _ENHANCE = "Solve again with variant = enhanced, which starts from these runs."
 
 
@@ -51,18 +52,22 @@ class SecondOpinion:
         cov = float(np.hypot(max(estimate.cov or 0.0, gap), other.cov or np.inf))
         shown = replace(estimate, interval=(min(ends), max(ends)), cov=cov, warnings=())
         unguarded = self._unguarded(ours, planes)
-        if gap > max(_EXPLAINED * (estimate.cov or 0.0), self.budget.target):
+        if gap >= max(_EXPLAINED * (estimate.cov or 0.0), self.budget.target):
             differs = (
                 f"As published, the method gives pf = {estimate.pf:.3g}, but its own runs point to "
                 f"{other.pf:.3g}; the interval holds both. {_ENHANCE}"
             )
             reason = estimate.stop_reason or "unconfirmed"
             return shown.ended(reason, *estimate.warnings, differs, *unguarded)
-        if not ours.has_both_outcomes or not other.meets(_SURROGATE_TARGETS * self.budget.target):
+        if not ours.has_both_outcomes:
+            blind = f"As published, the method stops with no run beyond its boundary. {_ENHANCE}"
+            return shown.ended("unconfirmed", blind, *unguarded)
+        if not other.meets(_SURROGATE_TARGETS * self.budget.target):
             loose = f"As published, the method stops while its runs leave pf open. {_ENHANCE}"
             return shown.ended("unconfirmed", loose, *unguarded)
         if estimate.cov is not None and not estimate.meets(self.budget.target):
-            return shown.ended(estimate.stop_reason or "sampling", *estimate.warnings, *unguarded)
+            causes = estimate.warnings or (_COARSE,)
+            return shown.ended(estimate.stop_reason or "sampling", *causes, *unguarded)
         return shown.ended("stopping_rule", *unguarded, converged=True)
 
     def _our_belief(self, belief: Belief) -> Belief:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from helpers import (
@@ -27,6 +29,7 @@ def test_four_regions_in_a_black_box(method):
     assert_hits(result, 4.457e-3)
     assert result.calls <= 100
     assert len(result.regions) == 4
+    assert result.runs_by["learning"] > result.runs_by.get("precision", 0)
 
 
 @pytest.mark.parametrize(
@@ -127,6 +130,8 @@ def test_active_hands_over_to_the_classifier(margin, cause):
     result = bound(margin, X12, "X1, X2", options="on_error = failure").solve()
     assert result.method == "agpc_is"
     assert cause in result.plan
+    assert "classifier" in result.surrogate["margin"]
+    assert sum(result.runs_by.values()) == result.calls
     assert_hits(result, ndtr(-4 / np.sqrt(2)))
 
 
@@ -177,6 +182,7 @@ def test_duplicate_points_in_the_store(method):
     first = model.solve(method=method)
     assert_hits(first, 1.3499e-3)
     assert first.calls > first.new_calls + 200
+    assert first.runs_by["stored"] == first.calls - first.new_calls
     model.solve(method="monte_carlo", samples=400)
     again = model.solve(method=method)
     assert again.new_calls == 0
@@ -239,3 +245,32 @@ def test_very_many_outputs_are_learnt_as_one_margin():
     )
     model = reldsl.compile(text, simulators={"s": lambda R, S: R - S + np.arange(40)})
     assert_hits(model.solve(), ndtr(-3))
+
+
+def test_ak_pdemi_makes_other_runs_than_ak_pdem():
+    model = hidden(CASES["four_branch:a=3.5,b=7.5"])
+    plain, enriched = (model.solve(method=m, cache=False) for m in ("ak_pdem", "ak_pdemi"))
+    assert_hits(enriched, 4.685e-4)
+    shared = np.isin(enriched._scene.points[:, 0], plain._scene.points[:, 0]).sum()
+    assert (
+        enriched.runs_by["first_design"] <= shared <= enriched.calls - enriched.runs_by["learning"]
+    )
+
+
+def test_a_result_says_what_chose_its_runs_and_what_was_fitted():
+    result = bound(lambda R, S: np.exp(R - S), RS, "R, S", "y <= 1").solve()
+    assert result.runs_by["first_design"] == 7
+    assert result.runs_by["guard"] > 0
+    assert sum(result.runs_by.values()) == result.calls
+    assert re.fullmatch(
+        "Kriging of its logarithm on normal scores: .* linear trend", result.surrogate["y"]
+    )
+    assert result.stopping_rule_met
+    assert "first design 7" in str(result)
+    sampled = solve(f"{X}limit g fails when X >= 2")
+    assert (sampled.runs_by, sampled.surrogate, sampled.stopping_rule_met) == (None, None, None)
+
+
+def test_a_waived_rule_is_reported_as_not_met():
+    result = hidden(CASES["wavy"]).solve(method="ktimser", band=1e-9)
+    assert (result.converged, result.stopping_rule_met) == (True, False)

@@ -1,6 +1,6 @@
 """Faults that users of other reliability tools have met, each with its right answer.
 
-Those that need a simulator are in test_simulators.py, test_commands.py and test_store.py.
+Those that need a simulator are in tests/evaluation.
 """
 
 import re

@@ -1,0 +1,64 @@
+"""What is made of a published method's result, given runs that settle pf or leave it open."""
+
+import numpy as np
+import pytest
+from helpers import X12, black_box
+from scipy.special import ndtr
+
+import reldsl
+from reldsl.engines import ak_mcs
+from reldsl.estimates.estimate import Estimate
+from reldsl.evaluation.black_box.making import make_runs
+from reldsl.learning.belief import Belief, Event
+
+PF = ndtr(-3)
+ANGLES = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+RING = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
+ALL_ROUND = np.concatenate([RING[::2], 4 * RING])
+
+
+def judged(pf, cov, points=ALL_ROUND, margin="3 - X1 + 0 * X2"):
+    box = black_box(reldsl.compile(f"{X12}limit g fails when {margin} <= 0"))
+    event, runs = Event(box.evaluator.problem.margin), make_runs(box, points)
+    belief = Belief(event=event, runs=runs, chosen_by=None, asked=points, pending=points[:0])
+    recipe = ak_mcs.published(box, ak_mcs.Published(), np.random.default_rng(0))
+    return recipe.safeguards().judge(belief, Estimate(pf, cov))
+
+
+@pytest.mark.parametrize(
+    ("factor", "cov", "reason"),
+    [
+        (1.1, 0.045, "stopping_rule"),
+        (1.25, 0.045, "unconfirmed"),
+        (1.0, 0.08, "sampling"),
+        # Without a sampling error, only target_cov excuses a difference.
+        (1.01, None, "stopping_rule"),
+        (1.1, None, "unconfirmed"),
+        (0.0, np.inf, "unconfirmed"),
+    ],
+)
+def test_pf_stays_and_the_interval_holds_the_truth(factor, cov, reason):
+    estimate = judged(factor * PF, cov)
+    assert (estimate.pf, estimate.stop_reason) == (factor * PF, reason)
+    assert estimate.converged == (reason == "stopping_rule") == (not estimate.warnings)
+    assert (
+        estimate.interval[0] <= min(PF, estimate.pf) <= max(PF, estimate.pf) <= estimate.interval[1]
+    )
+
+
+def test_a_boundary_that_no_run_has_crossed():
+    estimate = judged(PF, 0.03, points=np.concatenate([RING[::2], 2 * RING]))
+    assert not estimate.converged
+    assert "no run beyond its boundary" in estimate.warnings[0]
+
+
+def test_directions_without_a_far_run_are_counted():
+    (warning,) = judged(PF, 0.03, points=ALL_ROUND[ALL_ROUND[:, 0] > -2]).warnings
+    assert "of the directions have no run beyond 3.6" in warning
+
+
+def test_runs_that_leave_pf_open():
+    margin = "3 - X1 + sin(5 * X2)"
+    rough = judged(0.01, 10.0, margin=margin)
+    assert (rough.stop_reason, rough.converged) == ("unconfirmed", False)
+    assert "leave pf open" in rough.warnings[0]

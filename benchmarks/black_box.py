@@ -1,7 +1,8 @@
 """Engines on the published problems, hidden behind a simulator: calls, error and coverage.
 
 Name a problem as ENGINE/PROBLEM, an engine alone for all of its problems, or
-ENGINE/awkward for made-up problems that no learnt trend matches.
+ENGINE/awkward for made-up problems that no learnt trend matches. PROBLEM+outputs returns each
+limit state as an output of its own, and PROBLEM+turned is `turned`.
 """
 
 import re
@@ -17,20 +18,6 @@ from reldsl.problem.graph import Program
 # The most calls that each engine should need, as a median.
 GOALS: dict[str, dict[str, int]] = {
     "pdem": {"four_branch": 20_000, "truss": 20_000},
-    "ktimser": {"four_branch": 75, "four_branch:b=7": 75, "truss": 90},
-    "ak_pdem": {"four_branch": 100},
-    "ak_pdemi": {"four_branch:a=3.5,b=7.5": 90, "quadratic_20": 300},
-    "ak_mcs": {"four_branch": 130, "oscillator": 150},
-    "cfak_mcs": {
-        "two_branch:k=3.9": 40,
-        "two_component": 100,
-        "oscillator_rare": 55,
-        "truss:v_max=0.14": 130,
-        "linear_100": 360,
-        "rastrigin": 560,
-    },
-    "rasa": {"tube": 320, "truss_30": 1500},
-    "agpc_is": {"piecewise": 55, "snap_through": 150, "four_branch": 300},
     "active": {
         "four_branch": 65,
         "four_branch+outputs": 25,
@@ -48,9 +35,26 @@ GOALS: dict[str, dict[str, int]] = {
         "linear_100": 140,
     },
 }
+# Problems that a learnt trend matches, exactly or all but.
+MATCHED = ("four_branch", "parabola", "rastrigin", "quadratic_20", "linear_20")
+GOALS["active"] |= {f"{name}+turned": 1000 for name in MATCHED}
+# A fixed turn spoils a sum of curves, but leaves a quadratic one. The twist spoils that too.
+_TURN, _TWIST = np.radians(30), np.radians(5)
 
 
-def hidden(case: problems.Case, each_limit: bool = False, sign_only: bool = False) -> reldsl.Model:
+def turned(u: np.ndarray) -> np.ndarray:
+    """Turns each pair of coordinates by 30°, and by 5° more for each unit of its distance from the
+    origin. That keeps the standard normal density, and so pf."""
+    even = 2 * (u.shape[1] // 2)
+    pairs, u = u[:, :even:2] + 1j * u[:, 1:even:2], u.copy()
+    pairs *= np.exp(1j * (_TURN + _TWIST * np.abs(pairs)))
+    u[:, :even:2], u[:, 1:even:2] = pairs.real, pairs.imag
+    return u
+
+
+def hidden(
+    case: problems.Case, each_limit: bool = False, sign_only: bool = False, turn: bool = False
+) -> reldsl.Model:
     """The case's variables, and a simulator that returns nothing but its margin."""
     problem = case.model()._compiled.problem
     variables = problem.vector.variables
@@ -59,6 +63,8 @@ def hidden(case: problems.Case, each_limit: bool = False, sign_only: bool = Fals
 
     def simulator(**inputs: Any) -> dict[str, Any]:
         values = {variable.node: inputs[variable.name].T for variable in variables}
+        if turn:
+            values = problem.vector.to_physical(turned(problem.vector.to_standard(values)))
         margins = program(values, len(inputs[variables[0].name]))
         return dict(zip(outputs, np.sign(margins) if sign_only else margins, strict=True))
 
@@ -72,8 +78,9 @@ def hidden(case: problems.Case, each_limit: bool = False, sign_only: bool = Fals
 
 
 def trial(method: str, name: str, seed: int, solver: dict[str, Any]) -> study.Trial:
-    case = problems.published().get(name.removesuffix("+outputs")) or problems.awkward()[name]
-    model = hidden(case, name.endswith("+outputs"), sign_only=method == "agpc_is")
+    stem, _, change = name.partition("+")
+    case = problems.published().get(stem) or problems.awkward()[stem]
+    model = hidden(case, change == "outputs", method == "agpc_is", change == "turned")
     return study.Trial.of(model.solve(method=method, seed=seed, cache=False, **solver), case.pf)
 
 
@@ -92,7 +99,7 @@ def main() -> None:
         own = list(islice(trials, len(seeds)))
         memory = max(trial.megabytes for trial in own)
         print(
-            f"| {method} | {name} | {GOALS[method].get(name, '')} {study.row(own)} {memory:.0f} |",
+            f"| {method} | {name} | {GOALS.get(method, {}).get(name, '')} {study.row(own)} {memory:.0f} |",
             flush=True,
         )
 

@@ -20,10 +20,12 @@ def trial(seed: int, solver: dict[str, Any]) -> study.Trial:
 def main() -> None:
     parser = study.arguments(__doc__, seeds=100)
     parser.set_defaults(first_seed=1000)
+    parser.add_argument("--most-variables", type=int, default=50)
     options = parser.parse_args()
     seeds = list(map(int, options.names)) or range(
         options.first_seed, options.first_seed + options.seeds
     )
+    seeds = [seed for seed in seeds if generate(seed).dimension <= options.most_variables]
     trials = []
     for seed, done in zip(
         seeds, study.run_all(trial, [(s, options.solver) for s in seeds], options.jobs), strict=True
@@ -38,10 +40,11 @@ def main() -> None:
             flush=True,
         )
     errors = np.abs([done.error for done in trials])
-    silent = sum(t.converged and abs(t.error) > 0.1 and not t.is_covered for t in trials)
+    wrong = [t for t in trials if t.converged and abs(t.error) > 0.1 and not t.is_covered]
+    silent = sum(not t.is_unguarded for t in wrong)
     print(
         f"of {len(trials)}: {(errors <= 0.05).sum()} within 5 %, {sum(t.is_covered for t in trials)} covered, "
-        f"{sum(t.converged for t in trials)} converged, {silent} silently wrong; "
+        f"{sum(t.converged for t in trials)} converged, {len(wrong)} of them wrong, {silent} silently; "
         f"median calls {np.median([t.calls for t in trials]):.0f}"
     )
 

@@ -26,6 +26,10 @@ class Trial:
     cov: float
     megabytes: float
     ending: str
+    is_rule_met: bool
+    # Whether it warned that it may have missed a region.
+    is_unguarded: bool
+    runs_by: dict[str, int]
 
     @staticmethod
     def of(result: reldsl.Result, truth: float) -> "Trial":
@@ -40,6 +44,9 @@ class Trial:
             np.inf if result.cov is None else result.cov,
             resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
             f"{result.method}/{result.stop_reason}",
+            bool(result.stopping_rule_met),
+            any("does not look for failure regions" in warning for warning in result.warnings),
+            result.runs_by or {},
         )
 
 

@@ -31,6 +31,8 @@ from reldsl.solving.undefined import UndefinedWatch
 # Gets the number of calls, and the latest pf and c.o.v.
 Progress = Callable[[int, float | None, float | None], None]
 
+# Undefined points below this part of pf change none of its printed digits, and get no warning.
+_NOTABLE_UNDEFINED = 1e-4
 _INTERRUPTED = "The solve was interrupted; this is a partial result."
 
 
@@ -109,7 +111,7 @@ def _drive(
         estimate = replace(estimate, warnings=()).ended("waiting")
     except KeyboardInterrupt:
         estimate = estimate.ended("interrupted", _INTERRUPTED)
-    if estimate.interval is not None and watch.probability > 1e-4 * estimate.pf:
+    if estimate.interval is not None and watch.probability > _NOTABLE_UNDEFINED * estimate.pf:
         warning = (
             f"The model is undefined with a probability of about {watch.probability:.1g}. "
             "Those points count as safe in pf, and as failures in the top of its interval."

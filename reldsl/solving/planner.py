@@ -18,6 +18,8 @@ _AUTO_CHOICES = ("importance", "active", "agpc_is")
 # A budget that lets sampling reach a few per cent without any surrogate.
 _SAMPLING_BUDGET = 100_000
 _MAX_SURROGATE_DIMENSION = 300
+# About the fewest runs that converge: a first design, and as many again for the guard and learning.
+_RUNS_A_VARIABLE, _SPARE_RUNS = 2, 10
 _LEAST_ROUND, _LARGEST_ROUND = 5, 30
 
 
@@ -156,7 +158,7 @@ def _advice(problem: Problem, method: str, settings: Any) -> tuple[str, ...]:
             f"With batch = {batch}, {workers - batch} of {workers} workers sit idle after the first "
             f"design: set {keys} to finish sooner, at the cost of a few more runs."
         )
-    needed = 2 * problem.vector.dimension + 10
+    needed = _RUNS_A_VARIABLE * problem.vector.dimension + _SPARE_RUNS
     if batch is not None and (settings.max_calls or needed) < needed:
         advice.append(
             f"max_calls = {settings.max_calls} is very little for {problem.vector.dimension} "

@@ -12,6 +12,13 @@ from reldsl.sampling.chains import run_chains
 
 # Undefined points stop a solve once they could move pf by this part of itself.
 _TOLERATED = 0.01
+# They are judged again only when one comes nearer, to this part of the squared distance.
+_NEARER = 0.9
+# Chains from about this many points find where their region comes nearest the origin. An order of
+# magnitude is enough, and these give it in milliseconds.
+_STARTS, _CHAINS, _STEPS = 3, 32, 150
+# What fits in a message of a few lines.
+_SHOWN_VARIABLES, _SHOWN_CHARACTERS = 12, 80
 
 
 class UndefinedWatch:
@@ -23,7 +30,7 @@ class UndefinedWatch:
     def check(self, pf: float) -> None:
         """Raises unless the undefined points met so far are negligible next to this pf."""
         points = self._evaluator.undefined
-        if len(points) and (norm := float(points[0] @ points[0])) < 0.9 * self._judged_norm:
+        if len(points) and (norm := float(points[0] @ points[0])) < _NEARER * self._judged_norm:
             self._judged_norm = norm
             self.probability = max(self.probability, self._probability(points))
         if self.probability > _TOLERATED * pf:
@@ -39,10 +46,12 @@ class UndefinedWatch:
             return 1.0 - np.isnan(self._evaluator.free_margin(u))
 
         estimates = []
-        for point in points[:: max(1, len(points) // 3)]:
-            seeds = np.tile(point, (32, 1))
-            chains = run_chains(is_defined, 0.0, seeds, np.zeros(32), 150, np.random.default_rng(0))
-            settled = chains.points[75:].reshape(-1, dimension)
+        for point in points[:: max(1, len(points) // _STARTS)]:
+            seeds = np.tile(point, (_CHAINS, 1))
+            chains = run_chains(
+                is_defined, 0.0, seeds, np.zeros(_CHAINS), _STEPS, np.random.default_rng(0)
+            )
+            settled = chains.points[_STEPS // 2 :].reshape(-1, dimension)
             centre = float(np.linalg.norm(settled.mean(axis=0)))
             plane = ndtr(-max(centre - 1 / max(centre, 1.0), 0.0))
             estimates.append(min(plane, chdtrc(dimension, squared_norms(settled).min())))
@@ -66,11 +75,11 @@ class UndefinedWatch:
             roots = node.arguments
         text = problem.source.text[slice(*node.span)] if node.span else "the margin"
         physical = problem.vector.describe(point)
-        involved = problem.vector.restricted_to(ancestry([node])).names[:12]
+        involved = problem.vector.restricted_to(ancestry([node])).names[:_SHOWN_VARIABLES]
         where = ", ".join(f"{name} = {physical[name]:.6g}" for name in involved)
         return problem.source.diagnose(
             node.span,
-            f"{' '.join(text.split())[:80]} is undefined at {where}, "
+            f"{' '.join(text.split())[:_SHOWN_CHARACTERS]} is undefined at {where}, "
             f"and such points are not negligible (probability about {self.probability:.1g})",
             "truncate the variable with 'lower' or 'upper', or say what holds there with 'if'",
         )

@@ -62,3 +62,8 @@ def test_runs_that_leave_pf_open():
     rough = judged(0.01, 10.0, margin=margin)
     assert (rough.stop_reason, rough.converged) == ("unconfirmed", False)
     assert "leave pf open" in rough.warnings[0]
+
+
+def test_an_unconfirmed_result_with_untested_directions_is_widened():
+    assert judged(PF / 2, None).interval[1] < 1.1 * PF
+    assert judged(PF / 2, None, points=ALL_ROUND[ALL_ROUND[:, 0] > -2]).interval[1] > 2 * PF

@@ -27,6 +27,7 @@ _EXPLAINED = 3.0
 _SURROGATE_TARGETS = 2.0
 # The papers assume that a first design can be learnt from. This many in all are tried.
 _MOST_DESIGNS = 5
+_CONFIRMED = "stopping_rule"
 _COARSE = "The method's sample cannot reach target_cov: raise that, or its capacity or samples."
 _ENHANCE = "Solve again with variant = enhanced, which starts from these runs."
 
@@ -47,28 +48,37 @@ class SecondOpinion:
         if ours.tracked is None or not 0 < ours.tracked.pf < 1:
             return self._unfounded(ours, planes, estimate)
         other = by_importance(ours.tracked, ours.tracked.mixture, self.budget, self.rng)
-        ends = [estimate.pf, *(estimate.interval or ()), *(other.interval or (0.0, 1.0))]
         gap = abs(np.log(estimate.pf / other.pf)) if estimate.pf and other.pf else np.inf
+        reason, *warnings = self._verdict(estimate, other, gap, ours.has_both_outcomes)
+        unguarded, is_converged = self._unguarded(ours, planes), reason == _CONFIRMED
+        if unguarded and not is_converged:
+            other = other.unfinished()
+        ends = [estimate.pf, *(estimate.interval or ()), *(other.interval or (0.0, 1.0))]
         cov = float(np.hypot(max(estimate.cov or 0.0, gap), other.cov or np.inf))
         shown = replace(estimate, interval=(min(ends), max(ends)), cov=cov, warnings=())
-        unguarded = self._unguarded(ours, planes)
-        if gap >= max(_EXPLAINED * (estimate.cov or 0.0), self.budget.target):
+        return shown.ended(reason, *warnings, *unguarded, converged=is_converged)
+
+    def _verdict(
+        self, estimate: Estimate, other: Estimate, gap: float, has_both_outcomes: bool
+    ) -> tuple[str, ...]:
+        """The stop reason, and then the warnings."""
+        target = self.budget.target
+        if gap >= max(_EXPLAINED * (estimate.cov or 0.0), target):
             differs = (
                 f"As published, the method gives pf = {estimate.pf:.3g}, but its own runs point to "
                 f"{other.pf:.3g}; the interval holds both. {_ENHANCE}"
             )
-            reason = estimate.stop_reason or "unconfirmed"
-            return shown.ended(reason, *estimate.warnings, differs, *unguarded)
-        if not ours.has_both_outcomes:
-            blind = f"As published, the method stops with no run beyond its boundary. {_ENHANCE}"
-            return shown.ended("unconfirmed", blind, *unguarded)
-        if not other.meets(_SURROGATE_TARGETS * self.budget.target):
-            loose = f"As published, the method stops while its runs leave pf open. {_ENHANCE}"
-            return shown.ended("unconfirmed", loose, *unguarded)
-        if estimate.cov is not None and not estimate.meets(self.budget.target):
-            causes = estimate.warnings or (_COARSE,)
-            return shown.ended(estimate.stop_reason or "sampling", *causes, *unguarded)
-        return shown.ended("stopping_rule", *unguarded, converged=True)
+            return estimate.stop_reason or "unconfirmed", *estimate.warnings, differs
+        if not has_both_outcomes:
+            return (
+                "unconfirmed",
+                f"As published, it stops with no run beyond its boundary. {_ENHANCE}",
+            )
+        if not other.meets(_SURROGATE_TARGETS * target):
+            return "unconfirmed", f"As published, it stops while its runs leave pf open. {_ENHANCE}"
+        if estimate.cov is not None and not estimate.meets(target):
+            return estimate.stop_reason or "sampling", *(estimate.warnings or (_COARSE,))
+        return (_CONFIRMED,)
 
     def _our_belief(self, belief: Belief) -> Belief:
         # The forecasts tested the method's surrogate, and say nothing of ours.
@@ -92,7 +102,7 @@ class SecondOpinion:
         share = len(planes.untested(ours.runs.located, reach, matter)) / len(planes.normals)
         warning = (
             "As published, the method does not look for failure regions that no run has met, and "
-            f"{share:.0%} of the directions have no run beyond {reach:.1f} standard deviations. A "
+            f"{100 * share:.0f} % of the directions have no run beyond {reach:.1f} standard deviations. A "
             "region there would be missing from pf and its interval; variant = enhanced checks."
         )
         return (warning,) if share else ()

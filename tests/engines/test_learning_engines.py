@@ -236,7 +236,7 @@ def test_chained_simulators_share_runs_across_thresholds():
 def test_a_simulator_of_constants_alone_runs_once():
     result = bound(lambda c: 2 * c, f"{X}const c = 1.5\n", "c", "X >= y").solve()
     assert_hits(result, ndtr(-3))
-    assert result.calls == 1
+    assert (result.calls, result.runs_by) == (1, {"first_design": 1})
 
 
 def test_very_many_outputs_are_learnt_as_one_margin():

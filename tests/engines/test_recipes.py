@@ -257,11 +257,15 @@ def test_a_constant_stopping_rule_is_noticed(name, verdict, fault):
 
 
 def test_ak_pdemi_as_published_runs_enriched_points_and_takes_pf_from_the_equation():
-    seen = refereed("ak_pdemi.published").seen
+    seen = refereed("ak_pdemi.published", {"stability": 0.01}).seen
     last = seen[-1]
     added = np.diff(np.unique([len(c.points) for c in seen]))
     assert len(added) >= 2 and (added >= 10).all()
     assert not fresh(last)[300:].all()
+    # The region of enrichment reaches into the safe side, and the loop ends as soon as pf is stable.
+    assert 0.2 < (last.mean[300:] > 0).mean() < 0.9
+    is_stable = np.abs(np.diff([*last.earlier, last.pf])) <= 0.01 * np.array(last.earlier)
+    assert np.flatnonzero(is_stable[1:] & is_stable[:-1]).tolist() == [len(is_stable) - 2]
     assert last.pf == pytest.approx(last.weights @ last.equation.failing_parts(last.mean))
     assert last.pf != pytest.approx(last.weights @ (last.mean <= 0), rel=1e-3)
 
@@ -279,3 +283,22 @@ def test_rasa_changes_its_subsets_size_and_at_the_capacity_p0(capacity, changes_
     last = refereed("rasa.published", {"target_cov": 0.036, "capacity": capacity}).seen[-1]
     assert (len(last.points) > 5000, last.p0 > 0.1) == (not changes_p0, changes_p0)
     assert np.sqrt(((1 - last.shares) / last.shares).sum() / len(last.points)) < 0.038
+
+
+def test_an_adaptive_batch_of_ktimser_ends_with_its_first_small_gain():
+    referee = refereed("ktimser.published", {"batch": "adaptive"})
+    c = referee.seen[1]
+    covariance, weights, gained = c.belief.model.joint(c.points, 0, None)[0], paper_weights(c), []
+    for point in referee.recipe.learning_function.choose(c, referee.recipe.batch):
+        row = cdist([point], c.points).argmin()
+        fall = np.outer(covariance[row], covariance[row]) / covariance[row, row]
+        gained.append(weights @ fall.diagonal())
+        covariance = covariance - fall
+    assert gained[-1] <= 0.2 * gained[0] < gained[-2]
+
+
+def test_cfak_mcs_does_not_stop_before_its_radius_has_grown():
+    referee = refereed("cfak_mcs.published")
+    last, rule = referee.seen[-1], referee.recipe.stopping_rule
+    assert rule.measure(last)
+    assert not rule.measure(replace(last, inner=4.29))

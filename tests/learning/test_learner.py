@@ -19,6 +19,7 @@ from reldsl.learning.belief import Event
 from reldsl.learning.driving import learn
 from reldsl.learning.learner import Learner
 from reldsl.learning.picking import Pointwise
+from reldsl.learning.stopping_rules import StoppingRule
 from reldsl.runtime.interrupts import Interrupt
 
 WAVE = "X1 + 0.5 * sin(1.5 * X2)"
@@ -157,3 +158,25 @@ def test_consulting_a_stopping_rule_changes_nothing(box, method):
         return learner.estimates[0].evaluated[0]
 
     assert (points(1) == points(3)).all()
+
+
+def test_the_guard_does_not_probe_again_where_a_probe_is_pending(rng):
+    box = black_box(
+        reldsl.compile("x[8] ~ Normal(mean = 0, std = 1)\nlimit g fails when sum(x) >= 8")
+    )
+    learner = learner_for(box, active.recipe(box, active.Settings(), rng))
+    while "guard" not in (request := learner.ask()).parts:
+        answer(learner, box, request)
+    assert len(request) >= 8
+    assert len(learner.ask()) <= 2
+
+
+def test_asking_again_is_no_further_iteration_for_a_stopping_rule(box, rng):
+    counts = []
+    rule = StoppingRule(lambda candidates: 0, lambda measures: counts.append(len(measures)))
+    recipe = replace(ak_mcs.published(box, ak_mcs.Published(samples=1000), rng), stopping_rule=rule)
+    learner = learner_for(box, recipe)
+    answer(learner, box, learner.ask())
+    answer(learner, box, learner.ask() + learner.ask())
+    learner.ask()
+    assert counts == [1, 1, 2]

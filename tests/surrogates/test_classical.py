@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+from reldsl.learning.candidates.class_boundary import kriged_gradient
 from reldsl.surrogates.classical import ClassicalKriging, KrigingForm
 from reldsl.surrogates.probit import ProbitFitter, laplace_posterior
 
@@ -93,3 +94,10 @@ def test_the_probit_classifier_matches_a_plain_twin(rng):
     fitted = ProbitFitter().fit(u, labels, review=True)
     best = laplace_posterior(u, labels, fitted.noise**-0.5, fitted.scale)[1]
     assert best >= max(laplace_posterior(u, labels, *p)[1] for p in rng.uniform(0.5, 20, (30, 2)))
+
+
+def test_the_kriged_gradient_of_the_class_probability_is_the_exact_one(rng):
+    u, new = rng.uniform(-5, 5, (20, 2)), rng.uniform(-3, 3, (30, 2))
+    classifier = laplace_posterior(u, np.where(u.sum(axis=1) < 1, 1.0, -1.0), 5.0, 4.0)[0]
+    exact = np.linalg.norm(classifier.probability_gradient(new), axis=1)
+    assert kriged_gradient(classifier, new, rng) == pytest.approx(exact, abs=1e-3)

@@ -32,6 +32,7 @@ def learn(
     learner = Learner(recipe, box, [Event(evaluator.problem.margin)], stored)
     while True:
         request = learner.ask(evaluator.remaining)
+        # There is no estimate until the first design has been run.
         if learner.estimates[0].evaluated is not None:
             yield learner.estimates[0]
         if learner.is_finished:

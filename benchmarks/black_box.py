@@ -18,6 +18,7 @@ from reldsl.problem.graph import Program
 # The most calls that each engine should need, as a median.
 GOALS: dict[str, dict[str, int]] = {
     "pdem": {"four_branch": 20_000, "truss": 20_000},
+    "agpc_is": {"snap_through": 150, "four_branch": 300},
     "active": {
         "four_branch": 65,
         "four_branch+outputs": 25,
@@ -35,9 +36,6 @@ GOALS: dict[str, dict[str, int]] = {
         "linear_100": 140,
     },
 }
-# Problems that a learnt trend matches, exactly or all but.
-MATCHED = ("four_branch", "parabola", "rastrigin", "quadratic_20", "linear_20")
-GOALS["active"] |= {f"{name}+turned": 1000 for name in MATCHED}
 # A fixed turn spoils a sum of curves, but leaves a quadratic one. The twist spoils that too.
 _TURN, _TWIST = np.radians(30), np.radians(5)
 

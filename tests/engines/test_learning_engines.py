@@ -274,3 +274,10 @@ def test_a_result_says_what_chose_its_runs_and_what_was_fitted():
 def test_a_waived_rule_is_reported_as_not_met():
     result = hidden(CASES["wavy"]).solve(method="ktimser", band=1e-9)
     assert (result.converged, result.stopping_rule_met) == (True, False)
+
+
+def test_turning_a_problem_keeps_its_pf():
+    model = hidden(CASES["oscillator"], turn=True)
+    assert_hits(
+        model.solve(method="monte_carlo", samples=40_000, cache=False), CASES["oscillator"].pf
+    )

@@ -56,7 +56,9 @@ def test_links_lead_somewhere():
 
 
 def test_every_method_and_key_is_documented():
-    text = "".join(PAGES[name].read_text("utf-8") for name in ("methods.md", "surrogates.md"))
+    text = "".join(
+        PAGES[name].read_text("utf-8") for name in ("methods.md", "surrogates.md", "published.md")
+    )
     for word in {
         *METHODS,
         *(

@@ -17,14 +17,15 @@ from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
 from reldsl.learning.recipe import LEARNING, Handover, Recipe
 from reldsl.learning.safeguards.precision import is_precise
-from reldsl.learning.safeguards.standard import VARIANCE_REDUCTION, standard_safeguards
+from reldsl.learning.safeguards.standard import VARIANCE_REDUCTION, Sharpening, standard_safeguards
 from reldsl.learning.stopping_rules import StoppingRule
 
 Settings = KrigingSettings
+_OWN = Sharpening(VARIANCE_REDUCTION, LEARNING)
 
 
 def recipe(
-    box: BlackBox, settings: Settings, rng: np.random.Generator, precision_part: str = LEARNING
+    box: BlackBox, settings: Settings, rng: np.random.Generator, sharpening: Sharpening = _OWN
 ) -> Recipe:
     features, budget, batch = Features(box), settings.budget, settings.batch_rule
 
@@ -49,7 +50,7 @@ def recipe(
         stopping_rule=StoppingRule(lambda candidates: is_precise(candidates.belief, budget)),
         estimator=estimator,
         safeguards=lambda: standard_safeguards(
-            box, budget, batch, rng, precision_part=precision_part, hand_over=hand_over
+            box, budget, batch, rng, sharpening=sharpening, hand_over=hand_over
         ),
     )
 

@@ -27,8 +27,8 @@ from reldsl.learning.learning_functions import boundary_merit
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.labels import LabelClassifier
 from reldsl.learning.picking import LookAhead, Pointwise, Score
-from reldsl.learning.recipe import PRECISION, Recipe
-from reldsl.learning.safeguards.standard import standard_safeguards
+from reldsl.learning.recipe import Recipe
+from reldsl.learning.safeguards.standard import Sharpening, standard_safeguards
 from reldsl.learning.stopping_rules import (
     NoisyEstimate,
     StoppingRule,
@@ -113,7 +113,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
         stopping_rule=StoppingRule(measure, rule),
         estimator=estimator,
         safeguards=lambda: standard_safeguards(
-            box, budget, batch, rng, precision_part=PRECISION, hand_over=None
+            box, budget, batch, rng, sharpening=Sharpening(), hand_over=None
         ),
     )
 

@@ -26,7 +26,8 @@ from reldsl.learning.first_designs import four_sigma_design
 from reldsl.learning.learning_functions import timse_weights, u_function, variance_reduction
 from reldsl.learning.models.margins import MarginKriging
 from reldsl.learning.picking import Batch, LookAhead
-from reldsl.learning.recipe import Recipe
+from reldsl.learning.recipe import LEARNING, Recipe
+from reldsl.learning.safeguards.standard import Sharpening
 from reldsl.learning.stopping_rules import StoppingRule, TimseMeasure, hybrid_criterion
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.intervals import Z_95
@@ -95,13 +96,14 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
         timse = _targeted(at) @ at.std**2 / population.response_spread**2
         return bool(band <= settings.band * at.pf and timse <= settings.tolerance * at.pf)
 
+    timser = LookAhead(lambda at, _: partial(variance_reduction, weights=_targeted(at)))
     return enhanced_recipe(
         box,
         settings,
         rng,
-        learning_function=LookAhead(
-            lambda at, _: partial(variance_reduction, weights=_targeted(at))
-        ),
+        # Its rule is loose and often holds from the start, so TIMSER goes on to `target_cov`.
+        sharpening=Sharpening(timser, LEARNING),
+        learning_function=timser,
         stopping_rule=StoppingRule(is_done),
         estimator=density_estimator(settings, rng),
     )

@@ -276,6 +276,13 @@ def test_a_waived_rule_is_reported_as_not_met():
     assert (result.converged, result.stopping_rule_met) == (True, False)
 
 
+def test_ktimser_chooses_by_its_own_function_even_if_its_rule_holds_at_once():
+    result = hidden(CASES["wavy"]).solve(method="ktimser", band=1e9, tolerance=1e9)
+    assert_hits(result, CASES["wavy"].pf)
+    assert result.runs_by["learning"] > 0
+    assert "precision" not in result.runs_by
+
+
 def test_turning_a_problem_keeps_its_pf():
     model = hidden(CASES["oscillator"], turn=True)
     assert_hits(

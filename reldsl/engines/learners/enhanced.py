@@ -9,7 +9,8 @@ from reldsl.engines import active
 from reldsl.engines.learners.settings import DensitySettings, EnhancedSettings
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.candidates.tail import DensityEstimator
-from reldsl.learning.recipe import PRECISION, Recipe
+from reldsl.learning.recipe import Recipe
+from reldsl.learning.safeguards.standard import Sharpening
 
 # The paper's rule is waived below this part of target_cov. Even `paper` has a floor, since
 # Kriging's nugget can put a rule out of reach.
@@ -17,11 +18,15 @@ _WAIVED_BELOW = {"early": 0.7, "paper": 0.05}
 
 
 def enhanced_recipe(
-    box: BlackBox, settings: EnhancedSettings, rng: np.random.Generator, **parts: Any
+    box: BlackBox,
+    settings: EnhancedSettings,
+    rng: np.random.Generator,
+    sharpening: Sharpening | None = None,
+    **parts: Any,
 ) -> Recipe:
     least = _WAIVED_BELOW[settings.stop] * settings.target_cov
     return replace(
-        active.recipe(box, settings, rng, precision_part=PRECISION),
+        active.recipe(box, settings, rng, sharpening or Sharpening()),
         waiver=lambda belief: belief.population.surrogate_cov <= least,
         **parts,
     )

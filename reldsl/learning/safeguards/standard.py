@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.candidates.uncertain import UncertainPoints
 from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.learning_functions import pf_variance_reduction
-from reldsl.learning.picking import Batch, LookAhead, Score
-from reldsl.learning.recipe import Handover, Request, Safeguard, Safeguards
+from reldsl.learning.picking import Batch, LearningFunction, LookAhead, Score
+from reldsl.learning.recipe import PRECISION, Handover, Request, Safeguard, Safeguards
 from reldsl.learning.safeguards.far_runs import FarRuns
 from reldsl.learning.safeguards.guard import Guard
 from reldsl.learning.safeguards.jumps import JumpTest
@@ -34,23 +35,29 @@ def _variance_scorer(candidates: Candidates, covariance: Array) -> Score:
 VARIANCE_REDUCTION = LookAhead(_variance_scorer)
 
 
+class Sharpening(NamedTuple):
+    """What picks among the uncertain points while `target_cov` is unmet, and the part it counts as."""
+
+    function: LearningFunction = VARIANCE_REDUCTION
+    part: str = PRECISION
+
+
 def standard_safeguards(
     box: BlackBox,
     budget: ErrorBudget,
     batch: Batch,
     rng: np.random.Generator,
     *,
-    precision_part: str,
+    sharpening: Sharpening,
     hand_over: Callable[[str], Handover] | None,
 ) -> Safeguards:
-    """For a surrogate of values, which can `hand_over` to one of labels; or for one of labels.
-    Runs that lower the surrogate's error are tagged with `precision_part`."""
+    """For a surrogate of values, which can `hand_over` to one of labels; or for one of labels."""
 
     def reduce_variance(belief: Belief) -> Array:
-        return VARIANCE_REDUCTION.choose(UncertainPoints().draw(belief), batch)
+        return sharpening.function.choose(UncertainPoints().draw(belief), batch)
 
     def improve(belief: Belief) -> Request:
-        return Request.by(precision_part, reduce_variance(belief))
+        return Request.by(sharpening.part, reduce_variance(belief))
 
     # A program may as well be asked for one run at a time; a person may not.
     round_size = batch.most if box.evaluator.problem.is_manual and not batch.least_gain else 1

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.surrogates.blocks import in_blocks
-from reldsl.surrogates.kernels import compiled_correlation, correlation, correlation_and_decay
+from reldsl.surrogates.kernels import compiled_correlation, correlation
 from reldsl.surrogates.likelihood import LEAST_NUGGET, Factors, factorise, gradient
 from reldsl.surrogates.trends import Trend
 
@@ -144,17 +144,6 @@ class Kriging:
         share.flat[:: len(x) + 1] = 1 + self.factors.nugget
         share += left_open @ left_open.T - explained @ explained.T
         return self.spread**2 * self.factors.variance * share
-
-    def mean_gradient(self, x: Array) -> Array:
-        """Shape (points, inputs). The trend is differenced, which is exact up to quadratics."""
-        scaled, dimension = self._scale(x), x.shape[1]
-        pull = correlation_and_decay(self.kernel, scaled, self._scaled)[1] * self.factors.weights
-        slopes = (pull @ self._scaled - pull.sum(axis=1)[:, None] * scaled) / self.hyper.scales
-        slopes = slopes @ _coordinates(np.eye(dimension), self.trend).T
-        for axis, shift in enumerate(1e-4 * np.eye(dimension)):
-            change = self.trend.basis(x + shift) - self.trend.basis(x - shift)
-            slopes[:, axis] += change @ self._coefficients / 2e-4
-        return self.spread * slopes
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run less its prediction from the others, and that prediction's variance."""

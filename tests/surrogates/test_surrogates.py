@@ -60,8 +60,8 @@ def test_with_a_small_variance_it_is_openturns_universal_kriging(data):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_gradients_match_differences(data, kernel):
-    x, y, new = data
+def test_the_likelihoods_gradient_matches_differences(data, kernel):
+    x, y, _ = data
     basis, logs = Polynomial("linear").basis(x), np.log([*SCALES, 1e-3])
 
     def factors(logs):
@@ -69,9 +69,6 @@ def test_gradients_match_differences(data, kernel):
 
     numeric = optimize.approx_fprime(logs, lambda at: factors(at).log_likelihood, 1e-6)
     assert gradient(factors(logs), x / SCALES) == pytest.approx(numeric, rel=1e-2, abs=1e-2)
-    kriging = Kriging(x, 5 * y, kernel, Polynomial("quadratic"), FIXED)
-    numeric = optimize.approx_fprime(new[0], lambda at: kriging.mean(at[None])[0], 1e-7)
-    assert kriging.mean_gradient(new)[0] == pytest.approx(numeric, abs=1e-4)
 
 
 def test_leave_one_out_matches_refitting(data):

@@ -45,6 +45,11 @@ def test_examples_run(name, tmp_path, monkeypatch):
             assert not shown or pf_in(result.stdout) == pytest.approx(pf_in(shown), rel=0.05)
 
 
+def anchor_of(heading):
+    """As GitHub makes it: punctuation is dropped, and spaces become hyphens."""
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
 def test_links_lead_somewhere():
     for page in PAGES.values():
         for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
@@ -52,7 +57,7 @@ def test_links_lead_somewhere():
             assert target.exists(), (page.name, file)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+                assert anchor in map(anchor_of, headings), (page.name, file, anchor)
 
 
 def test_every_method_and_key_is_documented():

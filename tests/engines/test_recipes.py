@@ -193,18 +193,26 @@ class Referee:
     seen: list = field(default_factory=list)
     picks: int = 0
 
+    def __repr__(self):
+        # pytest prints whatever a failed assertion names, and all that was seen takes seconds.
+        return f"Referee(picks={self.picks})"
+
+    @property
+    def may_stop(self):
+        return self.rule(self.seen)
+
     def draw(self, belief, last):
         self.seen.append(self.recipe.candidates.draw(belief, last))
         return self.seen[-1]
 
     def refine(self, candidates):
-        assert self.rule(self.seen), "stopped too soon"
+        assert self.may_stop, "stopped too soon"
         if refined := self.recipe.candidates.refine(candidates):
             self.seen.append(refined)
         return refined
 
     def choose(self, candidates, batch):
-        assert not self.rule(self.seen), "went on too long"
+        assert not self.may_stop, "went on too long"
         points, scores = (
             self.recipe.learning_function.choose(candidates, batch),
             self.score(candidates),

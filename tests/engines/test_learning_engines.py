@@ -42,7 +42,7 @@ def test_four_regions_in_a_black_box(method):
         ("ktimser", {"batch": 4, "band": 0.01, "stop": "paper", "kernel": "matern32"}),
         ("cfak_mcs", {"penalty_control": False, "density_control": False, "r_c": 4.3}),
         ("cfak_mcs", {"density_control": False, "batch": 2}),
-        ("rasa", {"capacity": 2000, "batch": 2, "target_cov": 0.05}),
+        ("rasa", {"capacity": 2000, "batch": 2}),
         ("active", {"batch": 5, "trend": "quadratic"}),
         ("agpc_is", {"batch": 4}),
     ],
@@ -50,7 +50,7 @@ def test_four_regions_in_a_black_box(method):
 def test_the_keys_of_each_engine(method, keys):
     # Labels alone do not reliably show the narrow fingers of the wavy boundary.
     case = CASES["parabola" if method == "agpc_is" else "wavy"]
-    assert_hits(hidden(case).solve(method=method, **keys), case.pf)
+    assert_hits(hidden(case).solve(method=method, target_cov=0.05, **keys), case.pf)
 
 
 def test_laplace_classifier():
@@ -179,12 +179,12 @@ def test_duplicate_points_in_the_store(method):
     model = bound(lambda R, S: 1e8 * (R - S), RS, "R, S")
     model.solve(method="form")
     model.solve(method="monte_carlo", samples=300)
-    first = model.solve(method=method)
+    first = model.solve(method=method, target_cov=0.05)
     assert_hits(first, 1.3499e-3)
     assert first.calls > first.new_calls + 200
     assert first.runs_by["stored"] == first.calls - first.new_calls
     model.solve(method="monte_carlo", samples=400)
-    again = model.solve(method=method)
+    again = model.solve(method=method, target_cov=0.05)
     assert again.new_calls == 0
     assert same_fields(first, again)
 
@@ -249,7 +249,10 @@ def test_very_many_outputs_are_learnt_as_one_margin():
 
 def test_ak_pdemi_makes_other_runs_than_ak_pdem():
     model = hidden(CASES["four_branch:a=3.5,b=7.5"])
-    plain, enriched = (model.solve(method=m, cache=False) for m in ("ak_pdem", "ak_pdemi"))
+    plain, enriched = (
+        model.solve(method=method, target_cov=0.05, cache=False)
+        for method in ("ak_pdem", "ak_pdemi")
+    )
     assert_hits(enriched, 4.685e-4)
     shared = np.isin(enriched._scene.points[:, 0], plain._scene.points[:, 0]).sum()
     assert (

@@ -30,6 +30,8 @@ class Trial:
     # Whether it warned that it may have missed a region.
     is_unguarded: bool
     runs_by: dict[str, int]
+    # The top of the interval over its bottom.
+    width: float
 
     @staticmethod
     def of(result: reldsl.Result, truth: float) -> "Trial":
@@ -47,6 +49,7 @@ class Trial:
             bool(result.stopping_rule_met),
             any("does not look for failure regions" in warning for warning in result.warnings),
             result.runs_by or {},
+            high / low if low else np.inf,
         )
 
 

@@ -14,9 +14,11 @@ from reldsl.surrogates.likelihood import LEAST_NUGGET, Factors, factorise, gradi
 from reldsl.surrogates.trends import Trend
 
 _SCALE_BOUNDS = (np.log(0.05), np.log(1000.0))
-_NUGGET_BOUNDS = (np.log(LEAST_NUGGET), np.log(0.1))
+_NUGGET_BOUNDS = (np.log(LEAST_NUGGET), np.log(3.0))
 # Simulators repeat themselves exactly, so noise must earn its place.
 _NUGGET_PENALTY = 0.3
+# The prior spread of an entry of a learnt axis: about the inverse of a usual length scale.
+_AXIS_SPREAD = 0.2
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Hyperparameters:
     nugget: float = LEAST_NUGGET
     # Of the standardised response; estimated if None.
     variance: float | None = None
+    # Learnt axes, as columns. The kernel sees x @ axes too, so their lengths are inverse scales.
+    axes: Array | None = None
 
 
 def level_and_spread(y: Array) -> tuple[float, float]:
@@ -35,6 +39,10 @@ def level_and_spread(y: Array) -> tuple[float, float]:
 
 def _coordinates(x: Array, trend: Trend) -> Array:
     return x if trend.directions is None else np.column_stack([x, x @ trend.directions])
+
+
+def _with_axes(scaled: Array, x: Array, axes: Array | None) -> Array:
+    return scaled if axes is None else np.column_stack([scaled, x @ axes])
 
 
 class Kriging:
@@ -60,39 +68,56 @@ class Kriging:
         start: Hyperparameters | None = None,
         steps: int = 30,
     ) -> "Kriging":
-        """Maximum posterior density of the length scales and the nugget, from a warm `start`."""
+        """Maximum posterior density of the length scales and the nugget, from a warm `start`; and
+        of the learnt axes, if that has any."""
         level, spread = level_and_spread(y)
         standard, basis, coordinates = (y - level) / spread, trend.basis(x), _coordinates(x, trend)
         dimension, count = x.shape[1], coordinates.shape[1]
 
-        def loss(logs: Array) -> tuple[float, Array]:
-            scaled = coordinates * np.exp(-logs[:-1])
-            factors = factorise(kernel, scaled, basis, standard, float(np.exp(logs[-1])))
-            penalty, slope = _penalty(logs, dimension)
-            value = penalty - factors.log_likelihood
-            return value / len(y) ** 0.5, (slope - gradient(factors, scaled)) / len(y) ** 0.5
+        def unpacked(values: Array) -> tuple[Array, Array | None]:
+            logs, entries = np.split(values, [count + 1])
+            return logs, _AXIS_SPREAD * entries.reshape(dimension, -1) if len(entries) else None
 
-        logs = np.append(np.log(_usual_scales(dimension, count)), _NUGGET_BOUNDS[0])
+        def loss(values: Array) -> tuple[float, Array]:
+            logs, axes = unpacked(values)
+            scaled = _with_axes(coordinates * np.exp(-logs[:-1]), x, axes)
+            factors = factorise(kernel, scaled, basis, standard, float(np.exp(logs[-1])))
+            (penalty, slope), entries = _penalty(logs, dimension), values[count + 1 :]
+            by_point, by_nugget = gradient(factors, scaled)
+            slope += np.append((by_point * scaled)[:, :count].sum(axis=0), -by_nugget)
+            slope = np.append(slope, entries - _AXIS_SPREAD * (x.T @ by_point[:, count:]).ravel())
+            value = penalty + entries @ entries / 2 - factors.log_likelihood
+            return value / len(y) ** 0.5, slope / len(y) ** 0.5
+
+        logs = np.append(np.log(usual_scales(dimension, count)), _NUGGET_BOUNDS[0])
         if start is not None:
             shared = count if len(start.scales) == count else dimension
             logs[:shared], logs[-1] = np.log(start.scales[:shared]), np.log(start.nugget)
-        bounds = [_SCALE_BOUNDS] * count + [_NUGGET_BOUNDS]
+        axes = None if start is None else start.axes
+        entries = np.empty(0) if axes is None else axes.ravel() / _AXIS_SPREAD
+        values = np.append(logs, entries)
+        bounds = [_SCALE_BOUNDS] * count + [_NUGGET_BOUNDS] + [(-np.inf, np.inf)] * len(entries)
         options = {"maxfun": steps, "maxiter": steps, "maxls": 6, "ftol": 1e-4, "gtol": 1e-2}
         if steps:
-            logs = minimize(
-                loss, logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            values = minimize(
+                loss, values, jac=True, method="L-BFGS-B", bounds=bounds, options=options
             ).x
-        best = np.exp(logs)
-        return Kriging(x, y, kernel, trend, Hyperparameters(best[:-1], float(best[-1])))
+        logs, axes = unpacked(values)
+        hyper = Hyperparameters(np.exp(logs[:-1]), float(np.exp(logs[-1])), axes=axes)
+        return Kriging(x, y, kernel, trend, hyper)
 
     def _scale(self, x: Array) -> Array:
-        return _coordinates(x, self.trend) / self.hyper.scales
+        return _with_axes(_coordinates(x, self.trend) / self.hyper.scales, x, self.hyper.axes)
 
     @cached_property
     def _coefficients(self) -> Array:
+        return self.coefficients_for(self._standard)
+
+    def coefficients_for(self, values: Array) -> Array:
+        """The trend's, if the runs had these values; the last axis is over the runs."""
         f = self.factors
-        along = (f.inverse @ self._standard) @ f.left
-        return (along * f.singular / (f.variance + f.singular**2)) @ f.right[: len(along)]
+        along = (values @ f.inverse.T) @ f.left
+        return (along * f.singular / (f.variance + f.singular**2)) @ f.right[: len(f.singular)]
 
     @cached_property
     def _trend_error(self) -> tuple[Array, Array]:
@@ -102,12 +127,16 @@ class Kriging:
         by_basis = f.right.T / np.sqrt(f.variance + singular**2)
         return by_basis, (f.left * f.singular) @ f.right[: len(f.singular)] @ by_basis
 
+    def correlations(self, x: Array, is_large: bool = False) -> Array:
+        """Shape (runs, points)."""
+        correlate = compiled_correlation if is_large else correlation
+        return correlate(self.kernel, self._scaled, self._scale(x))
+
     def _parts(
         self, x: Array, with_variance: bool, is_large: bool = False
     ) -> tuple[Array, Array, Array]:
         """The standardised mean, what the runs explain, and what the trend leaves open."""
-        correlate = compiled_correlation if is_large else correlation
-        near, basis = correlate(self.kernel, self._scaled, self._scale(x)), self.trend.basis(x)
+        near, basis = self.correlations(x, is_large), self.trend.basis(x)
         mean = self.factors.weights @ near + basis @ self._coefficients
         if not with_variance:
             return mean, mean, mean
@@ -154,14 +183,14 @@ class Kriging:
         return self.spread * f.weights / diagonal, self.spread**2 * f.variance / diagonal
 
 
-def _usual_scales(dimension: int, count: int) -> Array:
+def usual_scales(dimension: int, count: int) -> Array:
     """About the distance between two runs; along a single direction that is far less."""
     return np.append(np.full(dimension, 2.5 * np.sqrt(dimension)), np.full(count - dimension, 4.0))
 
 
 def _penalty(logs: Array, dimension: int) -> tuple[float, Array]:
     """Minus the log prior and its gradient: the inputs' scales are alike, but a few may differ much."""
-    offsets = logs[:-1] - np.log(_usual_scales(dimension, len(logs) - 1))
+    offsets = logs[:-1] - np.log(usual_scales(dimension, len(logs) - 1))
     common = offsets[:dimension].mean()
     offsets[:dimension] -= common
     slope = 3 * offsets / (2 + offsets**2)
@@ -172,4 +201,6 @@ def _penalty(logs: Array, dimension: int) -> tuple[float, Array]:
 
 
 def log_prior(kriging: Kriging, dimension: int) -> float:
-    return -_penalty(np.log(np.append(kriging.hyper.scales, kriging.hyper.nugget)), dimension)[0]
+    hyper = kriging.hyper
+    of_axes = 0.0 if hyper.axes is None else float(((hyper.axes / _AXIS_SPREAD) ** 2).sum()) / 2
+    return -_penalty(np.log(np.append(hyper.scales, hyper.nugget)), dimension)[0] - of_axes

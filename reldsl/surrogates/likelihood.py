@@ -113,13 +113,10 @@ def _best_variance(
     return float(best), float(deviance(np.array([best]))[0])
 
 
-def gradient(factors: Factors, scaled: Array) -> Array:
-    """Of the log likelihood, by each log length scale and then by the log nugget."""
+def gradient(factors: Factors, scaled: Array) -> tuple[Array, float]:
+    """Of the log likelihood, by each scaled coordinate of each run, and by the log nugget."""
     sensitivity = np.outer(factors.weights, factors.weights / factors.variance) - factors.precision
     by_nugget = factors.nugget * sensitivity.trace() / 2
     sensitivity *= factors.decay
     sensitivity.flat[:: len(scaled) + 1] = 0
-    by_scale = sensitivity.sum(axis=1) @ scaled**2 - np.einsum(
-        "ij,ij->j", scaled, sensitivity @ scaled
-    )
-    return np.append(by_scale, by_nugget)
+    return sensitivity @ scaled - sensitivity.sum(axis=1)[:, None] * scaled, float(by_nugget)

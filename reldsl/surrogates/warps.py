@@ -8,6 +8,13 @@ from scipy.optimize import minimize_scalar
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.trends import Polynomial
 
+# The levels of a lower and an upper plateau, each infinite if there is none.
+Levels = tuple[float, float]
+NO_LEVELS = -np.inf, np.inf
+# The bound of a shifted logarithm lies between these logarithms of the response's spread beyond its
+# last value. It keeps further off a plateau, where values come arbitrarily near the level.
+_LOG_GAPS, _LOG_GAPS_AT_PLATEAU = np.arange(-15.0, 4.0), np.arange(-2.0, 4.0)
+
 
 @dataclass(frozen=True)
 class Warp:
@@ -28,21 +35,22 @@ class Warp:
         return -np.log(self.sign * (y - self.bound)) if self.sign else np.zeros(len(y))
 
 
-def plain_log(y: Array) -> Warp | None:
+def plain_log(y: Array, levels: Levels = NO_LEVELS) -> Warp | None:
+    y = np.append(y, np.extract(np.isfinite(levels), levels))
     return Warp(float(np.sign(y[0]))) if (y > 0).all() or (y < 0).all() else None
 
 
-def shifted_log(x: Array, y: Array) -> Warp | None:
+def shifted_log(x: Array, y: Array, levels: Levels = NO_LEVELS) -> Warp | None:
     """The bound that makes the response most nearly a plane: a margin hides its capacity."""
     basis = Polynomial("linear").basis(x)
     # Ties at an end would pull the bound onto them, where the likelihood is infinite.
     if len(y) < basis.shape[1] + 3 or max((y == y.min()).sum(), (y == y.max()).sum()) > 1:
         return None
     plane = np.linalg.qr(basis)[0]
-    free = len(y) - basis.shape[1]
+    free, level_at = len(y) - basis.shape[1], {1.0: levels[0], -1.0: levels[1]}
 
     def warp(sign: float, log_gap: float) -> Warp:
-        edge = y.min() if sign > 0 else y.max()
+        edge = level_at[sign] if np.isfinite(level_at[sign]) else y.min() if sign > 0 else y.max()
         return Warp(sign, float(edge - sign * np.exp(log_gap) * (y.std() + 1e-6 * abs(edge))))
 
     def misfit(candidate: Warp) -> float:
@@ -50,7 +58,11 @@ def shifted_log(x: Array, y: Array) -> Warp | None:
         rest = warped - plane @ (warped @ plane)
         return free * (np.log(rest @ rest + 1e-300) - 2 * candidate.log_slopes(y).mean())
 
-    grid = [(sign, gap) for sign in (1.0, -1.0) for gap in np.arange(-15.0, 4.0)]
+    grid = [
+        (sign, gap)
+        for sign, level in level_at.items()
+        for gap in (_LOG_GAPS_AT_PLATEAU if np.isfinite(level) else _LOG_GAPS)
+    ]
     sign, gap = min(grid, key=lambda pair: misfit(warp(*pair)))
     found = minimize_scalar(
         lambda gap: misfit(warp(sign, gap)), bounds=(gap - 1, gap + 1), options={"xatol": 1e-7}

@@ -1,0 +1,68 @@
+"""What can be chosen for a Kriging model of one output, and a fit with such a choice."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from reldsl.surrogates.kernels import KERNEL_NAMES
+from reldsl.surrogates.kriging import Kriging
+from reldsl.surrogates.trends import EXACT_MISFIT
+from reldsl.surrogates.warps import Warp
+
+POLYNOMIALS = ("constant", "linear", "radial", "quadratic", "full")
+# The polynomial of each piece, and whether the response is their least or their greatest.
+PIECES = {
+    f"{name} {kind}": (kind, sign)
+    for name, sign in (("least", 1.0), ("greatest", -1.0))
+    for kind in ("linear", "curved")
+}
+SPACINGS = {"additive": 1.5, "fine additive": 0.3}
+TRENDS = (*POLYNOMIALS[1:], *SPACINGS, "index", "squares", *PIECES)
+_TREND_NAMES = {
+    "radial": "radial quadratic",
+    "quadratic": "diagonal quadratic",
+    "full": "full quadratic",
+    "index": "single-index",
+    "squares": "squared-ridge",
+    **{name: "piecewise " + ("linear" if "linear" in name else "quadratic") for name in PIECES},
+}
+WARPS = ("none", "log", "shifted")
+_SPACE_NAMES = {"normal": "normal scores", "physical": "physical values"}
+
+
+class Choice(NamedTuple):
+    kernel: str
+    space: str
+    trend: str
+    warp: str
+    has_axes: bool = False
+
+    @property
+    def in_words(self) -> str:
+        response = {"none": "", "log": " of its logarithm", "shifted": " of its shifted logarithm"}
+        *order, space = self.space.split()
+        space = " ".join([*order, _SPACE_NAMES[space]])
+        kernel = f"{KERNEL_NAMES[self.kernel]} kernel" + " with learnt axes" * self.has_axes
+        trend = _TREND_NAMES.get(self.trend, self.trend)
+        return f"Kriging{response[self.warp]} on {space}: {kernel}, {trend} trend"
+
+
+@dataclass(frozen=True)
+class Fitted:
+    choice: Choice
+    warp: Warp
+    kriging: Kriging
+    score: float
+
+    @property
+    def axis_count(self) -> int:
+        axes = self.kriging.hyper.axes
+        return 0 if axes is None else axes.shape[1]
+
+    @property
+    def is_exact(self) -> bool:
+        factors = self.kriging.factors
+        return factors.variance < EXACT_MISFIT and factors.free > 1.5
+
+
+def better(incumbent: Fitted, rival: Fitted | None) -> Fitted:
+    return rival if rival is not None and rival.score > incumbent.score else incumbent

@@ -1,0 +1,140 @@
+"""Fits one output with a given choice, from where like fits ended, and scores it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from reldsl.numerics.arrays import Array
+from reldsl.surrogates.choices import PIECES, POLYNOMIALS, SPACINGS, Choice, Fitted
+from reldsl.surrogates.kriging import (
+    Hyperparameters,
+    Kriging,
+    level_and_spread,
+    log_prior,
+    usual_scales,
+)
+from reldsl.surrogates.pieces import Pieces, fit_pieces
+from reldsl.surrogates.ridges import fit_index, fit_squares
+from reldsl.surrogates.trends import Additive, Polynomial, Trend, term_count
+from reldsl.surrogates.warps import Levels, Warp, plain_log, shifted_log
+
+_MAX_TERMS = 300
+# Shapes are searched for, so a good score can be luck; this is their handicap in log density.
+_HANDICAP = 3.0
+# Each entry of a learnt axis is fitted to the runs, and gains up to about this by luck alone.
+_AXIS_HANDICAP = 1.5
+# A fit with axes must be audited, so it must gain this much a run: a third less deviation.
+_AXES_LEAST_GAIN = 0.4
+# Enough to keep runs that lie close together from dictating a steep slope.
+_ROUGH_NUGGET = 1e-4
+
+
+class Trials:
+    spaces: Mapping[str, Array]
+    y: Array
+
+    def __init__(self, is_trend_fixed: bool, levels: Levels, rng: np.random.Generator) -> None:
+        self._is_trend_fixed, self._levels, self._rng = is_trend_fixed, levels, rng
+        self._starts: dict[tuple[str, str], Hyperparameters] = {}
+        self._shapes: dict[tuple[str, str, str], Any] = {}
+        self._fresh: dict[tuple[str, str, str], tuple[Warp, Trend] | None] = {}
+
+    def take(self, spaces: Mapping[str, Array], y: Array) -> None:
+        """The runs that the next fits are to."""
+        self.spaces, self.y, self._fresh = spaces, y, {}
+
+    def remember(self, fitted: Fitted) -> None:
+        if not fitted.choice.has_axes:
+            self._starts[fitted.choice.kernel, fitted.choice.trend] = fitted.kriging.hyper
+
+    def fit(
+        self, choice: Choice, steps: int, start: Hyperparameters | None = None
+    ) -> Fitted | None:
+        """None if the choice does not suit these runs. A choice with axes needs a `start`."""
+        shape = choice.space, choice.trend, choice.warp
+        if shape not in self._fresh:
+            self._fresh[shape] = self._shape(choice)
+        if (found := self._fresh[shape]) is None:
+            return None
+        (warp, trend), x = found, self.spaces[choice.space]
+        start = start or self._starts.get((choice.kernel, choice.trend))
+        kriging = Kriging.fit(x, warp.forward(self.y), choice.kernel, trend, start, steps)
+        score = _score(kriging, warp.log_slopes(self.y), x.shape[1])
+        score -= _HANDICAP * ((choice.trend not in POLYNOMIALS) + (choice.warp == "shifted"))
+        if (axes := kriging.hyper.axes) is not None:
+            score -= _AXIS_HANDICAP * axes.size + _AXES_LEAST_GAIN * len(x)
+        fitted = Fitted(choice, warp, kriging, score)
+        if steps:
+            self.remember(fitted)
+        return fitted
+
+    def _shape(self, choice: Choice) -> tuple[Warp, Trend] | None:
+        x, y = self.spaces[choice.space], self.y
+        warp = (
+            Warp()
+            if choice.warp == "none"
+            else plain_log(y, self._levels)
+            if choice.warp == "log"
+            else shifted_log(x, y, self._levels)
+        )
+        if warp is None:
+            return None
+        level, spread = level_and_spread(warp.forward(y))
+        key = choice.space, choice.trend, choice.warp
+        trend = self._trend(
+            choice.trend, x, (warp.forward(y) - level) / spread, self._shapes.get(key)
+        )
+        self._shapes[key] = trend
+        return None if trend is None else (warp, trend)
+
+    def _trend(self, name: str, x: Array, y: Array, last: Any) -> Trend | None:
+        count, dimension = x.shape
+        if name in POLYNOMIALS:
+            if name in ("constant", "linear") or self._is_trend_fixed:
+                return Polynomial(name)
+            if name == "full" and dimension**2 > 2 * _MAX_TERMS:
+                return None
+            return (
+                Polynomial(name) if term_count(Polynomial(name), dimension) <= count - 2 else None
+            )
+        if name in SPACINGS:
+            additive = Additive(SPACINGS[name])
+            return (
+                additive if term_count(additive, dimension) <= min(2 * count, _MAX_TERMS) else None
+            )
+        if count < dimension + 5 or not y.any():
+            return None
+        if name == "index":
+            return fit_index(x, y, last) if dimension > 1 else None
+        if name == "squares":
+            return fit_squares(x, y, last) if dimension > 2 else None
+        kind, sign = PIECES[name]
+        if kind == "curved":
+            kind = "full" if dimension <= 4 else "radial"
+        pieces: Pieces | None = fit_pieces(x, y, Polynomial(kind), sign, last, self._rng)
+        return pieces
+
+
+def rough_fit(x: Array, y: Array, space: str) -> Fitted:
+    """With nothing chosen or tuned, so that it serves any output and never swings between runs."""
+    hyper = Hyperparameters(usual_scales(x.shape[1], x.shape[1]), _ROUGH_NUGGET)
+    kriging = Kriging(x, y, "matern32", Polynomial("linear"), hyper)
+    return Fitted(Choice("matern32", space, "linear", "none"), Warp(), kriging, -np.inf)
+
+
+def _score(kriging: Kriging, log_slopes: Array, dimension: int) -> float:
+    """Leave-one-out log density, averaged with the marginal likelihood.
+
+    Leave-one-out alone rewards a trend that has almost as many terms as there are runs, because
+    its few free residuals are then counted once for each run.
+    """
+    residuals, variances = kriging.leave_one_out()
+    count, factors = len(residuals), kriging.factors
+    change_of_units = log_slopes.sum()
+    held_out = (
+        -(np.log(variances) + np.minimum(residuals**2 / variances, 25)).sum() / 2 + change_of_units
+    )
+    evidence = factors.log_likelihood - count * np.log(kriging.spread) + change_of_units
+    trust = 0.5 * np.clip((factors.free - 2) / count, 0, 1)
+    return float(trust * held_out + (1 - trust) * evidence + log_prior(kriging, dimension))

@@ -6,6 +6,7 @@ from reldsl.numerics.arrays import Array
 
 # Further out than this, the density and the tail are below the smallest normal double.
 FARTHEST = 38.0
+MEAN_ABSOLUTE_NORMAL = float(np.sqrt(2 / np.pi))
 
 
 def normal_density(z: Array) -> Array:

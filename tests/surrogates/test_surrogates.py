@@ -6,13 +6,17 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
+from reldsl.surrogates.choices import Fitted
 from reldsl.surrogates.classifier import LaplaceFitter, PropagationFitter
+from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.kernels import KERNELS, compiled_correlation, correlation
 from reldsl.surrogates.kriging import Hyperparameters, Kriging
 from reldsl.surrogates.likelihood import factorise, gradient
+from reldsl.surrogates.plateaus import plateau_levels, with_bounds
 from reldsl.surrogates.propagation import NOISE, propagate
 from reldsl.surrogates.selection import Selector
 from reldsl.surrogates.trends import Polynomial
+from reldsl.surrogates.warps import Warp, plain_log, shifted_log
 
 SCALES = np.array([1.5, 0.8, 3.0])
 FIXED = Hyperparameters(SCALES, 1e-8, 0.7)
@@ -62,13 +66,14 @@ def test_with_a_small_variance_it_is_openturns_universal_kriging(data):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_likelihoods_gradient_matches_differences(data, kernel):
     x, y, _ = data
-    basis, logs = Polynomial("linear").basis(x), np.log([*SCALES, 1e-3])
+    basis, values = Polynomial("linear").basis(x), np.append(x / SCALES, np.log(1e-3))
 
-    def factors(logs):
-        return factorise(kernel, x / np.exp(logs[:3]), basis, y, np.exp(logs[3]))
+    def factors(values):
+        return factorise(kernel, values[:-1].reshape(x.shape), basis, y, np.exp(values[-1]))
 
-    numeric = optimize.approx_fprime(logs, lambda at: factors(at).log_likelihood, 1e-6)
-    assert gradient(factors(logs), x / SCALES) == pytest.approx(numeric, rel=1e-2, abs=1e-2)
+    numeric = optimize.approx_fprime(values, lambda at: factors(at).log_likelihood, 1e-6)
+    analytic = np.append(*gradient(factors(values), x / SCALES))
+    assert analytic == pytest.approx(numeric, rel=1e-2, abs=1e-2)
 
 
 def test_leave_one_out_matches_refitting(data):
@@ -149,6 +154,76 @@ def test_selection_finds_structure_that_a_kernel_alone_misses(function, rng):
     fitted = Selector("auto", "auto", rng).fit({"normal": x}, function(x), review=True)
     error = fitted.warp.back(fitted.kriging.mean(new)) - function(new)
     assert np.sqrt(np.mean(error**2)) < 2e-3 * function(new).std()
+
+
+def error_of(fitted, function, new):
+    return np.std(fitted.warp.back(fitted.kriging.mean(new)) - function(new))
+
+
+def test_learnt_axes_follow_a_ridge_that_no_input_lies_along(rng):
+    function = rotated(lambda z: np.exp(-(z[:, 0] ** 2)) * np.sin(z[:, 1]) + 0.3 * z[:, 2])
+    x, new = rng.standard_normal((90, 6)), rng.standard_normal((300, 6))
+    plain, turned = (
+        Selector("auto", "linear", rng).fit({"normal": x}, function(x), True, tries_axes)
+        for tries_axes in (False, True)
+    )
+    assert turned.choice.has_axes
+    assert error_of(turned, function, new) < error_of(plain, function, new) / 3
+
+
+def test_noise_is_told_from_a_curve_and_gets_no_axes(rng):
+    x = rng.standard_normal((80, 4))
+    y = x[:, 0] + 0.2 * x[:, 1] ** 2 + 0.1 * rng.standard_normal(80)
+    fitted = Selector("auto", "linear", rng).fit({"normal": x}, y, True, tries_axes=True)
+    assert not fitted.choice.has_axes
+    assert np.sqrt(fitted.kriging.predict(x[:10] + 1e-4)[1]) == pytest.approx(0.11, rel=0.35)
+
+
+@pytest.mark.parametrize("trend", TRENDS)
+def test_followers_match_a_kriging_each(data, trend):
+    x, y, new = data
+    lead = Kriging(x, y, "matern52", Polynomial(trend), FIXED)
+    values = np.array([5 - 3 * y, np.cos(x[:, 1]), -np.exp(0.3 * y)])
+    followers = Followers.fit(lead, values)
+    assert followers.signs[1:].tolist() == [0, -1]
+    assert followers.loadings[2] / followers.loadings[0] == pytest.approx(0.1, rel=0.5)
+    assert followers.loadings[2] < 0
+    for row, warp in ((1, Warp()), (2, Warp(-1.0))):
+        twin = Kriging(x, warp.forward(values[row]), "matern52", Polynomial(trend), FIXED)
+        assert followers.back(followers.mean(new))[row] == pytest.approx(warp.back(twin.mean(new)))
+        assert followers.residuals[row] == pytest.approx(twin.leave_one_out()[0])
+
+
+def test_runs_on_a_plateau_bound_the_fit_and_do_not_bend_it(rng):
+    x, new = 1.5 * rng.standard_normal((60, 2)), rng.standard_normal((300, 2))
+
+    def smooth(x):
+        return x[:, 0] + 0.3 * np.sin(x[:, 1])
+
+    y = smooth(x).clip(0, 1)
+    levels = plateau_levels(y, 2)
+    assert levels == (0, 1)
+    assert plateau_levels(smooth(x), 2) is plateau_levels(np.sign(y - 0.5), 2) is None
+    between = (y > 0) & (y < 1)
+    inner = Selector("auto", "auto", rng, levels).fit({"normal": x[between]}, y[between], True)
+    fitted = with_bounds(inner, x, y, levels)
+    assert np.abs(fitted.warp.back(fitted.kriging.mean(x)).clip(0, 1) - y).max() < 1e-3
+    assert error_of(fitted, smooth, new) < 0.02
+
+
+def test_a_bound_that_the_fit_breaks_pulls_it_beyond_the_level():
+    x, y = np.array([[0.0], [0.3], [0.6], [0.9], [3.0]]), np.array([0.5, 0.6, 0.5, 0.6, 2.0])
+    kriging = Kriging(x[:4], y[:4], "matern52", Polynomial("constant"), Hyperparameters(np.ones(1)))
+    fitted = with_bounds(Fitted(None, Warp(), kriging, 0.0), x, y, (-np.inf, 2.0))
+    mean, variance = kriging.predict(x[4:])
+    cut = stats.truncnorm((2 - mean) / np.sqrt(variance), np.inf, mean, np.sqrt(variance))
+    assert fitted.kriging.mean(x[4:]) == pytest.approx(cut.mean(), rel=1e-4)
+
+
+def test_a_logarithm_must_reach_a_plateau(rng):
+    x = rng.standard_normal((30, 2))
+    assert plain_log(np.exp(x[:, 0]), (0.0, np.inf)) is None
+    assert shifted_log(x, np.exp(x[:, 0]), (0.0, np.inf)).bound < -0.01
 
 
 def test_propagation_matches_a_plain_twin_and_the_exact_posterior(rng):

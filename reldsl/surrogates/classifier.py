@@ -17,6 +17,24 @@ _SCALE_STEP = 1.35
 _SCALE_BOUNDS = (0.3, 12.0)
 _BLOCK = 1024
 _SURE = 2.8
+# An intricate boundary needs a short length scale. With that alone, every gap between the safe runs
+# in the body of the distribution is in doubt. So most of the variance goes to a scale of this many
+# times the root of the dimension, which lets the body be safe as a whole.
+_BROAD_SCALE, _BROAD_SHARE = 3.0, 0.95
+
+
+def _parts(scale: float, broad_share: float, dimension: int) -> list[tuple[float, float]]:
+    """The prior's length scales, each with its share of the variance."""
+    broad = _BROAD_SCALE * np.sqrt(dimension)
+    if not broad_share or scale >= broad:
+        return [(scale, 1.0)]
+    return [(scale, 1 - broad_share), (broad, broad_share)]
+
+
+def _prior(first: Array, second: Array, scale: float, broad_share: float) -> Array:
+    parts = _parts(scale, broad_share, first.shape[1])
+    terms = [share * correlation("gaussian", first / own, second / own) for own, share in parts]
+    return terms[0] if len(terms) == 1 else terms[0] + terms[1]
 
 
 def _tail_cut(mean: Array, std: Array) -> Array:
@@ -37,6 +55,9 @@ class Classifier:
     weights: Array
     whitener: Array
     noise: float
+    # The share of the prior variance that varies over the whole space, and not at `scale`.
+    broad_share: float = 0.0
+    needs_audit: bool = True
 
     @property
     def resolution(self) -> float:
@@ -44,7 +65,7 @@ class Classifier:
         return self.scale / 4
 
     def _near(self, u: Array) -> Array:
-        return correlation("gaussian", u / self.scale, self.points / self.scale)
+        return _prior(u, self.points, self.scale, self.broad_share)
 
     def margin(self, u: Array) -> Array:
         blocks = np.array_split(u, len(u) // _BLOCK + 1)
@@ -66,9 +87,7 @@ class Classifier:
     def joint(self, u: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
         near = self._near(u)
         explained = near @ self.whitener.T
-        covariance = (
-            correlation("gaussian", u / self.scale, u / self.scale) - explained @ explained.T
-        )
+        covariance = _prior(u, u, self.scale, self.broad_share) - explained @ explained.T
         covariance.flat[:: len(u) + 1] += self.noise
         cut = _tail_cut(*self.latent(u))
         covariance *= np.outer(cut, cut)
@@ -80,7 +99,11 @@ class Classifier:
         by_near = self.weights / std[:, None] + (mean / std**3)[:, None] * (
             near @ self.whitener.T @ self.whitener
         )
-        pull = by_near * near / self.scale**2
+        parts = _parts(self.scale, self.broad_share, u.shape[1])
+        pull = by_near * sum(
+            share * correlation("gaussian", u / scale, self.points / scale) / scale**2
+            for scale, share in parts
+        )
         return normal_density(mean / std)[:, None] * (
             pull @ self.points - pull.sum(axis=1)[:, None] * u
         )
@@ -105,7 +128,7 @@ class PropagationFitter:
 
     def fit(self, u: Array, labels: Array, review: bool) -> Classifier:
         def attempt(scale: float) -> tuple[float, Array, Sites]:
-            prior = correlation("gaussian", u / scale, u / scale)
+            prior = _prior(u, u, scale, _BROAD_SHARE)
             return scale, prior, propagate(prior, labels, self._sites)
 
         best = attempt(self._scale)
@@ -128,7 +151,9 @@ class PropagationFitter:
         self._scale, prior, self._sites = best
         white, shift = whitener(prior, self._sites.precision), self._sites.shift
         weights = shift - white.T @ (white @ (prior @ shift))
-        return Classifier(u, self._scale, weights, _at_fixed_size(white, prior, weights), NOISE)
+        return Classifier(
+            u, self._scale, weights, _at_fixed_size(white, prior, weights), NOISE, _BROAD_SHARE
+        )
 
 
 def _at_fixed_size(white: Array, prior: Array, weights: Array) -> Array:

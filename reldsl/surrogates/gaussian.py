@@ -18,6 +18,11 @@ class MarginModel(Protocol):
     def resolution(self) -> float:
         """The size of the failure regions that only a run inside them would reveal, if known."""
 
+    @property
+    def needs_audit(self) -> bool:
+        """Whether its own variance is too small to give an interval: it rests on labels or bounds,
+        or is so flexible that it can explain a second branch away."""
+
     def margin(self, u: Array) -> Array:
         """The mean."""
 

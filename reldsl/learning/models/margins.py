@@ -23,6 +23,7 @@ class KrigedMargin:
     kriging: ClassicalKriging
     inputs: Inputs
     resolution: float = np.inf
+    needs_audit: bool = False
 
     def margin(self, u: Array) -> Array:
         return self.kriging.mean(self.inputs(u))

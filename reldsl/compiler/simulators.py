@@ -35,7 +35,7 @@ _KEYS = (
     *("timeout", "retries", "on_error", "version", *_FLAGS),
 )
 _MANUAL_KEYS = ("manual", "inputs", "outputs", "files", "on_error", "discontinuous", "version")
-_POLICIES = ("stop", "failure", "safe")
+_POLICIES = ("stop", "failure", "safe", "unknown")
 _READ_FORM = 'write name = read("result file", "regular expression")'
 
 

@@ -10,6 +10,7 @@ from reldsl.engines.exploring import explore
 from reldsl.engines.guides import pilot_sample, usual_budget
 from reldsl.engines.settings import FRACTION, CommonSettings, key
 from reldsl.estimates.estimate import Estimate, no_failure
+from reldsl.estimates.lost_runs import lost_bound
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.intervals import binomial_interval, log_interval
@@ -48,7 +49,8 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
     if not explorer.proposal.regions:
         yield no_failure(explorer.bound)
         return
-    sampler = _Sampler(evaluator, explorer, size, target, rng)
+    most_lost = binomial_interval(int(np.isnan(pilot.verdict).sum()), size)[1]
+    sampler = _Sampler(evaluator, explorer, size, target, most_lost, rng)
     for _ in range(_MAX_RESTARTS):
         yield from sampler.adapt()
         if (yield from sampler.estimate()):
@@ -67,11 +69,16 @@ class _Sampler:
         explorer: Explorer,
         size: int,
         target: float,
+        most_lost: float,
         rng: np.random.Generator,
     ) -> None:
+        """`most_lost` is the pilot's bound on the probability of points whose runs are lost."""
+        self._most_lost = most_lost
         self._evaluator, self._explorer, self._target, self._rng = evaluator, explorer, target, rng
         self._largest = max(1000, min(100_000, _BLOCK_VALUES // evaluator.dimension))
         self._has_rivals = False
+        # Of the points of the present density whose runs gave no verdict.
+        self._lost = Tally()
         regions = len(explorer.proposal.regions)
         self._size = (
             size * min(3 + regions, 50) if evaluator.is_formula else size * min(1 + regions, 5)
@@ -85,10 +92,14 @@ class _Sampler:
         parts = []
         for start in range(0, count, self._largest):
             points = mixture.sample(min(self._largest, count - start), self._rng)
-            points = points[self._evaluator.margin(points) <= 0]
+            margins = self._evaluator.margin(points)
+            if self._evaluator.lost:
+                self._lost.add(mixture.weights(points[np.isnan(margins)]), 0)
+            points = points[margins <= 0]
             parts.append(Weighted(points, mixture.weights(points)))
         failures, tally = Weighted.joined(parts), Tally()
         tally.add(failures.weights, count)
+        self._lost.count += count
         return failures, tally
 
     def adapt(self) -> Iterator[Estimate]:
@@ -123,6 +134,7 @@ class _Sampler:
         """Samples one fixed density. Returns False if it proves to be a poor one."""
         mixture, tally, size = self._explorer.proposal.mixture(), Tally(), self._size
         kept: list[Weighted] = []
+        self._lost = Tally()
         while True:
             failures, drawn = self._draw(mixture, size)
             tally.add(failures.weights, drawn.count)
@@ -130,7 +142,11 @@ class _Sampler:
                 kept.append(failures)
             if not tally.total:
                 return False
-            estimate = _estimate(tally, Weighted.joined(kept))
+            estimate = replace(
+                _estimate(tally, Weighted.joined(kept)),
+                lost_bound=min(lost_bound(self._lost), self._most_lost),
+                runs_needed=tally.count * ((tally.cov / self._target) ** 2 - 1),
+            )
             is_even = tally.largest <= _LARGEST_SHARE * self._target * tally.total
             if estimate.meets(self._target) and is_even and tally.effective >= _FEWEST_EFFECTIVE:
                 yield estimate.ended("target_cov", converged=True)

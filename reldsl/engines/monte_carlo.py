@@ -70,7 +70,10 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
                 return
             continue
         cov = float(np.sqrt(max(count - failures, 1) / (failures * count)))
-        estimate = Estimate(pf, cov, interval, failures=Weighted.evenly(kept), curve=curve)
+        more = (settings.samples or count * (cov / target) ** 2) - count
+        estimate = Estimate(
+            pf, cov, interval, failures=Weighted.evenly(kept), curve=curve, runs_needed=more
+        )
         if count == settings.samples:
             yield _judge_fixed_sample(estimate, failures, settings.target_cov)
             return

@@ -10,10 +10,12 @@ from reldsl.engines.guides import pilot_sample
 from reldsl.engines.settings import FRACTION, CommonSettings, key, one_of, whole
 from reldsl.estimates.estimate import Estimate, no_failure
 from reldsl.estimates.evolved import GF_WARNING, Evolved
+from reldsl.estimates.lost_runs import lost_bound
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.intervals import binomial_interval, log_interval
 from reldsl.sampling.partition import TailPartition
+from reldsl.sampling.tally import Tally
 from reldsl.sampling.voronoi import PAPER_POINTS, VoronoiPartition
 from reldsl.sampling.weighted import Weighted
 
@@ -56,8 +58,15 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
             )
             return
         interval = log_interval(evolved.pf, evolved.cov, len(evolved.failures))
+        lost = Tally()
+        lost.add(len(margins) * partition.assigned.weights[np.isnan(margins)], len(margins))
         estimate = Estimate(
-            evolved.pf, evolved.cov, interval, failures=evolved.failures, curve=evolved.curve
+            evolved.pf,
+            evolved.cov,
+            interval,
+            failures=evolved.failures,
+            curve=evolved.curve,
+            lost_bound=lost_bound(lost),
         )
         if settings.samples:
             is_met = estimate.meets(settings.target_cov or 0.25)

@@ -10,6 +10,7 @@ from reldsl.engines.missed_regions import with_missed_regions
 from reldsl.engines.settings import FRACTION, CommonSettings, between, key, whole
 from reldsl.estimates.curve import Curve
 from reldsl.estimates.estimate import Estimate, no_failure
+from reldsl.estimates.lost_runs import share_bound
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import is_whole
@@ -33,7 +34,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
     is_fixed = settings.samples is not None and settings.target_cov is None
     size = settings.samples or _usual_size(evaluator, target)
     pool = Families(evaluator.dimension)
-    guide = None
+    guide, lost, seen = None, 0.0, (evaluator.lost, evaluator.calls)
     while not pool.runs or settings.max_calls or evaluator.calls < usual_budget(evaluator):
         first = rng.standard_normal((size, evaluator.dimension))
         if guide is None:
@@ -48,6 +49,9 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
         floor, curve = lowest_probability(evaluator), []
         for level in descend(guide.exact, first, values, rng, settings.p0, floor, unbiased=True):
             curve.append(quantiles(level))
+            before, seen = seen, (evaluator.lost, evaluator.calls)
+            # Chains never enter where runs are lost, but their steps into it show how large it is.
+            lost = max(lost, level.probability * share_bound(*np.subtract(seen, before)))
             if not pool.runs and not level.is_last:
                 yield Estimate(level.pf, None, (0.0, _upper_bound(level, settings.p0)))
         if not pool.runs and not level.failed.any():
@@ -56,7 +60,9 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
         pool.add(level, size)
         if pool.runs == 1:
             shown = None if is_split else _curve(curve, guide.scales[0].spread)
-        estimate = Estimate(pool.pf, pool.cov, pool.interval, failures=pool.failures, curve=shown)
+        estimate = Estimate(
+            pool.pf, pool.cov, pool.interval, failures=pool.failures, curve=shown, lost_bound=lost
+        )
         if is_fixed:
             is_sound = estimate.meets(0.5)
             advice = () if is_sound else ("The levels are too small for this pf: raise samples.",)

@@ -61,6 +61,10 @@ class Estimate:
     # Of a learning engine: its surrogate in words, and whether its method's stopping rule held.
     surrogate_choice: dict[str, str] | None = None
     is_rule_met: bool | None = None
+    # Of a sampler: a bound on the probability of the points whose runs were lost.
+    lost_bound: float | None = None
+    # A rough forecast of the further runs that the target takes.
+    runs_needed: float | None = None
 
     def ended(self, reason: str, *warnings: str, converged: bool = False) -> "Estimate":
         warnings = (*self.warnings, *warnings)

@@ -1,14 +1,15 @@
 """Points of standard space to margins. Counts every evaluation and holds the budget."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from reldsl.errors import SimulatorError
-from reldsl.evaluation.runner import Runner, Waiting
+from reldsl.evaluation.runner import Order, Runner, Waiting
 from reldsl.evaluation.storing.doubts import settle_doubts
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, from_rows, to_rows
@@ -16,8 +17,8 @@ from reldsl.problem.kinks import Splitter
 from reldsl.problem.problem import Problem
 from reldsl.runtime.interrupts import Interrupt
 
-# The margin of a run that has no value, by what `on_error` counts it as.
-MARGIN_ON_ERROR = {"failure": -np.inf, "safe": np.inf}
+# The margin of a run that has no value, by `on_error`. With `stop`, only an expendable run gets one.
+MARGIN_ON_ERROR = {"failure": -np.inf, "safe": np.inf, "unknown": np.nan, "stop": np.nan}
 _UNDEFINED_KEPT = 16
 
 
@@ -30,7 +31,7 @@ class Evaluated:
     """Points with the values of all variables and simulator outputs at them."""
 
     values: Mapping[Node, Array]
-    # ∓inf where a failed run decides the outcome, and 0 elsewhere.
+    # ∓inf where a failed run decides the outcome, NaN where it leaves that open, and 0 elsewhere.
     verdict: Array
 
     def compute(self, program: Program) -> list[Array]:
@@ -51,7 +52,10 @@ class Evaluator:
         max_calls: int | None,
         solve_key: str = "",
         interrupt: Interrupt | None = None,
+        slots: float = 1,
     ) -> None:
+        """`slots` is the most runs that can be made at once."""
+        self._slots, self._unfinished = slots, 0
         self.problem, self.runners, self.solve_key = problem, runners, solve_key
         self.interrupt = interrupt or Interrupt()
         self.dimension = problem.vector.dimension
@@ -71,6 +75,19 @@ class Evaluator:
         """Stored runs that a solve starts from are free."""
         return np.inf if self.max_calls is None else self.max_calls + self.reused - self.calls
 
+    @property
+    def is_parallel(self) -> bool:
+        return self._slots > 1 and not self.is_formula
+
+    @property
+    def in_flight(self) -> int:
+        return int(min(self._unfinished, self._slots))
+
+    @property
+    def lost(self) -> int:
+        """The runs that gave no value and count as neither outcome."""
+        return sum(len(r.failed) for r in self.runners if r.spec.on_error == "unknown")
+
     def margin(self, u: Array) -> Array:
         if not self.is_formula:
             return self.evaluate(u, self.margin_program)[0]
@@ -88,11 +105,13 @@ class Evaluator:
         self.note_undefined(u, margins[0])
         return margins
 
-    def observe(self, u: Array) -> Evaluated:
+    def observe(self, u: Array, is_expendable: Array | None = None) -> Evaluated:
+        """A failed run at an expendable point never ends the solve."""
         if self.is_formula:
             self.charge(len(u))
-        evaluated = self._complete(u, may_run=True)
-        self.note_undefined(u, evaluated.margins(self.margin_program)[0])
+        evaluated = self._complete(u, may_run=True, is_expendable=is_expendable)
+        has_run = evaluated.verdict == 0
+        self.note_undefined(u[has_run], evaluated.margins(self.margin_program)[0][has_run])
         return evaluated
 
     def recall(self, u: Array) -> Evaluated:
@@ -135,7 +154,7 @@ class Evaluator:
     def splitter(self, pilot: Evaluated) -> Splitter:
         return Splitter(self.problem.limits, pilot.values, len(pilot.verdict))
 
-    def _complete(self, u: Array, may_run: bool) -> Evaluated:
+    def _complete(self, u: Array, may_run: bool, is_expendable: Array | None = None) -> Evaluated:
         self.interrupt.check()
         count = len(u)
         values = self.problem.vector.to_physical(u, exact=not self.is_formula)
@@ -152,13 +171,14 @@ class Evaluator:
             keys = runner.keys(inputs[rows])
             outputs = np.full((count, sum(node.size for node in simulator.outputs)), np.nan)
             if may_run:
+                far = set(compress(keys, () if is_expendable is None else is_expendable[rows]))
                 try:
-                    outputs[rows] = self._run(runner, keys, rows.tolist(), counted, executed)
+                    outputs[rows] = self._run(runner, keys, rows.tolist(), counted, executed, far)
                 except Waiting:
                     # Simulators that do not need this one's outputs are asked in the same round.
                     is_waiting = True
             else:
-                outputs[rows] = runner.outputs(keys, may_run=False)
+                outputs[rows] = runner.outputs(keys, None)
             values.update(from_rows(simulator.outputs, outputs))
             if runner.failed and keys:
                 failed = [key in runner.failed for key in keys]
@@ -175,6 +195,7 @@ class Evaluator:
         rows: list[int],
         counted: set[int],
         executed: set[int],
+        expendable: Container[bytes] = (),
     ) -> Array:
         row_of = {key: row for key, row in zip(keys, rows, strict=True) if key not in runner.known}
         if len(set(row_of.values()) - counted) > self.remaining:
@@ -188,11 +209,21 @@ class Evaluator:
                 executed.update(points)
             self.on_progress()
 
-        runner.on_runs = lambda done: count({row_of[key] for key in done}, are_new=True)
+        unfinished = set(row_of)
+
+        def on_runs(done: Sequence[bytes]) -> None:
+            unfinished.difference_update(done)
+            self._unfinished -= len(done)
+            count({row_of[key] for key in done}, are_new=True)
+
+        self._unfinished += len(unfinished)
+        self.on_progress()
         try:
-            outputs = runner.outputs(keys)
+            outputs = runner.outputs(keys, Order(on_runs, expendable))
         except Waiting:
             count({row for key, row in row_of.items() if key in runner.known}, are_new=False)
             raise
+        finally:
+            self._unfinished -= len(unfinished)
         count(set(row_of.values()), are_new=False)
         return outputs

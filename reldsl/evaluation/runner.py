@@ -1,7 +1,8 @@
 """One simulator behind the store: looks points up, runs the rest and applies `on_error`."""
 
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,13 @@ from reldsl.problem.simulator import column_names, width
 _CHUNK = 4096
 # Runs kept in memory. Past this, a point that comes again is counted again.
 _REMEMBERED = 500_000
+_TREATMENT = {
+    "failure": " and count as failure",
+    "safe": " and count as safe",
+    "unknown": ", and are taken to say nothing of the structure",
+    "stop": ". They were probes far out, so the solve went on, but a failure region that only they "
+    "would have shown is missing from pf",
+}
 _MACHINE_HELP = (
     "this is a fault of the machine, so 'on_error' does not apply and it is not stored; "
     "mend it and solve again, and no finished run is repeated"
@@ -50,9 +58,18 @@ class Waiting(Exception):
     """The runs that are wanted must be made by a person."""
 
 
+class Order(NamedTuple):
+    """How some runs are to be made."""
+
+    # Told the inputs of the runs that were really executed, as each ends.
+    on_runs: Callable[[Sequence[bytes]], None] = lambda _: None
+    # Inputs so far out that a failed run does not end the solve, even with `on_error = stop`.
+    expendable: Container[bytes] = ()
+
+
 class Runner:
     def __init__(self, job: Job, shelf: Shelf, executor: Callable[[], Executor]) -> None:
-        self.job, self.spec, self._executor = job, job.spec, executor
+        self.job, self.spec, self.executor = job, job.spec, executor
         self.shelf, self.store = shelf, shelf.store
         self._allowance = allowance_of(job)
         self._has_run = False
@@ -66,8 +83,6 @@ class Runner:
         self.failed: set[bytes] = set()
         self.first_error = ""
         self._chunk = _CHUNK if self.spec.vectorized else 1
-        # Told the inputs of the runs that were really executed, as each ends.
-        self.on_runs: Callable[[Sequence[bytes]], None] = lambda _: None
 
     @property
     def id(self) -> int:
@@ -89,8 +104,8 @@ class Runner:
             )
         if self.failed:
             warnings.append(
-                f"{len(self.failed):,} runs of simulator '{name}' gave no value and count as "
-                f"{self.spec.on_error}. The first: {self.first_error}."
+                f"{len(self.failed):,} runs of simulator '{name}' gave no value"
+                f"{_TREATMENT[self.spec.on_error]}. The first: {self.first_error}."
             )
         return warnings
 
@@ -108,16 +123,17 @@ class Runner:
     def repeat(self, inputs: bytes) -> Outcome:
         """One run, which is neither looked up nor stored."""
         outcomes: dict[int, Outcome] = {}
-        self._executor().run(self.job, [inputs], lambda *pair: bool(outcomes.setdefault(*pair)))
+        self.executor().run(self.job, [inputs], lambda *pair: bool(outcomes.setdefault(*pair)))
         return outcomes[0]
 
-    def accepts(self, run: Run) -> bool:
+    def accepts(self, run: Run, is_expendable: bool = False) -> bool:
         """A stored failure is tried again if it would stop the solve, or had another allowance."""
         if run.inputs in self.plain.set_aside:
             return False
         if run.outputs is not None:
             return True
-        is_final = self.spec.on_error != "stop" and run.allowance == self._allowance
+        goes_on = is_expendable or self.spec.on_error != "stop"
+        is_final = goes_on and run.allowance == self._allowance
         return is_final and not is_stored_fault(run.error or "")
 
     def keys(self, inputs: Array) -> list[bytes]:
@@ -138,20 +154,22 @@ class Runner:
             self.failed.add(run.inputs)
             self.first_error = self.first_error or run.error or ""
 
-    def outputs(self, keys: list[bytes], may_run: bool = True) -> Array:
-        """One row for each key; NaN where a run failed and `on_error` lets the solve go on."""
+    def outputs(self, keys: list[bytes], order: Order | None) -> Array:
+        """One row for each key; NaN where a run failed and the solve may go on. Without an `order`,
+        nothing is run."""
         found = {key: self.known[key] for key in keys if key in self.known}
         missing = [key for key in dict.fromkeys(keys) if key not in found]
         if missing and self.store is not None:
-            for run in filter(self.accepts, self.store.find(self.id, missing).values()):
-                found[run.inputs] = run.outputs
-                self.remember(run)
+            for run in self.store.find(self.id, missing).values():
+                if self.accepts(run, order is not None and run.inputs in order.expendable):
+                    found[run.inputs] = run.outputs
+                    self.remember(run)
             missing = [key for key in missing if key not in found]
-        if missing and may_run:
-            found.update(self._execute(missing))
+        if missing and order is not None:
+            found.update(self._execute(missing, order))
         return values_of([found.get(key) for key in keys], width(self.spec.outputs))
 
-    def _execute(self, keys: list[bytes]) -> dict[bytes, bytes | None]:
+    def _execute(self, keys: list[bytes], order: Order) -> dict[bytes, bytes | None]:
         if self._edit is not None:
             raise self._error(keys[0], self._edit)
         if not self._has_run and self.shelf.set_aside:
@@ -167,7 +185,7 @@ class Runner:
             size = self._chunk
             groups = [keys[start : start + size] for start in range(0, len(keys), size)]
             while groups and self._chunk == size:
-                groups = self._execute_groups(groups, results, retries)
+                groups = self._execute_groups(groups, results, retries, order)
         return results
 
     def _execute_groups(
@@ -175,6 +193,7 @@ class Runner:
         groups: list[list[bytes]],
         results: dict[bytes, bytes | None],
         retries: dict[bytes, int],
+        order: Order,
     ) -> list[list[bytes]]:
         """Returns what must run again: halves of a call that crashed, and points to retry."""
         again: list[list[bytes]] = []
@@ -193,10 +212,11 @@ class Runner:
                 return True
             runs = []
             for run in self._runs(group, outcome):
+                stops = self.spec.on_error == "stop" and run.inputs not in order.expendable
                 if run.outputs is None and outcome.outputs is not None and retries[run.inputs]:
                     retries[run.inputs] -= 1
                     again.append([run.inputs])
-                elif run.outputs is None and (outcome.is_fatal or self.spec.on_error == "stop"):
+                elif run.outputs is None and (outcome.is_fatal or stops):
                     stoppers.append((index, run.inputs, outcome._replace(error=run.error or "")))
                 else:
                     runs.append(run)
@@ -204,10 +224,10 @@ class Runner:
             for run in runs:
                 results[run.inputs] = run.outputs
                 self.remember(run)
-            self.on_runs([run.inputs for run in runs])
+            order.on_runs([run.inputs for run in runs])
             return not stoppers
 
-        self._executor().run(self.job, [b"".join(group) for group in groups], collect)
+        self.executor().run(self.job, [b"".join(group) for group in groups], collect)
         if stoppers:
             raise self._error(*min(stoppers, key=lambda stopper: stopper[0])[1:])
         return again

@@ -4,6 +4,7 @@ import hashlib
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from reldsl.compiler.pipeline import Compiled
 from reldsl.engines import engine
 from reldsl.engines.settings import CommonSettings
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.resources import Resources, open_runners
 from reldsl.evaluation.runner import Waiting
@@ -28,12 +30,16 @@ from reldsl.result import Result
 from reldsl.solving.planner import Plan
 from reldsl.solving.undefined import UndefinedWatch
 
-# Gets the number of calls, and the latest pf and c.o.v.
-Progress = Callable[[int, float | None, float | None], None]
+# Gets the number of calls, that of the runs in flight, and the latest estimate.
+Progress = Callable[[int, int, Estimate], None]
 
 # Undefined points below this part of pf change none of its printed digits, and get no warning.
 _NOTABLE_UNDEFINED = 1e-4
 _INTERRUPTED = "The solve was interrupted; this is a partial result."
+_ROLLING = (
+    "With batch = rolling the result depends on the order in which the runs ended. Solving again "
+    "starts from the stored runs, and may give a slightly different one."
+)
 
 
 def solve(compiled: Compiled, plan: Plan, resources: Resources, progress: Progress) -> Result:
@@ -43,10 +49,11 @@ def solve(compiled: Compiled, plan: Plan, resources: Resources, progress: Progre
     # The budget is part of the key: a solve given more starts from what the smaller one stored.
     identity = f"{__version__} {compiled.model_hash} {method} {replace(settings, workers=None)}"
     solve_key = hashlib.sha256(identity.encode()).hexdigest()
+    slots = settings.workers or (1 if resources.scheduler is None else math.inf)
     with open_runners(problem, resources, settings.workers) as runners, serial_blas():
         for is_last in (False, True):
             evaluator = Evaluator(
-                problem, runners, settings.max_calls, solve_key, resources.interrupt
+                problem, runners, settings.max_calls, solve_key, resources.interrupt, slots
             )
             estimate, history = _drive(module, evaluator, settings, progress)
             if estimate.stop_reason != "waiting":
@@ -61,8 +68,11 @@ def solve(compiled: Compiled, plan: Plan, resources: Resources, progress: Progre
         fields.update(stop_reason="interrupted", converged=False)
         fields["warnings"].append(_INTERRUPTED)
     if estimate.handover:
-        method, cause = estimate.handover
-        reason += f" It handed over to {method}, because {cause}."
+        before, (method, cause) = method, estimate.handover
+        change = "added a classifier" if method == before else f"handed over to {method}"
+        reason += f" It {change}, because {cause}."
+    if getattr(settings, "batch", None) == "rolling" and evaluator.is_parallel:
+        fields["warnings"].append(_ROLLING)
     fields["warnings"] += plan.advice
     return Result(
         **fields,
@@ -84,10 +94,13 @@ def _drive(
     estimate = Estimate(math.nan)
     history: list[dict[str, Any]] = []
     watch = UndefinedWatch(evaluator)
-    evaluator.on_progress = lambda: progress(evaluator.calls, _finite(estimate.pf), estimate.cov)
+    evaluator.on_progress = lambda: progress(evaluator.calls, evaluator.in_flight, estimate)
+    estimates = module.run(evaluator, settings, np.random.default_rng(settings.seed))
     try:
         evaluator.review_stored_runs()
-        for estimate in module.run(evaluator, settings, np.random.default_rng(settings.seed)):
+        for estimate in estimates:
+            if evaluator.runs_by is None:
+                estimate = with_lost_runs(estimate, evaluator.lost, evaluator.calls)
             # FORM and SORM have no interval; they step back from undefined points by themselves.
             if estimate.interval is not None:
                 watch.check(estimate.pf if estimate.converged else estimate.interval[1])
@@ -111,6 +124,10 @@ def _drive(
         estimate = replace(estimate, warnings=()).ended("waiting")
     except KeyboardInterrupt:
         estimate = estimate.ended("interrupted", _INTERRUPTED)
+    finally:
+        # An engine may have runs in flight, which must not outlive it.
+        with suppress(KeyboardInterrupt):
+            estimates.close()
     if estimate.interval is not None and watch.probability > _NOTABLE_UNDEFINED * estimate.pf:
         warning = (
             f"The model is undefined with a probability of about {watch.probability:.1g}. "

@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 import reldsl
 from reldsl.evaluation.job import pack_values
 from reldsl.evaluation.resources import Resources, open_runners
+from reldsl.evaluation.runner import Order
 from reldsl.runtime.interrupts import Interrupt
 
 R = "R ~ Normal(mean = 10, std = 1)\n"
@@ -282,10 +283,10 @@ def test_an_edit_that_a_probe_meets_holds_for_the_runs_after_it(tmp_path):
         model_with(tmp_path, "edit() - float(open('k.txt').read())", before)
     )._compiled.problem
     with open_runners(problem, Resources(None, None, None, Interrupt()), 1) as (runner,):
-        runner.outputs([pack_values([1.0])])
+        runner.outputs([pack_values([1.0])], Order())
         for value in (2.0, 3.0):
             with pytest.raises(reldsl.SimulatorError, match="changed during the solve"):
-                runner.outputs([pack_values([value])])
+                runner.outputs([pack_values([value])], Order())
 
 
 def test_imported_runs_are_set_aside_too(tmp_path):

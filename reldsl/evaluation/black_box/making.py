@@ -11,8 +11,8 @@ from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import to_rows
 
 
-def make_runs(box: BlackBox, u: Array) -> Runs:
-    evaluated = box.evaluator.observe(u)
+def make_runs(box: BlackBox, u: Array, is_expendable: Array | None = None) -> Runs:
+    evaluated = box.evaluator.observe(u, is_expendable)
     inputs = to_rows(evaluated.compute(box.input_program), len(u))
     outputs = to_rows(evaluated.compute(box.output_program), len(u))
     runs = Runs(u, inputs, outputs, evaluated.margins(box.evaluator.margin_program)[0])

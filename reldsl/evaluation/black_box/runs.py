@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_distances
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,23 @@ class Runs:
     def located(self) -> Array:
         """The points that are known."""
         return self.u[np.isfinite(self.u).all(axis=1)]
+
+    @property
+    def is_lost(self) -> Array:
+        """Whether each was made at a known point, and says nothing of it."""
+        has_no_value = np.isnan(self.margins) & np.isnan(self.outputs).any(axis=1)
+        return has_no_value & np.isfinite(self.u).all(axis=1)
+
+    @property
+    def is_in_lost_region(self) -> Array:
+        """Whether each was lost, and its nearest run too, which seldom happens by chance."""
+        is_lost = self.is_lost
+        lost, found = self.u[is_lost], np.zeros(len(self), bool)
+        if len(lost) > 1:
+            to_lost = np.sort(squared_distances(lost, lost), axis=1)[:, 1]
+            to_known = squared_distances(lost, self.labelled.u).min(axis=1, initial=np.inf)
+            found[is_lost] = to_lost < to_known
+        return found
 
     @property
     def labelled(self) -> "Runs":

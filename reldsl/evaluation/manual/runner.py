@@ -11,7 +11,7 @@ from reldsl.errors import Fault, SimulatorError, bad_call
 from reldsl.evaluation.job import Job, pack_values, unpack_values
 from reldsl.evaluation.manual.intake import take_in
 from reldsl.evaluation.manual.sheet import NO_RESULT, Sheet
-from reldsl.evaluation.runner import Runner, Waiting, keys_of
+from reldsl.evaluation.runner import Order, Runner, Waiting, keys_of
 from reldsl.evaluation.running.executors import Executor
 from reldsl.evaluation.storing.requests import Request, read_requests, write_requests
 from reldsl.evaluation.storing.shelf import Shelf
@@ -119,7 +119,7 @@ class ManualRunner(Runner):
             r.asked: r.taken for r in own if r.asked and r.taken and r.taken != r.asked
         }
 
-    def _execute(self, keys: list[bytes]) -> dict[bytes, bytes | None]:
+    def _execute(self, keys: list[bytes], order: Order) -> dict[bytes, bytes | None]:
         if row := next((self._intake.done[key] for key in keys if key in self._intake.done), None):
             raise SimulatorError(
                 f"simulator '{self.spec.name}' failed: line {row.line} of {self._path.name} says "

@@ -43,8 +43,10 @@ class Belief:
     fitted: MarginModel | None = None
     # The fit was chosen afresh, so what rested on the last one may be out of date.
     is_reviewed: bool = False
-    # No run is left in the budget.
-    is_last: bool = False
+    # In the budget, with the pending ones.
+    runs_left: float = np.inf
+    # As foretold at the last iteration.
+    runs_needed: float | None = None
     # From `safeguards.tracking`: a sample of what may fail, and the result if the solve ended here.
     tracked: Population | None = None
     interim: Estimate | None = None
@@ -60,6 +62,15 @@ class Belief:
         return self.tracked
 
     @property
+    def is_last(self) -> bool:
+        return self.runs_left < 1
+
+    @property
+    def room(self) -> float:
+        """The runs that may still be asked for."""
+        return max(self.runs_left - len(self.pending), 0)
+
+    @property
     def dimension(self) -> int:
         return self.runs.u.shape[1]
 
@@ -67,6 +78,12 @@ class Belief:
     def taken(self) -> Array:
         """Points at which another run would add nothing."""
         return np.concatenate([self.runs.located, self.pending])
+
+    @property
+    def promised(self) -> Array:
+        """Pending points, and runs in a region where they are lost. A learning function takes both
+        as known, or it would keep asking where the solver cannot answer."""
+        return np.concatenate([self.pending, self.runs.u[self.runs.is_in_lost_region]])
 
     @property
     def failed(self) -> Array:

@@ -69,7 +69,7 @@ class Learner:
         elif self._runs is None:
             request = self._unasked[:0]
         else:
-            request = self._next_request(self._runs, is_last=budget < 1)[:room]
+            request = self._next_request(self._runs, budget)[:room]
         self._asked = np.concatenate([self._asked, request.points])
         self._pending = np.concatenate([self._pending, request.points])
         return request
@@ -86,7 +86,7 @@ class Learner:
                 self._is_review_due = True
                 continue
             own = self._box.with_margins_of(track.event.margin, runs)
-            track.forecasts += (Forecast(own, *track.model.predict(own.u)),)
+            track.forecasts += (self._recipe.surrogate.forecast(track.model, own),)
             self._is_review_due |= self._recipe.surrogate.is_surprised_by(track.forecasts[-1])
 
     def _follow(self, recipe: Recipe) -> None:
@@ -94,10 +94,10 @@ class Learner:
         self._tracks = [_Track(event, recipe.safeguards()) for event in self._events]
         self._fitted_at = -1
 
-    def _next_request(self, runs: Runs, is_last: bool) -> Request:
+    def _next_request(self, runs: Runs, budget: float) -> Request:
         """Serves one event at a time. One that has finished is looked at again if more runs have
         come since, for they may show it a region that it had not seen."""
-        beliefs = self._beliefs(runs, is_last)
+        beliefs = self._beliefs(runs, budget)
         due = [i for i, track in enumerate(self._tracks) if track.finished_at != self.run_count]
         for index in sorted(due, key=lambda i: self._tracks[i].finished_at is not None):
             track = self._tracks[index]
@@ -105,14 +105,14 @@ class Learner:
             if isinstance(done.outcome, Handover):
                 self._handover = done.outcome.method, done.outcome.cause
                 self._follow(done.outcome.recipe)
-                return self._next_request(runs, is_last)
+                return self._next_request(runs, budget)
             self._record(track, done)
-            if isinstance(done.outcome, Request) and len(done.outcome) and not is_last:
+            if isinstance(done.outcome, Request) and len(done.outcome) and budget >= 1:
                 return track.safeguards.top_up(done.belief, done.outcome)
         return self._unasked[:0]
 
-    def _beliefs(self, runs: Runs, is_last: bool) -> list[Belief]:
-        review = self._is_review_due or is_last
+    def _beliefs(self, runs: Runs, budget: float) -> list[Belief]:
+        review = self._is_review_due or budget < 1
         beliefs = [
             Belief(
                 event=track.event,
@@ -122,7 +122,8 @@ class Learner:
                 pending=self._pending,
                 forecasts=track.forecasts,
                 is_reviewed=review,
-                is_last=is_last,
+                runs_left=budget,
+                runs_needed=track.estimate.runs_needed,
             )
             for track in self._tracks
         ]

@@ -57,7 +57,7 @@ class Pointwise:
         scores = self.scores(candidates)
         rows = np.argsort(-scores, kind="stable")[:_SHORTLIST]
         rows = rows[scores[rows] > -np.inf]
-        if not len(rows) or (batch.most == 1 and not len(candidates.belief.pending)):
+        if not len(rows) or (batch.most == 1 and not len(candidates.belief.promised)):
             return candidates.points[rows[:1]]
 
         def score(covariance: Array) -> Array:
@@ -77,7 +77,7 @@ class LookAhead:
 
     def choose(self, candidates: Candidates, batch: Batch) -> Array:
         covariance = candidates.covariance
-        if covariance is None or len(candidates.belief.pending):
+        if covariance is None or len(candidates.belief.promised):
             covariance = _given_pending(candidates, candidates.points)
         score = self.scorer(candidates, covariance)
         is_spent = is_among(candidates.points, candidates.belief.asked)
@@ -112,7 +112,7 @@ def greedy_batch(covariance: Array, score: Score, batch: Batch) -> list[int]:
 
 def _given_pending(candidates: Candidates, points: Array) -> Array:
     belief, count = candidates.belief, len(points)
-    everything = np.concatenate([points, belief.pending])
+    everything = np.concatenate([points, belief.promised])
     covariance = belief.model.joint(everything, 0, np.random.default_rng(0))[0]
     floor = _LEAST_VARIANCE_LEFT * covariance.diagonal()
     for row in range(count, len(everything)):

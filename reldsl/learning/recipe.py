@@ -1,7 +1,7 @@
 """The parts of a learner, and what they say to it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +17,7 @@ from reldsl.surrogates.gaussian import MarginModel
 
 # The keys of a result's `runs_by`.
 STORED, FIRST_DESIGN, SEARCH = "stored", "first_design", "search"
-LEARNING, PRECISION, GUARD = "learning", "precision", "guard"
+LEARNING, PRECISION, GUARD, AUDIT = "learning", "precision", "guard", "audit"
 
 
 @dataclass(frozen=True)
@@ -26,21 +26,22 @@ class Request:
 
     points: Array
     parts: Array
+    # Whether each lies so far out that the solve can do without its value.
+    is_expendable: Array
 
     @staticmethod
-    def by(part: str, points: Array) -> "Request":
-        return Request(points, np.full(len(points), part, dtype=object))
+    def by(part: str, points: Array, is_expendable: Array | bool = False) -> "Request":
+        count = len(points)
+        return Request(points, np.full(count, part, dtype=object), np.full(count, is_expendable))
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, rows: Array | slice) -> "Request":
-        return Request(self.points[rows], self.parts[rows])
+        return Request(self.points[rows], self.parts[rows], self.is_expendable[rows])
 
     def __add__(self, other: "Request") -> "Request":
-        return Request(
-            np.concatenate([self.points, other.points]), np.concatenate([self.parts, other.parts])
-        )
+        return Request(*map(np.concatenate, zip(astuple(self), astuple(other), strict=True)))
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,10 @@ class Surrogate(Protocol):
 
     def describe(self) -> dict[str, str]:
         """What the last fit chose, by the name of what it models."""
+
+    def forecast(self, model: MarginModel, runs: Runs) -> Forecast:
+        """What one of its models foretold of runs that it had not seen."""
+        return Forecast(runs, *model.predict(runs.u))
 
     def is_surprised_by(self, forecast: Forecast) -> bool:
         """Whether the next fit should be a review."""

@@ -2,7 +2,7 @@
 
 That part is the simulators: their outputs are smoother than the margin, serve every threshold and
 depend on their own inputs only. The formulas around them stay exact. In a model without
-simulators, or with very many outputs, it is the margins of the limit states.
+simulators, or with thousands of outputs, it is the margins of the limit states.
 """
 
 from dataclasses import replace
@@ -15,8 +15,10 @@ from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, ancestry, from_rows, is_source
 from reldsl.problem.simulator import element_names
 
-# Each output takes a fit of its own; past this many, fitting would take longer than most runs.
-MAX_OUTPUTS = 24
+# Each prediction computes every output; past this many, that would take longer than most runs.
+MAX_OUTPUTS = 2000
+# Limit states of formulas cost little to run again, so past this many only the system is learnt.
+_MAX_LIMITS = 24
 
 
 class BlackBox:
@@ -30,7 +32,7 @@ class BlackBox:
             self.outputs, self.inputs = used, self._frontier(used)
         else:
             limits = [node for node in problem.limits.values() if not node.is_constant]
-            self.outputs = limits if len(limits) <= MAX_OUTPUTS else [problem.margin]
+            self.outputs = limits if len(limits) <= _MAX_LIMITS else [problem.margin]
             self.inputs = [variable.node for variable in self.vector.variables]
         self.input_program, self.output_program = Program(self.inputs), Program(self.outputs)
         self.margin_program = self.program([problem.margin])

@@ -2,28 +2,38 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.models.features import Features
-from reldsl.numerics.arrays import Array
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.graph import Node, Program, from_rows
+from reldsl.surrogates.choices import Fitted
+from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.gaussian import deviations, gaussian_draws
-from reldsl.surrogates.selection import Fitted
+from reldsl.surrogates.warps import Levels
 
 # Outputs are moved this many standard deviations to see how the margin answers.
 _REACH = 2.5
+# If that changes its sign, the place is found to a third of a deviation, and then interpolated.
+_HALVINGS = 3
 # Margins stay below this and deviations above its inverse, so that squares and ratios are finite.
 _LARGE = 1e150
 # A margin is never surer than its own rounding.
 _ROUNDING = 1e-12
+# Outputs computed at once, for memory.
+_BLOCK_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
 class OutputFit:
+    """Of one output, and of any that follow it. Their arrays have a row for each, the lead first."""
+
     fitted: Fitted
-    # The features that the output depends on.
+    # The box's outputs that it gives, and the features that they depend on.
+    members: Array
     columns: Array
     # A factor on its standard deviation.
     caution: float
@@ -31,6 +41,22 @@ class OutputFit:
     held_out: Array
     # A run around which more runs would settle a piece of the trend, and how many.
     untested_piece: tuple[int, int] | None
+    followers: Followers | None = None
+    # Of its plateaus. The fit itself runs on beyond them.
+    levels: Levels | None = None
+
+    def means(self, x: Array, lead: Array | None = None) -> Array:
+        """As they are modelled, that is perhaps of their logarithms."""
+        lead = self.fitted.kriging.mean(x) if lead is None else lead
+        return lead[None] if self.followers is None else np.vstack([lead, self.followers.mean(x)])
+
+    def outputs(self, means: Array, error: Array | float = 0.0) -> Array:
+        """If the lead has this error."""
+        lead = self.fitted.warp.back(means[0] + error)
+        if self.followers is None:
+            return lead[None]
+        moved = means[1:] + self.followers.loadings[:, None] * error
+        return np.vstack([lead, self.followers.back(moved)])
 
 
 class ComposedMargin:
@@ -47,17 +73,33 @@ class ComposedMargin:
         """`inflation` is a further factor on every standard deviation."""
         self._box, self._features, self._program = box, features, box.program([margin])
         self.fits, self._factors = fits, [inflation * fit.caution for fit in fits]
+        self._width = sum(len(fit.members) for fit in fits)
+        self.has_plateaus = any(fit.levels is not None for fit in fits)
+        self._block = _BLOCK_VALUES // self._width
+        self.needs_audit = self.has_plateaus or any(fit.fitted.choice.has_axes for fit in fits)
 
     def margin(self, u: Array) -> Array:
+        if len(u) > self._block:
+            return np.concatenate([self.margin(block) for block in self._blocks(u)])
         values, inputs = self._at(u)
-        return self._margin(values, self._means(inputs))
+        return self._margin(values, self._outputs(self._means(inputs)))
+
+    def levelled_margin(self, u: Array) -> Array:
+        """With each output cut off at its plateaus, as a run would give it."""
+        values, inputs = self._at(u)
+        return self._compute(
+            self._program, values, self._levelled(self._outputs(self._means(inputs)))
+        )[0]
 
     def predict(self, u: Array) -> tuple[Array, Array]:
+        if len(u) > self._block:
+            mean, std = np.hstack([self.predict(block) for block in self._blocks(u)])
+            return mean, std
         values, inputs = self._at(u)
         means, stds = [], []
         for fit, x, factor in zip(self.fits, inputs, self._factors, strict=True):
             mean, variance = fit.fitted.kriging.predict(x)
-            means.append(mean)
+            means.append(fit.means(x, mean))
             stds.append(factor * np.sqrt(variance))
         margin, slopes = self._slopes(values, means, stds)
         least = _ROUNDING * np.abs(margin) + 1 / _LARGE
@@ -71,30 +113,39 @@ class ComposedMargin:
             for fit, x, factor in zip(self.fits, inputs, self._factors, strict=True)
         ]
         stds = [deviations(matrix) for matrix in covariances]
-        slopes = self._slopes(values, means, stds)[1] / stds
+        margin, slopes = self._slopes(values, means, stds)
+        slopes = slopes / stds
         covariance = np.sum(
             [np.outer(s, s) * c for s, c in zip(slopes, covariances, strict=True)], axis=0
         )
-        warped = [
-            (m + gaussian_draws(c, draws, rng)).ravel()
-            for m, c in zip(means, covariances, strict=True)
-        ]
+        errors = [gaussian_draws(matrix, draws, rng) for matrix in covariances]
+        if any(fit.followers for fit in self.fits):
+            # Every output in every draw would take most of the time of a solve.
+            return covariance, margin + sum(s * e for s, e in zip(slopes, errors, strict=True))
+        outputs = self._outputs(
+            [(mean + error).reshape(1, -1) for mean, error in zip(means, errors, strict=True)]
+        )
         repeated = {
             node: np.tile(values[node], draws) for node in self._program.inputs if node in values
         }
-        return covariance, self._margin(repeated, warped).reshape(draws, len(u))
+        return covariance, self._margin(repeated, outputs).reshape(draws, len(u))
 
     def predict_nodes(self, u: Array, nodes: list[Node]) -> list[Array] | None:
         values, inputs = self._at(u)
         program = self._box.program(nodes)
         if not set(program.inputs) <= {*values, *self._box.outputs}:
             return None
-        return self._compute(program, values, self._means(inputs))
+        return self._compute(program, values, self._levelled(self._outputs(self._means(inputs))))
 
     def held_out_margin(self, u: Array, row: int) -> float:
         """The margin at one run, as all the other runs predict it."""
-        outputs = from_rows(self._box.outputs, np.array([[fit.held_out[row] for fit in self.fits]]))
-        return float(self._program({**self._box.vector.to_physical(u[None]), **outputs}, 1)[0][0])
+        outputs = self._in_order([fit.held_out[:, [row]] for fit in self.fits])
+        return float(
+            self._compute(self._program, self._box.vector.to_physical(u[None]), outputs)[0][0]
+        )
+
+    def _blocks(self, u: Array) -> list[Array]:
+        return np.array_split(u, -(-len(u) // self._block))
 
     def _at(self, u: Array) -> tuple[dict[Node, Array], list[Array]]:
         """The variables' values, and each output's features."""
@@ -107,32 +158,91 @@ class ComposedMargin:
         ]
 
     def _means(self, inputs: list[Array]) -> list[Array]:
-        return [fit.fitted.kriging.mean(x) for fit, x in zip(self.fits, inputs, strict=True)]
+        return [fit.means(x) for fit, x in zip(self.fits, inputs, strict=True)]
+
+    def _outputs(self, means: Sequence[Array]) -> Array:
+        return self._in_order([fit.outputs(own) for fit, own in zip(self.fits, means, strict=True)])
+
+    def _in_order(self, by_fit: Sequence[Array]) -> Array:
+        """A row for each of the box's outputs."""
+        outputs = np.empty((self._width, by_fit[0].shape[1]))
+        for fit, own in zip(self.fits, by_fit, strict=True):
+            outputs[fit.members] = own
+        return outputs
 
     def _compute(
-        self, program: Program, values: Mapping[Node, Array], warped: Sequence[Array]
+        self, program: Program, values: Mapping[Node, Array], outputs: Array
     ) -> list[Array]:
-        outputs = np.array(
-            [fit.fitted.warp.back(row) for fit, row in zip(self.fits, warped, strict=True)]
-        )
         return program({**values, **from_rows(self._box.outputs, outputs.T)}, outputs.shape[1])
 
-    def _margin(self, values: Mapping[Node, Array], warped: Sequence[Array]) -> Array:
-        return np.fmax(np.fmin(self._compute(self._program, values, warped)[0], _LARGE), -_LARGE)
+    def _margin(self, values: Mapping[Node, Array], outputs: Array) -> Array:
+        """Beyond a plateau it keeps the fit's slope, which shows the way to failure and how far that
+        is, unless the plateau changes its sign."""
+        margin = self._compute(self._program, values, outputs)[0]
+        if self.has_plateaus:
+            levelled = self._compute(self._program, values, self._levelled(outputs))[0]
+            margin = np.where(
+                ((margin <= 0) == (levelled <= 0)) & ~np.isnan(margin), margin, levelled
+            )
+        return np.fmax(np.fmin(margin, _LARGE), -_LARGE)
+
+    def _levelled(self, outputs: Array) -> Array:
+        outputs = outputs.copy() if self.has_plateaus else outputs
+        for fit in self.fits:
+            if fit.levels is not None:
+                outputs[fit.members] = outputs[fit.members].clip(*fit.levels)
+        return outputs
 
     def _slopes(
         self, values: Mapping[Node, Array], means: list[Array], stds: list[Array]
     ) -> tuple[Array, Array]:
-        """The margin, and its change per standard deviation of each output.
+        """The margin, and its change per standard deviation of each fit.
 
         Each is a secant towards zero, so an output counts wherever it could take over a min or max.
         """
-        margin, slopes = self._margin(values, means), []
-        for index, (mean, std) in enumerate(zip(means, stds, strict=True)):
-            down, up = (
-                self._margin(values, [*means[:index], mean + step * std, *means[index + 1 :]])
-                - margin
-                for step in (-_REACH, _REACH)
-            )
-            slopes.append(np.where((up < down) == (margin > 0), up, -down) / _REACH)
+        outputs, slopes = self._outputs(means), []
+        margin = self._margin(values, outputs)
+        for fit, mean, std in zip(self.fits, means, stds, strict=True):
+            usual, changes = outputs[fit.members], []
+            for step in (-_REACH, _REACH):
+                outputs[fit.members] = fit.outputs(mean, step * std)
+                changes.append(self._margin(values, outputs) - margin)
+            outputs[fit.members], (down, up) = usual, changes
+            is_up = (up < down) == (margin > 0)
+            slopes.append(np.where(is_up, up, -down) / _REACH)
+            end = margin + np.where(is_up, up, down)
+            rows = np.flatnonzero((end <= 0) != (margin <= 0))
+            if len(rows) and (fit.fitted.warp.sign or fit.levels or fit.followers):
+                at = {node: own[..., rows] for node, own in values.items()}
+                signs = np.where(is_up[rows], 1.0, -1.0)
+                moved = partial(
+                    self._moved, at, outputs[:, rows], fit, mean[:, rows], signs * std[rows]
+                )
+                slopes[-1][rows] = signs * _slope_to_zero(moved, margin[rows], end[rows])
         return margin, np.array(slopes)
+
+    def _moved(
+        self,
+        values: Mapping[Node, Array],
+        outputs: Array,
+        fit: OutputFit,
+        mean: Array,
+        step: Array,
+        count: Array,
+    ) -> Array:
+        outputs[fit.members] = fit.outputs(mean, count * step)
+        return self._margin(values, outputs)
+
+
+def _slope_to_zero(margin_at: PointFunction, start: Array, end: Array) -> Array:
+    """Of the line from the start to where the margin changes sign, within the reach. Under a
+    logarithm the secant to the end is far steeper, and would make any point a toss-up."""
+    steps, margins = np.outer([0, _REACH], np.ones(len(start))), np.array([start, end])
+    for _ in range(_HALVINGS):
+        middle = steps.mean(axis=0)
+        margin = margin_at(middle)
+        side = ((margin <= 0) != (start <= 0)).astype(int), np.arange(len(start))
+        steps[side], margins[side] = middle, margin
+    local = (margins[1] - margins[0]) / (steps[1] - steps[0])
+    crossing = steps[0] - margins[0] / local
+    return np.divide(-start, crossing, out=local, where=steps[0] > 0)

@@ -1,9 +1,13 @@
-"""A black box's inputs at unit scale, in the two spaces that Kriging may work in.
+"""A black box's inputs at unit scale, in the spaces that Kriging may work in.
 
 `physical` is each input standardised. `normal` is a variable's normal score, and the logarithm of
 a derived input that is positive. A response is often nearly linear in one of the two.
+
+Either may be `sorted` within each set of like variables. The strength of members that share a load
+depends on the weakest, the next weakest and so on, and not on which member that is.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -22,6 +26,8 @@ _FARTHEST_SCORE = 12.0
 _SAME_CONSTANT = 1e-9
 # One standard deviation either side of the median, if the input were normal.
 _QUANTILES = (0.16, 0.5, 0.84)
+# The kink between two like variables is one that a trend of pieces follows.
+_FEWEST_ALIKE = 3
 
 
 class Features:
@@ -50,7 +56,29 @@ class Features:
             v.family == "Normal" and v.marginal.bounds is None for v in self._variables.values()
         )
         is_alike = (is_alike and not self._is_logged.any()) or not gaps.any()
-        self.spaces = ("normal",) if is_alike else ("normal", "physical")
+        self.spaces = ["normal"] if is_alike else ["normal", "physical"]
+        self._like_columns = self._like_sets()
+        self.spaces += [f"sorted {space}" for space in self.spaces if self._like_columns]
+
+    def _like_sets(self) -> list[list[int]]:
+        """Columns of one distribution: within a vector, or among the scalars."""
+        sets: dict[object, list[int]] = defaultdict(list)
+        first = 0
+        for node in self._box.inputs:
+            if node in self._variables:
+                scores = np.tile([-2.0, 0.0, 2.0], (node.size, 1))
+                for row, values in enumerate(self._variables[node].marginal.from_score(scores)):
+                    sets[node.size > 1 and node, *values].append(first + row)
+            first += node.size
+        return [
+            own for own in sets.values() if len(own) >= _FEWEST_ALIKE and self.varies[own].all()
+        ]
+
+    def _sorted(self, features: Array) -> Array:
+        features = features.copy()
+        for columns in self._like_columns:
+            features[:, columns] = np.sort(features[:, columns], axis=1)
+        return features
 
     def _inputs(self, values: Mapping[Node, Array], count: int) -> Array:
         return to_rows(self._box.input_program(values, count), count)
@@ -68,6 +96,8 @@ class Features:
         return features
 
     def of_inputs(self, inputs: Array, space: str) -> Array:
+        if space.startswith("sorted"):
+            return self._sorted(self.of_inputs(inputs, space.split()[1]))
         values = from_rows(self._box.inputs, inputs)
         scores = {
             node: variable.marginal.to_score(values[node]).clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
@@ -77,6 +107,8 @@ class Features:
 
     def of_points(self, u: Array, values: Mapping[Node, Array], space: str) -> Array:
         """The same from points of standard space, whose scores are known already."""
+        if space.startswith("sorted"):
+            return self._sorted(self.of_points(u, values, space.split()[1]))
         scores = self._box.vector.scores(u) if space == "normal" else {}
         if space == "normal" and self._is_score.all():
             return to_rows([scores[node] for node in self._box.inputs], len(u))

@@ -1,6 +1,8 @@
 """Our surrogate: Kriging of each output of the black box, which serves every event."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -9,11 +11,17 @@ from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Forecast
 from reldsl.learning.models.composed import ComposedMargin, OutputFit
 from reldsl.learning.models.features import Features
+from reldsl.learning.models.leads import MOST_FITS, leads_of
 from reldsl.learning.recipe import Surrogate
 from reldsl.numerics.arrays import Array
+from reldsl.surrogates.choices import Fitted
+from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.gaussian import MarginModel
 from reldsl.surrogates.pieces import Pieces
-from reldsl.surrogates.selection import Fitted, Selector
+from reldsl.surrogates.plateaus import plateau_levels, with_bounds
+from reldsl.surrogates.selection import Selector
+from reldsl.surrogates.trials import rough_fit
+from reldsl.surrogates.warps import NO_LEVELS
 
 # A run was aimed at the boundary if that lay within this many deviations of its forecast.
 _AIMED_WITHIN = 3.0
@@ -26,10 +34,17 @@ _LARGEST_RESIDUAL = 5.0
 # The process variance is an estimate: as with Student's t, it is raised by this over the runs that
 # the trend leaves free, of which at least the second number are assumed.
 _STUDENT_EXCESS, _FEWEST_FREE = 4, 0.5
+# Axes are learnt only from more runs than they have entries, so this part of the runs is always left.
+_LEAST_UNSPENT = 0.3
 # Inputs that agree to this many decimals are one run, and would make the fit singular.
 _DECIMALS = 9
 # An output of constants alone has one run, which is repeated so that a fit sees no spread in it.
 _REPEATS = 8
+# A new lead starts its fit cold, so leads are chosen again only when the runs have grown this much.
+_GROWTH_FOR_NEW_LEADS = 1.3
+# Axes are tried once so many runs have been aimed at the boundary, and their number times that of the
+# runs still foretold exceeds the second: early forecasts are too gloomy, and late ones too hopeful.
+_FEWEST_AIMED, _WORTH_AXES = 20, 5000
 
 
 class OutputKriging(Surrogate):
@@ -44,11 +59,25 @@ class OutputKriging(Surrogate):
         self._columns = [
             columns if columns.any() else np.arange(len(columns)) == 0 for columns in self._columns
         ]
-        self._selectors = [Selector(kernel, trend, rng) for _ in self._columns]
+        # One for each output, and another once a plateau shows.
+        self._selector = cache(lambda output, levels: Selector(kernel, trend, rng, levels))
+        kinds = np.arange(len(self._columns))
+        if len(kinds) > MOST_FITS:
+            kinds = np.unique(self._columns, axis=0, return_inverse=True)[1].ravel()
+        families = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+        self._families, self._led_at = [_Family(own, own[:1]) for own in families], 0
         self._fits: list[OutputFit] = []
 
     def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
-        self._fits = self._fit_outputs(beliefs[0].runs, review)
+        runs, features = beliefs[0].runs, self._features
+        if len(runs) >= _GROWTH_FOR_NEW_LEADS * self._led_at:
+            self._led_at = len(runs)
+            for family in (own for own in self._families if len(own.outputs) > 1):
+                family.leads = leads_of(self._box, family.outputs, beliefs)
+        spaces = {space: features.of_inputs(runs.inputs, space) for space in features.spaces}
+        tries_axes = any(map(_is_struggling, beliefs))
+        fits = [self._fit_family(runs, own, spaces, review, tries_axes) for own in self._families]
+        self._fits = [fit for own in fits for fit in own] if all(fits) else []
         return [
             ComposedMargin(self._box, self._features, b.event.margin, self._fits, _inflation(b))
             if self._fits
@@ -58,50 +87,132 @@ class OutputKriging(Surrogate):
 
     def describe(self) -> dict[str, str]:
         names = self._box.output_names
-        return {n: fit.fitted.choice.in_words for n, fit in zip(names, self._fits, strict=False)}
+        return {
+            names[fit.members[0]]: fit.fitted.choice.in_words
+            + f"; other outputs that follow it: {len(fit.members) - 1:,}"
+            * (fit.followers is not None)
+            + "; runs on a plateau count as bounds" * (fit.levels is not None)
+            for fit in self._fits
+        }
+
+    def forecast(self, model: MarginModel, runs: Runs) -> Forecast:
+        assert isinstance(model, ComposedMargin)
+        mean, std = model.predict(runs.u)
+        return Forecast(runs, model.levelled_margin(runs.u) if model.has_plateaus else mean, std)
 
     def is_surprised_by(self, forecast: Forecast) -> bool:
         margins = forecast.runs.margins
         is_far_off = np.abs(margins - forecast.mean) > _SURPRISE * forecast.std
         return bool((np.isfinite(margins) & is_far_off).any())
 
-    def _fit_outputs(self, runs: Runs, review: bool) -> list[OutputFit]:
-        """None at all while some output has fewer than two values."""
-        features = self._features
-        spaces = {space: features.of_inputs(runs.inputs, space) for space in features.spaces}
+    def _fit_family(
+        self,
+        runs: Runs,
+        family: "_Family",
+        spaces: Mapping[str, Array],
+        review: bool,
+        tries_axes: bool,
+    ) -> list[OutputFit]:
+        """None at all while its outputs have fewer than two values."""
+        columns = self._columns[family.outputs[0]]
+        is_whole = np.isfinite(np.hstack([runs.outputs[:, family.outputs], runs.inputs]))
+        rows = np.flatnonzero(is_whole.all(axis=1))
+        rounded = spaces["normal"][rows][:, columns].round(_DECIMALS)
+        rows = rows[np.sort(np.unique(rounded, axis=0, return_index=True)[1])]
+        if not len(rows) or (len(rows) == 1 and self._features.varies[columns].any()):
+            return []
+        rows = np.repeat(rows, _REPEATS) if len(rows) == 1 else rows
+        own, values = (
+            {space: x[rows][:, columns] for space, x in spaces.items()},
+            runs.outputs[rows].T,
+        )
+        if len(family.outputs) == 1:
+            return [self._fit_alone(runs, family.outputs, rows, own, review, tries_axes)]
+        fitted = {
+            lead: self._selector(lead, NO_LEVELS).fit(own, values[lead], review, tries_axes)
+            for lead in family.leads.tolist()
+        }
+        others = np.setdiff1d(family.outputs, family.leads)
+        if len(others):
+            # A kernel that suits a smooth lead swings wildly on an output with a kink.
+            space = fitted[family.leads[0]].choice.space.split()[-1]
+            fitted[others[0]], others = rough_fit(own[space], values[others[0]], space), others[1:]
+        followed = values[others]
+        errors: list[Array] = [
+            Followers.fit(f.kriging, followed).errors(followed) if len(others) else others
+            for f in fitted.values()
+        ]
         fits = []
-        for y, selector, columns in zip(
-            runs.outputs.T, self._selectors, self._columns, strict=True
-        ):
-            rows = np.flatnonzero(np.isfinite(y) & np.isfinite(runs.inputs).all(axis=1))
-            rounded = spaces["normal"][rows][:, columns].round(_DECIMALS)
-            rows = rows[np.sort(np.unique(rounded, axis=0, return_index=True)[1])]
-            if not len(rows) or (len(rows) == 1 and features.varies[columns].any()):
-                return []
-            rows = np.repeat(rows, _REPEATS) if len(rows) == 1 else rows
-            own = {space: x[rows][:, columns] for space, x in spaces.items()}
-            fitted, held_out = selector.fit(own, y[rows], review), y.copy()
-            residuals, variances = fitted.kriging.leave_one_out()
-            held_out[rows] = fitted.warp.back(fitted.warp.forward(y[rows]) - residuals)
-            caution = _caution(fitted, residuals**2 / variances)
-            piece = _untested_piece(fitted, own[fitted.choice.space], rows)
-            fits.append(OutputFit(fitted, columns, caution, held_out, piece))
+        for index, (lead, fit) in enumerate(fitted.items()):
+            members = np.append(lead, others[np.argmin(errors, axis=0) == index])
+            fits.append(_output_fit(fit, members, columns, runs, rows, own[fit.choice.space]))
         return fits
 
+    def _fit_alone(
+        self,
+        runs: Runs,
+        members: Array,
+        rows: Array,
+        spaces: Mapping[str, Array],
+        review: bool,
+        tries_axes: bool,
+    ) -> OutputFit:
+        columns, y = self._columns[members[0]], runs.outputs[rows, members[0]]
+        levels = plateau_levels(y, int(columns.sum()))
+        kept = slice(None) if levels is None else (y > levels[0]) & (y < levels[1])
+        between = {space: x[kept] for space, x in spaces.items()}
+        selector = self._selector(members[0], levels or NO_LEVELS)
+        fitted = selector.fit(between, y[kept], review, tries_axes)
+        fit = _output_fit(fitted, members, columns, runs, rows[kept], between[fitted.choice.space])
+        if levels is None:
+            return fit
+        bounded = with_bounds(fitted, spaces[fitted.choice.space], y, levels)
+        return replace(fit, fitted=bounded, levels=levels)
 
-def aimed_errors(belief: Belief) -> Array:
+
+@dataclass
+class _Family:
+    """Outputs of the same inputs. Those that are not leads follow the fit that foretells them best."""
+
+    outputs: Array
+    leads: Array
+
+
+def _output_fit(
+    fitted: Fitted, members: Array, columns: Array, runs: Runs, rows: Array, x: Array
+) -> OutputFit:
+    """`rows` are the runs that it was fitted to, and `x` their features."""
+    (residuals, variances), held_out = fitted.kriging.leave_one_out(), runs.outputs.T[members]
+    held_out[0, rows] = fitted.warp.back(fitted.warp.forward(held_out[0, rows]) - residuals)
+    followers = None
+    if len(members) > 1:
+        followers = Followers.fit(fitted.kriging, held_out[1:, rows])
+        held_out[1:, rows] = followers.held_out(held_out[1:, rows])
+    caution, piece = _caution(fitted, residuals**2 / variances), _untested_piece(fitted, x, rows)
+    return OutputFit(fitted, members, columns, caution, held_out, piece, followers)
+
+
+def _is_struggling(belief: Belief) -> bool:
+    """Whether learnt axes could save more runs than their audit costs."""
+    aimed, needed = len(aimed_errors(belief.forecasts)), belief.runs_needed
+    return aimed >= _FEWEST_AIMED and (needed is None or aimed * needed > _WORTH_AXES)
+
+
+def aimed_errors(forecasts: Sequence[Forecast]) -> Array:
     """Of the runs that were aimed at the boundary, each error in the deviations foretold."""
     errors = [np.empty(0)]
-    for forecast in belief.forecasts:
+    for forecast in forecasts:
         margins, mean, std = forecast.runs.margins, forecast.mean, forecast.std
         is_aimed = np.isfinite(margins) & (np.abs(mean) < _AIMED_WITHIN * std)
+        # A run on a plateau is foretold exactly, and tests no deviation.
+        is_aimed &= margins != mean
         errors.append((margins - mean)[is_aimed] / std[is_aimed])
     return np.concatenate(errors)
 
 
 def _inflation(belief: Belief) -> float:
     """New runs are the only true test of the variance: the fit had not seen them."""
-    recent = np.minimum(np.abs(aimed_errors(belief)[-_RECENT:]), _SURPRISE)
+    recent = np.minimum(np.abs(aimed_errors(belief.forecasts)[-_RECENT:]), _SURPRISE)
     return max(1.0, float(np.sqrt(np.mean(recent**2)))) if len(recent) else 1.0
 
 
@@ -109,7 +220,10 @@ def _caution(fitted: Fitted, squared_residuals: Array) -> float:
     """A factor on the std for large residuals, and for the process variance being an estimate."""
     held_out = np.sqrt(np.mean(np.minimum(squared_residuals, _LARGEST_RESIDUAL**2)))
     free = max(fitted.kriging.factors.free, _FEWEST_FREE)
-    return float(max(1.0, held_out) * np.sqrt(1 + _STUDENT_EXCESS / free))
+    # Learnt axes have seen the run that is left out, so its residual is too small by about this.
+    runs, axes = len(squared_residuals), fitted.kriging.hyper.axes
+    unspent = 1 if axes is None else max(1 - axes.size / runs, _LEAST_UNSPENT)
+    return float(max(1.0, held_out) * np.sqrt(1 + _STUDENT_EXCESS / free) / unspent)
 
 
 def _untested_piece(fitted: Fitted, x: Array, rows: Array) -> tuple[int, int] | None:

@@ -113,7 +113,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
         stopping_rule=StoppingRule(measure, rule),
         estimator=estimator,
         safeguards=lambda: standard_safeguards(
-            box, budget, batch, rng, sharpening=Sharpening(), hand_over=None
+            box, budget, batch, rng, sharpening=Sharpening(), successors=None
         ),
     )
 

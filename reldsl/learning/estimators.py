@@ -29,7 +29,7 @@ _HOPELESS_PART = 0.1
 def by_importance(
     population: Population, density: Mixture, budget: ErrorBudget, rng: np.random.Generator
 ) -> Estimate:
-    """Importance sampling of the mean surrogate, with the population's surrogate error."""
+    """Importance sampling of the mean surrogate, with the population's residual and error."""
     tally, size = Tally(), min(_BLOCK, _BLOCK_VALUES // density.dimension)
     kept: list[Weighted] = []
     while tally.cov > budget.sampling and tally.count < _MOST_BLOCKS * size:
@@ -37,7 +37,7 @@ def by_importance(
         tally.add(failures.weights, size)
         if sum(map(len, kept)) < kept_count(density.dimension):
             kept.append(failures)
-    estimate = population.estimate(min(tally.mean, 1.0), tally.cov)
+    estimate = population.estimate(min(tally.mean * population.residual_factor, 1.0), tally.cov)
     return replace(estimate, failures=Weighted.joined(kept))
 
 

@@ -84,6 +84,11 @@ class Population:
         """Each point's weight times the standard deviation of whether it fails."""
         return self.weights * np.sqrt(self.chance * (1 - self.chance))
 
+    @property
+    def relative_openness(self) -> float:
+        """The c.o.v. of an ideal audit of one run, if the surrogate's chances are right."""
+        return float(self.openness.sum() / self.expected)
+
     @cached_property
     def response_spread(self) -> float:
         """Stands in for the units of the response in the papers' tolerances."""
@@ -120,6 +125,12 @@ class Population:
         if not self.pf:
             return np.inf
         return float(_CAUTION * np.sqrt(np.mean(self.uncertain.shifts**2)) / self.pf)
+
+    @property
+    def residual_factor(self) -> float:
+        """pf with the surrogate's residual, over that of its mean alone. More probability lies on the
+        safe side of the boundary, so a rough or noisy response fails more often than its mean."""
+        return self.expected / self.pf if self.pf else 1.0
 
     def estimate(self, pf: float | None = None, sampling_cov: float | None = None) -> Estimate:
         """With both errors; by default from this population, else from a method's own estimator."""

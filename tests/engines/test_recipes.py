@@ -240,7 +240,8 @@ def refereed(name, changes=(), **swapped):
     while len(request := learner.ask(300 - learner.run_count)):
         learner.tell(request, make_runs(box, request.points))
     assert learner.is_finished
-    assert learner.estimates[0].is_rule_met
+    # An audit may follow the rule, and then it is what ends the solve.
+    assert learner.estimates[0].is_rule_met or learner.estimates[0].surrogate.needs_audit
     return referee
 
 

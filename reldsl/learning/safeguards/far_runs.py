@@ -7,7 +7,7 @@ there is measured, and the design point of that plane is run.
 import numpy as np
 
 from reldsl.learning.belief import Belief, Forecast, is_among
-from reldsl.learning.models.composed import ComposedMargin
+from reldsl.learning.models.crashes import of_values
 from reldsl.learning.recipe import GUARD, Request
 from reldsl.learning.safeguards.guard import Guard
 from reldsl.numerics.arrays import Array
@@ -48,7 +48,8 @@ class FarRuns:
             return belief
         points = self._next_points(belief)
         self._is_following = len(points) > 0
-        return Request.by(GUARD, points) if len(points) else belief
+        is_far = squared_norms(points) > self._guard.reach**2
+        return Request.by(GUARD, points, is_far) if len(points) else belief
 
     def _alarming(self, forecast: Forecast) -> Array:
         """The worst first."""
@@ -90,8 +91,8 @@ class FarRuns:
 
 def _is_unexplained(belief: Belief, point: Array) -> bool:
     """Whether this run is still worse than all the others account for."""
-    model, runs = belief.model, belief.runs
-    assert isinstance(model, ComposedMargin)
+    model, runs = of_values(belief.model), belief.runs
+    assert model is not None
     row = int(np.nanargmin(squared_norms(runs.u - point)))
     foretold, spread = (
         model.held_out_margin(point, row),

@@ -1,10 +1,14 @@
 """Before a learner may stop: runs that would expose a failure region it has not seen."""
 
+from functools import partial
+
 import numpy as np
 
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
+from reldsl.learning.models.crashes import of_values
 from reldsl.learning.recipe import GUARD, Request
+from reldsl.learning.safeguards.flanks import flank_points
 from reldsl.learning.safeguards.planes import MAX_PROBES, Planes, reach_for
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first
@@ -22,6 +26,10 @@ _INWARD = 0.75
 _WIDEST_GAP = {1: 0.8, 2: 1.7, 3: 2.1, 4: 2.6}
 # By whether the learner sees values, which tell of an island from afar.
 _MAX_FILLERS = {True: 12, False: 60}
+# More would cost a smooth response over a tenth of its runs.
+_FLANK_RUNS = 2
+# A lost probe has tested nothing, and is made good. Past this many, the solver cannot go so far out.
+_PROBES_MADE_GOOD = 3
 
 
 class Guard:
@@ -31,7 +39,7 @@ class Guard:
         self._planes, self._target_cov = planes, target_cov
         self._sees_values, self._rng = sees_values, rng
         self.reach = _FIRST_REACH
-        self._filled = 0
+        self._filled, self._has_flanks = 0, False
         self._confirmed_pf, self._confirmed_at = 0.0, 0
 
     def check_early(self, belief: Belief) -> Belief | Request:
@@ -40,24 +48,40 @@ class Guard:
 
     def check(self, belief: Belief) -> Belief | Request:
         self.reach = reach_for(belief.population.pf, self._target_cov)
-        wanted = self._probes(belief)
-        for further in (self._confirmations, self._fillers):
+        wanted = probes = self._probes(belief)
+        wanted = np.concatenate([wanted, flanks := self._flanks(belief, belief.taken)])
+        # A flank lies at the edge of the failure region, and so stands in for one confirmation.
+        confirmations = partial(self._confirmations, most=_CONFIRMATIONS - bool(len(flanks)))
+        for further in (confirmations, self._fillers):
             wanted = np.concatenate(
                 [wanted, further(belief, np.concatenate([belief.taken, wanted]))]
             )
-        return Request.by(GUARD, wanted) if len(wanted) else belief
+        is_probe = np.arange(len(wanted)) < len(probes)
+        return Request.by(GUARD, wanted, is_probe) if len(wanted) else belief
 
     def _probes(self, belief: Belief) -> Array:
         planes, reach, margin = self._planes, self.reach, belief.model.margin
+        runs = belief.runs
+        if (runs.is_lost & (belief.chosen_by == GUARD)).sum() <= _PROBES_MADE_GOOD:
+            runs = runs[~runs.is_lost]
         if self._sees_values:
-            return planes.probes(
-                belief.taken, reach, planes.not_behind_failure(belief.model, reach)
-            )
+            made = np.concatenate([runs.located, belief.pending])
+            return planes.probes(made, reach, planes.not_behind_failure(belief.model, reach))
         # Without values, a run that fails in a known region says nothing of any other.
-        safe = np.concatenate([belief.runs[~(belief.runs.margins <= 0)].located, belief.pending])
+        safe = np.concatenate([runs[~(runs.margins <= 0)].located, belief.pending])
         return planes.probes(safe, reach, margin(reach * planes.normals) > 0, margin)
 
-    def _confirmations(self, belief: Belief, taken: Array) -> Array:
+    def _flanks(self, belief: Belief, taken: Array) -> Array:
+        """Once; and not in so few variables that the fillers go there, or if a trend is exact."""
+        values = of_values(belief.model)
+        if self._has_flanks or belief.dimension in _WIDEST_GAP or values is None:
+            return taken[:0]
+        if all(fit.fitted.is_exact for fit in values.fits):
+            return taken[:0]
+        self._has_flanks = True
+        return flank_points(belief, taken, self.reach, _FLANK_RUNS)
+
+    def _confirmations(self, belief: Belief, taken: Array, most: int) -> Array:
         """With values, points across the predicted failure region: an unseen branch may cut it off.
         With labels, points inward of failed runs: one may be the far end of a narrow finger."""
         pf, count = belief.population.pf, len(belief.runs)
@@ -73,7 +97,7 @@ class Guard:
             candidates = _INWARD * belief.failed
             candidates = candidates[belief.model.margin(candidates) > 0]
         gap = min(_CONFIRMATION_GAP, belief.model.resolution / 2)
-        return _in_gaps(candidates, taken, _CONFIRMATIONS, gap)
+        return _in_gaps(candidates, taken, most, gap)
 
     def _fillers(self, belief: Belief, taken: Array) -> Array:
         """In a few dimensions it is cheap to leave no wide gap in which an island could lie."""

@@ -1,6 +1,7 @@
-"""Hands over to a classifier when the response cannot be regressed near the failure boundary."""
+"""Hands over when the response cannot be regressed near the failure boundary."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from reldsl.learning.recipe import GUARD, Handover, Request
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances, squared_norms
 
-# Runs without a value teach Kriging nothing. It may have this many, and one for every so many others.
-_TOLERATED_CRASHES, _VALUES_A_CRASH = 5, 3
+# Crashes that the regression puts on the wrong side may be its own error: up to this many of them,
+# each within this many deviations.
+_TOLERATED_CRASHES, _TOLERATED_SCORE = 2, 2.0
 # Two values in more runs than this are no coincidence.
 _FEWEST_FOR_TWO_VALUES = 5
 # A gap in the margins means something after this many runs aimed at the boundary. Once cleared,
@@ -27,34 +29,51 @@ _SPARE_FOR_SPREAD = 4
 _NARROW, _FEWEST_HALVINGS = 0.05, 4
 # Two halvings of a bracket quarter a continuous change across it, and leave a jump as it is.
 _PERSISTS = 0.7
+# So does noise. But beside a jump the response is level: it changes by less than this part of the
+# jump, for so many halvings in a row.
+_LEVEL, _FEWEST_LEVEL = 0.2, 3
+
+
+class Successors(NamedTuple):
+    """The recipes that can take over, each from the cause."""
+
+    labels_only: Callable[[str], Handover]
+    # None if this recipe has a classifier of crashes already.
+    with_crashes: Callable[[str], Handover] | None
 
 
 class JumpTest:
     """A gap in the margins raises the suspicion; bisection across the boundary settles it."""
 
-    def __init__(self, hand_over: Callable[[str], Handover]) -> None:
-        self._hand_over = hand_over
+    def __init__(self, successors: Successors) -> None:
+        self._hand_over, self._with_crashes = successors
         self._has_jump = False
         self._bracket: Runs | None = None
         self._changes: list[float] = []
-        self._aimed_when_cleared = 0
+        self._aimed_when_cleared = self._level_halvings = 0
 
     def check(self, belief: Belief) -> Belief | Handover:
         known = belief.runs.labelled
         valued, crashed = known[np.isfinite(known.margins)], known[np.isinf(known.margins)]
-        if _crashes_matter(belief, crashed, len(valued)):
-            return self._hand_over("runs without a value decide part of the failure region")
-        if _takes_two_values(valued):
-            return self._hand_over("the response takes only two values")
-        aimed = len(aimed_errors(belief))
+        if belief.fitted is None and len(crashed) and not len(belief.pending):
+            return self._hand_over("hardly any run gives a value")
+        if self._with_crashes and _crashes_matter(belief, crashed):
+            return self._with_crashes("runs without a value decide part of the failure region")
+        aimed = len(aimed_errors(belief.forecasts))
         if self._bracket is None and self._is_suspicious(valued, aimed):
             safe, failed = valued[valued.margins > 0], valued[valued.margins <= 0]
             i, j = divmod(int(squared_distances(safe.u, failed.u).argmin()), len(failed))
             self._bracket, self._changes = safe[i : i + 1] + failed[j : j + 1], []
+            self._level_halvings = 0
         elif self._bracket is not None and not self._is_waiting(belief):
             self._narrow(self._bracket, valued, aimed)
         if self._has_jump:
-            return self._hand_over("the response jumps at the failure boundary")
+            habit = (
+                "takes only two values"
+                if _takes_two_values(valued)
+                else "jumps at the failure boundary"
+            )
+            return self._hand_over(f"the response {habit}")
         return belief
 
     def bisect(self, belief: Belief) -> Belief | Request:
@@ -68,6 +87,9 @@ class JumpTest:
         )
 
     def _is_suspicious(self, valued: Runs, aimed: int) -> bool:
+        # A plateau on each side looks just like pass and fail, until a run lands between them.
+        if _takes_two_values(valued):
+            return True
         margins = valued.margins
         sides = np.sort(margins[margins > 0]), np.sort(-margins[margins <= 0])
         needed = max(_FEWEST_AIMED, _AIMED_GROWTH * self._aimed_when_cleared)
@@ -81,11 +103,17 @@ class JumpTest:
         middle = valued[squared_norms(valued.u - _middle(bracket)) == 0][:1]
         self._bracket = None
         if len(middle):
-            bracket = middle + bracket[1:] if middle.margins[0] > 0 else bracket[:1] + middle
+            side = int(middle.margins[0] <= 0)
+            on_one_side = abs(middle.margins[0] - bracket.margins[side])
+            bracket = bracket[:1] + middle if side else middle + bracket[1:]
             self._changes.append(float(bracket.margins[0] - bracket.margins[1]))
-            if len(self._changes) < 3 or self._changes[-1] > _PERSISTS * self._changes[-3]:
-                is_narrow = np.linalg.norm(bracket.u[0] - bracket.u[1]) < _NARROW
-                self._has_jump = bool(is_narrow and len(self._changes) >= _FEWEST_HALVINGS)
+            is_level = on_one_side < _LEVEL * self._changes[-1]
+            self._level_halvings = (self._level_halvings + 1) * is_level
+            width = np.linalg.norm(bracket.u[0] - bracket.u[1])
+            persists = len(self._changes) < 3 or self._changes[-1] > _PERSISTS * self._changes[-3]
+            if persists and (is_level or width > _NARROW):
+                is_settled = len(self._changes) >= _FEWEST_HALVINGS and width < _NARROW
+                self._has_jump = bool(is_settled and self._level_halvings >= _FEWEST_LEVEL)
                 self._bracket = bracket
                 return
         self._aimed_when_cleared = aimed
@@ -95,13 +123,12 @@ def _middle(bracket: Runs) -> Array:
     return bracket.u.mean(axis=0)[None]
 
 
-def _crashes_matter(belief: Belief, crashed: Runs, valued_count: int) -> bool:
-    """Not while they are few, and lie where the regression foretells what they count as."""
-    if not len(crashed):
+def _crashes_matter(belief: Belief, crashed: Runs) -> bool:
+    """Not while they lie where the regression foretells what they count as."""
+    if not len(crashed) or belief.fitted is None:
         return False
-    if belief.fitted is None or len(crashed) > _TOLERATED_CRASHES + valued_count / _VALUES_A_CRASH:
-        return True
-    return bool(((belief.model.margin(crashed.u) <= 0) != (crashed.margins <= 0)).any())
+    wrongness = -np.sign(crashed.margins) * np.divide(*belief.model.predict(crashed.u))
+    return bool((wrongness > 0).sum() > _TOLERATED_CRASHES or wrongness.max() > _TOLERATED_SCORE)
 
 
 def _takes_two_values(valued: Runs) -> bool:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from reldsl.learning.belief import Belief
-from reldsl.learning.models.composed import ComposedMargin
-from reldsl.learning.recipe import GUARD, Request
+from reldsl.learning.models.crashes import of_values
+from reldsl.learning.recipe import GUARD, SEARCH, Request
 from reldsl.sampling.designs import stencil_around
 
 # Enough for each piece of a trend to be tried twice, in case its first runs land on another.
@@ -20,7 +20,7 @@ class UntestedPieces:
         self._rng, self._stencils = rng, 0
 
     def test(self, belief: Belief) -> Belief | Request:
-        fits = belief.fitted.fits if isinstance(belief.fitted, ComposedMargin) else ()
+        fits = model.fits if (model := of_values(belief.fitted)) else ()
         pieces = [fit.untested_piece for fit in fits if fit.untested_piece]
         if not pieces or len(belief.pending) or self._stencils >= _MAX_STENCILS:
             return belief
@@ -29,4 +29,5 @@ class UntestedPieces:
         if not np.isfinite(centre).all():
             return belief
         self._stencils += 1
-        return Request.by(GUARD, stencil_around(centre, _STENCIL_STEP, self._rng)[:missing])
+        around = stencil_around(centre, _STENCIL_STEP, self._rng)[:missing]
+        return Request.by(GUARD, around, belief.chosen_by[row] in (GUARD, SEARCH))

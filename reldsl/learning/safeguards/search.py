@@ -1,6 +1,7 @@
 """Looks for the failure boundary, while the runs or the surrogate hold only one outcome."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.recipe import SEARCH, Request
 from reldsl.learning.safeguards.planes import Planes
-from reldsl.learning.safeguards.stalling import no_fit
+from reldsl.learning.safeguards.tracking import NO_FIT
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.designs import farthest_first, spherical_design
 
 # Probes go this far out, in turn; beyond the last lies less than 1e-13.
@@ -42,7 +44,11 @@ class BoundarySearch:
         if belief.shows_boundary:
             return belief
         points = self._points(belief)
-        return Request.by(SEARCH, points) if len(points) else _given_up(belief)
+        return (
+            Request.by(SEARCH, points, squared_norms(points) > _REACHES[0] ** 2)
+            if len(points)
+            else _given_up(belief)
+        )
 
     def _points(self, belief: Belief) -> Array:
         """Follows the surrogate's lead to the other outcome, and else looks further out."""
@@ -69,7 +75,7 @@ class BoundarySearch:
 def _given_up(belief: Belief) -> Estimate:
     is_foretold = belief.tracked is not None and 0 < belief.tracked.pf < 1
     if belief.has_both_outcomes or is_foretold or not len(belief.runs.labelled):
-        return no_fit(belief)
+        return replace(belief.interim or unknown(), stop_reason="no_fit", warnings=(NO_FIT,))
     return (belief.interim or unknown()).ended(
         "no_survival" if len(belief.failed) else "no_failure"
     )

@@ -13,15 +13,16 @@ from reldsl.learning.candidates.uncertain import UncertainPoints
 from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.learning_functions import pf_variance_reduction
 from reldsl.learning.picking import Batch, LearningFunction, LookAhead, Score
-from reldsl.learning.recipe import PRECISION, Handover, Request, Safeguard, Safeguards
+from reldsl.learning.recipe import PRECISION, Request, Safeguard, Safeguards
+from reldsl.learning.safeguards.audit import Audit
 from reldsl.learning.safeguards.far_runs import FarRuns
 from reldsl.learning.safeguards.guard import Guard
-from reldsl.learning.safeguards.jumps import JumpTest
+from reldsl.learning.safeguards.jumps import JumpTest, Successors
+from reldsl.learning.safeguards.lost_probes import LostProbes
 from reldsl.learning.safeguards.pieces import UntestedPieces
 from reldsl.learning.safeguards.planes import Planes
 from reldsl.learning.safeguards.precision import Precision, is_precise
 from reldsl.learning.safeguards.search import BoundarySearch
-from reldsl.learning.safeguards.stalling import Stalling
 from reldsl.learning.safeguards.tracking import Tracking
 from reldsl.learning.tracker import Tracker
 from reldsl.numerics.arrays import Array
@@ -49,9 +50,9 @@ def standard_safeguards(
     rng: np.random.Generator,
     *,
     sharpening: Sharpening,
-    hand_over: Callable[[str], Handover] | None,
+    successors: Successors | None,
 ) -> Safeguards:
-    """For a surrogate of values, which can `hand_over` to one of labels; or for one of labels."""
+    """For a surrogate of values, which has `successors`; or for one of labels."""
 
     def reduce_variance(belief: Belief) -> Array:
         return sharpening.function.choose(UncertainPoints().draw(belief), batch)
@@ -61,18 +62,23 @@ def standard_safeguards(
 
     # A program may as well be asked for one run at a time; a person may not.
     round_size = batch.most if box.evaluator.problem.is_manual and not batch.least_gain else 1
-    planes = Planes(box.vector.zero_scores(), hand_over is not None, rng)
-    guard = Guard(planes, budget.target, hand_over is not None, rng)
+    planes = Planes(box.vector.zero_scores(), successors is not None, rng)
+    guard = Guard(planes, budget.target, successors is not None, rng)
     tracker = Tracker(box.vector.dimension, budget.unseen, rng)
     precision = Precision(tracker, budget, improve)
-    first: list[Safeguard] = [Tracking(tracker, planes, budget, rng).track]
-    if hand_over is not None:
-        jumps, far_runs, pieces = JumpTest(hand_over), FarRuns(guard, rng), UntestedPieces(rng)
+    audit = Audit(guard, budget, batch.most, rng)
+    first: list[Safeguard] = [
+        Tracking(tracker, planes, budget, rng).track,
+        audit.report,
+        LostProbes(guard).retry,
+    ]
+    if successors is not None:
+        jumps, far_runs, pieces = JumpTest(successors), FarRuns(guard, rng), UntestedPieces(rng)
         first = [jumps.check, *first, far_runs.follow_up, jumps.bisect, pieces.test]
     search = BoundarySearch(planes, reduce_variance, round_size, rng)
     return Safeguards(
-        before_learning=(*first, search.search, Stalling().check, guard.check_early),
-        before_stopping=(precision.check, guard.check),
+        before_learning=(*first, search.search, guard.check_early, audit.check),
+        before_stopping=(precision.check, guard.check, audit.before_stopping),
         judge=precision.judge,
         top_up=partial(_fill_round, round_size, budget, improve),
     )

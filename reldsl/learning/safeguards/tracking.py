@@ -9,8 +9,13 @@ from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV, ErrorBudget
 from reldsl.learning.estimators import by_importance
 from reldsl.learning.safeguards.planes import Planes
-from reldsl.learning.safeguards.stalling import NO_FIT
 from reldsl.learning.tracker import Tracker
+
+NO_FIT = (
+    "No surrogate fits this response so far: it may be noisy, or too rough for its number of variables. "
+    "If it jumps, set discontinuous = true; if it is the worst of several responses, return each "
+    "as an output of its own; if thousands of runs are affordable, use method = importance."
+)
 
 
 class Tracking:

@@ -1,0 +1,1 @@
+"""The audit: random runs that correct a surrogate's pf, with an interval that does not rest on it."""

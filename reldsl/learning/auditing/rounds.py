@@ -1,0 +1,102 @@
+"""One round of an audit: a frozen surrogate, and points drawn at random from where it may be wrong.
+
+With π the surrogate's chance that a point fails, I whether it does, and q the density of the draws,
+
+    pf = E_φ[π] + E_q[(I - π) φ / q]
+
+for any π at all. The variance is least for q ∝ φ √(π (1 - π)), if π is right.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from reldsl.learning.population import Population
+from reldsl.numerics.arrays import Array
+from reldsl.surrogates.gaussian import MarginModel
+
+# A draw that is wrong where few are made has a large weight. So the draws are shared: between
+# the best density if π is right, one with heavy tails, and the whole population.
+_BEST_SHARE, _TAILS_SHARE, _ANYWHERE_SHARE = 0.6, 0.3, 0.1
+# The first takes the deviation this much larger, which costs 2 % of precision if it was right.
+_WIDER = 1.2
+# The second falls with this power of the probability that lies nearer to the boundary.
+_TAIL_POWER = 1.6
+# Its width is twice the probability that is open, and at least this part of pf: however sure the
+# surrogate is, some draws go well away from its boundary, where an unseen branch would show.
+_NARROWEST_TAILS = 0.4
+# Every round is looked at again and again, so only this part of its population is kept.
+_WITNESS_ONE_IN = 3
+# A later surrogate overrules this one where its doubt is below the second number. Below the first
+# it counts as sure, for even a little doubt would weigh much where φ is large.
+_SURE, _KNOWING = 0.02, 0.2
+
+
+@dataclass(frozen=True)
+class Round:
+    points: Array
+    # φ / q and π at the points.
+    weights: Array
+    chances: Array
+    # E_φ[π], and the variance of that sum over the population.
+    expected: float
+    sampling_variance: float
+    # Of one run's term: if π is right, and the greater of that and what a later surrogate makes of it.
+    foretold_variance: float
+    variance: float
+    # A part of the population, with φ² / q and π there.
+    witnesses: tuple[Array, Array, Array]
+
+    def in_hindsight(self, model: MarginModel) -> "Round":
+        """Its surrogate may have been sure of what a later one knows to be wrong. Few of its draws
+        went there, so its own runs seldom show how little it is worth."""
+        points, squares, then = self.witnesses
+        now = ndtr(-np.divide(*model.predict(points)))
+        doubt = np.minimum(now, 1 - now)
+        now = np.where(doubt < _SURE, now.round(), np.where(doubt < _KNOWING, now, then))
+        variance = float(squares @ (now * (1 - then) ** 2 + (1 - now) * then**2))
+        return replace(self, variance=max(variance, self.foretold_variance))
+
+
+def draw_round(population: Population, scale: float, count: int, rng: np.random.Generator) -> Round:
+    """`scale` is a factor on the surrogate's deviation."""
+    weights, scores = population.weights, -population.mean / (scale * population.std)
+    openness = weights * np.sqrt(ndtr(scores / _WIDER) * ndtr(-scores / _WIDER))
+    odds = np.full(len(weights), _ANYWHERE_SHARE / len(weights))
+    if openness.any():
+        tails = _heavy_tails(population, openness)
+        odds += _BEST_SHARE * openness / openness.sum() + _TAILS_SHARE * tails / tails.sum()
+    odds /= odds.sum()
+    # Without replacement the draws would not be independent; a repeat costs no run.
+    rows, chances = rng.choice(len(odds), count, p=odds), ndtr(scores)
+    is_common = weights @ chances > 0.5
+    rarer = weights * (1 - chances if is_common else chances)
+    squares = weights**2 / odds
+    foretold = float(squares @ (chances * (1 - chances)))
+    every = slice(None, None, _WITNESS_ONE_IN)
+    return Round(
+        population.points[rows],
+        weights[rows] / odds[rows],
+        chances[rows],
+        float(1 - rarer.sum() if is_common else rarer.sum()),
+        float(len(rarer) * rarer.var()),
+        foretold,
+        foretold,
+        (population.points[every].copy(), _WITNESS_ONE_IN * squares[every], chances[every]),
+    )
+
+
+def _heavy_tails(population: Population, openness: Array) -> Array:
+    """By rank and not by score: the body of the distribution outweighs a rare failure so much that
+    any heavy tail in the score would put all the draws there. No deviation counts as far below the
+    usual one, since a fit is most often wrong where it is surest of a small margin."""
+    weights, usual = (
+        population.weights,
+        np.exp(np.average(np.log(population.std), weights=openness)),
+    )
+    order = np.argsort(np.abs(population.mean) / np.hypot(population.std, usual))
+    nearer = np.empty(len(order))
+    nearer[order] = np.cumsum(weights[order])
+    width = max(2 * openness.sum(), _NARROWEST_TAILS * min(population.pf, 1 - population.pf))
+    return weights / (1 + nearer / width) ** _TAIL_POWER

@@ -1,0 +1,102 @@
+"""Values where a simulator gives them, and a classifier of where it gives none."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.learning.belief import Belief, Event, Forecast
+from reldsl.learning.models.composed import ComposedMargin
+from reldsl.learning.models.outputs import OutputKriging
+from reldsl.learning.recipe import Surrogate
+from reldsl.numerics.arrays import Array
+from reldsl.problem.graph import Node
+from reldsl.surrogates.classifier import Classifier, PropagationFitter
+from reldsl.surrogates.gaussian import MarginModel
+
+
+@dataclass(frozen=True)
+class WithCrashes:
+    """The least of two margins if a crash counts as a failure, and the greatest if as safe."""
+
+    inner: "ComposedMargin | WithCrashes"
+    classifier: Classifier
+    # 1 for the least, -1 for the greatest.
+    sign: float
+    # Puts the classifier's latent function in the margin's units.
+    unit: float
+    resolution: float = np.inf
+    needs_audit: bool = True
+
+    def margin(self, u: Array) -> Array:
+        return self._combined(self.inner.margin(u), self.classifier.margin(u))
+
+    def predict(self, u: Array) -> tuple[Array, Array]:
+        return self._deciding(u)[1:]
+
+    def joint(self, u: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        by_crash = self._deciding(u)[0]
+        (of_values, values), (of_crashes, latent) = (
+            model.joint(u, draws, rng) for model in (self.inner, self.classifier)
+        )
+        covariance = of_values * np.outer(~by_crash, ~by_crash)
+        covariance += self.unit**2 * of_crashes * np.outer(by_crash, by_crash)
+        return covariance, self._combined(values, latent)
+
+    def predict_nodes(self, u: Array, nodes: list[Node]) -> list[Array] | None:
+        return self.inner.predict_nodes(u, nodes)
+
+    def _combined(self, values: Array, latent: Array) -> Array:
+        return self.sign * np.minimum(self.sign * values, self.sign * self.unit * latent)
+
+    def _deciding(self, u: Array) -> tuple[Array, Array, Array]:
+        """Whether the classifier is the likelier to decide, and the mean and std of what is."""
+        (mean, std), (latent, spread) = self.inner.predict(u), self.classifier.predict(u)
+        by_crash = self.sign * latent / spread < self.sign * mean / std
+        chosen = np.where(by_crash, self.unit * np.array([latent, spread]), [mean, std])
+        return by_crash, chosen[0], chosen[1]
+
+
+def of_values(model: MarginModel | None) -> ComposedMargin | None:
+    while isinstance(model, WithCrashes):
+        model = model.inner
+    return model if isinstance(model, ComposedMargin) else None
+
+
+class KrigingWithCrashes(Surrogate):
+    def __init__(self, kriging: OutputKriging, dimension: int) -> None:
+        self._kriging = kriging
+        self._fitters: dict[tuple[Event, float], PropagationFitter] = defaultdict(
+            lambda: PropagationFitter(dimension)
+        )
+
+    def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
+        models = map(of_values, self._kriging.fit(beliefs, review))
+        return [
+            m and self._with_crashes(m, b, review) for m, b in zip(models, beliefs, strict=True)
+        ]
+
+    def _with_crashes(self, values: ComposedMargin, belief: Belief, review: bool) -> MarginModel:
+        model: ComposedMargin | WithCrashes = values
+        known = belief.runs.labelled
+        valued = np.abs(known.margins[np.isfinite(known.margins)])
+        for sign in (-1.0, 1.0):
+            has_crashed = known.margins == -sign * np.inf
+            if has_crashed.any() and len(valued):
+                labels = sign * np.where(has_crashed, -1.0, 1.0)
+                classifier = self._fitters[belief.event, sign].fit(known.u, labels, review)
+                unit = (valued.mean() or 1.0) / np.abs(classifier.margin(known.u)).mean()
+                model = WithCrashes(model, classifier, sign, float(unit))
+        return model
+
+    def describe(self) -> dict[str, str]:
+        crashes = f"Gaussian process classifier: {PropagationFitter.in_words}"
+        return {**self._kriging.describe(), "runs without a value": crashes}
+
+    def forecast(self, model: MarginModel, runs: Runs) -> Forecast:
+        return self._kriging.forecast(of_values(model) or model, runs)
+
+    def is_surprised_by(self, forecast: Forecast) -> bool:
+        return self._kriging.is_surprised_by(forecast)

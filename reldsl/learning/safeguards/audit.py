@@ -1,0 +1,134 @@
+"""Takes over from learning when that stops paying, and then gives the result."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.lost_runs import LOST_RUNS
+from reldsl.learning.auditing.calibration import Calibration
+from reldsl.learning.auditing.gains import FEWEST_AUDITED, Gains
+from reldsl.learning.auditing.pooling import Audited, pooled
+from reldsl.learning.auditing.rounds import Round, draw_round
+from reldsl.learning.belief import Belief
+from reldsl.learning.error_budget import ROUGH_COV, ErrorBudget
+from reldsl.learning.population import Population
+from reldsl.learning.recipe import AUDIT, Request
+from reldsl.learning.safeguards.guard import Guard
+from reldsl.learning.safeguards.precision import is_precise
+from reldsl.learning.safeguards.tracking import NO_FIT
+from reldsl.sampling.intervals import Z_95
+
+# The surrogate is fitted again after this many runs, or after this part of all the runs if more.
+_ROUND, _ROUND_PART = 10, 0.04
+# A round is drawn from a population of this size, which gives E[π] to about 2 %.
+_POPULATION = 10_000
+# A variance from fewer runs than this may be too small by luck, and must not end the solve.
+_FEWEST_TO_CONVERGE = 2 * FEWEST_AUDITED
+# With this part of the c.o.v. due to lost runs, further runs could take only a tenth off it.
+_MOSTLY_LOST = 0.9
+# Earlier rounds are weighed anew when the runs have grown this much, and before any result.
+_HINDSIGHT_GROWTH = 1.2
+# With a c.o.v. above this the audit's mean is mostly one large term. Its interval still holds, but
+# the surrogate's pf is the better guess within it.
+_ONE_TERM_COV = 0.5
+# The tracker follows nothing rarer.
+_LEAST_PF = 1e-13
+
+
+class Audit:
+    def __init__(
+        self, guard: Guard, budget: ErrorBudget, batch_size: int, rng: np.random.Generator
+    ) -> None:
+        self._guard, self._budget, self._batch_size, self._rng = guard, budget, batch_size, rng
+        self._gains, self._calibration = Gains(budget), Calibration()
+        self._rounds: list[Round] = []
+        self._looked_back_at = 0
+
+    def report(self, belief: Belief) -> Belief:
+        """Replaces the interim result, once there are enough runs."""
+        needed = None
+        if belief.is_last or len(belief.runs) > _HINDSIGHT_GROWTH * self._looked_back_at:
+            self._look_back(belief)
+        self._calibration.note(belief)
+        if belief.shows_boundary:
+            self._gains.note(belief, self._calibration.scale(belief))
+            needed = self._gains.runs_needed(belief)
+        interim, audited = belief.interim, self._audited(belief)
+        if audited is not None:
+            interim = _estimate(belief, audited)
+            if belief.is_last and audited.cov > ROUGH_COV:
+                interim = replace(interim, warnings=(NO_FIT,))
+            excess = (audited.cov / self._budget.target) ** 2 - 1
+            needed = max(audited.count * excess, _FEWEST_TO_CONVERGE - audited.count)
+        return replace(belief, interim=interim and replace(interim, runs_needed=needed))
+
+    def check(self, belief: Belief) -> Belief | Request | Estimate:
+        if not belief.model.needs_audit and is_precise(belief, self._budget):
+            return self.before_stopping(belief)
+        asked = sum(len(own.points) for own in self._rounds)
+        return self._go_on(belief) if self._gains.prefer_audit(belief, asked) else belief
+
+    def before_stopping(self, belief: Belief) -> Belief | Request | Estimate:
+        return belief if self._may_stop(belief) else self._go_on(belief)
+
+    def _may_stop(self, belief: Belief) -> bool:
+        """Whether the surrogate's own interval may be the result."""
+        if belief.model.needs_audit:
+            return False
+        audited, population = self._audited(belief), belief.population
+        slack = Z_95 * population.tally.cov * population.pf
+        low, high = audited.interval if audited else (0.0, 1.0)
+        return low - slack <= population.expected <= high + slack
+
+    def _go_on(self, belief: Belief) -> Request | Estimate:
+        # The audit draws few points where the surrogate is sure, so it does not replace the guard.
+        if isinstance(wanted := self._guard.check(belief), Request):
+            return wanted
+        audited = self._audited(belief)
+        if audited and audited.cov <= self._budget.target:
+            self._look_back(belief)
+            audited = self._audited(belief)
+        if audited and audited.count >= _FEWEST_TO_CONVERGE:
+            if audited.cov <= self._budget.target:
+                return _estimate(belief, audited).ended("target_cov", converged=True)
+            if audited.lost_cov > max(self._budget.target, _MOSTLY_LOST * audited.cov):
+                return _estimate(belief, audited).ended("lost_runs", LOST_RUNS)
+        return self._next_round(belief)
+
+    def _next_round(self, belief: Belief) -> Request:
+        size = max(_ROUND, _ROUND_PART * len(belief.runs))
+        count = int(min(self._batch_size * np.ceil(size / self._batch_size), belief.room))
+        if not count:
+            return Request.by(AUDIT, belief.pending[:0])
+        mixture = belief.population.mixture
+        population = Population(belief.model, mixture, _POPULATION, 0.0, self._rng)
+        drawn = draw_round(population, self._calibration.scale(belief), count, self._rng)
+        self._rounds.append(drawn)
+        first = np.sort(np.unique(drawn.points, axis=0, return_index=True)[1])
+        return Request.by(AUDIT, drawn.points[first])
+
+    def _look_back(self, belief: Belief) -> None:
+        if belief.shows_boundary and len(belief.runs) > self._looked_back_at:
+            self._rounds = [own.in_hindsight(belief.model) for own in self._rounds]
+            self._looked_back_at = len(belief.runs)
+
+    def _audited(self, belief: Belief) -> Audited | None:
+        if not self._rounds or belief.tracked is None:
+            return None
+        fallback = float(np.clip(belief.tracked.pf, _LEAST_PF, 1 - _LEAST_PF))
+        audited = pooled(self._rounds, belief.runs, self._budget.unseen, fallback)
+        return audited if audited and audited.count >= FEWEST_AUDITED else None
+
+
+def _estimate(belief: Belief, audited: Audited) -> Estimate:
+    failures, pf = belief.population.failures, audited.pf
+    if audited.cov > _ONE_TERM_COV:
+        pf = float(np.clip(belief.population.pf, *audited.interval))
+    return Estimate(
+        pf,
+        audited.cov,
+        audited.interval,
+        failures=failures if len(failures) else None,
+        surrogate=belief.model,
+    )

@@ -1,0 +1,151 @@
+"""The audit: its estimator against exact values, and when it takes over."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from helpers import X12, bound
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import ndtr
+
+from benchmarks.physical.cases import cases
+from benchmarks.physical.numerics import scramble
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.learning.auditing.gains import Gains
+from reldsl.learning.auditing.pooling import _interval, pooled
+from reldsl.learning.auditing.rounds import draw_round
+from reldsl.learning.error_budget import ErrorBudget
+from reldsl.learning.estimators import by_importance
+from reldsl.learning.population import Population
+from reldsl.sampling.mixture import GaussianMixture, Mixture
+
+PF = ndtr(-3)
+AROUND_FAILURE = GaussianMixture(
+    np.eye(1), np.ones(1), np.array([[3.0]]), np.ones((1, 1, 1)), np.array([[0.6]]), np.ones(1)
+)
+MIXTURE = Mixture((AROUND_FAILURE, GaussianMixture.isotropic(1, 2.0)), np.array([0.9, 0.1]))
+
+
+@dataclass
+class Plane:
+    """A surrogate of 3 - u, which may be wrong about both the boundary and its own error."""
+
+    beta: float
+    std: float
+
+    def margin(self, u):
+        return self.beta - u[:, 0]
+
+    def predict(self, u):
+        return self.margin(u), np.full(len(u), self.std)
+
+    def joint(self, u, draws, rng):
+        noise = self.std * rng.standard_normal((draws, len(u)))
+        return self.std**2 * np.eye(len(u)), self.margin(u) + noise
+
+
+def rounds_of(models, rng, count=40):
+    return [draw_round(Population(m, MIXTURE, 1500, 0.0, rng), 1.0, count, rng) for m in models]
+
+
+def audited(rounds, is_lost=lambda u: np.zeros(len(u), bool)):
+    u = np.concatenate([own.points for own in rounds])
+    margins = np.where(is_lost(u), np.nan, 3 - u[:, 0])
+    return pooled(rounds, Runs(u, u, margins[:, None], margins), 0.0, PF)
+
+
+@pytest.mark.parametrize("model", [Plane(3.15, 0.1), Plane(2.9, 0.05), Plane(3.0, 0.2)])
+def test_a_wrong_surrogate_is_corrected_without_bias_and_the_interval_holds(model, rng):
+    results = [audited(rounds_of([model] * 2, rng, 60)) for _ in range(120)]
+    estimates = np.array([result.pf for result in results])
+    error = estimates.std() / np.sqrt(len(results))
+    assert abs(estimates.mean() - PF) < 4 * error < abs(rounds_of([model], rng)[0].expected - PF)
+    assert np.mean([r.interval[0] <= PF <= r.interval[1] for r in results]) >= 0.9
+
+
+def test_a_round_that_was_sure_and_wrong_counts_for_little_in_hindsight(rng):
+    later, seen, unseen = Plane(3.02, 0.05), [], []
+    for _ in range(60):
+        rounds = rounds_of([Plane(3.3, 0.01), later], rng)
+        unseen.append(audited(rounds).pf)
+        seen.append(audited([own.in_hindsight(later) for own in rounds]).pf)
+    assert np.std(seen) < np.std(unseen) / 4
+    assert abs(np.mean(seen) - PF) < 4 * np.std(seen) / np.sqrt(60)
+
+
+def test_a_region_of_lost_runs_widens_an_audits_interval_and_random_losses_hardly(rng):
+    rounds = rounds_of([Plane(3.1, 0.1)], rng, 400)
+    whole, partly = audited(rounds), audited(rounds, lambda u: np.abs(u[:, 0] - 3.05) < 0.05)
+    assert partly.count < whole.count == 400
+    assert audited(rounds, lambda u: scramble(u) < 0.05).cov < 1.1 * whole.cov
+    # The band holds 28 % of pf.
+    assert partly.interval[0] < 0.72 * PF and partly.interval[1] > PF
+    assert whole.interval[0] > 0.8 * PF and whole.lost_cov == 0 < partly.lost_cov
+
+
+@given(st.floats(1e-12, 1 - 1e-9), st.floats(1e-3, 50))
+def test_an_interval_holds_its_estimate_and_reaches_0_when_a_symmetric_one_would(pf, part):
+    low, high = _interval(pf, part * min(pf, 1 - pf))
+    assert low <= pf <= high
+    assert pf > 0.5 or (low == 0) == (part >= 1)
+
+
+def test_pf_allows_for_the_surrogates_residual(rng):
+    population = Population(Plane(3.0, 0.2), MIXTURE, 20_000, 0.0, rng)
+    estimate = by_importance(population, MIXTURE, ErrorBudget(0.02), rng)
+    # A quarter more than the mean surrogate's.
+    assert estimate.pf == pytest.approx(ndtr(-3 / np.hypot(1, 0.2)), rel=0.04)
+
+
+def first_audit_at(cov_at, budget, needs_audit=False):
+    """For a surrogate whose c.o.v. follows this curve; None if it meets its target first."""
+    gains = Gains(ErrorBudget(0.02))
+    for count in range(10, budget):
+        cov = cov_at(count)
+        if cov <= gains.budget.surrogate and not needs_audit:
+            return None
+        belief = SimpleNamespace(
+            runs=range(count),
+            room=budget - count,
+            model=SimpleNamespace(needs_audit=needs_audit),
+            population=SimpleNamespace(surrogate_cov=cov, relative_openness=5 * cov),
+        )
+        gains.note(belief, 1.0)
+        if gains.prefer_audit(belief, 0):
+            return count
+    return budget
+
+
+def test_the_audit_begins_when_learning_stops_paying_or_the_budget_nears_its_end():
+    def falling(power, reaches_target_at):
+        return lambda count: 0.0166 * (reaches_target_at / count) ** power
+
+    assert first_audit_at(falling(1.5, 150), 300) is None
+    assert 60 < first_audit_at(lambda count: 0.15, 300) < 110
+    slow = [first_audit_at(falling(1.0, 3000), budget) for budget in (300, 1000)]
+    assert slow == pytest.approx([150, 500], rel=0.1)
+    assert first_audit_at(falling(2.0, 100), 1000, needs_audit=True) < 150
+    # Too few runs are left for an interval.
+    assert first_audit_at(lambda count: 0.15, 25) == 25
+
+
+def test_noise_gets_a_narrow_interval_that_is_not_low():
+    def noisy(X1, X2):
+        return 3 - X1 + 0.6 * (scramble([X1], [X2])[0] - 0.5)
+
+    result = bound(noisy, X12, "X1, X2").solve(max_calls=200, batch=10, trend="linear")
+    truth = ndtr(np.linspace(-0.3, 0.3, 1001) - 3).mean()
+    assert (result.converged, result.stop_reason) == (False, "max_calls")
+    assert result.runs_by["audit"] >= 80
+    assert result.interval[0] < truth < result.interval[1] < 1.8 * result.interval[0]
+
+
+def test_the_tuned_oscillator_converges_on_learnt_axes_and_an_audit():
+    case = cases()["secondary"]
+    result = case.model().solve(max_calls=300, cache=False, batch=5)
+    assert result.converged
+    assert result.pf == pytest.approx(4.78e-3, rel=0.05)
+    assert "learnt axes" in result.surrogate["force"]
+    assert result.runs_by["audit"] >= 35

@@ -1,4 +1,4 @@
-"""Drives a learner with a solve's evaluator, one round of runs at a time."""
+"""Drives a learner with a solve's evaluator: a round of runs at a time, or a run for each free worker."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -9,11 +9,12 @@ import numpy as np
 from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.making import make_runs
+from reldsl.evaluation.black_box.rolling import RollingRuns, rolling_runs
 from reldsl.evaluation.black_box.stored import stored_runs
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.learning.belief import Event
 from reldsl.learning.learner import Learner
-from reldsl.learning.recipe import STORED, Recipe
+from reldsl.learning.recipe import LEARNING, STORED, Recipe
 
 # From the black box, an engine's settings and the solve's generator.
 RecipeMaker = Callable[[BlackBox, Any, np.random.Generator], Recipe]
@@ -27,21 +28,62 @@ def learn(
 ) -> Iterator[Estimate]:
     box = BlackBox(evaluator)
     recipe = recipe_for(box, settings, rng)
-    stored = stored_runs(box, recipe.worth_reusing) if recipe.worth_reusing else None
+    is_rolling = settings.batch == "rolling" and evaluator.is_parallel
+    # A rolling solve cannot be replayed, so it starts from all that is stored by now.
+    stored = stored_runs(box, recipe.worth_reusing, is_rolling) if recipe.worth_reusing else None
     evaluator.runs_by = runs_by = Counter([STORED] * evaluator.calls)
     learner = Learner(recipe, box, [Event(evaluator.problem.margin)], stored)
+    if not is_rolling:
+        yield from _in_rounds(learner, box, runs_by)
+        return
+    try:
+        with rolling_runs(box, settings.workers) as rolling:
+            yield from _rolling(learner, evaluator, rolling, runs_by)
+    finally:
+        # Those that ended while the solve was stopping.
+        runs_by += Counter({LEARNING: evaluator.calls - runs_by.total()})
+
+
+def _in_rounds(learner: Learner, box: BlackBox, runs_by: Counter[str]) -> Iterator[Estimate]:
+    evaluator = box.evaluator
     while True:
         request = learner.ask(evaluator.remaining)
-        # There is no estimate until the first design has been run.
-        if learner.estimates[0].evaluated is not None:
-            yield learner.estimates[0]
+        yield from _latest(learner)
         if learner.is_finished:
             return
         if not len(request) or learner.run_count > _MOST_RUNS:
             raise BudgetSpent
         calls = evaluator.calls
         try:
-            learner.tell(request, make_runs(box, request.points))
+            learner.tell(request, make_runs(box, request.points, request.is_expendable))
         finally:
             # By calls and not by points: a round may be cut short, or repeat a simulator's inputs.
             runs_by.update(request.parts[: evaluator.calls - calls].tolist())
+
+
+def _rolling(
+    learner: Learner, evaluator: Evaluator, rolling: RollingRuns, runs_by: Counter[str]
+) -> Iterator[Estimate]:
+    budget, must_hear = min(evaluator.remaining, _MOST_RUNS) + runs_by.total(), False
+    while True:
+        for told, runs in rolling.ended(waits=must_hear or not rolling.has_free_worker):
+            learner.tell(told, runs)
+            runs_by.update(told.parts[: evaluator.calls - runs_by.total()].tolist())
+        if not rolling.has_free_worker:
+            continue
+        request = learner.ask(budget - runs_by.total())
+        for row in range(len(request)):
+            one = request[row : row + 1]
+            rolling.start(one.points, one.is_expendable, one)
+        yield from _latest(learner)
+        if learner.is_finished:
+            return
+        if not len(rolling):
+            raise BudgetSpent
+        must_hear = not len(request)
+
+
+def _latest(learner: Learner) -> Iterator[Estimate]:
+    """There is no estimate until the first design has been run."""
+    if learner.estimates[0].evaluated is not None:
+        yield learner.estimates[0]

@@ -113,6 +113,10 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
         raise _error(problem, faults)
     values = {key: rules[key].read(entry.value) for key, entry in entries.items() if key in rules}
     is_published = values.get("variant") == "published"
+    if problem.is_manual and values.get("batch") == "rolling":
+        help = "remove it, or write the number of runs in a round"
+        message = "batch = rolling needs workers, and a manual simulator has none"
+        raise _error(problem, [Fault(message, help, entries["batch"].value_span)])
     if "batch" in rules and problem.is_manual and not is_published:
         values.setdefault("batch", _round_size(problem.vector.dimension))
     settings = _settings_class(method, is_published)(**values)
@@ -154,6 +158,7 @@ def _advice(problem: Problem, method: str, settings: Any) -> tuple[str, ...]:
         is_published = getattr(settings, "variant", "") == "published"
         can_batch = not is_published or _rules(method, is_published)["batch"].read(2)
         keys = f"batch = {workers}" if can_batch else f"variant = enhanced and batch = {workers}"
+        keys += " (or rolling)" * (not (is_published and can_batch))
         advice.append(
             f"With batch = {batch}, {workers - batch} of {workers} workers sit idle after the first "
             f"design: set {keys} to finish sooner, at the cost of a few more runs."

@@ -8,7 +8,7 @@ from reldsl.learning.picking import Batch
 from reldsl.surrogates.kernels import KERNELS
 
 FIXED_BATCH = whole(1, 200)
-BATCH = either(FIXED_BATCH, one_of("adaptive"))
+BATCH = either(FIXED_BATCH, one_of("adaptive", "rolling"))
 VARIANT = one_of("enhanced", "published")
 # An adaptive batch ends where a point gains this part of the first (ε_G of k-TIMSER eq. 35).
 LEAST_GAIN = 0.2
@@ -36,7 +36,7 @@ class LearningSettings(CommonSettings):
     def batch_rule(self) -> Batch:
         if isinstance(self.batch, int):
             return Batch(self.batch)
-        return Batch(_LARGEST_ADAPTIVE, LEAST_GAIN)
+        return Batch(_LARGEST_ADAPTIVE, LEAST_GAIN) if self.batch == "adaptive" else Batch()
 
 
 @dataclass(frozen=True)

@@ -43,8 +43,9 @@ def shelf_of(box: BlackBox) -> tuple[Store, int] | None:
     return store, store.register(fingerprint, name, [], [], runners[0].shelf.model)
 
 
-def stored_runs(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:
-    """The stored runs to start from, picked by `choose` the first time this solve is made."""
+def stored_runs(box: BlackBox, choose: Callable[[Runs], Array], afresh: bool) -> Runs | None:
+    """The stored runs to start from, picked by `choose` the first time this solve is made, or
+    `afresh` each time."""
     shelf = shelf_of(box)
     if shelf is None:
         return None
@@ -58,6 +59,8 @@ def stored_runs(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:
             return []
         return [found[row][0] for row in choose(restored(box, [run for _, run in found]))]
 
+    if afresh:
+        store.forget_start(box.evaluator.solve_key, id)
     start = list(filter(runner.accepts, store.start(box.evaluator.solve_key, id, first_choice)))
     if len(box.evaluator.runners) == 1:
         for run in start:
@@ -80,6 +83,6 @@ def restored(box: BlackBox, stored: list[Run]) -> Runs:
             u = box.vector.to_standard(values)
         margins = box.margin_program({**values, **outputs}, count)[0].copy()
         has_failed = [run.outputs is None for run in stored]
-        margins[has_failed] = MARGIN_ON_ERROR.get(simulators[0].spec.on_error, np.nan)
+        margins[has_failed] = MARGIN_ON_ERROR[simulators[0].spec.on_error]
         margins[~np.isfinite(u).all(axis=1)] = np.nan
     return Runs(u, inputs, to_rows([outputs[node] for node in box.outputs], count), margins)

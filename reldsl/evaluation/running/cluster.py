@@ -84,13 +84,18 @@ class DaskExecutor:
                     goes_on = False
                     self._recall_unstarted()
 
-    def _room(self) -> int:
+    def slots(self) -> int:
         """Asked anew each time, since a queue system adds workers as they get a node."""
         try:
-            slots = self._workers or sum(self._client.nthreads().values()) + _QUEUED
+            return self._workers or max(sum(self._client.nthreads().values()), 1)
         except (Exception, CancelledError) as error:
             raise SimulatorError(f"the Dask scheduler no longer answers: {error!r}") from None
-        return max(0, slots - len(self._flying))
+
+    def lane(self) -> "DaskExecutor":
+        return DaskExecutor(self._client, 1, self._interrupt)
+
+    def _room(self) -> int:
+        return max(0, self.slots() + (0 if self._workers else _QUEUED) - len(self._flying))
 
     def _submit(self, job: Job, tasks: Sequence[bytes], index: int) -> None:
         if job not in self._shipped or self._shipped[job].status == "error":

@@ -25,6 +25,12 @@ class Executor(Protocol):
     def run(self, job: Job, tasks: Sequence[bytes], collect: Collector) -> None:
         """Runs already in flight are finished and collected even after `collect` says stop."""
 
+    def slots(self) -> int:
+        """How many runs it can make at once."""
+
+    def lane(self) -> "Executor":
+        """Another on the same machines, for a thread that gives it one task at a time."""
+
     def close(self) -> None: ...
 
 
@@ -127,7 +133,14 @@ class LocalExecutor:
         for future in serving:
             future.result()
 
+    def slots(self) -> int:
+        return self._count
+
+    def lane(self) -> "LocalExecutor":
+        return LocalExecutor(self._count, self._run_root, self._interrupt)
+
     def close(self) -> None:
+        self._is_aborted = True
         for workers in self._workers.values():
             for worker in workers:
                 worker.close()

@@ -13,6 +13,7 @@ import numpy as np
 
 import reldsl
 from benchmarks import problems, study
+from benchmarks.physical.numerics import scramble
 from reldsl.problem.graph import Program
 
 # The most calls that each engine should need, as a median.
@@ -51,9 +52,14 @@ def turned(u: np.ndarray) -> np.ndarray:
 
 
 def hidden(
-    case: problems.Case, each_limit: bool = False, sign_only: bool = False, turn: bool = False
+    case: problems.Case,
+    each_limit: bool = False,
+    sign_only: bool = False,
+    turn: bool = False,
+    lost: float = 0.0,
 ) -> reldsl.Model:
-    """The case's variables, and a simulator that returns nothing but its margin."""
+    """The case's variables, and a simulator that returns nothing but its margin; or no value at
+    all, for a share of its runs that are `lost`."""
     problem = case.model()._compiled.problem
     variables = problem.vector.variables
     program = Program(problem.limits.values() if each_limit else [problem.margin])
@@ -64,13 +70,14 @@ def hidden(
         if turn:
             values = problem.vector.to_physical(turned(problem.vector.to_standard(values)))
         margins = program(values, len(inputs[variables[0].name]))
+        if lost:
+            margins = np.where(scramble(*inputs.values()) < lost, np.nan, margins)
         return dict(zip(outputs, np.sign(margins) if sign_only else margins, strict=True))
 
     lines = re.findall(r"^\S+ *~ .*$", case.text, re.M)
     names = ", ".join(variable.name for variable in variables)
-    lines += [
-        f"simulator box {{ inputs = [{names}], outputs = [{', '.join(outputs)}], vectorized = true }}"
-    ]
+    keys = "vectorized = true" + ", on_error = unknown" * bool(lost)
+    lines += [f"simulator box {{ inputs = [{names}], outputs = [{', '.join(outputs)}], {keys} }}"]
     lines += [f"limit on_{output} fails when {output} <= 0" for output in outputs]
     return reldsl.compile("\n".join(lines), simulators={"box": simulator})
 

@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from benchmarks.physical.numerics import (
-    Array,
-    assembled,
-    beam_element,
-    on_springs,
-    scramble,
-    solved,
-)
+from benchmarks.physical.numerics import Array, assembled, beam_element, on_springs, solved
 
 
 def girder(loads: Array, webs: Array, settlement: Array) -> Array:
@@ -83,10 +76,8 @@ def shaft(gaps: Array, loads: Array, bearing: Array, EI: Array) -> Array:
     return bearing * np.maximum(overlap, 0).max(axis=1)
 
 
-def cable(
-    span: Array, slack: Array, EA: Array, ice: Array, wind: Array, cold: Array, lost: Array
-) -> Array:
-    """The tension in an iced conductor, by Newton's method. A share of the runs is lost."""
+def cable(span: Array, slack: Array, EA: Array, ice: Array, wind: Array, cold: Array) -> Array:
+    """The tension in an iced conductor, by Newton's method."""
     weight = np.hypot(15 + ice, wind * (1 + ice / 30))
     length = span * (1 + slack) * (1 - 2e-5 * cold)
     pull = weight * span / np.sqrt(24 * slack)
@@ -95,8 +86,7 @@ def cable(
         misfit = span * np.sinh(half) / half - length * (1 + pull / EA)
         slope = span * (np.sinh(half) / half - np.cosh(half)) / pull - length / EA
         pull = np.maximum(pull - misfit / slope, pull / 2)
-    is_lost = scramble(span, slack, EA, ice, wind, cold) < lost
-    return np.where(is_lost, np.nan, pull * np.cosh(weight * span / (2 * pull)))
+    return pull * np.cosh(weight * span / (2 * pull))
 
 
 def column(P: Array, H: Array, bow: Array, EI: Array, Mp: Array, base: Array) -> Array:

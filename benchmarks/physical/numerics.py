@@ -1,5 +1,7 @@
 """What several solvers share."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 Array = np.ndarray
@@ -13,6 +15,15 @@ def scramble(*inputs: Array) -> Array:
         state = (state + column) * np.uint64(0x9E3779B97F4A7C15)
         state ^= state >> np.uint64(29)
     return (state >> np.uint64(11)) / 2.0**53
+
+
+def losing(solver: Callable[..., Array], share: float) -> Callable[..., Array]:
+    """The same solver of one output, which gives no value for this share of its inputs."""
+
+    def unlucky(**inputs: Array) -> Array:
+        return np.where(scramble(*inputs.values()) < share, np.nan, solver(**inputs))
+
+    return unlucky if share else solver
 
 
 def mesh_noise(size: float, *inputs: Array) -> Array:

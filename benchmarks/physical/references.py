@@ -18,9 +18,7 @@ _FALLBACK_SAMPLES = 10_000_000
 
 
 def reference(name: str) -> dict[str, Any]:
-    model = cases()[name].model()
-    if "const lost" in cases()[name].text:
-        model = model.with_values(lost=0)
+    model = cases()[name].model(lost=0)
     options = {"cache": False, "seed": 1}
     sampled = model.solve(method="importance", target_cov=_SLOW.get(name, _USUAL_COV), **options)
     if not sampled.converged:

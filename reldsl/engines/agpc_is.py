@@ -12,7 +12,6 @@ import numpy as np
 from reldsl.engines.learners.published import by_variant, published_recipe
 from reldsl.engines.learners.settings import VARIANT, LearningSettings, PublishedSettings
 from reldsl.engines.settings import FRACTION, key, one_of, whole
-from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.candidates.class_boundary import (
     CUBE,
@@ -21,7 +20,6 @@ from reldsl.learning.candidates.class_boundary import (
     TrackedBoundary,
 )
 from reldsl.learning.driving import learn
-from reldsl.learning.estimators import by_importance
 from reldsl.learning.first_designs import spread_design, worth_reusing
 from reldsl.learning.learning_functions import boundary_merit
 from reldsl.learning.models.features import Features
@@ -37,7 +35,6 @@ from reldsl.learning.stopping_rules import (
 )
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.hypercubes import latin_hypercube
-from reldsl.sampling.kernel_density import kernel_density
 from reldsl.surrogates.classifier import LaplaceFitter, PropagationFitter
 from reldsl.surrogates.gaussian import deviations
 from reldsl.surrogates.probit import ProbitFitter
@@ -97,11 +94,6 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
     def measure(at: BoundaryPoints) -> NoisyEstimate:
         return NoisyEstimate(len(at.belief.runs), at.pf, at.belief.population.tally.cov)
 
-    def estimator(at: BoundaryPoints) -> Estimate:
-        population = at.belief.population
-        density = kernel_density(population.failures, population.pf, rng)
-        return by_importance(population, density, budget, rng)
-
     rule = partial(is_stable_beyond_noise, tolerance=settings.stability, window=settings.window)
     return Recipe(
         first_design=partial(spread_design, features, rng=rng),
@@ -111,7 +103,8 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
         learning_function=LookAhead(_batch_merit),
         batch=batch,
         stopping_rule=StoppingRule(measure, rule),
-        estimator=estimator,
+        # The audit always gives the result, so no estimator is reached.
+        estimator=lambda at: at.belief.population.estimate(),
         safeguards=lambda: standard_safeguards(
             box, budget, batch, rng, sharpening=Sharpening(), successors=None
         ),

@@ -12,7 +12,7 @@ import numpy as np
 from reldsl.engines.learners.enhanced import enhanced_recipe
 from reldsl.engines.learners.published import by_variant, published_recipe
 from reldsl.engines.learners.settings import FIXED_BATCH, EnhancedSettings, PublishedSettings
-from reldsl.engines.settings import FLAG, between, key
+from reldsl.engines.settings import FLAG, between, either, key, one_of
 from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.candidates.swarm import InformedSwarm, Particles, Swarm
@@ -57,7 +57,7 @@ class _Keys:
 
 @dataclass(frozen=True)
 class Settings(_Keys, EnhancedSettings):
-    batch: int = key(1, FIXED_BATCH)
+    batch: int | str = key(1, either(FIXED_BATCH, one_of("rolling")))
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,14 @@ from scipy.special import ndtr
 
 from reldsl.engines.learners.enhanced import density_estimator, enhanced_recipe
 from reldsl.engines.learners.published import by_variant, published_recipe
-from reldsl.engines.learners.settings import BATCH, LEAST_GAIN, DensitySettings, PublishedSettings
-from reldsl.engines.settings import between, key, whole
+from reldsl.engines.learners.settings import (
+    BATCH,
+    FIXED_BATCH,
+    LEAST_GAIN,
+    DensitySettings,
+    PublishedSettings,
+)
+from reldsl.engines.settings import between, either, key, one_of, whole
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.candidates.representative import (
@@ -55,7 +61,7 @@ class Settings(DensitySettings):
 
 @dataclass(frozen=True)
 class Published(PublishedSettings):
-    batch: int | str = key("adaptive", BATCH)
+    batch: int | str = key("adaptive", either(FIXED_BATCH, one_of("adaptive")))
     # ε_B, and the bound on ε_H in the response's own units (section 4.2).
     band: float = key(0.01, between(0))
     tolerance: float = key(1e-3, between(0))

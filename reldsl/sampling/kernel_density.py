@@ -6,17 +6,10 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances, squared_norms
-from reldsl.sampling.mixture import GaussianMixture, Mixture, fit_gaussians, log_sum, wide_scale
-from reldsl.sampling.weighted import Weighted, effective_size, systematic
+from reldsl.sampling.mixture import log_sum
 
-# Our kernels: each costs time at every sampled point, and more hardly lower the variance.
-_CENTRES = 200
-# Bandwidths to try, from narrower than a failure region's usual depth to wider than the prior.
-_BANDWIDTHS = np.geomspace(0.15, 1.3, 10)
-# A wide density takes this share of ours, and bounds every weight.
-_DEFENSIVE_SHARE = 0.1
-# α of AGPC-IS eq. 31; and in ours, the most that it narrows and widens a kernel.
-_SENSITIVITY, _WIDTH_BOUNDS = 0.5, (0.5, 2.0)
+# α of AGPC-IS eq. 31.
+_SENSITIVITY = 0.5
 # The paper's bandwidths are in units of the failure points' spread, which may span several regions.
 _RELATIVE_BANDWIDTHS = np.geomspace(0.05, 2.0, 12)
 # Points at once, so that their distances to all kernels stay in the processor's cache.
@@ -84,25 +77,3 @@ def _best_bandwidth(
         return float(log_sum(log_prior - _log_kernel_sums(gaps, scales, rank)))
 
     return float(min(bandwidths, key=cost))
-
-
-def kernel_density(failures: Weighted, pf: float, rng: np.random.Generator) -> Mixture:
-    """Ours: in the few directions that matter, which keeps it sound in many dimensions."""
-    shape = fit_gaussians(failures, effective_size(failures.weights), rng)
-    rank, dimension = shape.basis.shape[1], failures.points.shape[1]
-    rows = np.unique(systematic(failures.weights, _CENTRES, rng))
-    centres = failures.points[rows] @ shape.basis
-    log_prior = -squared_norms(centres) / 2
-    widths = np.exp(_SENSITIVITY * (log_prior.mean() - log_prior) / max(rank, 1)).clip(
-        *_WIDTH_BOUNDS
-    )
-    gaps = squared_norms(centres[:, None] - centres) + np.diag(np.full(len(rows), 1e6))
-    bandwidth = _best_bandwidth(_BANDWIDTHS, gaps, widths, log_prior, rank)
-    scales = np.outer(bandwidth * widths, np.ones(rank))
-    axes: Array = np.broadcast_to(np.eye(rank), (len(rows), rank, rank))
-    even = np.full(len(rows), 1 / len(rows))
-    kernels = GaussianMixture(
-        shape.basis, even, centres, axes, scales, np.full(len(rows), shape.bulk.max())
-    )
-    wide = GaussianMixture.isotropic(dimension, wide_scale(pf, dimension))
-    return Mixture((kernels, wide), np.array([1 - _DEFENSIVE_SHARE, _DEFENSIVE_SHARE]))

@@ -1,13 +1,17 @@
 import csv
+import re
 import subprocess
 import sys
+from contextlib import contextmanager
 
+import numpy as np
 import pytest
-from helpers import ROOT, X, cli, same_fields, solve, strict_json, write
+from helpers import ROOT, X12, X, bound, cli, same_fields, solve, strict_json, write
 from scipy.special import ndtr
 
 import reldsl
 from reldsl.cli.output import csv_text
+from reldsl.report.progress import status_line
 
 TRUSS = ROOT / "models" / "truss.rel"
 RELEASED_FIELDS = """pf beta interval cov converged stop_reason warnings method plan seed calls new_calls
@@ -123,7 +127,23 @@ def test_progress_goes_to_standard_error(capsys, monkeypatch):
     solve(TRUSS, progress=True)
     printed = capsys.readouterr()
     assert printed.out == ""
-    assert "calls" in printed.err
+    assert re.search(r"calls.*pf \S+ \(\S+ to \S+\)", printed.err)
+
+
+def test_progress_shows_the_runs_in_flight_and_those_still_needed(monkeypatch):
+    lines = []
+
+    @contextmanager
+    def recording(*_):
+        yield lambda *status: lines.append(status_line(*status))
+
+    monkeypatch.setattr("reldsl.model.progress_bar", recording)
+    result = bound(lambda X1, X2: 3 - X1 + np.sin(X2), X12, "X1, X2").solve()
+    assert lines[0] == "0 calls, 1 running"
+    assert any(
+        re.fullmatch(r"\d+ calls, 1 running  pf \S+ \(.* to .*\)  ~\d+ more", x) for x in lines
+    )
+    assert re.fullmatch(rf"{result.calls} calls  pf \S+ \(.* to .*\)", lines[-1])
 
 
 @pytest.mark.parametrize("command", ["solve", "sweep", "check", "fmt", "cache clear"])

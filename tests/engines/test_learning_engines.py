@@ -9,6 +9,7 @@ from helpers import (
     X12,
     X,
     assert_hits,
+    black_box,
     bound,
     same_fields,
     solve,
@@ -19,6 +20,8 @@ import reldsl
 from benchmarks import problems
 from benchmarks.black_box import hidden
 from benchmarks.generator import generate
+from reldsl.evaluation.black_box.making import make_runs
+from reldsl.learning.safeguards.jumps import JumpTest, Successors
 
 CASES = problems.published()
 
@@ -132,6 +135,23 @@ def test_active_hands_over_to_the_classifier(margin, cause):
     assert "classifier" in result.surrogate["margin"]
     assert sum(result.runs_by.values()) == result.calls
     assert_hits(result, ndtr(-4 / np.sqrt(2)))
+
+
+def test_noise_at_the_boundary_is_no_jump():
+    def narrowed(margin):
+        jumps, box = (
+            JumpTest(Successors(str, None)),
+            black_box(reldsl.compile(f"{X}limit g fails when {margin} <= 0")),
+        )
+        runs = make_runs(box, np.array([[0.0], [5.0]]))
+        jumps._bracket = runs
+        while jumps._bracket is not None and not jumps._has_jump:
+            runs += make_runs(box, jumps._bracket.u.mean(axis=0)[None])
+            jumps._narrow(jumps._bracket, runs, 0)
+        return jumps._has_jump
+
+    assert narrowed("(if X < 3.1 then 4 - X else 2 - X)")
+    assert sum(narrowed(f"3 - X + 0.3 * sin({rate}e4 * X)") for rate in range(1, 21)) <= 1
 
 
 def test_outputs_rounded_to_four_digits():

@@ -96,6 +96,9 @@ def test_the_cluster_gives_the_local_result_even_if_a_worker_dies(tmp_path, clus
     model = python_model(folder, body, 'files = ["level.txt"]')
 
     assert same_fields(*(bound(only_here).solve(client=c, **KEYS) for c in (client, None)))
+    rolling = bound(lambda X: 2 - X).solve(client=client, batch="rolling")
+    assert rolling.converged and rolling.pf == pytest.approx(0.02275, rel=0.05)
+    assert "order in which" in rolling.warnings[0]
     with pytest.raises(reldsl.SimulatorError, match="ZeroDivisionError"):
         bound(lambda X: 1 / 0).solve(client=client, **KEYS)
     text = f"""{X}simulator s {{ command = "cp in.txt outputs.json", templates = ["in.txt"], inputs = [X], outputs = [y] }}

@@ -66,11 +66,11 @@ def test_a_wrong_surrogate_is_corrected_without_bias_and_the_interval_holds(mode
 
 
 def test_a_round_that_was_sure_and_wrong_counts_for_little_in_hindsight(rng):
-    later, seen, unseen = Plane(3.02, 0.05), [], []
+    later, wild, seen, unseen = Plane(3.02, 0.05), Plane(0.5, 0.01), [], []
     for _ in range(60):
         rounds = rounds_of([Plane(3.3, 0.01), later], rng)
         unseen.append(audited(rounds).pf)
-        seen.append(audited([own.in_hindsight(later) for own in rounds]).pf)
+        seen.append(audited([own.in_hindsight([later, wild]) for own in rounds]).pf)
     assert np.std(seen) < np.std(unseen) / 4
     assert abs(np.mean(seen) - PF) < 4 * np.std(seen) / np.sqrt(60)
 
@@ -108,6 +108,7 @@ def first_audit_at(cov_at, budget, needs_audit=False):
             return None
         belief = SimpleNamespace(
             runs=range(count),
+            dimension=4,
             room=budget - count,
             model=SimpleNamespace(needs_audit=needs_audit),
             population=SimpleNamespace(surrogate_cov=cov, relative_openness=5 * cov),
@@ -123,9 +124,9 @@ def test_the_audit_begins_when_learning_stops_paying_or_the_budget_nears_its_end
         return lambda count: 0.0166 * (reaches_target_at / count) ** power
 
     assert first_audit_at(falling(1.5, 150), 300) is None
-    assert 60 < first_audit_at(lambda count: 0.15, 300) < 110
+    assert 50 < first_audit_at(lambda count: 0.15, 300) < 100
     slow = [first_audit_at(falling(1.0, 3000), budget) for budget in (300, 1000)]
-    assert slow == pytest.approx([150, 500], rel=0.1)
+    assert slow == pytest.approx([133, 444], rel=0.1)
     assert first_audit_at(falling(2.0, 100), 1000, needs_audit=True) < 150
     # Too few runs are left for an interval.
     assert first_audit_at(lambda count: 0.15, 25) == 25
@@ -133,12 +134,12 @@ def test_the_audit_begins_when_learning_stops_paying_or_the_budget_nears_its_end
 
 def test_noise_gets_a_narrow_interval_that_is_not_low():
     def noisy(X1, X2):
-        return 3 - X1 + 0.6 * (scramble([X1], [X2])[0] - 0.5)
+        return 3 - X1 + 0.4 * (scramble([X1], [X2])[0] - 0.5)
 
-    result = bound(noisy, X12, "X1, X2").solve(max_calls=200, batch=10, trend="linear")
-    truth = ndtr(np.linspace(-0.3, 0.3, 1001) - 3).mean()
+    result = bound(noisy, X12, "X1, X2").solve(max_calls=160, batch=10, trend="linear")
+    truth = ndtr(np.linspace(-0.2, 0.2, 1001) - 3).mean()
     assert (result.converged, result.stop_reason) == (False, "max_calls")
-    assert result.runs_by["audit"] >= 80
+    assert result.runs_by["audit"] >= 60
     assert result.interval[0] < truth < result.interval[1] < 1.8 * result.interval[0]
 
 

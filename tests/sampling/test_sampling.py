@@ -8,7 +8,7 @@ from reldsl.sampling import ziggurat
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.evolution import advect, evolve
-from reldsl.sampling.kernel_density import AdaptiveKernels, kernel_density
+from reldsl.sampling.kernel_density import AdaptiveKernels
 from reldsl.sampling.mixture import GaussianMixture, Mixture, fit_gaussians
 from reldsl.sampling.normals import NormalStream
 from reldsl.sampling.partition import TailPartition
@@ -98,15 +98,13 @@ def test_mixture_density_matches_a_plain_twin(rng):
     )
 
 
-@pytest.mark.parametrize("kind", ["mixture", "kernels", "adaptive", "product", "partition"])
+@pytest.mark.parametrize("kind", ["mixture", "adaptive", "product", "partition"])
 def test_importance_densities_are_unbiased(kind, rng):
     failures = Weighted.evenly(beyond(3, 5, 1000, rng))
     density = Mixture(
         (fit_gaussians(failures, 1000, rng), GaussianMixture.isotropic(5, 1.5)),
         np.array([0.9, 0.1]),
     )
-    if kind == "kernels":
-        density = kernel_density(failures, 1e-3, rng)
     if kind == "adaptive":
         density = AdaptiveKernels.fit(failures.points)
     if kind == "product":

@@ -3,7 +3,8 @@
 An audit of m runs has the c.o.v. A / √m, where A is the spread of one run's term. Learning lowers A,
 and the surrogate's own c.o.v., about as a power of the number of runs n: A ∝ n^-a. One more audit
 run adds 1 / A² to the final precision. One more learning run adds 2 a / n of what the m runs after
-it will give, m / A². So learning pays while 2 a m / n > 1, or if it can meet the target by itself.
+it will give, m / A². An audit run teaches a part η of that too. So learning pays while
+2 a (1 - η) m / n > 1, or if it can meet the target by itself.
 """
 
 from dataclasses import dataclass, field
@@ -13,13 +14,15 @@ import numpy as np
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ErrorBudget
 
-# An audit's runs teach the surrogate too, about half as much as chosen ones do.
-_TAUGHT_BY_AUDIT = 0.5
+# An audit's runs teach the surrogate too, nearly as much as chosen ones do on a rough response.
+_TAUGHT_BY_AUDIT = 0.6
 # A slope is fitted from this part of the runs on, and the level is a median from the second, of at
 # least so many fits.
 _SLOPE_FROM, _LEVEL_FROM, _FEWEST_FOR_LEVEL = 0.45, 0.9, 5
 # Early slopes are mostly noise. They are drawn towards a usual one, which counts for so many runs.
 _USUAL_SLOPE, _USUAL_SLOPE_RUNS = 1.0, 60
+# In many variables the error falls late. Learning gets this many runs for each, or half the budget.
+_RUNS_A_VARIABLE = 5
 # Fewer runs than this say too little of their own variance to give an interval.
 FEWEST_AUDITED = 20
 # Learning that hopes to finish leaves enough runs for an audit to reach this c.o.v. if it does not.
@@ -48,6 +51,8 @@ class Gains:
         audit_runs = min(max(self._audit_runs(spread) - audited, 0), left)
         reserve = max(FEWEST_AUDITED, (spread / _USEFUL_COV) ** 2) - audited
         if self._learning_runs(belief) < min(audit_runs, left - reserve):
+            return False
+        if count < min(_RUNS_A_VARIABLE * belief.dimension, left):
             return False
         gain = 2 * slope * (1 - _TAUGHT_BY_AUDIT) * audit_runs / count
         return gain < 1 or left + audited <= FEWEST_AUDITED

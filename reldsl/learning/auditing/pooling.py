@@ -45,7 +45,8 @@ def pooled(
     mean = float(shares @ terms)
     squares = (shares * (terms - mean)) ** 2
     # A small sample usually lacks the rare large terms, and so understates its variance.
-    variance = max(squares.sum(), shares**2 @ draws.variances) + sampling_variance
+    seen, foretold = squares.sum(), shares**2 @ draws.variances
+    variance = max(seen, (seen + foretold) / 2) + sampling_variance
     pf = mean if 0 < mean < 1 else fallback
     error = float(np.sqrt(variance + (unseen_cov * min(pf, 1 - pf)) ** 2))
     low, high = _interval(pf, _reach(squares, variance) * error + abs(mean - pf))

@@ -7,6 +7,7 @@ With π the surrogate's chance that a point fails, I whether it does, and q the 
 for any π at all. The variance is least for q ∝ φ √(π (1 - π)), if π is right.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,15 +49,19 @@ class Round:
     # A part of the population, with φ² / q and π there.
     witnesses: tuple[Array, Array, Array]
 
-    def in_hindsight(self, model: MarginModel) -> "Round":
-        """Its surrogate may have been sure of what a later one knows to be wrong. Few of its draws
-        went there, so its own runs seldom show how little it is worth."""
+    def in_hindsight(self, models: Sequence[MarginModel]) -> "Round":
+        """Its surrogate may have been sure of what later ones know to be wrong. Few of its draws
+        went there, so its own runs seldom show how little it is worth. The later ones must agree,
+        since one fit by itself is now and then wild."""
+        variance = min(map(self._variance_by, models))
+        return replace(self, variance=max(variance, self.foretold_variance))
+
+    def _variance_by(self, model: MarginModel) -> float:
         points, squares, then = self.witnesses
         now = ndtr(-np.divide(*model.predict(points)))
         doubt = np.minimum(now, 1 - now)
         now = np.where(doubt < _SURE, now.round(), np.where(doubt < _KNOWING, now, then))
-        variance = float(squares @ (now * (1 - then) ** 2 + (1 - now) * then**2))
-        return replace(self, variance=max(variance, self.foretold_variance))
+        return float(squares @ (now * (1 - then) ** 2 + (1 - now) * then**2))
 
 
 def draw_round(population: Population, scale: float, count: int, rng: np.random.Generator) -> Round:

@@ -1,19 +1,16 @@
 """A margin as a random function: Kriging for each output, under the model's own formulas."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.models.features import Features
+from reldsl.learning.models.output_fit import OutputFit
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.graph import Node, Program, from_rows
-from reldsl.surrogates.choices import Fitted
-from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.gaussian import deviations, gaussian_draws
-from reldsl.surrogates.warps import Levels
 
 # Outputs are moved this many standard deviations to see how the margin answers.
 _REACH = 2.5
@@ -25,38 +22,6 @@ _LARGE = 1e150
 _ROUNDING = 1e-12
 # Outputs computed at once, for memory.
 _BLOCK_VALUES = 1_000_000
-
-
-@dataclass(frozen=True)
-class OutputFit:
-    """Of one output, and of any that follow it. Their arrays have a row for each, the lead first."""
-
-    fitted: Fitted
-    # The box's outputs that it gives, and the features that they depend on.
-    members: Array
-    columns: Array
-    # A factor on its standard deviation.
-    caution: float
-    # Each run as all the others predict it.
-    held_out: Array
-    # A run around which more runs would settle a piece of the trend, and how many.
-    untested_piece: tuple[int, int] | None
-    followers: Followers | None = None
-    # Of its plateaus. The fit itself runs on beyond them.
-    levels: Levels | None = None
-
-    def means(self, x: Array, lead: Array | None = None) -> Array:
-        """As they are modelled, that is perhaps of their logarithms."""
-        lead = self.fitted.kriging.mean(x) if lead is None else lead
-        return lead[None] if self.followers is None else np.vstack([lead, self.followers.mean(x)])
-
-    def outputs(self, means: Array, error: Array | float = 0.0) -> Array:
-        """If the lead has this error."""
-        lead = self.fitted.warp.back(means[0] + error)
-        if self.followers is None:
-            return lead[None]
-        moved = means[1:] + self.followers.loadings[:, None] * error
-        return np.vstack([lead, self.followers.back(moved)])
 
 
 class ComposedMargin:

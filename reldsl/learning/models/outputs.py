@@ -9,33 +9,20 @@ import numpy as np
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Forecast
-from reldsl.learning.models.composed import ComposedMargin, OutputFit
+from reldsl.learning.forecasts import aimed_errors, inflation, is_surprising
+from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.leads import MOST_FITS, leads_of
+from reldsl.learning.models.output_fit import OutputFit, output_fit
 from reldsl.learning.recipe import Surrogate
 from reldsl.numerics.arrays import Array
-from reldsl.surrogates.choices import Fitted
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.gaussian import MarginModel
-from reldsl.surrogates.pieces import Pieces
 from reldsl.surrogates.plateaus import plateau_levels, with_bounds
 from reldsl.surrogates.selection import Selector
 from reldsl.surrogates.trials import rough_fit
 from reldsl.surrogates.warps import NO_LEVELS
 
-# A run was aimed at the boundary if that lay within this many deviations of its forecast.
-_AIMED_WITHIN = 3.0
-# A run this many deviations from its forecast is a surprise, and counts for no more in the variance.
-_SURPRISE = 4.0
-# The variance is corrected by this many of the latest aimed runs; older ones tested older fits.
-_RECENT = 10
-# A leave-one-out residual counts for at most this many deviations, lest one kink set the variance.
-_LARGEST_RESIDUAL = 5.0
-# The process variance is an estimate: as with Student's t, it is raised by this over the runs that
-# the trend leaves free, of which at least the second number are assumed.
-_STUDENT_EXCESS, _FEWEST_FREE = 4, 0.5
-# Axes are learnt only from more runs than they have entries, so this part of the runs is always left.
-_LEAST_UNSPENT = 0.3
 # Inputs that agree to this many decimals are one run, and would make the fit singular.
 _DECIMALS = 9
 # An output of constants alone has one run, which is repeated so that a fit sees no spread in it.
@@ -45,6 +32,14 @@ _GROWTH_FOR_NEW_LEADS = 1.3
 # Axes are tried once so many runs have been aimed at the boundary, and their number times that of the
 # runs still foretold exceeds the second: early forecasts are too gloomy, and late ones too hopeful.
 _FEWEST_AIMED, _WORTH_AXES = 20, 5000
+
+
+@dataclass
+class _Family:
+    """Outputs of the same inputs. Those that are not leads follow the fit that foretells them best."""
+
+    outputs: Array
+    leads: Array
 
 
 class OutputKriging(Surrogate):
@@ -79,7 +74,7 @@ class OutputKriging(Surrogate):
         fits = [self._fit_family(runs, own, spaces, review, tries_axes) for own in self._families]
         self._fits = [fit for own in fits for fit in own] if all(fits) else []
         return [
-            ComposedMargin(self._box, self._features, b.event.margin, self._fits, _inflation(b))
+            ComposedMargin(self._box, self._features, b.event.margin, self._fits, inflation(b))
             if self._fits
             else None
             for b in beliefs
@@ -101,14 +96,12 @@ class OutputKriging(Surrogate):
         return Forecast(runs, model.levelled_margin(runs.u) if model.has_plateaus else mean, std)
 
     def is_surprised_by(self, forecast: Forecast) -> bool:
-        margins = forecast.runs.margins
-        is_far_off = np.abs(margins - forecast.mean) > _SURPRISE * forecast.std
-        return bool((np.isfinite(margins) & is_far_off).any())
+        return is_surprising(forecast)
 
     def _fit_family(
         self,
         runs: Runs,
-        family: "_Family",
+        family: _Family,
         spaces: Mapping[str, Array],
         review: bool,
         tries_axes: bool,
@@ -122,12 +115,10 @@ class OutputKriging(Surrogate):
         if not len(rows) or (len(rows) == 1 and self._features.varies[columns].any()):
             return []
         rows = np.repeat(rows, _REPEATS) if len(rows) == 1 else rows
-        own, values = (
-            {space: x[rows][:, columns] for space, x in spaces.items()},
-            runs.outputs[rows].T,
-        )
+        own = {space: x[rows][:, columns] for space, x in spaces.items()}
         if len(family.outputs) == 1:
             return [self._fit_alone(runs, family.outputs, rows, own, review, tries_axes)]
+        values = runs.outputs[rows].T
         fitted = {
             lead: self._selector(lead, NO_LEVELS).fit(own, values[lead], review, tries_axes)
             for lead in family.leads.tolist()
@@ -145,7 +136,7 @@ class OutputKriging(Surrogate):
         fits = []
         for index, (lead, fit) in enumerate(fitted.items()):
             members = np.append(lead, others[np.argmin(errors, axis=0) == index])
-            fits.append(_output_fit(fit, members, columns, runs, rows, own[fit.choice.space]))
+            fits.append(output_fit(fit, members, columns, runs, rows, own[fit.choice.space]))
         return fits
 
     def _fit_alone(
@@ -163,71 +154,14 @@ class OutputKriging(Surrogate):
         between = {space: x[kept] for space, x in spaces.items()}
         selector = self._selector(members[0], levels or NO_LEVELS)
         fitted = selector.fit(between, y[kept], review, tries_axes)
-        fit = _output_fit(fitted, members, columns, runs, rows[kept], between[fitted.choice.space])
+        fit = output_fit(fitted, members, columns, runs, rows[kept], between[fitted.choice.space])
         if levels is None:
             return fit
         bounded = with_bounds(fitted, spaces[fitted.choice.space], y, levels)
         return replace(fit, fitted=bounded, levels=levels)
 
 
-@dataclass
-class _Family:
-    """Outputs of the same inputs. Those that are not leads follow the fit that foretells them best."""
-
-    outputs: Array
-    leads: Array
-
-
-def _output_fit(
-    fitted: Fitted, members: Array, columns: Array, runs: Runs, rows: Array, x: Array
-) -> OutputFit:
-    """`rows` are the runs that it was fitted to, and `x` their features."""
-    (residuals, variances), held_out = fitted.kriging.leave_one_out(), runs.outputs.T[members]
-    held_out[0, rows] = fitted.warp.back(fitted.warp.forward(held_out[0, rows]) - residuals)
-    followers = None
-    if len(members) > 1:
-        followers = Followers.fit(fitted.kriging, held_out[1:, rows])
-        held_out[1:, rows] = followers.held_out(held_out[1:, rows])
-    caution, piece = _caution(fitted, residuals**2 / variances), _untested_piece(fitted, x, rows)
-    return OutputFit(fitted, members, columns, caution, held_out, piece, followers)
-
-
 def _is_struggling(belief: Belief) -> bool:
     """Whether learnt axes could save more runs than their audit costs."""
     aimed, needed = len(aimed_errors(belief.forecasts)), belief.runs_needed
     return aimed >= _FEWEST_AIMED and (needed is None or aimed * needed > _WORTH_AXES)
-
-
-def aimed_errors(forecasts: Sequence[Forecast]) -> Array:
-    """Of the runs that were aimed at the boundary, each error in the deviations foretold."""
-    errors = [np.empty(0)]
-    for forecast in forecasts:
-        margins, mean, std = forecast.runs.margins, forecast.mean, forecast.std
-        is_aimed = np.isfinite(margins) & (np.abs(mean) < _AIMED_WITHIN * std)
-        # A run on a plateau is foretold exactly, and tests no deviation.
-        is_aimed &= margins != mean
-        errors.append((margins - mean)[is_aimed] / std[is_aimed])
-    return np.concatenate(errors)
-
-
-def _inflation(belief: Belief) -> float:
-    """New runs are the only true test of the variance: the fit had not seen them."""
-    recent = np.minimum(np.abs(aimed_errors(belief.forecasts)[-_RECENT:]), _SURPRISE)
-    return max(1.0, float(np.sqrt(np.mean(recent**2)))) if len(recent) else 1.0
-
-
-def _caution(fitted: Fitted, squared_residuals: Array) -> float:
-    """A factor on the std for large residuals, and for the process variance being an estimate."""
-    held_out = np.sqrt(np.mean(np.minimum(squared_residuals, _LARGEST_RESIDUAL**2)))
-    free = max(fitted.kriging.factors.free, _FEWEST_FREE)
-    # Learnt axes have seen the run that is left out, so its residual is too small by about this.
-    runs, axes = len(squared_residuals), fitted.kriging.hyper.axes
-    unspent = 1 if axes is None else max(1 - axes.size / runs, _LEAST_UNSPENT)
-    return float(max(1.0, held_out) * np.sqrt(1 + _STUDENT_EXCESS / free) / unspent)
-
-
-def _untested_piece(fitted: Fitted, x: Array, rows: Array) -> tuple[int, int] | None:
-    trend = fitted.kriging.trend
-    if fitted.is_exact and isinstance(trend, Pieces) and (piece := trend.untested_piece(x)):
-        return int(rows[piece[0]]), piece[1]
-    return None

@@ -18,6 +18,7 @@ from reldsl.learning.safeguards.guard import Guard
 from reldsl.learning.safeguards.precision import is_precise
 from reldsl.learning.safeguards.tracking import NO_FIT
 from reldsl.sampling.intervals import Z_95
+from reldsl.surrogates.gaussian import MarginModel
 
 # The surrogate is fitted again after this many runs, or after this part of all the runs if more.
 _ROUND, _ROUND_PART = 10, 0.04
@@ -44,15 +45,19 @@ class Audit:
         self._gains, self._calibration = Gains(budget), Calibration()
         self._rounds: list[Round] = []
         self._looked_back_at = 0
+        # The latest fit that shows a boundary, and the one before.
+        self._models: list[MarginModel] = []
 
     def report(self, belief: Belief) -> Belief:
         """Replaces the interim result, once there are enough runs."""
         needed = None
+        if belief.shows_boundary and not any(belief.model is model for model in self._models):
+            self._models = [*self._models[-1:], belief.model]
         if belief.is_last or len(belief.runs) > _HINDSIGHT_GROWTH * self._looked_back_at:
             self._look_back(belief)
         self._calibration.note(belief)
         if belief.shows_boundary:
-            self._gains.note(belief, self._calibration.scale(belief))
+            self._gains.note(belief, self._calibration.scale)
             needed = self._gains.runs_needed(belief)
         interim, audited = belief.interim, self._audited(belief)
         if audited is not None:
@@ -103,14 +108,14 @@ class Audit:
             return Request.by(AUDIT, belief.pending[:0])
         mixture = belief.population.mixture
         population = Population(belief.model, mixture, _POPULATION, 0.0, self._rng)
-        drawn = draw_round(population, self._calibration.scale(belief), count, self._rng)
+        drawn = draw_round(population, self._calibration.scale, count, self._rng)
         self._rounds.append(drawn)
         first = np.sort(np.unique(drawn.points, axis=0, return_index=True)[1])
         return Request.by(AUDIT, drawn.points[first])
 
     def _look_back(self, belief: Belief) -> None:
         if belief.shows_boundary and len(belief.runs) > self._looked_back_at:
-            self._rounds = [own.in_hindsight(belief.model) for own in self._rounds]
+            self._rounds = [own.in_hindsight(self._models) for own in self._rounds]
             self._looked_back_at = len(belief.runs)
 
     def _audited(self, belief: Belief) -> Audited | None:

@@ -23,10 +23,8 @@ def flank_points(belief: Belief, taken: Array, reach: float, most: int) -> Array
     """For the variables that push hardest towards failure, of those whose flank is untested."""
     failures = belief.population.failures
     centre = np.average(failures.points, axis=0, weights=failures.weights)
-    signs, near = (
-        np.sign(centre),
-        taken[np.linalg.norm(taken, axis=1) < 2 * reach + np.sqrt(len(centre))],
-    )
+    signs, farthest = np.sign(centre), 2 * reach + np.sqrt(len(centre))
+    near = taken[np.linalg.norm(taken, axis=1) < farthest]
     others = centre @ centre - centre**2
     is_loaded = (near @ centre)[:, None] - near * centre >= _LOADED * others
     is_tested = ((near * signs >= _TESTED_BEYOND * reach) & is_loaded).any(axis=0)

@@ -56,8 +56,8 @@ class Guard:
             wanted = np.concatenate(
                 [wanted, further(belief, np.concatenate([belief.taken, wanted]))]
             )
-        is_probe = np.arange(len(wanted)) < len(probes)
-        return Request.by(GUARD, wanted, is_probe) if len(wanted) else belief
+        is_far = np.arange(len(wanted)) < len(probes) + len(flanks)
+        return Request.by(GUARD, wanted, is_far) if len(wanted) else belief
 
     def _probes(self, belief: Belief) -> Array:
         planes, reach, margin = self._planes, self.reach, belief.model.margin

@@ -7,7 +7,7 @@ import numpy as np
 
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, is_among
-from reldsl.learning.models.outputs import aimed_errors
+from reldsl.learning.forecasts import aimed_errors
 from reldsl.learning.recipe import GUARD, Handover, Request
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances, squared_norms

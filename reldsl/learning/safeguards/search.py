@@ -44,11 +44,8 @@ class BoundarySearch:
         if belief.shows_boundary:
             return belief
         points = self._points(belief)
-        return (
-            Request.by(SEARCH, points, squared_norms(points) > _REACHES[0] ** 2)
-            if len(points)
-            else _given_up(belief)
-        )
+        is_far = squared_norms(points) > _REACHES[0] ** 2 + belief.dimension
+        return Request.by(SEARCH, points, is_far) if len(points) else _given_up(belief)
 
     def _points(self, belief: Belief) -> Array:
         """Follows the surrogate's lead to the other outcome, and else looks further out."""

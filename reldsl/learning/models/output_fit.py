@@ -1,0 +1,83 @@
+"""A fit of one output and its followers, with what the runs that are left out say of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.numerics.arrays import Array
+from reldsl.surrogates.choices import Fitted
+from reldsl.surrogates.followers import Followers
+from reldsl.surrogates.pieces import Pieces
+from reldsl.surrogates.warps import Levels
+
+# A leave-one-out residual counts for at most this many deviations, lest one kink set the variance.
+_LARGEST_RESIDUAL = 5.0
+# The process variance is an estimate: as with Student's t, it is raised by this over the runs that
+# the trend leaves free, of which at least the second number are assumed.
+_STUDENT_EXCESS, _FEWEST_FREE = 4, 0.5
+# Axes are learnt only from more runs than they have entries, so this part of the runs is always left.
+_LEAST_UNSPENT = 0.3
+
+
+@dataclass(frozen=True)
+class OutputFit:
+    """Of one output, and of any that follow it. Their arrays have a row for each, the lead first."""
+
+    fitted: Fitted
+    # The box's outputs that it gives, and the features that they depend on.
+    members: Array
+    columns: Array
+    # A factor on its standard deviation.
+    caution: float
+    # Each run as all the others predict it.
+    held_out: Array
+    # A run around which more runs would settle a piece of the trend, and how many.
+    untested_piece: tuple[int, int] | None
+    followers: Followers | None = None
+    # Of its plateaus. The fit itself runs on beyond them.
+    levels: Levels | None = None
+
+    def means(self, x: Array, lead: Array | None = None) -> Array:
+        """As they are modelled, that is perhaps of their logarithms."""
+        lead = self.fitted.kriging.mean(x) if lead is None else lead
+        return lead[None] if self.followers is None else np.vstack([lead, self.followers.mean(x)])
+
+    def outputs(self, means: Array, error: Array | float = 0.0) -> Array:
+        """If the lead has this error."""
+        lead = self.fitted.warp.back(means[0] + error)
+        if self.followers is None:
+            return lead[None]
+        moved = means[1:] + self.followers.loadings[:, None] * error
+        return np.vstack([lead, self.followers.back(moved)])
+
+
+def output_fit(
+    fitted: Fitted, members: Array, columns: Array, runs: Runs, rows: Array, x: Array
+) -> OutputFit:
+    """`rows` are the runs that it was fitted to, and `x` their features."""
+    (residuals, variances), held_out = fitted.kriging.leave_one_out(), runs.outputs.T[members]
+    held_out[0, rows] = fitted.warp.back(fitted.warp.forward(held_out[0, rows]) - residuals)
+    followers = None
+    if len(members) > 1:
+        followers = Followers.fit(fitted.kriging, held_out[1:, rows])
+        held_out[1:, rows] = followers.held_out(held_out[1:, rows])
+    caution, piece = _caution(fitted, residuals**2 / variances), _untested_piece(fitted, x, rows)
+    return OutputFit(fitted, members, columns, caution, held_out, piece, followers)
+
+
+def _caution(fitted: Fitted, squared_residuals: Array) -> float:
+    """A factor on the std for large residuals, and for the process variance being an estimate."""
+    held_out = np.sqrt(np.mean(np.minimum(squared_residuals, _LARGEST_RESIDUAL**2)))
+    free = max(fitted.kriging.factors.free, _FEWEST_FREE)
+    # Learnt axes have seen the run that is left out, so its residual is too small by about this.
+    runs, axes = len(squared_residuals), fitted.kriging.hyper.axes
+    unspent = 1 if axes is None else max(1 - axes.size / runs, _LEAST_UNSPENT)
+    return float(max(1.0, held_out) * np.sqrt(1 + _STUDENT_EXCESS / free) / unspent)
+
+
+def _untested_piece(fitted: Fitted, x: Array, rows: Array) -> tuple[int, int] | None:
+    trend = fitted.kriging.trend
+    if fitted.is_exact and isinstance(trend, Pieces) and (piece := trend.untested_piece(x)):
+        return int(rows[piece[0]]), piece[1]
+    return None

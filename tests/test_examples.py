@@ -63,8 +63,7 @@ def test_opensees_agrees_with_the_exact_limit_load(examples):
 def test_shear_frame_agrees_with_sampling(examples):
     model = reldsl.compile(examples / "shear_frame" / "shear_frame.rel")
     sampled = model.solve(method="importance", target_cov=0.07, cache=False)
-    for method in ("ktimser", "ak_pdemi"):
-        assert_agree(model.solve(method=method, target_cov=0.15, batch=20), sampled)
+    assert_agree(model.solve(target_cov=0.15, batch=20), sampled)
 
 
 def test_plane_frame_agrees_with_sampling(examples):

@@ -143,7 +143,7 @@ def test_noise_at_the_boundary_is_no_jump():
             JumpTest(Successors(str, None)),
             black_box(reldsl.compile(f"{X}limit g fails when {margin} <= 0")),
         )
-        runs = make_runs(box, np.array([[0.0], [5.0]]))
+        runs = make_runs(box, np.array([[2.2], [3.7]]))
         jumps._bracket = runs
         while jumps._bracket is not None and not jumps._has_jump:
             runs += make_runs(box, jumps._bracket.u.mean(axis=0)[None])
@@ -223,10 +223,12 @@ def test_a_sweep_shares_its_runs():
 
     head = CASES["truss"].text.partition("let chords")[0]
     model, values = bound(sag, head, "E, A1, A2, P", "y >= v_max"), [0.11, 0.12, 0.14]
-    results = model.sweep("v_max", values, cache=False)
+    results = model.sweep("v_max", values, cache=False, target_cov=0.04)
     for result, truth in zip(results, [8.81e-3, 1.518e-3, 3.333e-5], strict=True):
         assert_hits(result, truth)
-    apart = sum(model.with_values(v_max=value).solve(cache=False).calls for value in values)
+    apart = sum(
+        model.with_values(v_max=value).solve(cache=False, target_cov=0.04).calls for value in values
+    )
     assert sum(result.new_calls for result in results) <= 0.7 * apart
 
 
@@ -284,8 +286,8 @@ def test_a_waived_rule_is_reported_as_not_met():
 
 
 def test_ktimser_chooses_by_its_own_function_even_if_its_rule_holds_at_once():
-    result = hidden(CASES["wavy"]).solve(method="ktimser", band=1e9, tolerance=1e9)
-    assert_hits(result, CASES["wavy"].pf)
+    result = hidden(CASES["four_branch"]).solve(method="ktimser", band=1e9, tolerance=1e9)
+    assert_hits(result, CASES["four_branch"].pf)
     assert result.runs_by["learning"] > 0
     assert "precision" not in result.runs_by
 

@@ -261,8 +261,10 @@ def test_a_random_pick_is_noticed(name, rng):
     ("verdict", "fault"), [(True, "stopped too soon"), (False, "went on too long")]
 )
 def test_a_constant_stopping_rule_is_noticed(name, verdict, fault):
+    # At a loose target the classifier's audit takes over before its rule could hold.
+    changes = {"target_cov": 0.01} if name == "agpc_is.enhanced" else {}
     with pytest.raises(AssertionError, match=fault):
-        refereed(name, stopping_rule=StoppingRule(lambda candidates: verdict))
+        refereed(name, changes, stopping_rule=StoppingRule(lambda candidates: verdict))
 
 
 def test_ak_pdemi_as_published_runs_enriched_points_and_takes_pf_from_the_equation():

@@ -139,7 +139,9 @@ def test_exceedance_curve(method):
 
 @pytest.mark.parametrize("method", ["pdem", "ak_pdem", "ak_pdemi"])
 def test_the_textbook_partition_tells_the_truth_about_itself(method):
-    result = solve(TRUSS, method=method, partition="gf", samples=500)
+    # At this target the learning ends before an audit would take over from the partition.
+    keys = {} if method == "pdem" else {"target_cov": 0.04, "seed": 2}
+    result = solve(TRUSS, method=method, partition="gf", samples=500, **keys)
     assert not result.converged
     assert "partition = gf" in result.warnings[0]
     assert result.interval[0] <= 1.518e-3 <= result.interval[1]

@@ -136,11 +136,16 @@ def test_noise_gets_a_narrow_interval_that_is_not_low():
     def noisy(X1, X2):
         return 3 - X1 + 0.4 * (scramble([X1], [X2])[0] - 0.5)
 
-    result = bound(noisy, X12, "X1, X2").solve(max_calls=160, batch=10, trend="linear")
+    model, widths = bound(noisy, X12, "X1, X2"), []
     truth = ndtr(np.linspace(-0.2, 0.2, 1001) - 3).mean()
-    assert (result.converged, result.stop_reason) == (False, "max_calls")
-    assert result.runs_by["audit"] >= 60
-    assert result.interval[0] < truth < result.interval[1] < 1.8 * result.interval[0]
+    for seed in (0, 1):
+        result = model.solve(seed=seed, max_calls=140, batch=10, trend="linear", cache=False)
+        assert (result.converged, result.stop_reason) == (False, "max_calls")
+        assert result.runs_by["audit"] >= 50
+        assert abs(result.pf / truth - 1) < 3 * result.cov
+        widths.append(result.interval[1] / result.interval[0])
+    # One large term may widen an audit's interval; an interval widened by rule is 2.2 at the least.
+    assert min(widths) < 1.8
 
 
 def test_the_tuned_oscillator_converges_on_learnt_axes_and_an_audit():

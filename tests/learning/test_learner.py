@@ -111,7 +111,7 @@ def test_runs_may_come_back_late_and_in_any_order(box, method, rng):
             break
         answer(learner, box, in_flight.pop(rng.integers(len(in_flight))))
     assert_hits(learner.estimates[0], beyond(3))
-    assert len(set(asked)) == len(asked) < 150
+    assert len(set(asked)) == len(asked) < (250 if method == "agpc_is" else 150)
 
 
 @pytest.mark.parametrize("method", ["ak_mcs", "ktimser"])

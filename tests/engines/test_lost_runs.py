@@ -94,6 +94,19 @@ def test_a_probe_that_crashes_far_out_does_not_end_the_solve_and_is_not_run_agai
     assert (again.new_calls, same_fields(first, again)) == (0, True)
 
 
+def test_a_probe_that_crashed_is_made_again_nearer_the_origin():
+    seen = []
+
+    def margin(x):
+        seen.append(x)
+        return 3 - x.sum() / np.sqrt(6) if np.linalg.norm(x) < 7.5 else np.nan
+
+    bound(margin, X6, "x").solve(cache=False)
+    crashed = [x for x in seen if np.linalg.norm(x) >= 7.5]
+    assert crashed
+    assert all(np.isclose(seen, 0.6 * x).all(axis=1).any() for x in crashed)
+
+
 def test_a_crash_that_persists_as_far_in_as_failure_does_end_it():
     def margin(X1, X2):
         return 3 - X1 if X2 > -3.2 else 1 / 0

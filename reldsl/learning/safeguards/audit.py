@@ -33,6 +33,8 @@ _HINDSIGHT_GROWTH = 1.2
 # With a c.o.v. above this the audit's mean is mostly one large term. Its interval still holds, but
 # the surrogate's pf is the better guess within it.
 _ONE_TERM_COV = 0.5
+# The guard's probes come in one or two requests. Any more only chase a pf that jumps about.
+_GUARD_TURNS = 3
 # The tracker follows nothing rarer.
 _LEAST_PF = 1e-13
 
@@ -44,7 +46,7 @@ class Audit:
         self._guard, self._budget, self._batch_size, self._rng = guard, budget, batch_size, rng
         self._gains, self._calibration = Gains(budget), Calibration()
         self._rounds: list[Round] = []
-        self._looked_back_at = 0
+        self._looked_back_at = self._guard_turns = 0
         # The latest fit that shows a boundary, and the one before.
         self._models: list[MarginModel] = []
 
@@ -87,18 +89,23 @@ class Audit:
         return low - slack <= population.expected <= high + slack
 
     def _go_on(self, belief: Belief) -> Request | Estimate:
-        # The audit draws few points where the surrogate is sure, so it does not replace the guard.
-        if isinstance(wanted := self._guard.check(belief), Request):
-            return wanted
+        """The audit draws few points where the surrogate is sure, so the guard must pass before it
+        begins and before it converges. In between, a rough fit would set the guard off at each round."""
         audited = self._audited(belief)
         if audited and audited.cov <= self._budget.target:
             self._look_back(belief)
             audited = self._audited(belief)
         if audited and audited.count >= _FEWEST_TO_CONVERGE:
             if audited.cov <= self._budget.target:
-                return _estimate(belief, audited).ended("target_cov", converged=True)
+                wanted = self._guard.check(belief)
+                converged = _estimate(belief, audited).ended("target_cov", converged=True)
+                return wanted if isinstance(wanted, Request) else converged
             if audited.lost_cov > max(self._budget.target, _MOSTLY_LOST * audited.cov):
                 return _estimate(belief, audited).ended("lost_runs", LOST_RUNS)
+        if not self._rounds and self._guard_turns < _GUARD_TURNS:
+            self._guard_turns += 1
+            if isinstance(wanted := self._guard.check(belief), Request):
+                return wanted
         return self._next_round(belief)
 
     def _next_round(self, belief: Belief) -> Request:

@@ -8,7 +8,7 @@ from benchmarks import problems, study
 from benchmarks.black_box import hidden
 from benchmarks.physical.cases import USUAL_LOSS, cases
 
-_NAMES = ["four_branch", "oscillator_rare", "truss", "tube", "cable", "secondary", "crack"]
+_NAMES = ["four_branch", "oscillator_rare", "truss", "tube", "cable", "secondary"]
 
 
 def trial(name: str, seed: int, lost: float, solver: dict[str, Any]) -> study.Trial:

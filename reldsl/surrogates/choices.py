@@ -1,6 +1,7 @@
 """What can be chosen for a Kriging model of one output, and a fit with such a choice."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 from reldsl.surrogates.kernels import KERNEL_NAMES
@@ -17,7 +18,10 @@ PIECES = {
 }
 SPACINGS = {"additive": 1.5, "fine additive": 0.3}
 TRENDS = (*POLYNOMIALS[1:], *SPACINGS, "index", "squares", *PIECES)
+# Not among those, since it is tried only during an audit.
+MODES = "modes"
 _TREND_NAMES = {
+    MODES: "worst-of-modes",
     "radial": "radial quadratic",
     "quadratic": "diagonal quadratic",
     "full": "full quadratic",
@@ -29,12 +33,27 @@ WARPS = ("none", "log", "shifted")
 _SPACE_NAMES = {"normal": "normal scores", "physical": "physical values"}
 
 
+class Stage(IntEnum):
+    """How far the search for a fit goes. Each stage has the rivals of those before it."""
+
+    USUAL = 0
+    # Learning is slow, so learnt axes could save more runs than their audit costs.
+    STRUGGLING = 1
+    # An audit is under way, and far from its end.
+    AUDITED = 2
+
+
 class Choice(NamedTuple):
     kernel: str
     space: str
     trend: str
     warp: str
     has_axes: bool = False
+
+    @property
+    def needs_audit(self) -> bool:
+        """So much of it is searched for that its own variance is too small."""
+        return self.has_axes or self.trend == MODES
 
     @property
     def in_words(self) -> str:

@@ -6,7 +6,17 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.axes import review_axes
-from reldsl.surrogates.choices import PIECES, POLYNOMIALS, TRENDS, WARPS, Choice, Fitted, better
+from reldsl.surrogates.choices import (
+    MODES,
+    PIECES,
+    POLYNOMIALS,
+    TRENDS,
+    WARPS,
+    Choice,
+    Fitted,
+    Stage,
+    better,
+)
 from reldsl.surrogates.kriging import Hyperparameters, usual_scales
 from reldsl.surrogates.trends import Polynomial, ridge_solve
 from reldsl.surrogates.trials import Trials
@@ -33,28 +43,32 @@ class Selector:
         )
         self._best: Fitted | None = None
         self._reviewed_at = self._grown_at = 0
-        # The best without learnt axes and the best with them, whichever of the two is in use.
+        # The best that needs no audit and the best with learnt axes, whichever is in use.
         self._plain_choice = self._choice
         self._with_axes: Fitted | None = None
         self._trials = Trials(trend != "auto", levels, rng)
 
     def fit(
-        self, spaces: Mapping[str, Array], y: Array, review: bool, tries_axes: bool = False
+        self, spaces: Mapping[str, Array], y: Array, review: bool, stage: Stage = Stage.USUAL
     ) -> Fitted:
         """Refits the last choice, and reviews the choice when asked or when the runs have grown."""
-        self._trials.take(spaces, y)
+        self._trials.take(spaces, y, stage)
         best = self._refit(self._choice)
         is_due = review or len(y) >= _GROWTH_BETWEEN_REVIEWS * self._reviewed_at
         if not best.is_exact and (is_due or (self._best is not None and self._best.is_exact)):
             self._reviewed_at = len(y)
             self._with_axes = best if best.choice.has_axes else self._with_axes
-            plain = self._review(self._refit(self._plain_choice) if best.choice.has_axes else best)
+            plain = self._review(
+                self._refit(self._plain_choice) if best.choice.needs_audit else best
+            )
             if self._has_grown() and not plain.is_exact:
                 plain = better(plain, self._with_noise(plain))
                 self._trials.remember(plain)
-                if tries_axes or self._with_axes is not None:
+                if stage >= Stage.STRUGGLING or self._with_axes is not None:
                     self._review_axes(plain)
                     best = better(best, self._with_axes)
+                if stage == Stage.AUDITED and self._trends == TRENDS:
+                    best = better(best, self._with_modes(plain))
             self._plain_choice, best = plain.choice, better(plain, best)
         self._best, self._choice = best, best.choice
         self._with_axes = best if best.choice.has_axes else self._with_axes
@@ -86,6 +100,15 @@ class Selector:
         self._with_axes = review_axes(
             self._trials, plain, self._with_axes, rivals, self._kernels, self._rng
         )
+
+    def _with_modes(self, plain: Fitted) -> Fitted | None:
+        """Sorting takes the place of modes that are alike, so the inputs are left unsorted."""
+        base = Choice(self._kernels[0], plain.choice.space.split()[-1], MODES, "none")
+        rivals = [base._replace(warp=warp) for warp in WARPS]
+        rivals += [base._replace(space="normal", warp=warp) for warp in WARPS[1:]]
+        looks = filter(None, (self._trials.fit(rival, 0) for rival in dict.fromkeys(rivals)))
+        look = max(looks, key=lambda look: look.score, default=None)
+        return look and self._trials.fit(look.choice, 20)
 
     def _promising_spaces(self) -> list[str]:
         """A sorted space only if a plane fits better there, with too many runs for that to be luck."""

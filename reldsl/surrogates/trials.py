@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from reldsl.numerics.arrays import Array
-from reldsl.surrogates.choices import PIECES, POLYNOMIALS, SPACINGS, Choice, Fitted
+from reldsl.surrogates.choices import MODES, PIECES, POLYNOMIALS, SPACINGS, Choice, Fitted, Stage
 from reldsl.surrogates.kriging import (
     Hyperparameters,
     Kriging,
@@ -14,6 +14,7 @@ from reldsl.surrogates.kriging import (
     log_prior,
     usual_scales,
 )
+from reldsl.surrogates.modes import MOST_INPUTS, fit_modes
 from reldsl.surrogates.pieces import Pieces, fit_pieces
 from reldsl.surrogates.ridges import fit_index, fit_squares
 from reldsl.surrogates.trends import Additive, Polynomial, Trend, term_count
@@ -24,8 +25,10 @@ _MAX_TERMS = 300
 _HANDICAP = 3.0
 # Each entry of a learnt axis is fitted to the runs, and gains up to about this by luck alone.
 _AXIS_HANDICAP = 1.5
-# A fit with axes must be audited, so it must gain this much a run: a third less deviation.
-_AXES_LEAST_GAIN = 0.4
+# A fit that calls for an audit must gain this much a run: a third less deviation.
+_LEAST_GAIN = 0.4
+# During an audit it need only foretell new runs better, which axes and modes did from these gains on.
+_AXES_LUCK, _MODES_LUCK = 0.2, 0.05
 # Enough to keep runs that lie close together from dictating a steep slope.
 _ROUGH_NUGGET = 1e-4
 
@@ -40,9 +43,9 @@ class Trials:
         self._shapes: dict[tuple[str, str, str], Any] = {}
         self._fresh: dict[tuple[str, str, str], tuple[Warp, Trend] | None] = {}
 
-    def take(self, spaces: Mapping[str, Array], y: Array) -> None:
+    def take(self, spaces: Mapping[str, Array], y: Array, stage: Stage = Stage.USUAL) -> None:
         """The runs that the next fits are to."""
-        self.spaces, self.y, self._fresh = spaces, y, {}
+        self.spaces, self.y, self._stage, self._fresh = spaces, y, stage, {}
 
     def remember(self, fitted: Fitted) -> None:
         if not fitted.choice.has_axes:
@@ -63,7 +66,10 @@ class Trials:
         score = _score(kriging, warp.log_slopes(self.y), x.shape[1])
         score -= _HANDICAP * ((choice.trend not in POLYNOMIALS) + (choice.warp == "shifted"))
         if (axes := kriging.hyper.axes) is not None:
-            score -= _AXIS_HANDICAP * axes.size + _AXES_LEAST_GAIN * len(x)
+            score -= _AXIS_HANDICAP * axes.size
+        if choice.needs_audit:
+            luck = _AXES_LUCK if choice.has_axes else _MODES_LUCK
+            score -= len(x) * (luck if self._stage == Stage.AUDITED else _LEAST_GAIN)
         fitted = Fitted(choice, warp, kriging, score)
         if steps:
             self.remember(fitted)
@@ -105,6 +111,8 @@ class Trials:
             )
         if count < dimension + 5 or not y.any():
             return None
+        if name == MODES:
+            return fit_modes(x, y, last, self._rng) if 1 < dimension <= MOST_INPUTS else None
         if name == "index":
             return fit_index(x, y, last) if dimension > 1 else None
         if name == "squares":

@@ -16,10 +16,13 @@ from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.auditing.gains import Gains
 from reldsl.learning.auditing.pooling import _interval, pooled
 from reldsl.learning.auditing.rounds import draw_round
+from reldsl.learning.belief import Forecast
 from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.estimators import by_importance
+from reldsl.learning.models.outputs import _stage
 from reldsl.learning.population import Population
 from reldsl.sampling.mixture import GaussianMixture, Mixture
+from reldsl.surrogates.choices import Stage
 
 PF = ndtr(-3)
 AROUND_FAILURE = GaussianMixture(
@@ -130,6 +133,26 @@ def test_the_audit_begins_when_learning_stops_paying_or_the_budget_nears_its_end
     assert first_audit_at(falling(2.0, 100), 1000, needs_audit=True) < 150
     # Too few runs are left for an interval.
     assert first_audit_at(lambda count: 0.15, 25) == 25
+
+
+def test_an_audit_that_must_come_waits_no_longer_than_learning_can_shorten_it():
+    # Its 40 runs meet the target from 25 runs on.
+    for batch in (1, 10):
+        assert first_audit_at(lambda n: 0.0175 * (25 / n) ** 3, 1000, True, batch) <= 40
+
+
+def test_a_forecast_from_before_a_batch_does_not_bring_in_axes():
+    def stage(batches, needed, audited=False):
+        forecasts = [
+            Forecast(SimpleNamespace(margins=np.ones(size)), np.zeros(size), np.ones(size))
+            for size in batches
+        ]
+        parts = np.array(["audit" if audited else "learning"], object)
+        return _stage(SimpleNamespace(forecasts=forecasts, runs_needed=needed, chosen_by=parts))
+
+    assert stage([10, 20], needed=600) == stage([1] * 30, needed=50) == Stage.USUAL
+    assert stage([1] * 30, needed=600) == stage([1] * 90, 60, audited=True) == Stage.STRUGGLING
+    assert stage([1] * 30, needed=600, audited=True) == Stage.AUDITED
 
 
 def test_noise_gets_a_narrow_interval_that_is_not_low():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from reldsl.surrogates.choices import Fitted
+from reldsl.surrogates.choices import Fitted, Stage
 from reldsl.surrogates.classifier import LaplaceFitter, PropagationFitter
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.kernels import KERNELS, compiled_correlation, correlation
@@ -164,8 +164,8 @@ def test_learnt_axes_follow_a_ridge_that_no_input_lies_along(rng):
     function = rotated(lambda z: np.exp(-(z[:, 0] ** 2)) * np.sin(z[:, 1]) + 0.3 * z[:, 2])
     x, new = rng.standard_normal((90, 6)), rng.standard_normal((300, 6))
     plain, turned = (
-        Selector("auto", "linear", rng).fit({"normal": x}, function(x), True, tries_axes)
-        for tries_axes in (False, True)
+        Selector("auto", "linear", rng).fit({"normal": x}, function(x), True, stage)
+        for stage in (Stage.USUAL, Stage.STRUGGLING)
     )
     assert turned.choice.has_axes
     assert error_of(turned, function, new) < error_of(plain, function, new) / 3
@@ -174,7 +174,7 @@ def test_learnt_axes_follow_a_ridge_that_no_input_lies_along(rng):
 def test_noise_is_told_from_a_curve_and_gets_no_axes(rng):
     x = rng.standard_normal((80, 4))
     y = x[:, 0] + 0.2 * x[:, 1] ** 2 + 0.1 * rng.standard_normal(80)
-    fitted = Selector("auto", "linear", rng).fit({"normal": x}, y, True, tries_axes=True)
+    fitted = Selector("auto", "linear", rng).fit({"normal": x}, y, True, Stage.STRUGGLING)
     assert not fitted.choice.has_axes
     assert np.sqrt(fitted.kriging.predict(x[:10] + 1e-4)[1]) == pytest.approx(0.11, rel=0.35)
 

@@ -41,7 +41,7 @@ class ComposedMargin:
         self._width = sum(len(fit.members) for fit in fits)
         self.has_plateaus = any(fit.levels is not None for fit in fits)
         self._block = _BLOCK_VALUES // self._width
-        self.needs_audit = self.has_plateaus or any(fit.fitted.choice.has_axes for fit in fits)
+        self.needs_audit = self.has_plateaus or any(fit.fitted.choice.needs_audit for fit in fits)
 
     def margin(self, u: Array) -> Array:
         if len(u) > self._block:

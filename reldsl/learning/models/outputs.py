@@ -14,8 +14,9 @@ from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.leads import MOST_FITS, leads_of
 from reldsl.learning.models.output_fit import OutputFit, output_fit
-from reldsl.learning.recipe import Surrogate
+from reldsl.learning.recipe import AUDIT, Surrogate
 from reldsl.numerics.arrays import Array
+from reldsl.surrogates.choices import Stage
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.gaussian import MarginModel
 from reldsl.surrogates.plateaus import plateau_levels, with_bounds
@@ -32,6 +33,8 @@ _GROWTH_FOR_NEW_LEADS = 1.3
 # Axes are tried once so many runs have been aimed at the boundary, and their number times that of the
 # runs still foretold exceeds the second: early forecasts are too gloomy, and late ones too hopeful.
 _FEWEST_AIMED, _WORTH_AXES = 20, 5000
+# With fewer runs than this foretold, a plain fit may yet meet the target before the audit does.
+_LONG_AUDIT = 100
 
 
 @dataclass
@@ -70,8 +73,8 @@ class OutputKriging(Surrogate):
             for family in (own for own in self._families if len(own.outputs) > 1):
                 family.leads = leads_of(self._box, family.outputs, beliefs)
         spaces = {space: features.of_inputs(runs.inputs, space) for space in features.spaces}
-        tries_axes = any(map(_is_struggling, beliefs))
-        fits = [self._fit_family(runs, own, spaces, review, tries_axes) for own in self._families]
+        stage = max(map(_stage, beliefs))
+        fits = [self._fit_family(runs, own, spaces, review, stage) for own in self._families]
         self._fits = [fit for own in fits for fit in own] if all(fits) else []
         return [
             ComposedMargin(self._box, self._features, b.event.margin, self._fits, inflation(b))
@@ -99,12 +102,7 @@ class OutputKriging(Surrogate):
         return is_surprising(forecast)
 
     def _fit_family(
-        self,
-        runs: Runs,
-        family: _Family,
-        spaces: Mapping[str, Array],
-        review: bool,
-        tries_axes: bool,
+        self, runs: Runs, family: _Family, spaces: Mapping[str, Array], review: bool, stage: Stage
     ) -> list[OutputFit]:
         """None at all while its outputs have fewer than two values."""
         columns = self._columns[family.outputs[0]]
@@ -117,10 +115,10 @@ class OutputKriging(Surrogate):
         rows = np.repeat(rows, _REPEATS) if len(rows) == 1 else rows
         own = {space: x[rows][:, columns] for space, x in spaces.items()}
         if len(family.outputs) == 1:
-            return [self._fit_alone(runs, family.outputs, rows, own, review, tries_axes)]
+            return [self._fit_alone(runs, family.outputs, rows, own, review, stage)]
         values = runs.outputs[rows].T
         fitted = {
-            lead: self._selector(lead, NO_LEVELS).fit(own, values[lead], review, tries_axes)
+            lead: self._selector(lead, NO_LEVELS).fit(own, values[lead], review, stage)
             for lead in family.leads.tolist()
         }
         others = np.setdiff1d(family.outputs, family.leads)
@@ -146,14 +144,14 @@ class OutputKriging(Surrogate):
         rows: Array,
         spaces: Mapping[str, Array],
         review: bool,
-        tries_axes: bool,
+        stage: Stage,
     ) -> OutputFit:
         columns, y = self._columns[members[0]], runs.outputs[rows, members[0]]
         levels = plateau_levels(y, int(columns.sum()))
         kept = slice(None) if levels is None else (y > levels[0]) & (y < levels[1])
         between = {space: x[kept] for space, x in spaces.items()}
         selector = self._selector(members[0], levels or NO_LEVELS)
-        fitted = selector.fit(between, y[kept], review, tries_axes)
+        fitted = selector.fit(between, y[kept], review, stage)
         fit = output_fit(fitted, members, columns, runs, rows[kept], between[fitted.choice.space])
         if levels is None:
             return fit
@@ -161,7 +159,11 @@ class OutputKriging(Surrogate):
         return replace(fit, fitted=bounded, levels=levels)
 
 
-def _is_struggling(belief: Belief) -> bool:
-    """Whether learnt axes could save more runs than their audit costs."""
-    aimed, needed = len(aimed_errors(belief.forecasts)), belief.runs_needed
-    return aimed >= _FEWEST_AIMED and (needed is None or aimed * needed > _WORTH_AXES)
+def _stage(belief: Belief) -> Stage:
+    needed = np.inf if belief.runs_needed is None else belief.runs_needed
+    if needed > _LONG_AUDIT and (belief.chosen_by == AUDIT).any():
+        return Stage.AUDITED
+    # The latest runs came after that forecast, and a whole batch of them may have outdated it.
+    aimed = len(aimed_errors(belief.forecasts[:-1]))
+    is_struggling = aimed >= _FEWEST_AIMED and aimed * needed > _WORTH_AXES
+    return Stage.STRUGGLING if is_struggling else Stage.USUAL

@@ -66,14 +66,20 @@ class Population:
         self.tally = Tally()
         self.tally.add(size * self.weights[self.mean <= 0], size)
         self.pf = self.tally.mean
-        self.expected = float(self.weights @ self.chance)
         if self.pf > 0.5:
             self.pf = 1 - float(self.weights @ (self.mean > 0))
-            self.expected = 1 - float(self.weights @ ndtr(self.mean / self.std))
+        self.expected = self.expected_with(1.0)
 
     @property
     def beta(self) -> float:
         return float(-ndtri(np.clip(self.pf, 1e-300, 0.5)))
+
+    def expected_with(self, scale: float) -> float:
+        """pf as the mean chance to fail, with this factor on the surrogate's deviation."""
+        scores = self.mean / (scale * self.std)
+        if self.pf > 0.5:
+            return 1 - float(self.weights @ ndtr(scores))
+        return float(self.weights @ ndtr(-scores))
 
     @property
     def failures(self) -> Weighted:

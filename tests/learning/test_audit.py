@@ -14,7 +14,7 @@ from benchmarks.physical.cases import cases
 from benchmarks.physical.numerics import scramble
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.auditing.gains import Gains
-from reldsl.learning.auditing.pooling import _interval, pooled
+from reldsl.learning.auditing.pooling import Audited, _interval, pooled
 from reldsl.learning.auditing.rounds import draw_round
 from reldsl.learning.belief import Forecast
 from reldsl.learning.error_budget import ErrorBudget
@@ -93,6 +93,24 @@ def test_an_interval_holds_its_estimate_and_reaches_0_when_a_symmetric_one_would
     low, high = _interval(pf, part * min(pf, 1 - pf))
     assert low <= pf <= high
     assert pf > 0.5 or (low == 0) == (part >= 1)
+
+
+@given(st.floats(1e-9, 0.4), st.floats(1e-3, 0.5), st.floats(0, 1))
+def test_a_guess_moves_pf_towards_itself_by_less_than_a_standard_error(pf, cov, guess):
+    result = Audited(pf, cov, _interval(pf, 2 * cov * pf), 40, 0.0)
+    moved = result.nearer_to(guess)
+    assert abs(moved - pf) < cov * pf
+    assert abs(moved - guess) <= abs(pf - guess) * (1 + 1e-12) + 1e-15
+
+
+def test_a_good_guess_lowers_an_audits_error_and_a_wild_one_does_not_bias_it(rng):
+    results = [audited(rounds_of([Plane(3.0, 0.2)] * 2, rng, 60)) for _ in range(100)]
+    plain, good, wild = (
+        np.array([result.nearer_to(guess) if guess else result.pf for result in results]) / PF - 1
+        for guess in (None, 1.02 * PF, 2 * PF)
+    )
+    assert np.mean(good**2) < np.mean(plain**2) / 2
+    assert abs(wild.mean()) < 3 * wild.std() / np.sqrt(len(results))
 
 
 def test_pf_allows_for_the_surrogates_residual(rng):

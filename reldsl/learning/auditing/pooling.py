@@ -18,6 +18,9 @@ from reldsl.sampling.intervals import Z_95, Interval
 
 # For a round that foretells no variance at all.
 _TINY = 1e-100
+# A guess counts less as it lies further from the audit's mean, on the scale of this many standard
+# errors. It then moves pf by at most 0.9 of one.
+_GUESS_TRUSTED_WITHIN = 1.5
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,13 @@ class Audited:
     count: int
     # The part of the c.o.v. that is due to a region where runs are lost.
     lost_cov: float
+
+    def nearer_to(self, guess: float) -> float:
+        """The terms see only on which side each run fell, and early surrogates. The last surrogate has
+        every run's value, and is mostly the nearer; where it is not, the audit has the last word."""
+        distance = (guess - self.pf) / (_GUESS_TRUSTED_WITHIN * self.cov * self.pf)
+        moved = self.pf + (guess - self.pf) * np.exp(-(distance**2) / 2)
+        return float(np.clip(moved, *self.interval))
 
 
 def pooled(

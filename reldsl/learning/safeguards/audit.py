@@ -12,6 +12,7 @@ from reldsl.learning.auditing.pooling import Audited, pooled
 from reldsl.learning.auditing.rounds import Round, draw_round
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV, ErrorBudget
+from reldsl.learning.models.crashes import of_values
 from reldsl.learning.population import Population
 from reldsl.learning.recipe import AUDIT, Request
 from reldsl.learning.safeguards.guard import Guard
@@ -24,6 +25,8 @@ from reldsl.surrogates.gaussian import MarginModel
 _ROUND, _ROUND_PART = 10, 0.04
 # A round is drawn from a population of this size, which gives E[π] to about 2 %.
 _POPULATION = 10_000
+# So many of them give the last surrogate's pf to well within any audit's error.
+_POPULATIONS_FOR_RESULT = 10
 # A variance from fewer runs than this may be too small by luck, and must not end the solve.
 _FEWEST_TO_CONVERGE = 2 * FEWEST_AUDITED
 # With this part of the c.o.v. due to lost runs, further runs could take only a tenth off it.
@@ -63,7 +66,9 @@ class Audit:
             needed = self._gains.runs_needed(belief)
         interim, audited = belief.interim, self._audited(belief)
         if audited is not None:
-            interim = _estimate(belief, audited)
+            interim = (
+                self._result(belief, audited) if belief.is_last else _estimate(belief, audited)
+            )
             if belief.is_last and audited.cov > ROUGH_COV:
                 interim = replace(interim, warnings=(NO_FIT,))
             excess = (audited.cov / self._budget.target) ** 2 - 1
@@ -97,11 +102,11 @@ class Audit:
             audited = self._audited(belief)
         if audited and audited.count >= _FEWEST_TO_CONVERGE:
             if audited.cov <= self._budget.target:
-                wanted = self._guard.check(belief)
-                converged = _estimate(belief, audited).ended("target_cov", converged=True)
-                return wanted if isinstance(wanted, Request) else converged
+                if isinstance(wanted := self._guard.check(belief), Request):
+                    return wanted
+                return self._result(belief, audited).ended("target_cov", converged=True)
             if audited.lost_cov > max(self._budget.target, _MOSTLY_LOST * audited.cov):
-                return _estimate(belief, audited).ended("lost_runs", LOST_RUNS)
+                return self._result(belief, audited).ended("lost_runs", LOST_RUNS)
         if not self._rounds and self._guard_turns < _GUARD_TURNS:
             self._guard_turns += 1
             if isinstance(wanted := self._guard.check(belief), Request):
@@ -119,6 +124,18 @@ class Audit:
         self._rounds.append(drawn)
         first = np.sort(np.unique(drawn.points, axis=0, return_index=True)[1])
         return Request.by(AUDIT, drawn.points[first])
+
+    def _result(self, belief: Belief, audited: Audited) -> Estimate:
+        """A classifier knows no more of the runs than the audit does, and so adds nothing to it."""
+        estimate = _estimate(belief, audited)
+        if audited.cov > _ONE_TERM_COV or not belief.shows_boundary or not of_values(belief.model):
+            return estimate
+        mixture, scale = belief.population.mixture, self._calibration.scale
+        guesses = [
+            Population(belief.model, mixture, _POPULATION, 0.0, self._rng).expected_with(scale)
+            for _ in range(_POPULATIONS_FOR_RESULT)
+        ]
+        return replace(estimate, pf=audited.nearer_to(float(np.mean(guesses))))
 
     def _look_back(self, belief: Belief) -> None:
         if belief.shows_boundary and len(belief.runs) > self._looked_back_at:

@@ -120,10 +120,10 @@ def test_pf_allows_for_the_surrogates_residual(rng):
     assert estimate.pf == pytest.approx(ndtr(-3 / np.hypot(1, 0.2)), rel=0.04)
 
 
-def first_audit_at(cov_at, budget, needs_audit=False):
+def first_audit_at(cov_at, budget, needs_audit=False, batch=1):
     """For a surrogate whose c.o.v. follows this curve; None if it meets its target first."""
     gains = Gains(ErrorBudget(0.02))
-    for count in range(10, budget):
+    for count in range(10, budget, batch):
         cov = cov_at(count)
         if cov <= gains.budget.surrogate and not needs_audit:
             return None

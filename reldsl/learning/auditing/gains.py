@@ -16,9 +16,10 @@ from reldsl.learning.error_budget import ErrorBudget
 
 # An audit's runs teach the surrogate too, nearly as much as chosen ones do on a rough response.
 _TAUGHT_BY_AUDIT = 0.6
-# A slope is fitted from this part of the runs on, and the level is a median from the second, of at
-# least so many fits.
-_SLOPE_FROM, _LEVEL_FROM, _FEWEST_FOR_LEVEL = 0.45, 0.9, 5
+# A slope is fitted from this part of the runs on, and the level is a median from the second.
+_SLOPE_FROM, _LEVEL_FROM = 0.45, 0.9
+# Or of so many fits, if they all had this part of the runs: a batch outdates the fits before it.
+_FEWEST_FOR_LEVEL, _OUTDATED_BELOW = 5, 0.75
 # Early slopes are mostly noise. They are drawn towards a usual one, which counts for so many runs.
 _USUAL_SLOPE, _USUAL_SLOPE_RUNS = 1.0, 60
 # In many variables the error falls late. Learning gets this many runs for each, or half the budget.
@@ -54,6 +55,9 @@ class Gains:
             return False
         if count < min(_RUNS_A_VARIABLE * belief.dimension, left):
             return False
+        # No better surrogate could shorten an audit that is as short as any may be.
+        if self._audit_runs(spread) <= 2 * FEWEST_AUDITED:
+            return True
         gain = 2 * slope * (1 - _TAUGHT_BY_AUDIT) * audit_runs / count
         return gain < 1 or left + audited <= FEWEST_AUDITED
 
@@ -77,6 +81,7 @@ class Gains:
         runs = np.array(list(self._history))
         logs = np.log(np.array([pair[column] for pair in self._history.values()]).clip(1e-9, 1e9))
         latest = max(int((runs >= _LEVEL_FROM * runs[-1]).sum()), _FEWEST_FOR_LEVEL)
+        latest = min(latest, int((runs >= _OUTDATED_BELOW * runs[-1]).sum()))
         level = float(np.exp(np.median(logs[-latest:])))
         recent = runs >= _SLOPE_FROM * runs[-1]
         if recent.sum() < 3:

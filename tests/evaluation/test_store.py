@@ -50,6 +50,14 @@ def test_a_new_threshold_or_a_larger_sample_keeps_every_run(tmp_path):
     assert model.solve(method="monte_carlo", samples=333).new_calls == 133
 
 
+def test_a_solve_stored_by_another_release_starts_from_its_runs(tmp_path, monkeypatch):
+    model = reldsl.compile(python_model(tmp_path, LINEAR))
+    with monkeypatch.context() as earlier:
+        earlier.setattr("reldsl.solving.driver.__version__", "0.1.0")
+        first = model.solve()
+    assert model.solve().runs_by["stored"] == first.calls
+
+
 @pytest.mark.parametrize("edited", ["sim.py", "helper.py"])
 def test_an_edited_simulator_gets_none_of_the_old_runs(tmp_path, edited):
     path = python_model(tmp_path, "from helper import g\ndef f(X): return g(X) + 3")

@@ -15,6 +15,7 @@ from reldsl.learning.belief import Belief, Event
 from reldsl.learning.models.composed import _slope_to_zero
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
+from reldsl.learning.recipe import STORED
 from reldsl.learning.safeguards.flanks import flank_points
 from reldsl.sampling.weighted import Weighted
 
@@ -24,7 +25,7 @@ def fitted_to(text, u, rng):
     belief = Belief(
         event=Event(box.evaluator.problem.margin),
         runs=make_runs(box, u),
-        chosen_by=None,
+        chosen_by=np.full(len(u), STORED),
         asked=u,
         pending=u[:0],
     )

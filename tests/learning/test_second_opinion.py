@@ -10,6 +10,7 @@ from reldsl.engines import ak_mcs
 from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box.making import make_runs
 from reldsl.learning.belief import Belief, Event
+from reldsl.learning.recipe import STORED
 
 PF = ndtr(-3)
 ANGLES = np.linspace(0, 2 * np.pi, 16, endpoint=False)
@@ -20,7 +21,8 @@ ALL_ROUND = np.concatenate([RING[::2], 4 * RING])
 def judged(pf, cov, points=ALL_ROUND, margin="3 - X1 + 0 * X2"):
     box = black_box(reldsl.compile(f"{X12}limit g fails when {margin} <= 0"))
     event, runs = Event(box.evaluator.problem.margin), make_runs(box, points)
-    belief = Belief(event=event, runs=runs, chosen_by=None, asked=points, pending=points[:0])
+    parts = np.full(len(points), STORED)
+    belief = Belief(event=event, runs=runs, chosen_by=parts, asked=points, pending=points[:0])
     recipe = ak_mcs.published(box, ak_mcs.Published(), np.random.default_rng(0))
     return recipe.safeguards().judge(belief, Estimate(pf, cov))
 

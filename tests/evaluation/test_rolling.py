@@ -40,7 +40,8 @@ def test_free_workers_go_on_while_one_run_is_slow_and_no_run_is_lost(tmp_path):
 
 
 def test_the_budget_holds(tmp_path):
-    path, log = model_in(tmp_path)
+    # A plane could converge within the budget, if the runs ended in a lucky order.
+    path, log = model_in(tmp_path, ending="return 3 - X1 + abs(X1 * X2 - 1) ** 0.7")
     result = reldsl.compile(path).solve(batch="rolling", workers=3, max_calls=14)
     assert (result.stop_reason, result.calls, len(lines_of(log))) == ("max_calls", 14, 14)
 

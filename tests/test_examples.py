@@ -60,17 +60,12 @@ def test_opensees_agrees_with_the_exact_limit_load(examples):
     assert_hits(result, 1.195e-3)
 
 
-def test_shear_frame_agrees_with_sampling(examples):
-    model = reldsl.compile(examples / "shear_frame" / "shear_frame.rel")
-    sampled = model.solve(method="importance", target_cov=0.07, cache=False)
-    assert_agree(model.solve(target_cov=0.15, batch=20), sampled)
-
-
-def test_plane_frame_agrees_with_sampling(examples):
-    model = reldsl.compile(examples / "plane_frame" / "plane_frame.rel")
-    assert_agree(
-        model.solve(target_cov=0.15, batch=40), model.solve(method="importance", cache=False)
-    )
+@pytest.mark.parametrize(
+    ("name", "batch", "sampled"), [("shear_frame", 20, 5.85e-3), ("plane_frame", 40, 4.14e-3)]
+)
+def test_a_frame_agrees_with_sampling(examples, name, batch, sampled):
+    """`benchmarks.frames` samples both, to a c.o.v. of 1.5 %."""
+    assert_hits(solve(examples / name / f"{name}.rel", target_cov=0.15, batch=batch), sampled)
 
 
 def test_plane_frame_with_rigid_beams_is_a_shear_frame():

@@ -9,7 +9,9 @@ SIMULATOR_TESTS := tests/evaluation tests/runtime --ignore tests/evaluation/test
 demo: .venv/installed
 	$(BIN)/reldsl solve models/truss.rel
 
+# The tests start many processes. With PYTHONDONTWRITEBYTECODE set, each would compile the package.
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q reldsl
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 test-elsewhere: .venv/installed-dev

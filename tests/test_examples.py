@@ -9,8 +9,6 @@ import pytest
 from helpers import ROOT, assert_hits, solve
 from scipy.special import ndtr
 
-import reldsl
-
 needs_calculix = pytest.mark.skipif(
     not shutil.which("ccx"), reason="needs CalculiX (ccx) on the PATH"
 )

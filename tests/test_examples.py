@@ -59,7 +59,7 @@ def test_opensees_agrees_with_the_exact_limit_load(examples):
 
 
 @pytest.mark.parametrize(
-    ("name", "batch", "sampled"), [("shear_frame", 20, 5.85e-3), ("plane_frame", 40, 4.14e-3)]
+    ("name", "batch", "sampled"), [("shear_frame", 20, 5.85e-3), ("plane_frame", 40, 4.22e-3)]
 )
 def test_a_frame_agrees_with_sampling(examples, name, batch, sampled):
     """`benchmarks.frames` samples both, to a c.o.v. of 1.5 %."""

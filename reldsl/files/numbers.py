@@ -15,6 +15,10 @@ _CENSORED = re.compile(r"(?:(?P<above>>=?|[≥⩾＞])|<=?|[≤⩽＜])\s*")
 Cell = tuple[int, str]
 
 
+class Exact(str):
+    """A workbook's number, which is no text of the user's and has no decimal mark to find."""
+
+
 def censoring(cell: str) -> tuple[int, str]:
     """1 for a value known only to be above the number, -1 for below, else 0; and the number."""
     mark = _CENSORED.match(cell)
@@ -37,7 +41,7 @@ def decimal_marks(cells: Iterable[Cell]) -> tuple[dict[str, Cell], dict[str, Cel
     for line, cell in cells:
         match = _match(cell)
         marks = [char for char in match[2] if char in ".,"] if match else []
-        if not match or not marks:
+        if not match or not marks or isinstance(cell, Exact):
             continue
         if _COULD_BE_THOUSANDS.fullmatch(match[2]) and not match[3]:
             unclear.setdefault(marks[0], (line, cell))
@@ -60,6 +64,8 @@ def last_digit(cell: str, decimal: str) -> float:
 
 def number(cell: str, decimal: str, line: int, column: str) -> float:
     """Whatever `censoring` the cell has."""
+    if isinstance(cell, Exact) and math.isfinite(float(cell)):
+        return float(cell)
     if match := _match(cell):
         whole, _, fraction = match[2].strip().partition(decimal)
         grouped = re.fullmatch(r"[0-9]*|[0-9]{1,3}([., ][0-9]{2,3})*[., ][0-9]{3}", whole)

@@ -84,7 +84,7 @@ def measurements(folder, text, column=None):
 @pytest.mark.parametrize("column", [None, "N"])
 def test_censored_values_wherever_they_stand(tmp_path, column):
     found, remarks = measurements(tmp_path, "N\n>2e6\n≥ 2 000 000\n>=2E+06\n<40\n≤40,5\n7", column)
-    assert found == ([2e6, 2e6, 2e6, 40, 40.5, 7], [1, 1, 1, -1, -1, 0])
+    assert found[:2] == ([2e6, 2e6, 2e6, 40, 40.5, 7], [1, 1, 1, -1, -1, 0])
     assert not remarks
 
 

@@ -12,7 +12,9 @@ from scipy import special as sp
 from reldsl.numerics.arrays import Array
 
 # Beyond this score Φ(-z) underflows.
-_LAST_SCORE = 37.0
+LAST_SCORE = 37.0
+# It stands for an infinite score, which must still give a finite value.
+_HUGE_SCORE = 1e4
 
 
 @dataclass(frozen=True)
@@ -23,15 +25,41 @@ class Family:
     to_score: Callable[..., Array]
     # Moments of this order and above are infinite.
     tail_index: Callable[..., Array | float] = lambda *_: np.inf
+    # Whether that goes for the lower tail too.
+    is_two_sided: bool = False
+    # From a range and the parameters, the values at which the map has a kink or a step.
+    knots: Callable[..., Array] | None = None
+    is_discrete: bool = False
+    is_whole: bool = False
+    # Moments count the distribution up to this score.
+    reach: float = LAST_SCORE
+    # Of a family that is made for one declaration, and so has no parameters to show.
+    in_words: str = ""
 
 
 def _exponential_from(z: Array) -> Array:
     """-log Φ(-z): the unit exponential variable with score z. log_ndtr is three times slower."""
-    tail = sp.ndtr(np.maximum(-z, -_LAST_SCORE))
+    tail = sp.ndtr(np.maximum(-z, -LAST_SCORE))
     e = np.negative(np.log(tail, out=tail), out=tail)
     if (is_far := z < -3).any():
-        e[is_far] = -np.log1p(-sp.ndtr(np.maximum(z[is_far], -_LAST_SCORE)))
+        e[is_far] = -np.log1p(-sp.ndtr(np.maximum(z[is_far], -LAST_SCORE)))
+    # The greatest of a small part of one draw gets this far.
+    if (is_beyond := z > LAST_SCORE).any():
+        e[is_beyond] = -sp.log_ndtr(-np.minimum(z[is_beyond], _HUGE_SCORE))
     return e
+
+
+def _log_exponential_from(z: Array) -> Array:
+    logs = np.log(_exponential_from(z))
+    if (is_beyond := z < -LAST_SCORE).any():
+        logs[is_beyond] = sp.log_ndtr(np.maximum(z[is_beyond], -_HUGE_SCORE))
+    return logs
+
+
+def _log_exponential_to(logs: Array) -> Array:
+    z = _exponential_to(np.exp(logs))
+    is_beyond = logs < -(LAST_SCORE**2) / 2
+    return np.where(is_beyond, sp.ndtri_exp(np.minimum(logs, 0)), z) if is_beyond.any() else z
 
 
 def _exponential_to(e: Array) -> Array:
@@ -45,7 +73,7 @@ def _by_tail(
     z, *parameters = np.broadcast_arrays(z, *p)
     x = np.empty(z.shape)
     for side, quantile in ((z <= 0, lower), (~(z <= 0), upper)):
-        tail = sp.ndtr(-np.minimum(np.abs(z[side]), _LAST_SCORE))
+        tail = sp.ndtr(-np.minimum(np.abs(z[side]), LAST_SCORE))
         x[side] = quantile(*(parameter[side] for parameter in parameters), tail)
     return x
 
@@ -91,14 +119,24 @@ def _triangular_to(x: Array, lower: Array, mode: Array, upper: Array) -> Array:
 
 
 def _gev_from(z: Array, loc: Array, scale: Array, shape: Array) -> Array:
-    gumbel = -np.log(_exponential_from(-z))
+    gumbel = -_log_exponential_from(-z)
     return loc + scale * gumbel * sp.exprel(shape * gumbel)
 
 
 def _gev_to(x: Array, loc: Array, scale: Array, shape: Array) -> Array:
     y = (x - loc) / scale
     gumbel = np.where(shape == 0, y, np.log1p(np.maximum(shape * y, -1)) / shape)
-    return -_exponential_to(np.exp(-gumbel))
+    return -_log_exponential_to(-gumbel)
+
+
+def _pareto_from(z: Array, loc: Array, scale: Array, shape: Array) -> Array:
+    e = _exponential_from(z)
+    return loc + scale * e * sp.exprel(shape * e)
+
+
+def _pareto_to(x: Array, loc: Array, scale: Array, shape: Array) -> Array:
+    y = np.maximum((x - loc) / scale, 0)
+    return _exponential_to(np.where(shape == 0, y, np.log1p(np.maximum(shape * y, -1)) / shape))
 
 
 def _gamma_to(x: Array, shape: Array, scale: Array) -> Array:
@@ -107,14 +145,19 @@ def _gamma_to(x: Array, shape: Array, scale: Array) -> Array:
 
 
 def _student_from(z: Array, df: Array, loc: Array, scale: Array) -> Array:
-    tail = sp.ndtr(-np.minimum(np.abs(z), _LAST_SCORE))
-    share = sp.betaincinv(df / 2, 0.5, 2 * tail)
-    far = np.sqrt(df * (1 - share) / share)
-    return loc + scale * np.sign(z) * np.where(tail > 1e-3, -sp.stdtrit(df, tail), far)
+    tail = sp.ndtr(-np.minimum(np.abs(z), LAST_SCORE))
+    tail, df = np.broadcast_arrays(tail, df)
+    t, is_near = np.empty(tail.shape), tail > 1e-3
+    t[is_near] = -sp.stdtrit(df[is_near], tail[is_near])
+    share = sp.betaincinv(df[~is_near] / 2, 0.5, 2 * tail[~is_near])
+    t[~is_near] = np.sqrt(df[~is_near] * (1 - share) / share)
+    return loc + scale * np.sign(z) * t
 
 
 def _student_to(x: Array, df: Array, loc: Array, scale: Array) -> Array:
-    return score_of(sp.stdtr(df, (x - loc) / scale), sp.stdtr(df, (loc - x) / scale))
+    t = (x - loc) / scale
+    z = sp.ndtri(sp.stdtr(df, -np.abs(t)))
+    return np.where(t < 0, z, -z)
 
 
 _LOC_SCALE = ("loc", "scale")
@@ -130,14 +173,14 @@ _ALL = (
     Family(
         "Gumbel",
         _LOC_SCALE,
-        lambda z, m, s: m - s * np.log(_exponential_from(-z)),
-        lambda x, m, s: -_exponential_to(np.exp((m - x) / s)),
+        lambda z, m, s: m - s * _log_exponential_from(-z),
+        lambda x, m, s: -_log_exponential_to((m - x) / s),
     ),
     Family(
         "GumbelMin",
         _LOC_SCALE,
-        lambda z, m, s: m + s * np.log(_exponential_from(z)),
-        lambda x, m, s: _exponential_to(np.exp((x - m) / s)),
+        lambda z, m, s: m + s * _log_exponential_from(z),
+        lambda x, m, s: _log_exponential_to((x - m) / s),
     ),
     Family(
         "Weibull",
@@ -166,7 +209,13 @@ _ALL = (
     ),
     Family("Uniform", ("lower", "upper"), _uniform_from, lambda *p: score_of(*_shares(*p))),
     Family("Beta", ("a", "b", "lower", "upper"), _beta_from, _beta_to),
-    Family("Triangular", ("lower", "mode", "upper"), _triangular_from, _triangular_to),
+    Family(
+        "Triangular",
+        ("lower", "mode", "upper"),
+        _triangular_from,
+        _triangular_to,
+        knots=lambda low, high, lower, mode, upper: mode,
+    ),
     Family(
         "GEV",
         ("loc", "scale", "shape"),
@@ -175,11 +224,20 @@ _ALL = (
         lambda m, s, k: 1 / np.maximum(k, 1e-300),
     ),
     Family(
+        "GeneralizedPareto",
+        ("loc", "scale", "shape"),
+        _pareto_from,
+        _pareto_to,
+        lambda m, s, k: 1 / np.maximum(k, 1e-300),
+    ),
+    Family(
         "Rayleigh",
         ("scale",),
         lambda z, s: s * np.sqrt(2 * _exponential_from(z)),
         lambda x, s: _exponential_to(np.maximum(x / s, 0) ** 2 / 2),
     ),
-    Family("StudentT", ("df", "loc", "scale"), _student_from, _student_to, lambda df, m, s: df),
+    Family(
+        "StudentT", ("df", "loc", "scale"), _student_from, _student_to, lambda df, m, s: df, True
+    ),
 )
 FAMILIES = {family.name: family for family in _ALL}

@@ -1,17 +1,29 @@
 """Diagnostics, and the exceptions that carry them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 _SHOWN_WIDTH = 120
+_SHOWN_USES = 4
 
 
 class Span(NamedTuple):
-    """Character offsets into a model's text."""
+    """Character offsets into a model's text, or into that of the frame."""
 
     start: int
     end: int
+    frame: "Frame | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """An imported file or a function's body, and the place that brought it in."""
+
+    source: "Source"
+    use: Span
+    # What to say at that place.
+    note: str
 
 
 @dataclass(frozen=True)
@@ -26,6 +38,8 @@ class Diagnostic:
     column: int = 0
     width: int = 1
     text: str = ""
+    # In a function or an imported file: each call and import that led here, the outermost last.
+    notes: tuple["Diagnostic", ...] = ()
 
     def __str__(self) -> str:
         rows = [f"{self.severity}: {self.message}"]
@@ -45,7 +59,7 @@ class Diagnostic:
             rows.append(f"  --> {self.file}")
         if self.help:
             rows.append(f"  help: {self.help}")
-        return "\n".join(rows)
+        return "\n".join([*rows, *map(str, self.notes)])
 
 
 @dataclass(frozen=True)
@@ -57,12 +71,30 @@ class Source:
     # Help for any error at a character outside ASCII, if the encoding had to be guessed.
     misreading: str = ""
 
+    def at(self, span: Span) -> str:
+        return (span.frame.source if span.frame else self).text[span.start : span.end]
+
+    def uses_of(self, frame: Frame) -> tuple[Diagnostic, ...]:
+        frames = [frame]
+        while outer := frames[-1].use.frame:
+            frames.append(outer)
+        del frames[_SHOWN_USES - 1 : -1]
+        return tuple(
+            (own.use.frame.source if own.use.frame else self).diagnose(
+                own.use._replace(frame=None), own.note, severity="note"
+            )
+            for own in frames
+        )
+
     def diagnose(
         self, span: Span | None, message: str, help: str = "", severity: str = "error"
     ) -> Diagnostic:
         if span is None:
             return Diagnostic(message, help, severity, self.name)
-        if self.misreading and severity == "error" and not self.text[slice(*span)].isascii():
+        if span.frame is not None:
+            inner = span.frame.source.diagnose(Span(span.start, span.end), message, help, severity)
+            return replace(inner, notes=self.uses_of(span.frame))
+        if self.misreading and severity == "error" and not self.at(span).isascii():
             help = self.misreading
         first = self.text.rfind("\n", 0, span.start) + 1
         last = self.text.find("\n", span.start)

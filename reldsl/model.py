@@ -19,7 +19,8 @@ from reldsl.result import Result
 from reldsl.runtime.interrupts import watching
 from reldsl.solving import driver
 from reldsl.solving.planner import Plan, check_solver, plan
-from reldsl.syntax.parser import Parsed, parse, read_source, text_source
+from reldsl.syntax.imports import Whole, with_imports
+from reldsl.syntax.parser import parse, read_source, text_source
 
 Cache = bool | str | os.PathLike[str]
 
@@ -28,8 +29,7 @@ Cache = bool | str | os.PathLike[str]
 class _Recipe:
     """All that a model is compiled from."""
 
-    parsed: Parsed
-    folder: Path
+    whole: Whole
     is_file: bool
     functions: Mapping[str, Callable[..., Any]]
     values: Mapping[str, Any] = field(default_factory=dict)
@@ -56,9 +56,12 @@ def compile(
         and re.search(r"[\r\n=]|^\s*$", source)
         and not os.path.isfile(source)
     ):
-        return Model(_Recipe(parse(text_source(source)), Path.cwd(), False, functions))
+        return Model(
+            _Recipe(with_imports(parse(text_source(source)), Path.cwd()), False, functions)
+        )
     path = Path(source)
-    return Model(_Recipe(parse(read_source(path)), path.absolute().parent, True, functions))
+    whole = with_imports(parse(read_source(path)), path.absolute().parent, path)
+    return Model(_Recipe(whole, True, functions))
 
 
 class Model:
@@ -67,11 +70,11 @@ class Model:
     def __init__(self, recipe: _Recipe) -> None:
         self._recipe = recipe
         self._compiled: Compiled = compile_model(
-            recipe.parsed, recipe.folder, recipe.values, recipe.functions, check_solver
+            recipe.whole, recipe.values, recipe.functions, check_solver
         )
 
     def __repr__(self) -> str:
-        return f"<reldsl.Model {self._recipe.parsed.source.name}>"
+        return f"<reldsl.Model {self._recipe.whole.source.name}>"
 
     @property
     def warnings(self) -> list[Diagnostic]:
@@ -140,7 +143,11 @@ class Model:
                 store = recipe.passing_store()
             elif is_stored:
                 path = (
-                    default_path(recipe.folder) if cache is True else Path(cache) if cache else None
+                    default_path(problem.folder)
+                    if cache is True
+                    else Path(cache)
+                    if cache
+                    else None
                 )
                 run_root = path.parent / "runs" if path and cache is True else None
                 store = stack.enter_context(closing(Store(path)))

@@ -37,6 +37,7 @@ class Result:
     runs_by: dict[str, int] | None = None
     surrogate: dict[str, str] | None = None
     stopping_rule_met: bool | None = None
+    units: dict[str, str] = field(default_factory=dict)
     _scene: Scene | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:

@@ -30,7 +30,7 @@ class _Cache:
     def __init__(self, model: Path, file: Path | None) -> None:
         problem = compile(model)._compiled.problem
         self.model, self.path = model, file or default_path(problem.folder)
-        self.jobs = [bundle(simulator, problem.folder) for simulator in problem.declared_simulators]
+        self.jobs = [bundle(simulator) for simulator in problem.declared_simulators]
 
     def open(self, writable: bool) -> closing[Store]:
         """Looking at a store that is not there does not create it."""

@@ -8,6 +8,7 @@ from reldsl.errors import ModelError
 from reldsl.model import Model, compile
 from reldsl.problem.simulator import sheet_name
 from reldsl.report import summary
+from reldsl.report.variables import variable_notes, variable_table
 
 
 def check(paths: list[Path]) -> Status:
@@ -28,7 +29,7 @@ def check(paths: list[Path]) -> Status:
 
 def _describe(path: Path, model: Model) -> str:
     problem, plan = model._compiled.problem, model._plan({})
-    notes = summary.variable_notes(problem.declared)
+    notes = variable_notes(problem.declared)
     notes.append(f"limit states: {', '.join(problem.limits)}")
     for simulator in problem.simulators:
         spec = simulator.spec
@@ -37,10 +38,14 @@ def _describe(path: Path, model: Model) -> str:
             spec.python or spec.command or by_hand or "no code named; bind a function from Python"
         )
         notes.append(f"simulator {spec.name}: {code}")
+        if ports := [f"{name} in {unit}" for name, unit in spec.units]:
+            notes[-1] += f"; {', '.join(ports)}"
+    if problem.imported:
+        notes.append(f"imports: {', '.join(source.name for source in problem.imported)}")
     return "\n\n".join(
         [
             f"{path}: no errors",
-            summary.table_text(summary.variable_table(problem.declared)),
+            summary.table_text(variable_table(problem)),
             "\n".join(summary.wrapped("", note) for note in notes),
             summary.wrapped("plan: ", " ".join([plan.reason, *plan.advice])),
         ]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from reldsl.compiler.scope import Scope
+from reldsl.compiler.vectors import is_matrix
 from reldsl.errors import Span
 from reldsl.problem.graph import Node, Program, ancestry, is_source
 from reldsl.problem.random_vector import RandomVector
@@ -17,7 +18,7 @@ _MOST_NODES = 40
 
 
 def check_angle(scope: Scope, function: str, angle: Node, span: Span) -> None:
-    if function not in _LARGEST_IN_RADIANS:
+    if function not in _LARGEST_IN_RADIANS or is_matrix(angle):
         return
     nodes = ancestry([angle], is_source)
     if len(nodes) > _MOST_NODES or not all(map(_keeps_units, nodes)):
@@ -37,7 +38,7 @@ def check_angle(scope: Scope, function: str, angle: Node, span: Span) -> None:
         scope.warn(
             span,
             f"{function} takes radians, and this angle of about {value:.3g} looks like degrees",
-            "if it is in degrees, multiply it by pi / 180",
+            "if it is in degrees, declare it in [deg], or write radians(...)",
         )
 
 

@@ -3,25 +3,27 @@
 from collections.abc import Iterator
 from functools import cache
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.compiler.expressions import (
-    compile_constant,
-    compile_number,
-    compile_value,
-    refuse_threshold,
-)
+from reldsl.compiler.built_ins.constants import MAX_CORRELATED
+from reldsl.compiler.elements import Element, elements_of
+from reldsl.compiler.expressions import compile_constant, compile_number, one_number
 from reldsl.compiler.scope import Scope
+from reldsl.compiler.units.rules import plain
+from reldsl.compiler.vectors import is_matrix, refuse_threshold
 from reldsl.errors import Fault, Span
 from reldsl.messages.spelling import suggest
 from reldsl.numerics.arrays import Array
-from reldsl.problem.nataf import copula_from_pearson, copula_from_spearman, hermite_coefficients
-from reldsl.problem.random_vector import RandomVector, Variable
+from reldsl.problem.nataf import (
+    copula_from_series,
+    copula_from_spearman,
+    hermite_coefficients,
+    rank_coefficients,
+)
+from reldsl.problem.random_vector import RandomVector
 from reldsl.syntax import tree
 
-MAX_CORRELATED = 1_000
 # A matrix is taken as valid if it is this near to a valid one: entries rounded to three decimals are.
 _ROUNDING = 0.002
 # A change this small is the computer's own rounding, and not worth a word.
@@ -31,12 +33,6 @@ _KINDS = ("pearson", "spearman", "copula")
 _FORM = "write correlation(R, S) = 0.3, or correlation(P) = 0.3 for a vector"
 
 
-class _Element(NamedTuple):
-    name: str
-    variable: Variable
-    place: int
-
-
 class Correlations:
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
@@ -44,13 +40,16 @@ class Correlations:
         self._written: dict[tuple[str, str], float] = {}
         self._names: set[str] = set()
         self._span: Span | None = None
-        self._coefficients = cache(
-            lambda element: hermite_coefficients(element.variable.marginal.element(element.place))
-        )
+        self._coefficients = cache(lambda element: hermite_coefficients(element.marginal))
+        self._rank_coefficients = cache(lambda element: rank_coefficients(element.marginal))
+
+    @property
+    def correlated(self) -> set[str]:
+        return {name for pair in self._copula for name in pair}
 
     def add(self, statement: tree.Correlation) -> None:
         kind = self._kind(statement.subjects)
-        self._span = statement.subjects.span
+        self._span = self._scope.placed(statement.subjects.span)
         for first, second, value in self._pairs(statement):
             pair = min(first.name, second.name), max(first.name, second.name)
             if pair in self._written:
@@ -60,7 +59,7 @@ class Correlations:
                 help = "it lies strictly between -1 and 1; for full dependence use 'let'"
                 raise Fault(f"{value:g} is not a usable correlation", help, statement.value.span)
             self._written[pair] = value
-            if value and all(e.variable.is_random[e.place] for e in (first, second)):
+            if value and first.is_random and second.is_random:
                 try:
                     self._copula[pair] = self._convert(kind, value, first, second)
                 except Fault as fault:
@@ -99,9 +98,14 @@ class Correlations:
         help = f"the smallest eigenvalue is {least:.3g}; weaken the correlations"
         self._scope.error(self._span, message, help)
 
-    def _convert(self, kind: str, value: float, first: _Element, second: _Element) -> float:
+    def _convert(self, kind: str, value: float, first: Element, second: Element) -> float:
         if kind == "pearson":
-            return copula_from_pearson(value, self._coefficients(first), self._coefficients(second))
+            return copula_from_series(
+                value, self._coefficients(first), self._coefficients(second), "Pearson"
+            )
+        if kind == "spearman" and (first.variable.is_discrete or second.variable.is_discrete):
+            ranks = self._rank_coefficients
+            return copula_from_series(value, ranks(first), ranks(second), "rank")
         return copula_from_spearman(value) if kind == "spearman" else value
 
     def _kind(self, call: tree.Call) -> str:
@@ -109,33 +113,21 @@ class Correlations:
         for key, entry in self._scope.entries(call.named).items():
             if key != "kind":
                 raise Fault(f"correlation has no option '{key}'", "write 'kind'", entry.key.span)
-            kind = self._scope.source.text[slice(*entry.value.span)].strip("\"'").casefold()
+            kind = self._scope.text(entry.value.span).strip("\"'").casefold()
             if kind not in _KINDS:
                 help = suggest(kind, _KINDS, "write pearson, spearman or copula")
                 raise Fault(f"unknown kind of correlation '{kind}'", help, entry.value.span)
         return kind
 
-    def _elements(self, subject: tree.Expression) -> list[_Element]:
-        node = compile_value(self._scope, subject)
-        whole = node.arguments[0] if node.operation == "index" else node
-        if whole.operation != "variable":
-            raise Fault("only random variables can be correlated", _FORM, subject.span)
-        variable = self._scope.variables[whole.detail]
-        if variable.is_conditional:
-            help = "its parameters already say how it depends on the others"
-            raise Fault(
-                f"{variable.name} is conditional: it takes no correlation", help, subject.span
-            )
-        elements = [_Element(name, variable, place) for place, name in enumerate(variable.names)]
-        if node is not whole:
-            elements = elements[node.detail] if node.length else [elements[node.detail]]
+    def _elements(self, subject: tree.Expression) -> list[Element]:
+        elements = elements_of(self._scope, subject, "correlation", _FORM)
         self._names.update(element.name for element in elements)
         if len(self._names) > MAX_CORRELATED:
             message = f"more than the limit of {MAX_CORRELATED:,} variables are correlated"
             raise Fault(message, "write the common cause as a variable of its own", subject.span)
         return elements
 
-    def _pairs(self, statement: tree.Correlation) -> Iterator[tuple[_Element, _Element, float]]:
+    def _pairs(self, statement: tree.Correlation) -> Iterator[tuple[Element, Element, float]]:
         groups = [self._elements(subject) for subject in statement.subjects.positional]
         span = statement.subjects.span
         if len(groups) == 1 and len(groups[0]) > 1:
@@ -151,15 +143,18 @@ class Correlations:
             yield groups[0][0], groups[1][0], value
 
     def _matrix(self, value: tree.Expression, size: int) -> list[list[float]]:
-        if not isinstance(value, tree.Vector):
-            return [[compile_number(self._scope, value, "a correlation")] * size] * size
-        rows = [compile_constant(self._scope, row, "a correlation") for row in value.items]
-        if len(rows) != size or any(row.length != size for row in rows):
-            help = "write it row by row, as in [[1, 0.3], [0.3, 1]]"
-            raise Fault(f"the matrix must be {size} by {size}", help, value.span)
-        for row in rows:
-            refuse_threshold(row, value.span, "a correlation")
-        matrix = np.array([row.detail[:, 0] for row in rows])
+        scope, purpose = self._scope, "a correlation"
+        help = "write it row by row, as in [[1, 0.3], [0.3, 1]], or as exponential(x, length = 6)"
+        misshapen = Fault(f"the matrix must be {size} by {size}", help, value.span)
+        if isinstance(value, tree.Vector) and len(value.items) != size:
+            raise misshapen
+        node = plain(scope, compile_constant(scope, value, purpose), purpose)
+        if not node.length:
+            return [[one_number(node, value.span, purpose)] * size] * size
+        if not is_matrix(node) or node.length != size:
+            raise misshapen
+        refuse_threshold(node, value.span, purpose)
+        matrix = node.detail[..., 0]
         if not np.allclose(matrix, matrix.T, atol=1e-9) or not np.allclose(matrix.diagonal(), 1):
             help = "it must be symmetric, with 1 on the diagonal"
             raise Fault("this is not a correlation matrix", help, value.span)

@@ -1,47 +1,86 @@
 """Limit states and the system, as margins that are ≤ 0 exactly where they fail."""
 
+from functools import partial
+
 import numpy as np
 
+from reldsl.compiler.conditions import EQUALITIES, check_can_be_equal
 from reldsl.compiler.expressions import compile_number, compile_value
-from reldsl.compiler.scope import Reported, Scope
-from reldsl.errors import Fault
-from reldsl.problem.graph import Node, apply, constant
+from reldsl.compiler.scope import Reported, Scope, Value
+from reldsl.compiler.units.rules import alike
+from reldsl.compiler.units.unit import Unit
+from reldsl.errors import Fault, Span
+from reldsl.problem.graph import Node, ancestry, apply, constant
 from reldsl.problem.problem import Response
 from reldsl.syntax import tree
 
-_SYSTEM_FORM = "combine limit states with 'and', 'or' and at_least(2, a, b, c)"
+_SYSTEM_FORM = "combine limit states with 'and', 'or', 'not' and at_least(2, a, b, c)"
+_DENIED = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+# Too small to move any margin but an exact 0, which a strict comparison counts as safe.
+_TINY = np.finfo(float).tiny
 
 
 def compile_limit(scope: Scope, condition: tree.Expression) -> tuple[Node, Response | None]:
+    span, is_denied = scope.placed(condition.span), False
+    while isinstance(condition, tree.Denial):
+        condition, is_denied = condition.condition, not is_denied
     if not isinstance(condition, tree.Comparison) or len(condition.operands) != 2:
         help = "write 'fails when a >= b'; combine several limit states in 'system'"
-        raise Fault("a limit state is one comparison", help, condition.span)
-    sides = []
-    for side in condition.operands:
-        with scope.recovering(side.span):
-            node = compile_value(scope, side)
-            if node.length:
-                help = "use max(...) or min(...) for any element, or an index for one"
-                raise Fault("a limit state compares single values, not vectors", help)
-            if node.is_constant and np.isnan(node.detail).any():
-                raise Fault("this value is undefined", "check its roots, logarithms and divisions")
-            sides.append(node)
-    if len(sides) < 2:
-        raise Reported
-    operator = condition.operators[0]
+        raise Fault("a limit state is one comparison", help, span)
+    operator = _DENIED[condition.operators[0]] if is_denied else condition.operators[0]
+    try:
+        sides, unit = _sides(scope, condition)
+    except Fault as fault:
+        raise Fault(fault.message, fault.help, fault.span or span) from None
+    if operator in EQUALITIES:
+        check_can_be_equal(scope, sides, span)
+        margin = apply("abs", apply("-", *sides), span=span)
+        return margin if operator == "==" else _complement(margin, span), None
     low, high = (0, 1) if "<" in operator else (1, 0)
-    margin = apply("-", sides[low], sides[high], span=condition.span)
+    margin = apply("-", sides[low], sides[high], span=span)
     if "=" not in operator:
-        # Too small to move any margin but an exact 0, which a strict comparison counts as safe.
-        margin = apply("+", margin, constant(np.finfo(float).tiny), span=condition.span)
+        margin = apply("+", margin, constant(_TINY), span=span)
     for varying, fixed, sign in ((low, high, 1.0), (high, low, -1.0)):
         if sides[fixed].is_constant:
-            label = " ".join(scope.source.text[slice(*condition.operands[varying].span)].split())
+            label = " ".join(scope.text(condition.operands[varying].span).split())
             shown = (
                 label if len(label) <= 40 and label.count("(") == label.count(")") else "response"
             )
-            return margin, Response(shown, float(sides[fixed].detail[0]), sign)
+            return margin, Response(shown, float(sides[fixed].detail[0]), sign, str(unit))
     return margin, None
+
+
+def _sides(scope: Scope, condition: tree.Comparison) -> tuple[list[Node], Unit]:
+    values = []
+    for side in condition.operands:
+        with scope.recovering(side.span):
+            value = compile_value(scope, side)
+            if value.node.length:
+                help = "use max(...) or min(...) for any element, or an index for one"
+                raise Fault("a limit state compares single values, not vectors", help)
+            if value.node.is_constant and np.isnan(value.node.detail).any():
+                raise Fault("this value is undefined", "check its roots, logarithms and divisions")
+            values.append(value)
+    if len(values) < 2:
+        raise Reported
+    # A response is shown in the unit that was declared for it, or else in its threshold's.
+    lead = min(values, key=lambda own: (not own.unit, own.unit.is_computed, own.node.is_constant))
+    if lead.node.is_constant and any(map(partial(_has_steps, scope), values)):
+        # Converting a step's value could move it off a threshold that it just meets.
+        lead = min(values, key=lambda own: (not own.unit, own.node.is_constant))
+    return alike(scope, values, "compare these", lead.unit)
+
+
+def _has_steps(scope: Scope, value: Value) -> bool:
+    if not value.unit:
+        return False
+    variables = (n.detail for n in ancestry([value.node]) if n.operation == "variable")
+    return any(scope.variables[name].is_discrete for name in variables)
+
+
+def _complement(margin: Node, span: Span | None = None) -> Node:
+    """One that fails exactly where this one does not."""
+    return apply("+", apply("negate", margin), constant(_TINY), span=span)
 
 
 def any_of(margins: list[Node]) -> Node:
@@ -53,9 +92,11 @@ def compile_system(scope: Scope, part: tree.Expression) -> Node:
         symbol = scope.look_up(part)
         if symbol.kind != "limit state":
             raise Fault(f"'{part.text}' is not a limit state", _SYSTEM_FORM, part.span)
-        if symbol.node is None:
+        if symbol.value is None:
             raise Reported
-        return symbol.node
+        return symbol.value.node
+    if isinstance(part, tree.Denial):
+        return _complement(compile_system(scope, part.condition))
     if isinstance(part, tree.Logic):
         return apply("min" if part.operators[0] == "or" else "max", *_members(scope, part.operands))
     if not isinstance(part, tree.Call) or part.function.text != "at_least":

@@ -2,24 +2,25 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from reldsl.compiler.copulas import Copulas
 from reldsl.compiler.correlations import Correlations
 from reldsl.compiler.expressions import compile_constant, compile_number, compile_value
+from reldsl.compiler.functions import define_function
 from reldsl.compiler.limits import any_of, compile_limit, compile_system
-from reldsl.compiler.scope import Scope
-from reldsl.compiler.simulators import compile_simulator
+from reldsl.compiler.scope import Place, Scope, Value
+from reldsl.compiler.simulators import beside, compile_simulator
 from reldsl.compiler.variables import compile_variable
 from reldsl.errors import Diagnostic, Fault, ModelError, Span
 from reldsl.messages.spelling import suggest
 from reldsl.problem.graph import Node, constant
 from reldsl.problem.problem import Problem, Response, Simulator
 from reldsl.syntax import tree
-from reldsl.syntax.parser import Parsed
+from reldsl.syntax.imports import Whole
 
 MAX_VARIABLES = 10_000
 
@@ -44,47 +45,52 @@ SolverCheck = Callable[[Mapping[str, SolverEntry]], list[Fault]]
 
 
 def compile_model(
-    parsed: Parsed,
-    folder: Path,
+    whole: Whole,
     values: Mapping[str, Any],
     functions: Mapping[str, Callable[..., Any]],
     check_solver: SolverCheck,
 ) -> Compiled:
-    compiler = _Compiler(parsed, folder, values, functions)
+    compiler = _Compiler(whole, values, functions)
     scope = compiler.scope
-    for statement in parsed.statements:
-        with scope.recovering(statement.name.span):
+    for statement, frame, folder in whole.statements:
+        with scope.within(Place(folder, frame)), scope.recovering(statement.name.span):
             compiler.add(statement)
     for fault in check_solver(compiler.solver):
         scope.error(fault.span, fault.message, fault.help)
     problem = compiler.finish()
-    diagnostics = sorted(scope.diagnostics, key=lambda d: (d.line, d.column))
+    diagnostics = sorted(scope.diagnostics, key=_place_in_model)
     if problem is None or scope.error_count:
         raise ModelError(diagnostics)
-    digest = hashlib.sha256(parsed.digest.encode())
+    digest = hashlib.sha256(whole.digest.encode())
     fitted = [node for v in problem.declared.variables if v.fit for node in v.node.arguments]
-    for node in [*compiler.constants.values(), *fitted]:
-        digest.update(node.detail.astype("<f8").tobytes())
+    numbers = [node.detail for node in (*compiler.constants.values(), *fitted) if node.is_constant]
+    for array in (*numbers, *scope.read_numbers):
+        digest.update(array.astype("<f8").tobytes())
     model_hash = digest.hexdigest()[:16]
     overridden = {name: compiler.constants[name].detail[..., 0].tolist() for name in values}
     return Compiled(problem, compiler.solver, overridden, tuple(diagnostics), model_hash)
 
 
+def _place_in_model(diagnostic: Diagnostic) -> list[tuple[int, int]]:
+    return [(own.line, own.column) for own in (*diagnostic.notes[::-1], diagnostic)]
+
+
 class _Compiler:
     def __init__(
-        self,
-        parsed: Parsed,
-        folder: Path,
-        values: Mapping[str, Any],
-        functions: Mapping[str, Callable[..., Any]],
+        self, whole: Whole, values: Mapping[str, Any], functions: Mapping[str, Callable[..., Any]]
     ) -> None:
-        self._statements, self._folder = parsed.statements, folder
+        self._whole, self._statements = whole, [own.statement for own in whole.statements]
         self._values, self._functions = values, functions
-        self.scope = Scope(parsed.source, {s.name.text: s.name.span for s in parsed.statements})
+        upcoming = {
+            statement.name.text: statement.name.span._replace(frame=frame)
+            for statement, frame, _ in whole.statements
+            if not isinstance(statement, tree.Copula)
+        }
+        self.scope = Scope(whole.source, Place(whole.folder), upcoming)
         self.constants: dict[str, Node] = {}
         self.solver: dict[str, SolverEntry] = {}
         self._variable_count = 0
-        self._correlations = Correlations(self.scope)
+        self._correlations, self._copulas = Correlations(self.scope), Copulas(self.scope)
         self._simulators: list[Simulator] = []
         self._limits: dict[str, Node] = {}
         self._responses: dict[Node, Response | None] = {}
@@ -96,11 +102,15 @@ class _Compiler:
         match statement:
             case tree.Correlation():
                 self._correlations.add(statement)
+            case tree.Copula():
+                self._copulas.add(statement)
+            case tree.Function():
+                define_function(scope, statement)
             case tree.Simulator():
                 scope.declare(name, "simulator")
                 function = self._functions.get(name.text)
-                if simulator := compile_simulator(scope, statement, self._folder, function):
-                    self._simulators.append(simulator)
+                if simulator := compile_simulator(scope, statement, function):
+                    self._simulators.append(beside(simulator, self._whole.folder))
             case tree.System():
                 self._once(name)
                 self._system = compile_system(scope, statement.condition)
@@ -109,35 +119,40 @@ class _Compiler:
                 for key, entry in scope.entries(statement.entries).items():
                     with scope.recovering(entry.value.span):
                         value = self._solver_value(entry.value)
-                        self.solver[key] = SolverEntry(value, entry.key.span, entry.value.span)
+                        spans = map(scope.placed, (entry.key.span, entry.value.span))
+                        self.solver[key] = SolverEntry(value, *spans)
             case _:
-                node = None
+                defined = None
                 with scope.recovering(name.span):
-                    node = self._define(statement)
-                scope.declare(name, _kind(statement), node)
+                    defined = self._define(statement)
+                scope.declare(name, _kind(statement), defined)
 
-    def _define(self, statement: tree.Statement) -> Node:
+    def _define(self, statement: tree.Statement) -> Value:
         name = statement.name.text
         match statement:
             case tree.Constant():
-                node = compile_constant(self.scope, statement.value, f"'{name}'")
+                node, unit, _ = compile_constant(self.scope, statement.value, f"'{name}'")
                 value = self._override(name, node) if name in self._values else node.detail[..., 0]
                 threshold = name if statement.is_threshold else node.threshold
-                self.constants[name] = constant(value, statement.value.span, threshold)
-                return self.constants[name]
+                self.constants[name] = constant(
+                    value, self.scope.placed(statement.value.span), threshold
+                )
+                if node in self.scope.headings and name not in self._values:
+                    self.scope.headings[self.constants[name]] = self.scope.headings[node]
+                return Value(self.constants[name], unit)
             case tree.Variable():
-                variable = compile_variable(self.scope, statement, self._folder)
+                variable, unit = compile_variable(self.scope, statement)
                 self._variable_count += variable.node.size
                 if self._variable_count > MAX_VARIABLES:
                     message = f"the model has more than the limit of {MAX_VARIABLES:,} variables"
                     self.scope.error(statement.name.span, message, "use fewer")
                     raise ModelError(self.scope.diagnostics)
                 self.scope.variables[name] = variable
-                return variable.node
+                return Value(variable.node, unit)
             case tree.Limit():
                 margin, response = compile_limit(self.scope, statement.condition)
                 self._limits[name], self._responses[margin] = margin, response
-                return margin
+                return Value(margin)
         assert isinstance(statement, tree.Let)
         return compile_value(self.scope, statement.value)
 
@@ -161,7 +176,7 @@ class _Compiler:
             return value.value
         if isinstance(value, tree.Name) and value.text not in self.constants:
             return value.text
-        written = self.scope.source.text[slice(*value.span)]
+        written = self.scope.text(value.span)
         if written.isascii() and written.isdigit() and len(written) < 40:
             return int(written)
         return compile_number(self.scope, value, "a solver setting")
@@ -172,7 +187,8 @@ class _Compiler:
         self._check_given(self._functions, tree.Simulator, "simulator")
         if not any(isinstance(statement, tree.Limit) for statement in self._statements):
             scope.error(None, "the model has no limit state", "add: limit name fails when a >= b")
-        declared = self._correlations.joined()
+        declared = replace(self._correlations.joined(), copulas=tuple(self._copulas.found))
+        self._copulas.check_apart_from(self._correlations.correlated)
         if scope.error_count:
             return None
         margin = self._system or any_of(list(self._limits.values()))
@@ -182,11 +198,29 @@ class _Compiler:
             if self._system is None or scope.symbols[name].is_used
         }
         for name, symbol in scope.symbols.items():
-            if not symbol.is_used and symbol.kind != "simulator" and name not in limits:
+            # An imported file serves many models, and each uses a part.
+            is_exempt = symbol.kind == "simulator" or (
+                symbol.span.frame and name not in self._limits
+            )
+            if not (symbol.is_used or is_exempt or name in limits):
                 scope.warn(symbol.span, f"{symbol.kind} '{name}' is never used", "use or remove it")
         simulators, response = tuple(self._simulators), self._responses.get(margin)
+        units = {
+            name: str(symbol.value.unit)
+            for name, symbol in scope.symbols.items()
+            if symbol.value and symbol.value.unit and symbol.kind != "value"
+        }
+        whole = self._whole
         problem = Problem(
-            scope.source, self._folder, declared, simulators, limits, margin, response
+            whole.source,
+            whole.folder,
+            declared,
+            simulators,
+            limits,
+            margin,
+            response,
+            whole.imported,
+            units,
         )
         if not problem.vector.dimension:
             help = "compare a value that depends on a random variable with a spread above 0"

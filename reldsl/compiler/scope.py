@@ -1,18 +1,37 @@
 """The names declared so far, and the diagnostics found so far."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
 
-from reldsl.errors import Diagnostic, Fault, Source, Span
+from reldsl.compiler.units.unit import PLAIN, Unit
+from reldsl.errors import Diagnostic, Fault, Frame, ModelError, Source, Span
 from reldsl.messages.spelling import suggest
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
-from reldsl.problem.random_vector import Variable
+from reldsl.problem.variable import Variable
 from reldsl.syntax import tree
+from reldsl.syntax.unit_names import COMMON_UNITS
+
+# About three seconds of compiling, and a graph that takes as long for every 10,000 points.
+MAX_EXPANSION = 200_000
+_QUOTED_WIDTH = 30
 
 
 class Reported(Exception):
     """Something this depends on has a diagnostic already; a second one would be noise."""
+
+
+class Value(NamedTuple):
+    """A node's numbers are in this unit."""
+
+    node: Node
+    unit: Unit = PLAIN
+    # Where the expression that gave it stands.
+    span: Span | None = None
 
 
 @dataclass
@@ -20,28 +39,100 @@ class Symbol:
     kind: str
     span: Span
     # None if the declaration failed, or if the name has no value.
-    node: Node | None = None
+    value: Value | None = None
     is_used: bool = False
+    # How many names were declared before it.
+    rank: int = 0
+
+
+class Place(NamedTuple):
+    """What is being compiled: a statement of some file, or a function's body."""
+
+    folder: Path
+    frame: Frame | None = None
+    # Of a function: its arguments, and the rank below which it sees other names.
+    arguments: Mapping[str, Symbol] = {}
+    horizon: float = math.inf
+
+    @property
+    def is_in_function(self) -> bool:
+        return self.horizon < math.inf
+
+
+class Function(NamedTuple):
+    parameters: tuple[str, ...]
+    body: tree.Expression
+    home: Place
+    # The operations that one call expands to, and the calls within calls on the longest way.
+    size: int
+    depth: int
 
 
 @dataclass
 class Scope:
-    source: Source
+    model: Source
+    place: Place
     # Where each name is declared, to tell a use that comes too early from a misspelling.
     upcoming: Mapping[str, Span]
     symbols: dict[str, Symbol] = field(default_factory=dict)
     variables: dict[str, Variable] = field(default_factory=dict)
+    functions: dict[str, Function] = field(default_factory=dict)
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    # Numbers from other files, on which the model's hash depends.
+    read_numbers: list[Array] = field(default_factory=list)
+    # Of each column that was read, what its heading says of its unit.
+    headings: dict[Node, str] = field(default_factory=dict)
+    written_units: set[Unit] = field(default_factory=set)
+    # Operations that calls of functions and matrices have cost so far.
+    _spent: int = 0
+    _said: set[tuple[object, ...]] = field(default_factory=set)
+
+    @property
+    def source(self) -> Source:
+        """The file that is being compiled."""
+        return self.place.frame.source if self.place.frame else self.model
 
     @property
     def error_count(self) -> int:
         return sum(diagnostic.severity == "error" for diagnostic in self.diagnostics)
 
+    def placed(self, span: Span) -> Span:
+        """The span of a piece of syntax, in a form that holds wherever it is used."""
+        return span if span.frame or not self.place.frame else span._replace(frame=self.place.frame)
+
+    def text(self, span: Span) -> str:
+        return self.source.at(span)
+
+    def quoted(self, value: Value) -> str:
+        text = " ".join(self.text(value.span).split()) if value.span else ""
+        unclosed = text.count("(") - text.count(")")
+        text = "(" * -unclosed + text + ")" * unclosed
+        if len(text) > _QUOTED_WIDTH:
+            text = f"{text[: _QUOTED_WIDTH - 1].rstrip()}…"
+        return f"'{text}'" if text else "a value"
+
+    @contextmanager
+    def within(self, place: Place) -> Iterator[None]:
+        outer, self.place = self.place, place
+        try:
+            yield
+        finally:
+            self.place = outer
+
     def error(self, span: Span | None, message: str, help: str = "") -> None:
-        self.diagnostics.append(self.source.diagnose(span, message, help))
+        self._add(span, message, help, "error")
 
     def warn(self, span: Span, message: str, help: str = "") -> None:
-        self.diagnostics.append(self.source.diagnose(span, message, help, "warning"))
+        self._add(span, message, help, "warning")
+
+    def _add(self, span: Span | None, message: str, help: str, severity: str) -> None:
+        span = span and self.placed(span)
+        if span and span.frame:
+            # A function says the same at each of its calls.
+            if (said := (span.frame.source.name, span.start, message)) in self._said:
+                return
+            self._said.add(said)
+        self.diagnostics.append(self.model.diagnose(span, message, help, severity))
 
     @contextmanager
     def recovering(self, span: Span) -> Iterator[None]:
@@ -53,31 +144,51 @@ class Scope:
         except Reported:
             pass
 
-    def line_of(self, span: Span) -> int:
-        return self.source.text.count("\n", 0, span.start) + 1
+    def spend(self, operations: int, span: Span) -> None:
+        self._spent += operations
+        if self._spent > MAX_EXPANSION:
+            message = f"with this the model expands to more than the limit of {MAX_EXPANSION:,} operations"
+            self.error(span, message, "name a result with 'let' and reuse it, or work on vectors")
+            raise ModelError(self.diagnostics)
 
-    def declare(self, name: tree.Name, kind: str, node: Node | None = None) -> None:
+    def line_of(self, span: Span) -> str:
+        """Of a span that is placed. The file is named if it is another one."""
+        source = span.frame.source if span.frame else self.model
+        line = source.text.count("\n", 0, span.start) + 1
+        return f"line {line}" + f" of {Path(source.name).name}" * (source is not self.source)
+
+    def declare(self, name: tree.Name, kind: str, value: Value | None = None) -> None:
         if name.text == "pi":
             self.error(name.span, "'pi' is built in", "choose another name")
         elif earlier := self.symbols.get(name.text):
-            message = f"'{name.text}' is already declared on line {self.line_of(earlier.span)}"
+            message = f"'{name.text}' is already declared on {self.line_of(earlier.span)}"
             self.error(name.span, message, "a name is declared once; choose another")
         else:
-            self.symbols[name.text] = Symbol(kind, name.span, node)
+            span, rank = self.placed(name.span), len(self.symbols)
+            self.symbols[name.text] = Symbol(kind, span, value, rank=rank)
+
+    def find(self, name: str) -> Symbol | None:
+        symbol = self.place.arguments.get(name) or self.symbols.get(name)
+        return symbol if symbol and symbol.rank < self.place.horizon else None
 
     def look_up(self, name: tree.Name) -> Symbol:
-        if symbol := self.symbols.get(name.text):
+        if symbol := self.find(name.text):
             symbol.is_used = True
             return symbol
         if later := self.upcoming.get(name.text):
             raise Fault(
                 f"'{name.text}' is used before it is declared",
-                f"its declaration on line {self.line_of(later)} must come first",
+                f"its declaration on {self.line_of(later)} must come first",
                 name.span,
             )
-        help = suggest(name.text, [*self.symbols, "pi"], "declare it above this line")
+        known = [*self.place.arguments, *self.symbols, "pi"]
+        help = suggest(name.text, known, "declare it above this line")
         if name.text[-1] in "²³":
             help = "write a power with '^', as in x^2"
+        elif name.text == "not":
+            help = "put the condition after 'not' in brackets"
+        elif name.text in COMMON_UNITS and self.source.text[: name.span.start].rstrip()[-1:] == "[":
+            help = f"declare it; or for a unit, put it after a number or a distribution: x * 1 [{name.text}]"
         raise Fault(f"unknown name '{name.text}'", help, name.span)
 
     def entries(self, entries: tuple[tree.Entry, ...]) -> dict[str, tree.Entry]:

@@ -2,16 +2,13 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from reldsl.compiler.expressions import (
-    compile_length,
-    compile_number,
-    compile_value,
-    refuse_threshold,
-)
-from reldsl.compiler.scope import Reported, Scope
+from reldsl.compiler.expressions import compile_constant, compile_number, one_number
+from reldsl.compiler.ports import Output, compile_input, compile_output, is_whole
+from reldsl.compiler.scope import Reported, Scope, Value
 from reldsl.errors import Fault
 from reldsl.files.text import read_template
 from reldsl.messages.spelling import suggest
@@ -26,7 +23,7 @@ from reldsl.problem.simulator import (
     sheet_name,
 )
 from reldsl.problem.template import template_faults
-from reldsl.runtime.portable import split_command
+from reldsl.runtime.portable import relative_name, split_command
 from reldsl.syntax import tree
 
 _FLAGS = ("vectorized", "shell", "discontinuous", "cache", "manual")
@@ -40,28 +37,43 @@ _READ_FORM = 'write name = read("result file", "regular expression")'
 
 
 def compile_simulator(
-    scope: Scope, statement: tree.Simulator, folder: Path, function: Callable[..., Any] | None
+    scope: Scope, statement: tree.Simulator, function: Callable[..., Any] | None
 ) -> Simulator | None:
     """Declares the outputs even if the block has faults, so that their uses raise no more."""
     known_errors = scope.error_count
-    block = _Block(scope, statement, folder)
+    block = _Block(scope, statement, scope.place.folder)
     inputs = block.inputs()
+    nodes, units = (
+        tuple(value.node for value in inputs.values()),
+        {n: v.unit for n, v in inputs.items()},
+    )
     outputs = []
-    for name, length in block.outputs():
-        node = Node("output", tuple(inputs.values()), length, name.text, name.span)
-        scope.declare(name, "output", node)
-        outputs.append(node)
+    for name, length, unit in block.outputs():
+        outputs.append(Node("output", nodes, length, name.text, scope.placed(name.span)))
+        scope.declare(name, "output", Value(outputs[-1], unit))
+        units[name.text] = unit
     spec = SimulatorSpec(
         statement.name.text,
-        tuple(Port(name, node.length) for name, node in inputs.items()),
+        tuple(Port(name, value.node.length) for name, value in inputs.items()),
         tuple(Port(node.detail, node.length) for node in outputs),
+        whole=tuple(name for name, value in inputs.items() if is_whole(scope, value.node)),
+        units=tuple((name, str(unit)) for name, unit in units.items() if unit),
         **block.options(),
     )
     if scope.error_count > known_errors:
         return None
     with scope.recovering(statement.name.span):
         block.check(spec, is_bound=function is not None)
-    return Simulator(spec, tuple(inputs.values()), tuple(outputs), function)
+    return Simulator(spec, nodes, tuple(outputs), scope.place.folder, function)
+
+
+def beside(simulator: Simulator, folder: Path) -> Simulator:
+    """A manual simulator has its file of runs in the model's folder, wherever it is declared."""
+    spec = simulator.spec
+    if not spec.manual or simulator.folder == folder:
+        return simulator
+    files = tuple(plain_path(relative_name(simulator.folder / name, folder)) for name in spec.files)
+    return replace(simulator, spec=replace(spec, files=files), folder=folder)
 
 
 def _text(value: tree.Expression) -> str:
@@ -100,29 +112,25 @@ class _Block:
             self._scope.error(self._name.span, message, f"add {key} = [a, b]")
         return items
 
-    def inputs(self) -> dict[str, Node]:
-        inputs: dict[str, Node] = {}
+    def inputs(self) -> dict[str, Value]:
+        inputs: dict[str, Value] = {}
         for item in self._listed("inputs"):
             with self._scope.recovering(item.span):
-                if not isinstance(item, tree.Name):
-                    raise Fault("an input must be a name", "name this value with 'let' first")
-                if item.text in inputs:
-                    raise Fault(f"'{item.text}' is listed twice", "keep one")
-                inputs[item.text] = compile_value(self._scope, item)
-                refuse_threshold(inputs[item.text], item.span, "a simulator")
+                name, value = compile_input(self._scope, item)
+                if inputs.setdefault(name, value) is not value:
+                    raise Fault(f"'{name}' is listed twice", "keep one")
         return inputs
 
-    def outputs(self) -> list[tuple[tree.Name, int | None]]:
-        outputs: list[tuple[tree.Name, int | None]] = []
+    def outputs(self) -> list[Output]:
+        outputs: list[Output] = []
         for item in self._listed("outputs"):
+            count, name = len(outputs), item
             with self._scope.recovering(item.span):
-                match item:
-                    case tree.Name():
-                        outputs.append((item, None))
-                    case tree.Index(base=tree.Name() as name, last=None):
-                        outputs.append((name, compile_length(self._scope, item.first)))
-                    case _:
-                        raise Fault("an output must be a new name", "as in [tip, drift[10]]")
+                outputs.append(compile_output(self._scope, item))
+            while isinstance(name, tree.Index):
+                name = name.base
+            if len(outputs) == count and isinstance(name, tree.Name):
+                self._scope.declare(name, "output")
         return outputs
 
     def options(self) -> dict[str, Any]:
@@ -148,7 +156,10 @@ class _Block:
         if key in ("files", "templates"):
             return tuple(self._existing(item, _text(item)) for item in _items(value))
         if key == "timeout":
-            seconds = compile_number(self._scope, value, "a time-out")
+            node, unit, _ = compile_constant(self._scope, value, "a time-out")
+            if unit and unit.dimensions != (("time", 1),):
+                raise Fault(f"the time-out is {unit.in_words}", "give a time, as in 2 [hour]")
+            seconds = one_number(node, value.span, "a time-out") * unit.scale
             if seconds <= 0:
                 raise Fault("the time-out must be positive", "give it in seconds")
             return seconds
@@ -158,7 +169,7 @@ class _Block:
                 raise Fault("'retries' must be a whole number", "write 0 or more")
             return int(retries)
         if key == "version" and isinstance(value, tree.Number):
-            return self._scope.source.text[slice(*value.span)]
+            return self._scope.text(value.span)
         if key == "python":
             home, _, function = _text(value).rpartition(":")
             if not home or not all(part.isidentifier() for part in function.split(".")):

@@ -1,33 +1,46 @@
 """Declarations of random variables."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 
-from reldsl.compiler.expressions import compile_length, compile_value, refuse_threshold
-from reldsl.compiler.measured import check_fit, fitted_parameters
+from reldsl.compiler.brackets import compile_unit
+from reldsl.compiler.expressions import compile_length
+from reldsl.compiler.listed_families import listed_family
+from reldsl.compiler.measured import DATA_KEYS, check_fit, fitted_parameters
 from reldsl.compiler.other_names import (
     FAMILY_SYNONYMS,
     NORMAL_PARAMETER_SYNONYMS,
     PARAMETER_SYNONYMS,
 )
+from reldsl.compiler.parameters import LISTS, compile_parameters
 from reldsl.compiler.scope import Reported, Scope
+from reldsl.compiler.units.unit import Unit
 from reldsl.errors import Fault
 from reldsl.messages.spelling import suggest
-from reldsl.problem.forms import FORMS, Form, requirements
-from reldsl.problem.graph import Node, ancestry
-from reldsl.problem.random_vector import Variable
+from reldsl.problem.forms import DISCRETE, FORMS, SHIFTED, Form, requirements
+from reldsl.problem.graph import Node
+from reldsl.problem.variable import Variable
 from reldsl.syntax import tree
 from reldsl.syntax.parser import decimal_comma
 
-_BOUNDS = {"lower", "upper"}
+_EXTREMES = {"max_of", "min_of"}
+# Each of these pairs says one thing in two ways.
+_RIVALS = (
+    ("std", "cov"),
+    ("mean", "quantile"),
+    ("mean", "median"),
+    ("median", "quantile"),
+    ("max_of", "min_of"),
+)
+# It is there for a fractile. Beside 'mean', 'sigma_log' is more often a slip for 'std'.
+_BY_FRACTILE_ONLY = ("mean", "sigma_log")
 _LOGNORMAL_HELP = (
     "write 'mean' and 'std' for {0} itself, or 'mu_log' and 'sigma_log' for those of log {0}"
 )
 
 
-def compile_variable(scope: Scope, statement: tree.Variable, folder: Path) -> Variable:
+def compile_variable(scope: Scope, statement: tree.Variable) -> tuple[Variable, Unit]:
     call, name = statement.family, statement.name.text
     family = _family(call.function)
     entries = scope.entries(call.named)
@@ -35,24 +48,28 @@ def compile_variable(scope: Scope, statement: tree.Variable, folder: Path) -> Va
         comma = decimal_comma(scope.source.text, argument.span.start) if call.named else None
         raise comma or Fault(f"{family} takes named parameters", _forms(family), argument.span)
     length = compile_length(scope, statement.length) if statement.length else None
-    data = {key: entries.pop(key) for key in list(entries) if key in ("data", "column")}
+    declared = compile_unit(scope, statement.unit) if statement.unit else None
+    options = {key: entries.pop(key) for key in list(entries) if key in DATA_KEYS}
     _check_names(scope, family, name, entries)
-    given = _parameters(scope, entries, length)
-    fit = None
-    if data:
-        given, fit = fitted_parameters(scope, family, data, given, folder)
-    form = _form(family, set(given), call)
-    if all(node.is_constant for node in given.values()):
-        values = {key: node.detail for key, node in given.items()}
-        for key, rule, holds in requirements(family, values):
-            if not holds.all():
-                span = entries[key].value.span if key in entries else call.span
-                raise Fault(f"'{key}' of {name} must {rule}", _forms(family), span)
-    node = Node("variable", tuple(given.values()), length, name, statement.name.span)
+    if "data" in options and not isinstance(options["data"].value, tree.String):
+        entries["data"] = options["data"]
+    given, unit = compile_parameters(scope, family, entries, length, declared)
+    fit = form = None
+    if options:
+        given, fit, form = fitted_parameters(scope, family, options, given, unit)
+    form = form or _form(family, set(given), call)
+    if lists := {key: given.pop(key) for key in LISTS if key in given}:
+        form = Form(
+            (), family=listed_family(lists, {key: entries[key].value.span for key in lists})
+        )
+    _check_rules(family, name, given, call, entries)
+    node = Node("variable", tuple(given.values()), length, name, scope.placed(statement.name.span))
     variable = Variable(name, node, family, form, tuple(given), fit)
     if not variable.is_conditional:
         _check_plausible(scope, variable, call, entries)
-    return variable
+    if fit:
+        check_fit(scope, variable, fit, call.span)
+    return variable, unit
 
 
 def _family(name: tree.Name) -> str:
@@ -64,56 +81,73 @@ def _family(name: tree.Name) -> str:
 
 
 def _forms(family: str) -> str:
-    forms = [", ".join(f"{key} = ..." for key in form.required) for form in FORMS[family]]
+    written = [form.required for form in FORMS[family] if form.required != _BY_FRACTILE_ONLY]
+    forms = [", ".join(f"{key} = ..." for key in keys) for keys in written]
     return "write " + " or ".join(f"{family}({form})" for form in forms)
 
 
+def _additions(family: str) -> set[str]:
+    """What may go with any form."""
+    shift = {"loc"} if family in SHIFTED else set()
+    return {"lower", "upper"} | shift | (set() if family in DISCRETE else _EXTREMES)
+
+
 def _check_names(scope: Scope, family: str, name: str, entries: Mapping[str, tree.Entry]) -> None:
-    known = {key for form in FORMS[family] for key in form.names} | _BOUNDS
+    known = {key for form in FORMS[family] for key in form.names} | _additions(family)
     known |= {"cov"} if "std" in known else set()
+    known |= {"quantile", "p"} if "mean" in known and family not in DISCRETE else set()
     unknown = [entry.key for key, entry in entries.items() if key not in known]
     synonyms = PARAMETER_SYNONYMS | (NORMAL_PARAMETER_SYNONYMS if family == "Normal" else {})
     for key in unknown:
-        help = suggest(key.text, sorted(known), _forms(family), synonyms)
+        help = suggest(key.text, [*sorted(known), *DATA_KEYS], _forms(family), synonyms)
         if family == "LogNormal" and key.text in ("mu", "sigma"):
             help = _LOGNORMAL_HELP.format(name)
+        elif key.text == "median" and "quantile" in known:
+            help = "write quantile = ..., p = 0.5"
+        elif key.text in _EXTREMES:
+            help = f"it is for continuous families; declare a vector and take its {key.text[:3]}"
         scope.error(key.span, f"{family} has no parameter '{key.text}'", help)
     if unknown:
         raise Reported
-    if "std" in entries and "cov" in entries:
-        raise Fault("'std' and 'cov' are both given", "keep one", entries["cov"].key.span)
-
-
-def _parameters(
-    scope: Scope, entries: Mapping[str, tree.Entry], length: int | None
-) -> dict[str, Node]:
-    given = {}
-    for key, entry in entries.items():
-        with scope.recovering(entry.value.span):
-            node = compile_value(scope, entry.value)
-            refuse_threshold(node, entry.value.span, "a distribution")
-            if node.length not in (None, length):
-                help = f"declare a vector, as in X[{node.length}] ~ ..., or give one value"
-                raise Fault(f"'{key}' has {node.length} values for {length or 1} variables", help)
-            if any(source.operation == "output" for source in ancestry([node])):
-                help = "write the dependence with 'let' and an independent variable"
-                raise Fault("a distribution cannot depend on a simulator's output", help)
-            given[key] = node
-    if len(given) < len(entries):
-        raise Reported
-    return given
+    for first, second in _RIVALS:
+        if first in entries and second in entries:
+            raise Fault(
+                f"'{first}' and '{second}' are both given", "keep one", entries[second].key.span
+            )
+    if "quantile" in known and len(half := entries.keys() & {"quantile", "p"}) == 1:
+        help = "for a 5 % fractile of 355, write quantile = 355, p = 0.05"
+        raise Fault("'quantile' and 'p' go together", help, entries[half.pop()].key.span)
 
 
 def _form(family: str, keys: set[str], call: tree.Call) -> Form:
+    forms = [
+        own for own in FORMS[family] if own.required != _BY_FRACTILE_ONLY or "quantile" in keys
+    ]
+    if "quantile" in keys or ("median" in keys and keys & {"std", "cov"}):
+        keys = keys - {"quantile", "p", "median"} | {"mean"}
     keys = {"std" if key == "cov" else key for key in keys}
-    for form in FORMS[family]:
-        if set(form.required) <= keys <= set(form.names) | _BOUNDS:
+    fitting = [form for form in forms if keys <= set(form.names) | _additions(family)]
+    for form in fitting:
+        if set(form.required) <= keys:
             return form
-    for form in FORMS[family]:
-        if keys <= set(form.names) | _BOUNDS:
-            missing = " and ".join(f"'{key}'" for key in form.required if key not in keys)
-            raise Fault(f"{family} needs {missing}", _forms(family), call.span)
+    for form in fitting:
+        missing = " and ".join(f"'{key}'" for key in form.required if key not in keys)
+        raise Fault(f"{family} needs {missing}", _forms(family), call.span)
     raise Fault(f"these parameters of {family} do not go together", _forms(family), call.span)
+
+
+def _check_rules(
+    family: str,
+    name: str,
+    given: Mapping[str, Node],
+    call: tree.Call,
+    entries: Mapping[str, tree.Entry],
+) -> None:
+    if all(node.is_constant for node in given.values()):
+        for key, rule, holds in requirements(family, {key: n.detail for key, n in given.items()}):
+            if not holds.all():
+                span = entries[key].value.span if key in entries else call.span
+                raise Fault(f"'{key}' of {name} must {rule}", _forms(family), span)
 
 
 def _check_plausible(
@@ -121,12 +155,14 @@ def _check_plausible(
 ) -> None:
     marginal = variable.marginal
     median = marginal.from_score(np.zeros(1))
-    if marginal.fixed is not None and marginal.bounds is not None:
-        if (marginal.fixed < marginal.bounds[0]).any() or (
-            marginal.fixed > marginal.bounds[1]
-        ).any():
-            raise Fault("this constant lies outside its bounds", "remove the bounds", call.span)
-    elif marginal.bounds is not None and not (marginal.cut[1] > 0).all():
+    if "quantile" in entries and marginal.fixed is None and np.isnan(marginal.parameters[0]).any():
+        message = f"no {variable.family} distribution has this fractile with this spread"
+        raise Fault(message, "cov is a fraction, and p the probability of a lower value", call.span)
+    fixed, bounds = marginal.fixed, marginal.bounds
+    if fixed is not None and bounds and ((fixed < bounds[0]) | (fixed > bounds[1])).any():
+        raise Fault("this constant lies outside its bounds", "remove the bounds", call.span)
+    is_cut = marginal.bounds is not None and (marginal.fixed is None or variable.is_discrete)
+    if is_cut and not (marginal.cut[1] > 0).all():
         help = "the other parameters describe the distribution before it is cut; check the units"
         raise Fault("no probability lies between these bounds", help, call.span)
     if not np.isfinite(median).all():
@@ -135,5 +171,3 @@ def _check_plausible(
     if "cov" in given and (given["cov"].detail >= 5).any():
         help = "cov is a fraction: write 0.1 for 10 %"
         scope.warn(entries["cov"].value.span, "this coefficient of variation is very large", help)
-    if variable.fit:
-        check_fit(scope, variable, variable.fit, call.span)

@@ -15,6 +15,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, from_rows, to_rows
 from reldsl.problem.kinks import Splitter
 from reldsl.problem.problem import Problem
+from reldsl.problem.step_cases import StepCases
 from reldsl.runtime.interrupts import Interrupt
 
 # The margin of a run that has no value, by `on_error`. With `stop`, only an expendable run gets one.
@@ -152,7 +153,8 @@ class Evaluator:
             return None
 
     def splitter(self, pilot: Evaluated) -> Splitter:
-        return Splitter(self.problem.limits, pilot.values, len(pilot.verdict))
+        steps = StepCases(self.problem.vector.variables)
+        return Splitter(self.problem.limits, steps, pilot.values, len(pilot.verdict))
 
     def _complete(self, u: Array, may_run: bool, is_expendable: Array | None = None) -> Evaluated:
         self.interrupt.check()

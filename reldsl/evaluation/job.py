@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 from reldsl.evaluation.fingerprinting.sources import Sighting
-from reldsl.problem.simulator import Port, SimulatorSpec
+from reldsl.problem.simulator import SimulatorSpec
 
 
 class ShippedFile(NamedTuple):
@@ -115,10 +115,11 @@ def pack_values(values: list[float]) -> bytes:
     return struct.pack(f"<{len(values)}d", *values)
 
 
-def by_name(ports: tuple[Port, ...], data: bytes) -> dict[str, Any]:
-    """One point's values: a float for a scalar, a list for a vector."""
-    values, named, start = unpack_values(data), {}, 0
-    for name, length in ports:
-        named[name] = list(values[start : start + length]) if length else values[start]
+def by_name(spec: SimulatorSpec, inputs: bytes) -> dict[str, Any]:
+    """One point's inputs: a number for a scalar, a list for a vector."""
+    values, named, start = unpack_values(inputs), {}, 0
+    for name, length in spec.inputs:
+        own = [int(x) if name in spec.whole else x for x in values[start : start + (length or 1)]]
+        named[name] = own if length else own[0]
         start += length or 1
     return named

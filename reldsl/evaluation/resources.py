@@ -54,9 +54,7 @@ def open_runners(
 
         runners: list[Runner] = []
         for simulator in problem.simulators:
-            job = replace(
-                bundle(simulator, problem.folder), is_remote=resources.scheduler is not None
-            )
+            job = replace(bundle(simulator), is_remote=resources.scheduler is not None)
             store = resources.store
             if job.spec.manual and (store is None or store.database.path is None):
                 # Only a store on disk can remember what was asked for.

@@ -41,7 +41,8 @@ def findings_of(evaluator: Evaluator, estimate: Estimate) -> Findings | None:
     vector, failures = evaluator.problem.vector, estimate.failures
     shares = np.array([region.share for region in regions])
     directions = np.array([region.direction for region in regions])
-    importances = shares @ vector.importances(directions)
+    points = np.array([region.design_point for region in regions])
+    importances = shares @ vector.importances(directions, points)
     if not are_all and failures is not None and are_too_few(directions[:MAX_REGIONS], failures):
         importances = _excess_squares(vector, failures)
     groups = like_variables(vector, _free_margin(evaluator, estimate), _trials(regions, failures))

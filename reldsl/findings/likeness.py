@@ -47,7 +47,8 @@ def _candidates(vector: RandomVector) -> Iterator[Array]:
             vectors[len(dimensions)].append(dimensions)
         elif len(dimensions):
             values = (a.detail.tobytes() if a.is_constant else a for a in variable.node.arguments)
-            scalars[variable.family, variable.parameter_names, *values].append(dimensions[0])
+            kind = variable.family, variable.form, variable.parameter_names
+            scalars[*kind, *values].append(dimensions[0])
     for rows in vectors.values():
         yield from [np.array(rows)] if len(rows) > 1 else []
         yield from (row[None] for row in rows)

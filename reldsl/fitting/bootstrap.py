@@ -8,7 +8,8 @@ was fitted lies nearer to its data, so its distance is compared with those of su
 import numpy as np
 from scipy.special import chdtri, kolmogorov, ndtr, ndtri
 
-from reldsl.fitting.likelihood import Law, Samples
+from reldsl.fitting.coordinates import Samples
+from reldsl.fitting.likelihood import Law
 from reldsl.numerics.arrays import Array
 
 # The p-value is then good to 0.011 near 0.05. Fits in closed form are cheap enough for more.

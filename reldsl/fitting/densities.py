@@ -51,6 +51,11 @@ def _gev(x: Array, loc: Array, scale: Array, shape: Array) -> Array:
     return -(1 + shape) * gumbel - np.exp(-gumbel) - np.log(scale)
 
 
+def _pareto(x: Array, loc: Array, scale: Array, shape: Array) -> Array:
+    y = np.where(x < loc, np.nan, (x - loc) / scale)
+    return -(1 + shape) * np.where(shape == 0, y, np.log1p(shape * y) / shape) - np.log(scale)
+
+
 def _student(x: Array, df: Array, loc: Array, scale: Array) -> Array:
     constant = sp.betaln(df / 2, 0.5) + np.log(np.sqrt(df) * scale)
     return -(df + 1) / 2 * np.log1p(((x - loc) / scale) ** 2 / df) - constant
@@ -69,6 +74,7 @@ LOG_DENSITIES: dict[str, Callable[..., Array]] = {
     "Beta": _beta,
     "Triangular": _triangular,
     "GEV": _gev,
+    "GeneralizedPareto": _pareto,
     "Rayleigh": lambda x, scale: np.log(x / scale**2) - (x / scale) ** 2 / 2,
     "StudentT": _student,
 }

@@ -89,6 +89,11 @@ def _estimate(family: str, x: Array, known: Mapping[str, float]) -> tuple[float,
         case "GEV":
             loc, scale, shape = _factory("GeneralizedExtremeValue", y)
             return centre + spread * loc, spread * scale, shape
+        case "GeneralizedPareto":
+            # By moments, since OpenTURNS would also fit the threshold.
+            excess = centre - known["loc"]
+            shape = (1 - (excess / spread) ** 2) / 2
+            return known["loc"], excess * (1 - shape), shape
     df, loc, scale = _factory("Student", y)
     return df, centre + spread * loc, spread * scale
 
@@ -121,6 +126,8 @@ def _guess(family: str, x: Array, known: Mapping[str, float]) -> tuple[float, ..
             return share * total, (1 - share) * total, lower, upper
         case "GEV":
             return centre, spread, 0.0
+        case "GeneralizedPareto":
+            return least, centre - least, 0.0
         case "StudentT":
             return _TYPICAL_DEGREES_OF_FREEDOM, centre, spread
     return centre, spread

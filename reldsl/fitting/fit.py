@@ -1,21 +1,25 @@
 """Fits a family to a column of measurements."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from reldsl.errors import Fault
 from reldsl.files.table import Measurements
 from reldsl.fitting.bootstrap import is_closed_form, repeat_fit
+from reldsl.fitting.coordinates import Samples
 from reldsl.fitting.factories import first_estimates
-from reldsl.fitting.likelihood import Law, Samples
+from reldsl.fitting.likelihood import Law
+from reldsl.fitting.predictive import FROM_ZERO, predictive_family
 from reldsl.numerics.arrays import Array
-from reldsl.problem.families import FAMILIES
-from reldsl.problem.random_vector import Fit
+from reldsl.problem.families import FAMILIES, Family
+from reldsl.problem.forms import SHIFTED
+from reldsl.problem.variable import Fit
 
 _FEWEST_VALUES = 3
-_POSITIVE = ("LogNormal", "Weibull", "Frechet", "Gamma", "Exponential", "Rayleigh")
 # A triangle's likelihood has a peak at every value, and others can have two; so there are many
 # starts, on at most this many of the values.
 _STARTS, _THINNED_SIZE = 48, 500
@@ -25,20 +29,42 @@ _POLISHES = 2
 # Parameters this near the maximum are within a thousandth of a standard error of it.
 _SAME_LIKELIHOOD = 5e-7
 
+_Known = tuple[tuple[str, float], ...]
+
+
+class Fitted(NamedTuple):
+    # The family's own, for the variable less any shift.
+    parameters: dict[str, float]
+    fit: Fit
+    # The distribution with the statistical error in it, if that was asked for.
+    predictive: Family | None
+
 
 def fit_family(
-    family: str, file: str, measured: Measurements, known: Mapping[str, float]
-) -> tuple[dict[str, float], Fit]:
+    family: str,
+    file: str,
+    measured: Measurements,
+    known: Mapping[str, float],
+    is_predictive: bool = False,
+) -> Fitted:
     """`known` are the parameters and bounds that the model gives."""
     order = np.lexsort((measured.sides, measured.values))
     values, sides = np.array(measured.values)[order], np.array(measured.sides, int)[order]
     _check(family, file, values, sides, known)
-    key = values.tobytes(), sides.tobytes(), tuple(known.items())
-    parameters, distance, p_value, repeats = _fit(family, *key)
-    if not np.isfinite(parameters).all():
+    if family in SHIFTED and "loc" in known:
+        values = values - known["loc"]
+        known = {name: value - known["loc"] for name, value in known.items() if name != "loc"}
+    key = family, values.tobytes(), sides.tobytes(), tuple(known.items())
+    parameters, distance, p_value, repeats = _fit(*key)
+    predictive = _predictive(*key) if is_predictive and np.isfinite(parameters).all() else None
+    if not np.isfinite(parameters).all() or (is_predictive and predictive is None):
         raise Fault(f"{family} cannot be fitted to {file}", "try another family, or other bounds")
-    fitted = dict(zip(FAMILIES[family].parameters, parameters.tolist(), strict=True))
-    return fitted, Fit(file, len(values), int(np.count_nonzero(sides)), distance, p_value, repeats)
+    fit = Fit(file, len(values), int(np.count_nonzero(sides)), distance, p_value, repeats)
+    return Fitted(
+        dict(zip(FAMILIES[family].parameters, parameters.tolist(), strict=True)),
+        replace(fit, is_predictive=is_predictive),
+        predictive,
+    )
 
 
 def _check(family: str, file: str, values: Array, sides: Array, known: Mapping[str, float]) -> None:
@@ -48,26 +74,39 @@ def _check(family: str, file: str, values: Array, sides: Array, known: Mapping[s
         raise Fault(f"{file} has too few different values to fit", help)
     least, most = values[sides <= 0][0], values[sides >= 0][-1]
     start = known.get("loc", 0.0)
-    if family in _POSITIVE and least <= start:
+    if family in FROM_ZERO and least <= start:
         message = f"{file} holds {least:g}, but a {family} variable is above {start:g}"
         raise Fault(message, "correct the value or choose another family")
+    if family == "GeneralizedPareto" and least < start:
+        message = f"{file} holds {least:g}, which is below the threshold loc = {start:g}"
+        raise Fault(message, "keep only the peaks over the threshold")
     lower, upper = known.get("lower", -np.inf), known.get("upper", np.inf)
     is_beyond = (values[sides < 0] <= lower).any() or (values[sides > 0] >= upper).any()
     if least < lower or most > upper or is_beyond:
         raise Fault(f"{file} holds values outside the bounds", f"they span {least:g} to {most:g}")
 
 
+def _posed(family: str, values: bytes, sides: bytes, known: _Known) -> tuple[Law, Samples]:
+    law = Law(family, dict(known))
+    return law, Samples(
+        _off_the_bounds(law, np.frombuffer(values))[None], np.frombuffer(sides, int)[None]
+    )
+
+
+@lru_cache(maxsize=32)
+def _predictive(family: str, values: bytes, sides: bytes, known: _Known) -> Family | None:
+    law, data = _posed(family, values, sides, known)
+    return predictive_family(law, _fit(family, values, sides, known)[0], data)
+
+
 # A sweep compiles the model again for each value.
 @lru_cache(maxsize=32)
 def _fit(
-    family: str, values: bytes, sides: bytes, known: tuple[tuple[str, float], ...]
+    family: str, values: bytes, sides: bytes, known: _Known
 ) -> tuple[Array, float, float, Array]:
-    law = Law(family, dict(known))
-    data = Samples(
-        _off_the_bounds(law, np.frombuffer(values))[None], np.frombuffer(sides, int)[None]
-    )
+    law, data = _posed(family, values, sides, known)
     # A bound that the family cannot reach, as with '>0' for a strength, says nothing.
-    usable = data.values[0] > (law.known.get("loc", 0.0) if family in _POSITIVE else -np.inf)
+    usable = data.values[0] > (law.known.get("loc", 0.0) if family in FROM_ZERO else -np.inf)
     starts = first_estimates(family, data.values[0, usable], law.known)
     parameters = starts[0] if is_closed_form(law, data) else _most_likely(law, starts, data)
     if not np.isfinite(parameters).all():

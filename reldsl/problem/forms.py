@@ -8,6 +8,13 @@ import numpy as np
 from scipy.special import gammaln
 
 from reldsl.numerics.arrays import Array
+from reldsl.problem.families import Family
+
+# Their 'loc' is no parameter of the family's own, and moves the whole variable.
+SHIFTED = ("LogNormal", "Gamma", "Exponential", "Rayleigh")
+# Whole numbers are exact in a double far beyond this, but their tail probabilities are not.
+_LARGEST_COUNT = 1e9
+_POSITIVE = ("scale", "rate", "df", "a", "b", "max_of", "min_of")
 
 
 @dataclass(frozen=True)
@@ -16,6 +23,8 @@ class Form:
     convert: Callable[..., tuple[Any, ...]] = lambda *values: values
     # Parameters that may be left out, with their defaults; `convert` gets them last.
     optional: tuple[tuple[str, float], ...] = ()
+    # For a table or a predictive fit: the family that was made of it.
+    family: Family | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -65,7 +74,12 @@ _MOMENTS = ("mean", "std")
 _LOC = (("loc", 0.0),)
 FORMS: dict[str, tuple[Form, ...]] = {
     "Normal": (Form(_MOMENTS),),
-    "LogNormal": (Form(_MOMENTS, _lognormal), Form(("mu_log", "sigma_log"))),
+    "LogNormal": (
+        Form(_MOMENTS, _lognormal),
+        Form(("mu_log", "sigma_log")),
+        Form(("median", "sigma_log"), lambda median, sigma: (np.log(median), sigma)),
+        Form(("mean", "sigma_log"), lambda mean, sigma: (np.log(mean) - sigma**2 / 2, sigma)),
+    ),
     "Gumbel": (Form(_MOMENTS, _gumbel(1)), Form(("loc", "scale"))),
     "GumbelMin": (Form(_MOMENTS, _gumbel(-1)), Form(("loc", "scale"))),
     "Weibull": (Form(_MOMENTS, _power_law(1, 50), _LOC), Form(("shape", "scale"), optional=_LOC)),
@@ -79,24 +93,41 @@ FORMS: dict[str, tuple[Form, ...]] = {
     "Beta": (Form((*_MOMENTS, "lower", "upper"), _beta), Form(("a", "b", "lower", "upper"))),
     "Triangular": (Form(("lower", "mode", "upper")),),
     "GEV": (Form(("loc", "scale", "shape")),),
-    "Rayleigh": (Form(("scale",)),),
+    "GeneralizedPareto": (Form(("loc", "scale", "shape")),),
+    "Rayleigh": (Form(("scale",)), Form(("mean",), lambda mean: (mean * np.sqrt(2 / np.pi),))),
     "StudentT": (Form(("df", "loc", "scale")),),
+    "Tabulated": (Form(("values", "cdf")), Form(("values", "exceedance"))),
+    "Bernoulli": (Form(("p",)),),
+    "Poisson": (Form(("mean",)),),
+    "Binomial": (Form(("n", "p")),),
+    "Discrete": (Form(("values", "weights")),),
 }
+DISCRETE = ("Bernoulli", "Poisson", "Binomial", "Discrete")
 
 
 def requirements(family: str, given: Mapping[str, Array]) -> Iterator[tuple[str, str, Array]]:
     """Each rule on the parameters: whom to blame, the rule in words, and where it holds."""
+    has_signed_shape = family in ("GEV", "GeneralizedPareto")
     for name, value in given.items():
         yield name, "be a finite number", np.isfinite(value)
         if name in ("std", "cov", "sigma_log"):
             yield name, "not be negative", value >= 0
-        elif name in ("scale", "rate", "df", "a", "b") or (name == "shape" and family != "GEV"):
+        elif name in _POSITIVE or (name == "shape" and not has_signed_shape):
             yield name, "be positive", value > 0
-    if "cov" in given:
+        elif name == "p" and family in DISCRETE:
+            yield name, "lie between 0 and 1", (value >= 0) & (value <= 1)
+        elif name == "p":
+            yield name, "lie strictly between 0 and 1, as 0.05 does", (value > 0) & (value < 1)
+        elif name == "n" or (name, family) == ("mean", "Poisson"):
+            yield name, "lie between 0 and 1e9", (value >= 0) & (value <= _LARGEST_COUNT)
+    if "n" in given:
+        yield "n", "be a whole number", given["n"] == np.round(given["n"])
+    if "cov" in given and "mean" in given:
         yield "cov", "go with a mean other than 0 (write 'std' instead)", given["mean"] != 0
-    if "mean" in given and family in ("LogNormal", "Gamma", "Exponential", "Weibull", "Frechet"):
-        rule = "be above 'loc'" if "loc" in given else "be positive"
-        yield "mean", rule, given["mean"] > given.get("loc", 0.0)
+    for name in ("mean", "median", "quantile"):
+        if name in given and family in (*SHIFTED, "Weibull", "Frechet"):
+            rule = "be above 'loc'" if "loc" in given else "be positive"
+            yield name, rule, given[name] > given.get("loc", 0.0)
     if "lower" in given and "upper" in given:
         lower, upper = given["lower"], given["upper"]
         yield "upper", "be above 'lower'", upper > lower

@@ -7,14 +7,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import digamma
 
 from reldsl.numerics.arrays import Array
-from reldsl.problem.graph import Node, Program, ancestry
-from reldsl.problem.random_vector import RandomVector, Variable
+from reldsl.problem.graph import Node, Program, ancestry, table_piece
+from reldsl.problem.random_vector import RandomVector
+from reldsl.problem.variable import Variable
 
 # For the slope of a distribution's own map: near the cube root of the rounding error.
 _STEP = 1e-5
-_LOCATIONS = ("mean", "loc", "lower", "mode", "upper")
+_LOCATIONS = ("mean", "loc", "lower", "mode", "upper", "median", "quantile")
 
 # From an operation's value y and its arguments, its slope in each argument.
 _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
@@ -41,6 +43,11 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "cosh": lambda y, a: (np.sinh(a),),
     "tanh": lambda y, a: (1 / np.cosh(a) ** 2,),
     "erf": lambda y, a: (2 / np.sqrt(np.pi) * np.exp(-(a**2)),),
+    "erfc": lambda y, a: (-2 / np.sqrt(np.pi) * np.exp(-(a**2)),),
+    "gamma": lambda y, a: (y * digamma(a),),
+    "normal_cdf": lambda y, a: (np.exp(-(a**2) / 2) / np.sqrt(2 * np.pi),),
+    "normal_quantile": lambda y, a: (np.exp(y**2 / 2) * np.sqrt(2 * np.pi),),
+    "convert": lambda y, a, factor, offset: (factor, 0.0, 0.0),
     "if": lambda y, condition, then, otherwise: (0.0, condition == 1, condition == 0),
     "sum": lambda y, a: (np.ones((len(a), 1)),),
     "prod": lambda y, a: (_other_factors(a),),
@@ -50,7 +57,8 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
         lambda y, *a: tuple(_first_match(y, np.stack(np.broadcast_arrays(*a)))),
     ),
     **dict.fromkeys(
-        ("floor", "ceil", "sign", "<", "<=", "and", "or"), lambda y, *a: (0.0,) * len(a)
+        ("floor", "ceil", "round", "steps", "sign", "<", "<=", "==", "!=", "and", "or"),
+        lambda y, *a: (0.0,) * len(a),
     ),
 }
 
@@ -85,7 +93,14 @@ class Gradient:
         by_score: dict[Node, Array] = {}
         with np.errstate(all="ignore"):
             for node in reversed(self._nodes):
-                if (adjoint := adjoints.pop(node, None)) is None or not node.arguments:
+                if (adjoint := adjoints.pop(node, None)) is None or node.operation == "position":
+                    continue
+                if node.operation == "score":
+                    by_score[node.arguments[0]] = adjoint
+                    continue
+                if node.is_constant or (
+                    node in self._variables and self._variables[node].is_discrete
+                ):
                     continue
                 arguments = [values[argument] for argument in node.arguments]
                 if node.operation == "variable":
@@ -98,7 +113,7 @@ class Gradient:
                     if part is not None and not argument.is_constant:
                         part = part.sum(axis=0) if part.ndim == 2 and not argument.length else part
                         adjoints[argument] = adjoints.get(argument, 0.0) + part
-        return self._vector.gradient_from_scores(by_score, len(u))
+        return self._vector.gradient_from_scores(by_score, u)
 
 
 def _chained(adjoint: Array, slope: Array | float) -> Any:
@@ -117,7 +132,29 @@ def _pulled_back(node: Node, adjoint: Array, value: Array, arguments: list[Array
         is_index = node.operation == "index"
         spread[node.detail if is_index else (arguments[1], np.arange(points))] = adjoint
         return [spread] if is_index else [spread, None]
+    if node.operation == "cumsum":
+        return [np.cumsum(adjoint[::-1], axis=0)[::-1]]
+    if node.operation == "sort":
+        ranks = arguments[0].argsort(axis=0, kind="stable").argsort(axis=0)
+        return [np.take_along_axis(adjoint, ranks, axis=0)]
+    if node.operation == "interp":
+        return _through_table(adjoint, *arguments)
+    if node.operation == "map":
+        step = _STEP * node.detail.scale(arguments[0])
+        ahead, behind = (node.detail(arguments[0] + side * step) for side in (1, -1))
+        return [_chained(adjoint, np.nan_to_num((ahead - behind) / (2 * step)))]
     return [_chained(adjoint, slope) for slope in _SLOPES[node.operation](value, *arguments)]
+
+
+def _through_table(adjoint: Array, x: Array, xs: Array, ys: Array) -> list[Any]:
+    x, points = np.broadcast_to(x, adjoint.shape), np.arange(adjoint.shape[-1])
+    piece, share = table_piece(x, xs)
+    rises = np.broadcast_to(np.diff(ys, axis=0) / np.diff(xs, axis=0), (len(ys) - 1, len(points)))
+    by_height = np.zeros((len(ys), len(points)))
+    np.add.at(by_height, (piece, points), adjoint * (1 - share))
+    np.add.at(by_height, (piece + 1, points), adjoint * share)
+    is_within = (xs[0] <= x) & (x <= xs[-1])
+    return [_chained(adjoint, rises[piece, points] * is_within), None, by_height]
 
 
 def _variable_slopes(variable: Variable, z: Array, parameters: list[Array]) -> list[Any]:

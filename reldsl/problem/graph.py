@@ -11,7 +11,7 @@ from itertools import count
 from typing import Any
 
 import numpy as np
-from scipy.special import erf
+from scipy import special as sp
 
 from reldsl.errors import Span
 from reldsl.numerics.arrays import Array
@@ -24,7 +24,7 @@ class Node:
     operation: str
     arguments: tuple["Node", ...] = ()
     length: int | None = None
-    # A constant's value, a leaf's owner, an index or a rank.
+    # A constant's value, a leaf's owner, an index, a rank or a function.
     detail: Any = None
     span: Span | None = None
     # The name of a threshold on which this value depends, if any.
@@ -63,6 +63,28 @@ def _choose(condition: Array, then: Array, otherwise: Array) -> Array:
     return np.where(condition == 1, then, np.where(condition == 0, otherwise, np.nan))
 
 
+def _rounded(x: Array) -> Array:
+    """Halves go away from zero, as in a spreadsheet."""
+    whole = np.trunc(x)
+    return whole + np.sign(x) * (np.abs(x - whole) >= 0.5)
+
+
+def _sorted(vector: Array) -> Array:
+    return np.where(np.isnan(vector).any(axis=0), np.nan, np.sort(vector, axis=0))
+
+
+def table_piece(x: Array, xs: Array) -> tuple[Array, Array]:
+    """The piece of a rising table in which each x lies, and how far along it, from 0 to 1."""
+    piece = np.searchsorted(xs[1:-1, 0], x)
+    return piece, ((x - xs[piece, 0]) / np.diff(xs[:, 0])[piece]).clip(0, 1)
+
+
+def _interpolated(x: Array, xs: Array, ys: Array) -> Array:
+    (piece, share), points = table_piece(x, xs), np.arange(ys.shape[1])
+    start, end = ys[piece, points], ys[piece + 1, points]
+    return np.where(share == 1, end, start + share * (end - start))
+
+
 ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "abs": np.abs,
     "sqrt": np.sqrt,
@@ -81,7 +103,12 @@ ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "floor": np.floor,
     "ceil": np.ceil,
     "sign": np.sign,
-    "erf": erf,
+    "round": _rounded,
+    "erf": sp.erf,
+    "erfc": sp.erfc,
+    "gamma": sp.gamma,
+    "normal_cdf": sp.ndtr,
+    "normal_quantile": sp.ndtri,
 }
 _REDUCTIONS: dict[str, Callable[..., Array]] = {
     "sum": _total,
@@ -104,12 +131,22 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "max": lambda *values: reduce(np.maximum, values),
     "<": _comparison(np.less),
     "<=": _comparison(np.less_equal),
+    "==": _comparison(np.equal),
+    "!=": _comparison(np.not_equal),
     "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
     "or": lambda a, b: np.where((a == 1) | (b == 1), 1.0, a + b),
     "if": _choose,
+    # To another unit.
+    "convert": lambda x, factor, offset: x * factor + offset,
     "vector": _stack,
+    "cumsum": lambda vector: np.cumsum(vector, axis=0),
+    "sort": _sorted,
+    "interp": _interpolated,
 }
-_ELEMENTWISE_OPERATIONS = _OPERATIONS.keys() - {*_REDUCTIONS, "vector"}
+_ELEMENTWISE_OPERATIONS = _OPERATIONS.keys() - {*_REDUCTIONS, "vector", "cumsum", "sort", "interp"}
+# Their detail is a function: one that is smooth, and one that is level between its steps.
+_MAPS = ("map", "steps")
+STAIRS = ("floor", "ceil", "round", "steps")
 
 
 def is_elementwise(node: Node) -> bool:
@@ -121,6 +158,8 @@ def compute(node: Node, arguments: list[Array]) -> Array:
         return node.detail
     if node.operation == "index":
         return arguments[0][node.detail]
+    if node.operation in _MAPS:
+        return node.detail(arguments[0])
     if node.operation == "pick":
         vector, position = arguments
         if len(position) == 1:
@@ -146,6 +185,8 @@ def apply(operation: str, *arguments: Node, detail: Any = None, span: Span | Non
         length = len(arguments)
     elif operation == "index":
         length = detail.stop - detail.start if isinstance(detail, slice) else None
+    elif operation == "interp":
+        length = arguments[0].length
     elif operation in _REDUCTIONS or operation == "pick":
         length = None
     threshold = next((node.threshold for node in arguments if node.threshold), "")
@@ -184,18 +225,34 @@ def ancestry(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: Fal
 
 
 def substitute(root: Node, old: Node, new: Node) -> Node:
+    """In the formulas alone: a simulator or a distribution that takes the old one keeps it."""
     rebuilt = {old: new}
-    for node in ancestry([root], lambda node: node.serial <= old.serial):
-        if node is not old and any(argument in rebuilt for argument in node.arguments):
+    for node in ancestry([root], lambda node: node.serial <= old.serial or is_source(node)):
+        if not (node is old or is_source(node)) and any(
+            argument in rebuilt for argument in node.arguments
+        ):
             arguments = tuple(rebuilt.get(argument, argument) for argument in node.arguments)
             rebuilt[node] = replace(node, arguments=arguments)
     return rebuilt.get(root, root)
 
 
+def unconverted(node: Node) -> Node:
+    """The value before any change of unit."""
+    return node.arguments[0] if node.operation == "convert" else node
+
+
+def converted_back(node: Node, values: Array) -> Array:
+    """From a node's values, those of the `unconverted` one."""
+    if node.operation != "convert":
+        return values
+    _, factor, offset = node.arguments
+    return (values - offset.detail) / factor.detail
+
+
 def is_source(node: Node) -> bool:
-    """Values that come from outside the formulas: random variables, simulator outputs, and the
-    positions at which a "pick" reads a vector, which may differ from point to point."""
-    return node.operation in ("variable", "output", "position")
+    """Values that come from outside the formulas: random variables and their scores, simulator
+    outputs, and the positions at which a "pick" reads a vector, which may differ between points."""
+    return node.operation in ("variable", "score", "output", "position")
 
 
 class Program:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import openturns as ot
 
-from reldsl.numerics.arrays import Array
-from reldsl.problem.graph import from_rows, to_rows
+from reldsl.problem.copulas import Copula
 from reldsl.problem.marginal import Marginal
+from reldsl.problem.own_distributions import Conditional, OwnCopula, OwnMarginal
 from reldsl.problem.random_vector import RandomVector
 
 _FAMILIES: dict[str, Any] = {
@@ -17,21 +17,39 @@ _FAMILIES: dict[str, Any] = {
     "GumbelMin": lambda loc, scale: ot.Gumbel(scale, -loc) * -1.0,
     "Weibull": lambda shape, scale, loc: ot.WeibullMin(scale, shape, loc),
     "Frechet": lambda shape, scale, loc: ot.Frechet(scale, shape, loc),
-    "Gamma": lambda shape, scale: ot.Gamma(shape, 1 / scale),
+    "Gamma": lambda shape, scale, *loc: ot.Gamma(shape, 1 / scale, *loc),
     "Exponential": ot.Exponential,
     "Uniform": ot.Uniform,
     "Beta": ot.Beta,
     "Triangular": ot.Triangular,
     "GEV": ot.GeneralizedExtremeValue,
+    "GeneralizedPareto": lambda loc, scale, shape: ot.GeneralizedPareto(scale, shape, loc),
     "Rayleigh": ot.Rayleigh,
     "StudentT": ot.Student,
+    "Bernoulli": ot.Bernoulli,
+    "Poisson": ot.Poisson,
+    "Binomial": lambda n, p: ot.Binomial(int(n), p),
 }
+_PAIR_COPULAS = {"Clayton": ot.ClaytonCopula, "Gumbel": ot.GumbelCopula, "Frank": ot.FrankCopula}
+# Version 1.28 renamed it.
+_LISTED = getattr(ot, "FiniteDiscreteDistribution", None) or ot.UserDefined
 
 
 def _marginal(marginal: Marginal) -> Any:
+    family = marginal.family
     if marginal.fixed is not None:
         return ot.Dirac(marginal.fixed.item())
-    parent = _FAMILIES[marginal.family.name](*(value.item() for value in marginal.parameters))
+    if family.is_discrete and (family.in_words or marginal.bounds is not None):
+        return _LISTED(ot.Sample(marginal.steps()[0][:, None]), marginal.quadrature()[1])
+    draws = 1.0 if marginal.draws is None else marginal.draws.item()
+    if family.in_words or draws < 0 or not draws.is_integer():
+        return ot.Distribution(OwnMarginal(marginal))
+    parameters = [*marginal.parameters, *([] if marginal.shift is None else [marginal.shift])]
+    one = _truncated(_FAMILIES[family.name](*(value.item() for value in parameters)), marginal)
+    return one if draws == 1 else ot.MaximumDistribution(one, int(draws))
+
+
+def _truncated(parent: Any, marginal: Marginal) -> Any:
     if marginal.bounds is None:
         return parent
     lower, upper = (bound.item() for bound in marginal.bounds)
@@ -42,63 +60,45 @@ def _marginal(marginal: Marginal) -> Any:
     return ot.TruncatedDistribution(parent, ot.Interval(lower, upper))
 
 
+def _other_copula(copula: Copula) -> Any:
+    size = len(copula.names)
+    if copula.df is not None:
+        matrix = np.where(np.eye(size), 1.0, copula.theta)
+        return ot.StudentCopula(copula.df, ot.CorrelationMatrix(matrix))
+    if size == 2:
+        return _PAIR_COPULAS[copula.family](copula.theta)
+    return ot.Distribution(OwnCopula(copula))
+
+
+def _copula(vector: RandomVector, names: list[str]) -> Any:
+    joined = [name for copula in vector.copulas for name in sorted(copula.names, key=names.index)]
+    rest = [name for name in names if name not in joined]
+    parts = [_other_copula(copula) for copula in vector.copulas]
+    linked, matrix = vector.copula
+    if len(linked):
+        places = [rest.index(vector.names[index]) for index in linked]
+        full = np.eye(len(rest))
+        full[np.ix_(places, places)] = matrix
+        parts.append(ot.NormalCopula(ot.CorrelationMatrix(full)))
+    elif rest:
+        parts.append(ot.IndependentCopula(len(rest)))
+    whole = parts[0] if len(parts) == 1 else ot.BlockIndependentCopula(parts)
+    if joined + rest == names:
+        return whole
+    place = {name: index for index, name in enumerate(joined + rest)}
+    return ot.MarginalDistribution(whole, [place[name] for name in names])
+
+
 def joint_distribution(vector: RandomVector) -> Any:
     names = [name for variable in vector.variables for name in variable.names]
     if any(variable.is_conditional for variable in vector.variables):
-        joint = ot.Distribution(_Conditional(vector, len(names)))
+        joint = ot.Distribution(Conditional(vector, len(names)))
     else:
         marginals = [
             _marginal(variable.marginal.element(index))
             for variable in vector.variables
             for index in range(variable.node.size)
         ]
-        linked, matrix = vector.copula
-        copula = ot.IndependentCopula(len(names))
-        if len(linked):
-            places = [names.index(vector.names[index]) for index in linked]
-            full = np.eye(len(names))
-            full[np.ix_(places, places)] = matrix
-            copula = ot.NormalCopula(ot.CorrelationMatrix(full))
-        joint = ot.JointDistribution(marginals, copula)
+        joint = ot.JointDistribution(marginals, _copula(vector, names))
     joint.setDescription(names)
     return joint
-
-
-class _Conditional(ot.PythonDistribution):
-    """Sampling and density through our own transform; OpenTURNS names the methods."""
-
-    def __init__(self, vector: RandomVector, size: int) -> None:
-        super().__init__(size)
-        self._vector = vector
-        self._nodes = [variable.node for variable in vector.variables]
-
-    def _physical(self, u: Array) -> Array:
-        return to_rows(self._vector.to_physical(u).values(), len(u))
-
-    def getSample(self, size: int) -> Array:
-        return self._physical(np.array(ot.Normal(self._vector.dimension).getSample(size)))
-
-    def getRealization(self) -> Array:
-        return self.getSample(1)[0]
-
-    def getRange(self) -> Any:
-        wide = 3 * np.random.default_rng(0).standard_normal((4096, self._vector.dimension))
-        x = self._physical(wide.clip(-7, 7))
-        return ot.Interval(np.nanmin(x, axis=0), np.nanmax(x, axis=0))
-
-    def computePDF(self, x: Any) -> float:
-        """The transform is triangular, so its Jacobian is the product of its diagonal."""
-        u = self._vector.to_standard(from_rows(self._nodes, np.array([list(x)])))[0]
-        if not np.isfinite(u).all():
-            return 0.0
-        step = 1e-5 * np.eye(len(u))
-        is_random = np.concatenate([variable.is_random for variable in self._vector.variables])
-        slopes = (self._physical(u + step) - self._physical(u - step))[
-            :, is_random
-        ].diagonal() / 2e-5
-        return float(np.prod(np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi) / slopes))
-
-    def computeCDF(self, x: Any) -> float:
-        """By sampling, good to about 1e-3."""
-        u = np.random.default_rng(0).standard_normal((250_000, self._vector.dimension))
-        return float((self._physical(u) <= np.array(list(x))).all(axis=1).mean())

@@ -1,4 +1,5 @@
-"""Splits a margin at one min, max, abs, sign, if or at_least, into margins that lack it."""
+"""Splits a margin at one min, max, abs, sign, if, at_least or discrete variable, into margins
+that lack it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from reldsl.problem.graph import (
     is_source,
     substitute,
 )
+from reldsl.problem.step_cases import Case, StepCases
 
 # Node evaluations spent on looking for splits, so that a huge model is not held up.
 _MAX_WORK = 300_000
@@ -60,8 +62,9 @@ class Splitter:
     """Whether a min or max makes a union or an intersection is read off a pilot sample."""
 
     def __init__(
-        self, limits: Mapping[str, Node], pilot: Mapping[Node, Array], points: int
+        self, limits: Mapping[str, Node], steps: StepCases, pilot: Mapping[Node, Array], points: int
     ) -> None:
+        self._steps = steps
         self._names = {node.span: name for name, node in limits.items()}
         self._pilot, self._points = dict(pilot), points
         self._splits: dict[Node, _Split | None] = {}
@@ -104,14 +107,19 @@ class Splitter:
     def _split(self, margin: Node) -> _Split | None:
         nodes = ancestry([margin], is_source)
         random = _random(nodes)
+        stepped = {node: own for node in nodes if (own := self._steps.cases(node))}
         for node in reversed(nodes):
             if self._work > _MAX_WORK or self._margins >= _MAX_MARGINS:
                 break
             if node.length or node not in random:
                 continue
-            if cases := _cases(node, random):
-                members = [(*guard, substitute(margin, node, value)) for guard, value in cases]
-                split: _Split | None = _Split(1, members)
+            split: _Split | None
+            if node in stepped:
+                same = [own for own in stepped if self._steps.key(own) == self._steps.key(node)]
+                split = _by_cases(margin, same, stepped[node])
+            # A condition on a discrete value ties with it, and must wait until that is fixed.
+            elif not stepped and (cases := _cases(node, random)):
+                split = _by_cases(margin, [node], cases)
             elif options := _options(node):
                 split = self._among_options(margin, node, options)
             elif node.operation in ("least", "greatest"):
@@ -146,6 +154,16 @@ class Splitter:
         return _Split(need, [(variant,)], position, vector.size) if need else None
 
 
+def _by_cases(margin: Node, same: list[Node], cases: list[Case]) -> _Split:
+    members = []
+    for guards, value in cases:
+        variant = margin
+        for node in same:
+            variant = substitute(variant, node, value)
+        members.append((*guards, variant))
+    return _Split(1, members)
+
+
 def _need(whole: Array, values: Array, rank: int, count: int) -> int:
     """How many of `count` variants must fail, if the whole is always the same one of them in
     order of size: that of this rank from below or from above. Otherwise 0."""
@@ -161,7 +179,7 @@ def _need(whole: Array, values: Array, rank: int, count: int) -> int:
 def _random(nodes: list[Node]) -> set[Node]:
     found: set[Node] = set()
     for node in nodes:
-        if node.operation in ("variable", "output") or found.intersection(node.arguments):
+        if node.operation in ("variable", "score", "output") or found.intersection(node.arguments):
             found.add(node)
     return found
 
@@ -191,7 +209,7 @@ def _options(node: Node) -> list[Node]:
     return []
 
 
-def _cases(node: Node, random: set[Node]) -> list[tuple[tuple[Node, ...], Node]]:
+def _cases(node: Node, random: set[Node]) -> list[Case]:
     """For a jump: each value it takes, with the margins that fail where it does."""
     if node.operation == "sign":
         positive = apply("<", constant(0.0), node.arguments[0])

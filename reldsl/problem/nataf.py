@@ -4,56 +4,96 @@ from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
+from scipy.special import ndtr
 
 from reldsl.errors import Fault
 from reldsl.numerics.arrays import Array
+from reldsl.problem.families import FAMILIES
 from reldsl.problem.marginal import Marginal, gauss_hermite
 
+Series = tuple[float, ...]
+
 _TERMS = 80
+# The series of a step falls off as k^(-3/4) only. For two of them this many terms leave an error
+# below 1e-8, up to this copula correlation.
+_STEP_TERMS, _STRONGEST_OF_STEPS = 3000, 0.996
+# Steps beyond this score add nothing, and more than so many are as good as a smooth curve.
+_STEP_REACH, _MOST_STEPS = 10.0, 5000
+
+
+def _hermite(nodes: Array, terms: int) -> Array:
+    """The orthonormal polynomials from degree 0 to `terms`."""
+    rows = [np.ones_like(nodes), nodes]
+    for k in range(1, terms):
+        rows.append((nodes * rows[k] - np.sqrt(k) * rows[k - 1]) / np.sqrt(k + 1))
+    return np.array(rows)
 
 
 @cache
 def _hermite_basis() -> Array:
     nodes, weights = gauss_hermite()
-    rows = [np.ones_like(nodes), nodes]
-    for k in range(1, _TERMS):
-        rows.append((nodes * rows[k] - np.sqrt(k) * rows[k - 1]) / np.sqrt(k + 1))
-    return np.array(rows[1:]) * weights
+    return _hermite(nodes, _TERMS)[1:] * weights
 
 
-def hermite_coefficients(marginal: Marginal) -> tuple[float, ...]:
+def _of_steps(heights: Array, scores: Array, std: float) -> Series:
+    """A step of 1 at the score b has the coefficients φ(b) h_(k-1)(b) / √k."""
+    densities = heights * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
+    degrees = np.arange(1, _STEP_TERMS + 1)
+    return tuple(_hermite(scores, _STEP_TERMS - 1) @ densities / np.sqrt(degrees) / std)
+
+
+def hermite_coefficients(marginal: Marginal) -> Series:
     """Of the standardised variable, in the orthonormal Hermite polynomials of its score."""
-    mean, std = marginal.moments()
+    # A triangle is smooth enough, and another rule would move the points of its stored runs.
+    is_smooth = marginal.family.knots is None or marginal.family is FAMILIES["Triangular"]
+    if marginal.family.is_discrete:
+        values, scores = marginal.steps(_STEP_REACH)
+        if not (is_smooth := len(values) > _MOST_STEPS):
+            return _of_steps(np.diff(values), scores, marginal.moments()[1])
+    nodes, weights = gauss_hermite() if is_smooth else marginal.quadrature()
+    mean, std = marginal.moments((nodes, weights))
     if not np.isfinite(std):
         raise Fault(
             f"this {marginal.family.name} variable has no finite variance, "
             "so it has no Pearson correlation",
             "write kind = spearman or kind = copula",
         )
-    coefficients = _hermite_basis() @ ((marginal.from_score(gauss_hermite()[0]) - mean) / std)
-    return tuple(coefficients / np.linalg.norm(coefficients))
+    basis = _hermite_basis() if is_smooth else _hermite(nodes, _TERMS)[1:] * weights
+    coefficients = basis @ ((marginal.from_score(nodes) - mean) / std)
+    return tuple(coefficients / np.linalg.norm(coefficients) if is_smooth else coefficients)
+
+
+def rank_coefficients(marginal: Marginal) -> Series:
+    """The same for the variable's rank. Equal values share the middle one."""
+    if not marginal.family.is_discrete or len(marginal.steps(_STEP_REACH)[0]) > _MOST_STEPS:
+        return hermite_coefficients(Marginal(FAMILIES["Uniform"], (np.zeros(1), np.ones(1))))
+    scores = marginal.steps(_STEP_REACH)[1]
+    edges = ndtr(np.concatenate([[-np.inf], scores, [np.inf]]))
+    ranks = (edges[:-1] + edges[1:]) / 2
+    return _of_steps(np.diff(ranks), scores, np.sqrt(np.diff(edges) @ (ranks - 0.5) ** 2))
 
 
 @lru_cache(maxsize=4096)
-def copula_from_pearson(
-    pearson: float, first: tuple[float, ...], second: tuple[float, ...]
-) -> float:
+def copula_from_series(wanted: float, first: Series, second: Series, kind: str) -> float:
     """By Mehler's formula the Nataf integral is the rising series Σ a_k b_k r^k; solve for r."""
-    series = np.concatenate([[0.0], np.multiply(first, second)])
-    if np.abs(series[2:]).sum() < 1e-14 and abs(pearson) < series[1]:
-        return float(pearson / series[1])
-    least, most = polyval(-1.0, series), polyval(1.0, series)
-    if not least < pearson < most:
+    terms = min(len(first), len(second))
+    series = np.concatenate([[0.0], np.multiply(first[:terms], second[:terms])])
+    if np.abs(series[2:]).sum() < 1e-14 and abs(wanted) < series[1]:
+        return float(wanted / series[1])
+    end = _STRONGEST_OF_STEPS if terms == _STEP_TERMS else 1.0
+    least, most = polyval(-end, series), polyval(end, series)
+    if not least < wanted < most:
+        others = "kind = spearman or kind = copula" if kind == "Pearson" else "kind = copula"
         raise Fault(
-            f"these distributions cannot have a Pearson correlation of {pearson:g}",
-            f"the reachable range is {least:.4g} to {most:.4g}; "
-            "or write kind = spearman or kind = copula",
+            f"these distributions cannot have a {kind} correlation of {wanted:g}",
+            f"the reachable range is {least:.4g} to {most:.4g}; or write {others}",
         )
     from scipy.optimize import brentq
 
     powers = np.arange(len(series))
-    return float(brentq(lambda r: series @ r**powers - pearson, -1, 1, xtol=1e-14))
+    return float(brentq(lambda r: series @ r**powers - wanted, -end, end, xtol=1e-14))
 
 
 def copula_from_spearman(spearman: float) -> float:
+    """For continuous variables."""
     return float(2 * np.sin(np.pi * spearman / 6))

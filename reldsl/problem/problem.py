@@ -18,6 +18,8 @@ class Simulator:
     spec: SimulatorSpec
     inputs: tuple[Node, ...]
     outputs: tuple[Node, ...]
+    # That of the file which declares it. Its paths are relative to this.
+    folder: Path
     # The function given to `compile`, for a block that names no code.
     function: Callable[..., Any] | None = None
 
@@ -29,6 +31,7 @@ class Response:
     label: str
     threshold: float
     sign: float
+    unit: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,9 @@ class Problem:
     limits: Mapping[str, Node]
     margin: Node
     response: Response | None
+    imported: tuple[Source, ...]
+    # Of each variable, constant, threshold and output that has one.
+    units: Mapping[str, str]
 
     @cached_property
     def nodes(self) -> list[Node]:

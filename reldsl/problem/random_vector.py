@@ -1,16 +1,15 @@
 """The map between independent standard normal space and the model's variables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from reldsl.numerics.arrays import Array
-from reldsl.problem.forms import Form
-from reldsl.problem.graph import Node, Program
-from reldsl.problem.marginal import Marginal
-from reldsl.problem.simulator import element_names
+from reldsl.problem.copulas import Copula
+from reldsl.problem.graph import Node, to_rows
+from reldsl.problem.variable import Variable
 
 _LONG_VECTOR = 100
 # Sensitivities this large need a mode of the correlation with a variance below 1e-4, and are noise.
@@ -19,79 +18,16 @@ _WEAKEST_MODE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """How well a family fitted to measurements describes them."""
-
-    file: str
-    size: int
-    censored: int
-    # Of the Kolmogorov-Smirnov test.
-    distance: float
-    p_value: float
-    # The family's parameters as other samples of this size would give them, one a row.
-    repeats: Array
-    # How the file was read.
-    remarks: tuple[str, ...] = ()
-
-    @property
-    def p_text(self) -> str:
-        """The test cannot resolve small values, and gives a bound on them."""
-        return f"p = {self.p_value:.2g}" + (" or less" if self.p_value < 0.003 else "")
-
-
-@dataclass(frozen=True, eq=False)
-class Variable:
-    """One declaration. The arguments of `node` are the values of `parameter_names`."""
-
-    name: str
-    node: Node
-    family: str
-    form: Form
-    parameter_names: tuple[str, ...]
-    fit: Fit | None = None
-
-    @cached_property
-    def is_conditional(self) -> bool:
-        return not all(argument.is_constant for argument in self.node.arguments)
-
-    @property
-    def names(self) -> list[str]:
-        return element_names(self.name, self.node.length)
-
-    @cached_property
-    def marginal(self) -> Marginal:
-        """Of a variable that is not conditional."""
-        return self.marginal_for([argument.detail for argument in self.node.arguments])
-
-    @cached_property
-    def is_random(self) -> Array:
-        """For each element, whether it varies."""
-        if self.is_conditional or self.marginal.fixed is None:
-            return np.ones(self.node.size, dtype=bool)
-        return np.broadcast_to(np.isnan(self.marginal.fixed).ravel(), self.node.size)
-
-    @cached_property
-    def parameter_program(self) -> Program:
-        return Program(self.node.arguments)
-
-    def marginal_given(self, known: Mapping[Node, Array]) -> Marginal:
-        if not self.is_conditional:
-            return self.marginal
-        values = self.parameter_program.trace(known, keep=False)
-        return self.marginal_for([values[argument] for argument in self.node.arguments])
-
-    def marginal_for(self, values: list[Array]) -> Marginal:
-        given = dict(zip(self.parameter_names, values, strict=True))
-        return Marginal.build(self.family, self.form, given)
-
-
-@dataclass(frozen=True, eq=False)
 class RandomVector:
-    """Variables under a Gaussian copula. Constants take no dimension of standard space."""
+    """Variables under a Gaussian copula, but for those that have one of the other `copulas`.
+
+    Constants take no dimension of standard space.
+    """
 
     variables: tuple[Variable, ...]
     # Copula correlation by pair of element names; pairs that are missing are independent.
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    copulas: tuple[Copula, ...] = ()
 
     @cached_property
     def names(self) -> list[str]:
@@ -123,9 +59,24 @@ class RandomVector:
     def _cholesky(self) -> Array:
         return np.linalg.cholesky(self.copula[1])
 
+    @cached_property
+    def _blocks(self) -> list[tuple[Array, Copula]]:
+        """Each of the other copulas, after the dimensions that it joins."""
+        place = {name: index for index, name in enumerate(self.names)}
+        joined = [sorted(place[n] for n in own.names if n in place) for own in self.copulas]
+        pairs = zip(joined, self.copulas, strict=True)
+        return [(np.array(rows), copula) for rows, copula in pairs if len(rows) > 1]
+
+    def behind(self, dimensions: Array) -> Array:
+        """These dimensions, and the earlier ones that reach them through one of the other copulas."""
+        for rows, _ in self._blocks:
+            last = rows[np.isin(rows, dimensions)].max(initial=-1)
+            dimensions = np.union1d(dimensions, rows[rows <= last])
+        return dimensions
+
     def restricted_to(self, nodes: Sequence[Node]) -> "RandomVector":
         wanted = set(nodes)
-        return RandomVector(tuple(v for v in self.variables if v.node in wanted), self.correlations)
+        return replace(self, variables=tuple(v for v in self.variables if v.node in wanted))
 
     def scores(self, u: Array, exact: bool = False) -> dict[Node, Array]:
         """Each variable's normal score. With `exact`, its last bit does not depend on the batch."""
@@ -139,6 +90,8 @@ class RandomVector:
                 z[linked] = sum(self._cholesky[:, [j]] * row for j, row in enumerate(free))
             else:
                 z[linked] = self._cholesky @ free
+        if self._blocks:
+            z = self._joined(z)
         values: dict[Node, Array] = {}
         start = 0
         for variable in self.variables:
@@ -151,31 +104,50 @@ class RandomVector:
             values[variable.node] = scores if variable.node.length else scores[0]
         return values
 
+    def _joined(self, z: Array) -> Array:
+        z = z.copy()
+        for rows, copula in self._blocks:
+            z[rows] = copula.map.scores(z[rows])
+        return z
+
     def to_physical(self, u: Array, exact: bool = False) -> dict[Node, Array]:
+        """Each variable's value, and the score of each discrete one."""
         values = self.scores(u, exact)
         for variable in self.variables:
+            if variable.is_discrete:
+                values[variable.score] = values[variable.node]
             values[variable.node] = variable.marginal_given(values).from_score(
                 values[variable.node]
             )
         return values
 
-    def gradient_from_scores(self, slopes: Mapping[Node, Array], points: int) -> Array:
+    def physical_rows(self, u: Array) -> Array:
+        """One row a point, and one column for each element of each variable."""
+        values = self.to_physical(u)
+        return to_rows([values[variable.node] for variable in self.variables], len(u))
+
+    def gradient_from_scores(self, slopes: Mapping[Node, Array], u: Array) -> Array:
         """From slopes in the scores of some variables, the gradient in standard space."""
         gradient = np.concatenate(
             [
                 np.atleast_2d(slopes[v.node])[v.is_random]
                 if v.node in slopes
-                else np.zeros((v.is_random.sum(), points))
+                else np.zeros((v.is_random.sum(), len(u)))
                 for v in self.variables
             ]
         )
         linked = self.copula[0]
         if len(linked):
             gradient[linked] = self._cholesky.T @ gradient[linked]
+        for rows, copula in self._blocks:
+            if gradient[rows].any():
+                jacobians = copula.jacobians(u.T[rows])
+                gradient[rows] = np.einsum("pij,ip->jp", jacobians, gradient[rows])
         return gradient.T
 
     def axes(self, dimensions: Array) -> Array:
-        """For each of these variables, the unit vector along which its score rises fastest."""
+        """For each of these variables, the unit vector along which its score rises fastest.
+        Under one of the other copulas no one direction does, and it is the dimension's own."""
         axes = np.zeros((len(dimensions), self.dimension))
         axes[np.arange(len(dimensions)), dimensions] = 1.0
         linked = self.copula[0]
@@ -190,11 +162,13 @@ class RandomVector:
         for v in self.variables:
             dimensions[v.node] = np.where(v.is_random, start + np.cumsum(v.is_random) - 1, -1)
             start += int(v.is_random.sum())
+            if v.is_discrete:
+                dimensions[v.score] = dimensions[v.node]
         return dimensions
 
     def to_standard(self, values: Mapping[Node, Array]) -> Array:
         scores = [
-            np.atleast_2d(v.marginal_given(values).to_score(values[v.node]))[v.is_random]
+            np.atleast_2d(v.marginal_given(values).score_at(values[v.node]))[v.is_random]
             for v in self.variables
         ]
         return self.from_scores(np.concatenate(scores).T)
@@ -203,7 +177,9 @@ class RandomVector:
         """For each dimension, the score at which its variable is 0; infinite if it never is."""
         scores = [
             np.broadcast_to(
-                np.inf if v.is_conditional else v.marginal.to_score(np.zeros(1)).ravel(),
+                np.inf
+                if v.is_conditional or v.is_discrete
+                else v.marginal.to_score(np.zeros(1)).ravel(),
                 v.node.size,
             )[v.is_random]
             for v in self.variables
@@ -212,6 +188,10 @@ class RandomVector:
 
     def to_scores(self, u: Array) -> Array:
         """The variables' own normal scores, with one row a point."""
+        z = self._correlated(u)
+        return self._joined(z.T).T if self._blocks else z
+
+    def _correlated(self, u: Array) -> Array:
         z, linked = u.copy(), self.copula[0]
         if len(linked):
             z[:, linked] = u[:, linked] @ self._cholesky.T
@@ -221,30 +201,37 @@ class RandomVector:
         u, linked = z.copy(), self.copula[0]
         if len(linked):
             u[:, linked] = np.linalg.solve(self._cholesky, z[:, linked].T).T
+        for rows, copula in self._blocks:
+            u[:, rows] = copula.map.independent(z[:, rows].T).T
         return u
 
     def is_exchangeable(self, order: Array) -> bool:
         """Whether the scores have the same joint distribution when put in this order."""
         linked, matrix = self.copula
+        if not all(np.isin(order[rows], rows).all() for rows, _ in self._blocks):
+            return False
         if not np.isin(order[linked], linked).all():
             return False
         places = np.searchsorted(linked, order[linked])
         return bool(np.allclose(matrix[np.ix_(places, places)], matrix, rtol=0, atol=1e-9))
 
-    def importances(self, directions: Array) -> Array:
-        """For each direction, the squared sensitivities to each variable's own score, which do not
-        depend on the order of declaration."""
+    def importances(self, directions: Array, points: Array) -> Array:
+        """For each direction at its point, the squared sensitivities to each variable's own score,
+        which do not depend on the order of declaration."""
         gamma, linked = directions.astype(float), self.copula[0]
         if len(linked):
             gamma[:, linked] = np.linalg.solve(self._cholesky.T, gamma[:, linked].T).T
             if (is_noise := (gamma**2).sum(axis=1) > _AMPLIFIED).any():
                 gamma[is_noise] = self.steady_sensitivities(directions[is_noise])
+        for rows, copula in self._blocks:
+            inverses = np.linalg.pinv(copula.jacobians(points.T[rows]))
+            gamma[:, rows] = np.einsum("pij,pi->pj", inverses, directions[:, rows])
         return gamma**2 / (gamma**2).sum(axis=1, keepdims=True)
 
     def steady_sensitivities(self, directions: Array) -> Array:
         """Variables that are almost fully correlated share theirs: telling them apart would
         amplify the noise in a direction without bound."""
-        gamma, (linked, matrix) = self.to_scores(directions), self.copula
+        gamma, (linked, matrix) = self._correlated(directions), self.copula
         if len(linked):
             variances, modes = np.linalg.eigh(matrix)
             gamma[:, linked] = gamma[:, linked] @ modes / variances.clip(_WEAKEST_MODE) @ modes.T

@@ -13,7 +13,8 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, ancestry, apply, constant, is_elementwise, is_source
-from reldsl.problem.random_vector import RandomVector, Variable
+from reldsl.problem.random_vector import RandomVector
+from reldsl.problem.variable import Variable
 
 # With fewer like items, gathering them costs as much as it saves.
 _FEWEST = 8
@@ -32,7 +33,7 @@ class RolledMargin:
 
     def __init__(self, vector: RandomVector, margin: Node) -> None:
         variables, elements, dimensions = _stacked(vector)
-        self._vector = RandomVector(variables, vector.correlations)
+        self._vector = replace(vector, variables=variables)
         self._order = None if dimensions == sorted(dimensions) else np.array(dimensions)
         self._program = Program([_Roller(elements).rewrite(margin)])
         widest = max(variable.node.size for variable in variables)
@@ -54,6 +55,7 @@ def _stacked(vector: RandomVector) -> tuple[tuple[Variable, ...], dict[Node, Nod
     of standard space that each new one was."""
     parents = set(ancestry(a for variable in vector.variables for a in variable.node.arguments))
     correlated = {name for pair in vector.correlations for name in pair}
+    correlated |= {name for copula in vector.copulas for name in copula.names}
     groups: dict[Hashable, list[Variable]] = defaultdict(list)
     for v in vector.variables:
         is_plain = not (v.node.length or v.is_conditional or v.node in parents)

@@ -39,6 +39,10 @@ class SimulatorSpec:
     cache: bool = True
     version: str = ""
     manual: bool = False
+    # The inputs that it gets as integers.
+    whole: tuple[str, ...] = ()
+    # For people to read: the unit of each port that has one.
+    units: tuple[tuple[str, str], ...] = ()
 
 
 def width(ports: tuple[Port, ...]) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from reldsl.numerics.arrays import Array
-from reldsl.problem.random_vector import Variable
+from reldsl.problem.variable import Variable
 
 # The usual line between small and large samples. Below it, every fit gets a warning.
 FEW_VALUES = 30

@@ -55,10 +55,12 @@ def fill(file: str, text: str, values: Mapping[str, float]) -> str:
         form = _FORMAT.fullmatch(spec)
         assert form is not None
         width = int(form["width"] or 0)
-        if form["rest"].endswith("d") and value.is_integer():
+        if form["rest"].endswith("d") and float(value).is_integer():
             written = format(int(value), spec)
         elif form["rest"]:
             written = format(value, re.sub("d$", ".0f", spec))
+        elif isinstance(value, int):
+            written = str(value).rjust(width)
         else:
             written = _fit(value, width).rjust(width) if width else repr(value)
         if width and len(written) > width:

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from reldsl.report.scene import Scene
-from reldsl.report.summary import Fields, percent, ranked_variables
+from reldsl.report.summary import Fields, labelled, percent, ranked_variables
 
 _BLUE, _RED, _PALE_RED = "#1f5f9e", "#b5312c", "#f8dfdc"
 _SHOWN_IMPORTANCES = 12
@@ -82,8 +82,9 @@ def _importances(fields: Fields) -> Figure | None:
     return figure
 
 
-def _response_axes(curve: Fields, y_label: str) -> tuple[Figure, Any]:
-    figure, axes = _axes(curve["name"], y_label)
+def _response_axes(fields: Fields, y_label: str) -> tuple[Figure, Any]:
+    curve = fields["curve"]
+    figure, axes = _axes(labelled(curve["name"], fields), y_label)
     axes.axvline(curve["threshold"], color=_RED, linestyle="--", linewidth=1, label="threshold")
     axes.legend(frameon=False)
     return figure, axes
@@ -93,7 +94,7 @@ def _exceedance(fields: Fields) -> Figure | None:
     curve = fields["curve"]
     if not curve or not curve["response"]:
         return None
-    figure, axes = _response_axes(curve, f"probability of a value {curve['fails']}")
+    figure, axes = _response_axes(fields, f"probability of a value {curve['fails']}")
     axes.semilogy(curve["response"], curve["exceedance"], color=_BLUE)
     if fields["pf"]:
         axes.plot(curve["threshold"], fields["pf"], "o", color=_RED)
@@ -104,7 +105,7 @@ def _density(fields: Fields) -> Figure | None:
     curve = fields["curve"]
     if not curve or not curve["density"]:
         return None
-    figure, axes = _response_axes(curve, "probability density")
+    figure, axes = _response_axes(fields, "probability density")
     axes.plot(curve["response"], curve["density"], color=_BLUE)
     axes.set_ylim(bottom=0)
     return figure
@@ -113,7 +114,9 @@ def _density(fields: Fields) -> Figure | None:
 def _plane(fields: Fields, scene: Scene) -> Figure | None:
     if not np.isfinite(scene.grid).all():
         return None
-    figure, axes = _axes(*scene.names, height=4.4)
+    figure, axes = _axes(
+        labelled(scene.names[0], fields), labelled(scene.names[1], fields), height=4.4
+    )
     axes.grid(False)
     axes.contour(*scene.grid, scene.radius, [1, 2, 3, 4], colors="#c5cbd1", linewidths=0.6)
     legend = [Line2D([], [], color="#c5cbd1", linewidth=0.8, label="1 to 4 σ")]
@@ -153,7 +156,7 @@ def _plane(fields: Fields, scene: Scene) -> Figure | None:
 
 
 def sweep_figure(name: str, results: Sequence[Fields]) -> Figure:
-    figure, axes = _axes(name, "pf", height=3.6, width=8.0)
+    figure, axes = _axes(labelled(name, results[0]), "pf", height=3.6, width=8.0)
     shown = sorted(
         (fields for fields in results if fields["pf"]), key=lambda fields: fields["values"][name]
     )

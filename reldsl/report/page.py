@@ -15,6 +15,8 @@ from reldsl.problem.problem import Problem
 from reldsl.report import summary
 from reldsl.report.scene import Scene
 from reldsl.report.summary import Fields
+from reldsl.report.variables import variable_notes, variable_table
+from reldsl.runtime.portable import relative_name
 
 _SHOWN_VARIABLES = 30
 
@@ -50,7 +52,10 @@ def _page(problem: Problem, results: Sequence[Fields], **parts: Any) -> str:
     record = [
         ("model", Path(problem.source.name).name),
         ("model hash", ", ".join(dict.fromkeys(fields["model_hash"] for fields in results))),
-        *((f"{name} (overridden)", str(value)) for name, value in changed.items()),
+        *(
+            (f"{name} (overridden)", summary.with_unit(str(value), name, first))
+            for name, value in changed.items()
+        ),
         ("method", " ".join(dict.fromkeys(fields["plan"] for fields in results))),
         ("seed", str(first["seed"])),
         ("reldsl version", first["version"]),
@@ -61,13 +66,19 @@ def _page(problem: Problem, results: Sequence[Fields], **parts: Any) -> str:
         .render(
             title=Path(problem.source.name).name,
             converged=all(fields["converged"] for fields in results),
-            variables=summary.variable_table(problem.declared),
-            notes=summary.variable_notes(problem.declared),
+            variables=variable_table(problem),
+            notes=variable_notes(problem.declared),
             text=problem.source.text,
+            imported=[(_relative(problem, own.name), own.text) for own in problem.imported],
             record=record,
             **parts,
         )
     )
+
+
+def _relative(problem: Problem, name: str) -> str:
+    """A report is passed on, and should not show where the files lay."""
+    return relative_name(Path(name), Path(problem.source.name).parent)
 
 
 def solve_page(problem: Problem, fields: Fields, scene: Scene | None) -> str:
@@ -95,7 +106,9 @@ def sweep_page(problem: Problem, name: str, results: Sequence[Fields]) -> str:
 
     unsettled = sum(not fields["converged"] for fields in results)
     middle = results[len(results) // 2]
-    where = f" at {name} = {summary.number(middle['values'][name], 8)}"
+    where = summary.with_unit(
+        f" at {name} = {summary.number(middle['values'][name], 8)}", name, middle
+    )
     return _page(
         problem,
         results,

@@ -8,7 +8,6 @@ from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
-from reldsl.problem.graph import to_rows
 from reldsl.sampling.weighted import systematic
 
 _GRID = 121
@@ -37,7 +36,7 @@ def scene_of(evaluator: Evaluator, estimate: Estimate) -> Scene | None:
     is_random = np.concatenate([variable.is_random for variable in vector.variables])
 
     def physical(u: Array) -> Array:
-        return to_rows(vector.to_physical(u).values(), len(u))[:, is_random] if len(u) else u
+        return vector.physical_rows(u)[:, is_random] if len(u) else u
 
     sampled = np.empty((0, 2))
     if estimate.failures is not None and len(estimate.failures):

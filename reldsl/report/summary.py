@@ -1,21 +1,16 @@
-"""Results and models in words and tables, for the terminal and the page alike."""
+"""Results in words and tables, for the terminal and the page alike."""
 
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from reldsl.problem.graph import ancestry, to_rows
-from reldsl.problem.random_vector import RandomVector, Variable
-
 Fields = Mapping[str, Any]
 Table = list[tuple[str, ...]]
 
 _SHOWN_VARIABLES = 8
-_SHOWN_ELEMENTS = 12
 _LISTED_VALUES = 3
 _REGION_COLUMNS = 4
 _SHOWN_REST = 0.005
@@ -38,6 +33,20 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def percent(share: float | None) -> str:
     return "–" if share is None else f"{100 * share:.1f} %"
+
+
+def unit_of(name: str, units: Mapping[str, str]) -> str:
+    """Of a name, or of an element or slice of it."""
+    return units.get(name) or units.get(re.sub(r"^(\w+)\[[\d:]+\]$", r"\1", name), "")
+
+
+def labelled(name: str, fields: Fields) -> str:
+    """For the head of a column, or an axis."""
+    return f"{name} ({unit})" if (unit := unit_of(name, fields["units"])) else name
+
+
+def with_unit(text: str, name: str, fields: Fields) -> str:
+    return f"{text} {unit_of(name, fields['units'])}".rstrip()
 
 
 def interval_text(fields: Fields) -> str:
@@ -95,7 +104,11 @@ def ranked_variables(fields: Fields) -> list[Entry]:
 def importance_table(fields: Fields, most: int = _SHOWN_VARIABLES) -> Table:
     entries = ranked_variables(fields)
     rows: Table = [
-        (entry.label, _importance_text(entry), _values_text(entry.names, fields["design_point"]))
+        (
+            entry.label,
+            _importance_text(entry),
+            with_unit(_values_text(entry.names, fields["design_point"]), entry.label, fields),
+        )
         for entry in entries[:most]
     ]
     if rest := entries[most:]:
@@ -139,7 +152,7 @@ def region_table(fields: Fields) -> Table:
             # A few of many like regions say no more than the design point does.
             return []
         rows.append(("others", percent(rest), *[""] * len(entries)))
-    header = ("region", "share of pf", *(entry.label for entry in entries))
+    header = ("region", "share of pf", *(labelled(entry.label, fields) for entry in entries))
     return [header, *rows] if len(rows) > 1 else []
 
 
@@ -161,7 +174,10 @@ def sweep_table(name: str, results: Sequence[Fields]) -> Table:
         )
         for fields in results
     ]
-    return [(name, "pf", "95 % interval", "β", "calls", "new", "status"), *rows]
+    return [
+        (labelled(name, results[0]), "pf", "95 % interval", "β", "calls", "new", "status"),
+        *rows,
+    ]
 
 
 def sweep_warnings(name: str, results: Sequence[Fields]) -> list[str]:
@@ -170,66 +186,6 @@ def sweep_warnings(name: str, results: Sequence[Fields]) -> list[str]:
         for warning in fields["warnings"]:
             places.setdefault(warning, []).append(number(fields["values"][name], 8))
     return [f"{name} = {', '.join(values)}: {warning}" for warning, values in places.items()]
-
-
-def variable_table(vector: RandomVector) -> Table:
-    rows: Table = [("variable", "distribution", "mean", "std", "5 %", "95 %")]
-    for variable in vector.variables:
-        if variable.is_conditional:
-            rows += _conditional_rows(vector, variable)
-            continue
-        is_alike = all(argument.length is None for argument in variable.node.arguments)
-        names = variable.names[:_SHOWN_ELEMENTS]
-        if is_alike and variable.node.length:
-            names = [f"{variable.name}[1:{variable.node.length}]"]
-        for index, name in enumerate(names):
-            marginal = variable.marginal.element(index)
-            pairs = list(zip(marginal.family.parameters, marginal.parameters, strict=True))
-            bounds = zip(("lower", "upper"), marginal.bounds or (), strict=False)
-            pairs += [(key, bound) for key, bound in bounds if np.isfinite(bound).all()]
-            listed = ", ".join(f"{key} = {number(value.item())}" for key, value in pairs)
-            family = f"{variable.family}({listed})" if marginal.fixed is None else "constant"
-            mean, std = marginal.moments()
-            values = mean if abs(mean) > 1e-9 * std else 0.0, std
-            quantiles = marginal.from_score(np.array([-1.6448536, 1.6448536]))
-            rows.append((name, family, *map(number, (*values, *quantiles))))
-        if not is_alike and variable.node.size > len(names):
-            rows.append((f"{variable.node.size - len(names)} more", "", "", "", "", ""))
-    return rows
-
-
-def _conditional_rows(vector: RandomVector, variable: Variable) -> Table:
-    needed = vector.restricted_to(ancestry([variable.node]))
-    count = min(100_000, 4_000_000 // needed.dimension)
-    u = np.random.default_rng(0).standard_normal((count, needed.dimension))
-    columns = to_rows([needed.to_physical(u)[variable.node]], count).T
-    given = ", ".join(other.name for other in needed.variables if other is not variable)
-    rows: Table = []
-    for name, x in zip(variable.names[:_SHOWN_ELEMENTS], columns, strict=False):
-        x = x[np.isfinite(x)]
-        values = (x.mean(), x.std(), *np.quantile(x, [0.05, 0.95])) if len(x) else [None] * 4
-        rows.append((name, f"{variable.family} given {given}", *(number(v, 3) for v in values)))
-    return rows
-
-
-def variable_notes(vector: RandomVector) -> list[str]:
-    notes = []
-    for variable in vector.variables:
-        if fit := variable.fit:
-            censored = f" ({fit.censored} of them censored)" if fit.censored else ""
-            notes.append(
-                f"{variable.name} is fitted to {fit.size} values in {fit.file}{censored}: "
-                f"Kolmogorov-Smirnov distance {fit.distance:.3f}, {fit.p_text}, allowing for the "
-                "fitted parameters."
-            )
-            notes += [f"{remark}." for remark in fit.remarks]
-    pairs = list(vector.correlations.items())
-    notes += [
-        f"{a} and {b} have copula correlation {r:.4g}." for (a, b), r in pairs[:_SHOWN_ELEMENTS]
-    ]
-    if len(pairs) > _SHOWN_ELEMENTS:
-        notes.append(f"{len(pairs) - _SHOWN_ELEMENTS:,} more pairs are correlated.")
-    return notes
 
 
 def table_text(rows: Table) -> str:

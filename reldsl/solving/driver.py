@@ -171,6 +171,15 @@ def _fields(evaluator: Evaluator, estimate: Estimate) -> dict[str, Any]:
         "regions": described,
         "limit_shares": limit_shares(evaluator, estimate),
         "curve": _curve(problem, estimate),
+        "units": _units(problem),
+    }
+
+
+def _units(problem: Problem) -> dict[str, str]:
+    response = problem.response
+    return {
+        **problem.units,
+        **({response.label: response.unit} if response and response.unit else {}),
     }
 
 

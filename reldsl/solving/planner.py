@@ -8,13 +8,15 @@ from reldsl.compiler.pipeline import SolverEntry
 from reldsl.engines import METHODS, engine
 from reldsl.engines.settings import CommonSettings, Rule, one_of
 from reldsl.errors import Fault, ModelError
-from reldsl.messages.spelling import suggest
+from reldsl.messages.spelling import listed, suggest
 from reldsl.problem.problem import Problem
+from reldsl.problem.step_cases import MOST_COMBINATIONS, MOST_VALUES, StepCases
 
 Entries = Mapping[str, SolverEntry]
 
 _METHOD = one_of("auto", *METHODS)
 _AUTO_CHOICES = ("importance", "active", "agpc_is")
+_NEED_SLOPES = ("form", "sorm")
 # A budget that lets sampling reach a few per cent without any surrogate.
 _SAMPLING_BUDGET = 100_000
 _MAX_SURROGATE_DIMENSION = 300
@@ -117,11 +119,26 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
         help = "remove it, or write the number of runs in a round"
         message = "batch = rolling needs workers, and a manual simulator has none"
         raise _error(problem, [Fault(message, help, entries["batch"].value_span)])
+    if method in _NEED_SLOPES:
+        _check_slopes(problem, method, entries["method"])
     if "batch" in rules and problem.is_manual and not is_published:
         values.setdefault("batch", _round_size(problem.vector.dimension))
     settings = _settings_class(method, is_published)(**values)
     name = f"{method} as published" if is_published else method
     return Plan(method, settings, f"{name}, because {reason}.", _advice(problem, method, settings))
+
+
+def _check_slopes(problem: Problem, method: str, entry: SolverEntry) -> None:
+    if names := StepCases(problem.vector.variables).unresolved(problem.margin):
+        message = (
+            f"method '{method}' follows slopes, and cannot follow the discrete {listed(names)}"
+        )
+        help = (
+            f"use method = auto; {method} takes discrete variables only as single values in formulas, "
+            f"with at most {MOST_VALUES} values each and {MOST_COMBINATIONS} combinations"
+        )
+        span = next(v.node.span for v in problem.vector.variables if v.name == names[0])
+        raise _error(problem, [Fault(message, help, entry.value_span or span)])
 
 
 def _round_size(dimension: int) -> int:

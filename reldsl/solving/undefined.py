@@ -73,7 +73,7 @@ class UndefinedWatch:
             if node.operation not in ("variable", "output"):
                 break
             roots = node.arguments
-        text = problem.source.text[slice(*node.span)] if node.span else "the margin"
+        text = problem.source.at(node.span) if node.span else "the margin"
         physical = problem.vector.describe(point)
         involved = problem.vector.restricted_to(ancestry([node])).names[:_SHOWN_VARIABLES]
         where = ", ".join(f"{name} = {physical[name]:.6g}" for name in involved)

@@ -63,6 +63,9 @@ class TreeBuilder(Transformer[Token, Any]):
             return operand
         return tree.Negation(Span(span_of(sign).start, operand.span.end), operand)
 
+    def denied(self, word: Token, condition: tree.Expression) -> tree.Denial:
+        return tree.Denial(Span(span_of(word).start, condition.span.end), condition)
+
     def sum(self, *parts: Any) -> tree.Chain:
         return _chain(tree.Arithmetic, parts)
 
@@ -84,10 +87,19 @@ class TreeBuilder(Transformer[Token, Any]):
         return tree.Constant(_name(name), value, word.type == "THRESHOLD")
 
     def variable(self, name: Token, *rest: Any) -> tree.Variable:
-        return tree.Variable(_name(name), rest[1], self.call(*rest[3:]))
+        return tree.Variable(_name(name), rest[1], self.call(*rest[3:6]), rest[7])
 
     def correlation(self, word: Token, items: Any, close: Token, value: Any) -> tree.Correlation:
         return tree.Correlation(_name(word), self.call(word, items, close), value)
+
+    def copula(self, word: Token, items: Any, close: Token, family: Any) -> tree.Copula:
+        return tree.Copula(_name(word), self.call(word, items, close), family)
+
+    def function(self, _word: Token, name: Token, items: Any, close: Token, body: Any) -> Any:
+        return tree.Function(_name(name), self.call(name, items, close), body)
+
+    def import_(self, word: Token, file: Token) -> tree.Import:
+        return tree.Import(_name(word), self.string(file))
 
     def let(self, name: Token, value: Any) -> tree.Let:
         return tree.Let(_name(name), value)

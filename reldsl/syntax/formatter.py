@@ -1,5 +1,6 @@
 """Tidy layout for a model. Line breaks and comments are the author's; spacing is ours."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -8,10 +9,9 @@ from lark import Token
 from reldsl.errors import Source
 from reldsl.syntax import tokens
 from reldsl.syntax.parser import parse
+from reldsl.syntax.unit_brackets import unit_brackets
 
 _INDENT = "  "
-_VALUE_ENDS = {"NAME", "NUMBER", "STRING", "RPAR", "RSQB"}
-_OPEN_ENDS = tokens.OPERATOR_TYPES | {"AND", "OR", "IF", "THEN", "ELSE", "WHEN", "EQUAL", "TILDE"}
 
 
 @dataclass
@@ -24,7 +24,7 @@ class _Line:
 
 def format_source(source: Source) -> str:
     before = parse(source)
-    lines = _lay_out(source.text)
+    lines = _lay_out(source.text, unit_brackets(before))
     for is_variable, run in groupby(lines, key=lambda line: line.tilde > 0):
         if is_variable:
             _align(list(run))
@@ -46,13 +46,15 @@ def _align(run: list[_Line]) -> None:
         line.code = line.code[: line.tilde].ljust(column) + line.code[line.tilde :]
 
 
-def _lay_out(text: str) -> list[_Line]:
+def _lay_out(text: str, units: Container[int]) -> list[_Line]:
     lines = [_Line("", "")]
     # The indent of the line on which each open bracket stands.
     opened: list[tuple[str, int]] = []
     previous: Token | None = None
     after_sign = False
     indent = 0
+    # How many brackets were open before the unit that is being written, if one is.
+    unit_depth: int | None = None
     for token in tokens.lex(text, comments=True):
         line = lines[-1]
         if token.type == tokens.NEWLINE:
@@ -62,19 +64,23 @@ def _lay_out(text: str) -> list[_Line]:
             indent = _indent(token, previous, opened)
             line.code = _INDENT * indent
         elif token.type != "COMMENT" and previous is not None and not after_sign:
-            line.code += " " * _spaced(previous, token)
+            is_spaced = token.start_pos in units or _spaced(previous, token)
+            line.code += " " * (is_spaced and unit_depth is None)
         if token.type == "COMMENT":
             line.comment = token.value
             continue
         if token == "~":
             line.tilde = len(line.code)
         line.code += token.value
+        if token.start_pos in units:
+            unit_depth = len(opened)
         if token in tokens.CLOSER_OF:
             opened.append((token, indent))
         elif token in tokens.CLOSERS:
             opened.pop()
+            unit_depth = None if unit_depth == len(opened) else unit_depth
         is_sign = token.type in ("PLUS", "MINUS")
-        after_sign = is_sign and (previous is None or previous.type not in _VALUE_ENDS)
+        after_sign = is_sign and (previous is None or previous.type not in tokens.VALUE_ENDS)
         previous = token
     return lines
 
@@ -84,7 +90,7 @@ def _indent(token: Token, previous: Token | None, opened: list[tuple[str, int]])
         return opened[-1][1]
     indent = opened[-1][1] + 1 if opened else 0
     in_brackets = bool(opened) and opened[-1][0] != "{"
-    goes_on = token.type in ("THEN", "ELSE") or (previous and previous.type in _OPEN_ENDS)
+    goes_on = token.type in ("THEN", "ELSE") or (previous and previous.type in tokens.GOES_ON_AFTER)
     return indent + bool(goes_on and not in_brackets)
 
 
@@ -93,4 +99,4 @@ def _spaced(left: Token, right: Token) -> bool:
         return False
     if "POWER" in (left.type, right.type):
         return False
-    return not (right in ("(", "[") and left.type in _VALUE_ENDS | {"CORRELATION"})
+    return not (right in ("(", "[") and left.type in tokens.VALUE_ENDS | {"CORRELATION", "COPULA"})

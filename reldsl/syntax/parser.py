@@ -23,12 +23,16 @@ _FORMS = {
     "const": "const L = 4.0",
     "threshold": "threshold v_max = 0.12",
     "correlation": "correlation(R, S) = 0.3",
+    "copula": "copula(A, B) = Clayton(tau = 0.5)",
+    "function": "function w(b, h) = b * h^2 / 6",
+    "import": 'import "steel.rel"',
     "let": "let w = sqrt(k / m)",
     "simulator": 'simulator name { python = "file.py:function", inputs = [a], outputs = [b] }',
     "limit": "limit name fails when a >= b",
     "system": "system fails when a and (b or c)",
     "solver": "solver { method = subset }",
 }
+_OTHER_STARTERS = {"constant": "const", "def": "function", "include": "import"}
 _VARIABLE_FORM = "R ~ Normal(mean = 5, std = 0.8)"
 
 
@@ -128,6 +132,8 @@ def _paired_numbers(source: Source, seen: list[Token]) -> list[Diagnostic]:
 
 def _explain(text: str, seen: list[Token], token: Token | None, expected: set[str]) -> Fault:
     form = f"the form is: {_FORMS.get(str(seen[0]) if seen else '', _VARIABLE_FORM)}"
+    if seen[1:] and seen[0].type == "NAME":
+        form = f"the form is: {_VARIABLE_FORM}"
     if token is None or token.type == tokens.NEWLINE:
         end = span_of(seen[-1]).end
         comma = decimal_comma(text, span_of(seen[-1]).start)
@@ -136,7 +142,7 @@ def _explain(text: str, seen: list[Token], token: Token | None, expected: set[st
     if comma := decimal_comma(text, span.start):
         return comma
     if not seen:
-        help = f"a statement starts with a variable's name or one of: {', '.join(_STARTERS)}"
+        help = f"a statement starts with a variable's name or one of: {', '.join(_FORMS)}"
         if token.type in tokens.OPERATOR_TYPES | {"AND", "OR"}:
             help = "to go on with a line, put the operator at the end of the line before"
         return Fault(f"a statement cannot start with '{token}'", help, span)
@@ -145,11 +151,10 @@ def _explain(text: str, seen: list[Token], token: Token | None, expected: set[st
         if token == "=":
             help = f"write 'const {last} = ...', 'let {last} = ...' or '{last} ~ Family(...)'"
             return Fault(f"'{last}' is declared without a keyword", help, span_of(last))
-        return Fault(
-            f"unknown statement '{last}'",
-            suggest(last, _STARTERS, form, {"constant": "const"}),
-            span_of(last),
-        )
+        if last in _FORMS:
+            return Fault(f"unexpected '{token}'", form, span)
+        help = suggest(last, _FORMS, form, _OTHER_STARTERS)
+        return Fault(f"unknown statement '{last}'", help, span_of(last))
     if token == "~" and last in _KEYWORDS:
         return Fault(f"'{last}' is a keyword", "choose another name", span_of(last))
     if token.line != last.line and "RPAR" in expected:
@@ -160,7 +165,9 @@ def _explain(text: str, seen: list[Token], token: Token | None, expected: set[st
     if token == "if":
         form = "put it in brackets: (if a < b then x else y)"
     elif token == "=" and "COMPARE" in expected:
-        form = "compare with <, <=, > or >="
+        form = "compare with <, <=, >, >=, == or !="
     elif token.type in ("NAME", "NUMBER", "LPAR") and "TIMES" in expected:
-        form = "write '*' to multiply; units belong in a comment"
+        form = "write '*' to multiply, also between units; a unit goes in brackets, as in 6 [kN*m]"
+    elif token.type == "NAME" and "LSQB" in expected and seen[1:] and last == ")":
+        form = f"a unit goes in square brackets, as in [{token}]"
     return Fault(f"unexpected '{token}'", form, span)

@@ -17,16 +17,30 @@ NEWLINE = "_NEWLINE"
 CLOSER_OF = {"(": ")", "[": "]", "{": "}"}
 CLOSERS = set(CLOSER_OF.values())
 OPERATOR_TYPES = {"PLUS", "MINUS", "TIMES", "DIVIDE", "POWER", "COMPARE"}
-_GOES_ON_AFTER = OPERATOR_TYPES | {"AND", "OR", "IF", "THEN", "ELSE", "WHEN", "EQUAL", "TILDE"}
+VALUE_ENDS = {"NAME", "UNIT_SIGN", "NUMBER", "STRING", "RPAR", "RSQB"}
+GOES_ON_AFTER = OPERATOR_TYPES | {"AND", "OR", "IF", "THEN", "ELSE", "WHEN", "EQUAL", "TILDE"}
 _GOES_ON_BEFORE = {"THEN", "ELSE", "LBRACE"}
 
 _SPELLING = {"MINUS": "-", "TIMES": "*", "DIVIDE": "/", "POWER": "^"}
-_PLAIN_SIGNS = str.maketrans({"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "−": "-", "–": "-"})
+_PLAIN_SIGNS = str.maketrans(
+    {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!=", "−": "-", "–": "-"}
+)
+# A released model may use these words as names. They are keywords only before these tokens.
+_KEYWORD_BEFORE = {
+    "function": {"NAME"},
+    "import": {"STRING"},
+    "copula": {"LPAR"},
+    "not": {"NAME", "NUMBER", "LPAR", "IF"},
+}
 _CHARACTER_HELP = {
     '"': "close the text with a quote on the same line",
     "'": "close the text with a quote on the same line",
     ";": "write one statement a line, and commas between values",
     "%": "write a fraction, such as 0.1 for 10 %; a comment starts with '#'",
+    "°": "a unit goes in square brackets, as in 30 [deg] or 20 [°C]",
+    "⁻": "write a power with '^', as in s^-1",
+    ".": "a name has no point in it, and the name of a file goes in quotes",
+    "!": "write 'not', or '!=' for 'is not equal to'",
     "&": "write 'and'",
     "|": "write 'or', or abs(x) for an absolute value",
     "√": "write sqrt(x)",
@@ -43,6 +57,20 @@ def grammar() -> Lark:
 
 def lex(text: str, comments: bool = False) -> Iterator[Token]:
     """Tokens, each with its plain spelling as `value`."""
+    word: Token | None = None
+    for token in _plain_tokens(text, comments):
+        if word is not None:
+            if token.type in _KEYWORD_BEFORE[word]:
+                word.type = word.upper()
+            yield word
+        word = token if token.type == "NAME" and token in _KEYWORD_BEFORE else None
+        if word is None:
+            yield token
+    if word is not None:
+        yield word
+
+
+def _plain_tokens(text: str, comments: bool) -> Iterator[Token]:
     try:
         for token in grammar().lex(text, dont_ignore=comments):
             if token.type in _SPELLING:
@@ -52,9 +80,12 @@ def lex(text: str, comments: bool = False) -> Iterator[Token]:
             if token.type != "SPACE":
                 yield token
     except UnexpectedCharacters as error:
-        at = error.pos_in_stream or 0
-        help = _CHARACTER_HELP.get(text[at], "remove it, or start a comment with '#'")
-        raise Fault(f"unexpected character {text[at]!r}", help, Span(at, at + 1)) from None
+        raise _stray(text, error.pos_in_stream or 0) from None
+
+
+def _stray(text: str, at: int) -> Fault:
+    help = _CHARACTER_HELP.get(text[at], "remove it, or start a comment with '#'")
+    return Fault(f"unexpected character {text[at]!r}", help, Span(at, at + 1))
 
 
 def statement_tokens(text: str) -> Iterator[Token | None]:
@@ -66,11 +97,13 @@ def statement_tokens(text: str) -> Iterator[Token | None]:
     for token in lex(text):
         if token.type == NEWLINE:
             in_brackets = bool(opened) and opened[-1] != "{"
-            if previous is not None and not in_brackets and previous.type not in _GOES_ON_AFTER:
+            if previous is not None and not in_brackets and previous.type not in GOES_ON_AFTER:
                 line_end = line_end or token
             continue
         if line_end and token.type not in _GOES_ON_BEFORE:
             yield line_end if opened else None
+        if token.type == "UNIT_SIGN" and not _may_start_unit(previous, opened):
+            raise _stray(text, span_of(token).start)
         line_end, previous = None, token
         if token in CLOSER_OF:
             opened.append(token)
@@ -91,6 +124,10 @@ def statement_tokens(text: str) -> Iterator[Token | None]:
         raise Fault(f"'{opened[-1]}' is never closed", help, span_of(opened[-1]))
     if previous is not None:
         yield None
+
+
+def _may_start_unit(previous: Token | None, opened: list[Token]) -> bool:
+    return "[" in opened and previous is not None and previous.type not in VALUE_ENDS
 
 
 def too_deep(token: Token) -> Fault:

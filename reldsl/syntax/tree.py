@@ -1,5 +1,6 @@
 """The syntax tree. Every node knows its place in the text."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from reldsl.errors import Span
@@ -32,6 +33,8 @@ class Vector(Expression):
 
 @dataclass(frozen=True)
 class Index(Expression):
+    """Square brackets after a value, which hold an index, a slice, a length or a unit."""
+
     base: Expression
     first: Expression
     last: Expression | None
@@ -40,6 +43,11 @@ class Index(Expression):
 @dataclass(frozen=True)
 class Negation(Expression):
     operand: Expression
+
+
+@dataclass(frozen=True)
+class Denial(Expression):
+    condition: Expression
 
 
 @dataclass(frozen=True)
@@ -102,12 +110,30 @@ class Constant(Statement):
 class Variable(Statement):
     length: Expression | None
     family: Call
+    unit: Expression | None
 
 
 @dataclass(frozen=True)
 class Correlation(Statement):
     subjects: Call
     value: Expression
+
+
+@dataclass(frozen=True)
+class Copula(Statement):
+    subjects: Call
+    family: Expression
+
+
+@dataclass(frozen=True)
+class Function(Statement):
+    head: Call
+    body: Expression
+
+
+@dataclass(frozen=True)
+class Import(Statement):
+    file: String
 
 
 @dataclass(frozen=True)
@@ -133,3 +159,49 @@ class System(Statement):
 @dataclass(frozen=True)
 class Solver(Statement):
     entries: tuple[Entry, ...]
+
+
+def parts_of(whole: Expression) -> Sequence[Expression]:
+    match whole:
+        case Choice():
+            return whole.condition, whole.then, whole.otherwise
+        case Chain():
+            return whole.operands
+        case Vector():
+            return whole.items
+        case Index():
+            return whole.base, whole.first, *([whole.last] if whole.last else [])
+        case Negation():
+            return [whole.operand]
+        case Denial():
+            return [whole.condition]
+        case Call():
+            return *whole.positional, *(entry.value for entry in whole.named)
+    return ()
+
+
+def unit_names(written: Expression) -> list[Name] | None:
+    """The names in a product of powers, as a unit is; None if it has another shape."""
+    match written:
+        case Name():
+            return [written]
+        case Number():
+            return []
+        case Arithmetic(operators=("^",), operands=(base, power)):
+            return unit_names(base) if number_in(power) is not None else None
+        case Arithmetic() if set(written.operators) <= {"*", "/"}:
+            parts = [unit_names(operand) for operand in written.operands]
+            return None if None in parts else [name for own in parts for name in own or ()]
+    return None
+
+
+def number_in(written: Expression) -> float | None:
+    """The value of a number with a sign, or of a fraction of two."""
+    match written:
+        case Number():
+            return written.value
+        case Negation(operand=Number() | Arithmetic() as inner):
+            return None if (value := number_in(inner)) is None else -value
+        case Arithmetic(operators=("/",), operands=(top, Number() as bottom)) if bottom.value:
+            return None if (value := number_in(top)) is None else value / bottom.value
+    return None

@@ -16,7 +16,7 @@ from reldsl.report.progress import status_line
 TRUSS = ROOT / "models" / "truss.rel"
 RELEASED_FIELDS = """pf beta interval cov converged stop_reason warnings method plan seed calls new_calls
     iterations design_point importance seconds version model_hash failed_runs regions limit_shares
-    values curve history runs_by surrogate stopping_rule_met"""
+    values curve history runs_by surrogate stopping_rule_met units"""
 
 
 @pytest.fixture

@@ -24,10 +24,10 @@ def warnings_of(text):
     return [w.message for w in reldsl.compile(text).warnings if "never used" not in w.message]
 
 
-OTHER_FUNCTIONS = """median erfinv cumsum sort norminv erfc asinh atanh acosh log2 log1p expm1 exp2 sinc
-    argmax cumprod mod sqr cbrt cot sec std var norm round gamma mode diff"""
-OTHER_FAMILIES = """Binomial LogUniform HalfNormal TruncatedNormal WeibullMax InverseGamma LogGamma
-    Weibull3 Bernoulli Logistic BetaPrime"""
+OTHER_FUNCTIONS = """median erfinv norminv asinh atanh acosh log2 log1p expm1 exp2 sinc
+    argmax cumprod mod sqr cbrt cot sec var norm mode diff"""
+OTHER_FAMILIES = """Geometric LogUniform HalfNormal TruncatedNormal WeibullMax InverseGamma LogGamma
+    Weibull3 Pareto Logistic BetaPrime"""
 
 
 @pytest.mark.parametrize(

@@ -98,7 +98,7 @@ def test_a_full_disk_that_the_solver_says_nothing_of(tmp_path, monkeypatch, scri
     problem = reldsl.compile(
         command_model(tmp_path, f'command = "{script}", shell = true')
     )._compiled.problem
-    job = bundle(problem.simulators[0], tmp_path)
+    job = bundle(problem.simulators[0])
     assert run_command(job, pack_values([0.0]), tmp_path).blame is Blame.RUN
     monkeypatch.setattr(faults.shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(0))
     monkeypatch.setattr(faults.tempfile, "TemporaryFile", no_space)

@@ -83,7 +83,7 @@ def test_data_that_cannot_be_fitted(tmp_path, family, values, extra, cause):
 
 def fit(family, values, sides=None, **known):
     sides = np.zeros(len(values), int) if sides is None else sides
-    return fit_family(family, "d.csv", Measurements(list(values), list(sides)), known)
+    return fit_family(family, "d.csv", Measurements(list(values), list(sides)), known)[:2]
 
 
 @pytest.mark.parametrize("is_censored", [False, True])

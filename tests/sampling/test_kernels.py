@@ -8,11 +8,12 @@ from scipy import optimize, stats
 from scipy.special import ndtr
 
 import reldsl
-from reldsl.compiler.expressions import FUNCTIONS
+from reldsl.compiler.calls import FUNCTIONS
 from reldsl.problem.branches import split_branches
 from reldsl.problem.gradient import Gradient
 from reldsl.problem.graph import Program, ancestry
 from reldsl.problem.kinks import Splitter
+from reldsl.problem.step_cases import StepCases
 from reldsl.sampling.calibration import Calibration
 from reldsl.sampling.design_point import EXACT, Differenced, Ending, Searches
 from reldsl.sampling.half_spaces import HalfSpaces
@@ -39,7 +40,11 @@ def plain(problem, u):
 @pytest.mark.parametrize(
     "margin",
     [
-        *(f"b * {name}(a)" for name, count in FUNCTIONS.items() if count == 1),
+        *(f"b * {name}(a)" for name, own in FUNCTIONS.items() if own.required == ("x",)),
+        "dot(cumsum(w), v) + dot(sort(w), [1, 2, 4, 8]) + sort(w)[2] + sort(v * b)[4]",
+        "interp(b, [2, 3, 5], [1, 4, 0]) + sum(interp(w, [1, 0, -1], [a, b, 2])) + interp(0.3, [0, 1], w[1:2])",
+        "quantile(b, a) + sum(quantile(v, a)) + cdf(b, 3 + a) + sum(cdf(v[3:4], b))",
+        "(a * 1 [m] + b * 1 [inch]) / 1 [cm]",
         "atan2(a, b) + a^b / b^3 - (-a)^2",
         "prod(w) + dot(v, w) + mean(w[2:3]) + w[4]",
         "max(w) - min(v * b) + max(a, w[1], 0.5) + sum(min([a, b, 1, 2], v))",
@@ -107,7 +112,7 @@ def test_a_sum_of_like_scalars_becomes_a_few_operations():
 def test_the_branches_fail_where_the_margin_does(margin, rng):
     problem = problem_of(margin)
     pilot, u = rng.standard_normal((2, 500, problem.vector.dimension))
-    splitter = Splitter(problem.limits, problem.vector.to_physical(pilot), 500)
+    splitter = Splitter(problem.limits, StepCases([]), problem.vector.to_physical(pilot), 500)
     branches, values = (
         split_branches(splitter, problem.margin, 500, 500).found,
         problem.vector.to_physical(u),

@@ -6,9 +6,10 @@ from helpers import ROOT, cli, write
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reldsl.compiler.expressions import FUNCTIONS
+from reldsl.compiler.calls import FUNCTIONS
 from reldsl.errors import Source
-from reldsl.problem.families import FAMILIES
+from reldsl.problem.copulas import COPULAS
+from reldsl.problem.forms import FORMS
 from reldsl.syntax.formatter import format_source
 from reldsl.syntax.parser import parse
 from reldsl.syntax.tokens import grammar
@@ -91,6 +92,18 @@ def test_the_editor_grammar_knows_every_word():
     rules = json.loads((ROOT / "grammar" / "rel.tmLanguage.json").read_text("utf-8"))["patterns"]
     keywords = [t.pattern.value for t in grammar().terminals if t.pattern.value.isalpha()]
     assert len(keywords) == 15
-    for word in [*keywords, *FUNCTIONS, *FAMILIES, "at_least", "pi", "1.5e-3", '"a.py"', "# note"]:
+    for word in [
+        *keywords,
+        *FUNCTIONS,
+        *FORMS,
+        *COPULAS,
+        "not",
+        "copula",
+        "at_least",
+        "pi",
+        "1.5e-3",
+        '"a.py"',
+        "# note",
+    ]:
         found = [re.match(rule["match"], word + "(" * (word[0] != "#")) for rule in rules]
         assert word in [match[0] for match in found if match]

@@ -9,12 +9,12 @@ from reldsl.evaluation.evaluator import Evaluated, Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch
 from reldsl.problem.gradient import Gradient
-from reldsl.problem.graph import Node, Program, ancestry, apply, is_source
+from reldsl.problem.graph import STAIRS, Node, Program, ancestry, apply, is_source
 from reldsl.problem.kinks import Component
 from reldsl.sampling.design_point import EXACT, ROUNDED, Differenced
 
-_STAIRS = ("floor", "ceil")
-_JUMPS = (*_STAIRS, "sign", "<", "<=")
+_JUMPS = (*STAIRS, "sign", "<", "<=", "==", "!=")
+_JUMP_WORDS = {"steps": "quantile or cdf", "variable": "a discrete value"}
 
 
 class _Shape:
@@ -25,6 +25,10 @@ class _Shape:
         self.program = Program([margin])
         self.positions = [node for node in self.program.inputs if node.operation == "position"]
         self.jumps = [node for node in self.program.steps if node.operation in _JUMPS]
+        reached = set(ancestry([margin], lambda node: node.operation == "score"))
+        self.jumps += [
+            v.node for v in self._vector.variables if v.is_discrete and v.node in reached
+        ]
         self._reads: dict[Node, tuple[Array, list[tuple[Node, Array]]]] = {}
 
     @cached_property
@@ -44,7 +48,9 @@ class _Shape:
     def _read_by(self, root: Node) -> tuple[Array, list[tuple[Node, Array]]]:
         dimensions_of = self._vector.dimensions_of
         fixed, picked = [dimensions_of.get(root, np.empty(0))], []
-        for node in ancestry([root]):
+        for node in ancestry([root], lambda node: node.operation == "score"):
+            if node.operation == "score":
+                continue
             for own in (dimensions_of[a] for a in node.arguments if a in dimensions_of):
                 if node.operation == "pick":
                     picked.append((node.arguments[1], own))
@@ -62,7 +68,7 @@ class Components:
         self._shapes: dict[Node, _Shape] = {}
         self._opposites: dict[Node, Node] = {}
         nodes = ancestry([evaluator.problem.margin], is_source)
-        has_stairs = any(node.operation in _STAIRS for node in nodes)
+        has_stairs = any(node.operation in STAIRS for node in nodes)
         # Wide differences see through fine steps, as they do through a simulator's rounding.
         self.is_exact = evaluator.is_formula and (exact or not has_stairs)
         self.precision = EXACT if self.is_exact else ROUNDED
@@ -80,12 +86,15 @@ class Components:
 
     def dimensions(self, branch: Branch) -> Array:
         """The variables that a branch depends on."""
-        return np.unique(np.concatenate([self.shape(c).dimensions(c) for c in branch]))
+        own = np.unique(np.concatenate([self.shape(c).dimensions(c) for c in branch]))
+        return self.vector.behind(own)
 
     def jumps(self, branch: Branch) -> dict[int, str]:
         """The variables that reach it through a step, each with the word that makes the step."""
         return {
-            int(dimension): node.operation if node.operation.isalpha() else "if"
+            int(dimension): _JUMP_WORDS.get(node.operation, node.operation)
+            if node.operation.isalpha()
+            else "if"
             for component in branch
             for node in self.shape(component).jumps
             for dimension in self.shape(component).dimensions(component, node)

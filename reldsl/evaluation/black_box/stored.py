@@ -11,7 +11,7 @@ from reldsl.evaluation.evaluator import MARGIN_ON_ERROR
 from reldsl.evaluation.runner import values_of
 from reldsl.evaluation.storing.store import Run, Store
 from reldsl.numerics.arrays import Array
-from reldsl.problem.graph import ancestry, from_rows, to_rows
+from reldsl.problem.graph import ancestry, converted_back, from_rows, to_rows, unconverted
 
 # Of a store that sampling has filled, only this many of the newest runs are looked at.
 _CONSIDERED = 20_000
@@ -76,9 +76,11 @@ def restored(box: BlackBox, stored: list[Run]) -> Runs:
     inputs = values_of([run.inputs for run in stored], sum(n.size for n in box.inputs))
     outputs = from_rows(given, values_of([r.outputs for r in stored], sum(n.size for n in given)))
     u, margins = np.full((count, box.vector.dimension), np.nan), np.full(count, np.nan)
-    if all(node.is_constant or node.operation == "variable" for node in box.inputs):
+    if all(node.is_constant or unconverted(node).operation == "variable" for node in box.inputs):
         # Variables that no simulator sees may take any value, and take their medians.
-        values = {**box.vector.to_physical(np.zeros_like(u)), **from_rows(box.inputs, inputs)}
+        values = box.vector.to_physical(np.zeros_like(u))
+        for node, own in from_rows(box.inputs, inputs).items():
+            values[unconverted(node)] = converted_back(node, own)
         with np.errstate(invalid="ignore"):
             u = box.vector.to_standard(values)
         margins = box.margin_program({**values, **outputs}, count)[0].copy()

@@ -13,8 +13,8 @@ from reldsl.problem.problem import Simulator
 from reldsl.runtime.portable import is_absolute, relative_name, split_command
 
 
-def bundle(simulator: Simulator, folder: Path) -> Job:
-    spec, folder = simulator.spec, Path(os.path.realpath(folder))
+def bundle(simulator: Simulator) -> Job:
+    spec, folder = simulator.spec, Path(os.path.realpath(simulator.folder))
     try:
         # A function finds a file where it lies; a command finds it in the run's folder.
         files = {

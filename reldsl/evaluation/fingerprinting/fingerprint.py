@@ -33,9 +33,9 @@ class Fingerprint:
 def fingerprint_of(job: Job) -> Fingerprint:
     spec = job.spec
     block = [spec.inputs, spec.outputs, spec.python, spec.vectorized, spec.command, spec.shell]
-    parts = {
-        BLOCK: _hash([*block, sorted(spec.patterns), spec.version, *[spec.name] * spec.manual])
-    }
+    block += [sorted(spec.patterns), spec.version, *[spec.name] * spec.manual]
+    # A program may treat 3 and 3.0 differently.
+    parts = {BLOCK: _hash([*block, *[{"whole": spec.whole}] * bool(spec.whole)])}
     files = {file.origin: digest_of_content(file.data) for file in job.files.values()}
     files.update({path: digest_now(path) for path in job.outside})
     named = [(name, file.origin) for name, file in job.files.items()]

@@ -58,7 +58,7 @@ class ManualRunner(Runner):
         self._wanted: list[bytes] = []
         inputs, outputs = column_names(job.spec.inputs), column_names(job.spec.outputs)
         with _as_bad_call():
-            self._sheet = Sheet(self._path, inputs, outputs, self._hear)
+            self._sheet = Sheet(self._path, inputs, outputs, self._hear, dict(job.spec.units))
         before = read_requests(self._store, self._key)
         with _as_bad_call(f"{self._path.name}: "):
             self._intake = take_in(self._sheet, inputs, before, self.id)

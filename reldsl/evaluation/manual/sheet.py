@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reldsl.errors import Fault
-from reldsl.files.header import Layout, layout_of
+from reldsl.files.header import Layout, layout_of, unit_in
 from reldsl.files.numbers import Cell, censoring, decimal_marks, last_digit, number
 from reldsl.files.table import MAX_TABLE_BYTES, Listener, check_row, decimal_mark, reading
 from reldsl.files.text import decode, encoding_of, misreading, read_bytes
@@ -39,19 +39,35 @@ class Row(NamedTuple):
 
 class Sheet:
     def __init__(
-        self, path: Path, inputs: list[str], outputs: list[str], listener: Listener
+        self,
+        path: Path,
+        inputs: list[str],
+        outputs: list[str],
+        listener: Listener,
+        units: Mapping[str, str],
     ) -> None:
         self.path, self._inputs, self._outputs = path, inputs, outputs
         self._counter = "run number" if "run" in (*inputs, *outputs) else "run"
         self._columns = [self._counter, *inputs, *outputs]
-        self._layout = Layout(",", [], self._columns, [])
+        self._units = {name: units.get(name.partition("[")[0], "") for name in (*inputs, *outputs)}
+        header = [f"{name} ({unit})" if unit else name for name, unit in self._units.items()]
+        self._layout = Layout(",", [], [self._counter, *header], [])
         self._decimal = "."
         self.rows: list[Row] = []
         with reading(path, listener) as say:
             data = self._bytes()
             if decode(data).strip():
                 self._layout = layout_of(decode(data), self._columns, misreading(data))
+                self._check_units()
                 self._read(say)
+
+    def _check_units(self) -> None:
+        """Its numbers would be misread if the model's unit has changed since it was written."""
+        for name, unit in self._units.items():
+            heading = self._layout.header[self._layout.place(name)]
+            if unit and "".join(unit_in(heading).split()) not in ("", unit):
+                message = f"column '{heading}' is not in {unit}, as the simulator's port is"
+                raise Fault(message, "give the port the column's unit, or correct the heading")
 
     def _bytes(self) -> bytes:
         return read_bytes(self.path, MAX_TABLE_BYTES) if self.path.exists() else b""

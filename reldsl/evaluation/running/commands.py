@@ -17,7 +17,6 @@ from reldsl.evaluation.job import (
     RunFailed,
     SetUpError,
     by_name,
-    unpack_values,
 )
 from reldsl.evaluation.running.faults import is_full
 from reldsl.evaluation.running.functions import pack_outputs
@@ -69,7 +68,9 @@ def _with_missing_files(job: Job, folder: Path, outcome: Outcome) -> Outcome:
 
 
 def _prepare(job: Job, inputs: bytes, folder: Path) -> None:
-    values = dict(zip(column_names(job.spec.inputs), unpack_values(inputs), strict=True))
+    named = by_name(job.spec, inputs)
+    numbers = [x for own in named.values() for x in (own if isinstance(own, list) else [own])]
+    values = dict(zip(column_names(job.spec.inputs), numbers, strict=True))
     try:
         for name, file in job.files.items():
             file.write(folder / name)
@@ -77,7 +78,7 @@ def _prepare(job: Job, inputs: bytes, folder: Path) -> None:
         for name in ("outputs.json", *(pattern.file for pattern in job.spec.patterns)):
             if name in job.files:
                 (folder / name).unlink(missing_ok=True)
-        (folder / "inputs.json").write_text(json.dumps(by_name(job.spec.inputs, inputs)))
+        (folder / "inputs.json").write_text(json.dumps(named))
         for name, (text, encoding) in job.templates.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(fill(name, text, values).encode(encoding))

@@ -88,14 +88,15 @@ def _check_signature(function: Callable[..., Any], arguments: Mapping[str, Any])
 
 def _arguments(spec: SimulatorSpec, inputs: bytes) -> dict[str, Any]:
     if not spec.vectorized and not any(port.length for port in spec.inputs):
-        return by_name(spec.inputs, inputs)
+        return by_name(spec, inputs)
     import numpy as np
 
     rows = np.frombuffer(inputs, "<f8").reshape(-1, width(spec.inputs))
     arguments, start = {}, 0
     for name, length in spec.inputs:
-        block = (rows[:, start : start + length] if length else rows[:, start]).copy()
-        arguments[name] = block if spec.vectorized else block[0] if length else float(block[0])
+        block = rows[:, start : start + length] if length else rows[:, start]
+        block = block.astype(np.int64) if name in spec.whole else block.copy()
+        arguments[name] = block if spec.vectorized else block[0] if length else block[0].item()
         start += length or 1
     return arguments
 

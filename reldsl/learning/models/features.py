@@ -1,7 +1,8 @@
 """A black box's inputs at unit scale, in the spaces that Kriging may work in.
 
-`physical` is each input standardised. `normal` is a variable's normal score, and the logarithm of
-a derived input that is positive. A response is often nearly linear in one of the two.
+`physical` is each input standardised. `normal` is a continuous variable's normal score, and the
+logarithm of a derived or discrete input that is positive: a step in a score is no jump to learn.
+A response is often nearly linear in one of the two.
 
 Either may be `sorted` within each set of like variables. The strength of members that share a load
 depends on the weakest, the next weakest and so on, and not on which member that is.
@@ -14,7 +15,7 @@ import numpy as np
 
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.numerics.arrays import Array
-from reldsl.problem.graph import Node, from_rows, to_rows
+from reldsl.problem.graph import Node, converted_back, from_rows, to_rows, unconverted
 
 # Points that show each input's centre and scale, within a limit on their values for memory.
 _PILOT, _PILOT_VALUES = 2000, 4_000_000
@@ -33,9 +34,11 @@ _FEWEST_ALIKE = 3
 class Features:
     def __init__(self, box: BlackBox) -> None:
         self._box, vector = box, box.vector
-        direct = {v.node: v for v in vector.variables if not v.is_conditional}
-        self._variables = {node: direct[node] for node in box.inputs if node in direct}
-        self._is_score = np.repeat([n in direct for n in box.inputs], [n.size for n in box.inputs])
+        direct = {v.node: v for v in vector.variables if not (v.is_conditional or v.is_discrete)}
+        sources = {node: unconverted(node) for node in box.inputs}
+        self._variables = {node: direct[own] for node, own in sources.items() if own in direct}
+        is_direct = [node in self._variables for node in box.inputs]
+        self._is_score = np.repeat(is_direct, [node.size for node in box.inputs])
         count = min(_PILOT, _PILOT_VALUES // vector.dimension)
         u = np.random.default_rng(0).standard_normal((count, vector.dimension))
         pilot = self._inputs(vector.to_physical(np.concatenate([u, _STRETCH * u])), 2 * count)
@@ -52,9 +55,7 @@ class Features:
         self._physical = _centre_and_scale(pilot, far)
         self._derived = _centre_and_scale(self._logged(pilot), self._logged(far))
         gaps = (self.of_inputs(pilot, "normal") - self.of_inputs(pilot, "physical"))[:, self.varies]
-        is_alike = all(
-            v.family == "Normal" and v.marginal.bounds is None for v in self._variables.values()
-        )
+        is_alike = all(v.marginal.is_normal for v in self._variables.values())
         is_alike = (is_alike and not self._is_logged.any()) or not gaps.any()
         self.spaces = ["normal"] if is_alike else ["normal", "physical"]
         self._like_columns = self._like_sets()
@@ -100,8 +101,10 @@ class Features:
             return self._sorted(self.of_inputs(inputs, space.split()[1]))
         values = from_rows(self._box.inputs, inputs)
         scores = {
-            node: variable.marginal.to_score(values[node]).clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
-            for node, variable in self._variables.items()
+            node: v.marginal.to_score(converted_back(node, values[node])).clip(
+                -_FARTHEST_SCORE, _FARTHEST_SCORE
+            )
+            for node, v in self._variables.items()
         }
         return self._scaled(inputs, space, scores)
 
@@ -110,6 +113,7 @@ class Features:
         if space.startswith("sorted"):
             return self._sorted(self.of_points(u, values, space.split()[1]))
         scores = self._box.vector.scores(u) if space == "normal" else {}
+        scores = {node: scores[v.node] for node, v in self._variables.items() if scores}
         if space == "normal" and self._is_score.all():
             return to_rows([scores[node] for node in self._box.inputs], len(u))
         return np.nan_to_num(

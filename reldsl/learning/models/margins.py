@@ -9,7 +9,6 @@ from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Event
 from reldsl.learning.recipe import FIRST_DESIGN, Surrogate
 from reldsl.numerics.arrays import Array
-from reldsl.problem.graph import to_rows
 from reldsl.problem.random_vector import RandomVector
 from reldsl.surrogates.classical import ClassicalKriging, KrigingForm
 from reldsl.surrogates.gaussian import MarginModel, gaussian_draws
@@ -75,7 +74,7 @@ class MarginKriging(Surrogate):
         if self._physical is None:
             return u
         is_random = np.concatenate([variable.is_random for variable in self._physical.variables])
-        return to_rows(self._physical.to_physical(u).values(), len(u))[:, is_random]
+        return self._physical.physical_rows(u)[:, is_random]
 
 
 def _training_set(runs: Runs, inputs: Inputs) -> tuple[Array, Array]:

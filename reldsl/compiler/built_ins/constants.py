@@ -1,0 +1,112 @@
+"""Functions that make constant vectors and matrices: ranges, columns of files, and kernels."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from reldsl.compiler.built_ins.signature import Arguments, BuiltIn
+from reldsl.compiler.scope import Scope, Value
+from reldsl.compiler.tables import read_table, text_of
+from reldsl.compiler.units import rules
+from reldsl.compiler.units.unit import snapped
+from reldsl.compiler.vectors import charge_matrix, refuse_matrix, refuse_threshold
+from reldsl.errors import Fault
+from reldsl.files.table import read_vector
+from reldsl.numerics.arrays import Array
+from reldsl.problem.graph import constant
+from reldsl.syntax.tokens import MAX_VECTOR_LENGTH
+
+MAX_CORRELATED = 1_000
+# A number of steps this near to a whole one is whole but for rounding.
+_ROUNDING = 1e-9
+# Of the distance over the length. Rasmussen and Williams, "Gaussian Processes for Machine
+# Learning", eq. 4.17, for the last two.
+_KERNELS: dict[str, Callable[[Array], Array]] = {
+    "exponential": lambda r: np.exp(-r),
+    "squared_exponential": lambda r: np.exp(-(r**2)),
+    "matern32": lambda r: (1 + np.sqrt(3) * r) * np.exp(-np.sqrt(3) * r),
+    "matern52": lambda r: (1 + np.sqrt(5) * r + 5 * r**2 / 3) * np.exp(-np.sqrt(5) * r),
+}
+
+
+def _check_constant(call: Arguments, vectors: tuple[str, ...] = ()) -> None:
+    for name, value in call.values.items():
+        node, purpose = value.node, f"'{name}' of {call.function}"
+        refuse_matrix(value, purpose)
+        refuse_threshold(node, value.span, call.function)
+        if (
+            not node.is_constant
+            or not np.isfinite(node.detail).all()
+            or bool(node.length) != (name in vectors)
+        ):
+            wanted = "a constant vector" if name in vectors else "one constant number"
+            raise Fault(f"{purpose} must be {wanted}", "use numbers and constants here", value.span)
+
+
+def _range(scope: Scope, call: Arguments) -> Value:
+    _check_constant(call)
+    ends, unit = rules.alike(
+        scope, [call.values["first"], call.values["last"]], "make a range of these"
+    )
+    first, last = (node.detail.item() for node in ends)
+    if given := call.values.get("step"):
+        one = Value(constant(1.0), unit.difference, call.values["last"].span)
+        step = given._replace(unit=given.unit.difference)
+        size = rules.alike(scope, [one, step], "take these steps", one.unit)[0][1].detail.item()
+    else:
+        size = 1.0
+    count = (last - first) / size if size else -1
+    if count < 0:
+        raise Fault("these steps never reach the end of the range", "check the sign of 'step'")
+    if count > MAX_VECTOR_LENGTH - 0.5:
+        message = f"this range has more than the limit of {MAX_VECTOR_LENGTH:,} values"
+        raise Fault(message, "take longer steps")
+    if abs(count - round(count)) > _ROUNDING * max(count, 1):
+        message = f"steps of {size:g} from {first:g} do not end at {last:g}"
+        raise Fault(message, "a range includes both its ends; change one, or the step")
+    values = np.linspace(first, last, round(count) + 1)
+    values[np.abs(values) < _ROUNDING * abs(size)] = 0.0
+    return Value(constant([*map(snapped, values)], call.span), unit)
+
+
+def _column(scope: Scope, call: Arguments) -> Value:
+    file = call.texts["file"]
+    name = text_of(scope, "name", call.texts["name"])
+    column, _ = read_table(
+        scope, file, call.texts, lambda path, say, said: read_vector(path, name, say, said)
+    )
+    if not 1 <= len(column.values) <= MAX_VECTOR_LENGTH:
+        message = f"this column has {len(column.values):,} values"
+        raise Fault(
+            message, f"a vector has from 1 to the limit of {MAX_VECTOR_LENGTH:,}", file.span
+        )
+    node = constant(column.values, call.span)
+    scope.read_numbers.append(node.detail)
+    scope.headings[node] = column.unit
+    return Value(node)
+
+
+def _kernel(scope: Scope, call: Arguments) -> Value:
+    _check_constant(call, ("x",))
+    x, length = (value._replace(unit=value.unit.difference) for value in call.values.values())
+    places, reach = (
+        node.detail[..., 0] for node in rules.alike(scope, [x, length], "compare these")[0]
+    )
+    if reach <= 0:
+        raise Fault(
+            "'length' must be positive", "it is where the correlation has faded", length.span
+        )
+    if len(places) > MAX_CORRELATED:
+        message = f"more than the limit of {MAX_CORRELATED:,} points are correlated"
+        raise Fault(message, "take fewer points", x.span)
+    charge_matrix(scope, len(places), call.span)
+    with np.errstate(all="ignore"):
+        matrix = _KERNELS[call.function](np.abs(places[:, None] - places) / reach)
+    return Value(constant(np.nan_to_num(matrix), call.span))
+
+
+CONSTANTS = {
+    "range": BuiltIn(_range, ("first", "last"), ("step",), takes_names=True),
+    "column": BuiltIn(_column, ("file", "name"), ("sheet", "decimal"), True, takes_text=True),
+    **dict.fromkeys(_KERNELS, BuiltIn(_kernel, ("x", "length"), takes_names=True)),
+}

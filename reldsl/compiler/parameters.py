@@ -1,0 +1,102 @@
+"""The parameters of a distribution, as numbers in its unit."""
+
+from collections.abc import Mapping
+
+from reldsl.compiler.brackets import from_heading
+from reldsl.compiler.expressions import compile_value
+from reldsl.compiler.scope import Reported, Scope, Value
+from reldsl.compiler.units import rules
+from reldsl.compiler.units.unit import PLAIN, Unit
+from reldsl.compiler.vectors import refuse_matrix, refuse_threshold
+from reldsl.errors import Fault
+from reldsl.problem.discrete import COUNT_FAMILIES
+from reldsl.problem.graph import Node, ancestry
+from reldsl.syntax import tree
+
+# Lists that make the distribution, and are not one value for each element.
+LISTS = ("values", "weights", "cdf", "exceedance", "data")
+_PLACES = ("mean", "median", "quantile", "loc", "mode", "values", "data", "lower", "upper")
+_SPREADS = ("std", "scale")
+_INVERSE_ANGLES = ("asin", "acos", "atan", "atan2")
+
+
+def compile_parameters(
+    scope: Scope,
+    family: str,
+    entries: Mapping[str, tree.Entry],
+    length: int | None,
+    declared: Unit | None,
+) -> tuple[dict[str, Node], Unit]:
+    """Without a `declared` unit, the variable has that of its parameters."""
+    values = {}
+    for key, entry in entries.items():
+        with scope.recovering(entry.value.span):
+            values[key] = _checked(key, compile_value(scope, entry.value), length)
+    if len(values) < len(entries):
+        raise Reported
+    is_count = family in COUNT_FAMILIES
+    unit = declared if declared is not None else PLAIN if is_count else _implied(values)
+    given = {}
+    for key, value in values.items():
+        with scope.recovering(entries[key].value.span):
+            own = None if is_count and key == "mean" else _unit_of(key, unit)
+            if own is None:
+                given[key] = rules.plain(scope, value, f"'{key}'")
+            elif not value.unit and declared is not None:
+                _check_degrees(scope, entries[key], declared)
+                given[key] = from_heading(scope, value, own)
+            else:
+                given[key] = _converted(scope, key, value, own)
+    if len(given) < len(entries):
+        raise Reported
+    return given, unit
+
+
+def _checked(key: str, value: Value, length: int | None) -> Value:
+    node = value.node
+    refuse_threshold(node, value.span, "a distribution")
+    refuse_matrix(value, f"'{key}'")
+    if key in LISTS:
+        if not (node.is_constant and node.length):
+            raise Fault(f"'{key}' must be a constant vector", f"as in {key} = [0.1, 0.4, 0.9]")
+    elif node.length not in (None, length):
+        help = f"declare a vector, as in X[{node.length}] ~ ..., or give one value"
+        raise Fault(f"'{key}' has {node.length} values for {length or 1} variables", help)
+    if any(source.operation == "output" for source in ancestry([node])):
+        help = "write the dependence with 'let' and an independent variable"
+        raise Fault("a distribution cannot depend on a simulator's output", help)
+    return value
+
+
+def _implied(values: Mapping[str, Value]) -> Unit:
+    units = [values[key].unit for key in (*_PLACES, *_SPREADS) if key in values]
+    units += [values["rate"].unit.to_power(-1)] if "rate" in values else []
+    return next(filter(None, units), PLAIN)
+
+
+def _unit_of(key: str, unit: Unit) -> Unit | None:
+    """None for a parameter that is a plain number in any unit."""
+    if key == "rate":
+        return unit.difference.to_power(-1)
+    return unit if key in _PLACES else unit.difference if key in _SPREADS else None
+
+
+def _converted(scope: Scope, key: str, value: Value, unit: Unit) -> Node:
+    if key in _SPREADS:
+        value = value._replace(unit=value.unit.difference)
+    if rules.is_bare_zero(value) or not (unit or value.unit):
+        return value.node
+    if not value.unit:
+        help = f"give it its unit, or write the unit once after the distribution: ...) [{unit}]"
+        raise Fault(f"'{key}' has no unit, but another parameter has", help)
+    if not rules.are_alike(value.unit, unit):
+        raise rules.mismatch("use this", (f"'{key}'", value.unit), ("what it needs", unit))
+    return rules.converted(value, unit)
+
+
+def _check_degrees(scope: Scope, entry: tree.Entry, unit: Unit) -> None:
+    value = entry.value
+    is_inverse = isinstance(value, tree.Call) and value.function.text in _INVERSE_ANGLES
+    if is_inverse and unit.angle and not unit.is_number:
+        message = f"this gives radians, but a bare parameter is read in {unit}"
+        raise Fault(message, "multiply it by 1 [rad]")

@@ -1,0 +1,167 @@
+"""A unit as a product of powers of named ones, and the factor between two of them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TypeVar
+
+from reldsl.errors import Fault
+
+Dimensions = tuple[tuple[str, float], ...]
+_Key = TypeVar("_Key")
+
+# Powers that agree to this many decimals are equal, as 3 × (2 / 3) and 2 are.
+_POWER_DECIMALS = 9
+_BASES = ("mass", "length", "time", "temperature")
+_KINDS: dict[tuple[float, ...], str] = {
+    (0, 1, 0, 0): "a length",
+    (0, 2, 0, 0): "an area",
+    (0, 3, 0, 0): "a volume or section modulus",
+    (0, 4, 0, 0): "a second moment of area",
+    (1, 0, 0, 0): "a mass",
+    (0, 0, 1, 0): "a time",
+    (0, 0, -1, 0): "a rate",
+    (0, 0, 0, 1): "a temperature",
+    (0, 1, -1, 0): "a speed",
+    (0, 1, -2, 0): "an acceleration",
+    (1, 1, -2, 0): "a force",
+    (1, 0, -2, 0): "a force per length",
+    (1, -1, -2, 0): "a stress",
+    (1, -2, -2, 0): "a force per volume",
+    (1, 2, -2, 0): "a moment or energy",
+    (1, -3, 0, 0): "a density",
+}
+
+
+@dataclass(frozen=True)
+class Named:
+    """One of Pint's units, under the name that the model gives it."""
+
+    name: str
+    # Its size in SI units.
+    scale: float
+    dimensions: Dimensions = ()
+    # The power of the radian in it.
+    angle: float = 0.0
+    # Of a temperature scale, where its zero lies in kelvin.
+    zero: float = 0.0
+    # Hertz count cycles, which Pint takes for radians.
+    counts_cycles: bool = False
+
+    @property
+    def difference(self) -> "Named":
+        plain = self.name.replace("°", "deg").replace("℃", "degC").replace("℉", "degF")
+        return replace(self, name=f"delta_{plain}", zero=0.0) if self.zero else self
+
+
+@dataclass(frozen=True)
+class Unit:
+    powers: tuple[tuple[Named, float], ...] = ()
+    written: str = field(default="", compare=False)
+    # Kelvins that came out of a formula may be a temperature or the difference of two.
+    is_computed: bool = field(default=False, compare=False)
+
+    @staticmethod
+    def of(powers: Iterable[tuple[Named, float]]) -> "Unit":
+        summed = _summed(powers)
+        try:
+            scale = math.prod(named.scale**power for named, power in summed)
+        except OverflowError:
+            scale = math.inf
+        if not 1e-200 < scale < 1e200:
+            raise Fault("this power of a unit is too large", "divide the unit out first")
+        return Unit(summed)
+
+    @cached_property
+    def dimensions(self) -> Dimensions:
+        pairs = ((base, own * power) for n, power in self.powers for base, own in n.dimensions)
+        return tuple(sorted((base, round(own, _POWER_DECIMALS)) for base, own in _summed(pairs)))
+
+    @property
+    def scale(self) -> float:
+        return math.prod(named.scale**power for named, power in self.powers)
+
+    @property
+    def angle(self) -> float:
+        return round(sum(named.angle * power for named, power in self.powers), _POWER_DECIMALS)
+
+    @property
+    def zero(self) -> float:
+        """Not 0 for a temperature in °C or °F. Such a unit never stands in a product."""
+        return self.powers[0][0].zero if self.powers else 0.0
+
+    @property
+    def is_number(self) -> bool:
+        """Whether its values are plain numbers, as those in radians are."""
+        return not self.powers or (not self.dimensions and math.isclose(self.scale, 1))
+
+    @property
+    def is_difference(self) -> bool:
+        return any(named.name.startswith("delta_") for named, _ in self.powers)
+
+    @property
+    def difference(self) -> "Unit":
+        return Unit(((self.powers[0][0].difference, 1.0),)) if self.zero else self
+
+    @property
+    def counts_cycles(self) -> bool:
+        return any(named.counts_cycles for named, _ in self.powers)
+
+    def __bool__(self) -> bool:
+        return bool(self.powers)
+
+    def __str__(self) -> str:
+        if self.written or not self.powers:
+            return self.written
+        above = [_raised(named.name, power) for named, power in self.powers if power > 0]
+        below = [_raised(named.name, -power) for named, power in self.powers if power < 0]
+        return "/".join(["*".join(above) or "1", *below])
+
+    @property
+    def in_words(self) -> str:
+        """As in "in kN (a force)"."""
+        if not self.powers:
+            return "a plain number"
+        bases = dict(self.dimensions)
+        kind = _KINDS.get(tuple(bases.pop(base, 0) for base in _BASES))
+        if not self.dimensions:
+            kind = "an angle" if self.angle else "a ratio"
+        elif bases or not kind:
+            kind = str(Unit(tuple((Named(base, 1), power) for base, power in self.dimensions)))
+        return (
+            f"in {self} ({kind}{' difference' * (self.is_difference and kind == 'a temperature')})"
+        )
+
+    def to_power(self, exponent: float) -> "Unit":
+        return Unit.of((named, power * exponent) for named, power in self.powers)
+
+    def tidied(self) -> "Unit":
+        """With one unit of each kind, so that m·mm is m², and without ratios such as %."""
+        first: dict[tuple[Dimensions, float], Named] = {}
+        return Unit.of(
+            (first.setdefault((named.dimensions, named.angle), named), power)
+            for named, power in self.powers
+            if (named.dimensions and self.dimensions) or (named.angle and not named.dimensions)
+        )
+
+
+PLAIN = Unit()
+
+
+def _summed(pairs: Iterable[tuple[_Key, float]]) -> tuple[tuple[_Key, float], ...]:
+    sums: dict[_Key, float] = defaultdict(float)
+    for key, power in pairs:
+        sums[key] += power
+    return tuple((key, power) for key, power in sums.items() if round(power, _POWER_DECIMALS))
+
+
+def _raised(name: str, power: float) -> str:
+    return name if round(power, _POWER_DECIMALS) == 1 else f"{name}^{power:.10g}"
+
+
+def snapped(value: float) -> float:
+    """The round number that it misses only by the computer's rounding, as 999.9999999999999 does."""
+    near = float(f"{value:.13g}")
+    return near if abs(near - value) <= 2e-15 * abs(value) else value

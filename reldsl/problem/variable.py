@@ -1,0 +1,97 @@
+"""One declared random variable, or a vector of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from reldsl.numerics.arrays import Array
+from reldsl.problem.forms import DISCRETE, Form
+from reldsl.problem.graph import Node, Program
+from reldsl.problem.marginal import Marginal
+from reldsl.problem.simulator import element_names
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """How well a family fitted to measurements describes them."""
+
+    file: str
+    size: int
+    censored: int
+    # Of the Kolmogorov-Smirnov test.
+    distance: float
+    p_value: float
+    # The family's parameters as other samples of this size would give them, one a row.
+    repeats: Array
+    # How the file was read.
+    remarks: tuple[str, ...] = ()
+    # Whether the variable's distribution includes the statistical error.
+    is_predictive: bool = False
+
+    @property
+    def p_text(self) -> str:
+        """The test cannot resolve small values, and gives a bound on them."""
+        return f"p = {self.p_value:.2g}" + (" or less" if self.p_value < 0.003 else "")
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One declaration. The arguments of `node` are the values of `parameter_names`."""
+
+    name: str
+    node: Node
+    family: str
+    form: Form
+    parameter_names: tuple[str, ...]
+    fit: Fit | None = None
+
+    @cached_property
+    def is_conditional(self) -> bool:
+        return not all(argument.is_constant for argument in self.node.arguments)
+
+    @property
+    def names(self) -> list[str]:
+        return element_names(self.name, self.node.length)
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        """Of a variable that is not conditional."""
+        parameters = [argument.detail for argument in self.node.arguments]
+        return self.marginal_for(parameters).with_certainties()
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.family in DISCRETE
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all its values are whole numbers."""
+        return self.is_discrete and (self.form.family is None or self.form.family.is_whole)
+
+    @cached_property
+    def score(self) -> Node:
+        """Its normal score. A discrete variable has no slope, but its score has."""
+        return Node("score", (self.node,), self.node.length)
+
+    @cached_property
+    def is_random(self) -> Array:
+        """For each element, whether it varies."""
+        if self.is_conditional or self.marginal.fixed is None:
+            return np.ones(self.node.size, dtype=bool)
+        return np.broadcast_to(np.isnan(self.marginal.fixed).ravel(), self.node.size)
+
+    @cached_property
+    def parameter_program(self) -> Program:
+        return Program(self.node.arguments)
+
+    def marginal_given(self, known: Mapping[Node, Array]) -> Marginal:
+        if not self.is_conditional:
+            return self.marginal
+        values = self.parameter_program.trace(known, keep=False)
+        return self.marginal_for([values[argument] for argument in self.node.arguments])
+
+    def marginal_for(self, values: list[Array]) -> Marginal:
+        given = dict(zip(self.parameter_names, values, strict=True))
+        return Marginal.build(self.family, self.form, given)

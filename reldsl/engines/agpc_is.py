@@ -77,7 +77,7 @@ def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> R
         settings,
         rng,
         first_design=lambda: CUBE * (2 * latin_hypercube(count, dimension, rng) - 1),  # step 1
-        surrogate=LabelClassifier(ProbitFitter),  # eqs. 9 to 12
+        surrogate=LabelClassifier(ProbitFitter, box.vector),  # eqs. 9 to 12
         candidates=boundary,  # eq. 18
         learning_function=Pointwise(
             lambda at: boundary_merit(at.off_half, at.gradient, at.distance)
@@ -98,7 +98,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
     return Recipe(
         first_design=partial(spread_design, features, rng=rng),
         worth_reusing=partial(worth_reusing, features) if settings.reuse else None,
-        surrogate=LabelClassifier(partial(fitter, box.vector.dimension)),
+        surrogate=LabelClassifier(partial(fitter, box.vector.dimension), box.vector),
         candidates=TrackedBoundary(rng),
         learning_function=LookAhead(_batch_merit),
         batch=batch,

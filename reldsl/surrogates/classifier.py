@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.numerics.distances import squared_norms
 from reldsl.numerics.normal import normal_density
 from reldsl.surrogates.gaussian import gaussian_draws
@@ -58,6 +58,8 @@ class Classifier:
     # The share of the prior variance that varies over the whole space, and not at `scale`.
     broad_share: float = 0.0
     needs_audit: bool = True
+    # From standard space to that of `points`.
+    view: PointFunction = lambda u: u
 
     @property
     def resolution(self) -> float:
@@ -65,7 +67,7 @@ class Classifier:
         return self.scale / 4
 
     def _near(self, u: Array) -> Array:
-        return _prior(u, self.points, self.scale, self.broad_share)
+        return _prior(self.view(u), self.points, self.scale, self.broad_share)
 
     def margin(self, u: Array) -> Array:
         blocks = np.array_split(u, len(u) // _BLOCK + 1)
@@ -87,7 +89,8 @@ class Classifier:
     def joint(self, u: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
         near = self._near(u)
         explained = near @ self.whitener.T
-        covariance = _prior(u, u, self.scale, self.broad_share) - explained @ explained.T
+        seen = self.view(u)
+        covariance = _prior(seen, seen, self.scale, self.broad_share) - explained @ explained.T
         covariance.flat[:: len(u) + 1] += self.noise
         cut = _tail_cut(*self.latent(u))
         covariance *= np.outer(cut, cut)
@@ -99,7 +102,7 @@ class Classifier:
         by_near = self.weights / std[:, None] + (mean / std**3)[:, None] * (
             near @ self.whitener.T @ self.whitener
         )
-        parts = _parts(self.scale, self.broad_share, u.shape[1])
+        parts, u = _parts(self.scale, self.broad_share, u.shape[1]), self.view(u)
         pull = by_near * sum(
             share * correlation("gaussian", u / scale, self.points / scale) / scale**2
             for scale, share in parts

@@ -32,7 +32,7 @@ def published_recipe(
     def ours() -> Surrogate:
         if sees_values:
             return OutputKriging(box, Features(box), "auto", "auto", rng)
-        return LabelClassifier(partial(PropagationFitter, box.vector.dimension))
+        return LabelClassifier(partial(PropagationFitter, box.vector.dimension), box.vector)
 
     opinion = SecondOpinion(box, ours, sees_values, settings.budget, rng)
     return Recipe(

@@ -2,17 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from reldsl.learning.belief import Belief, Event, Forecast
+from reldsl.learning.models.discrete_levels import Levels
 from reldsl.learning.recipe import Surrogate
+from reldsl.problem.random_vector import RandomVector
 from reldsl.surrogates.classifier import Classifier, ClassifierFitter
 from reldsl.surrogates.gaussian import MarginModel
 
 
 class LabelClassifier(Surrogate):
-    def __init__(self, fitter: Callable[[], ClassifierFitter]) -> None:
+    def __init__(self, fitter: Callable[[], ClassifierFitter], vector: RandomVector) -> None:
+        self._levels = Levels(vector)
         self._fitters: dict[Event, ClassifierFitter] = defaultdict(fitter)
         self._description: dict[str, str] = {}
 
@@ -24,7 +28,8 @@ class LabelClassifier(Surrogate):
         self._description = {
             "margin": f"Gaussian process classifier of its sign: {fitter.in_words}"
         }
-        return fitter.fit(known.u, np.where(known.margins > 0, 1.0, -1.0), review)
+        labels = np.where(known.margins > 0, 1.0, -1.0)
+        return replace(fitter.fit(self._levels(known.u), labels, review), view=self._levels)
 
     def describe(self) -> dict[str, str]:
         return self._description

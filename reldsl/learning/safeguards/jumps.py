@@ -8,6 +8,7 @@ import numpy as np
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, is_among
 from reldsl.learning.forecasts import aimed_errors
+from reldsl.learning.models.discrete_levels import Levels
 from reldsl.learning.recipe import GUARD, Handover, Request
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances, squared_norms
@@ -43,9 +44,13 @@ class Successors(NamedTuple):
 
 
 class JumpTest:
-    """A gap in the margins raises the suspicion; bisection across the boundary settles it."""
+    """A gap in the margins raises the suspicion; bisection across the boundary settles it.
 
-    def __init__(self, successors: Successors) -> None:
+    A step of a discrete variable is no jump of the response, so a bracket never spans one.
+    """
+
+    def __init__(self, successors: Successors, levels: Levels) -> None:
+        self._levels = levels
         self._hand_over, self._with_crashes = successors
         self._has_jump = False
         self._bracket: Runs | None = None
@@ -62,9 +67,12 @@ class JumpTest:
         aimed = len(aimed_errors(belief.forecasts))
         if self._bracket is None and self._is_suspicious(valued, aimed):
             safe, failed = valued[valued.margins > 0], valued[valued.margins <= 0]
-            i, j = divmod(int(squared_distances(safe.u, failed.u).argmin()), len(failed))
-            self._bracket, self._changes = safe[i : i + 1] + failed[j : j + 1], []
-            self._level_halvings = 0
+            is_across = self._levels.values(safe.u)[:, None] != self._levels.values(failed.u)
+            distances = np.where(is_across.any(axis=2), np.inf, squared_distances(safe.u, failed.u))
+            i, j = divmod(int(distances.argmin()), len(failed))
+            if np.isfinite(distances[i, j]):
+                self._bracket, self._changes = safe[i : i + 1] + failed[j : j + 1], []
+                self._level_halvings = 0
         elif self._bracket is not None and not self._is_waiting(belief):
             self._narrow(self._bracket, valued, aimed)
         if self._has_jump:
@@ -111,6 +119,7 @@ class JumpTest:
             self._level_halvings = (self._level_halvings + 1) * is_level
             width = np.linalg.norm(bracket.u[0] - bracket.u[1])
             persists = len(self._changes) < 3 or self._changes[-1] > _PERSISTS * self._changes[-3]
+            persists &= np.array_equal(*self._levels.values(bracket.u))
             if persists and (is_level or width > _NARROW):
                 is_settled = len(self._changes) >= _FEWEST_HALVINGS and width < _NARROW
                 self._has_jump = bool(is_settled and self._level_halvings >= _FEWEST_LEVEL)

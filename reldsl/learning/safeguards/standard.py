@@ -12,6 +12,7 @@ from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.candidates.uncertain import UncertainPoints
 from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.learning_functions import pf_variance_reduction
+from reldsl.learning.models.discrete_levels import Levels
 from reldsl.learning.picking import Batch, LearningFunction, LookAhead, Score
 from reldsl.learning.recipe import PRECISION, Request, Safeguard, Safeguards
 from reldsl.learning.safeguards.audit import Audit
@@ -24,6 +25,7 @@ from reldsl.learning.safeguards.planes import Planes
 from reldsl.learning.safeguards.precision import Precision, is_precise
 from reldsl.learning.safeguards.search import BoundarySearch
 from reldsl.learning.safeguards.tracking import Tracking
+from reldsl.learning.safeguards.untried_values import UntriedValues
 from reldsl.learning.tracker import Tracker
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first
@@ -67,18 +69,20 @@ def standard_safeguards(
     tracker = Tracker(box.vector.dimension, budget.unseen, rng)
     precision = Precision(tracker, budget, improve)
     audit = Audit(guard, budget, batch.most, rng)
+    values = UntriedValues(box, budget.target, successors is not None, rng)
     first: list[Safeguard] = [
         Tracking(tracker, planes, budget, rng).track,
         audit.report,
         LostProbes(guard).retry,
     ]
     if successors is not None:
-        jumps, far_runs, pieces = JumpTest(successors), FarRuns(guard, rng), UntestedPieces(rng)
+        jumps = JumpTest(successors, Levels(box.vector))
+        far_runs, pieces = FarRuns(guard, rng), UntestedPieces(rng)
         first = [jumps.check, *first, far_runs.follow_up, jumps.bisect, pieces.test]
     search = BoundarySearch(planes, reduce_variance, round_size, rng)
     return Safeguards(
-        before_learning=(*first, search.search, guard.check_early, audit.check),
-        before_stopping=(precision.check, guard.check, audit.before_stopping),
+        before_learning=(*first, search.search, guard.check_early, values.check_early, audit.check),
+        before_stopping=(precision.check, guard.check, values.check, audit.before_stopping),
         judge=precision.judge,
         top_up=partial(_fill_round, round_size, budget, improve),
     )

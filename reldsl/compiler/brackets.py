@@ -68,11 +68,18 @@ def with_unit(scope: Scope, index: tree.Index, base: Value) -> Value:
         )
         help = f"write (...) * 1 [{unit}]; results are converted where they are used"
         raise Fault(f"{scope.quoted(base)} {why}, so no unit can follow it", help, index.first.span)
-    return Value(from_heading(scope, base, unit), unit)
+    return Value(taken_in(scope, base, unit), unit)
 
 
-def from_heading(scope: Scope, value: Value, unit: Unit) -> Node:
-    """Numbers that are to be taken in this unit. Those of a column that names its own are converted."""
+def taken_in(scope: Scope, value: Value, unit: Unit) -> Node:
+    """Bare numbers that are to be in this unit. Those of a column that names its own are converted."""
+    if value.unit.is_computed and not (unit.dimensions or unit.is_number):
+        meaning, own_unit = ("in radians", "1 [rad]") if unit.angle else ("a ratio", "100 [%]")
+        message = (
+            f"{scope.quoted(value)} may be {meaning}, but a bare number is read in {unit} here"
+        )
+        help = f"multiply it by {own_unit} if it is {meaning}, or else by 1 [{unit}]"
+        raise Fault(message, help, value.span)
     heading = scope.headings.get(value.node)
     if not (heading and unit and (own := unit_of_heading(heading))) or value.span is None:
         return value.node

@@ -10,6 +10,7 @@ from reldsl.compiler.brackets import holds_unit, indexed, with_unit
 from reldsl.compiler.built_ins.signature import Arguments
 from reldsl.compiler.scope import Function, Reported, Scope, Symbol, Value
 from reldsl.compiler.units import rules
+from reldsl.compiler.units.unit import RATIO
 from reldsl.compiler.vectors import check_lengths, listed, refuse_threshold
 from reldsl.errors import Fault, Frame, Span
 from reldsl.problem.graph import Node, apply, constant
@@ -33,8 +34,11 @@ def compile_value(scope: Scope, expression: tree.Expression) -> Value:
             _check_kind(scope, part, is_condition)
             if all(id(child) in done for child in children):
                 span = scope.placed(part.span)
-                value = _build(scope, part, [done.pop(id(child)) for child in children], span)
-                done[id(part)] = Value(value.node, value.unit, span)
+                values = [done.pop(id(child)) for child in children]
+                node, unit, _ = _build(scope, part, values, span)
+                if not unit and any(own.unit or own.unit.is_computed for own in values):
+                    unit = RATIO
+                done[id(part)] = Value(node, unit, span)
     if id(expression) not in done:
         raise Reported
     return done[id(expression)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.compiler.brackets import from_heading
+from reldsl.compiler.brackets import taken_in
 from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.tables import read_table, text_of
 from reldsl.compiler.units.unit import Unit
@@ -117,7 +117,7 @@ def _measurements(
     if unit and measured.values:
         column = constant(measured.values)
         scope.headings[column] = measured.unit
-        values = from_heading(scope, Value(column, span=written["data"].span), unit)
+        values = taken_in(scope, Value(column, span=written["data"].span), unit)
         measured = measured._replace(values=values.detail[:, 0].tolist())
     return text_of(scope, "data", written["data"]), measured, tuple(r.message for r in remarks)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from reldsl.compiler.brackets import from_heading
+from reldsl.compiler.brackets import taken_in
 from reldsl.compiler.expressions import compile_value
 from reldsl.compiler.scope import Reported, Scope, Value
 from reldsl.compiler.units import rules
@@ -17,7 +17,6 @@ from reldsl.syntax import tree
 LISTS = ("values", "weights", "cdf", "exceedance", "data")
 _PLACES = ("mean", "median", "quantile", "loc", "mode", "values", "data", "lower", "upper")
 _SPREADS = ("std", "scale")
-_INVERSE_ANGLES = ("asin", "acos", "atan", "atan2")
 
 
 def compile_parameters(
@@ -43,8 +42,7 @@ def compile_parameters(
             if own is None:
                 given[key] = rules.plain(scope, value, f"'{key}'")
             elif not value.unit and declared is not None:
-                _check_degrees(scope, entries[key], declared)
-                given[key] = from_heading(scope, value, own)
+                given[key] = taken_in(scope, value, own)
             else:
                 given[key] = _converted(scope, key, value, own)
     if len(given) < len(entries):
@@ -92,11 +90,3 @@ def _converted(scope: Scope, key: str, value: Value, unit: Unit) -> Node:
     if not rules.are_alike(value.unit, unit):
         raise rules.mismatch("use this", (f"'{key}'", value.unit), ("what it needs", unit))
     return rules.converted(value, unit)
-
-
-def _check_degrees(scope: Scope, entry: tree.Entry, unit: Unit) -> None:
-    value = entry.value
-    is_inverse = isinstance(value, tree.Call) and value.function.text in _INVERSE_ANGLES
-    if is_inverse and unit.angle and not unit.is_number:
-        message = f"this gives radians, but a bare parameter is read in {unit}"
-        raise Fault(message, "multiply it by 1 [rad]")

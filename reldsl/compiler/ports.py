@@ -39,7 +39,9 @@ def compile_input(scope: Scope, item: tree.Expression) -> tuple[str, Value]:
     if value.node.length and not value.unit and not is_unit(scope, written):
         raise Fault("an input must be a name", "name this element with 'let' first")
     unit = compile_unit(scope, written)
-    if not rules.are_alike(value.unit, unit) or (not value.unit and not unit.is_number):
+    if not rules.are_alike(value.unit, unit) or not (
+        value.unit or value.unit.is_computed or unit.is_number
+    ):
         fault = rules.mismatch("convert this", (f"'{name.text}'", value.unit), ("the port", unit))
         raise fault if value.unit else Fault(fault.message, f"declare {name.text} with its unit")
     return name.text, Value(rules.converted(value, unit), unit)

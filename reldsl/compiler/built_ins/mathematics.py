@@ -8,6 +8,7 @@ from reldsl.compiler.angles import check_angle
 from reldsl.compiler.built_ins.signature import Arguments, BuiltIn
 from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.units import rules
+from reldsl.compiler.units.unit import PLAIN, RATIO
 from reldsl.compiler.vectors import check_lengths, refuse_matrix
 from reldsl.errors import Fault
 from reldsl.problem.graph import ELEMENTWISE, STAIRS, apply, constant
@@ -24,10 +25,14 @@ def _elementwise(scope: Scope, call: Arguments) -> Value:
         return Value(apply(name, x.node, span=span), rules.power_of(scope, x, 0.5))
     if name in STAIRS and not x.unit.is_number:
         message = f"{scope.quoted(x)} is {x.unit.in_words}, and {name} would depend on that unit"
-        raise Fault(message, f"name the step, as in {name}(x / 1 [{x.unit}]) * 1 [{x.unit}]")
+        help = f"name the step, as in {name}(x / 1 [{x.unit}]) * 1 [{x.unit}]"
+        if not (x.unit.dimensions or x.unit.angle):
+            help += f"; for the plain number, {name}(x / 100 [%])"
+        raise Fault(message, help)
     if not x.unit:
         check_angle(scope, name, x.node, span)
-    return Value(apply(name, rules.plain(scope, x, f"the argument of {name}"), span=span))
+    node = apply(name, rules.plain(scope, x, f"the argument of {name}"), span=span)
+    return Value(node, RATIO if name in ("asin", "acos", "atan") else PLAIN)
 
 
 def _radians(scope: Scope, call: Arguments) -> Value:
@@ -35,7 +40,7 @@ def _radians(scope: Scope, call: Arguments) -> Value:
     if x.unit.angle:
         return Value(rules.plain(scope, x, "an angle"))
     degrees = rules.plain(scope, x, "an angle")
-    return Value(apply("*", degrees, constant(math.pi / 180), span=call.span))
+    return Value(apply("*", degrees, constant(math.pi / 180), span=call.span), RATIO)
 
 
 def _atan2(scope: Scope, call: Arguments) -> Value:
@@ -44,7 +49,7 @@ def _atan2(scope: Scope, call: Arguments) -> Value:
     for value in values:
         rules.refuse_scale(scope, value, "take an angle of it")
     nodes, _ = rules.alike(scope, values, "take the angle of these")
-    return Value(apply("atan2", *nodes, span=call.span))
+    return Value(apply("atan2", *nodes, span=call.span), RATIO)
 
 
 def _dot(scope: Scope, call: Arguments) -> Value:

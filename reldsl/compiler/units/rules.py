@@ -41,7 +41,7 @@ def converted(value: Value, unit: Unit) -> Node:
     if own == unit or (is_bare_zero(value) and not unit.zero):
         return value.node
     if own.angle != unit.angle and (own.counts_cycles or unit.counts_cycles):
-        message = f"between {own} and {unit} lies a factor of 2π, or none"
+        message = f"between {own} and {unit or 1} lies a factor of 2π, or none"
         raise Fault(message, "say which: a frequency f is the angular speed f * 2 * pi * 1 [rad]")
     for scale, other in ((own, unit), (unit, own)):
         if scale.zero and not other.zero and (other.is_difference or other.is_computed):
@@ -91,7 +91,7 @@ def alike(
 
 def _check_bare(scope: Scope, bare: Value, other: Unit) -> None:
     """A round number beside degrees or per cent is likely to be meant in them."""
-    if other.is_number or not bare.node.is_constant or bare.span is None:
+    if other.is_number or bare.unit.is_computed or not bare.node.is_constant or bare.span is None:
         return
     largest = float(np.abs(bare.node.detail).max())
     if round(largest, 2) != largest or (not other.angle and largest <= 1):
@@ -170,9 +170,8 @@ def multiplied(scope: Scope, operator: str, left: Value, right: Value, span: Spa
     unit = product.tidied()
     if product.counts_cycles and product.angle != unit.angle:
         converted(Value(left.node, product), unit)
-    for own in (left.unit, right.unit):
-        if own == product and own.dimensions:
-            unit = own
+    # A plain factor leaves the unit as it was written.
+    unit = next((own for own in (left.unit, right.unit) if own == product), unit)
     node = rescaled(apply(operator, left.node, right.node, span=span), product.scale / unit.scale)
     return Value(node, unit and replace(unit, is_computed=True))
 

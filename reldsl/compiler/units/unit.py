@@ -60,7 +60,7 @@ class Named:
 class Unit:
     powers: tuple[tuple[Named, float], ...] = ()
     written: str = field(default="", compare=False)
-    # Kelvins that came out of a formula may be a temperature or the difference of two.
+    # Whether it came out of a formula: kelvins may then be a difference of temperatures.
     is_computed: bool = field(default=False, compare=False)
 
     @staticmethod
@@ -148,6 +148,8 @@ class Unit:
 
 
 PLAIN = Unit()
+# A plain number that is a true ratio or an angle in radians, and perhaps not a bare figure.
+RATIO = Unit(is_computed=True)
 
 
 def _summed(pairs: Iterable[tuple[_Key, float]]) -> tuple[tuple[_Key, float], ...]:

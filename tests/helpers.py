@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 
 import reldsl
 from reldsl.cli.app import app
+from reldsl.compiler.pipeline import _Compiler
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.evaluator import Evaluator
 
@@ -26,6 +27,24 @@ SAMPLING_METHODS = ["monte_carlo", "importance", "subset", "pdem"]
 
 def solve(text, **solver):
     return reldsl.compile(text).solve(**solver)
+
+
+def model_of(declaration):
+    return reldsl.compile(f"V ~ {declaration}\nlimit g fails when V <= 0")
+
+
+def marginal_of(declaration):
+    return model_of(declaration)._compiled.problem.vector.variables[0].marginal
+
+
+def constant_of(formula, before=""):
+    """Its value as the constant `a`, and the model's units."""
+    text = f"{before}const a = {formula}\n{X}limit g fails when X > 3"
+    whole = reldsl.compile(text)._recipe.whole
+    compiler = _Compiler(whole, {}, {})
+    for statement, _, _ in whole.statements:
+        compiler.add(statement)
+    return compiler.constants["a"].detail[..., 0].tolist(), compiler.finish().units
 
 
 def assert_hits(result, truth, errors=4):

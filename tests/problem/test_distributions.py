@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import KRIGING_METHODS, SAMPLING_METHODS, X, assert_hits, solve
+from helpers import KRIGING_METHODS, SAMPLING_METHODS, X, assert_hits, marginal_of, model_of, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
@@ -29,14 +29,6 @@ FAMILIES = {
     "Normal(mean = 0, std = 1, lower = 3)": stats.truncnorm(3, np.inf),
     "Exponential(mean = 1, upper = 2)": stats.truncexpon(2),
 }
-
-
-def model_of(declaration):
-    return reldsl.compile(f"V ~ {declaration}\nlimit g fails when V <= 0")
-
-
-def marginal_of(declaration):
-    return model_of(declaration)._compiled.problem.vector.variables[0].marginal
 
 
 @pytest.mark.parametrize("declaration", FAMILIES)

@@ -5,6 +5,7 @@ import numpy as np
 from reldsl.engines.first_order.margins import Components
 from reldsl.engines.first_order.union import union_region
 from reldsl.engines.guides import Guide, followed_branches, lowest_probability
+from reldsl.engines.rare_values import add_rare_values
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.branches import is_whole
@@ -32,9 +33,11 @@ def explore(evaluator: Evaluator, pilot: Evaluated, rng: np.random.Generator) ->
     if union is None or not explorer.adopt(union):
         guides = _branch_guides(evaluator, splitter, pilot)
         explorer.follow(guides, starts=3 if len(guides) == 1 and evaluator.is_formula else 1)
+    rare = add_rare_values(evaluator.problem.vector, evaluator.margin, explorer, size, rng)
     # With nothing found yet, a formula is worth a much longer look.
     for _ in range(25 if evaluator.is_formula else 1):
-        explorer.sweep(min(20 * size, 2_000_000 // dimension) if evaluator.is_formula else size)
+        count = min(20 * size, 2_000_000 // dimension) if evaluator.is_formula else size
+        explorer.sweep(count, rare)
         if explorer.proposal.regions:
             break
     return explorer

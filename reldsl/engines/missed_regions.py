@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.engines.guides import lowest_probability
+from reldsl.engines.rare_values import add_rare_values
 from reldsl.errors import SimulatorError
 from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
@@ -77,7 +78,7 @@ def _missed(evaluator: Evaluator, estimate: Estimate, rng: np.random.Generator) 
     explorer.start_from(seen, estimate.pf)
     proposal = explorer.proposal
     first = proposal.regions[0]
-    explorer.sweep(probes)
+    explorer.sweep(probes, add_rare_values(evaluator.problem.vector, margin, explorer, size, rng))
     if len(proposal.regions) == 1:
         return None
     for adaptation in range(_ADAPTATIONS + 1):

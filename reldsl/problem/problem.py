@@ -1,7 +1,7 @@
 """A compiled model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from reldsl.problem.graph import Node, ancestry
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.rolled import RolledMargin
 from reldsl.problem.simulator import SimulatorSpec
+from reldsl.problem.step_cases import StepCases
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,8 @@ class Problem:
     @cached_property
     def vector(self) -> RandomVector:
         """The variables that reach the failure event; engines work in their standard space."""
-        return self.declared.restricted_to(self.nodes)
+        vector = self.declared.restricted_to(self.nodes)
+        return replace(vector, unsplit=tuple(StepCases(vector.variables).unresolved(self.margin)))
 
     @cached_property
     def formula(self) -> RolledMargin:

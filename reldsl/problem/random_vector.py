@@ -9,6 +9,7 @@ import numpy as np
 from reldsl.numerics.arrays import Array
 from reldsl.problem.copulas import Copula
 from reldsl.problem.graph import Node, to_rows
+from reldsl.problem.reordering import Reordering
 from reldsl.problem.variable import Variable
 
 _LONG_VECTOR = 100
@@ -28,6 +29,8 @@ class RandomVector:
     # Copula correlation by pair of element names; pairs that are missing are independent.
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
     copulas: tuple[Copula, ...] = ()
+    # The names of the discrete variables whose values cannot be taken one by one.
+    unsplit: tuple[str, ...] = ()
 
     @cached_property
     def names(self) -> list[str]:
@@ -67,6 +70,19 @@ class RandomVector:
         pairs = zip(joined, self.copulas, strict=True)
         return [(np.array(rows), copula) for rows, copula in pairs if len(rows) > 1]
 
+    @cached_property
+    def reorderings(self) -> dict[int, Reordering]:
+        """By dimension. A variable that depends on another must keep its order."""
+        joined = {*self.copula[0].tolist(), *(row for rows, _ in self._blocks for row in rows)}
+        found = {}
+        for v in self.variables:
+            is_listed = v.name in self.unsplit and v.family == "Discrete" and not v.is_conditional
+            if is_listed and v.marginal.is_alike and (own := Reordering.of(v.marginal)):
+                found |= {
+                    row: own for row in self.dimensions_of[v.node].tolist() if row not in joined
+                }
+        return found
+
     def behind(self, dimensions: Array) -> Array:
         """These dimensions, and the earlier ones that reach them through one of the other copulas."""
         for rows, _ in self._blocks:
@@ -90,8 +106,7 @@ class RandomVector:
                 z[linked] = sum(self._cholesky[:, [j]] * row for j, row in enumerate(free))
             else:
                 z[linked] = self._cholesky @ free
-        if self._blocks:
-            z = self._joined(z)
+        z = self._joined(z)
         values: dict[Node, Array] = {}
         start = 0
         for variable in self.variables:
@@ -105,7 +120,9 @@ class RandomVector:
         return values
 
     def _joined(self, z: Array) -> Array:
-        z = z.copy()
+        z = z.copy() if self._blocks or self.reorderings else z
+        for row, reordering in self.reorderings.items():
+            z[row] = reordering.scores(z[row])
         for rows, copula in self._blocks:
             z[rows] = copula.map.scores(z[rows])
         return z
@@ -188,8 +205,7 @@ class RandomVector:
 
     def to_scores(self, u: Array) -> Array:
         """The variables' own normal scores, with one row a point."""
-        z = self._correlated(u)
-        return self._joined(z.T).T if self._blocks else z
+        return self._joined(self._correlated(u).T).T
 
     def _correlated(self, u: Array) -> Array:
         z, linked = u.copy(), self.copula[0]
@@ -203,6 +219,8 @@ class RandomVector:
             u[:, linked] = np.linalg.solve(self._cholesky, z[:, linked].T).T
         for rows, copula in self._blocks:
             u[:, rows] = copula.map.independent(z[:, rows].T).T
+        for row, reordering in self.reorderings.items():
+            u[:, row] = reordering.independent(z[:, row])
         return u
 
     def is_exchangeable(self, order: Array) -> bool:

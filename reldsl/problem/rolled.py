@@ -54,12 +54,13 @@ def _stacked(vector: RandomVector) -> tuple[tuple[Variable, ...], dict[Node, Nod
     """The variables with like scalars made one vector, each scalar's element, and the dimension
     of standard space that each new one was."""
     parents = set(ancestry(a for variable in vector.variables for a in variable.node.arguments))
-    correlated = {name for pair in vector.correlations for name in pair}
-    correlated |= {name for copula in vector.copulas for name in copula.names}
+    tied = {name for pair in vector.correlations for name in pair}
+    tied |= {*vector.unsplit}
+    tied |= {name for copula in vector.copulas for name in copula.names}
     groups: dict[Hashable, list[Variable]] = defaultdict(list)
     for v in vector.variables:
         is_plain = not (v.node.length or v.is_conditional or v.node in parents)
-        can_stack = is_plain and v.is_random.all() and v.name not in correlated
+        can_stack = is_plain and v.is_random.all() and v.name not in tied
         groups[(v.family, v.form, v.parameter_names) if can_stack else v].append(v)
     place = {name: index for index, name in enumerate(vector.names)}
     variables, dimensions, elements = [], [], dict[Node, Node]()

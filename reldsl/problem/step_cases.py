@@ -60,7 +60,7 @@ class StepCases:
 
     def unresolved(self, margin: Node) -> list[str]:
         """The discrete variables that cases cannot take out of this margin."""
-        nodes = ancestry([margin])
+        nodes = ancestry([margin]) if self._discrete else []
         hidden = ancestry(
             a for n in nodes if n.operation in ("variable", "output") for a in n.arguments
         )

@@ -10,7 +10,7 @@ from reldsl.engines.settings import CommonSettings, Rule, one_of
 from reldsl.errors import Fault, ModelError
 from reldsl.messages.spelling import listed, suggest
 from reldsl.problem.problem import Problem
-from reldsl.problem.step_cases import MOST_COMBINATIONS, MOST_VALUES, StepCases
+from reldsl.problem.step_cases import MOST_COMBINATIONS, MOST_VALUES
 
 Entries = Mapping[str, SolverEntry]
 
@@ -129,7 +129,7 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
 
 
 def _check_slopes(problem: Problem, method: str, entry: SolverEntry) -> None:
-    if names := StepCases(problem.vector.variables).unresolved(problem.margin):
+    if names := [*problem.vector.unsplit]:
         message = (
             f"method '{method}' follows slopes, and cannot follow the discrete {listed(names)}"
         )

@@ -74,7 +74,7 @@ def hidden(
             margins = np.where(scramble(*inputs.values()) < lost, np.nan, margins)
         return dict(zip(outputs, np.sign(margins) if sign_only else margins, strict=True))
 
-    lines = re.findall(r"^\S+ *~ .*$", case.text, re.M)
+    lines = re.findall(r"^(?:\S+ *~ |copula\().*$", case.text, re.M)
     names = ", ".join(variable.name for variable in variables)
     keys = "vectorized = true" + ", on_error = unknown" * bool(lost)
     lines += [f"simulator box {{ inputs = [{names}], outputs = [{', '.join(outputs)}], {keys} }}"]

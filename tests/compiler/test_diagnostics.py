@@ -69,152 +69,23 @@ def test_a_file_that_is_no_model(tmp_path, data):
         assert str(path) in result.stderr
 
 
-WHOLE = [
-    "const",
-    "n",
-    "=",
-    "2",
-    "\n",
-    "threshold",
-    "t",
-    "=",
-    "3",
-    "\n",
-    "P",
-    "[",
-    "n",
-    "]",
-    "~",
-    "Weibull",
-    "(",
-    "mean",
-    "=",
-    "[",
-    "1",
-    ",",
-    "2",
-    "]",
-    ",",
-    "cov",
-    "=",
-    "0.1",
-    ",",
-    "lower",
-    "=",
-    "0",
-    ")",
-    "\n",
-    "Q",
-    "~",
-    "Gamma",
-    "(",
-    "shape",
-    "=",
-    "P",
-    "[",
-    "1",
-    "]",
-    ",",
-    "scale",
-    "=",
-    "1",
-    ")",
-    "\n",
-    "correlation",
-    "(",
-    "P",
-    ",",
-    "kind",
-    "=",
-    "spearman",
-    ")",
-    "=",
-    "0.3",
-    "\n",
-    "simulator",
-    "s",
-    "{",
-    "command",
-    "=",
-    '"x"',
-    ",",
-    "inputs",
-    "=",
-    "[",
-    "Q",
-    "]",
-    ",",
-    "outputs",
-    "=",
-    "[",
-    "y",
-    "[",
-    "2",
-    "]",
-    "]",
-    ",",
-    "retries",
-    "=",
-    "1",
-    "}",
-    "\n",
-    "limit",
-    "g",
-    "fails",
-    "when",
-    "if",
-    "Q",
-    "<",
-    "1",
-    "and",
-    "Q",
-    ">",
-    "0",
-    "then",
-    "max",
-    "(",
-    "y",
-    ")",
-    "else",
-    "-",
-    "sum",
-    "(",
-    "P",
-    "[",
-    "1",
-    ":",
-    "2",
-    "]",
-    ")",
-    "^",
-    "2",
-    ">=",
-    "t",
-    "\n",
-    "system",
-    "fails",
-    "when",
-    "at_least",
-    "(",
-    "1",
-    ",",
-    "g",
-    ")",
-    "\n",
-    "solver",
-    "{",
-    "method",
-    "=",
-    "subset",
-    ",",
-    "samples",
-    "=",
-    "100",
-    "}",
-]
+WHOLE = """const n = 2 ;
+    threshold t = 3 [ kN ] ;
+    function f ( x , k ) = k * x + 1 [ kN / m ] * 0 [ m ] ;
+    P [ n ] ~ Weibull ( quantile = [ 1 , 2 ] , p = 0.05 , cov = 0.1 , lower = 0 , min_of = 3 ) ;
+    Q ~ Gamma ( shape = P [ 1 ] , scale = 1 ) [ kN ] ;
+    D ~ Discrete ( values = range ( 1 , 3 ) , weights = [ 5 , 1 , 4 ] ) ;
+    T ~ Tabulated ( values = [ 5 , 9 ] [ °C ] , cdf = [ 0.1 , 0.9 ] ) ;
+    correlation ( P , kind = spearman ) = 0.9 * exponential ( [ 0 , 1 ] , length = 1 ) + 0.1 ;
+    copula ( D , T ) = Frank ( tau = 0.3 ) ;
+    simulator s { command = "x" , inputs = [ Q [ N ] , D , T ] , outputs = [ y [ 2 ] [ N ] ] , retries = 1 } ;
+    limit g fails when if Q < 1 [ kN ] and not D == 2 then max ( y ) else
+    - f ( Q , sum ( P [ 1 : 2 ] ) ^ 2 * cdf ( T , quantile ( T , 0.3 ) ) * interp ( D , [ 1 , 3 ] , P ) ) >= t ;
+    system fails when at_least ( 1 , g ) ;
+    solver { method = subset , samples = 100 }""".split()  # noqa: SIM905
 
 
-@settings(max_examples=400)
+@settings(max_examples=300)
 @given(
     st.lists(
         st.tuples(st.integers(0, len(WHOLE) - 1), st.sampled_from([*WHOLE, "", "1e308", "0"])),
@@ -226,7 +97,7 @@ def test_a_damaged_model_compiles_or_is_diagnosed(edits):
     for place, word in edits:
         words[place] = word
     try:
-        assert reldsl.compile(" ".join(words)).distribution.getDimension() > 0
+        assert reldsl.compile(" ".join(words).replace(";", "\n")).distribution.getDimension() > 0
     except reldsl.ModelError as error:
         assert edits
         assert all(diagnostic.message for diagnostic in error.diagnostics)

@@ -46,6 +46,46 @@ solver {
 MODELS = sorted([*ROOT.glob("models/*.rel"), *ROOT.glob("examples/*/*.rel")])
 
 
+NEW_FORMS = """import "steel.rel"
+
+const A = 12 [cm^2] * [0.4, 0.42] [m] + [3, 4][k] + range(1, 5) [year] - 2 [kg/(m*s^-2)]
+const k = 2
+live[50] ~ Gumbel(quantile = 120, p = 0.98, cov = 25 [%]) [kN/m]
+T        ~ Normal(mean = -5 [°C], std = A[k])
+copula(live, T) = Clayton(tau = 0.5)
+function w(b, h) = if not (b == h) and not b != 1 then b * h^2 else [1, 2][h]
+simulator s { inputs = [live [N/m], k], outputs = [tip [mm], drift[10] [mm], y[k]] }
+"""
+
+
+def test_the_layout_of_units_functions_and_copulas():
+    squeezed = re.sub(r" ?([\[\](),=*~]) ?", r"\1", NEW_FORMS).replace("/m]", " / m ]")
+    assert format_source(Source("", squeezed)) == NEW_FORMS
+
+
+@pytest.mark.parametrize(
+    ("text", "word", "scope"),
+    [
+        ("function w(b) = b", "function", "storage.type"),
+        ('import "a.rel"', "import", "storage.type"),
+        ("if not a < b", "not", "keyword.control"),
+        ("x == 2", "==", "keyword.operator"),
+        ("6 [kN/m^2]", "[kN/m^2]", "support.constant.unit"),
+        ("Normal(mean = 2) [°C]", "[°C]", "support.constant.unit"),
+        ("exponential(x)", "exponential", "support.function"),
+        ("function ~ Normal()", "function", None),
+        ("let a = import + not", "not", None),
+        ("a = P[k]", "[k]", None),
+    ],
+)
+def test_the_editor_grammar_tells_keywords_from_names(text, word, scope):
+    rules = json.loads((ROOT / "grammar" / "rel.tmLanguage.json").read_text("utf-8"))["patterns"]
+    found = [
+        r["name"] for r in rules for match in re.finditer(r["match"], text) if match[0] == word
+    ]
+    assert found[:1] == [f"{scope}.rel"] * bool(scope)
+
+
 def test_fmt_and_its_check(tmp_path):
     model = write(tmp_path, m_rel=UNTIDY)
     assert cli("fmt", "--check", model).exit_code == 1
@@ -73,7 +113,10 @@ def meaning(text):
     return re.sub(r"Span\(.*?\)", "", repr(parse(Source("", text)).statements))
 
 
-@given(st.sampled_from([UNTIDY, *(path.read_text("utf-8") for path in MODELS)]), st.randoms())
+@given(
+    st.sampled_from([UNTIDY, NEW_FORMS, *(path.read_text("utf-8") for path in MODELS)]),
+    st.randoms(),
+)
 def test_formatting_keeps_meaning_and_comments_and_is_idempotent(text, random):
     pieces, depth = [], 0
     for token in grammar().lex(text, dont_ignore=True):

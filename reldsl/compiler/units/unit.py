@@ -165,5 +165,5 @@ def _raised(name: str, power: float) -> str:
 
 def snapped(value: float) -> float:
     """The round number that it misses only by the computer's rounding, as 999.9999999999999 does."""
-    near = float(f"{value:.13g}")
+    value, near = float(value), float(f"{value:.13g}")
     return near if abs(near - value) <= 2e-15 * abs(value) else value

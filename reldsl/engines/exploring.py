@@ -33,7 +33,7 @@ def explore(evaluator: Evaluator, pilot: Evaluated, rng: np.random.Generator) ->
     if union is None or not explorer.adopt(union):
         guides = _branch_guides(evaluator, splitter, pilot)
         explorer.follow(guides, starts=3 if len(guides) == 1 and evaluator.is_formula else 1)
-    rare = add_rare_values(evaluator.problem.vector, evaluator.margin, explorer, size, rng)
+    rare = add_rare_values(evaluator.problem, evaluator.margin, explorer, size, rng)
     # With nothing found yet, a formula is worth a much longer look.
     for _ in range(25 if evaluator.is_formula else 1):
         count = min(20 * size, 2_000_000 // dimension) if evaluator.is_formula else size

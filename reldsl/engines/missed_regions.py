@@ -78,7 +78,7 @@ def _missed(evaluator: Evaluator, estimate: Estimate, rng: np.random.Generator) 
     explorer.start_from(seen, estimate.pf)
     proposal = explorer.proposal
     first = proposal.regions[0]
-    explorer.sweep(probes, add_rare_values(evaluator.problem.vector, margin, explorer, size, rng))
+    explorer.sweep(probes, add_rare_values(evaluator.problem, margin, explorer, size, rng))
     if len(proposal.regions) == 1:
         return None
     for adaptation in range(_ADAPTATIONS + 1):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from reldsl.numerics.arrays import Array, PointFunction
-from reldsl.problem.random_vector import RandomVector
+from reldsl.problem.problem import Problem
 from reldsl.problem.step_cases import MOST_VALUES
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.half_spaces import HalfSpaces
@@ -22,37 +22,29 @@ _POINTS_A_TAIL, _MOST_LEVELS = 20, 10
 _WIDER = 2.0
 _BLOCK_VALUES = 5_000_000
 # The steps of a count that are narrower than this, in scores, are followed like a slope.
-_WIDE_STEP, _REACH = 0.7, 8.5
+_WIDE_STEP = 0.7
 
 
-def _edges(vector: RandomVector) -> tuple[Array, Array]:
+def _edges(problem: Problem) -> tuple[Array, Array]:
     """For each step, its dimension and where along that it lies."""
     steps: list[tuple[int, float]] = []
-    for v in (
-        own for own in vector.variables if own.name in vector.unsplit and not own.is_conditional
-    ):
-        for place in np.flatnonzero(v.is_random).tolist():
-            row, marginal = int(vector.dimensions_of[v.node][place]), v.marginal.element(place)
-            reordering = vector.reorderings.get(row)
-            edges = reordering.edges if reordering else marginal.steps(_REACH)[1]
-            if marginal.parameters or len(edges) >= MOST_VALUES:
+    for variable in (own for own in problem.unsplit if not own.is_conditional):
+        for place in np.flatnonzero(variable.is_random).tolist():
+            edges = problem.vector.steps(variable, place)[1]
+            if variable.family != "Discrete" or len(edges) >= MOST_VALUES:
                 widths = np.diff(edges, prepend=-np.inf, append=np.inf)
                 edges = edges[np.where(edges > 0, widths[:-1], widths[1:]) > _WIDE_STEP]
-            steps += [(row, edge) for edge in edges]
+            steps += [(problem.vector.dimensions_of[variable.node][place], edge) for edge in edges]
     rows, edges = np.reshape(steps, (-1, 2)).T
     return rows.astype(int), edges
 
 
 def add_rare_values(
-    vector: RandomVector,
-    margin: PointFunction,
-    explorer: Explorer,
-    size: int,
-    rng: np.random.Generator,
+    problem: Problem, margin: PointFunction, explorer: Explorer, size: int, rng: np.random.Generator
 ) -> Array | None:
     """Adds a region for them if they fail often enough. Returns the failure points that it met."""
-    pf = explorer.proposal.probability
-    dimensions, edges = _edges(vector)
+    vector, pf = problem.vector, explorer.proposal.probability
+    dimensions, edges = _edges(problem)
     rows = np.flatnonzero((np.abs(edges) > _RARE) & (ndtr(-np.abs(edges)) > _NEGLIGIBLE * pf))
     rows = rows[np.argsort(np.abs(edges[rows]), kind="stable")[: _BLOCK_VALUES // vector.dimension]]
     if not len(rows):

@@ -153,7 +153,7 @@ class Evaluator:
             return None
 
     def splitter(self, pilot: Evaluated) -> Splitter:
-        steps = StepCases(self.problem.vector.variables)
+        steps = StepCases(self.problem.vector)
         return Splitter(self.problem.limits, steps, pilot.values, len(pilot.verdict))
 
     def _complete(self, u: Array, may_run: bool, is_expendable: Array | None = None) -> Evaluated:

@@ -30,6 +30,8 @@ class Family:
     # From a range and the parameters, the values at which the map has a kink or a step.
     knots: Callable[..., Array] | None = None
     is_discrete: bool = False
+    # Of listed values. A rare one between likely ones is lost in the difference of two scores.
+    weights_of: Callable[[Array], Array] | None = None
     is_whole: bool = False
     # Moments count the distribution up to this score.
     reach: float = LAST_SCORE

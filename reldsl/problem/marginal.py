@@ -181,7 +181,10 @@ class Marginal:
             values, inner = self.steps()
             edges = np.concatenate([[-np.inf], inner, [np.inf]])
             scores = np.nan_to_num(self.score_at(values))
-            return scores, probability_between(edges[:-1], edges[1:])
+            if self.family.weights_of is None:
+                return scores, probability_between(edges[:-1], edges[1:])
+            weights = self.family.weights_of(values)
+            return scores, weights / weights.sum()
         if self.family.knots is None:
             return gauss_hermite()
         reach = self.family.reach

@@ -1,7 +1,7 @@
 """A compiled model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.rolled import RolledMargin
 from reldsl.problem.simulator import SimulatorSpec
 from reldsl.problem.step_cases import StepCases
+from reldsl.problem.variable import Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +58,12 @@ class Problem:
     @cached_property
     def vector(self) -> RandomVector:
         """The variables that reach the failure event; engines work in their standard space."""
-        vector = self.declared.restricted_to(self.nodes)
-        return replace(vector, unsplit=tuple(StepCases(vector.variables).unresolved(self.margin)))
+        return self.declared.restricted_to(self.nodes)
+
+    @cached_property
+    def unsplit(self) -> list[Variable]:
+        """The discrete variables whose values cannot be taken one by one."""
+        return StepCases(self.vector).unresolved(self.margin)
 
     @cached_property
     def formula(self) -> RolledMargin:

@@ -13,6 +13,8 @@ from reldsl.problem.reordering import Reordering
 from reldsl.problem.variable import Variable
 
 _LONG_VECTOR = 100
+# Discrete values beyond this score have less than 1e-17 between them, and count as the last one.
+_STEP_REACH = 8.5
 # Sensitivities this large need a mode of the correlation with a variance below 1e-4, and are noise.
 _AMPLIFIED = 1e4
 _WEAKEST_MODE = 0.01
@@ -29,8 +31,6 @@ class RandomVector:
     # Copula correlation by pair of element names; pairs that are missing are independent.
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
     copulas: tuple[Copula, ...] = ()
-    # The names of the discrete variables whose values cannot be taken one by one.
-    unsplit: tuple[str, ...] = ()
 
     @cached_property
     def names(self) -> list[str]:
@@ -71,17 +71,24 @@ class RandomVector:
         return [(np.array(rows), copula) for rows, copula in pairs if len(rows) > 1]
 
     @cached_property
-    def reorderings(self) -> dict[int, Reordering]:
-        """By dimension. A variable that depends on another must keep its order."""
-        joined = {*self.copula[0].tolist(), *(row for rows, _ in self._blocks for row in rows)}
-        found = {}
-        for v in self.variables:
-            is_listed = v.name in self.unsplit and v.family == "Discrete" and not v.is_conditional
-            if is_listed and v.marginal.is_alike and (own := Reordering.of(v.marginal)):
-                found |= {
-                    row: own for row in self.dimensions_of[v.node].tolist() if row not in joined
-                }
-        return found
+    def reorderings(self) -> dict[Variable, Reordering]:
+        """A variable that depends on another must keep its order."""
+        joined = [*self.copula[0], *(row for rows, _ in self._blocks for row in rows)]
+        listed = [v for v in self.variables if v.family == "Discrete" and not v.is_conditional]
+        return {
+            v: reordering
+            for v in listed
+            if v.marginal.is_alike
+            and not np.isin(self.dimensions_of[v.node], joined).any()
+            and (reordering := Reordering.of(v.marginal))
+        }
+
+    def steps(self, variable: Variable, place: int) -> tuple[Array, Array]:
+        """The values of a discrete element as they lie along its `axis`, and the edges between."""
+        marginal = variable.marginal.element(place)
+        if reordering := self.reorderings.get(variable):
+            return marginal.steps()[0][reordering.standard.order], reordering.edges
+        return marginal.steps(_STEP_REACH)
 
     def behind(self, dimensions: Array) -> Array:
         """These dimensions, and the earlier ones that reach them through one of the other copulas."""
@@ -121,18 +128,22 @@ class RandomVector:
 
     def _joined(self, z: Array) -> Array:
         z = z.copy() if self._blocks or self.reorderings else z
-        for row, reordering in self.reorderings.items():
-            z[row] = reordering.scores(z[row])
+        for variable, reordering in self.reorderings.items():
+            rows = self.dimensions_of[variable.node]
+            z[rows] = reordering.scores(z[rows])
         for rows, copula in self._blocks:
             z[rows] = copula.map.scores(z[rows])
         return z
 
     def to_physical(self, u: Array, exact: bool = False) -> dict[Node, Array]:
-        """Each variable's value, and the score of each discrete one."""
+        """Each variable's value, and the `axis` of each discrete one."""
         values = self.scores(u, exact)
         for variable in self.variables:
-            if variable.is_discrete:
-                values[variable.score] = values[variable.node]
+            if variable in self.reorderings:
+                own = u.T[self.dimensions_of[variable.node]]
+                values[variable.axis] = own if variable.node.length else own[0]
+            elif variable.is_discrete:
+                values[variable.axis] = values[variable.node]
             values[variable.node] = variable.marginal_given(values).from_score(
                 values[variable.node]
             )
@@ -180,7 +191,7 @@ class RandomVector:
             dimensions[v.node] = np.where(v.is_random, start + np.cumsum(v.is_random) - 1, -1)
             start += int(v.is_random.sum())
             if v.is_discrete:
-                dimensions[v.score] = dimensions[v.node]
+                dimensions[v.axis] = dimensions[v.node]
         return dimensions
 
     def to_standard(self, values: Mapping[Node, Array]) -> Array:
@@ -219,8 +230,9 @@ class RandomVector:
             u[:, linked] = np.linalg.solve(self._cholesky, z[:, linked].T).T
         for rows, copula in self._blocks:
             u[:, rows] = copula.map.independent(z[:, rows].T).T
-        for row, reordering in self.reorderings.items():
-            u[:, row] = reordering.independent(z[:, row])
+        for variable, reordering in self.reorderings.items():
+            rows = self.dimensions_of[variable.node]
+            u[:, rows] = reordering.independent(z[:, rows])
         return u
 
     def is_exchangeable(self, order: Array) -> bool:

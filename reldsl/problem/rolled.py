@@ -55,7 +55,6 @@ def _stacked(vector: RandomVector) -> tuple[tuple[Variable, ...], dict[Node, Nod
     of standard space that each new one was."""
     parents = set(ancestry(a for variable in vector.variables for a in variable.node.arguments))
     tied = {name for pair in vector.correlations for name in pair}
-    tied |= {*vector.unsplit}
     tied |= {name for copula in vector.copulas for name in copula.names}
     groups: dict[Hashable, list[Variable]] = defaultdict(list)
     for v in vector.variables:

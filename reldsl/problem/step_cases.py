@@ -7,13 +7,12 @@ from collections.abc import Iterable, Sequence
 from math import prod
 
 from reldsl.problem.graph import Node, ancestry, apply, constant
+from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
 
 # The margins that all fail where the case holds, and the variable's value there.
 Case = tuple[tuple[Node, ...], Node]
 
-# Values beyond this score have less than 1e-17 between them, and join the last case.
-_REACH = 8.5
 # With more values than this the steps are fine enough to be followed like a slope.
 MOST_VALUES = 40
 # Every combination of values is a margin of its own, with a search for its design point.
@@ -21,8 +20,9 @@ MOST_COMBINATIONS = 200
 
 
 class StepCases:
-    def __init__(self, variables: Iterable[Variable]) -> None:
-        self._discrete = {own.node: own for own in variables if own.is_discrete}
+    def __init__(self, vector: RandomVector) -> None:
+        self._vector = vector
+        self._discrete = {own.node: own for own in vector.variables if own.is_discrete}
         self._known: dict[object, list[Case]] = {}
 
     def key(self, node: Node) -> tuple[Node, object] | None:
@@ -43,22 +43,20 @@ class StepCases:
             self._known[key] = self._cases(node, self._discrete[key[0]], key[1])
         return self._known[key]
 
-    @staticmethod
-    def _cases(node: Node, variable: Variable, place: object) -> list[Case]:
-        score = variable.score
+    def _cases(self, node: Node, variable: Variable, place: object) -> list[Case]:
+        score = variable.axis
         if place is not None:
             score = apply(node.operation, score, *node.arguments[1:], detail=node.detail)
         if variable.is_conditional:
             return _conditional_cases(variable, score)
         if isinstance(place, Node) and not variable.marginal.is_alike:
             return []
-        marginal = variable.marginal.element(place if isinstance(place, int) else 0)
-        values, edges = marginal.steps(_REACH)
+        values, edges = self._vector.steps(variable, place if isinstance(place, int) else 0)
         return (
             _between(score, values, [*map(constant, edges)]) if len(values) <= MOST_VALUES else []
         )
 
-    def unresolved(self, margin: Node) -> list[str]:
+    def unresolved(self, margin: Node) -> list[Variable]:
         """The discrete variables that cases cannot take out of this margin."""
         nodes = ancestry([margin]) if self._discrete else []
         hidden = ancestry(
@@ -74,7 +72,7 @@ class StepCases:
         left |= {key[0] for key, count in counts.items() if not count}
         if prod(filter(None, counts.values())) > MOST_COMBINATIONS:
             left |= {key[0] for key in counts}
-        return [v.name for node, v in self._discrete.items() if node in left and v.is_random.any()]
+        return [v for node, v in self._discrete.items() if node in left and v.is_random.any()]
 
 
 def _conditional_cases(variable: Variable, score: Node) -> list[Case]:

@@ -71,8 +71,9 @@ class Variable:
         return self.is_discrete and (self.form.family is None or self.form.family.is_whole)
 
     @cached_property
-    def score(self) -> Node:
-        """Its normal score. A discrete variable has no slope, but its score has."""
+    def axis(self) -> Node:
+        """A discrete variable has no slope, but this has: its normal score, or if its values are
+        reordered, its own coordinate of standard space."""
         return Node("score", (self.node,), self.node.length)
 
     @cached_property

@@ -129,7 +129,7 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
 
 
 def _check_slopes(problem: Problem, method: str, entry: SolverEntry) -> None:
-    if names := [*problem.vector.unsplit]:
+    if names := [variable.name for variable in problem.unsplit]:
         message = (
             f"method '{method}' follows slopes, and cannot follow the discrete {listed(names)}"
         )
@@ -137,8 +137,9 @@ def _check_slopes(problem: Problem, method: str, entry: SolverEntry) -> None:
             f"use method = auto; {method} takes discrete variables only as single values in formulas, "
             f"with at most {MOST_VALUES} values each and {MOST_COMBINATIONS} combinations"
         )
-        span = next(v.node.span for v in problem.vector.variables if v.name == names[0])
-        raise _error(problem, [Fault(message, help, entry.value_span or span)])
+        raise _error(
+            problem, [Fault(message, help, entry.value_span or problem.unsplit[0].node.span)]
+        )
 
 
 def _round_size(dimension: int) -> int:

@@ -5,12 +5,15 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import X12, assert_hits, bound, command_model, solve
+from helpers import X12, assert_hits, bound, command_model, model_of, solve
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import ndtr
 
 import reldsl
 from reldsl.engines import METHODS
+from reldsl.problem.marginal import probability_between
 
 RG = "R ~ Normal(mean = 10, std = 1)\nG ~ Normal(mean = 4, std = 1)\n"
 COUNTS = np.arange(60)
@@ -71,6 +74,10 @@ CASES = {
         "c ~ Bernoulli(p = normal_cdf(G - 9))\nlimit g fails when c == 1",
         ndtr(-5 / np.sqrt(2)),
     ),
+    "a rare value between likely ones": (
+        "c ~ Discrete(values = [0, 5, 6], weights = [7, 1e-3, 3])\nlimit g fails when R <= G + (if c == 5 then c else 0)",
+        mixture(np.array([10, 1e-3]) / 10.001, [-6, -1], 2),
+    ),
     "a count alone": ("n ~ Poisson(mean = 3)\nlimit g fails when n > 10", stats.poisson(3).sf(10)),
 }
 
@@ -105,13 +112,37 @@ def test_form_refuses_a_discrete_input_before_any_run():
     assert not runs
 
 
-def test_a_value_that_no_neighbour_vouches_for_is_run():
+@pytest.mark.parametrize("method", ["active", "importance"])
+def test_a_value_that_no_neighbour_vouches_for_is_run(method):
     variables = f"{RG}c ~ Discrete(values = [1, 2, 3, 4], weights = [60, 0.2, 30, 9.8])\n"
     extra = np.array([0, 4, 0.5, 0.2])
     model = bound(lambda R, G, c: R - G - extra[c - 1], variables, "R, G, c")
-    result = model.solve(target_cov=0.15)
-    assert result.interval[0] < mixture([0.6, 0.002, 0.3, 0.098], extra - 6, 2) < result.interval[1]
-    assert result.interval[1] < 3 * result.interval[0]
+    result = model.solve(method=method, target_cov=0.15)
+    assert_hits(result, mixture([0.6, 0.002, 0.3, 0.098], extra - 6, 2))
+
+
+def test_many_rare_switches_in_a_simulator_are_all_sampled():
+    model = bound(
+        lambda R, G, B: R - G - 6 * B.sum(axis=1),
+        f"{RG}B[50] ~ Bernoulli(p = 1e-6)\n",
+        "R, G, B",
+        options="vectorized = true",
+    )
+    exact = mixture(stats.binom(50, 1e-6).pmf(COUNTS), 6 * COUNTS - 6, 2)
+    assert_hits(model.solve(method="importance", target_cov=0.1, cache=False), exact)
+
+
+@given(st.lists(st.sampled_from([1, 0.3, 1e-3, 1e-9, 1e-14]), min_size=2, max_size=8))
+def test_reordered_values_keep_their_probabilities(weights):
+    model = model_of(f"Discrete(values = range(1, {len(weights)}), weights = {weights})")
+    vector = model._compiled.problem.vector
+    values, edges = vector.steps(vector.variables[0], 0)
+    ends = np.concatenate([[-12], edges, [12]])
+    shares = np.array(weights)[values.astype(int) - 1] / sum(weights)
+    assert probability_between(ends[:-1], ends[1:]) == pytest.approx(shares, rel=1e-6, abs=0)
+    u = (ends[:-1] + ends[1:])[:, None] / 2
+    assert (vector.physical_rows(u).ravel() == values).all()
+    assert (vector.physical_rows(vector.to_standard(vector.to_physical(u))).ravel() == values).all()
 
 
 def test_the_classifier_meets_a_rare_value():

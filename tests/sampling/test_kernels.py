@@ -112,7 +112,9 @@ def test_a_sum_of_like_scalars_becomes_a_few_operations():
 def test_the_branches_fail_where_the_margin_does(margin, rng):
     problem = problem_of(margin)
     pilot, u = rng.standard_normal((2, 500, problem.vector.dimension))
-    splitter = Splitter(problem.limits, StepCases([]), problem.vector.to_physical(pilot), 500)
+    splitter = Splitter(
+        problem.limits, StepCases(problem.vector), problem.vector.to_physical(pilot), 500
+    )
     branches, values = (
         split_branches(splitter, problem.margin, 500, 500).found,
         problem.vector.to_physical(u),

@@ -27,7 +27,7 @@ def rescaled(node: Node, factor: float, offset: float = 0.0, span: Span | None =
     if not moved.is_constant:
         return moved
     # So that 300 mm is 0.3 m to the last bit.
-    values = np.vectorize(snapped)(moved.detail[..., 0])
+    values = np.reshape([*map(snapped, moved.detail.flat)], moved.detail.shape[:-1])
     return constant(values, moved.span, moved.threshold)
 
 

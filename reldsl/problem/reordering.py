@@ -14,6 +14,8 @@ from reldsl.problem.marginal import Marginal, probability_between
 
 # A value is a sliver if it has less than this part of the likeliest on either side of it.
 _RARE = 0.1
+# In scores, and far more than their rounding.
+_CLEARANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ class _Pieces:
         below = to.before[piece] + probability_between(low[piece], z)
         above = to.after[piece] + probability_between(z, high[piece])
         # Rounding must not reach the next value, however thin this one is.
-        inside = np.nextafter(new_low[piece], np.inf), np.nextafter(new_high[piece], -np.inf)
+        clearance = np.minimum((new_high - new_low) / 4, _CLEARANCE)
+        inside = (new_low + clearance)[piece], (new_high - clearance)[piece]
         return score_of(below, above).clip(*inside).clip(-LAST_SCORE, LAST_SCORE)
 
 

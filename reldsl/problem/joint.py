@@ -41,12 +41,11 @@ def _marginal(marginal: Marginal) -> Any:
         return ot.Dirac(marginal.fixed.item())
     if family.is_discrete and (family.in_words or marginal.bounds is not None):
         return _LISTED(ot.Sample(marginal.steps()[0][:, None]), marginal.quadrature()[1])
-    draws = 1.0 if marginal.draws is None else marginal.draws.item()
-    if family.in_words or draws < 0 or not draws.is_integer():
+    # OpenTURNS' own maximum takes whole numbers only, and its quantiles are far off at 1e-15.
+    if family.in_words or marginal.draws is not None:
         return ot.Distribution(OwnMarginal(marginal))
     parameters = [*marginal.parameters, *([] if marginal.shift is None else [marginal.shift])]
-    one = _truncated(_FAMILIES[family.name](*(value.item() for value in parameters)), marginal)
-    return one if draws == 1 else ot.MaximumDistribution(one, int(draws))
+    return _truncated(_FAMILIES[family.name](*(value.item() for value in parameters)), marginal)
 
 
 def _truncated(parent: Any, marginal: Marginal) -> Any:

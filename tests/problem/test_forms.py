@@ -210,6 +210,17 @@ def test_the_correlation_of_two_switches_is_exact():
     assert (both - 0.02) / (0.3 * 0.4) == pytest.approx(0.6, abs=1e-7)
 
 
+def test_a_maximum_is_that_of_openturns_and_keeps_its_tail_there():
+    ours = model_of("Gumbel(loc = 10, scale = 2, max_of = 50)").distribution.getMarginal(0)
+    theirs, exact = (
+        ot.MaximumDistribution(ot.Gumbel(2, 10), 50),
+        stats.gumbel_r(10 + 2 * np.log(50), 2),
+    )
+    assert ours.computeCDF(20) == pytest.approx(theirs.computeCDF(20))
+    assert ours.computeQuantile(1e-15, True)[0] == pytest.approx(exact.isf(1e-15))
+    assert ours.computeComplementaryCDF(exact.isf(1e-15)) == pytest.approx(1e-15, abs=1e-24)
+
+
 def test_openturns_samples_what_it_lacks():
     ot.RandomGenerator.SetSeed(1)
     joint = model_of("Gumbel(loc = 10, scale = 2, max_of = 0.5)").distribution

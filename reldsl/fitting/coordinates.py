@@ -13,7 +13,7 @@ from reldsl.problem.families import FAMILIES
 BOUNDED = ("Uniform", "Beta", "Triangular")
 LOCATIONS = ("mean", "mu_log", "loc")
 # Outside these the likelihood has no maximum, or the family is another one in all but name.
-_TAIL_SHAPES, DEGREES_OF_FREEDOM, WIDEST_GAP = (-1.0, 2.0), (0.5, 1000.0), 1000.0
+TAIL_SHAPES, DEGREES_OF_FREEDOM, WIDEST_GAP = (-1.0, 2.0), (0.5, 1000.0), 1000.0
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Coordinates:
                 elif name in ("lower", "upper"):
                     values[name] = self._bound(name, move, rows)
                 elif name == "shape" and self._family in ("GEV", "GeneralizedPareto"):
-                    values[name] = _within(values[name] + move / 3, _TAIL_SHAPES)
+                    values[name] = _within(values[name] + move / 3, TAIL_SHAPES)
                 elif name == "df":
                     values[name] = np.clip(values[name] * np.exp(2 * move), *DEGREES_OF_FREEDOM)
                 elif name == "scale" and self._family in ("Weibull", "Frechet"):

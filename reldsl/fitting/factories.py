@@ -9,6 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from reldsl.fitting.coordinates import TAIL_SHAPES
 from reldsl.numerics.arrays import Array
 from reldsl.problem.families import FAMILIES
 
@@ -19,13 +20,16 @@ def first_estimates(family: str, x: Array, known: Mapping[str, float]) -> list[A
     """The family's own parameters: OpenTURNS' estimate if it has one, then a plain guess."""
     import openturns as ot
 
-    flags, estimates = ot.Log.Flags(), []
+    flags, estimates = ot.Log.Flags(), list[tuple[float, ...]]()
     ot.Log.Show(ot.Log.NONE)
     try:
         with suppress(TypeError, RuntimeError, ValueError):
             estimates.append(_estimate(family, x, known))
     finally:
         ot.Log.Show(flags)
+    if family in ("GEV", "GeneralizedPareto"):
+        # Beyond these the likelihood has no bound, so it would win and could not be repeated.
+        estimates = [own for own in estimates if TAIL_SHAPES[0] <= own[-1] <= TAIL_SHAPES[1]]
     names = FAMILIES[family].parameters
     return [
         np.array([known.get(name, value) for name, value in zip(names, estimate, strict=True)])

@@ -99,6 +99,13 @@ def test_every_family_has_a_predictive_fit_that_is_wider(family):
     assert x[40] == pytest.approx(plain.from_score(z)[0, 40], rel=0.15)
 
 
+def test_a_first_estimate_beyond_the_limits_of_the_shape_is_not_taken():
+    values = stats.genextreme(-0.1, 30, 4).rvs(10, random_state=63).tolist()
+    fitted, _, own = fit_family("GEV", "d", Measurements(values, [0] * 10), {}, True)
+    assert fitted["shape"] >= -1
+    assert min(values) < own.from_score(np.zeros(1)) < max(values)
+
+
 def test_bounds_and_run_outs_carry_over(tmp_path):
     assert predicted("Normal", ", lower = 20").from_score(np.array([-30.0])) >= 20
     medians = []

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
+from reldsl.numerics.arrays import Array
 from reldsl.report.scene import Scene
 from reldsl.report.summary import Fields, labelled, percent, ranked_variables
 
@@ -15,6 +16,8 @@ _BLUE, _RED, _PALE_RED = "#1f5f9e", "#b5312c", "#f8dfdc"
 _SHOWN_IMPORTANCES = 12
 
 Titled = tuple[str, Figure]
+# An axis is cut if it is this many times as long as the part within so many σ and the design points.
+_MOST_STRETCH, _BODY = 10, 2.0
 
 
 def _axes(
@@ -149,10 +152,21 @@ def _plane(fields: Fields, scene: Scene) -> Figure | None:
         legend.append(
             axes.scatter(*np.transpose(designs), s=80, c="black", marker="*", label="design point")
         )
+    _trim_heavy_tails(axes, scene, np.reshape(designs, (-1, 2)))
     figure.legend(
         handles=legend, loc="outside lower center", ncols=3, frameon=False, fontsize="small"
     )
     return figure
+
+
+def _trim_heavy_tails(axes: Any, scene: Scene, designs: Array) -> None:
+    """A heavy tail would squeeze all that matters against one edge."""
+    body = np.concatenate([scene.grid[:, scene.radius <= _BODY].T, designs])
+    for set_limits, values, whole in zip(
+        (axes.set_xlim, axes.set_ylim), body.T, scene.grid, strict=True
+    ):
+        if np.ptp(whole) > _MOST_STRETCH * (size := np.ptp(values)) > 0:
+            set_limits(max(values.min() - size, whole.min()), min(values.max() + size, whole.max()))
 
 
 def sweep_figure(name: str, results: Sequence[Fields]) -> Figure:

@@ -5,6 +5,8 @@ import pytest
 from helpers import ROOT, X12, cli, solve, write
 from matplotlib.figure import Figure
 
+import reldsl
+
 HOSTILE = "<script>alert(1)</script><img src=x onerror=alert(1)> {{ 7 * 7 }} $\\frac$"
 
 
@@ -58,3 +60,10 @@ def test_plot_and_notebook_table():
     assert figures[0].axes[0].lines[0].get_ydata()[-1] == result.pf
     table = Page(result._repr_html_())
     assert "table" in table.tags and "95 % interval" in table.text
+
+
+def test_a_heavy_tail_does_not_squeeze_the_plane():
+    text = "R ~ LogNormal(data = [41, 34, 27, 42, 45], predictive = true)\nn ~ Poisson(mean = 3)\n"
+    result = reldsl.compile(f"{text}limit g fails when R <= 3 * n").solve(method="form")
+    low, high = result.plot()[-1].axes[0].get_xlim()
+    assert low < result.design_point["R"] and 60 < high < 300

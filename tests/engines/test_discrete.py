@@ -112,24 +112,28 @@ def test_form_refuses_a_discrete_input_before_any_run():
     assert not runs
 
 
-@pytest.mark.parametrize("method", ["active", "importance"])
-def test_a_value_that_no_neighbour_vouches_for_is_run(method):
-    variables = f"{RG}c ~ Discrete(values = [1, 2, 3, 4], weights = [60, 0.2, 30, 9.8])\n"
-    extra = np.array([0, 4, 0.5, 0.2])
-    model = bound(lambda R, G, c: R - G - extra[c - 1], variables, "R, G, c")
-    result = model.solve(method=method, target_cov=0.15)
-    assert_hits(result, mixture([0.6, 0.002, 0.3, 0.098], extra - 6, 2))
+def test_each_value_that_matters_is_run():
+    """Else the one weak position of thirty is likely to lie between the runs."""
+    seen = set()
+
+    def margin(G, c):
+        seen.add(c)
+        return 8 - G - 2 * (c == 23)
+
+    variables = f"{RG}c ~ Discrete(values = range(1, 30), weights = 0 * range(1, 30) + 1)\n"
+    result = bound(margin, variables, "G, c").solve(target_cov=0.2, max_calls=60)
+    assert seen == {*range(1, 31)}
+    assert result.interval[0] < mixture(np.array([29, 1]) / 30, [-4, -2], 1) < result.interval[1]
 
 
-def test_many_rare_switches_in_a_simulator_are_all_sampled():
+@pytest.mark.parametrize("seed", range(2))
+def test_many_rare_switches_in_a_simulator_are_all_sampled(seed):
+    variables = f"{RG}B[50] ~ Bernoulli(p = 1e-6)\n"
     model = bound(
-        lambda R, G, B: R - G - 6 * B.sum(axis=1),
-        f"{RG}B[50] ~ Bernoulli(p = 1e-6)\n",
-        "R, G, B",
-        options="vectorized = true",
+        lambda R, G, B: R - G - 5 * B.sum(axis=1), variables, "R, G, B", options="vectorized = true"
     )
-    exact = mixture(stats.binom(50, 1e-6).pmf(COUNTS), 6 * COUNTS - 6, 2)
-    assert_hits(model.solve(method="importance", target_cov=0.1, cache=False), exact)
+    exact = mixture(stats.binom(50, 1e-6).pmf(COUNTS), 5 * COUNTS - 6, 2)
+    assert_hits(model.solve(method="importance", target_cov=0.07, seed=seed, cache=False), exact)
 
 
 @given(st.lists(st.sampled_from([1, 0.3, 1e-3, 1e-9, 1e-14]), min_size=2, max_size=8))
@@ -148,7 +152,10 @@ def test_reordered_values_keep_their_probabilities(weights):
 def test_the_classifier_meets_a_rare_value():
     variables = f"{RG}B ~ Bernoulli(p = 2e-5)\nQ ~ Normal(mean = 7, std = 1)\n"
     model = bound(lambda R, G, B, Q: R - G - B * Q, variables, "R, G, B, Q")
-    assert_hits(model.solve(method="agpc_is"), CASES["a rare load"][1])
+    result = model.solve(method="agpc_is")
+    assert_hits(result, CASES["a rare load"][1])
+    # On the score itself, the classifier spends some hundreds more on finding where the step is.
+    assert result.calls < 180
 
 
 def test_a_step_is_no_jump_to_hand_over():

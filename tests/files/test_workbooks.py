@@ -63,6 +63,10 @@ def test_a_sheet_as_people_fill_it(tmp_path, rows):
     assert read(saved(tmp_path, tests=rows, empty=[])).values == [355.125, 1402, 0.5]
 
 
+def test_a_number_cell_says_nothing_of_the_decimal_mark_in_text_cells(tmp_path):
+    assert read(saved(tmp_path, s=[["fy"], [31.25], ["0,5"]])).values == [31.25, 0.5]
+
+
 def test_sheets_run_outs_formulas_and_a_wrong_recorded_size(tmp_path):
     path = saved(
         tmp_path, **{"2025": [["fy"], [1]], "Series B": [["fy"], [2], [">2e6"], ["=A2*2"]]}

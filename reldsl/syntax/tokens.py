@@ -25,7 +25,8 @@ _SPELLING = {"MINUS": "-", "TIMES": "*", "DIVIDE": "/", "POWER": "^"}
 _PLAIN_SIGNS = str.maketrans(
     {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!=", "−": "-", "–": "-"}
 )
-# A released model may use these words as names. They are keywords only before these tokens.
+# A released model may use these words as names. They are keywords only before these tokens, and
+# but for 'not', only at the start of a line.
 _KEYWORD_BEFORE = {
     "function": {"NAME"},
     "import": {"STRING"},
@@ -58,12 +59,14 @@ def grammar() -> Lark:
 def lex(text: str, comments: bool = False) -> Iterator[Token]:
     """Tokens, each with its plain spelling as `value`."""
     word: Token | None = None
+    starts_line = True
     for token in _plain_tokens(text, comments):
         if word is not None:
             if token.type in _KEYWORD_BEFORE[word]:
                 word.type = word.upper()
             yield word
         word = token if token.type == "NAME" and token in _KEYWORD_BEFORE else None
+        word, starts_line = word if starts_line or word == "not" else None, token.type == NEWLINE
         if word is None:
             yield token
     if word is not None:

@@ -98,6 +98,10 @@ def test_a_function_sees_its_arguments_and_the_names_before_it():
     assert constant_of("both([6, 12]) + ones() / 1 [m] + erfc(0)", before)[0] == [609, 2428]
 
 
+def test_a_function_may_be_named_after_a_new_word():
+    assert constant_of("copula(2)", "function copula(import) = 2 * import\n")[0] == 4
+
+
 def test_a_function_gives_what_its_formula_gives():
     lines = X12 + "{}limit g fails when {} <= 0"
     own = solve(

@@ -36,7 +36,9 @@ def strut(pick):
         bare = ", ".join(f"{key} = {own / units[unit]!r}" for key, own in parameters.items())
         return f"{family}({bare}{more}) [{unit}]"
 
-    warm, degrees = pick(TEMPERATURES), pick(TEMPERATURES)
+    # Kelvins taken from °C could be a difference, and are refused.
+    warm = pick(TEMPERATURES)
+    degrees = pick([unit for unit in TEMPERATURES if unit != "K" or warm == "K"])
     (size, zero), (other_size, other_zero) = TEMPERATURES[warm], TEMPERATURES[degrees]
     return f"""
         fy ~ {variable("LogNormal", STRESSES, ", p = 0.05, cov = 0.07", quantile=2.35e8)}
@@ -51,7 +53,7 @@ def strut(pick):
         let thermal = 1.2e-5 [1/K] * (T - {(288 - other_zero) / other_size!r} [{degrees}]) * {value(2e10, STRESSES)}
         let left = 1 - loss * sqrt(age / {value(1.5e9, TIMES)})
         let bond = {value(3e5, STRESSES)} * (fy / {value(1e6, STRESSES)})^(2 / 3)
-        limit g fails when F / cos(phi) / (min(area(d)) * left) + thermal >= fy + bond
+        limit g fails when F / cos(phi) / (min(area(d * [1, 1.02])) * left) + thermal >= fy + bond
     """
 
 

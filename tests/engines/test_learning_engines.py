@@ -221,7 +221,7 @@ def test_a_sweep_shares_its_runs():
         return chords + np.sqrt(2) * np.dot([2, 6, 10, 10, 6, 2], P) / (E[1] * A2)
 
     head = CASES["truss"].text.partition("let chords")[0]
-    model, values = bound(sag, head, "E, A1, A2, P", "y >= v_max"), [0.11, 0.12, 0.14]
+    model, values = bound(sag, head, "E, A1, A2, P", "y * 1 [m] >= v_max"), [0.11, 0.12, 0.14]
     results = model.sweep("v_max", values, cache=False, target_cov=0.04)
     for result, truth in zip(results, [8.81e-3, 1.518e-3, 3.333e-5], strict=True):
         assert_hits(result, truth)

@@ -1,9 +1,11 @@
 """Time and memory of whole commands, and of `active`'s own work. Each runs in a new process."""
 
 import os
+import re
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -57,9 +59,15 @@ def main() -> None:
     truss = [COMMAND, "solve", str(MODELS / "truss.rel")]
     measure("`reldsl --help`", [COMMAND, "--help"], 9)
     measure("`reldsl solve models/truss.rel`, to 1 %", truss, 9)
-    measure("the same with `ktimser`", [*truss, "--method", "ktimser"], 3)
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder, "truss.rel")
+        plain.write_text(
+            re.sub(r" \[[A-Za-z][\w^]*\]", "", (MODELS / "truss.rel").read_text("utf-8"))
+        )
+        measure("the same without its units", [COMMAND, "solve", str(plain)], 9)
+    measure("with units and `ktimser`", [*truss, "--method", "ktimser"], 3)
     measure(
-        "the same with 1e9 Monte Carlo samples",
+        "with 1e9 Monte Carlo samples",
         [*truss, "--method", "monte_carlo", "--solver", "samples=1e9"],
     )
     for dimension, runs, batch in ((20, 200, 1), (100, 1000, 100)):

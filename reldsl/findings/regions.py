@@ -9,6 +9,7 @@ from reldsl.engines.first_order.design_points import SAME_POINT
 from reldsl.engines.first_order.margins import BranchMargins, Components
 from reldsl.estimates.estimate import Estimate, FailureRegion
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.findings.held_steps import HeldSteps
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.kinks import Component
@@ -80,6 +81,8 @@ class _FreeMargin:
         self._whole = (
             self._components.opposite(whole) if self._components and self.sign < 0 else whole
         )
+        vector = evaluator.problem.vector
+        self._held = HeldSteps(vector) if vector.has_steps else None
         values = _FORMULA_VALUES if evaluator.is_formula else _SURROGATE_VALUES
         self.most_points = max(_TRIAL_POINTS, min(_MOST_FOLLOWED, values // evaluator.dimension))
 
@@ -88,6 +91,14 @@ class _FreeMargin:
         margins = self._margins
         if self._components:
             margins = BranchMargins(self._components, [(self._whole,)] * len(starts), counted=False)
+        if self._held:
+            points, is_found = self._held.descend(margins, starts, precision)
+            return [
+                FailureRegion(0.0, point, self.sign * point / np.linalg.norm(point))
+                if is_own_found and point.any()
+                else None
+                for point, is_own_found in zip(points, is_found, strict=True)
+            ]
         searches = Searches(margins, starts, precision).finish()
         ends = zip(searches.endings, searches.targets, self.sign * searches.directions, strict=True)
         return [

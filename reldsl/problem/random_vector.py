@@ -71,15 +71,23 @@ class RandomVector:
         return [(np.array(rows), copula) for rows, copula in pairs if len(rows) > 1]
 
     @cached_property
+    def dependent(self) -> frozenset[int]:
+        """The dimensions that have a correlation or a copula."""
+        return frozenset([*self.copula[0], *(row for rows, _ in self._blocks for row in rows)])
+
+    @cached_property
+    def has_steps(self) -> bool:
+        return any(v.is_discrete and v.is_random.any() for v in self.variables)
+
+    @cached_property
     def reorderings(self) -> dict[Variable, Reordering]:
         """A variable that depends on another must keep its order."""
-        joined = [*self.copula[0], *(row for rows, _ in self._blocks for row in rows)]
         listed = [v for v in self.variables if v.family == "Discrete" and not v.is_conditional]
         return {
             v: reordering
             for v in listed
             if v.marginal.is_alike
-            and not np.isin(self.dimensions_of[v.node], joined).any()
+            and self.dependent.isdisjoint(self.dimensions_of[v.node])
             and (reordering := Reordering.of(v.marginal))
         }
 

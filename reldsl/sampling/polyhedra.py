@@ -53,6 +53,14 @@ def nearest_multipliers(alphas: Array, betas: Array) -> Array | None:
     return scale * solution / slack if slack > 1e-9 else None
 
 
+def nearest_within(planes: Polyhedron, clearance: float) -> Array | None:
+    """The nearest point that is this far inside every plane, or less far if there is no room."""
+    for own in (clearance, clearance / 1e3, 0.0):
+        if (multipliers := nearest_multipliers(planes.alphas, planes.betas + own)) is not None:
+            return multipliers @ planes.alphas
+    return None
+
+
 def union_probability(
     polyhedra: Sequence[Polyhedron], roughly: bool = False
 ) -> tuple[float, Array]:

@@ -47,7 +47,10 @@ def combine_cut_sets(
     is_one_plane = len(polyhedra) == len(polyhedra[0].betas) == 1
     distance = polyhedra[0].betas[0] if is_one_plane else -ndtri_exp(log_probability)
     weighted = dict(zip(found, shares.tolist(), strict=True))
-    regions = [FailureRegion(share, p.point, p.direction) for p, share in weighted.items()]
+    regions = [
+        FailureRegion(share, points.off_the_edge(p.point, p.planes), p.direction)
+        for p, share in weighted.items()
+    ]
     return Combined(float(distance), regions, weighted)
 
 

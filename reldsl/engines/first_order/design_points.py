@@ -14,7 +14,7 @@ from reldsl.problem.branches import Branch, Branches, split_branches
 from reldsl.problem.graph import Node
 from reldsl.problem.kinks import Splitter
 from reldsl.sampling.design_point import Ending, Searches
-from reldsl.sampling.polyhedra import Polyhedron, nearest_multipliers
+from reldsl.sampling.polyhedra import Polyhedron, nearest_multipliers, nearest_within
 
 # Values in the normals of all design points. This bounds the memory to a few hundred megabytes.
 _MAX_VALUES = 20_000_000
@@ -102,6 +102,14 @@ class DesignPoints:
     def reach(self) -> float:
         """Beyond this distance a region does not matter."""
         return _FURTHEST if self.each_matters else self.nearest + _IRRELEVANT
+
+    def off_the_edge(self, point: Array, planes: Polyhedron) -> Array:
+        """The nearest point of these planes, to be reported. On the very edge of a discrete
+        value's step, rounding would decide which value it shows."""
+        if not self.components.vector.has_steps:
+            return point
+        inside = nearest_within(planes, self.components.precision.across)
+        return point if inside is None else inside
 
     def margins(self, indices: Sequence[int] | Array, counted: bool = True) -> BranchMargins:
         return BranchMargins(self.components, [self.branches[i] for i in indices], counted)

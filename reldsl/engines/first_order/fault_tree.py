@@ -18,7 +18,7 @@ from reldsl.problem.branches import Branch
 from reldsl.problem.graph import Node
 from reldsl.problem.kinks import Component, Splitter
 from reldsl.sampling.levels import Families, descend, last_level
-from reldsl.sampling.polyhedra import nearest_multipliers
+from reldsl.sampling.polyhedra import Polyhedron, nearest_multipliers
 from reldsl.sampling.weighted import Weighted, systematic
 
 # This knows β to about 0.005, and the two bounds on the work keep it to seconds.
@@ -79,13 +79,14 @@ class FaultTree:
             if not pool.pf:
                 return Combined(np.nan, [], {})
         failures = Weighted(pool.failures.points @ basis.T, pool.failures.weights)
-        regions, shares = self._regions(found, failures, rng)
+        regions, shares = self._regions(points, failures, rng)
         return Combined(-float(ndtri(pool.pf)), regions, shares, pool.cov)
 
     def _regions(
-        self, found: list[DesignPoint], failures: Weighted, rng: np.random.Generator
+        self, points: DesignPoints, failures: Weighted, rng: np.random.Generator
     ) -> tuple[list[FailureRegion], dict[DesignPoint, float]]:
         """For each of some failure points, the corner of the planes that it lies beyond."""
+        found = points.found
         alphas = np.array([point.planes.alphas[0] for point in found])
         betas = np.array([point.planes.betas[0] for point in found])
         drawn = failures.points[systematic(failures.weights, _REGIONS, rng)]
@@ -97,8 +98,9 @@ class FaultTree:
             )
             if multipliers is not None and multipliers.any():
                 corner = multipliers @ alphas[planes]
+                inside = points.off_the_edge(corner, Polyhedron(alphas[planes], betas[planes]))
                 regions.append(
-                    FailureRegion(count / _REGIONS, corner, corner / np.linalg.norm(corner))
+                    FailureRegion(count / _REGIONS, inside, corner / np.linalg.norm(corner))
                 )
         return regions, dict(zip(found, beyond.mean(axis=0).tolist(), strict=True))
 

@@ -30,13 +30,21 @@ _FARTHEST_BROKEN = 20.0
 
 def plateau_levels(y: Array, dimension: int) -> Levels | None:
     """The lower and upper level, each infinite if there is none; None if all runs count as values."""
+    low, high = _repeated_ends(y)
+    between = len(np.unique(y[(y > low) & (y < high)]))
+    return (low, high) if has_plateau(y) and between >= dimension + _SPARE_RUNS else None
+
+
+def has_plateau(y: Array) -> bool:
+    return bool(np.isfinite(_repeated_ends(y)).any())
+
+
+def _repeated_ends(y: Array) -> Levels:
     low, high = (
         float(level) if (y == level).sum() >= _FEWEST_ON_PLATEAU else none
         for level, none in ((y.min(), -np.inf), (y.max(), np.inf))
     )
-    between = len(np.unique(y[(y > low) & (y < high)]))
-    has_plateau = np.isfinite([low, high]).any()
-    return (low, high) if has_plateau and between >= dimension + _SPARE_RUNS else None
+    return low, high
 
 
 def with_bounds(fitted: Fitted, x: Array, y: Array, levels: Levels) -> Fitted:

@@ -42,6 +42,15 @@ def test_a_ramp_between_two_plateaus_is_no_pass_or_fail(limit, beta):
     assert_hits(result, ndtr(-beta))
 
 
+def test_a_fit_to_runs_that_nearly_all_lie_on_plateaus_needs_an_audit(rng):
+    """Such runs foretell each other, and once let a pf converge at a third of the truth."""
+    text = X12 + "limit g fails when min(max(sinh(3 * X1) + X2 / 5, 0), 1) >= 0.9"
+    sides = np.column_stack([np.repeat([-4, 4], 10), np.zeros(20)]) + rng.uniform(-1, 1, (20, 2))
+    model, words = fitted_to(text, np.vstack([sides, [[0.1, 0.0], [0.2, 1.0]]]), rng)
+    assert "plateau" not in words
+    assert model.needs_audit
+
+
 def test_a_capped_output_stays_capped_in_the_formulas_around_it():
     variables = X12 + "R ~ Normal(mean = 2.2, std = 0.6)\n"
     model = bound(lambda X1, X2: np.clip(0.6 * X1 + 0.8 * X2, -1, 1), variables, "X1, X2", "y >= R")

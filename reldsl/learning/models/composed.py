@@ -42,7 +42,9 @@ class ComposedMargin:
         self._width = sum(len(fit.members) for fit in fits)
         self.has_plateaus = any(fit.levels is not None for fit in fits)
         self._block = _BLOCK_VALUES // self._width
-        self.needs_audit = self.has_plateaus or any(fit.fitted.choice.needs_audit for fit in fits)
+        self.needs_audit = self.has_plateaus or any(
+            fit.is_mostly_flat or fit.fitted.choice.needs_audit for fit in fits
+        )
 
     def of_margin(self, margin: Node, box: BlackBox | None = None) -> "ComposedMargin | None":
         """The same fits under another margin, which may be of the `box` of another design. None if

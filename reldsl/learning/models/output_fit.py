@@ -39,6 +39,9 @@ class OutputFit:
     followers: Followers | None = None
     # Of its plateaus. The fit itself runs on beyond them.
     levels: Levels | None = None
+    # It has a plateau, and too few runs off it to be fitted alone. Runs on a plateau foretell each
+    # other, so this fit looks far better than it is.
+    is_mostly_flat: bool = False
 
     def means(self, x: Array, lead: Array | None = None) -> Array:
         """As they are modelled, that is perhaps of their logarithms."""

@@ -19,7 +19,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.surrogates.choices import Stage
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.gaussian import MarginModel
-from reldsl.surrogates.plateaus import plateau_levels, with_bounds
+from reldsl.surrogates.plateaus import has_plateau, plateau_levels, with_bounds
 from reldsl.surrogates.selection import Selector
 from reldsl.surrogates.trials import rough_fit
 from reldsl.surrogates.warps import NO_LEVELS
@@ -154,7 +154,7 @@ class OutputKriging(Surrogate):
         fitted = selector.fit(between, y[kept], review, stage)
         fit = output_fit(fitted, members, columns, runs, rows[kept], between[fitted.choice.space])
         if levels is None:
-            return fit
+            return replace(fit, is_mostly_flat=has_plateau(y) and not fitted.is_exact)
         bounded = with_bounds(fitted, spaces[fitted.choice.space], y, levels)
         return replace(fit, fitted=bounded, levels=levels)
 

@@ -20,9 +20,10 @@ NO_POINTS = np.empty((0, 2))
 @dataclass
 class Plane:
     beta: float
+    slope: float = 1.0
 
     def margin(self, u):
-        return self.beta - u[:, 0]
+        return self.slope * (self.beta - u[:, 0])
 
     def predict(self, u):
         return self.margin(u), np.full(len(u), 1e-3)
@@ -51,8 +52,9 @@ def test_bets_prove_a_right_surrogate_in_a_few_runs():
 
 
 def test_bets_seldom_prove_what_is_false_however_sure_the_surrogate():
+    """At the target itself, 5 of the first 200 seeds do."""
     proofs = [bets_made(Plane(2.0), Plane(2.5).margin, ndtr(-2.5), seed, 15) for seed in range(40)]
-    assert sum(map(bool, proofs)) <= 40 * 15 / 40 / 2
+    assert sum(map(bool, proofs)) <= 3
 
 
 def test_the_band_lies_at_its_probability():
@@ -61,13 +63,9 @@ def test_the_band_lies_at_its_probability():
     assert (Plane(4.0).margin(band.points) > 0).all() and band.points[:, 0].min() > 2.8
 
 
-def is_borne_out(truth, seed):
-    band, points, model, target = (
-        BandRuns(np.random.default_rng(seed)),
-        NO_POINTS,
-        Plane(4.5),
-        ndtr(-3),
-    )
+def is_borne_out(truth, seed, model=None):
+    band, points = BandRuns(np.random.default_rng(seed)), NO_POINTS
+    model, target = model or Plane(4.5), ndtr(-3)
     for _ in range(5):
         more = band.next_points(belief_of(model, truth, points), target, 1)
         points = np.concatenate([points, more])
@@ -82,3 +80,12 @@ def test_band_runs_see_a_variable_that_the_surrogate_lacks():
     """The true β is 2.9, and yet five runs in a row are safe about four times in ten."""
     passed = [is_borne_out(lambda u: 4.5 - u[:, 0] - 1.2 * u[:, 1], seed) for seed in range(40)]
     assert sum(passed) <= 8
+
+
+def test_band_runs_that_scatter_do_not_bear_out_a_flat_surrogate():
+    """The true β is 2.5. By the surrogate's slope, each safe run is hundreds of deviations out."""
+    passed = [
+        is_borne_out(lambda u: 1 - u[:, 1] / 2.5, seed, model=Plane(1000.0, slope=1e-3))
+        for seed in range(40)
+    ]
+    assert sum(passed) <= 15

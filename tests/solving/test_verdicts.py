@@ -114,6 +114,13 @@ def test_a_surrogate_that_has_missed_a_resonance_decides_nothing():
     assert verdicts(model.solve(seed=12, max_calls=40)) == ["undecided"]
 
 
+def test_a_fit_to_plateaus_alone_does_not_say_met():
+    """On this seed the early fits put β above 5 and foretell each run closely, and it is 2.54."""
+    case = cases()["rebar"]
+    model = replace(case, text=f"{case.text}require beta >= 2.65").model()
+    assert verdicts(model.solve(seed=34, max_calls=40)) != ["met"]
+
+
 @pytest.mark.parametrize(
     ("function", "verdict"),
     [(lambda X1, X2: 2 + np.tanh(X1), "met"), (lambda X1, X2: -1.0, "not_met")],

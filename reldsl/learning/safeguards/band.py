@@ -107,8 +107,11 @@ def _is_beyond(runs: Array, target: float) -> bool:
     """Each run says by how much β exceeds its target. What they scatter by is a variable that the
     surrogate has not learnt, and with a spread of s that divides β by √(1 + s²)."""
     margins, critical, slopes = runs.T
+    gaps = margins - critical
+    # Where the surrogate is flat each run alone seems infinitely safe, and only their scatter tells.
+    slopes = np.maximum(slopes, np.abs(gaps[np.isfinite(gaps)]).max(initial=0) / _FAR)
     with np.errstate(all="ignore"):
-        excess = np.nan_to_num((margins - critical) / slopes, nan=_FAR).clip(-_FAR, _FAR)
+        excess = np.nan_to_num(gaps / slopes, nan=_FAR).clip(-_FAR, _FAR)
     # Far on the safe side a margin may grow in any way, and that scatter does no harm.
     excess = np.minimum(excess, np.median(excess) + 2 * (np.median(excess) - excess.min()))
     spread = _SPREAD_CAUTION[len(excess)] * excess.std(ddof=1)

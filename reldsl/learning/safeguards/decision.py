@@ -119,6 +119,8 @@ class Decision:
 def _has_tried_its_boundary(belief: Belief, target: float) -> bool:
     """A first fit knows the body of the distribution, and guesses the rest."""
     population, model = belief.population, of_values(belief.model)
+    if model and any(fit.is_mostly_flat for fit in model.fits):
+        return False
     tries = np.isin(belief.chosen_by, (SEARCH, LEARNING, PRECISION, VERDICT, STORED)).sum()
     is_far = tries >= _MOST_TRIES or population.beta > _REMOTE - ndtri(target)
     if is_far and model and all(fit.misfit <= _CLOSE_FIT for fit in model.fits):

@@ -73,6 +73,13 @@ def test_one_constant(name, method, rel):
     assert_found(design(f"{X12}{text}\n{ASKED.format(*ends)}", method=method), {"t": exact}, rel)
 
 
+def test_the_interval_of_a_design_spans_that_of_its_beta():
+    """Here β is t itself."""
+    result = design(f"{X}const t = 2\nlimit g fails when X >= t\n{ASKED.format(1, 6)}")
+    found, highest_beta = result.design["t"], -ndtri(result.interval[0])
+    assert found["value"] - found["interval"][0] == pytest.approx(highest_beta - 3, rel=0.2)
+
+
 @pytest.mark.parametrize("method", ["form", "auto"])
 def test_solving_at_the_printed_value_gives_the_same_result(tmp_path, method):
     model = write(

@@ -1,6 +1,7 @@
 """`require`: verdicts, and solves that end when those are settled."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from scipy.special import ndtr
 from benchmarks.physical.cases import cases
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.verdicts import for_repeated_looks, settles
+from reldsl.learning.recipe import LEARNING
+from reldsl.learning.safeguards.decision import _has_tried_its_boundary
 from reldsl.sampling.intervals import binomial_interval
 
 X6 = "X[6] ~ Normal(mean = 0, std = 1)\n"
@@ -99,12 +102,14 @@ def test_two_targets_on_either_side_are_both_settled():
     assert (result.stop_reason, verdicts(result)) == ("decided", ["met", "not_met"])
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [4, 5])
 def test_a_second_mode_is_found_before_it_says_met(seed):
-    def two_modes(X):
-        return min(5 - X[0], 4 * (2.6 + (X[1] + X[2]) / np.sqrt(2)))
+    """The modes have β = 4.2 and 3. On these seeds only the guard's runs meet the second."""
 
-    assert verdicts(required(3.5, two_modes).solve(seed=seed)) == ["not_met"]
+    def two_modes(X):
+        return min(curved(X - 0.5), 300 * (3 + (X[1] + X[2] - X[3] - X[4]) / 2))
+
+    assert verdicts(required(3.4, two_modes).solve(seed=seed)) == ["not_met"]
 
 
 def test_a_surrogate_that_has_missed_a_resonance_decides_nothing():
@@ -112,6 +117,15 @@ def test_a_surrogate_that_has_missed_a_resonance_decides_nothing():
     case = cases()["footbridge"]
     model = replace(case, text=f"{case.text}require beta >= 3").model()
     assert verdicts(model.solve(seed=12, max_calls=40)) == ["undecided"]
+
+
+@pytest.mark.parametrize(("cov", "may_say_met"), [(0.5, True), (3.0, False)])
+def test_a_surrogate_must_know_its_own_pf_before_it_says_met(cov, may_say_met):
+    population = SimpleNamespace(beta=5.0, surrogate_cov=cov)
+    belief = SimpleNamespace(
+        population=population, model=None, chosen_by=[LEARNING] * 20, failed=np.ones((4, 6))
+    )
+    assert _has_tried_its_boundary(belief, ndtr(-3)) == may_say_met
 
 
 def test_a_fit_to_plateaus_alone_does_not_say_met():

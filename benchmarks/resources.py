@@ -1,7 +1,6 @@
 """Time and memory of whole commands, and of `active`'s own work. Each runs in a new process."""
 
 import os
-import re
 import statistics
 import subprocess
 import sys
@@ -60,12 +59,11 @@ def main() -> None:
     measure("`reldsl --help`", [COMMAND, "--help"], 9)
     measure("`reldsl solve models/truss.rel`, to 1 %", truss, 9)
     with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder, "truss.rel")
-        plain.write_text(
-            re.sub(r" \[[A-Za-z][\w^]*\]", "", (MODELS / "truss.rel").read_text("utf-8"))
-        )
-        measure("the same without its units", [COMMAND, "solve", str(plain)], 9)
-    measure("with units and `ktimser`", [*truss, "--method", "ktimser"], 3)
+        spelt = Path(folder, "truss.rel")
+        text = (MODELS / "truss.rel").read_text("utf-8")
+        spelt.write_text(text.replace("[N]", "[newton]"), "utf-8")
+        measure("the same with a unit that needs Pint", [COMMAND, "solve", str(spelt)], 9)
+    measure("with `ktimser`", [*truss, "--method", "ktimser"], 3)
     measure(
         "with 1e9 Monte Carlo samples",
         [*truss, "--method", "monte_carlo", "--solver", "samples=1e9"],

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import reldsl
-from reldsl.compiler.units.reading import _named, unit_of_heading
+from reldsl.compiler.units.metric import METRIC_UNITS
+from reldsl.compiler.units.reading import _from_pint, _named, unit_of_heading
 from reldsl.syntax.unit_names import COMMON_UNITS, SINGLE_LETTERS
 
 # The size of each in SI units, from its definition and not from Pint.
@@ -215,9 +216,14 @@ def test_the_names_known_without_pint_are_pints():
     assert all(_named(name).scale > 0 for name in COMMON_UNITS | SINGLE_LETTERS)
 
 
-def test_a_model_without_units_loads_neither_pint_nor_the_workbook_reader():
+def test_the_metric_units_are_pints_to_the_last_bit():
+    """Else a simulator would get other inputs, and its stored runs would not be found."""
+    assert {name: _from_pint(name) for name in METRIC_UNITS} == METRIC_UNITS
+
+
+def test_a_model_in_metric_units_loads_neither_pint_nor_the_workbook_reader():
     script = "import reldsl, sys; reldsl.compile(sys.argv[1]); print({'pint', 'openpyxl'} & {*sys.modules})"
-    model = ROOT / "tests" / "data" / "released" / "not_and_brackets.rel"
+    model = ROOT / "models" / "truss.rel"
     done = subprocess.run([sys.executable, "-c", script, model], capture_output=True, text=True)
     assert done.stdout == "set()\n", done.stderr
 

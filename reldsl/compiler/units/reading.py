@@ -1,10 +1,11 @@
-"""What stands in a unit's brackets. Pint knows the names, and is imported for the first of them."""
+"""What stands in a unit's brackets. Pint knows the names, and is imported for the first rare one."""
 
 import re
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
+from reldsl.compiler.units.metric import METRIC_UNITS
 from reldsl.compiler.units.unit import PLAIN, Named, Unit, snapped
 from reldsl.errors import Fault, ModelError, Source
 from reldsl.messages.spelling import suggest
@@ -57,6 +58,10 @@ def _named(name: str) -> Named:
         raise Fault(f"'{name}' is not read as a unit", help)
     if advice := _AMBIGUOUS.get(name.removesuffix("s")):
         raise Fault(f"the unit '{name}' is ambiguous", advice)
+    return METRIC_UNITS.get(name) or _from_pint(name)
+
+
+def _from_pint(name: str) -> Named:
     import pint
 
     registry = _registry()

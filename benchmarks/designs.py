@@ -3,6 +3,7 @@
 Name any of `time`, `intervals` and `truss`; by default all.
 """
 
+import json
 import subprocess
 import sys
 import time
@@ -137,13 +138,15 @@ def times() -> None:
             "--method",
             method,
         ]
-        seconds = []
+        seconds, searching = [], []
         for seed in range(5):
             started = time.perf_counter()
-            subprocess.run([*command, "--seed", str(seed)], check=True, capture_output=True)
+            printed = subprocess.check_output([*command, "--json", "--seed", str(seed)])
             seconds.append(time.perf_counter() - started)
+            searching.append(json.loads(printed)["seconds"])
         print(
-            f"{name} by {method}: {np.median(seconds):.1f} s, at most {max(seconds):.1f} s",
+            f"{name} by {method}: {np.median(seconds):.1f} s, at most {max(seconds):.1f} s; "
+            f"{np.median(searching):.1f} s without the start",
             flush=True,
         )
 

@@ -1,0 +1,165 @@
+"""Probabilities along an axis, as ratios of the sums of one weighted sample."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from reldsl.numerics.arrays import Array
+
+KINDS = ("cumulative", "conditional", "instantaneous")
+# A point is good relative to itself down to this part of its curve's highest, and relative to that
+# below. Early in a life pf may be 1e-100, which nobody needs to three digits.
+FLOOR = 1e-4
+# The conditional curve is as good as the others up to so many places, and never so many times worse.
+_FINE_AXIS, _LOOSEST = 50, 5
+# With fewer hits than this in worth, a sample's variance says little, and only a bound is given.
+_FEWEST_HITS = 5
+# An outcome that a sample missed has less than the weight of so many of its points, 19 times in 20.
+_MISSED = 3.0
+
+
+class Ratios(NamedTuple):
+    values: Array
+    errors: Array
+    # What the points that hit are worth.
+    hits: Array
+
+
+def ratios(hit: Array, missed: Array) -> Ratios:
+    """P = Σ w over the hits / Σ w over hits and misses, and its error by the delta method. Both have
+    the sums of the weights and of their squares along their first axis."""
+    with np.errstate(all="ignore"):
+        total = hit[0] + missed[0]
+        p, q = hit[0] / total, missed[0] / total
+        errors = np.sqrt(hit[1] * q**2 + missed[1] * p**2) / total
+        return Ratios(p, errors, np.nan_to_num(hit[0] ** 2 / hit[1], posinf=0.0))
+
+
+def log_intervals(found: Ratios) -> Array:
+    """Two rows. They are symmetric in the logarithm of the odds, and so stay within 0 and 1."""
+    p = found.values
+    with np.errstate(all="ignore"):
+        reach = stdtrit(np.clip(found.hits - 1, 2, 1e6), 0.975)
+        reach = reach * np.sqrt(np.log1p((found.errors / (p * (1 - p))) ** 2))
+        odds = np.exp(np.outer([-1, 1], np.nan_to_num(reach))) * p
+        return odds / (odds + 1 - p)
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Each array has a row for each of the `KINDS`; NaN where nothing is known."""
+
+    values: Array
+    errors: Array
+    lows: Array
+    highs: Array
+
+    @property
+    def scales(self) -> Array:
+        """What each point's error is measured against."""
+        values = np.nan_to_num(self.values)
+        return np.maximum(values, np.maximum(FLOOR * values.max(axis=1, keepdims=True), 1e-150))
+
+    @property
+    def covs(self) -> Array:
+        return np.nan_to_num(self.errors) / self.scales
+
+    @property
+    def tolerances(self) -> Array:
+        """A column of each curve's c.o.v., in that of the cumulative one. The finer the axis, the
+        fewer of the failures begin at any one place."""
+        fine = np.clip(self.values.shape[1] / _FINE_AXIS, 1, _LOOSEST)
+        return np.array([[1.0], [fine], [1.0]])
+
+    @property
+    def worst(self) -> float:
+        """The largest c.o.v., as that of a cumulative point."""
+        return float((self.covs / self.tolerances).max())
+
+    def widened(self, below: Array | float, above: Array | float) -> "Curves":
+        """By further errors in logarithms, as half-widths of the intervals."""
+        with np.errstate(all="ignore"):
+            down = np.hypot(np.log(self.values / self.lows), below)
+            up = np.hypot(np.log(self.highs / self.values), above)
+            lows = np.where(self.lows > 0, self.values * np.exp(-down), 0.0)
+            highs = np.where(self.values > 0, self.values * np.exp(up), self.highs * np.exp(above))
+        errors = np.hypot(self.errors, self.values * np.add(below, above) / 4)
+        return replace(self, errors=errors, lows=lows, highs=np.minimum(highs, 1.0))
+
+    def stretched(self, part: float, lower_by: float, higher_by: float) -> "Curves":
+        """Each interval by this part of its logarithmic width, and then by these factors."""
+        with np.errstate(all="ignore"):
+            down, up = (
+                np.where(self.values > 0, own / self.values, 1.0) ** part
+                for own in (self.lows, self.highs)
+            )
+        highs = np.minimum(self.highs * up * higher_by, 1.0)
+        return replace(self, lows=self.lows * np.nan_to_num(down) / lower_by, highs=highs)
+
+    def times(self, factor: float) -> "Curves":
+        arrays = self.values, self.errors, self.lows, self.highs
+        return Curves(*(np.minimum(factor * own, 1.0) for own in arrays))
+
+    def ending_in(self, pf: float, interval: tuple[float, float]) -> "Curves":
+        """With the system's own estimate as the last cumulative point."""
+        values, lows, highs = self.values.copy(), self.lows.copy(), self.highs.copy()
+        values[0, -1], (lows[0, -1], highs[0, -1]) = pf, interval
+        return replace(self, values=values, lows=lows, highs=highs)
+
+    def met_until(self, pf: float) -> tuple[int, int]:
+        """How many points from the first on are sure to be at most this pf, and how many may be."""
+        # The curve never falls, so a point that is sure vouches for all before it.
+        sure = int(np.flatnonzero(self.highs[0] <= pf).max(initial=-1)) + 1
+        return sure, max(sure, int(np.append(self.lows[0] <= pf, False).argmin()))
+
+
+class CurveTally:
+    """Sums of the weights and of their squares."""
+
+    def __init__(self, places: int) -> None:
+        # By the place of the first failure, with the survivors last; and by each place of failure.
+        self._first, self._failing = np.zeros((2, places + 1)), np.zeros((2, places))
+
+    def add(self, weights: Array, failing: Array, first: Array) -> None:
+        powers = np.array([weights, weights**2])
+        self._first += [np.bincount(first, own, self._first.shape[1]) for own in powers]
+        rows = np.flatnonzero((first < len(failing)) & (weights > 0))
+        for block in np.array_split(rows, 1 + len(rows) * len(failing) // 2**20):
+            self._failing += powers[:, block] @ failing[:, block].T
+
+    def add_survivors(self, total: float) -> None:
+        """A weight that is known without error."""
+        self._first[0, -1] += total
+
+    def curves(self, inflation: float = 1.0) -> Curves:
+        """With every variance this many times that of independent points."""
+        by_first, failing = (own * [[1.0], [inflation]] for own in (self._first, self._failing))
+        first, failed = by_first[:, :-1], np.cumsum(by_first[:, :-1], axis=1)
+        survivors = np.cumsum(by_first[:, :0:-1], axis=1)[:, ::-1]
+        others = survivors + (failed - failing).clip(0)
+        found = ratios(failed, survivors), ratios(first, survivors), ratios(failing, others)
+        values, errors, hits = (np.array(own) for own in zip(*found, strict=True))
+        lows, highs = np.stack([log_intervals(own) for own in found], axis=1)
+        lows = np.where(hits < _FEWEST_HITS, 0.0, lows)
+        return Curves(values, errors, lows, self._bounded(highs, found))
+
+    def _bounded(self, highs: Array, found: Sequence[Ratios]) -> Array:
+        """A point with few hits lies within an event that has more, and is bounded by that."""
+        cumulative, conditional, instantaneous = (own.hits < _FEWEST_HITS for own in found)
+        sure = np.where(cumulative, 1.0, highs[0])
+        highs[0] = np.where(cumulative, np.minimum.accumulate(sure[::-1])[::-1], highs[0])
+        with np.errstate(all="ignore"):
+            grains = np.nan_to_num(_MISSED / found[0].hits, nan=1.0, posinf=1.0)
+            highs[2] = np.where(
+                instantaneous, np.fmin(highs[2] + grains * highs[0], highs[0]), highs[2]
+            )
+            standing = 1 - np.append(0.0, highs[0, :-1])
+            grains = np.fmin(_MISSED / found[2].hits, 1.0)
+            bound = np.fmin(
+                np.nan_to_num(highs[1]) + grains * highs[2] / standing, highs[2] / standing
+            )
+        highs[1] = np.where(conditional, np.fmin(bound, 1.0), highs[1])
+        return np.nan_to_num(highs, nan=1.0)

@@ -1,0 +1,152 @@
+"""Carries points from a normal density to a posterior, in steps that each keep half of their worth.
+
+That is Ching and Chen's transitional Markov chain Monte Carlo. The chains' steps leave a normal fit
+of the present density invariant, so they stay long however sharp it is, in any dimension.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
+from reldsl.problem.whitening import Whitening
+from reldsl.sampling.normal_fits import corrected, linearised
+from reldsl.sampling.weighted import Weighted, effective_size, systematic
+
+# Each stage halves the width of about one direction; this is enough for hundreds of them.
+_MOST_STAGES = 150
+_KEPT_WORTH = 0.5
+# Chains move until their steps add up to this in squares, which is one for an independent draw; but
+# at least and at most so many times.
+_MIXED, _FEWEST_MOVES, _MOST_MOVES = 0.8, 2, 8
+_WANTED_ACCEPTANCE = 0.35
+# Points after resampling and moving that are worth one independent point.
+THINNING = 3
+# Differences are taken over this part of each coordinate's spread, and see through rounding.
+_DIFFERENCE = 0.1
+_BLOCK_VALUES = 2_000_000
+
+
+class Fitness(NamedTuple):
+    """Of some points: their log-likelihood, which is -inf outside the region, and the scores of the
+    measured values, with a row for each."""
+
+    logs: Array
+    scores: Array
+
+
+@dataclass(frozen=True)
+class Particles:
+    points: Array
+    # A fit that is narrow only where the measurements make it so.
+    whitening: Whitening
+
+
+def tempered(
+    fitness: Callable[[Array], Fitness],
+    points: Array,
+    rng: np.random.Generator,
+    start: Whitening | None = None,
+    done: float = 0.0,
+) -> Particles | None:
+    """The points are of the prior, or of the normal density `start`, within the region; with `done`
+    = 1 they are only moved about. None if the likelihood is 0 at all of them."""
+    chains = _Chains(fitness, points, start, rng)
+    if not np.isfinite(chains.logs).any():
+        return None
+    for _ in range(_MOST_STAGES):
+        ratios = chains.log_ratios(chains.points, chains.logs)
+        step = _longest_step(ratios, 1 - done)
+        done = 1.0 if step == 1 - done else done + step
+        chains.resample(_weights(ratios, step))
+        chains.move(done)
+        if done == 1:
+            break
+    sample, worth = Weighted.evenly(chains.points), len(points) / THINNING
+    return Particles(chains.points, corrected(chains.fit(1.0), sample, worth, only_wider=True))
+
+
+def _weights(ratios: Array, step: float) -> Array:
+    is_possible = np.isfinite(ratios)
+    return is_possible * np.exp(step * np.where(is_possible, ratios - ratios.max(), 0.0))
+
+
+def _longest_step(ratios: Array, most: float) -> float:
+    wanted = _KEPT_WORTH * np.isfinite(ratios).sum()
+    if effective_size(_weights(ratios, most)) >= wanted:
+        return most
+    low, high = np.log(most) - 700, np.log(most)
+    while high - low > 0.05:
+        middle = (low + high) / 2
+        is_short = effective_size(_weights(ratios, np.exp(middle))) >= wanted
+        low, high = (middle, high) if is_short else (low, middle)
+    return float(np.exp(low))
+
+
+class _Chains:
+    def __init__(
+        self,
+        fitness: Callable[[Array], Fitness],
+        points: Array,
+        start: Whitening | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._fitness, self._start, self._rng = fitness, start, rng
+        self.points, (self.logs, self._scores) = points, fitness(points)
+        self._sigma = 0.8
+
+    def _log_start(self, points: Array) -> Array:
+        return -squared_norms(self._start.whitened(points) if self._start else points) / 2
+
+    def log_ratios(self, points: Array, logs: Array) -> Array:
+        """Of the posterior to the density at the start."""
+        return logs - squared_norms(points) / 2 - self._log_start(points) if self._start else logs
+
+    def resample(self, weights: Array) -> None:
+        rows = systematic(weights, len(weights), self._rng)
+        rows = np.where(weights[rows] > 0, rows, weights.argmax())
+        self.points, self.logs, self._scores = (
+            self.points[rows],
+            self.logs[rows],
+            self._scores[:, rows],
+        )
+
+    def fit(self, done: float) -> Whitening:
+        dimension, centre = self.points.shape[1], self.points.mean(axis=0)
+        if not len(self._scores):
+            return Whitening.none(dimension)
+        steps, moved = _DIFFERENCE * self.points.std(axis=0) + 1e-9, []
+        for first in range(0, dimension, size := max(_BLOCK_VALUES // dimension, 1)):
+            shifts = steps * np.eye(min(size, dimension - first), dimension, first)
+            moved.append(self._fitness(centre + shifts).scores)
+        with np.errstate(invalid="ignore"):
+            jacobian = (np.hstack(moved) - self._fitness(centre[None]).scores) / steps
+        jacobian = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)
+        return linearised(self.points, self._scores, jacobian, 1.0 if self._start else done)
+
+    def move(self, done: float) -> None:
+        sample = Weighted.evenly(self.points)
+        fit = corrected(self.fit(done), sample, len(sample) / THINNING, only_wider=False)
+
+        def log_excess(points: Array, logs: Array, v: Array) -> Array:
+            """Of the present density over the fit."""
+            tilt = np.where(np.isfinite(logs), done * self.log_ratios(points, logs), -np.inf)
+            return self._log_start(points) + tilt + squared_norms(v) / 2
+
+        v, mixed = fit.whitened(self.points), 0.0
+        excess = log_excess(self.points, self.logs, v)
+        for move in range(1, _MOST_MOVES + 1):
+            sigma = self._sigma
+            tried = np.sqrt(1 - sigma**2) * v + sigma * self._rng.standard_normal(v.shape)
+            logs, scores = self._fitness(points := fit.coloured(tried))
+            own = log_excess(points, logs, tried)
+            taken = own - excess > -self._rng.standard_exponential(len(v))
+            v[taken], excess[taken], self.logs[taken] = tried[taken], own[taken], logs[taken]
+            self.points[taken], self._scores[:, taken] = points[taken], scores[:, taken]
+            mixed += taken.mean() * sigma**2
+            self._sigma = min(sigma * float(np.exp(2 * (taken.mean() - _WANTED_ACCEPTANCE))), 1.0)
+            if move >= _FEWEST_MOVES and mixed >= _MIXED:
+                return

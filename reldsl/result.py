@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from reldsl.report.portraits import Portraits
 from reldsl.report.scene import Scene
 
 
@@ -44,7 +45,13 @@ class Result:
     factors: dict[str, float | None] | None = None
     sensitivity: dict[str, dict[str, float | None]] | None = None
     design: dict[str, dict[str, Any]] | None = None
+    prior: dict[str, Any] | None = None
+    posterior: dict[str, dict[str, float | None]] | None = None
+    over: dict[str, Any] | None = None
+    over_intervals: dict[str, list[list[float]]] | None = None
+    met_until: list[dict[str, Any]] | None = None
     _scene: Scene | None = field(default=None, compare=False)
+    _portraits: Portraits | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON fields, as plain lists, dicts, numbers and strings."""
@@ -52,10 +59,12 @@ class Result:
         return {name: _plain(getattr(self, name)) for name in names}
 
     def plot(self) -> list[Any]:
-        """Matplotlib figures: convergence, importances, the response, the plane of two variables."""
+        """The Matplotlib figures of the report."""
         from reldsl.report.figures import result_figures
 
-        return [figure for _, figure in result_figures(self.to_dict(), self._scene)]
+        return [
+            figure for _, figure in result_figures(self.to_dict(), self._scene, self._portraits)
+        ]
 
     def __str__(self) -> str:
         from reldsl.report.summary import summary_text

@@ -31,6 +31,10 @@ def _describe(path: Path, model: Model) -> str:
     problem, plan = model._compiled.problem, model._plan({})
     notes = variable_notes(problem.declared)
     notes.append(f"limit states: {', '.join(problem.limits)}")
+    if axis := problem.axis:
+        ends = f"{number(axis.at[0], 6)} to {number(axis.at[-1], 6)} {axis.unit}".rstrip()
+        notes.append(f"axis {axis.name}: {len(axis.at):,} points from {ends}")
+    notes += [f"observes {text}" for text in (problem.evidence.texts if problem.evidence else ())]
     notes += [f"requires {own.text}" for own in problem.questions.requirements]
     for name, (low, high, _) in problem.questions.ranges.items():
         ends = f"{number(low, 6)} and {number(high, 6)} {problem.units.get(name, '')}"

@@ -28,7 +28,10 @@ def solve(request: Request, as_json: bool, report: Path | None, designs: bool = 
         from reldsl.report.page import solve_page
 
         shown = model.with_values(**result.values) if designs else model
-        write_text(report, solve_page(shown._compiled.problem, result.to_dict(), result._scene))
+        write_text(
+            report,
+            solve_page(shown._compiled.problem, result.to_dict(), result._scene, result._portraits),
+        )
     return _status([result])
 
 

@@ -25,7 +25,7 @@ def compared(scope: Scope, signs: Sequence[str], values: list[Value], span: Span
     return reduce(lambda a, b: apply("and", a, b, span=span), tests)
 
 
-def check_can_be_equal(scope: Scope, sides: Sequence[Node], span: Span) -> None:
+def check_can_be_equal(scope: Scope, sides: Sequence[Node], span: Span, help: str = "") -> None:
     def is_level(node: Node) -> bool:
         return node.operation in _LEVEL or node.operation == "variable"
 
@@ -33,7 +33,7 @@ def check_can_be_equal(scope: Scope, sides: Sequence[Node], span: Span) -> None:
     variables = [scope.variables[n.detail] for n in sources if n.operation == "variable"]
     if sources and len(variables) == len(sources) and not any(v.is_discrete for v in variables):
         message = f"{variables[0].name} is continuous, so these are equal with probability 0"
-        raise Fault(message, "compare with <= or >=, or round the value first", span)
+        raise Fault(message, help or "compare with <= or >=, or round the value first", span)
 
 
 def denied(condition: Node, span: Span) -> Node:

@@ -1,20 +1,24 @@
 """Correlation statements, converted to the Gaussian copula."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.compiler.built_ins.constants import MAX_CORRELATED
 from reldsl.compiler.elements import Element, elements_of
 from reldsl.compiler.expressions import compile_constant, compile_number, one_number
+from reldsl.compiler.fields import field_modes
 from reldsl.compiler.scope import Scope
 from reldsl.compiler.units.rules import plain
-from reldsl.compiler.vectors import is_matrix, refuse_threshold
+from reldsl.compiler.vectors import LARGEST_WHOLE, is_matrix, refuse_threshold
 from reldsl.errors import Fault, Span
 from reldsl.messages.spelling import suggest
 from reldsl.numerics.arrays import Array
+from reldsl.problem.fields import Entries
+from reldsl.problem.graph import Node
 from reldsl.problem.nataf import (
     copula_from_series,
     copula_from_spearman,
@@ -22,8 +26,10 @@ from reldsl.problem.nataf import (
     rank_coefficients,
 )
 from reldsl.problem.random_vector import RandomVector
+from reldsl.problem.variable import Variable
 from reldsl.syntax import tree
 
+MAX_CORRELATED = LARGEST_WHOLE
 # A matrix is taken as valid if it is this near to a valid one: entries rounded to three decimals are.
 _ROUNDING = 0.002
 # A change this small is the computer's own rounding, and not worth a word.
@@ -33,31 +39,42 @@ _KINDS = ("pearson", "spearman", "copula")
 _FORM = "write correlation(R, S) = 0.3, or correlation(P) = 0.3 for a vector"
 
 
+# Two elements, their correlation and its kind.
+_Pair = tuple[Element, Element, float, str]
+
+
+class _Field(NamedTuple):
+    modes: Array
+    elements: list[Element]
+    kind: str
+    entries: Entries
+
+
 class Correlations:
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
         self._copula: dict[tuple[str, str], float] = {}
         self._written: dict[tuple[str, str], float] = {}
         self._names: set[str] = set()
+        self._fields: dict[Variable, _Field] = {}
+        self._places: dict[str, dict[str, Array]] = {}
         self._span: Span | None = None
         self._coefficients = cache(lambda element: hermite_coefficients(element.marginal))
         self._rank_coefficients = cache(lambda element: rank_coefficients(element.marginal))
 
     @property
     def correlated(self) -> set[str]:
-        return {name for pair in self._copula for name in pair}
+        groups = [*self._copula, *(variable.names for variable in self._fields)]
+        return {name for group in groups for name in group}
 
     def add(self, statement: tree.Correlation) -> None:
-        kind = self._kind(statement.subjects)
         self._span = self._scope.placed(statement.subjects.span)
-        for first, second, value in self._pairs(statement):
+        for first, second, value, kind in self._pairs(statement, self._kind(statement.subjects)):
             pair = min(first.name, second.name), max(first.name, second.name)
             if pair in self._written:
                 message = f"the correlation of {first.name} and {second.name} is given twice"
                 raise Fault(message, "keep one", self._span)
-            if not -1 < value < 1:
-                help = "it lies strictly between -1 and 1; for full dependence use 'let'"
-                raise Fault(f"{value:g} is not a usable correlation", help, statement.value.span)
+            _check_usable(value, statement.value.span)
             self._written[pair] = value
             if value and first.is_random and second.is_random:
                 try:
@@ -67,8 +84,14 @@ class Correlations:
                     raise Fault(message, fault.help, statement.value.span) from None
 
     def joined(self) -> RandomVector:
-        """All variables under their copula. A smooth field's matrix is singular but for rounding,
-        and is replaced by the nearest one that can be factorised."""
+        """All variables under their copula."""
+        modes = {variable.name: own.modes for variable, own in self._fields.items()}
+        places = {name: own for name, own in self._places.items() if own}
+        return replace(self._paired(), modes=modes, places=places)
+
+    def _paired(self) -> RandomVector:
+        """A matrix that is singular but for rounding is replaced by the nearest one that can be
+        factorised."""
         variables = tuple(self._scope.variables.values())
         vector = RandomVector(variables, self._copula)
         linked, matrix = vector.copula
@@ -119,46 +142,90 @@ class Correlations:
                 raise Fault(f"unknown kind of correlation '{kind}'", help, entry.value.span)
         return kind
 
-    def _elements(self, subject: tree.Expression) -> list[Element]:
-        elements = elements_of(self._scope, subject, "correlation", _FORM)
-        self._names.update(element.name for element in elements)
-        if len(self._names) > MAX_CORRELATED:
-            message = f"more than the limit of {MAX_CORRELATED:,} variables are correlated"
-            raise Fault(message, "write the common cause as a variable of its own", subject.span)
-        return elements
-
-    def _pairs(self, statement: tree.Correlation) -> Iterator[tuple[Element, Element, float]]:
-        groups = [self._elements(subject) for subject in statement.subjects.positional]
-        span = statement.subjects.span
-        if len(groups) == 1 and len(groups[0]) > 1:
-            matrix = self._matrix(statement.value, len(groups[0]))
-            for (i, first), (j, second) in combinations(enumerate(groups[0]), 2):
-                yield first, second, matrix[i][j]
+    def _pairs(self, statement: tree.Correlation, kind: str) -> Iterator[_Pair]:
+        """None at all for a field."""
+        scope, span = self._scope, statement.subjects.span
+        groups = [
+            elements_of(scope, s, "correlation", _FORM) for s in statement.subjects.positional
+        ]
+        for variable in {own[0].variable for own in groups}:
+            yield from self._released(variable, span)
+        if len(groups) == 1 and len(elements := groups[0]) > 1:
+            entries, node = self._matrix(statement.value, len(elements))
+            variable = elements[0].variable
+            if len(elements) == variable.node.size and self._names.isdisjoint(variable.names):
+                places = self._places[variable.name] = scope.places.get(node, {})
+                arrays = [node.detail] if node.is_constant else places.values()
+                key, where = b"".join(own.tobytes() for own in arrays), statement.value.span
+                if (modes := field_modes(scope, variable, kind, entries, key, where)) is not None:
+                    self._fields[variable] = _Field(modes, elements, kind, entries)
+                    return
+            yield from self._all_pairs(elements, kind, entries, span)
         elif [len(group) for group in groups] != [1, 1]:
             raise Fault("correlation takes two scalar variables or one vector", _FORM, span)
         elif groups[0] == groups[1]:
             raise Fault("a variable cannot be correlated with itself", _FORM, span)
         else:
-            value = compile_number(self._scope, statement.value, "a correlation")
-            yield groups[0][0], groups[1][0], value
+            self._count([groups[0][0], groups[1][0]], span)
+            value = compile_number(scope, statement.value, "a correlation")
+            yield groups[0][0], groups[1][0], value, kind
 
-    def _matrix(self, value: tree.Expression, size: int) -> list[list[float]]:
+    def _released(self, variable: Variable, span: Span) -> Iterator[_Pair]:
+        """A field that gets a further correlation is taken pair by pair after all."""
+        if variable in self._fields:
+            if variable.node.size > MAX_CORRELATED:
+                message = f"{variable.name} is a long field, and takes no further correlation"
+                help = "write what it shares with another variable as a variable of its own"
+                raise Fault(message, help, span)
+            yield from self._all_pairs(*self._fields.pop(variable)[1:], span)
+
+    def _all_pairs(
+        self, elements: list[Element], kind: str, entries: Entries, span: Span
+    ) -> Iterator[_Pair]:
+        self._count(elements, span)
+        places = np.arange(len(elements))
+        matrix = entries(places[:, None], places).tolist()
+        for (i, first), (j, second) in combinations(enumerate(elements), 2):
+            yield first, second, matrix[i][j], kind
+
+    def _count(self, elements: list[Element], span: Span) -> None:
+        self._names.update(element.name for element in elements)
+        if len(self._names) > MAX_CORRELATED:
+            message = f"more than the limit of {MAX_CORRELATED:,} variables are correlated in pairs"
+            help = "correlate a whole vector by a smooth kernel, or write the common cause as a variable"
+            raise Fault(message, help, span)
+
+    def _matrix(self, value: tree.Expression, size: int) -> tuple[Entries, Node]:
         scope, purpose = self._scope, "a correlation"
         help = "write it row by row, as in [[1, 0.3], [0.3, 1]], or as exponential(x, length = 6)"
         misshapen = Fault(f"the matrix must be {size} by {size}", help, value.span)
         if isinstance(value, tree.Vector) and len(value.items) != size:
             raise misshapen
-        node = plain(scope, compile_constant(scope, value, purpose), purpose)
+        given = compile_constant(scope, value, purpose)
+        node = plain(scope, given, purpose)
         if not node.length:
-            return [[one_number(node, value.span, purpose)] * size] * size
+            number = one_number(node, value.span, purpose)
+            _check_usable(number, value.span)
+            return lambda rows, columns: np.where(rows == columns, 1.0, number), node
         if not is_matrix(node) or node.length != size:
             raise misshapen
         refuse_threshold(node, value.span, purpose)
-        matrix = node.detail[..., 0]
-        if not np.allclose(matrix, matrix.T, atol=1e-9) or not np.allclose(matrix.diagonal(), 1):
+        entries, places = node.detail, np.arange(size)
+        if node.is_constant:
+            matrix = node.detail[..., 0]
+            entries = lambda rows, columns: matrix[rows, columns]  # noqa: E731
+        # Kernels are symmetric, and so is all that is computed from them.
+        is_symmetric = not node.is_constant or np.allclose(matrix, matrix.T, atol=1e-9)
+        if not is_symmetric or not np.allclose(entries(places, places), 1):
             help = "it must be symmetric, with 1 on the diagonal"
             raise Fault("this is not a correlation matrix", help, value.span)
-        return matrix.tolist()
+        return entries, node
+
+
+def _check_usable(value: float, span: Span) -> None:
+    if not -1 < value < 1:
+        help = "it lies strictly between -1 and 1; for full dependence use 'let'"
+        raise Fault(f"{value:g} is not a usable correlation", help, span)
 
 
 def _positive_definite(matrix: Array) -> Array:

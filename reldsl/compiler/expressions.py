@@ -11,7 +11,7 @@ from reldsl.compiler.built_ins.signature import Arguments
 from reldsl.compiler.scope import Function, Reported, Scope, Symbol, Value
 from reldsl.compiler.units import rules
 from reldsl.compiler.units.unit import RATIO
-from reldsl.compiler.vectors import check_lengths, listed, refuse_threshold
+from reldsl.compiler.vectors import check_lengths, is_matrix, listed, note_places, refuse_threshold
 from reldsl.errors import Fault, Frame, Span
 from reldsl.problem.graph import Node, apply, constant
 from reldsl.syntax import tree
@@ -38,6 +38,8 @@ def compile_value(scope: Scope, expression: tree.Expression) -> Value:
                 node, unit, _ = _build(scope, part, values, span)
                 if not unit and any(own.unit or own.unit.is_computed for own in values):
                     unit = RATIO
+                if is_matrix(node):
+                    note_places(scope, node, values)
                 done[id(part)] = Value(node, unit, span)
     if id(expression) not in done:
         raise Reported
@@ -46,6 +48,8 @@ def compile_value(scope: Scope, expression: tree.Expression) -> Value:
 
 def compile_constant(scope: Scope, expression: tree.Expression, purpose: str) -> Value:
     value = compile_value(scope, expression)
+    if value.node.operation == "matrix":
+        return value
     if not value.node.is_constant:
         help = "use numbers and constants here; 'let' names a value that varies"
         raise Fault(f"{purpose} must be known before solving", help, expression.span)

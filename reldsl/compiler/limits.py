@@ -9,6 +9,7 @@ from reldsl.compiler.expressions import compile_number, compile_value
 from reldsl.compiler.scope import Reported, Scope, Value
 from reldsl.compiler.units.rules import alike
 from reldsl.compiler.units.unit import Unit
+from reldsl.compiler.vectors import check_lengths, refuse_matrix
 from reldsl.errors import Fault, Span
 from reldsl.problem.graph import Node, ancestry, apply, constant
 from reldsl.problem.problem import Response
@@ -20,28 +21,44 @@ _DENIED = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
 _TINY = np.finfo(float).tiny
 
 
-def compile_limit(scope: Scope, condition: tree.Expression) -> tuple[Node, Response | None]:
+def compile_limit(
+    scope: Scope, condition: tree.Expression, has_axis: bool
+) -> tuple[Node, Response | None]:
+    """With an axis, the margin may be a vector."""
     span, is_denied = scope.placed(condition.span), False
     while isinstance(condition, tree.Denial):
         condition, is_denied = condition.condition, not is_denied
     if not isinstance(condition, tree.Comparison) or len(condition.operands) != 2:
         help = "write 'fails when a >= b'; combine several limit states in 'system'"
         raise Fault("a limit state is one comparison", help, span)
+    margin, response = comparison_margin(scope, condition, is_denied, span, takes_vectors=has_axis)
+    return margin, None if has_axis else response
+
+
+def comparison_margin(
+    scope: Scope,
+    condition: tree.Comparison,
+    is_denied: bool,
+    span: Span,
+    equality_help: str = "",
+    takes_vectors: bool = True,
+) -> tuple[Node, Response | None]:
+    """One that is ≤ 0 where a comparison of two sides holds."""
     operator = _DENIED[condition.operators[0]] if is_denied else condition.operators[0]
     try:
-        sides, unit = _sides(scope, condition)
+        sides, unit = _sides(scope, condition, takes_vectors)
     except Fault as fault:
         raise Fault(fault.message, fault.help, fault.span or span) from None
     if operator in EQUALITIES:
-        check_can_be_equal(scope, sides, span)
+        check_can_be_equal(scope, sides, span, equality_help)
         margin = apply("abs", apply("-", *sides), span=span)
-        return margin if operator == "==" else _complement(margin, span), None
+        return margin if operator == "==" else complement(margin, span), None
     low, high = (0, 1) if "<" in operator else (1, 0)
     margin = apply("-", sides[low], sides[high], span=span)
     if "=" not in operator:
         margin = apply("+", margin, constant(_TINY), span=span)
     for varying, fixed, sign in ((low, high, 1.0), (high, low, -1.0)):
-        if sides[fixed].is_constant:
+        if sides[fixed].is_constant and not margin.length:
             label = " ".join(scope.text(condition.operands[varying].span).split())
             shown = (
                 label if len(label) <= 40 and label.count("(") == label.count(")") else "response"
@@ -50,19 +67,26 @@ def compile_limit(scope: Scope, condition: tree.Expression) -> tuple[Node, Respo
     return margin, None
 
 
-def _sides(scope: Scope, condition: tree.Comparison) -> tuple[list[Node], Unit]:
+def _sides(
+    scope: Scope, condition: tree.Comparison, takes_vectors: bool
+) -> tuple[list[Node], Unit]:
     values = []
     for side in condition.operands:
         with scope.recovering(side.span):
             value = compile_value(scope, side)
-            if value.node.length:
-                help = "use max(...) or min(...) for any element, or an index for one"
+            if value.node.length and not takes_vectors:
+                help = (
+                    "use max(...) or min(...) for any element, or an index for one; "
+                    "for times or places, add 'over' and their vector"
+                )
                 raise Fault("a limit state compares single values, not vectors", help)
+            refuse_matrix(value, "a side of a comparison")
             if value.node.is_constant and np.isnan(value.node.detail).any():
                 raise Fault("this value is undefined", "check its roots, logarithms and divisions")
             values.append(value)
     if len(values) < 2:
         raise Reported
+    check_lengths(scope, values, condition.span)
     # A response is shown in the unit that was declared for it, or else in its threshold's.
     lead = min(values, key=lambda own: (not own.unit, own.unit.is_computed, own.node.is_constant))
     if lead.node.is_constant and any(map(partial(_has_steps, scope), values)):
@@ -78,7 +102,7 @@ def _has_steps(scope: Scope, value: Value) -> bool:
     return any(scope.variables[name].is_discrete for name in variables)
 
 
-def _complement(margin: Node, span: Span | None = None) -> Node:
+def complement(margin: Node, span: Span | None = None) -> Node:
     """One that fails exactly where this one does not."""
     return apply("+", apply("negate", margin), constant(_TINY), span=span)
 
@@ -96,7 +120,7 @@ def compile_system(scope: Scope, part: tree.Expression) -> Node:
             raise Reported
         return symbol.value.node
     if isinstance(part, tree.Denial):
-        return _complement(compile_system(scope, part.condition))
+        return complement(compile_system(scope, part.condition))
     if isinstance(part, tree.Logic):
         return apply("min" if part.operators[0] == "or" else "max", *_members(scope, part.operands))
     if not isinstance(part, tree.Call) or part.function.text != "at_least":

@@ -25,12 +25,13 @@ def compile_parameters(
     entries: Mapping[str, tree.Entry],
     length: int | None,
     declared: Unit | None,
+    is_measured: bool,
 ) -> tuple[dict[str, Node], Unit]:
     """Without a `declared` unit, the variable has that of its parameters."""
     values = {}
     for key, entry in entries.items():
         with scope.recovering(entry.value.span):
-            values[key] = _checked(key, compile_value(scope, entry.value), length)
+            values[key] = _checked(key, compile_value(scope, entry.value), length, is_measured)
     if len(values) < len(entries):
         raise Reported
     is_count = family in COUNT_FAMILIES
@@ -50,17 +51,20 @@ def compile_parameters(
     return given, unit
 
 
-def _checked(key: str, value: Value, length: int | None) -> Value:
+def _checked(key: str, value: Value, length: int | None, is_measured: bool) -> Value:
     node = value.node
     refuse_threshold(node, value.span, "a distribution")
     refuse_matrix(value, f"'{key}'")
     if key in LISTS:
         if not (node.is_constant and node.length):
             raise Fault(f"'{key}' must be a constant vector", f"as in {key} = [0.1, 0.4, 0.9]")
+    elif node.length not in (None, length) and is_measured:
+        message = f"'{key}' has {node.length} values, and {length or 1} are measured"
+        raise Fault(message, "give one for each measured value; an index picks one, as in t[3]")
     elif node.length not in (None, length):
         help = f"declare a vector, as in X[{node.length}] ~ ..., or give one value"
         raise Fault(f"'{key}' has {node.length} values for {length or 1} variables", help)
-    if needs_simulator(node):
+    if needs_simulator(node) and not is_measured:
         help = "write the dependence with 'let' and an independent variable"
         raise Fault("a distribution cannot depend on a simulator's output", help)
     return value

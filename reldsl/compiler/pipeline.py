@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from reldsl.compiler.axes import Axes
 from reldsl.compiler.copulas import Copulas
 from reldsl.compiler.correlations import Correlations
 from reldsl.compiler.expressions import compile_constant, compile_number, compile_value
 from reldsl.compiler.functions import define_function
 from reldsl.compiler.limits import any_of, compile_limit, compile_system
+from reldsl.compiler.observations import Observations
 from reldsl.compiler.questions import QuestionList
 from reldsl.compiler.scope import Place, Scope, Value
 from reldsl.compiler.simulators import beside, compile_simulator
@@ -24,6 +26,7 @@ from reldsl.syntax import tree
 from reldsl.syntax.imports import Whole
 
 MAX_VARIABLES = 10_000
+_NAMELESS = tree.Copula | tree.Question | tree.Observation | tree.Measurement
 
 
 class SolverEntry(NamedTuple):
@@ -88,7 +91,7 @@ class _Compiler:
         upcoming = {
             statement.name.text: statement.name.span._replace(frame=frame)
             for statement, frame, _ in whole.statements
-            if not isinstance(statement, tree.Copula | tree.Question)
+            if not isinstance(statement, _NAMELESS)
         }
         self.scope = Scope(whole.source, Place(whole.folder), upcoming)
         self.constants: dict[str, Node] = {}
@@ -96,10 +99,12 @@ class _Compiler:
         self._variable_count = 0
         self._correlations, self._copulas = Correlations(self.scope), Copulas(self.scope)
         self._questions = QuestionList(self.scope)
+        self._observations, self._axes = Observations(self.scope), Axes(self.scope)
         self._simulators: list[Simulator] = []
         self._limits: dict[str, Node] = {}
         self._responses: dict[Node, Response | None] = {}
         self._system: Node | None = None
+        self._in_system: set[str] = set()
         self._singletons: set[str] = set()
 
     def add(self, statement: tree.Statement) -> None:
@@ -118,8 +123,11 @@ class _Compiler:
                     self._simulators.append(beside(simulator, self._whole.folder))
             case tree.Question():
                 self._questions.add(statement)
+            case tree.Observation() | tree.Measurement():
+                self._observations.add(statement)
             case tree.System():
                 self._once(name)
+                self._in_system = tree.names_in(statement.condition)
                 self._system = compile_system(scope, statement.condition)
             case tree.Solver():
                 self._once(name)
@@ -139,6 +147,8 @@ class _Compiler:
         match statement:
             case tree.Constant():
                 node, unit, _ = compile_constant(self.scope, statement.value, f"'{name}'")
+                if node.operation == "matrix":
+                    return Value(self._large_matrix(statement, node), unit)
                 value = self._override(name, node) if name in self._values else node.detail[..., 0]
                 threshold = name if statement.is_threshold else node.threshold
                 self.constants[name] = constant(
@@ -146,6 +156,8 @@ class _Compiler:
                 )
                 if node in self.scope.headings and name not in self._values:
                     self.scope.headings[self.constants[name]] = self.scope.headings[node]
+                if node in self.scope.places:
+                    self.scope.places[self.constants[name]] = self.scope.places[node]
                 return Value(self.constants[name], unit)
             case tree.Variable():
                 variable, unit = compile_variable(self.scope, statement)
@@ -157,11 +169,20 @@ class _Compiler:
                 self.scope.variables[name] = variable
                 return Value(variable.node, unit)
             case tree.Limit():
-                margin, response = compile_limit(self.scope, statement.condition)
+                condition, axis = statement.condition, statement.axis
+                margin, response = compile_limit(self.scope, condition, axis is not None)
+                if axis is not None:
+                    margin = self._axes.least_over(axis, margin, condition.span)
                 self._limits[name], self._responses[margin] = margin, response
                 return Value(margin)
         assert isinstance(statement, tree.Let)
         return compile_value(self.scope, statement.value)
+
+    def _large_matrix(self, statement: tree.Constant, node: Node) -> Node:
+        if statement.is_threshold or statement.name.text in self._values:
+            message = "so large a matrix cannot be a threshold, or be given other values"
+            raise Fault(message, "name its kernel's length as a const, and set that")
+        return node
 
     def _override(self, name: str, declared: Node) -> Any:
         wanted = f"{declared.length} finite numbers" if declared.length else "one finite number"
@@ -203,7 +224,7 @@ class _Compiler:
         limits = {
             name: node
             for name, node in self._limits.items()
-            if self._system is None or scope.symbols[name].is_used
+            if self._system is None or name in self._in_system
         }
         required = {name: self._limits[name] for name in questions.required_limits}
         for name, symbol in scope.symbols.items():
@@ -219,7 +240,8 @@ class _Compiler:
             for name, symbol in scope.symbols.items()
             if symbol.value and symbol.value.unit and symbol.kind != "value"
         }
-        whole = self._whole
+        whole, evidence = self._whole, self._observations.finish()
+        further = [own for own in required.values() if own is not margin and needs_simulator(own)]
         problem = Problem(
             whole.source,
             whole.folder,
@@ -232,10 +254,12 @@ class _Compiler:
             units,
             self._limits,
             questions,
-            tuple(own for own in required.values() if own is not margin and needs_simulator(own)),
+            tuple(further),
+            evidence,
+            self._axes.found,
         )
         for limit in (None, *required):
-            if not problem.alone(limit).vector.dimension:
+            if not problem.alone(limit).prior.vector.dimension:
                 help = "compare a value that depends on a random variable with a spread above 0"
                 span = scope.symbols[limit or next(iter(limits))].span
                 scope.error(span, "nothing here is random", help)

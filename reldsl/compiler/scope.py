@@ -82,6 +82,8 @@ class Scope:
     read_numbers: list[Array] = field(default_factory=list)
     # Of each column that was read, what its heading says of its unit.
     headings: dict[Node, str] = field(default_factory=dict)
+    # Of each matrix that is made of kernels, the coordinates of its points by their labels.
+    places: dict[Node, dict[str, Array]] = field(default_factory=dict)
     written_units: set[Unit] = field(default_factory=set)
     # Operations that calls of functions and matrices have cost so far.
     _spent: int = 0

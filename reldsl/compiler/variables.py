@@ -41,19 +41,30 @@ _LOGNORMAL_HELP = (
 
 
 def compile_variable(scope: Scope, statement: tree.Variable) -> tuple[Variable, Unit]:
-    call, name = statement.family, statement.name.text
-    family = _family(call.function)
+    length = compile_length(scope, statement.length) if statement.length else None
+    declared = compile_unit(scope, statement.unit) if statement.unit else None
+    return compile_distribution(scope, statement.name, statement.family, length, declared)
+
+
+def compile_distribution(
+    scope: Scope,
+    subject: tree.Name,
+    call: tree.Call,
+    length: int | None,
+    declared: Unit | None,
+    is_measured: bool = False,
+) -> tuple[Variable, Unit]:
+    """Of a variable, or of measured values."""
+    family, name = _family(call.function), subject.text
     entries = scope.entries(call.named)
     for argument in call.positional:
         comma = decimal_comma(scope.source.text, argument.span.start) if call.named else None
         raise comma or Fault(f"{family} takes named parameters", _forms(family), argument.span)
-    length = compile_length(scope, statement.length) if statement.length else None
-    declared = compile_unit(scope, statement.unit) if statement.unit else None
     options = {key: entries.pop(key) for key in list(entries) if key in DATA_KEYS}
     _check_names(scope, family, name, entries)
     if "data" in options and not isinstance(options["data"].value, tree.String):
         entries["data"] = options["data"]
-    given, unit = compile_parameters(scope, family, entries, length, declared)
+    given, unit = compile_parameters(scope, family, entries, length, declared, is_measured)
     fit = form = None
     if options:
         given, fit, form = fitted_parameters(scope, family, options, given, unit)
@@ -63,7 +74,7 @@ def compile_variable(scope: Scope, statement: tree.Variable) -> tuple[Variable, 
             (), family=listed_family(lists, {key: entries[key].value.span for key in lists})
         )
     _check_rules(family, name, given, call, entries)
-    node = Node("variable", tuple(given.values()), length, name, scope.placed(statement.name.span))
+    node = Node("variable", tuple(given.values()), length, name, scope.placed(subject.span))
     variable = Variable(name, node, family, form, tuple(given), fit)
     if not variable.is_conditional:
         _check_plausible(scope, variable, call, entries)

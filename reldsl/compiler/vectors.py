@@ -1,6 +1,7 @@
 """Vectors and matrices: writing them out, and which of them can be combined.
 
-A matrix is always a constant. It serves as a correlation, and takes element-wise arithmetic.
+A matrix is always a constant. It serves as a correlation, and takes element-wise arithmetic. A large
+one is never held whole: its entries are computed where they are needed.
 """
 
 from collections.abc import Sequence
@@ -16,10 +17,19 @@ from reldsl.syntax.parser import decimal_comma
 
 # Working through this many entries of a matrix takes as long as compiling one operation.
 _ENTRIES_AN_OPERATION = 1000
+# A matrix is held whole up to this size, which takes 8 MB.
+LARGEST_WHOLE = 1000
 
 
 def is_matrix(node: Node) -> bool:
-    return node.is_constant and node.detail.ndim == 3
+    return node.operation == "matrix" or (node.is_constant and node.detail.ndim == 3)
+
+
+def note_places(scope: Scope, matrix: Node, operands: Sequence[Value]) -> None:
+    """A matrix has the coordinates of the kernels that it is made of."""
+    for operand in operands:
+        if places := scope.places.get(operand.node):
+            scope.places[matrix] = {**scope.places.get(matrix, {}), **places}
 
 
 def refuse_matrix(value: Value, purpose: str) -> None:
@@ -54,7 +64,7 @@ def check_lengths(scope: Scope, values: Sequence[Value], span: Span) -> None:
 
 
 def charge_matrix(scope: Scope, size: int, span: Span) -> None:
-    scope.spend(size**2 // _ENTRIES_AN_OPERATION, span)
+    scope.spend(min(size, LARGEST_WHOLE) ** 2 // _ENTRIES_AN_OPERATION, span)
 
 
 def listed(scope: Scope, vector: tree.Vector, values: list[Value], span: Span) -> Value:

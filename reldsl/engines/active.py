@@ -1,5 +1,6 @@
 """Our own recipe: cross-validated Kriging, expected variance reduction, and every safeguard."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from reldsl.engines import agpc_is
 from reldsl.engines.learners.settings import KrigingSettings
+from reldsl.engines.updating.recipe import updating_recipe
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.black_box.box import BlackBox, ports_of
+from reldsl.evaluation.evaluator import Evaluator
 from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.candidates.uncertain import UncertainPoints
 from reldsl.learning.driving import learn
@@ -17,7 +20,7 @@ from reldsl.learning.first_designs import spread_design, worth_reusing
 from reldsl.learning.models.crashes import KrigingWithCrashes
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import LEARNING, Handover, Recipe
+from reldsl.learning.recipe import LEARNING, Handover, Recipe, SteeredRecipe
 from reldsl.learning.safeguards.jumps import Successors
 from reldsl.learning.safeguards.precision import is_precise
 from reldsl.learning.safeguards.standard import VARIANCE_REDUCTION, Sharpening, standard_safeguards
@@ -71,4 +74,10 @@ def recipe(
     )
 
 
-run = partial(learn, recipe)
+def _updating(box: BlackBox, settings: Settings, rng: np.random.Generator) -> SteeredRecipe:
+    return updating_recipe(partial(recipe, box, settings, rng), box, settings, rng)
+
+
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+    is_updated = evaluator.needs_updating and ports_of(evaluator.problem).has_simulators
+    return learn(_updating if is_updated else recipe, evaluator, settings, rng)

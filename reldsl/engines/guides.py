@@ -18,6 +18,8 @@ _MOST_BRANCHES = 256
 _FORMULA_WALK, _SIMULATOR_WALK = 300, 100
 # A walk ends once its component has less than this part of another branch's probability.
 _NEGLIGIBLE = 1e-3
+# From so many points on, a field makes a formula take ten times as long as a usual one.
+_LONG_FIELD = 500
 
 
 class Guide:
@@ -88,9 +90,15 @@ class Guide:
         return self._exact_of(self._evaluator.evaluate(u, self._program))
 
 
+def is_cheap(evaluator: Evaluator) -> bool:
+    """Whether a point costs so little that a search may take many."""
+    added = evaluator.problem.vector.width - evaluator.dimension
+    return evaluator.is_formula and added < _LONG_FIELD
+
+
 def pilot_sample(evaluator: Evaluator, rng: np.random.Generator) -> Evaluated:
     """Its size is also that of each level of the exploration that follows."""
-    size = int(max(20, min(1000 if evaluator.is_formula else 300, evaluator.remaining / 60)))
+    size = int(max(20, min(1000 if is_cheap(evaluator) else 300, evaluator.remaining / 60)))
     return evaluator.observe(rng.standard_normal((size, evaluator.dimension)))
 
 
@@ -105,4 +113,4 @@ def lowest_probability(evaluator: Evaluator) -> float:
 
 def usual_budget(evaluator: Evaluator) -> int:
     """Where sampling that does not reach its target gives up, without `max_calls`."""
-    return min(10**8, 10**9 // evaluator.dimension) if evaluator.is_formula else 10**6
+    return min(10**8, 10**9 // evaluator.problem.vector.width) if evaluator.is_formula else 10**6

@@ -10,6 +10,7 @@ from reldsl.engines.deciding import CLOSE_CALL_COV, decided, is_close_call
 from reldsl.engines.exploring import explore
 from reldsl.engines.guides import lowest_probability, pilot_sample, usual_budget
 from reldsl.engines.settings import FRACTION, CommonSettings, key
+from reldsl.engines.updating.methods import by_importance
 from reldsl.estimates.estimate import Estimate, no_failure
 from reldsl.estimates.lost_runs import lost_bound
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
@@ -42,6 +43,9 @@ class Settings(CommonSettings):
 
 def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
     target = settings.target_cov or (0.01 if evaluator.is_formula else 0.05)
+    if evaluator.needs_updating:
+        yield from by_importance(evaluator, target, rng)
+        return
     pilot = pilot_sample(evaluator, rng)
     size = len(pilot.verdict)
     failures = int((pilot.margins(evaluator.margin_program)[0] <= 0).sum())

@@ -7,6 +7,7 @@ import numpy as np
 
 from reldsl.engines.deciding import decided
 from reldsl.engines.settings import FRACTION, CommonSettings, key, whole
+from reldsl.engines.updating.methods import by_monte_carlo
 from reldsl.estimates.curve import empirical_curve
 from reldsl.estimates.estimate import Estimate, no_failure
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
@@ -40,7 +41,12 @@ class _Part:
 def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
     stream = NormalStream(settings.seed, evaluator.dimension)
     target = settings.target_cov or (0.01 if evaluator.is_formula else 0.05)
-    usual_most = min(10**9, 10**10 // evaluator.dimension) if evaluator.is_formula else 10**6
+    if evaluator.problem.evidence:
+        asked = settings.target_cov if settings.samples else target
+        yield from by_monte_carlo(evaluator, asked, settings.samples, rng)
+        return
+    usual_most = min(10**9, 10**10 // evaluator.problem.vector.width)
+    usual_most = usual_most if evaluator.is_formula else 10**6
     most = settings.samples or settings.max_calls or usual_most
     most_in_vain = most if settings.samples or settings.max_calls else usual_most // 50
     count = failures = 0

@@ -28,7 +28,9 @@ _WIDE_STEP = 0.7
 def _edges(problem: Problem) -> tuple[Array, Array]:
     """For each step, its dimension and where along that it lies."""
     steps: list[tuple[int, float]] = []
-    for variable in (own for own in problem.unsplit if not own.is_conditional):
+    for variable in problem.unsplit:
+        if variable.is_conditional or variable in problem.vector.fields:
+            continue
         for place in np.flatnonzero(variable.is_random).tolist():
             edges = problem.vector.steps(variable, place)[1]
             if variable.family != "Discrete" or len(edges) >= MOST_VALUES:

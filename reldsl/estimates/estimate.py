@@ -7,9 +7,11 @@ from typing import Protocol, runtime_checkable
 
 from scipy.special import ndtri
 
+from reldsl.estimates.along import Curves
 from reldsl.estimates.curve import Curve
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
+from reldsl.problem.whitening import Whitening
 from reldsl.sampling.intervals import Z_95, Interval
 from reldsl.sampling.weighted import Weighted
 
@@ -33,6 +35,14 @@ class OutputSurrogate(Surrogate, Protocol):
         """Predicted values of these nodes; None if they do not follow from those outputs."""
 
 
+@runtime_checkable
+class UpdatedSurrogate(Surrogate, Protocol):
+    """One that can stand in for the simulators in any formula of its model."""
+
+    def values(self, u: Array) -> dict[Node, Array]:
+        """Of the variables, and as predicted of the outputs."""
+
+
 @dataclass(frozen=True)
 class FailureRegion:
     """Its share of pf, its likeliest point, and the unit vector towards failure there."""
@@ -42,6 +52,15 @@ class FailureRegion:
     direction: Array
     # Of a corner between several planes: the mean of the points in it.
     mean: Array | None = None
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Of standard space, given the evidence."""
+
+    sample: Weighted
+    # A normal fit, which is narrow where the measurements make it so.
+    whitening: Whitening
 
 
 @dataclass(frozen=True)
@@ -72,6 +91,10 @@ class Estimate:
     runs_needed: float | None = None
     # Those of single limit states that the engine made on the way, by their margins.
     of_limits: Mapping[Node, "Estimate"] = field(default_factory=dict)
+    over: Curves | None = None
+    posterior: Posterior | None = None
+    # Without the evidence, if the engine made that on the way.
+    prior: "Estimate | None" = None
 
     @property
     def index(self) -> float:
@@ -85,6 +108,19 @@ class Estimate:
     def meets(self, target_cov: float) -> bool:
         return self.cov is not None and self.cov <= target_cov
 
+    def widened(self, cov: float) -> "Estimate":
+        """By a further error that is independent of its own."""
+        if self.cov is None or self.interval is None:
+            return self
+        low, high = self.interval
+        down, up = (
+            math.hypot(math.log(own), Z_95 * cov)
+            for own in (self.pf / (low or 1e-300), high / self.pf)
+        )
+        interval = self.pf * math.exp(-down), min(self.pf * math.exp(min(up, 700)), 1.0)
+        over = self.over and self.over.ending_in(self.pf, interval)
+        return replace(self, cov=math.hypot(self.cov, cov), interval=interval, over=over)
+
     def unfinished(self) -> "Estimate":
         """Widened, for until its safeguards are satisfied a surrogate's view of its own error is
         not to be trusted."""
@@ -95,7 +131,9 @@ class Estimate:
         low = low * (low / self.pf) ** _WIDENING / _LOWER_BY if self.meets(_BASELESS_COV) else 0.0
         high = min(1.0, _HIGHER_BY * high * (high / self.pf) ** _WIDENING)
         cov = self.cov and max(self.cov, (high - low) / (2 * Z_95 * self.pf))
-        return replace(estimate, interval=(low, high), cov=cov)
+        over = self.over and self.over.stretched(_WIDENING, _LOWER_BY, _HIGHER_BY)
+        over = over and over.ending_in(self.pf, (low, high))
+        return replace(estimate, interval=(low, high), cov=cov, over=over)
 
 
 def unknown(pf: float = math.nan) -> Estimate:

@@ -19,6 +19,9 @@ class Aim:
     # They are equal for an input that stays as it is.
     input_range: tuple[Array, Array] | None = None
 
+    # Else only pf is asked for, even along an axis.
+    wants_curves: bool = True
+
     @property
     def in_words(self) -> str:
         """Empty for a plain solve."""

@@ -70,6 +70,8 @@ class Evaluator:
         self.runs_by: Counter[str] | None = None
         # The points nearest the origin at which the margin was undefined.
         self.undefined = np.empty((0, self.dimension))
+        # Their probability, where the engine has measured it.
+        self.undefined_share: float | None = None
         self.on_progress: Callable[[], None] = lambda: None
         self._input_programs = [Program(simulator.inputs) for simulator in problem.simulators]
         # The runners may have served other evaluators already.
@@ -79,6 +81,11 @@ class Evaluator:
     def remaining(self) -> float:
         """Stored runs that a solve starts from are free."""
         return np.inf if self.max_calls is None else self.max_calls + self.reused - self.calls
+
+    @property
+    def needs_updating(self) -> bool:
+        """Whether more is asked than the prior probability of one event."""
+        return bool(self.problem.evidence or (self.problem.course and self.aim.wants_curves))
 
     @property
     def is_parallel(self) -> bool:
@@ -109,7 +116,9 @@ class Evaluator:
         if not self.is_formula:
             return self.observe(u).margins(program)
         self.charge(len(u))
-        margins = program(self.problem.vector.to_physical(u), len(u))
+        vector = self.problem.vector
+        parts = [program(vector.to_physical(own), len(own)) for own in vector.blocks(u)]
+        margins = [np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)]
         self.note_undefined(u, margins[0])
         return margins
 
@@ -117,14 +126,14 @@ class Evaluator:
         """A failed run at an expendable point never ends the solve."""
         if self.is_formula:
             self.charge(len(u))
-        evaluated = self._complete(u, may_run=True, is_expendable=is_expendable)
+        evaluated = self.complete(u, may_run=True, is_expendable=is_expendable)
         has_run = evaluated.verdict == 0
         self.note_undefined(u[has_run], evaluated.margins(self.margin_program)[0][has_run])
         return evaluated
 
     def recall(self, u: Array) -> Evaluated:
         """Without a run or a count. Outputs that were never computed are NaN."""
-        return self._complete(u, may_run=False)
+        return self.complete(u, may_run=False)
 
     def free_margin(self, u: Array) -> Array:
         """Of a formula, without a count; safe to call from several threads."""
@@ -163,7 +172,7 @@ class Evaluator:
         steps = StepCases(self.problem.vector)
         return Splitter(self.problem.limits, steps, pilot.values, len(pilot.verdict))
 
-    def _complete(self, u: Array, may_run: bool, is_expendable: Array | None = None) -> Evaluated:
+    def complete(self, u: Array, may_run: bool, is_expendable: Array | None = None) -> Evaluated:
         self.interrupt.check()
         count = len(u)
         values = self.problem.vector.to_physical(u, exact=not self.is_formula)

@@ -29,7 +29,7 @@ def statistical_warnings(vector: RandomVector, pf: float, findings: Findings | N
         alphas = signs * np.sqrt(
             vector.importances(region.direction[None], region.design_point[None])[0]
         )
-        parts = [Part(variable, alphas[vector.dimensions_of[variable.node]]) for variable in fits]
+        parts = [Part(variable, alphas[vector.rows_of[variable.node]]) for variable in fits]
         factors.append(with_statistical_error(beta, parts) / max(float(ndtr(-beta)), 1e-300))
     widened = min(1.0, pf * np.average(factors, weights=[r.share for r in findings.listed]))
     if not has_few and abs(ndtri(widened) - ndtri(pf)) <= _TOLERATED_BETA:

@@ -60,16 +60,16 @@ class HeldSteps:
             for variable, place, dimension in (elements if len(elements) <= _MOST_HELD else [])
         }
         self._edges = {own: edges[own] for own in edges if len(edges[own]) < MOST_VALUES}
-        self._dimensions = [*self._edges]
+        self.dimensions = [*self._edges]
 
     def descend(self, margins: Margins, starts: Array, precision: Precision) -> tuple[Array, Array]:
         """The point that each start leads to, and whether it is a design point."""
         rows = np.arange(len(starts))
-        held = _Held(margins, self._dimensions, self._nearest_scores(starts))
+        held = _Held(margins, self.dimensions, self.nearest_scores(starts))
         points, is_found, slopes = _search(held, starts, precision)
         scores = _without_slight_values(held, points, slopes)
         if (scores != held.scores).any():
-            held = _Held(margins, self._dimensions, scores)
+            held = _Held(margins, self.dimensions, scores)
             points, is_found, _ = _search(
                 held, np.where(is_found[:, None], points, starts), precision
             )
@@ -78,7 +78,7 @@ class HeldSteps:
         beyond = points * (1 + _SLIGHT / np.maximum(lengths, _SLIGHT))
         return held.whole(points, rows), is_found & (held.values(beyond, rows)[:, 0] <= 0)
 
-    def _nearest_scores(self, starts: Array) -> Array:
+    def nearest_scores(self, starts: Array) -> Array:
         scores = np.empty((len(starts), len(self._edges)))
         for column, (dimension, edges) in enumerate(self._edges.items()):
             ends = np.concatenate([[-np.inf], edges, [np.inf]])

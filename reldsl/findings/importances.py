@@ -6,6 +6,7 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate, FailureRegion
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.findings.elements import element_importances
 from reldsl.findings.likeness import like_variables
 from reldsl.findings.regions import (
     LEAST_SHARE,
@@ -25,10 +26,12 @@ _TRIED_FAILURES = 2000
 class Findings:
     # All of them, the largest first.
     regions: list[FailureRegion]
-    # By dimension; they sum to 1.
+    # By element; they sum to 1.
     importances: Array
     # The dimensions of variables that can trade places.
     like_groups: list[Array]
+    # By element, where they do not follow from the first region's direction.
+    alphas: Array | None = None
 
     @property
     def listed(self) -> list[FailureRegion]:
@@ -47,11 +50,13 @@ def findings_of(evaluator: Evaluator, estimate: Estimate) -> Findings | None:
     importances = shares @ vector.importances(directions, points)
     if not are_all and failures is not None and are_too_few(directions[:MAX_REGIONS], failures):
         importances = _excess_squares(vector, failures)
-    groups = like_variables(vector, _free_margin(evaluator, estimate), _trials(regions, failures))
+    groups = like_variables(
+        vector, _free_margin(evaluator, estimate), trial_points(regions, failures)
+    )
     for group in groups:
         importances[group] = importances[group].mean()
-    importances = np.maximum(importances, 0.0)
-    regions = sorted(_evened(vector, regions, groups), key=_largest_first)
+    importances = element_importances(vector, np.maximum(importances, 0.0), directions, shares)
+    regions = evened(vector, regions, groups)
     return Findings(regions, importances / importances.sum(), groups)
 
 
@@ -80,22 +85,24 @@ def _free_margin(evaluator: Evaluator, estimate: Estimate) -> PointFunction:
     return lambda u: evaluator.recall(u).margins(evaluator.margin_program)[0]
 
 
-def _trials(regions: list[FailureRegion], failures: Weighted | None) -> list[Array]:
+def trial_points(regions: list[FailureRegion], failures: Weighted | None) -> list[Array]:
     """Samples of the failure regions in which no two variables are equal by chance."""
     nearest = np.array([region.design_point for region in regions])
     scattered = nearest + 0.2 * np.random.default_rng(0).standard_normal(nearest.shape)
     return [scattered] if failures is None else [scattered, failures.points[:_TRIED_FAILURES]]
 
 
-def _evened(
+def evened(
     vector: RandomVector, regions: list[FailureRegion], groups: list[Array]
 ) -> list[FailureRegion]:
-    """Regions that differ only in which of some like variables is far out have equal shares."""
+    """Regions that differ only in which of some like variables is far out have equal shares.
+    The largest comes first."""
     if not groups or len(regions) < 2:
-        return regions
+        return sorted(regions, key=_largest_first)
     scores = vector.to_scores(np.array([region.design_point for region in regions]))
     for group in groups:
         scores[:, group] = np.sort(scores[:, group], axis=1)
     kinds = same_points(scores, within=0.02)
     shares = np.bincount(kinds, [region.share for region in regions]) / np.bincount(kinds).clip(1)
-    return [replace(r, share=float(shares[kind])) for r, kind in zip(regions, kinds, strict=True)]
+    regions = [replace(r, share=float(shares[k])) for r, k in zip(regions, kinds, strict=True)]
+    return sorted(regions, key=_largest_first)

@@ -37,9 +37,11 @@ def limit_shares(evaluator: Evaluator, estimate: Estimate) -> dict[str, Share]:
         return dict.fromkeys(limits, Share(1.0, np.inf)) if estimate.pf > 0 else {}
     if failures is None or not len(failures):
         return {}
-    margins = values_at(evaluator, estimate, failures.points, [*limits.values()])
-    if margins is None:
+    blocks = evaluator.problem.vector.blocks(failures.points)
+    parts = [values_at(evaluator, estimate, block, [*limits.values()]) for block in blocks]
+    if parts[0] is None:
         return {}
+    margins = np.hstack([part for part in parts if part is not None])
     weights = failures.weights * ~np.isnan(margins).any(axis=0)
     if not weights.any():
         return {}

@@ -4,6 +4,7 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate, FailureRegion
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.findings.elements import element_directions
 from reldsl.findings.limit_shares import values_at
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Program, needs_simulator
@@ -11,14 +12,14 @@ from reldsl.problem.random_vector import RandomVector
 
 
 def signed_alphas(vector: RandomVector, region: FailureRegion) -> Array:
-    """By dimension, with the signs of EN 1990: negative where a larger value brings failure nearer."""
+    """By element, with the signs of EN 1990: negative where a larger value brings failure nearer."""
     gamma = vector.sensitivities(region.direction[None], region.design_point[None])[0]
     scores = vector.to_scores(region.design_point[None])[0]
     for variable in vector.reorderings:
         # Its values lie along the axis by their rarity, and not by their size.
         own = vector.dimensions_of[variable.node]
         gamma[own] = np.copysign(gamma[own], scores[own])
-    return 0.0 - gamma / np.linalg.norm(gamma)
+    return 0.0 - element_directions(vector, gamma / np.linalg.norm(gamma))
 
 
 def partial_factors(evaluator: Evaluator, estimate: Estimate, point: Array) -> dict[str, float]:

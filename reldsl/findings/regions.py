@@ -38,7 +38,7 @@ _NEAR_A_CORNER = Precision(step=1e-3, across=0.05, along=0.5, iterations=25)
 def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[FailureRegion], bool]:
     """The largest first; and whether they are known to be all."""
     if estimate.regions:
-        return _merged(list(estimate.regions)), True
+        return merged(list(estimate.regions)), True
     failures = estimate.failures
     if failures is None or not failures.weights.sum() > 0 or not 0 < estimate.pf < 1:
         return [], False
@@ -47,14 +47,14 @@ def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[Fail
             failures.points[systematic(failures.weights, most, np.random.default_rng(0))]
         )
     failures = Weighted(failures.points, failures.weights / failures.weights.sum())
-    clusters = [c for c in _clusters(failures, is_single=estimate.pf > 0.3) if c[1].any()]
+    clusters = [c for c in clusters_of(failures, is_single=estimate.pf > 0.3) if c[1].any()]
     regions = []
     for share, centre in clusters:
         # For a plane this is the design point; a margin that costs nothing can do better.
         direction = centre / np.linalg.norm(centre)
         regions.append(FailureRegion(share, -ndtri(estimate.pf * share) * direction, direction))
     if not regions or not (evaluator.is_formula or estimate.surrogate):
-        return _merged(regions), False
+        return merged(regions), False
     margin = _FreeMargin(evaluator, estimate)
     centres = np.array([centre for _, centre in clusters])
     # A step can hide a nearer point from the search, but not from the sample.
@@ -64,7 +64,7 @@ def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[Fail
         is_own = polished and polished.direction @ regions[index].direction > 0.3
         if polished and is_own and margin.is_within(polished, furthest):
             regions[index] = replace(polished, share=regions[index].share)
-    return _completed(_merged(regions), failures, margin)
+    return _completed(merged(regions), failures, margin)
 
 
 class _FreeMargin:
@@ -84,7 +84,7 @@ class _FreeMargin:
         vector = evaluator.problem.vector
         self._held = HeldSteps(vector) if vector.has_steps else None
         values = _FORMULA_VALUES if evaluator.is_formula else _SURROGATE_VALUES
-        self.most_points = max(_TRIAL_POINTS, min(_MOST_FOLLOWED, values // evaluator.dimension))
+        self.most_points = max(_TRIAL_POINTS, min(_MOST_FOLLOWED, values // vector.width))
 
     def descend(self, starts: Array, precision: Precision = _POLISH) -> list[FailureRegion | None]:
         """The design point that each start leads to."""
@@ -155,18 +155,18 @@ def _followed(
         )
         if region and margin.is_within(region, float(np.linalg.norm(start)))
     ]
-    return _merged(arrived) if sum(region.share for region in arrived) >= _ARRIVED else []
+    return merged(arrived) if sum(region.share for region in arrived) >= _ARRIVED else []
 
 
-def _merged(regions: list[FailureRegion]) -> list[FailureRegion]:
+def merged(regions: list[FailureRegion]) -> list[FailureRegion]:
     """One for each design point, the largest first, with shares that sum to 1."""
     if not regions:
         return []
     regions = sorted(regions, key=lambda region: -region.share)
     firsts = same_points(np.array([region.design_point for region in regions]), SAME_POINT)
     shares = np.bincount(firsts, [region.share for region in regions])
-    merged = [replace(regions[i], share=float(shares[i] / shares.sum())) for i in np.unique(firsts)]
-    return sorted(merged, key=lambda region: -region.share)
+    kept = [replace(regions[i], share=float(shares[i] / shares.sum())) for i in np.unique(firsts)]
+    return sorted(kept, key=lambda region: -region.share)
 
 
 def same_points(points: Array, within: float) -> Array:
@@ -183,7 +183,7 @@ def same_points(points: Array, within: float) -> Array:
     return firsts
 
 
-def _clusters(failures: Weighted, is_single: bool) -> list[tuple[float, Array]]:
+def clusters_of(failures: Weighted, is_single: bool) -> list[tuple[float, Array]]:
     """Shares and centres. A region is the points beyond a plane that faces its own centre."""
     points, weights = failures.points, failures.weights
     if is_single:

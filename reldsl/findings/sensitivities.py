@@ -5,6 +5,8 @@ With a sample of failures that is the score function of Rubinstein,
 
     d ln pf / dθ = E[∂ ln f / ∂θ | failure],     dβ = -d ln pf · Φ(-β) / φ(β).
 
+With evidence pf is a ratio, so the same mean over the whole posterior is subtracted.
+
 With design points, each moves in standard space, and its β by α · du (Hohenbichler and Rackwitz).
 """
 
@@ -41,25 +43,30 @@ _LARGEST_ERROR = 0.15
 
 def sensitivities(vector: RandomVector, estimate: Estimate, findings: Findings) -> dict[str, Array]:
     """For each moment, a slope by dimension; NaN where there is none."""
-    slopes = {moment: np.full(vector.dimension, np.nan) for moment in MOMENTS}
     if estimate.regions:
         shares = np.array([region.share for region in estimate.regions])
         points = np.array([region.design_point for region in estimate.regions])
         source: _Points = _DesignPoints(vector, Weighted(points, shares), estimate)
     elif estimate.failures is not None:
-        every = -(-estimate.failures.points.size // _MOST_VALUES)
-        source = _Points(vector, estimate.failures[::every], estimate)
+        source = _Points(vector, _thinned(estimate.failures, vector), estimate)
     else:
-        return slopes
-    with np.errstate(all="ignore"):
-        for variable in vector.variables:
-            dimensions = vector.dimensions_of[variable.node]
-            for moment, own in source.slopes(variable):
-                slopes[moment][dimensions[dimensions >= 0]] = own[dimensions >= 0]
+        return _unknown(vector)
+    slopes = source.by_dimension()
+    if estimate.posterior is not None:
+        given = _Points(vector, _thinned(estimate.posterior.sample, vector), estimate)
+        slopes = {moment: slopes[moment] - own for moment, own in given.by_dimension().items()}
     for own in slopes.values():
         for group in findings.like_groups:
             own[group] = own[group].mean()
     return slopes
+
+
+def _unknown(vector: RandomVector) -> dict[str, Array]:
+    return {moment: np.full(vector.dimension, np.nan) for moment in MOMENTS}
+
+
+def _thinned(sample: Weighted, vector: RandomVector) -> Weighted:
+    return sample[:: -(-len(sample) * vector.width // _MOST_VALUES)]
 
 
 @dataclass
@@ -81,6 +88,15 @@ class _Points:
     @cached_property
     def _pulls(self) -> Array:
         return self.vector.copula_slopes(self.sample.points)
+
+    def by_dimension(self) -> dict[str, Array]:
+        vector, slopes = self.vector, _unknown(self.vector)
+        with np.errstate(all="ignore"):
+            for variable in (own for own in vector.variables if own not in vector.fields):
+                dimensions = vector.dimensions_of[variable.node]
+                for moment, own in self.slopes(variable):
+                    slopes[moment][dimensions[dimensions >= 0]] = own[dimensions >= 0]
+        return slopes
 
     def slopes(self, variable: Variable) -> Iterator[tuple[str, Array]]:
         dimensions = self.vector.dimensions_of[variable.node]

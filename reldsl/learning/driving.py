@@ -16,10 +16,10 @@ from reldsl.evaluation.black_box.stored import stored_runs
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.learning.belief import Event
 from reldsl.learning.learner import Learner
-from reldsl.learning.recipe import LEARNING, STORED, Recipe
+from reldsl.learning.recipe import LEARNING, STORED, AnyRecipe
 
 # From the black box, an engine's settings and the solve's generator.
-RecipeMaker = Callable[[BlackBox, Any, np.random.Generator], Recipe]
+RecipeMaker = Callable[[BlackBox, Any, np.random.Generator], AnyRecipe]
 
 # Fitting takes time in the cube of the runs.
 _MOST_RUNS = 3000

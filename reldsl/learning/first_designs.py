@@ -61,11 +61,11 @@ def four_sigma_design(count: int, vector: RandomVector, rng: np.random.Generator
 
 
 def in_four_sigma_box(cube: Array, vector: RandomVector) -> Array:
-    """A conditional variable has no fixed range, and a discrete one gaps in it; they are uniform in
-    their normal scores."""
+    """A conditional variable or a mode has no fixed range, and a discrete one gaps in it; they are
+    uniform in their normal scores."""
     u = _BOX_SCORE * (2 * cube - 1)
     for variable in vector.variables:
-        if not (variable.is_conditional or variable.is_discrete):
+        if not (variable.is_conditional or variable.is_discrete or variable in vector.fields):
             columns, marginal = vector.dimensions_of[variable.node], variable.marginal
             ends = np.full((len(columns), 1), _BOX_SCORE)
             low, high = marginal.from_score(-ends), marginal.from_score(ends)

@@ -7,7 +7,15 @@ from typing import Any
 from reldsl.estimates.estimate import Estimate
 from reldsl.learning.belief import Belief
 from reldsl.learning.candidates.base import Candidates
-from reldsl.learning.recipe import LEARNING, Handover, Recipe, Request, Safeguard, Safeguards
+from reldsl.learning.recipe import (
+    LEARNING,
+    AnyRecipe,
+    Handover,
+    Request,
+    Safeguard,
+    Safeguards,
+    SteeredRecipe,
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,11 @@ class Iteration:
     progress: Progress
 
 
-def iterate(recipe: Recipe, safeguards: Safeguards, belief: Belief, last: Progress) -> Iteration:
+def iterate(recipe: AnyRecipe, safeguards: Safeguards, belief: Belief, last: Progress) -> Iteration:
+    if isinstance(recipe, SteeredRecipe):
+        step, interim = recipe.step(belief)
+        is_met = isinstance(step, Estimate) and step.converged
+        return Iteration(step, replace(belief, interim=interim), Progress(is_rule_met=is_met))
     belief, outcome = _consult(safeguards.before_learning, belief)
     if outcome is not None:
         return Iteration(outcome, belief, replace(last, is_rule_met=False))

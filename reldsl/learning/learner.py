@@ -10,7 +10,15 @@ from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Event, Forecast, is_among
 from reldsl.learning.iteration import Iteration, Progress, iterate
-from reldsl.learning.recipe import FIRST_DESIGN, STORED, Handover, Recipe, Request, Safeguards
+from reldsl.learning.recipe import (
+    FIRST_DESIGN,
+    STORED,
+    AnyRecipe,
+    Handover,
+    Recipe,
+    Request,
+    Safeguards,
+)
 from reldsl.surrogates.gaussian import MarginModel
 
 
@@ -34,7 +42,7 @@ class Learner:
     _tracks: list[_Track]
 
     def __init__(
-        self, recipe: Recipe, box: BlackBox, events: Sequence[Event], stored: Runs | None = None
+        self, recipe: AnyRecipe, box: BlackBox, events: Sequence[Event], stored: Runs | None = None
     ) -> None:
         self._box, self.events = box, events
         self._runs = stored
@@ -89,7 +97,7 @@ class Learner:
             track.forecasts += (self._recipe.surrogate.forecast(track.model, own),)
             self._is_review_due |= self._recipe.surrogate.is_surprised_by(track.forecasts[-1])
 
-    def _follow(self, recipe: Recipe) -> None:
+    def _follow(self, recipe: AnyRecipe) -> None:
         self._recipe, self._is_review_due = recipe, True
         self._tracks = [_Track(event, recipe.safeguards()) for event in self.events]
         self._fitted_at = -1
@@ -156,7 +164,7 @@ class Learner:
             return belief.interim
         if candidates is None:
             return unknown()
-        if belief.is_last:
+        if belief.is_last and isinstance(self._recipe, Recipe):
             judged = track.safeguards.judge(belief, self._recipe.estimator(candidates))
             if isinstance(judged, Estimate):
                 return judged.unfinished()

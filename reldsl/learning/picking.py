@@ -106,7 +106,7 @@ def greedy_batch(covariance: Array, score: Score, batch: Batch) -> list[int]:
             chosen.append(best)
         if is_meagre or len(chosen) == batch.most:
             break
-        _downdate(covariance, best, floor)
+        downdate(covariance, best, floor)
     return chosen
 
 
@@ -116,11 +116,11 @@ def _given_pending(candidates: Candidates, points: Array) -> Array:
     covariance = belief.model.joint(everything, 0, np.random.default_rng(0))[0]
     floor = _LEAST_VARIANCE_LEFT * covariance.diagonal()
     for row in range(count, len(everything)):
-        _downdate(covariance, row, floor)
+        downdate(covariance, row, floor)
     return covariance[:count, :count]
 
 
-def _downdate(covariance: Array, row: int, floor: Array) -> None:
+def downdate(covariance: Array, row: int, floor: Array) -> None:
     column = covariance[row] / deviations(covariance)[row]
     covariance -= np.outer(column, column)
     np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), floor))

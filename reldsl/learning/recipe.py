@@ -18,7 +18,7 @@ from reldsl.surrogates.gaussian import MarginModel
 # The keys of a result's `runs_by`.
 STORED, FIRST_DESIGN, SEARCH = "stored", "first_design", "search"
 LEARNING, PRECISION, GUARD, AUDIT = "learning", "precision", "guard", "audit"
-VERDICT = "verdict"
+VERDICT, PRIOR = "verdict", "prior"
 
 
 @dataclass(frozen=True)
@@ -86,20 +86,37 @@ class Safeguards:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recipe:
-    """Parts that take candidates get those of this recipe's source, whatever their class."""
+class Basics:
+    """What every learner needs."""
 
     # From the stored runs that the learner starts with, if any, to the first points.
     first_design: Callable[[Runs | None], Array]
     surrogate: Surrogate
+    # They remember what they have checked, so each event gets its own.
+    safeguards: Callable[[], Safeguards]
+    # The rows of the stored runs to start with. Without it, the learner starts with none.
+    worth_reusing: Callable[[Runs], Array] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteeredRecipe(Basics):
+    """For a question that is more than the probability of one margin, and has parts of its own."""
+
+    # What to do next, and the result if the solve ended here.
+    step: Callable[[Belief], tuple[Request | Estimate | Handover, Estimate]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(Basics):
+    """Parts that take candidates get those of this recipe's source, whatever their class."""
+
     candidates: CandidateSource
     learning_function: LearningFunction
     stopping_rule: StoppingRule
     estimator: Callable[[Any], Estimate]
-    # They remember what they have checked, so each event gets its own.
-    safeguards: Callable[[], Safeguards]
     batch: Batch = Batch()  # noqa: RUF009
     # Whether to go on as if the stopping rule held.
     waiver: Callable[[Belief], bool] = lambda belief: False
-    # The rows of the stored runs to start with. Without it, the learner starts with none.
-    worth_reusing: Callable[[Runs], Array] | None = None
+
+
+AnyRecipe = Recipe | SteeredRecipe

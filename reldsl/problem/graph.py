@@ -191,6 +191,8 @@ def apply(operation: str, *arguments: Node, detail: Any = None, span: Span | Non
         length = None
     threshold = next((node.threshold for node in arguments if node.threshold), "")
     node = Node(operation, arguments, length, detail, span, threshold)
+    if any(argument.operation == "matrix" for argument in arguments):
+        return _of_large_matrices(node)
     if all(argument.is_constant for argument in arguments):
         with np.errstate(all="ignore"):
             value = compute(node, [argument.detail for argument in arguments])
@@ -198,6 +200,20 @@ def apply(operation: str, *arguments: Node, detail: Any = None, span: Span | Non
     if operation == "^" and arguments[1].is_constant and arguments[1].length is None:
         return _small_power(node, float(arguments[1].detail[0]))
     return node
+
+
+def _of_large_matrices(node: Node) -> Node:
+    """A "matrix" is too large to hold. Its detail gives the entries at some rows and columns."""
+    if node.operation == "index":
+        matrix = node.arguments[0]
+        return constant(matrix.detail(np.array(node.detail), np.arange(matrix.size)), node.span)
+
+    def entries(rows: Array, columns: Array) -> Array:
+        values = [a.detail if a.is_constant else a.detail(rows, columns) for a in node.arguments]
+        with np.errstate(all="ignore"):
+            return compute(node, values)
+
+    return Node("matrix", (), node.length, entries, node.span, node.threshold)
 
 
 def _small_power(node: Node, exponent: float) -> Node:

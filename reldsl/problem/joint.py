@@ -6,6 +6,7 @@ import numpy as np
 import openturns as ot
 
 from reldsl.problem.copulas import Copula
+from reldsl.problem.fields import CUT_VARIANCE
 from reldsl.problem.marginal import Marginal
 from reldsl.problem.own_distributions import Conditional, OwnCopula, OwnMarginal
 from reldsl.problem.random_vector import RandomVector
@@ -31,6 +32,8 @@ _FAMILIES: dict[str, Any] = {
     "Binomial": lambda n, p: ot.Binomial(int(n), p),
 }
 _PAIR_COPULAS = {"Clayton": ot.ClaytonCopula, "Gumbel": ot.GumbelCopula, "Frank": ot.FrankCopula}
+# A longer field is only sampled: its matrix would take seconds to factorise, and gigabytes to hold.
+_LONGEST_FIELD = 1000
 # Version 1.28 renamed it.
 _LISTED = getattr(ot, "FiniteDiscreteDistribution", None) or ot.UserDefined
 
@@ -74,10 +77,15 @@ def _copula(vector: RandomVector, names: list[str]) -> Any:
     rest = [name for name in names if name not in joined]
     parts = [_other_copula(copula) for copula in vector.copulas]
     linked, matrix = vector.copula
-    if len(linked):
+    if len(linked) or vector.fields:
         places = [rest.index(vector.names[index]) for index in linked]
         full = np.eye(len(rest))
         full[np.ix_(places, places)] = matrix
+        for variable, modes in vector.fields.items():
+            own = slice(first := rest.index(variable.names[0]), first + len(modes))
+            # OpenTURNS factorises the matrix, so it must not be singular.
+            full[own, own] = (1 - CUT_VARIANCE) * modes @ modes.T
+            np.fill_diagonal(full, 1.0)
         parts.append(ot.NormalCopula(ot.CorrelationMatrix(full)))
     elif rest:
         parts.append(ot.IndependentCopula(len(rest)))
@@ -90,7 +98,8 @@ def _copula(vector: RandomVector, names: list[str]) -> Any:
 
 def joint_distribution(vector: RandomVector) -> Any:
     names = [name for variable in vector.variables for name in variable.names]
-    if any(variable.is_conditional for variable in vector.variables):
+    is_long = any(len(modes) > _LONGEST_FIELD for modes in vector.fields.values())
+    if is_long or any(variable.is_conditional for variable in vector.variables):
         joint = ot.Distribution(Conditional(vector, len(names)))
     else:
         marginals = [

@@ -69,6 +69,7 @@ class Splitter:
         self._pilot, self._points = dict(pilot), points
         self._splits: dict[Node, _Split | None] = {}
         self._fixed: dict[Node, Program | None] = {}
+        self._programs: dict[Node, Program] = {}
         self._work = self._margins = 0
         self._rng = np.random.default_rng(0)
 
@@ -88,6 +89,19 @@ class Splitter:
             return None
         positions = {node: np.array([index]) for node, index in component.positions}
         return bool(program(positions, 1)[0][0] <= 0)
+
+    def at_pilot(self, component: Component, count: int) -> Array:
+        """Its margin at the first points of the pilot."""
+        if component.margin not in self._programs:
+            self._programs[component.margin] = Program([component.margin])
+        program, positions = self._programs[component.margin], dict(component.positions)
+        known = {
+            node: np.array([positions[node]])
+            if node in positions
+            else self._pilot[node][..., :count]
+            for node in program.inputs
+        }
+        return program(known, min(count, self._points))[0]
 
     def gate(self, component: Component) -> Gate | None:
         """What the component is made of; None if it is smooth, or cannot be split."""

@@ -1,5 +1,6 @@
 """Correlation of two variables to that of their Gaussian copula."""
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 
 import numpy as np
@@ -19,6 +20,10 @@ _TERMS = 80
 _STEP_TERMS, _STRONGEST_OF_STEPS = 3000, 0.996
 # Steps beyond this score add nothing, and more than so many are as good as a smooth curve.
 _STEP_REACH, _MOST_STEPS = 10.0, 5000
+# Like elements are converted through a table, which so many points make good to about 1e-9.
+_SAME_SERIES, _TABLE_POINTS = 1e-9, 40_001
+# Unlike ones by Newton's method, on the terms that hold all but this part of the variance.
+_LEFT_OF_SERIES, _NEWTON_STEPS, _LEAST_SLOPE = 1e-9, 4, 0.05
 
 
 def _hermite(nodes: Array, terms: int) -> Array:
@@ -97,3 +102,30 @@ def copula_from_series(wanted: float, first: Series, second: Series, kind: str) 
 def copula_from_spearman(spearman: float) -> float:
     """For continuous variables."""
     return float(2 * np.sin(np.pi * spearman / 6))
+
+
+def matrix_conversion(series: list[Series]) -> Callable[[Array, Array, Array], Array]:
+    """`copula_from_series` for many entries at once, from them and their rows and columns. There
+    is one series for each element, or one for all. What cannot be reached becomes ±1."""
+    terms = min(map(len, series))
+    table = np.array([own[:terms] for own in series]).T
+    if np.ptp(table, axis=1).max() < _SAME_SERIES:
+        # Densest near ±1, where a smooth field has its entries and a step its steepest slope.
+        grid = np.sin(np.linspace(-np.pi / 2, np.pi / 2, _TABLE_POINTS))
+        reached = polyval(grid, np.append(0.0, table[:, 0] ** 2))
+        reached = np.maximum.accumulate(np.append(reached[:-1], 1.0))
+        return lambda wanted, rows, columns: np.interp(wanted, reached, grid)
+    left = np.cumsum(table[::-1] ** 2, axis=0)[::-1].max(axis=1)
+    table = table[: max(int((left[:_TERMS] > _LEFT_OF_SERIES).sum()), 1)]
+
+    def convert(wanted: Array, rows: Array, columns: Array) -> Array:
+        r = np.array(wanted)
+        for _ in range(_NEWTON_STEPS):
+            value = slope = np.zeros_like(r)
+            for row in table[::-1]:
+                value = value + row[rows] * row[columns]
+                value, slope = value * r, slope * r + value
+            r = (r - (value - wanted) / np.maximum(slope, _LEAST_SLOPE)).clip(-1, 1)
+        return np.where(rows == columns, 1.0, r)
+
+    return convert

@@ -15,6 +15,8 @@ from reldsl.problem.marginal import Marginal, probability_between
 from reldsl.problem.random_vector import RandomVector
 
 # For slopes by central differences, in normal scores.
+# Of a sample, for memory.
+_MOST_VALUES = 50_000_000
 _STEP = 1e-5
 # OpenTURNS wants a finite range; beyond this score lies less than 1e-16.
 _RANGE = 8.3
@@ -114,7 +116,7 @@ class OwnCopula(_Sampled):
 
 
 class Conditional(_Sampled):
-    """A vector in which some variable's parameters depend on others."""
+    """A vector in which some variable's parameters depend on others, or that has a long field."""
 
     def __init__(self, vector: RandomVector, size: int) -> None:
         super().__init__(size)
@@ -123,14 +125,19 @@ class Conditional(_Sampled):
     def getSample(self, size: int) -> Array:
         return self._physical(_normals(size, self._vector.dimension))
 
+    def _sample_shape(self, count: int) -> tuple[int, int]:
+        return min(count, _MOST_VALUES // self._vector.width), self._vector.dimension
+
     def getRange(self) -> Any:
-        wide = 3 * np.random.default_rng(0).standard_normal((4096, self._vector.dimension))
+        wide = 3 * np.random.default_rng(0).standard_normal(self._sample_shape(4096))
         x = self._physical(wide.clip(-7, 7))
         return ot.Interval(np.nanmin(x, axis=0), np.nanmax(x, axis=0))
 
     def computePDF(self, x: Any) -> float:
         """The transform is triangular, so its Jacobian is the product of its diagonal. A discrete
         variable counts with the probability of its value."""
+        if self._vector.fields:
+            raise NotImplementedError("a field has fewer modes than points, and so no density")
         variables = self._vector.variables
         values = from_rows([variable.node for variable in variables], np.array([list(x)]))
         u = self._vector.to_standard(values)[0]
@@ -150,5 +157,5 @@ class Conditional(_Sampled):
 
     def computeCDF(self, x: Any) -> float:
         """By sampling, good to about 1e-3."""
-        u = np.random.default_rng(0).standard_normal((250_000, self._vector.dimension))
+        u = np.random.default_rng(0).standard_normal(self._sample_shape(250_000))
         return float((self._physical(u) <= np.array(list(x))).all(axis=1).mean())

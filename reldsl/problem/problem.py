@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.errors import Source
+from reldsl.problem.axis import Axis, Course
+from reldsl.problem.evidence import Evidence
 from reldsl.problem.graph import Node, ancestry
 from reldsl.problem.questions import Questions
 from reldsl.problem.random_vector import RandomVector
@@ -14,6 +16,7 @@ from reldsl.problem.rolled import RolledMargin
 from reldsl.problem.simulator import SimulatorSpec
 from reldsl.problem.step_cases import StepCases
 from reldsl.problem.variable import Variable
+from reldsl.problem.whitening import Whitening
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,11 @@ class Problem:
     questions: Questions
     # The margins of limit states that have a requirement of their own and need a simulator.
     further_margins: tuple[Node, ...] = ()
+    # Every probability is conditional on it.
+    evidence: Evidence | None = None
+    axis: Axis | None = None
+    # Of a view: the variables of the problem that it is of, in its own coordinates.
+    viewed: RandomVector | None = None
 
     def alone(self, limit: str | None = None) -> "Problem":
         """With only what the system needs, or with one limit state as the system."""
@@ -72,6 +80,29 @@ class Problem:
             further_margins=(),
         )
 
+    @cached_property
+    def prior(self) -> "Problem":
+        """With nothing observed."""
+        return replace(self, evidence=None) if self.evidence else self
+
+    def view(self, margin: Node, whitening: Whitening | None = None) -> "Problem":
+        """Another event of the same variables and simulators, perhaps in other coordinates."""
+        return replace(
+            self,
+            margin=margin,
+            questions=Questions(),
+            further_margins=tuple(self.roots),
+            evidence=None,
+            axis=None if self.evidence and margin is self.evidence.margin else self.axis,
+            viewed=replace(self.vector, whitening=whitening),
+        )
+
+    @cached_property
+    def course(self) -> Course | None:
+        """None unless a limit state of the system is over an axis."""
+        course = self.axis and Course(self.axis, self.margin)
+        return course if course and course.varies else None
+
     def margin_of(self, limit: str | None) -> Node:
         return self.margin if limit is None else self.declared_limits[limit]
 
@@ -86,14 +117,26 @@ class Problem:
         members = ancestry([self.margin], lambda node: node.operation != "min")
         return {name for name, margin in self.limits.items() if margin in members}
 
+    @property
+    def roots(self) -> list[Node]:
+        """All that a solve computes at a point."""
+        return [self.margin, *self.further_margins, *(self.evidence.nodes if self.evidence else ())]
+
     @cached_property
     def nodes(self) -> list[Node]:
-        return ancestry([self.margin, *self.further_margins])
+        return ancestry(self.roots)
+
+    @cached_property
+    def informed(self) -> list[Variable]:
+        """The variables of which the evidence may say something, even if no limit state has them."""
+        return self.declared.related_to(ancestry(self.evidence.nodes)) if self.evidence else []
 
     @cached_property
     def vector(self) -> RandomVector:
-        """The variables that reach the failure event; engines work in their standard space."""
-        return self.declared.restricted_to(self.nodes)
+        """The variables that reach the failure event or are `informed`; engines work in their
+        standard space."""
+        informed = [variable.node for variable in self.informed]
+        return self.viewed or self.declared.restricted_to([*self.nodes, *informed])
 
     @cached_property
     def unsplit(self) -> list[Variable]:

@@ -1,18 +1,23 @@
 """The map between independent standard normal space and the model's variables."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress, pairwise
 
 import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.problem.copulas import Copula
+from reldsl.problem.fields import modes_behind
 from reldsl.problem.graph import Node, to_rows
 from reldsl.problem.reordering import Reordering
 from reldsl.problem.variable import Variable
+from reldsl.problem.whitening import Whitening
 
 _LONG_VECTOR = 100
+_BLOCK_VALUES = 2**19
 # Discrete values beyond this score have less than 1e-17 between them, and count as the last one.
 _STEP_REACH = 8.5
 # Sensitivities this large need a mode of the correlation with a variance below 1e-4, and are noise.
@@ -24,27 +29,51 @@ _WEAKEST_MODE = 0.01
 class RandomVector:
     """Variables under a Gaussian copula, but for those that have one of the other `copulas`.
 
-    Constants take no dimension of standard space.
+    Constants take no dimension of standard space. A field takes one for each of its modes, and
+    wherever scores go by dimension, its modes stand for its elements.
     """
 
     variables: tuple[Variable, ...]
     # Copula correlation by pair of element names; pairs that are missing are independent.
     correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
     copulas: tuple[Copula, ...] = ()
+    # By the name of each field: its elements' scores are this matrix times its modes.
+    modes: Mapping[str, Array] = field(default_factory=dict)
+    # By the name of each vector that kernels correlate, the coordinates of its points.
+    places: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
+    # Points are given in its coordinates. Only the maps from points and their slopes know of it.
+    whitening: Whitening | None = None
 
     @cached_property
     def names(self) -> list[str]:
         """One for each dimension of standard space."""
-        return [
-            name
-            for variable in self.variables
-            for name, is_random in zip(variable.names, variable.is_random, strict=True)
-            if is_random
-        ]
+        return [name for variable in self.variables for name in self._names_of(variable)]
+
+    def _names_of(self, variable: Variable) -> list[str]:
+        if variable.name in self.modes:
+            count = self.modes[variable.name].shape[1]
+            return [f"mode {mode} of {variable.name}" for mode in range(1, count + 1)]
+        return list(compress(variable.names, variable.is_random))
 
     @property
     def dimension(self) -> int:
         return len(self.names)
+
+    @cached_property
+    def width(self) -> int:
+        """The values that a point takes in memory, which a field makes more than its dimensions."""
+        fields = (self.modes.get(variable.name) for variable in self.variables)
+        return self.dimension + sum(len(own) - own.shape[1] for own in fields if own is not None)
+
+    @cached_property
+    def rows_of(self) -> dict[Node, slice]:
+        """The dimensions that each variable takes."""
+        ends = np.cumsum([0, *(len(self._names_of(v)) for v in self.variables)]).tolist()
+        return {v.node: slice(*own) for v, own in zip(self.variables, pairwise(ends), strict=True)}
+
+    @cached_property
+    def fields(self) -> dict[Variable, Array]:
+        return {v: self.modes[v.name] for v in self.variables if v.name in self.modes}
 
     @cached_property
     def copula(self) -> tuple[Array, Array]:
@@ -87,6 +116,7 @@ class RandomVector:
             v: reordering
             for v in listed
             if v.marginal.is_alike
+            and v not in self.fields
             and self.dependent.isdisjoint(self.dimensions_of[v.node])
             and (reordering := Reordering.of(v.marginal))
         }
@@ -109,8 +139,35 @@ class RandomVector:
         wanted = set(nodes)
         return replace(self, variables=tuple(v for v in self.variables if v.node in wanted))
 
+    def related_to(self, nodes: Sequence[Node]) -> list[Variable]:
+        """The variables among these nodes, and all that are not independent of them."""
+        owner = {name: variable for variable in self.variables for name in variable.names}
+        by_node, links = {v.node: v for v in self.variables}, defaultdict(set)
+        pairs = {(owner[a], owner[b]) for a, b in self.correlations}
+        pairs |= {(owner[own.names[0]], owner[name]) for own in self.copulas for name in own.names}
+        for variable in (own for own in self.variables if own.is_conditional):
+            parents = variable.parameter_program.inputs
+            pairs |= {(variable, by_node[node]) for node in parents if node in by_node}
+        for first, second in pairs:
+            links[first].add(second)
+            links[second].add(first)
+        found, waiting = set(), [by_node[node] for node in nodes if node in by_node]
+        while waiting:
+            if (variable := waiting.pop()) not in found:
+                found.add(variable)
+                waiting += links[variable]
+        return [variable for variable in self.variables if variable in found]
+
+    def blocks(self, u: Array) -> list[Array]:
+        """Of few enough points that their fields fit in the processor's cache."""
+        return np.array_split(u, 1 + len(u) * (self.width - self.dimension) // _BLOCK_VALUES)
+
+    def _coloured(self, u: Array) -> Array:
+        return u if self.whitening is None else self.whitening.coloured(u)
+
     def scores(self, u: Array, exact: bool = False) -> dict[Node, Array]:
         """Each variable's normal score. With `exact`, its last bit does not depend on the batch."""
+        u = self._coloured(u)
         # Long vectors are computed as fast along either axis, and transposing them is slow.
         is_long = not exact and self.dimension >= _LONG_VECTOR * len(self.variables)
         z = u.T if is_long else np.ascontiguousarray(u.T)
@@ -123,12 +180,12 @@ class RandomVector:
                 z[linked] = self._cholesky @ free
         z = self._joined(z)
         values: dict[Node, Array] = {}
-        start = 0
         for variable in self.variables:
-            count = int(variable.is_random.sum())
-            scores = z[start : start + count]
-            start += count
-            if count < variable.node.size:
+            scores = z[self.rows_of[variable.node]]
+            if (modes := self.fields.get(variable)) is not None:
+                parts = (modes[:, [j]] * row for j, row in enumerate(scores))
+                scores = sum(parts, np.zeros(1)) if exact else modes @ scores
+            elif len(scores) < variable.node.size:
                 varying, scores = scores, np.zeros((variable.node.size, len(u)))
                 scores[variable.is_random] = varying
             values[variable.node] = scores if variable.node.length else scores[0]
@@ -148,7 +205,7 @@ class RandomVector:
         values = self.scores(u, exact)
         for variable in self.variables:
             if variable in self.reorderings:
-                own = u.T[self.dimensions_of[variable.node]]
+                own = self._coloured(u).T[self.dimensions_of[variable.node]]
                 values[variable.axis] = own if variable.node.length else own[0]
             elif variable.is_discrete:
                 values[variable.axis] = values[variable.node]
@@ -164,14 +221,12 @@ class RandomVector:
 
     def gradient_from_scores(self, slopes: Mapping[Node, Array], u: Array) -> Array:
         """From slopes in the scores of some variables, the gradient in standard space."""
-        gradient = np.concatenate(
-            [
-                np.atleast_2d(slopes[v.node])[v.is_random]
-                if v.node in slopes
-                else np.zeros((v.is_random.sum(), len(u)))
-                for v in self.variables
-            ]
-        )
+        gradient, u = np.zeros((self.dimension, len(u))), self._coloured(u)
+        for v in (own for own in self.variables if own.node in slopes):
+            own = np.atleast_2d(slopes[v.node])
+            gradient[self.rows_of[v.node]] = (
+                self.fields[v].T @ own if v in self.fields else own[v.is_random]
+            )
         linked = self.copula[0]
         if len(linked):
             gradient[linked] = self._cholesky.T @ gradient[linked]
@@ -179,7 +234,7 @@ class RandomVector:
             if gradient[rows].any():
                 jacobians = copula.jacobians(u.T[rows])
                 gradient[rows] = np.einsum("pij,ip->jp", jacobians, gradient[rows])
-        return gradient.T
+        return gradient.T if self.whitening is None else self.whitening.stretched(gradient.T)
 
     def axes(self, dimensions: Array) -> Array:
         """For each of these variables, the unit vector along which its score rises fastest.
@@ -193,11 +248,12 @@ class RandomVector:
 
     @cached_property
     def dimensions_of(self) -> dict[Node, Array]:
-        """For each variable, the dimension of each of its elements; -1 for a constant one."""
-        dimensions, start = {}, 0
+        """For each variable, the dimension of each of its elements; -1 for a constant one, and for
+        those of a field."""
+        dimensions = {}
         for v in self.variables:
-            dimensions[v.node] = np.where(v.is_random, start + np.cumsum(v.is_random) - 1, -1)
-            start += int(v.is_random.sum())
+            has_own, start = v.is_random & (v not in self.fields), self.rows_of[v.node].start
+            dimensions[v.node] = np.where(has_own, start + np.cumsum(has_own) - 1, -1)
             if v.is_discrete:
                 dimensions[v.axis] = dimensions[v.node]
         return dimensions
@@ -207,20 +263,20 @@ class RandomVector:
             np.atleast_2d(v.marginal_given(values).score_at(values[v.node]))[v.is_random]
             for v in self.variables
         ]
+        scores = [
+            modes_behind(self.fields[v], own) if v in self.fields else own
+            for v, own in zip(self.variables, scores, strict=True)
+        ]
         return self.from_scores(np.concatenate(scores).T)
 
     def zero_scores(self) -> Array:
         """For each dimension, the score at which its variable is 0; infinite if it never is."""
-        scores = [
-            np.broadcast_to(
-                np.inf
-                if v.is_conditional or v.is_discrete
-                else v.marginal.to_score(np.zeros(1)).ravel(),
-                v.node.size,
-            )[v.is_random]
-            for v in self.variables
-        ]
-        return np.nan_to_num(np.concatenate(scores), nan=np.inf)
+        scores = np.full(self.dimension, np.inf)
+        for v in self.variables:
+            if not (v.is_conditional or v.is_discrete or v in self.fields):
+                own = np.broadcast_to(v.marginal.to_score(np.zeros(1)).ravel(), v.node.size)
+                scores[self.rows_of[v.node]] = own[v.is_random]
+        return np.nan_to_num(scores, nan=np.inf)
 
     def to_scores(self, u: Array) -> Array:
         """The variables' own normal scores, with one row a point."""

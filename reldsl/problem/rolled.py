@@ -33,7 +33,8 @@ class RolledMargin:
 
     def __init__(self, vector: RandomVector, margin: Node) -> None:
         variables, elements, dimensions = _stacked(vector)
-        self._vector = replace(vector, variables=variables)
+        self._vector = replace(vector, variables=variables, whitening=None)
+        self._whitening = vector.whitening
         self._order = None if dimensions == sorted(dimensions) else np.array(dimensions)
         self._program = Program([_Roller(elements).rewrite(margin)])
         widest = max(variable.node.size for variable in variables)
@@ -46,6 +47,7 @@ class RolledMargin:
         return np.concatenate([self._margin(u[start : start + self._pass]) for start in starts])
 
     def _margin(self, u: Array) -> Array:
+        u = u if self._whitening is None else self._whitening.coloured(u)
         ordered = u if self._order is None else u.T[self._order].T
         return self._program(self._vector.to_physical(ordered), len(u))[0]
 
@@ -61,10 +63,10 @@ def _stacked(vector: RandomVector) -> tuple[tuple[Variable, ...], dict[Node, Nod
         is_plain = not (v.node.length or v.is_conditional or v.node in parents)
         can_stack = is_plain and v.is_random.all() and v.name not in tied
         groups[(v.family, v.form, v.parameter_names) if can_stack else v].append(v)
-    place = {name: index for index, name in enumerate(vector.names)}
+    places = range(vector.dimension)
     variables, dimensions, elements = [], [], dict[Node, Node]()
     for group in groups.values():
-        dimensions += [place[name] for v in group for name in v.names if name in place]
+        dimensions += [place for v in group for place in places[vector.rows_of[v.node]]]
         if len(group) < _FEWEST:
             variables += group
             continue

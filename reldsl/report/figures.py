@@ -1,4 +1,4 @@
-"""Matplotlib figures of a result, made without pyplot so that no window or global state is touched."""
+"""Matplotlib figures of a result."""
 
 from typing import Any
 
@@ -8,34 +8,24 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from reldsl.numerics.arrays import Array
+from reldsl.report.assessment_figures import assessment_figures
+from reldsl.report.axes import BLUE, RED, Titled, new_axes
+from reldsl.report.portraits import Portraits
 from reldsl.report.scene import Scene
 from reldsl.report.summary import ranked_variables
 from reldsl.report.text import Fields, labelled, percent
 
-BLUE, RED, _PALE_RED = "#1f5f9e", "#b5312c", "#f8dfdc"
+_PALE_RED = "#f8dfdc"
 _SHOWN_IMPORTANCES = 12
-
-Titled = tuple[str, Figure]
 # An axis is cut if it is this many times as long as the part within so many σ and the design points.
 _MOST_STRETCH, _BODY = 10, 2.0
 
 
-def new_axes(
-    x_label: str, y_label: str, height: float = 3.3, width: float = 5.0
-) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width, height), layout="constrained")
-    axes = figure.subplots()
-    # Labels hold users' names, in which a dollar sign must not start a formula.
-    axes.set_xlabel(x_label, parse_math=False)
-    axes.set_ylabel(y_label, parse_math=False)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color="#e6e9ec", linewidth=0.6)
-    axes.set_axisbelow(True)
-    return figure, axes
-
-
-def result_figures(fields: Fields, scene: Scene | None) -> list[Titled]:
+def result_figures(
+    fields: Fields, scene: Scene | None, portraits: Portraits | None
+) -> list[Titled]:
     figures = [
+        *assessment_figures(fields, portraits),
         ("Convergence", _convergence(fields)),
         ("Importance of the variables", _importances(fields)),
         ("Exceedance curve", _exceedance(fields)),

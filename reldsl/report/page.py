@@ -13,13 +13,14 @@ from markupsafe import Markup
 
 from reldsl.estimates.verdicts import MET
 from reldsl.problem.problem import Problem
-from reldsl.report import decisions, summary, sweeps
+from reldsl.report import assessment, decisions, summary, sweeps
+from reldsl.report.portraits import Portraits
 from reldsl.report.scene import Scene
 from reldsl.report.text import Fields, with_unit
 from reldsl.report.variables import variable_notes, variable_table
 from reldsl.runtime.portable import relative_name
 
-_SHOWN_VARIABLES = 30
+_SHOWN_VARIABLES, _SHOWN_PLACES = 30, 25
 
 
 @cache
@@ -83,11 +84,17 @@ def _relative(problem: Problem, name: str) -> str:
     return relative_name(Path(name), Path(problem.source.name).parent)
 
 
-def solve_page(problem: Problem, fields: Fields, scene: Scene | None) -> str:
+def solve_page(
+    problem: Problem, fields: Fields, scene: Scene | None, portraits: Portraits | None
+) -> str:
     from reldsl.report.figures import result_figures
 
+    evidence = problem.evidence
     tables = [
         ("Requirements", decisions.requirement_table(fields)),
+        ("Along the axis", assessment.axis_table(fields, _SHOWN_PLACES)),
+        ("Observations", [("observed",), *zip(evidence.texts, strict=True)] if evidence else []),
+        ("Updated variables", summary.posterior_table(fields, _SHOWN_VARIABLES)),
         ("Limit states", decisions.limit_table(fields)),
         ("Design point", summary.importance_table(fields, _SHOWN_VARIABLES)),
         ("Partial factors", decisions.factor_table(fields, _SHOWN_VARIABLES)),
@@ -104,7 +111,7 @@ def solve_page(problem: Problem, fields: Fields, scene: Scene | None) -> str:
         sweep=[],
         curves=[],
         warnings=fields["warnings"],
-        figures=[_svg(*titled) for titled in result_figures(fields, scene)],
+        figures=[_svg(*titled) for titled in result_figures(fields, scene, portraits)],
         tables=[table for table in tables if table[1]],
     )
 
@@ -137,7 +144,9 @@ def sweep_page(problem: Problem, names: Sequence[str], results: Sequence[Fields]
         sweep=sweeps.sweep_table(names, results),
         warnings=sweeps.sweep_warnings(names, results),
         curves=[_svg(*titled) for titled in sweeps.sweep_figures(names, results, targets)],
-        figures=[_svg(f"{title} at {where}", own) for title, own in result_figures(middle, None)],
+        figures=[
+            _svg(f"{title} at {where}", own) for title, own in result_figures(middle, None, None)
+        ],
         tables=[],
     )
 

@@ -31,7 +31,7 @@ class Scene:
 
 def scene_of(evaluator: Evaluator, estimate: Estimate) -> Scene | None:
     vector = evaluator.problem.vector
-    if vector.dimension != 2:
+    if vector.dimension != 2 or vector.fields or evaluator.problem.evidence:
         return None
     is_random = np.concatenate([variable.is_random for variable in vector.variables])
 

@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from reldsl.estimates.verdicts import DECIDED
-from reldsl.report import decisions
+from reldsl.report import assessment, decisions
 from reldsl.report.text import (
     Fields,
     Table,
@@ -27,6 +27,8 @@ _REGION_COLUMNS = 4
 _SHOWN_REST = 0.005
 # Elements whose importances differ by less than this factor would read the same in a table.
 _ALIKE = 1.05
+# A vector this long is one row, unless an element has more than this part of its importance.
+_FIELD_LENGTH, _SPREAD = 20, 0.2
 # A sampled slope is good to a few per cent.
 _SLOPE_DIGITS = 3
 
@@ -50,10 +52,12 @@ def headline(fields: Fields) -> Table:
     cov = "" if fields["cov"] is None else f" (c.o.v. {percent(fields['cov'])})"
     return [
         *([("verdict", decisions.verdict_line(fields))] if fields["requirements"] else []),
+        *assessment.until_rows(fields),
         *decisions.design_rows(fields),
         ("pf", probability(fields["pf"])),
         ("95 % interval", interval_text(fields) + cov),
         ("β", number(fields["beta"])),
+        *assessment.prior_rows(fields),
         ("status", status(fields)),
         ("calls", f"{calls} in {fields['seconds']:.2g} s"),
         *([("chosen by", chosen_by)] if chosen_by else []),
@@ -62,11 +66,12 @@ def headline(fields: Fields) -> Table:
 
 
 class Entry(NamedTuple):
-    """A variable, or a whole vector whose elements are equally important."""
+    """A variable, or a whole vector of which no element stands out."""
 
     label: str
     importance: float
     names: list[str]
+    is_alike: bool = False
 
 
 def ranked_variables(fields: Fields) -> list[Entry]:
@@ -75,8 +80,10 @@ def ranked_variables(fields: Fields) -> list[Entry]:
     for stem, group in groupby(importance, key=lambda name: name.partition("[")[0]):
         names = list(group)
         shares = [importance[name] for name in names]
-        if len(names) > 1 and max(shares) <= _ALIKE * min(shares):
-            entries.append(Entry(f"{stem}[1:{len(names)}]", sum(shares), names))
+        is_spread = len(names) >= _FIELD_LENGTH and max(shares) <= _SPREAD * sum(shares)
+        is_alike = len(names) > 1 and max(shares) <= _ALIKE * min(shares)
+        if is_spread or is_alike:
+            entries.append(Entry(f"{stem}[1:{len(names)}]", sum(shares), names, is_alike))
         else:
             entries += [Entry(name, importance[name], [name]) for name in names]
     return sorted(entries, key=lambda entry: -entry.importance)
@@ -114,7 +121,7 @@ def _slope_text(entry: Entry, fields: Fields, moment: str) -> str:
 
 def _importance_text(entry: Entry) -> str:
     each = f" ({100 * entry.importance / len(entry.names):.3g} % each)"
-    return percent(entry.importance) + (each if entry.names[1:] and entry.importance else "")
+    return percent(entry.importance) + (each if entry.is_alike and entry.importance else "")
 
 
 def _values_text(
@@ -134,6 +141,19 @@ def _values_text(
         return f"{shown[odd]} at {names[odd][names[odd].index('[') :]}, else {common}"
     values = [value for name in names if (value := point[name]) is not None]
     return f"{written(min(values))} to {written(max(values))}"
+
+
+def posterior_table(fields: Fields, most: int = _SHOWN_VARIABLES) -> Table:
+    """A vector is one row."""
+    posterior, rows = fields["posterior"] or {}, []
+    for stem, group in groupby(posterior, key=lambda name: name.partition("[")[0]):
+        names = list(group)
+        label = f"{stem}[1:{len(names)}]" if names[1:] else names[0]
+        moments = ({name: posterior[name][own] for name in names} for own in ("mean", "std"))
+        rows.append((labelled(label, fields), *(_values_text(names, own) for own in moments)))
+    if len(rows) > most:
+        rows[most:] = [(f"{len(rows) - most:,} more", "", "")]
+    return [("variable", "posterior mean", "posterior std"), *rows] if rows else []
 
 
 def region_table(fields: Fields) -> Table:
@@ -160,7 +180,9 @@ def summary_text(fields: Fields) -> str:
     blocks.append("\n".join(wrapped("warning: ", warning) for warning in fields["warnings"]))
     tables = (
         decisions.requirement_table(fields),
+        assessment.axis_table(fields),
         importance_table(fields),
+        posterior_table(fields),
         decisions.factor_table(fields, _SHOWN_FACTORS),
         region_table(fields),
         decisions.limit_table(fields),

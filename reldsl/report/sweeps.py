@@ -63,7 +63,7 @@ def sweep_figures(
 def _lines(names: Sequence[str], results: Sequence[Fields], targets: Sequence[float]) -> Any:
     from matplotlib import colormaps
 
-    from reldsl.report.figures import BLUE, RED, new_axes
+    from reldsl.report.axes import BLUE, RED, new_axes
 
     figure, axes = new_axes(labelled(names[0], results[0]), "pf", height=3.6, width=8.0)
     shown = sorted((f for f in results if f["pf"]), key=lambda fields: fields["values"][names[0]])

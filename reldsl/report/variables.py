@@ -56,7 +56,7 @@ def _in_words(marginal: Marginal) -> str:
 
 def _conditional_rows(vector: RandomVector, variable: Variable) -> Table:
     needed = vector.restricted_to(ancestry([variable.node]))
-    count = min(100_000, 4_000_000 // needed.dimension)
+    count = min(100_000, 4_000_000 // needed.width)
     u = np.random.default_rng(0).standard_normal((count, needed.dimension))
     columns = to_rows([needed.to_physical(u)[variable.node]], count).T
     given = ", ".join(other.name for other in needed.variables if other is not variable)
@@ -80,6 +80,10 @@ def variable_notes(vector: RandomVector) -> list[str]:
             )
             notes[-1] += " Its distribution includes their statistical error." * fit.is_predictive
             notes += [f"{remark}." for remark in fit.remarks]
+    notes += [
+        f"{variable.name} is a field of {len(modes):,} points, which {modes.shape[1]:,} modes describe."
+        for variable, modes in vector.fields.items()
+    ]
     pairs = list(vector.correlations.items())
     notes += [
         f"{a} and {b} have copula correlation {r:.4g}." for (a, b), r in pairs[:_SHOWN_ELEMENTS]

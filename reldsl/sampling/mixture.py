@@ -7,13 +7,12 @@ density, and is isotropic in all others.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
-from reldsl.sampling.half_spaces import HalfSpaces
-from reldsl.sampling.product import Product
 from reldsl.sampling.weighted import Weighted, effective_size, systematic
 
 _MAX_RANK = 14
@@ -25,6 +24,21 @@ _BLOCK = 2048
 # Each component has a twin that is nowhere narrower than the standard normal density: with a
 # variance below 1/2 in an open direction, the weights would have infinite variance.
 _TWIN_SHARE = 0.25
+
+
+class Density(Protocol):
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def shares(self) -> Array:
+        """Of its components."""
+
+    def transform(self, noise: Array, components: Array) -> Array:
+        """Standard normal noise to points of the given components."""
+
+    def log_density(self, points: Array, norms: Array) -> Array:
+        """Up to the constant that the standard normal density has too."""
 
 
 @dataclass(frozen=True)
@@ -52,14 +66,12 @@ class GaussianMixture:
         )
 
     def transform(self, noise: Array, components: Array) -> Array:
-        """Standard normal noise to points of the given components."""
         along = noise @ self.basis
         bulk = self.bulk[components, None]
         inside = np.einsum("nij,nj->ni", self.axes[components], along * self.scales[components])
         return bulk * noise + (self.means[components] + inside - bulk * along) @ self.basis.T
 
     def log_density(self, points: Array, norms: Array) -> Array:
-        """Up to the constant that the standard normal density has too."""
         along = points @ self.basis
         across = np.maximum(norms - squared_norms(along), 0)
         others = self.basis.shape[0] - self.basis.shape[1]
@@ -70,7 +82,7 @@ class GaussianMixture:
 
 @dataclass(frozen=True)
 class Mixture:
-    densities: tuple[GaussianMixture | Product | HalfSpaces, ...]
+    densities: tuple[Density, ...]
     shares: Array
 
     @property

@@ -14,10 +14,12 @@ from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.resources import Resources, open_runners
 from reldsl.findings.limit_shares import limit_shares
 from reldsl.numerics.threads import serial_blas
-from reldsl.problem.graph import Node, needs_simulator
+from reldsl.problem.graph import Node
 from reldsl.problem.problem import Problem
+from reldsl.report.portraits import portraits_of
 from reldsl.report.scene import scene_of
 from reldsl.result import Result
+from reldsl.solving.beside import curves_of, prior_of
 from reldsl.solving.fields import result_fields
 from reldsl.solving.limit_states import LimitStates, of_formula, within_its_limits
 from reldsl.solving.planner import Plan
@@ -62,6 +64,12 @@ class Solve:
             self.outcomes[margin] = self._solved(limit, margin)
         return self.outcomes[margin]
 
+    @property
+    def _shares_events(self) -> bool:
+        """Whether the system's learner also serves the limit states that have a requirement."""
+        has_curves = self.problem.axis and self._aim.wants_curves and self.plan.method == "active"
+        return self.plan.learns and not (self.problem.evidence or has_curves)
+
     def halt(self, reason: str, *warnings: str) -> None:
         """Makes its result say that the work of which it is a part was cut short."""
         self._halt = reason, *warnings
@@ -69,13 +77,13 @@ class Solve:
     def _solved(self, limit: str | None, margin: Node) -> Outcome:
         problem, plan, aim = self.problem, self.plan, self._aim
         if margin is problem.margin:
-            return self._run(problem if plan.learns else problem.alone(), aim)
-        if not needs_simulator(margin):
+            return self._run(problem if self._shares_events else problem.alone(), aim)
+        if not problem.alone(limit).simulators:
             return of_formula(problem.alone(limit), plan, aim, self._ledger)
         for outcome in self.outcomes.values():
-            if outcome.estimate.stop_reason in HALTS and not plan.learns:
+            if outcome.estimate.stop_reason in HALTS and not self._shares_events:
                 return Outcome(outcome.evaluator, unknown().ended(outcome.estimate.stop_reason))
-        if not plan.learns:
+        if not self._shares_events:
             return self._run(problem.alone(limit), replace(aim, is_verdict=True))
         system = self.outcome()
         return Outcome(system.evaluator, system.estimate.of_limits.get(margin, unknown()))
@@ -99,9 +107,19 @@ class Solve:
             shares = limit_shares(evaluator, estimate)
         limits = LimitStates(problem, self.plan, ledger, evaluator, estimate, shares)
         estimates, warnings = limits.estimates(required)
+        if problem.evidence and estimate.prior is None:
+            estimate = replace(
+                estimate, prior=prior_of(problem, self.plan, ledger, estimate, self._run)
+            )
+        for name in problem.questions.required_limits if problem.axis else ():
+            if problem.margin_of(name) is not problem.margin:
+                own = curves_of(problem.alone(name), self.plan, ledger, self.outcome(name))[0]
+                estimates[name] = replace(estimates[name], over=own)
+        curves, notes = curves_of(problem, self.plan, ledger, Outcome(evaluator, estimate))
+        estimate, warnings = replace(estimate, over=curves), warnings + notes
         with interrupt.deferred():
             fields = result_fields(problem, evaluator, estimate, estimates)
-            scene = scene_of(evaluator, estimate)
+            scene, portraits = scene_of(evaluator, estimate), portraits_of(evaluator, estimate)
         warnings += [warning for runner in ledger.runners for warning in runner.warnings]
         fields["warnings"][len(estimate.warnings) : len(estimate.warnings)] = warnings
         if interrupt.is_requested and estimate.stop_reason != "interrupted":
@@ -110,7 +128,8 @@ class Solve:
         method, reason, settings = self.plan.method, self.plan.reason, self.plan.settings
         if estimate.handover:
             before, (method, cause) = method, estimate.handover
-            change = "added a classifier" if method == before else f"handed over to {method}"
+            within = "learnt pf alone" if cause.endswith("axis") else "added a classifier"
+            change = within if method == before else f"handed over to {method}"
             reason += f" It {change}, because {cause}."
         if getattr(settings, "batch", None) == "rolling" and evaluator.is_parallel:
             fields["warnings"].append(_ROLLING)
@@ -132,6 +151,7 @@ class Solve:
             history=list(history),
             values=dict(self.compiled.overridden),
             _scene=scene,
+            _portraits=portraits,
         )
 
     def _concluded(self, system: Estimate, required: dict[str, Estimate]) -> Estimate:

@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from reldsl.estimates.along import KINDS
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.verdicts import verdict
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.findings.elements import element_names, without_fields
 from reldsl.findings.fitted import statistical_warnings
 from reldsl.findings.importances import Findings, findings_of
 from reldsl.findings.partial_factors import partial_factors, signed_alphas
+from reldsl.findings.posterior import posterior_moments
 from reldsl.findings.sensitivities import sensitivities
+from reldsl.findings.updated import updated_findings
 from reldsl.numerics.arrays import Array
 from reldsl.problem.problem import Problem, Response
 from reldsl.solving.running import finite
@@ -21,7 +25,8 @@ def result_fields(
     whole: Problem, evaluator: Evaluator, estimate: Estimate, limits: Mapping[str, Estimate]
 ) -> dict[str, Any]:
     """The evaluator's problem may be only the part of the `whole` that the system needs."""
-    problem, findings = evaluator.problem, findings_of(evaluator, estimate)
+    problem = evaluator.problem
+    findings = (updated_findings if problem.evidence else findings_of)(evaluator, estimate)
     described = [
         {"share": region.share, "design_point": _physical(problem, region.design_point)}
         for region in (findings.listed if findings else ())
@@ -33,7 +38,9 @@ def result_fields(
         "stop_reason": estimate.stop_reason,
         "warnings": [
             *estimate.warnings,
-            *statistical_warnings(problem.vector, estimate.pf, findings),
+            *statistical_warnings(
+                problem.vector, estimate.pf, None if problem.evidence else findings
+            ),
         ],
         "requirements": [
             {
@@ -51,6 +58,9 @@ def result_fields(
         "regions": described,
         "curve": _curve(problem, estimate),
         "units": _units(problem),
+        "prior": estimate.prior and _probability(estimate.prior),
+        "posterior": _posterior(problem, estimate),
+        **_along(whole, estimate, limits),
     }
 
 
@@ -62,15 +72,52 @@ def _probability(estimate: Estimate) -> dict[str, Any]:
     }
 
 
+def _posterior(problem: Problem, estimate: Estimate) -> dict[str, Any] | None:
+    if estimate.posterior is None:
+        return None
+    moments = posterior_moments(problem, estimate.posterior)
+    return {
+        name: {"mean": finite(mean), "std": finite(std)} for name, (mean, std) in moments.items()
+    }
+
+
+def _along(problem: Problem, system: Estimate, limits: Mapping[str, Estimate]) -> dict[str, Any]:
+    if (axis := problem.axis) is None:
+        return {}
+    met_until = []
+    for own in problem.questions.requirements:
+        is_of_system = problem.margin_of(own.limit) is problem.margin
+        if curves := (system if is_of_system else limits[own.limit or ""]).over:
+            sure, perhaps = (axis.at[n - 1].item() if n else None for n in curves.met_until(own.pf))
+            met_until.append(
+                {"text": own.text, "limit": None if is_of_system else own.limit, "beta": own.beta}
+                | {"at": sure, "perhaps": perhaps}
+            )
+    if (curves := system.over) is None:
+        return {"met_until": met_until or None}
+    values = {kind: [*map(finite, own)] for kind, own in zip(KINDS, curves.values, strict=True)}
+    ends = np.stack([np.nan_to_num(curves.lows), curves.highs], axis=-1).tolist()
+    return {
+        "over": {"name": axis.name, "at": axis.at.tolist(), **values},
+        "over_intervals": dict(zip(KINDS, ends, strict=True)),
+        "met_until": met_until,
+    }
+
+
 def _of_variables(evaluator: Evaluator, estimate: Estimate, findings: Findings) -> dict[str, Any]:
     problem, region = evaluator.problem, findings.listed[0]
     slopes = sensitivities(problem.vector, estimate, findings)
-    by_moment = {moment: _by_name(problem, own) for moment, own in slopes.items()}
+    alphas = signed_alphas(problem.vector, region) if findings.alphas is None else findings.alphas
+    by_moment = {
+        moment: _by_name(problem, without_fields(problem.vector, own))
+        for moment, own in slopes.items()
+    }
     factors = partial_factors(evaluator, estimate, region.design_point)
     # One without a spread has no failures to tell of it.
-    fixed = {name for v in problem.vector.variables for name in v.names} - {*problem.vector.names}
+    fixed = {name for v in problem.vector.variables for name in v.names}
+    fixed -= {*element_names(problem.vector)}
     return {
-        "alpha": _by_name(problem, signed_alphas(problem.vector, region)),
+        "alpha": _by_name(problem, alphas),
         "factors": {name: finite(factor) for name, factor in factors.items()},
         "sensitivity": {
             name: {
@@ -85,6 +132,7 @@ def _units(problem: Problem) -> dict[str, str]:
     response = problem.response
     return {
         **problem.units,
+        **({problem.axis.name: problem.axis.unit} if problem.axis and problem.axis.unit else {}),
         **({response.label: response.unit} if response and response.unit else {}),
     }
 
@@ -96,10 +144,10 @@ def _physical(problem: Problem, u: Array) -> dict[str, float | None]:
     return {name: finite(value) for name, value in values.items()}
 
 
-def _by_name(problem: Problem, by_dimension: Array) -> dict[str, float | None]:
+def _by_name(problem: Problem, by_element: Array) -> dict[str, float | None]:
     """With 0 for the variables that do not reach the failure event."""
     names = (name for variable in problem.declared.variables for name in variable.names)
-    found = zip(problem.vector.names, map(finite, by_dimension + 0.0), strict=True)
+    found = zip(element_names(problem.vector), map(finite, by_element + 0.0), strict=True)
     return {**dict.fromkeys(names, 0.0), **dict(found)}
 
 

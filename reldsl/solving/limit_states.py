@@ -8,11 +8,12 @@ from scipy.special import ndtr
 
 from reldsl.engines import importance
 from reldsl.engines.settings import CommonSettings
+from reldsl.engines.updating.plausibility import IMPOSSIBLE
 from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.findings.limit_shares import Share, values_at
-from reldsl.problem.graph import Node, Program, needs_simulator
+from reldsl.problem.graph import Node, Program
 from reldsl.problem.problem import Problem
 from reldsl.sampling.intervals import Z_95, Interval, binomial_interval
 from reldsl.sampling.weighted import effective_size
@@ -39,19 +40,25 @@ _INDEPENDENT = ("importance", "monte_carlo")
 
 
 def of_formula(
-    problem: Problem, plan: Plan, aim: Aim, ledger: Ledger, budget: int | None = None
+    problem: Problem,
+    plan: Plan,
+    aim: Aim,
+    ledger: Ledger,
+    budget: int | None = None,
+    is_loose: bool | None = None,
 ) -> Outcome:
     """By FORM or SORM if the system is, and else by importance sampling. No call is counted."""
     settings: CommonSettings = CommonSettings(plan.settings.seed)
     if not plan.is_first_order:
-        target = _target_cov(plan) * (1 if aim.is_checked else _OWN_COV)
+        is_loose = not aim.is_checked if is_loose is None else is_loose
+        target = target_cov(plan) * (_OWN_COV if is_loose else 1)
         settings = importance.Settings(settings.seed, budget, target_cov=target)
     evaluator = Evaluator(problem, [], budget, interrupt=ledger.resources.interrupt, aim=aim)
     method = plan.method if plan.is_first_order else "importance"
     return Outcome(evaluator, drive(method, evaluator, settings, ledger.off_the_record())[0])
 
 
-def _target_cov(plan: Plan) -> float:
+def target_cov(plan: Plan) -> float:
     return min(getattr(plan.settings, "target_cov", None) or _USUAL_COV, 0.1)
 
 
@@ -116,13 +123,13 @@ class LimitStates:
         margin, system = self.problem.margin_of(name), self.system
         if margin is self.problem.margin:
             return system
-        if system.stop_reason in HALTS or self.evaluator.interrupt.is_requested:
+        if system.stop_reason in (*HALTS, IMPOSSIBLE) or self.evaluator.interrupt.is_requested:
             return self._unknown(name)
-        if not needs_simulator(margin):
+        if not self.problem.alone(name).simulators:
             return self._of_formula(name)
         if self.plan.is_first_order:
             return system.of_limits.get(margin, Estimate(np.nan))
-        if system.surrogate is not None:
+        if system.surrogate is not None and not self.problem.evidence:
             return self._by_surrogate(name, margin)
         return self._by_share(name)
 
@@ -134,19 +141,21 @@ class LimitStates:
 
     def _of_formula(self, name: str) -> Estimate:
         problem, system = self.problem.alone(name), self.system
-        if not problem.vector.dimension:
-            values = problem.vector.to_physical(np.empty((1, 0)))
+        if not problem.prior.vector.dimension:
+            values = problem.prior.vector.to_physical(np.empty((1, 0)))
             pf = float(Program([problem.margin])(values, 1)[0][0] <= 0)
             return Estimate(pf, None, None if self.plan.is_first_order else (pf, pf))
         if self.plan.method in _INDEPENDENT and system.converged and not system.handover:
             shared = self._by_share(name)
-            if shared.meets(_SHARED_COV * _target_cov(self.plan)):
+            if shared.meets(_SHARED_COV * target_cov(self.plan)):
                 return shared
         if self.plan.is_first_order and problem.unsplit:
             return self._unknown(name)
         count = min(len(self.problem.declared_limits), MOST_LISTED)
-        budget = min(_MOST_CALLS, _MOST_VALUES // problem.vector.dimension) // count
-        own = of_formula(problem, self.plan, Aim(is_checked=False), self.ledger, budget).estimate
+        budget = min(_MOST_CALLS, _MOST_VALUES // problem.vector.width) // count
+        own = of_formula(
+            problem, self.plan, Aim(is_checked=False, wants_curves=False), self.ledger, budget
+        ).estimate
         return own if own.converged or own.interval else self._unknown(name)
 
     def _by_share(self, name: str) -> Estimate:

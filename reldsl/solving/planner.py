@@ -8,6 +8,7 @@ from reldsl.compiler.pipeline import SolverEntry
 from reldsl.engines import METHODS, engine
 from reldsl.engines.settings import CommonSettings, Rule, one_of
 from reldsl.errors import Fault, ModelError
+from reldsl.evaluation.black_box.box import MAX_OUTPUTS, ports_of
 from reldsl.messages.spelling import listed, suggest
 from reldsl.problem.problem import Problem
 from reldsl.problem.step_cases import MOST_COMBINATIONS, MOST_VALUES
@@ -17,6 +18,7 @@ Entries = Mapping[str, SolverEntry]
 _METHOD = one_of("auto", *METHODS)
 _AUTO_CHOICES = ("importance", "active", "agpc_is")
 _NEED_SLOPES = ("form", "sorm")
+_CONDITIONING = ("importance", "monte_carlo", "active")
 # A budget that lets sampling reach a few per cent without any surrogate.
 _SAMPLING_BUDGET = 100_000
 _MAX_SURROGATE_DIMENSION = 300
@@ -115,6 +117,7 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
         )
         method, reason = _choose(problem, budget)
         subject = f"method 'auto' chooses '{method}' here, which"
+    _check_conditioning(problem, method, entries)
     rules = _rules(method, is_published)
     if is_replaced:
         kept = {
@@ -139,6 +142,21 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
     seeks_verdict = problem.questions.requirements and not is_precision_asked
     advice = _advice(problem, method, settings)
     return Plan(method, settings, f"{name}, because {reason}.", advice, bool(seeks_verdict))
+
+
+def _check_conditioning(problem: Problem, method: str, entries: Entries) -> None:
+    if problem.evidence is None:
+        return
+    if method not in _CONDITIONING:
+        message = f"method '{method}' cannot take observations into account"
+        help = f"use method = auto, or one of: {', '.join(_CONDITIONING)}"
+    elif method == "active" and not ports_of(problem).has_simulators:
+        message = "method 'active' takes observations only on a model with a simulator"
+        help = f"use method = auto; the simulators may have up to {MAX_OUTPUTS:,} outputs"
+    else:
+        return
+    span = entries["method"].value_span or problem.evidence.span
+    raise _error(problem, [Fault(message, help, span)])
 
 
 def _check_slopes(problem: Problem, method: str, entry: SolverEntry) -> None:
@@ -170,10 +188,14 @@ def _choose(problem: Problem, budget: int | None) -> tuple[str, str]:
     sampling = "each failure region is searched for and then sampled directly"
     if not specs:
         return "importance", f"a formula is cheap to evaluate, so {sampling}"
+    if problem.evidence and any(spec.discontinuous for spec in specs):
+        return "importance", f"pass and fail alone cannot weigh the evidence, so {sampling}"
     if any(spec.discontinuous for spec in specs):
         return "agpc_is", "the response is declared discontinuous, so only pass and fail are learnt"
     if budget is not None and budget >= _SAMPLING_BUDGET:
         return "importance", f"max_calls = {budget:,} needs no surrogate, so {sampling}"
+    if problem.evidence and not ports_of(problem).has_simulators:
+        return "importance", f"over {MAX_OUTPUTS:,} outputs are too many for Kriging, so {sampling}"
     if dimension > _MAX_SURROGATE_DIMENSION:
         return "importance", f"{dimension:,} variables are too many for Kriging, so {sampling}"
     return "active", (

@@ -5,6 +5,7 @@ from scipy.special import chdtrc, ndtr
 
 from reldsl.errors import Diagnostic, SimulatorError
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.findings.elements import element_names
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.graph import Node, Program, ancestry, undefined_origin
@@ -30,7 +31,11 @@ class UndefinedWatch:
     def check(self, pf: float) -> None:
         """Raises unless the undefined points met so far are negligible next to this pf."""
         points = self._evaluator.undefined
-        if len(points) and (norm := float(points[0] @ points[0])) < _NEARER * self._judged_norm:
+        if (share := self._evaluator.undefined_share) is not None:
+            self.probability = share * bool(len(points))
+        elif self._evaluator.problem.evidence:
+            return
+        elif len(points) and (norm := float(points[0] @ points[0])) < _NEARER * self._judged_norm:
             self._judged_norm = norm
             self.probability = max(self.probability, self._probability(points))
         if self.probability > _TOLERATED * pf:
@@ -75,7 +80,7 @@ class UndefinedWatch:
             roots = node.arguments
         text = problem.source.at(node.span) if node.span else "the margin"
         physical = problem.vector.describe(point)
-        involved = problem.vector.restricted_to(ancestry([node])).names[:_SHOWN_VARIABLES]
+        involved = element_names(problem.vector.restricted_to(ancestry([node])))[:_SHOWN_VARIABLES]
         where = ", ".join(f"{name} = {physical[name]:.6g}" for name in involved)
         return problem.source.diagnose(
             node.span,

@@ -107,8 +107,14 @@ class TreeBuilder(Transformer[Token, Any]):
     def simulator(self, name: Token, entries: Any) -> tree.Simulator:
         return tree.Simulator(_name(name), entries)
 
-    def limit(self, name: Token, condition: Any) -> tree.Limit:
-        return tree.Limit(_name(name), condition)
+    def limit(self, name: Token, condition: Any, _over: Token | None, axis: Any) -> tree.Limit:
+        return tree.Limit(_name(name), condition, axis)
+
+    def observation(self, word: Token, condition: Any) -> tree.Observation:
+        return tree.Observation(_name(word), condition)
+
+    def measurement(self, word: Token, values: Any, *rest: Any) -> tree.Measurement:
+        return tree.Measurement(_name(word), values, self.call(*rest[:3]), rest[4])
 
     def system(self, word: Token, condition: Any) -> tree.System:
         return tree.System(_name(word), condition)

@@ -52,7 +52,7 @@ def _lay_out(text: str, units: Container[int]) -> list[_Line]:
     # The indent of the line on which each open bracket stands.
     opened: list[tuple[str, int]] = []
     previous: Token | None = None
-    after_sign = False
+    after_sign = is_observation = False
     indent = 0
     # How many brackets were open before the unit that is being written, if one is.
     unit_depth: int | None = None
@@ -64,13 +64,14 @@ def _lay_out(text: str, units: Container[int]) -> list[_Line]:
         if not line.code:
             indent = _indent(token, previous, opened)
             line.code = _INDENT * indent
+            is_observation = token.type == "OBSERVE" or (is_observation and indent > 0)
         elif token.type != "COMMENT" and previous is not None and not after_sign:
             is_spaced = token.start_pos in units or _spaced(previous, token)
             line.code += " " * (is_spaced and unit_depth is None)
         if token.type == "COMMENT":
             line.comment = token.value
             continue
-        if token == "~":
+        if token == "~" and not is_observation:
             line.tilde = len(line.code)
         line.code += token.value
         if token.start_pos in units:

@@ -35,6 +35,7 @@ _FORMS = {
     "characteristic": "characteristic(fy) = quantile(fy, 0.05)",
     "design": "design A between 8 and 20",
     "minimize": "minimize a + 4 * b",
+    "observe": "observe R >= 8, or observe [27, 24.5] ~ Normal(mean = mu, std = 2)",
 }
 _OTHER_STARTERS = {"constant": "const", "def": "function", "include": "import"}
 _VARIABLE_FORM = "R ~ Normal(mean = 5, std = 0.8)"
@@ -166,6 +167,9 @@ def _explain(text: str, seen: list[Token], token: Token | None, expected: set[st
         return Fault("a bracket is still open", "add ',' or the closing bracket", Span(end, end))
     if token in _KEYWORDS and token != "if" and "NAME" in expected:
         return Fault(f"'{token}' is a keyword", f"a name or value belongs here; {form}", span)
+    if token == "over" and seen[0] != "limit":
+        help = "an observed condition on vectors holds for every element without it"
+        return Fault("'over' belongs to a limit state", help, span)
     if seen[0].type == "DESIGN" and token.type != "LSQB":
         return Fault(f"unexpected '{token}'", form, span)
     if token == "if":

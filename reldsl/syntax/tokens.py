@@ -1,7 +1,8 @@
 """The lexer, and the rule for where a statement ends."""
 
+import re
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from lark import Lark, Token, UnexpectedCharacters
@@ -19,7 +20,7 @@ CLOSERS = set(CLOSER_OF.values())
 OPERATOR_TYPES = {"PLUS", "MINUS", "TIMES", "DIVIDE", "POWER", "COMPARE"}
 VALUE_ENDS = {"NAME", "UNIT_SIGN", "NUMBER", "STRING", "RPAR", "RSQB"}
 GOES_ON_AFTER = OPERATOR_TYPES | {"AND", "OR", "IF", "THEN", "ELSE", "WHEN", "EQUAL", "TILDE"}
-GOES_ON_AFTER |= {"BETWEEN"}
+GOES_ON_AFTER |= {"BETWEEN", "OVER"}
 _GOES_ON_BEFORE = {"THEN", "ELSE", "LBRACE"}
 
 _SPELLING = {"MINUS": "-", "TIMES": "*", "DIVIDE": "/", "POWER": "^"}
@@ -37,7 +38,10 @@ _KEYWORD_BEFORE = {
     "characteristic": {"LPAR"},
     "design": {"NAME"},
     "minimize": {"NAME", "NUMBER", "LPAR", "IF", "PLUS", "MINUS"},
+    "observe": {"NAME", "NUMBER", "LPAR", "LSQB", "IF", "PLUS", "MINUS"},
 }
+# A length: no comma but within one pair of inner brackets.
+_ONE_IN_BRACKETS = re.compile(r"\s*\[(?:[^][(,~]|\([^~]*?\)|\[[^]~]*\]){1,200}+\]\s*~")
 _CHARACTER_HELP = {
     '"': "close the text with a quote on the same line",
     "'": "close the text with a quote on the same line",
@@ -68,11 +72,15 @@ def lex(text: str, comments: bool = False) -> Iterator[Token]:
     depth = 0
     for token in _plain_tokens(text, comments):
         if word is not None:
-            if token.type in _KEYWORD_BEFORE[word]:
+            is_declared = token == "[" and word == "observe" and _declares_vector(text, word)
+            if token.type in _KEYWORD_BEFORE[word] and not is_declared:
                 word.type = word.upper()
             yield word
         if token == "between" and [own.type for own in statement[:3]] == ["DESIGN", "NAME"]:
             token.type = "BETWEEN"
+        is_after_condition = statement[2:] and statement[-1].type in VALUE_ENDS and not depth
+        if token == "over" and is_after_condition and statement[0] == "limit":
+            token.type = "OVER"
         may_be_keyword = token in _KEYWORD_BEFORE and (not statement or token == "not")
         word = token if token.type == "NAME" and may_be_keyword else None
         depth = max(depth + (token in CLOSER_OF) - (token in CLOSERS), 0)
@@ -84,6 +92,30 @@ def lex(text: str, comments: bool = False) -> Iterator[Token]:
             yield token
     if word is not None:
         yield word
+
+
+def _declares_vector(text: str, word: Token) -> bool:
+    """`observe[3] ~ ...` is a vector of that name. With a space it is one measurement, unless the
+    model goes on to use the name."""
+    end = span_of(word).end
+    if not _ONE_IN_BRACKETS.match(text, end):
+        return False
+    return text[end] == "[" or _uses_observe_as_name(text)
+
+
+@lru_cache(maxsize=1)
+def _uses_observe_as_name(text: str) -> bool:
+    before: Token | None = None
+    depth = 0
+    for token in _plain_tokens(text, comments=False):
+        if token == "observe" and before is not None:
+            return True
+        depth = max(depth + (token in CLOSER_OF) - (token in CLOSERS), 0)
+        if token.type != NEWLINE:
+            before = token
+        elif before is not None and not depth and before.type not in GOES_ON_AFTER:
+            before = None
+    return False
 
 
 def _plain_tokens(text: str, comments: bool) -> Iterator[Token]:

@@ -149,6 +149,7 @@ class Simulator(Statement):
 @dataclass(frozen=True)
 class Limit(Statement):
     condition: Expression
+    axis: Expression | None
 
 
 @dataclass(frozen=True)
@@ -189,6 +190,18 @@ class Objective(Question):
     cost: Expression
 
 
+@dataclass(frozen=True)
+class Observation(Statement):
+    condition: Expression
+
+
+@dataclass(frozen=True)
+class Measurement(Statement):
+    values: Expression
+    family: Call
+    unit: Expression | None
+
+
 def parts_of(whole: Expression) -> Sequence[Expression]:
     match whole:
         case Choice():
@@ -206,6 +219,15 @@ def parts_of(whole: Expression) -> Sequence[Expression]:
         case Call():
             return *whole.positional, *(entry.value for entry in whole.named)
     return ()
+
+
+def names_in(whole: Expression) -> set[str]:
+    names, waiting = set(), [whole]
+    while waiting:
+        part = waiting.pop()
+        names |= {part.text} if isinstance(part, Name) else set()
+        waiting += parts_of(part)
+    return names
 
 
 def unit_names(written: Expression) -> list[Name] | None:

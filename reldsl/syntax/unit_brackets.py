@@ -33,7 +33,7 @@ def unit_brackets(parsed: Parsed) -> set[int]:
 def _candidates(statement: tree.Statement) -> Iterator[tuple[tree.Expression, bool]]:
     """What stands in brackets where a unit may, and whether nothing else could."""
     waiting: list[tree.Expression] = []
-    if isinstance(statement, tree.Variable) and statement.unit:
+    if isinstance(statement, tree.Variable | tree.Measurement) and statement.unit:
         yield statement.unit, True
     for value in (getattr(statement, field.name) for field in fields(statement)):
         waiting += [value] if isinstance(value, tree.Expression) else []

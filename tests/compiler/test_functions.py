@@ -131,7 +131,8 @@ def test_an_undefined_value_in_a_function_shows_the_definition_and_the_call():
         + " * C" * 9
         + "\nconst E = C * C\n" * 300,
         "const r = range(0, 1e12)",
-        "const C = exponential(range(0, 5000), length = 1)",
+        "P[5001] ~ Normal(mean = 0, std = 1)\n"
+        "correlation(P) = exponential(range(0, 5000), length = 1)",
     ],
     ids=range(5),
 )

@@ -1,6 +1,7 @@
 """Functions that make constant vectors and matrices: ranges, columns of files, and kernels."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -9,14 +10,21 @@ from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.tables import read_table, text_of
 from reldsl.compiler.units import rules
 from reldsl.compiler.units.unit import snapped
-from reldsl.compiler.vectors import charge_matrix, refuse_matrix, refuse_threshold
+from reldsl.compiler.vectors import (
+    LARGEST_WHOLE,
+    charge_matrix,
+    check_lengths,
+    refuse_matrix,
+    refuse_threshold,
+)
 from reldsl.errors import Fault
 from reldsl.files.table import read_vector
 from reldsl.numerics.arrays import Array
-from reldsl.problem.graph import constant
+from reldsl.problem.graph import Node, constant
 from reldsl.syntax.tokens import MAX_VECTOR_LENGTH
 
-MAX_CORRELATED = 1_000
+# In lengths. Every kernel is 0 there, and its polynomial is still finite.
+_FADED = 1e4
 # A number of steps this near to a whole one is whole but for rounding.
 _ROUNDING = 1e-9
 # Of the distance over the length. Rasmussen and Williams, "Gaussian Processes for Machine
@@ -87,26 +95,41 @@ def _column(scope: Scope, call: Arguments) -> Value:
 
 
 def _kernel(scope: Scope, call: Arguments) -> Value:
-    _check_constant(call, ("x",))
-    x, length = (value._replace(unit=value.unit.difference) for value in call.values.values())
-    places, reach = (
-        node.detail[..., 0] for node in rules.alike(scope, [x, length], "compare these")[0]
+    _check_constant(call, ("x", "y"))
+    given = {key: own._replace(unit=own.unit.difference) for key, own in call.values.items()}
+    length = given.pop("length")
+    check_lengths(scope, [*given.values()], call.span)
+    *axes, reach = (
+        node.detail[..., 0]
+        for node in rules.alike(scope, [*given.values(), length], "compare these")[0]
     )
     if reach <= 0:
         raise Fault(
             "'length' must be positive", "it is where the correlation has faded", length.span
         )
-    if len(places) > MAX_CORRELATED:
-        message = f"more than the limit of {MAX_CORRELATED:,} points are correlated"
-        raise Fault(message, "take fewer points", x.span)
-    charge_matrix(scope, len(places), call.span)
-    with np.errstate(all="ignore"):
-        matrix = _KERNELS[call.function](np.abs(places[:, None] - places) / reach)
-    return Value(constant(np.nan_to_num(matrix), call.span))
+    size, shape = len(axes[0]), _KERNELS[call.function]
+    charge_matrix(scope, size, call.span)
+
+    def entries(rows: Array, columns: Array) -> Array:
+        with np.errstate(all="ignore"):
+            distances = reduce(np.hypot, (np.abs(own[rows] - own[columns]) for own in axes))
+            return shape(np.minimum(distances / reach, _FADED))
+
+    if size > LARGEST_WHOLE:
+        node = Node("matrix", (), size, entries, call.span)
+    else:
+        node = constant(entries(np.arange(size)[:, None], np.arange(size)), call.span)
+    scope.places[node] = {_label(scope, call, key): given[key].node.detail[:, 0] for key in given}
+    return Value(node)
+
+
+def _label(scope: Scope, call: Arguments, key: str) -> str:
+    text, unit = " ".join(scope.text(call.texts[key].span).split()), call.values[key].unit
+    return f"{text} ({unit})" if unit else text
 
 
 CONSTANTS = {
     "range": BuiltIn(_range, ("first", "last"), ("step",), takes_names=True),
     "column": BuiltIn(_column, ("file", "name"), ("sheet", "decimal"), True, takes_text=True),
-    **dict.fromkeys(_KERNELS, BuiltIn(_kernel, ("x", "length"), takes_names=True)),
+    **dict.fromkeys(_KERNELS, BuiltIn(_kernel, ("x", "length"), ("y",), takes_names=True)),
 }

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch, Branches, split_branches
 from reldsl.problem.graph import Node
 from reldsl.problem.kinks import Splitter
+from reldsl.problem.thinning import distinct_branches
 from reldsl.sampling.design_point import Ending, Searches
 from reldsl.sampling.polyhedra import Polyhedron, nearest_multipliers, nearest_within
 
@@ -27,15 +28,25 @@ _FURTHEST = 12.0
 # Branches of several components. Each is a search of its own, which costs a simulator runs.
 _MOST_JOINT_ON_FORMULA, _MOST_JOINT_ON_SIMULATOR = 2000, 256
 _BLOCK_VALUES = 1_000_000
+# Leaving out a term this much like another lowers a smooth field's pf by about 1 %.
+_SAME_TERM = 0.998
+# Up to so many, all are searched.
+_MANY_TERMS = 64
 
 
 def most_branches(evaluator: Evaluator) -> int:
     return _MAX_VALUES // evaluator.dimension
 
 
-def branches_of(evaluator: Evaluator, splitter: Splitter, margin: Node) -> Branches:
+def branches_of(
+    evaluator: Evaluator, splitter: Splitter, margin: Node, alike: float = _SAME_TERM
+) -> Branches:
+    """Terms of a field whose correlation exceeds `alike` count as one."""
     most_joint = _MOST_JOINT_ON_FORMULA if evaluator.is_formula else _MOST_JOINT_ON_SIMULATOR
-    return split_branches(splitter, margin, most_branches(evaluator), most_joint)
+    branches = split_branches(splitter, margin, most_branches(evaluator), most_joint)
+    if alike >= 1 or not evaluator.problem.vector.fields or len(branches.found) <= _MANY_TERMS:
+        return branches
+    return replace(branches, found=distinct_branches(branches.found, splitter, alike))
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +131,7 @@ class DesignPoints:
         for place, index in enumerate(indices):
             by_width[len(self.branches[index])].append(place)
         for width, places in sorted(by_width.items()):
-            size = max(1, _BLOCK_VALUES // (width * self.dimension))
+            size = max(1, _BLOCK_VALUES // (width * self.components.vector.width))
             yield from (np.array(places[at : at + size]) for at in range(0, len(places), size))
 
     def values(self, indices: Array, points: Array) -> Array:

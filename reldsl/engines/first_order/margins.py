@@ -51,6 +51,8 @@ class _Shape:
         for node in ancestry([root], lambda node: node.operation == "score"):
             if node.operation == "score":
                 continue
+            if node.operation == "variable" and node.detail in self._vector.modes:
+                fixed.append(np.arange(self._vector.dimension)[self._vector.rows_of[node]])
             for own in (dimensions_of[a] for a in node.arguments if a in dimensions_of):
                 if node.operation == "pick":
                     picked.append((node.arguments[1], own))

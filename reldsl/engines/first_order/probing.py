@@ -136,7 +136,7 @@ class Prober:
     def _ring_probes(self, radii: list[tuple[float, ...]]) -> Iterator[tuple[int, Array]]:
         """Along each variable of each branch, and for a formula in random directions too."""
         vector, branches = self._components.vector, self._points.branches
-        size = max(1, _BLOCK_VALUES // vector.dimension // 4)
+        size = max(1, _BLOCK_VALUES // vector.width // 4)
         random = max(_FEWEST_RANDOM, _RANDOM_PROBES // len(branches)) * self._is_formula
         for index, branch in enumerate(branches):
             dimensions = self._components.dimensions(branch)
@@ -152,7 +152,7 @@ class Prober:
         values = 0
         for index, points in probes:
             waiting.append((index, points[~self._is_known(index, points)]))
-            if (values := values + points.size) >= _BLOCK_VALUES:
+            if (values := values + len(points) * self._components.vector.width) >= _BLOCK_VALUES:
                 self._search_from(*self._failing(waiting))
                 waiting, values = [], 0
         if waiting:

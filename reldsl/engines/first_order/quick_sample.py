@@ -72,9 +72,10 @@ def quick_sample(problem: Problem, sign: float, branches: list[Branch]) -> Quick
 
 
 def _sampled(problem: Problem, sign: float, has_corners: bool) -> Estimate:
+    problem = replace(problem, axis=None)
     if sign < 0:
         problem = replace(problem, margin=apply("negate", problem.margin))
-    evaluator = Evaluator(problem, [], min(_MOST_CALLS, _MOST_VALUES // problem.vector.dimension))
+    evaluator = Evaluator(problem, [], min(_MOST_CALLS, _MOST_VALUES // problem.vector.width))
     rng, latest = np.random.default_rng(0), Estimate(np.nan)
     if has_corners:
         estimates = subset.run(evaluator, subset.Settings(target_cov=_SUBSET_COV), rng)

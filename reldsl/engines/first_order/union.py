@@ -21,6 +21,8 @@ from reldsl.sampling.proposal import Region
 
 # Up to this many branches each gets a density fitted to its own shape, in about the same time.
 _FEW_BRANCHES = 16
+# A field's terms with a correlation above this are covered by the deeper planes of one of them.
+_ALIKE = 0.9
 # A corner of more margins fills too little of the half-space around it.
 _WIDEST_BRANCH = 3
 # A search takes about six gradients of two runs an input. All of them may take this many runs.
@@ -35,15 +37,18 @@ _FURTHEST = 25.0
 
 def union_region(evaluator: Evaluator, splitter: Splitter) -> Region | None:
     """None if there are few branches, or if their design points cannot all be had."""
-    branches = branches_of(evaluator, splitter, evaluator.problem.margin).found
-    if len(branches) <= _FEW_BRANCHES or not _is_affordable(evaluator, len(branches)):
+    branches = branches_of(evaluator, splitter, evaluator.problem.margin, _ALIKE).found
+    fewest = 1 if evaluator.problem.vector.fields and evaluator.is_formula else _FEW_BRANCHES
+    if len(branches) <= fewest or not _is_affordable(evaluator, len(branches)):
         return None
     if np.median([len(branch) for branch in branches]) > _WIDEST_BRANCH:
         return None
     points = DesignPoints(Components(evaluator), branches, must_fail=1.0)
     deque(points.from_origin(), maxlen=0)
     prober = Prober(points)
-    prober.probe()
+    # Each probe of a field would compute all its points, and the explorer's own walk checks the union.
+    if not evaluator.problem.vector.fields:
+        prober.probe()
     settle(points)
     if points.incomplete or prober.unseen.moving or not points.nearest < _FURTHEST:
         return None

@@ -12,7 +12,7 @@ from reldsl.learning.driving import RecipeMaker
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.labels import LabelClassifier
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import Recipe, Surrogate
+from reldsl.learning.recipe import AnyRecipe, Recipe, Surrogate
 from reldsl.learning.safeguards.second_opinion import SecondOpinion, unguarded
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.classifier import PropagationFitter
@@ -44,7 +44,7 @@ def published_recipe(
 
 
 def by_variant(enhanced: RecipeMaker, published: RecipeMaker) -> RecipeMaker:
-    def recipe(box: BlackBox, settings: Any, rng: np.random.Generator) -> Recipe:
+    def recipe(box: BlackBox, settings: Any, rng: np.random.Generator) -> AnyRecipe:
         return (published if isinstance(settings, PublishedSettings) else enhanced)(
             box, settings, rng
         )

@@ -34,8 +34,7 @@ class Ports(NamedTuple):
 
 def ports_of(problem: Problem) -> Ports:
     simulated = {node for simulator in problem.simulators for node in simulator.outputs}
-    margins = [problem.margin, *problem.further_margins]
-    used = [node for node in ancestry(margins, is_source) if node in simulated]
+    used = [node for node in ancestry(problem.roots, is_source) if node in simulated]
     if 0 < sum(node.size for node in used) <= MAX_OUTPUTS:
         return Ports(_frontier(problem, used), used, True)
     limits = [node for node in problem.limits.values() if not node.is_constant]

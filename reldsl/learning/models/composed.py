@@ -36,8 +36,8 @@ class ComposedMargin:
         inflation: float,
     ) -> None:
         """`inflation` is a further factor on every standard deviation."""
-        self._box, self._features, self._program = box, features, box.program([margin])
-        self.fits, self._factors = fits, [inflation * fit.caution for fit in fits]
+        self.box, self._features, self._program = box, features, box.program([margin])
+        self.fits, self.factors = fits, [inflation * fit.caution for fit in fits]
         self._inflation = inflation
         self._width = sum(len(fit.members) for fit in fits)
         self.has_plateaus = any(fit.levels is not None for fit in fits)
@@ -53,7 +53,7 @@ class ComposedMargin:
         if box is not None:
             lender = features.lender if isinstance(features, BorrowedFeatures) else features
             features = BorrowedFeatures(lender, box)
-        box = box or self._box
+        box = box or self.box
         known = {*box.outputs, *(variable.node for variable in box.vector.variables)}
         if not known.issuperset(box.program([margin]).inputs):
             return None
@@ -62,23 +62,23 @@ class ComposedMargin:
     def margin(self, u: Array) -> Array:
         if len(u) > self._block:
             return np.concatenate([self.margin(block) for block in self._blocks(u)])
-        values, inputs = self._at(u)
+        values, inputs = self.inputs_at(u)
         return self._margin(values, self._outputs(self._means(inputs)))
 
     def levelled_margin(self, u: Array) -> Array:
         """With each output cut off at its plateaus, as a run would give it."""
-        values, inputs = self._at(u)
+        values, inputs = self.inputs_at(u)
         return self._compute(
-            self._program, values, self._levelled(self._outputs(self._means(inputs)))
+            self._program, values, self.levelled(self._outputs(self._means(inputs)))
         )[0]
 
     def predict(self, u: Array) -> tuple[Array, Array]:
         if len(u) > self._block:
             mean, std = np.hstack([self.predict(block) for block in self._blocks(u)])
             return mean, std
-        values, inputs = self._at(u)
+        values, inputs = self.inputs_at(u)
         means, stds = [], []
-        for fit, x, factor in zip(self.fits, inputs, self._factors, strict=True):
+        for fit, x, factor in zip(self.fits, inputs, self.factors, strict=True):
             mean, variance = fit.fitted.kriging.predict(x)
             means.append(fit.means(x, mean))
             stds.append(factor * np.sqrt(variance))
@@ -87,11 +87,11 @@ class ComposedMargin:
         return margin, np.maximum(np.sqrt((slopes**2).sum(axis=0)), least)
 
     def joint(self, u: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        values, inputs = self._at(u)
+        values, inputs = self.inputs_at(u)
         means = self._means(inputs)
         covariances = [
             factor**2 * fit.fitted.kriging.covariance(x)
-            for fit, x, factor in zip(self.fits, inputs, self._factors, strict=True)
+            for fit, x, factor in zip(self.fits, inputs, self.factors, strict=True)
         ]
         stds = [deviations(matrix) for matrix in covariances]
         margin, slopes = self._slopes(values, means, stds)
@@ -112,25 +112,25 @@ class ComposedMargin:
         return covariance, self._margin(repeated, outputs).reshape(draws, len(u))
 
     def predict_nodes(self, u: Array, nodes: list[Node]) -> list[Array] | None:
-        values, inputs = self._at(u)
-        program = self._box.program(nodes)
-        if not set(program.inputs) <= {*values, *self._box.outputs}:
+        values, inputs = self.inputs_at(u)
+        program = self.box.program(nodes)
+        if not set(program.inputs) <= {*values, *self.box.outputs}:
             return None
-        return self._compute(program, values, self._levelled(self._outputs(self._means(inputs))))
+        return self._compute(program, values, self.levelled(self._outputs(self._means(inputs))))
 
     def held_out_margin(self, u: Array, row: int) -> float:
         """The margin at one run, as all the other runs predict it."""
-        outputs = self._in_order([fit.held_out[:, [row]] for fit in self.fits])
+        outputs = self.in_order([fit.held_out[:, [row]] for fit in self.fits])
         return float(
-            self._compute(self._program, self._box.vector.to_physical(u[None]), outputs)[0][0]
+            self._compute(self._program, self.box.vector.to_physical(u[None]), outputs)[0][0]
         )
 
     def _blocks(self, u: Array) -> list[Array]:
         return np.array_split(u, -(-len(u) // self._block))
 
-    def _at(self, u: Array) -> tuple[dict[Node, Array], list[Array]]:
+    def inputs_at(self, u: Array) -> tuple[dict[Node, Array], list[Array]]:
         """The variables' values, and each output's features."""
-        values = self._box.vector.to_physical(u)
+        values = self.box.vector.to_physical(u)
         spaces = [fit.fitted.choice.space for fit in self.fits]
         features = {space: self._features.of_points(u, values, space) for space in set(spaces)}
         return values, [
@@ -142,9 +142,9 @@ class ComposedMargin:
         return [fit.means(x) for fit, x in zip(self.fits, inputs, strict=True)]
 
     def _outputs(self, means: Sequence[Array]) -> Array:
-        return self._in_order([fit.outputs(own) for fit, own in zip(self.fits, means, strict=True)])
+        return self.in_order([fit.outputs(own) for fit, own in zip(self.fits, means, strict=True)])
 
-    def _in_order(self, by_fit: Sequence[Array]) -> Array:
+    def in_order(self, by_fit: Sequence[Array]) -> Array:
         """A row for each of the box's outputs."""
         outputs = np.empty((self._width, by_fit[0].shape[1]))
         for fit, own in zip(self.fits, by_fit, strict=True):
@@ -154,20 +154,20 @@ class ComposedMargin:
     def _compute(
         self, program: Program, values: Mapping[Node, Array], outputs: Array
     ) -> list[Array]:
-        return program({**values, **from_rows(self._box.outputs, outputs.T)}, outputs.shape[1])
+        return program({**values, **from_rows(self.box.outputs, outputs.T)}, outputs.shape[1])
 
     def _margin(self, values: Mapping[Node, Array], outputs: Array) -> Array:
         """Beyond a plateau it keeps the fit's slope, which shows the way to failure and how far that
         is, unless the plateau changes its sign."""
         margin = self._compute(self._program, values, outputs)[0]
         if self.has_plateaus:
-            levelled = self._compute(self._program, values, self._levelled(outputs))[0]
+            levelled = self._compute(self._program, values, self.levelled(outputs))[0]
             margin = np.where(
                 ((margin <= 0) == (levelled <= 0)) & ~np.isnan(margin), margin, levelled
             )
         return np.fmax(np.fmin(margin, _LARGE), -_LARGE)
 
-    def _levelled(self, outputs: Array) -> Array:
+    def levelled(self, outputs: Array) -> Array:
         outputs = outputs.copy() if self.has_plateaus else outputs
         for fit in self.fits:
             if fit.levels is not None:

@@ -24,7 +24,9 @@ class Levels:
 
     def __call__(self, u: Array) -> Array:
         """Normal scores, with one for all the points that give a discrete variable the same value."""
-        fixed_steps = [variable for variable in self._discrete if not variable.is_conditional]
+        fixed_steps = [
+            v for v in self._discrete if not (v.is_conditional or v in self._vector.fields)
+        ]
         if not fixed_steps:
             return u
         z, known = self._vector.to_scores(u), self._vector.to_physical(u)

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reldsl.evaluation.black_box.box import SAME_CONSTANT, BlackBox
+from reldsl.learning.models.field_points import FieldPoints
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, converted_back, from_rows, to_rows, unconverted
 
@@ -46,7 +47,7 @@ class Features:
         self._variables = {node: direct[own] for node, own in sources.items() if own in direct}
         is_direct = [node in self._variables for node in box.inputs]
         self._is_score = np.repeat(is_direct, [node.size for node in box.inputs])
-        count = min(_PILOT, _PILOT_VALUES // vector.dimension)
+        count = min(_PILOT, _PILOT_VALUES // vector.width)
         u = np.random.default_rng(0).standard_normal((count, vector.dimension))
         pilot = self._inputs(vector.to_physical(np.concatenate([u, _STRETCH * u])), 2 * count)
         is_defined = np.asarray(np.isfinite(pilot).all(axis=1))
@@ -57,8 +58,6 @@ class Features:
         self.dimension = vector.dimension
         # A step of a design, whose earlier steps have made a first design for the same question.
         self.is_of_design = box.evaluator.aim.is_of_design
-        # The most inputs that vary for any one output.
-        self.widest = max(int((box.columns_of(node) & self.varies).sum()) for node in box.outputs)
         self._is_logged = self.varies & ~self._is_score & (far.min(axis=0) > 0)
         self._is_logged &= (low > 0) | (high == low)
         self._fixed = far[0]
@@ -72,6 +71,15 @@ class Features:
         is_alike = all(v.marginal.is_normal for v in self._variables.values())
         is_alike = (is_alike and not self._is_logged.any()) or not gaps.any()
         self.spaces = ["normal"] if is_alike else ["normal", "physical"]
+        self._field = None
+        if vector.fields and self.varies.sum() > vector.dimension:
+            self._field = FieldPoints(
+                self.of_inputs(pilot, "normal") * self.varies, vector.dimension
+            )
+        # Those that a fit is given: all that vary, but of a field only as many as it has modes.
+        self.is_fitted = self.varies & (self._field is None or self._field.is_kept | (high > low))
+        # The most of them for any one output.
+        self.widest = max(int((box.columns_of(n) & self.is_fitted).sum()) for n in box.outputs)
         self._like_columns = self._like_sets()
         self.spaces += [f"sorted {space}" for space in self.spaces if self._like_columns]
 
@@ -86,7 +94,7 @@ class Features:
                     sets[node.size > 1 and node, *values].append(first + row)
             first += node.size
         return [
-            own for own in sets.values() if len(own) >= _FEWEST_ALIKE and self.varies[own].all()
+            own for own in sets.values() if len(own) >= _FEWEST_ALIKE and self.is_fitted[own].all()
         ]
 
     def _sorted(self, features: Array) -> Array:
@@ -137,8 +145,12 @@ class Features:
     def are_usable(self, inputs: Array) -> Array:
         """Stored runs may be of other constants, or lie outside today's distributions."""
         is_same = np.isclose(inputs, self._fixed, rtol=SAME_CONSTANT, atol=0) | self.varies
-        is_near = np.abs(self.of_inputs(inputs, "normal")) < _FARTHEST_SCORE
-        return (is_same & (is_near | ~self.varies)).all(axis=1)
+        features = self.of_inputs(inputs, "normal")
+        is_near = np.abs(features) < _FARTHEST_SCORE
+        is_of_field = self._field is None or self._field.is_explained(
+            features, self.varies & ~self.is_fitted
+        )
+        return (is_same & (is_near | ~self.varies)).all(axis=1) & is_of_field
 
 
 @dataclass(frozen=True)

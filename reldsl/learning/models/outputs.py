@@ -51,7 +51,9 @@ class OutputKriging(Surrogate):
     ) -> None:
         self._box, self._features = box, features
         self._columns = [
-            box.columns_of(node) & features.varies for node in box.outputs for _ in range(node.size)
+            columns
+            for node in box.outputs
+            for columns in [box.columns_of(node) & features.is_fitted] * node.size
         ]
         # An output of constants alone is fitted as a constant function of any input.
         self._columns = [

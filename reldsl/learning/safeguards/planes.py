@@ -24,6 +24,8 @@ _FEW_DIMENSIONS = 4
 _SLACK = 1.5
 # Probes are picked among this many, and this many at once.
 _CANDIDATES, MAX_PROBES = 400, 20
+# A probe that may miss its aim must test this part of the planes that may be left untested.
+_WORTH_A_RUN = 0.25
 # No variable of a probe lies further out than this many times the reach.
 _FARTHEST = 1.25
 # A probe lies (base + growth · dimension) · √dimension times the reach out, up to the last number
@@ -71,9 +73,7 @@ class Planes:
 
     def untested(self, u: Array, reach: float, matter: Array | bool = True) -> Array:
         """The normals of the planes that `matter` and have no run beyond; none if they are few."""
-        # A region may curve away, so a run counts for no more planes than a probe would.
-        lengths = np.maximum(np.sqrt(squared_norms(u)) / (reach * self._stretch), 1.0)
-        farthest = (self.normals @ (u.T / lengths)).max(axis=1, initial=0)
+        farthest = (self.normals @ self._counted(u, reach).T).max(axis=1, initial=0)
         untested = self.normals[(farthest < reach) & matter]
         return untested if len(untested) > _SLACK * self._allowed else untested[:0]
 
@@ -93,12 +93,29 @@ class Planes:
             least = _JUST_BEYOND / self._stretch
             candidates = np.concatenate([candidates * max(part, least) for part in _SHORTER])
             candidates = candidates[margin(candidates) > 0]
-        tests = candidates @ untested.T >= reach
+        return candidates[self._covering(candidates @ untested.T >= reach, least=1)]
+
+    def probes_through(self, reached: PointFunction, u: Array, reach: float, aim: float) -> Array:
+        """The same if a run that is aimed at a point lands at another. They are aimed as for the
+        greater reach `aim`."""
+        untested = self.untested(u, reach)
+        candidates = self._beyond(untested[self._rng.choice(len(untested), _CANDIDATES)], aim)
+        tests = self._counted(reached(candidates), reach) @ untested.T >= reach
+        return candidates[self._covering(tests, least=_WORTH_A_RUN * self._allowed)]
+
+    def _covering(self, tests: Array, least: float) -> list[int]:
+        """Few rows that test most columns, each at least so many."""
         chosen: list[int] = []
-        while tests.shape[1] > self._allowed and len(chosen) < MAX_PROBES and tests.any():
-            chosen.append(int(tests.sum(axis=1).argmax()))
+        while tests.shape[1] > self._allowed and len(chosen) < MAX_PROBES:
+            if (counts := tests.sum(axis=1)).max(initial=0) < least:
+                break
+            chosen.append(int(counts.argmax()))
             tests = tests[:, ~tests[chosen[-1]]]
-        return candidates[chosen]
+        return chosen
+
+    def _counted(self, u: Array, reach: float) -> Array:
+        """A region may curve away, so a run counts for no more planes than a probe would."""
+        return (u.T / np.maximum(np.sqrt(squared_norms(u)) / (reach * self._stretch), 1.0)).T
 
     def bound(self, u: Array) -> float:
         """The probability beyond a plane that these runs would all miss one time in twenty."""

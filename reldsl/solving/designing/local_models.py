@@ -98,7 +98,7 @@ def on_rays(
     d ln pf = -E[h(r) dr | failure], where h = -S' / S.
     """
     is_free, margin = _continuous(vector), margins(x)
-    count = min(_POINTS, max(_MOST_VALUES // vector.dimension, 1))
+    count = min(_POINTS, max(_MOST_VALUES // vector.width, 1))
     drawn = failures.points[systematic(failures.weights, count, np.random.default_rng(0))]
     drawn = np.random.default_rng(0).permutation(drawn)
     bases, rays = drawn * ~is_free, drawn * is_free
@@ -152,7 +152,10 @@ def along_first_slope(margins: Margins, x: Array, vector: RandomVector) -> Bound
 
 
 def _continuous(vector: RandomVector) -> Array:
-    return np.concatenate([np.full(v.is_random.sum(), not v.is_discrete) for v in vector.variables])
+    is_continuous = np.ones(vector.dimension, bool)
+    for variable in vector.variables:
+        is_continuous[vector.rows_of[variable.node]] = not variable.is_discrete
+    return is_continuous
 
 
 def _chi_rates(radii: Array, dimension: int) -> Array:

@@ -1,5 +1,6 @@
 """Solves at trial designs, which share their simulators, their runs and one budget."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,6 +10,8 @@ from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.black_box.box import BlackBox, ports_of
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.evaluation.runner import Waiting
+from reldsl.evaluation.states import StateReader, States
+from reldsl.evaluation.views import Emulated
 from reldsl.findings.regions import MAX_REGIONS, failure_regions
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.graph import Program, needs_simulator
@@ -16,6 +19,7 @@ from reldsl.problem.problem import Problem
 from reldsl.solving.designing import local_models
 from reldsl.solving.designing.carrying import carried
 from reldsl.solving.designing.local_models import Boundary, Margins
+from reldsl.solving.designing.reweighting import Reweighted, reweighted
 from reldsl.solving.designing.space import DesignSpace
 from reldsl.solving.designing.steps import Stepper
 from reldsl.solving.designing.trial import Trial
@@ -43,7 +47,9 @@ class Trials:
             if self.has_outputs
         ]
         self._aim = Aim(
-            is_of_design=True, input_range=input_range([p for own in ends for p in own])
+            is_of_design=True,
+            input_range=input_range([p for own in ends for p in own]),
+            wants_curves=False,
         )
         # The places of the design constants that change what a simulator is given.
         self.movers = [place for place, own in enumerate(ends) if input_range(own)]
@@ -109,11 +115,32 @@ class Trials:
     def stepper(self, trial: Trial) -> Stepper | None:
         """None unless every requirement has a local model."""
         limits = [own.limit for own in trial.solve.problem.questions.requirements]
+        if trial.solve.problem.evidence:
+            found = [own for limit in limits if (own := self._reweighted(trial, limit))]
+            return Stepper(found, False) if len(found) == len(limits) else None
         margins = {limit: self._margins(trial, limit) for limit in limits}
         models = {limit: _boundary(trial, limit, *own) for limit, own in margins.items()}
         known = [model for limit in limits if (model := models[limit]) is not None]
         are_costly = any(is_costly for _, is_costly in margins.values())
         return Stepper(known, are_costly) if len(known) == len(limits) else None
+
+    def _reweighted(self, trial: Trial, limit: str | None) -> Reweighted | None:
+        """None if it would take runs."""
+        from reldsl.learning.models.emulator import Emulator
+
+        evaluator, estimate, _ = trial.solve.outcome(limit)
+        emulator = estimate.surrogate if isinstance(estimate.surrogate, Emulator) else None
+        if emulator is None and not evaluator.is_formula:
+            return None
+
+        def states_at(x: Array) -> Callable[[Array], States]:
+            problem = self.space.compiled(x).problem.alone(limit)
+            own = self._evaluator(problem)
+            if emulator and (model := emulator.model.of_margin(problem.margin, BlackBox(own))):
+                own = Emulated(own, problem, Emulator(model).values)
+            return partial(StateReader(problem, with_course=False).at, own, is_free=True)
+
+        return reweighted(states_at, trial.x, estimate, StateReader(evaluator.problem, False).width)
 
     def _margins(self, trial: Trial, limit: str | None) -> tuple[Margins, bool]:
         """In the standard space of this limit state's outcome; and whether they make runs."""

@@ -1,0 +1,1 @@
+"""pf given the evidence, and along an axis, from one importance sample."""

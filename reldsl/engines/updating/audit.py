@@ -1,0 +1,103 @@
+"""Corrects an updated pf by runs drawn at random, where a surrogate's variance is not to be trusted.
+
+A run at a point of probability q adds what it changes in ln pf, over q. The mean of these terms is
+unbiased to first order however wrong the surrogate is, and their scatter gives the interval.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reldsl.engines.updating.doubts import Doubts
+from reldsl.estimates.estimate import Estimate
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.black_box.runs import Runs
+from reldsl.evaluation.evaluator import Evaluated
+from reldsl.evaluation.states import StateReader
+from reldsl.learning.recipe import AUDIT, Request
+from reldsl.numerics.arrays import Array
+from reldsl.problem.graph import from_rows
+from reldsl.sampling.intervals import log_interval
+
+# The surrogate is fitted again after this many runs, or after this part of all the runs if more.
+_ROUND, _ROUND_PART = 20, 0.1
+# A variance from fewer runs than this may be too small by luck, and must not end the solve.
+FEWEST_AUDITED = 60
+# This part of the runs goes where the surrogate is sure, or an error there could never show.
+_ANYWHERE = 0.35
+# No round counts as better than a surrogate that is open on this part of pf.
+_LEAST_OPENNESS = 0.1
+
+
+@dataclass(frozen=True)
+class _Round:
+    doubts: Doubts
+    rows: Array
+    odds: Array
+    # Of the surrogate's own pf, from its sample.
+    cov: float
+
+
+class Audit:
+    def __init__(self, box: BlackBox, reader: StateReader, rng: np.random.Generator) -> None:
+        self._box, self._reader, self._rng = box, reader, rng
+        self._rounds: list[_Round] = []
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._rounds)
+
+    def next_round(self, doubts: Doubts, cov: float, runs: int, room: float) -> Request:
+        openness, pf = doubts.openness[0], doubts.values[0]
+        anywhere = doubts.weights * (1 + doubts.drawn.states.fails / pf)
+        # Failures that the surrogate misses lie near those that it sees, as the sample's points do.
+        anywhere = anywhere / anywhere.sum() + 2 * (doubts.weights > 0) / (doubts.weights > 0).sum()
+        odds = (1 - _ANYWHERE) * openness / (openness.sum() or 1.0) + _ANYWHERE * anywhere / 3
+        odds /= odds.sum()
+        count = int(min(max(_ROUND, _ROUND_PART * runs), room))
+        rows = self._rng.choice(len(odds), count, p=odds)
+        self._rounds.append(_Round(doubts, rows, odds[rows], cov))
+        return Request.by(AUDIT, doubts.drawn.points[np.unique(rows)])
+
+    def corrected(self, estimate: Estimate, runs: Runs, unseen: float) -> tuple[Estimate, int]:
+        """And the number of runs that it rests on."""
+        terms = [self._terms(own, runs) for own in self._rounds]
+        counts = np.array([len(own) for own in terms])
+        if counts.sum() < 2 or not estimate.pf > 0:
+            return estimate, 0
+        pfs = np.array([own.doubts.values[0] for own in self._rounds])
+        sizes = np.array(
+            [max(own.doubts.openness[0].sum(), _LEAST_OPENNESS) for own in self._rounds]
+        )
+        # Early rounds count by their worth alone, lest one that saw too small a pf outweigh the rest.
+        worths = 1 / (sizes * np.maximum(pfs, pfs[-1])) ** 2
+        worths /= worths @ counts
+        values, weights = np.concatenate(terms), np.repeat(worths, counts)
+        pf = float(np.clip(weights @ values, estimate.pf / 100, 1.0))
+        # One more error than was seen, since none at all does not show that there are none.
+        variance = (
+            weights**2 @ (values - pf) ** 2 + ((worths * sizes * pfs)[counts > 0] ** 2).max() * 4
+        )
+        variance += ((worths * counts * pfs * [own.cov for own in self._rounds]) ** 2).sum()
+        cov = float(np.hypot(np.sqrt(variance) / pf, unseen))
+        errors = max(float((np.abs(values - np.repeat(pfs, counts)) > 1e-3 * pf).sum()), 10)
+        interval, curves = log_interval(pf, cov, errors), estimate.over
+        if curves is not None:
+            widths = np.abs(np.log(np.divide(interval, pf))) + abs(np.log(pf / estimate.pf))
+            curves = curves.times(pf / estimate.pf).widened(*widths).ending_in(pf, interval)
+        return replace(estimate, pf=pf, cov=cov, interval=interval, over=curves), int(counts.sum())
+
+    def _terms(self, own: _Round, runs: Runs) -> Array:
+        """One estimate of pf for each of its runs that has ended with a value."""
+        place = {u.tobytes(): row for row, u in enumerate(runs.u)}
+        points = own.doubts.drawn.points[own.rows]
+        found = np.array([place.get(u.tobytes(), -1) for u in points], int)
+        is_known = (found >= 0) & np.isfinite(runs.outputs[found]).all(axis=1)
+        if not is_known.any():
+            return np.empty(0)
+        values = self._box.vector.to_physical(points[is_known])
+        values |= from_rows(self._box.outputs, runs.outputs[found[is_known]])
+        states = self._reader.of(Evaluated(values, np.zeros(is_known.sum())))
+        total, parts = own.doubts.changes(own.rows[is_known], states)
+        pf = own.doubts.values[0]
+        return pf + (parts[0, 0] - pf * total[0]) / own.odds[is_known]

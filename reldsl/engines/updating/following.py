@@ -1,0 +1,93 @@
+"""Keeps an importance density on the posterior and its failures, as the surrogate moves."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from reldsl.engines.updating.doubts import Doubts, followed_places
+from reldsl.engines.updating.sampler import Sampler
+from reldsl.engines.updating.survey import Survey
+from reldsl.engines.updating.tally import Sums
+from reldsl.estimates.estimate import Estimate
+from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.states import StateReader
+from reldsl.evaluation.views import Emulated
+from reldsl.learning.models.composed import ComposedMargin
+from reldsl.learning.models.emulator import Emulator
+from reldsl.problem.problem import Problem
+from reldsl.sampling.intervals import Z_95
+
+# Gives pf to a few per cent at each iteration; a result rests on the larger one.
+_SIZE, _THOROUGH_SIZE = 4000, 12_000
+# Below this worth in independent points, of the posterior or of its failures, the density has lost them.
+_FEWEST_EFFECTIVE = 60
+# A conditional probability is a difference of two cumulative ones, whose errors mostly cancel.
+_OF_DIFFERENCE = 1.5
+
+
+class Follower:
+    """Its `doubts` are None while the surrogate shows no failure that suits the evidence."""
+
+    survey: Survey
+    sums: Sums
+    emulator: Emulator
+
+    def __init__(self, evaluator: Evaluator, problem: Problem, rng: np.random.Generator) -> None:
+        self.reader, self._rng = StateReader(problem, evaluator.aim.wants_curves), rng
+        emulated = Emulated(evaluator, problem, lambda u: self.emulator.values(u))
+        self._sampler = Sampler(emulated, self.reader, rng)
+        self.doubts: Doubts | None = None
+        self._model: ComposedMargin | None = None
+        self.is_thorough = False
+
+    def follow(self, model: ComposedMargin) -> None:
+        """From the last density, unless that has lost its place."""
+        if model is self._model:
+            return
+        self._model, self.emulator, self.is_thorough = model, Emulator(model), False
+        if self.doubts is None or not (self._look(_SIZE) or self._look(_SIZE)):
+            self._afresh(_SIZE)
+
+    def search_thoroughly(self) -> None:
+        """The followed density may lack a region that the surrogate has gained since."""
+        if not self.is_thorough:
+            self._afresh(_THOROUGH_SIZE)
+            self.is_thorough = True
+
+    def _afresh(self, size: int) -> None:
+        self.survey, self.sums, self.doubts = self._sampler.survey(), self._sampler.sums(), None
+        if not self.survey.is_impossible:
+            deque(self._sampler.adapt(self.survey), maxlen=0)
+            self._look(size)
+
+    def _look(self, size: int) -> bool:
+        drawn = self._sampler.draw(self.survey, size)
+        self.sums = self._sampler.adapt_to(self.survey, drawn)[0]
+        is_seen = self.sums.failed.squares > 0
+        self.doubts = Doubts(self.emulator, self.reader, drawn, self._rng) if is_seen else None
+        return min(self.sums.failed.effective, self.sums.effective) >= _FEWEST_EFFECTIVE
+
+    def rough(self, unseen: float) -> Estimate:
+        """From the latest sample alone."""
+        return self._with_doubts(self._sampler.interim(self.survey, self.sums), unseen)
+
+    def final(self, sampling: float, unseen: float) -> Estimate:
+        """It has the stop reason of sampling the surrogate to this c.o.v."""
+        estimates = self._sampler.estimates(sampling, self.survey)
+        return self._with_doubts(deque(estimates, maxlen=1)[0], unseen)
+
+    def _with_doubts(self, estimate: Estimate, unseen: float) -> Estimate:
+        estimate = replace(estimate, surrogate=self.emulator, lost_bound=None)
+        if self.doubts is None or estimate.cov is None:
+            return estimate
+        covs, curves = np.hypot(self.doubts.covs, unseen), estimate.over
+        if curves is not None:
+            places = np.arange(self.reader.places)
+            by, at = (
+                np.interp(places, followed_places(len(places)), own)
+                for own in np.split(covs[1:], 2)
+            )
+            widths = Z_95 * np.array([by, _OF_DIFFERENCE * np.maximum(by, at), at])
+            curves = curves.widened(widths, widths)
+        return replace(estimate, over=curves).widened(float(covs[0]))

@@ -1,0 +1,140 @@
+"""The sums of one importance sample of the posterior, and what it would best have been drawn from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from reldsl.estimates.along import Curves, CurveTally, log_intervals, ratios
+from reldsl.estimates.estimate import Estimate
+from reldsl.evaluation.states import States
+from reldsl.numerics.arrays import Array
+from reldsl.sampling.intervals import binomial_interval
+from reldsl.sampling.tally import Tally
+from reldsl.sampling.weighted import Weighted, kept_count
+
+# In the sample of the posterior that is kept, lighter points than this part of a typical one are
+# thinned out.
+_LIGHT = 0.3
+# In logarithms: keeps a weight that is far above the first sample's from overflowing when squared.
+_HEAVIEST = 300.0
+
+
+@dataclass(frozen=True)
+class Drawn:
+    points: Array
+    # Of the prior over the density that they were drawn from.
+    log_ratios: Array
+    states: States
+
+    @property
+    def log_weights(self) -> Array:
+        return self.log_ratios + self.states.log_support
+
+
+class Sums:
+    """Weights are in a unit that the first sample sets, since a likelihood may be 1e-1000."""
+
+    def __init__(self, dimension: int, places: int, rng: np.random.Generator) -> None:
+        self._room, self._rng = kept_count(dimension), rng
+        self._log_unit = -np.inf
+        self.failed, self.safe, self.undefined, self.lost = Tally(), Tally(), Tally(), Tally()
+        # Of the prior: where the evidence itself has no value.
+        self.unexplained = Tally()
+        self._along = CurveTally(places) if places else None
+        self._failures: list[Weighted] = []
+        self._posterior: list[Weighted] = []
+        self._misfit = 0.0
+
+    @property
+    def count(self) -> int:
+        return self.failed.count
+
+    @property
+    def total(self) -> float:
+        return self.failed.total + self.safe.total
+
+    @property
+    def effective(self) -> float:
+        return self.total**2 / (self.failed.squares + self.safe.squares) if self.total else 0.0
+
+    @property
+    def misfit(self) -> float:
+        """The posterior mean of the measured values' squared scores, summed."""
+        return self._misfit / self.total
+
+    def weights(self, drawn: Drawn) -> Array:
+        logs = drawn.log_weights
+        if self._log_unit == -np.inf:
+            self._log_unit = float(logs.max())
+        if self._log_unit == -np.inf:
+            return np.zeros(len(logs))
+        return np.exp(np.minimum(logs - self._log_unit, _HEAVIEST))
+
+    def add(self, drawn: Drawn) -> None:
+        states, weights, count = drawn.states, self.weights(drawn), len(drawn.points)
+        self.failed.add(weights[states.fails], count)
+        self.safe.add(weights[~states.fails], count)
+        self.undefined.add(weights[np.isnan(states.margins) & ~states.is_lost], count)
+        has_no_value = np.isnan(states.slacks + states.log_likelihoods) & ~states.is_lost
+        self.unexplained.add(np.exp(drawn.log_ratios[has_no_value]), count)
+        if states.is_lost.any() and weights.any():
+            # Such a point may suit the evidence as well as any.
+            best = states.log_support.max() - self._log_unit
+            logs = np.where(
+                weights > 0, drawn.log_weights - self._log_unit, drawn.log_ratios + best
+            )
+            self.lost.add(np.exp(logs[states.is_lost & ~(states.slacks > 0)]), 0)
+        self._misfit += float(weights[weights > 0] @ states.misfits[weights > 0])
+        if self._along:
+            self._along.add(weights, states.failing, states.first)
+        sample = Weighted(drawn.points, weights)
+        if sum(map(len, self._failures)) < self._room:
+            self._failures.append(sample[states.fails & (weights > 0)])
+        if sum(map(len, self._posterior)) < self._room and self.total:
+            least = _LIGHT * self.total / self.effective
+            is_kept = weights > least * self._rng.random(count)
+            self._posterior.append(Weighted(drawn.points, np.maximum(weights, least))[is_kept])
+
+    @property
+    def posterior(self) -> Weighted:
+        return Weighted.joined(self._posterior)
+
+    def curves(self) -> Curves | None:
+        return self._along.curves() if self._along and self.total else None
+
+    def estimate(self) -> Estimate:
+        if not self.total:
+            return Estimate(np.nan, None, (0.0, 1.0))
+        sums = (np.array([[own.total], [own.squares]]) for own in (self.failed, self.safe))
+        found = ratios(*sums)
+        pf, error = float(found.values[0]), float(found.errors[0])
+        if not self.failed.squares:
+            return Estimate(0.0, None, (0.0, 1.0))
+        low, high = log_intervals(found)[:, 0].tolist()
+        if not self.safe.total:
+            low, high = binomial_interval(self.effective, self.effective)
+            error = 1 / self.effective
+        failures = Weighted.joined(self._failures)
+        estimate = Estimate(pf, error / pf, (low, high), failures=failures, over=self.curves())
+        return replace(estimate, lost_bound=min(self.lost.total / self.total, 1.0))
+
+
+def wanted_weights(
+    drawn: Drawn, weights: Array, pf: float, curves: Curves | None, looseness: float
+) -> Array:
+    """Of the density that minimises the sum of all squared relative errors, each over its tolerance:
+    the posterior times the root of Σ (hit / p - 1)² / tolerance². That of the curves is
+    `looseness` times pf's."""
+    states = drawn.states
+    squares = (states.fails / max(pf, 1e-150) - 1) ** 2 + pf**2
+    if curves is not None:
+        cumulative, conditional, instantaneous = (
+            looseness * curves.tolerances * curves.scales
+        ) ** -2.0
+        standing = (1 - np.append(0.0, curves.values[0, :-1])).clip(1e-3)
+        by_first = np.cumsum(cumulative[::-1])[::-1] + conditional / standing**2
+        # Every point is in the denominators of all the ratios.
+        squares += np.append(by_first, 0.0)[states.first] + curves.values.size / looseness**2
+        rows = np.flatnonzero(states.fails)
+        squares[rows] += instantaneous @ states.failing[:, rows]
+    return weights * np.sqrt(squares)

@@ -1,0 +1,234 @@
+"""Design points, importances and α, given the evidence.
+
+A design point is the likeliest failing point of the posterior. A variable's α is the margin's slope
+times the spread that the posterior leaves it, so one that the evidence has pinned down counts for
+little. Where the evidence ties variables together, they share the spread that is left (γ = Σ^½ ∇g).
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from reldsl.estimates.estimate import Estimate, FailureRegion, Posterior, UpdatedSurrogate
+from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.states import StateReader, States
+from reldsl.evaluation.views import Emulated
+from reldsl.findings.elements import element_directions, element_importances
+from reldsl.findings.held_steps import HeldSteps
+from reldsl.findings.importances import Findings, evened, trial_points
+from reldsl.findings.likeness import like_variables
+from reldsl.findings.regions import MAX_REGIONS, clusters_of, merged
+from reldsl.numerics.arrays import Array
+from reldsl.numerics.distances import squared_norms
+from reldsl.problem.gradient import Gradient
+from reldsl.problem.graph import needs_simulator
+from reldsl.problem.whitening import Whitening
+from reldsl.sampling.exploration import forward_gradient
+from reldsl.sampling.likeliest import ITERATIONS, likeliest
+from reldsl.sampling.normal_fits import corrected, orthonormal
+from reldsl.sampling.weighted import Weighted, effective_size, systematic
+
+# Failure points that are followed to their design points, within a limit on the values that this may
+# compute, for a formula and for a surrogate.
+_FOLLOWED, _FEWEST_FOLLOWED, _FORMULA_VALUES, _SURROGATE_VALUES = 48, 4, 3e7, 3e6
+# With more dimensions, a search moves only in the directions that are known to matter.
+_MOST_WAYS = 100
+# Failure points at which the margin's slopes are taken, within limits on their values as above.
+_SLOPED, _EXACT_VALUES, _DIFFERENCED_VALUES = 1000, 2_000_000, 20_000
+# Slopes within this cosine of the design point's belong to its region.
+_SAME_REGION = 0.7
+# A variable's local spread is taken between quantiles this far apart in scores, out to the second.
+_WINDOW, _FARTHEST = 1.0, 2.0
+# It is noise unless it differs from the overall spread by more than this part.
+_NOTABLE = 0.15
+
+
+def updated_findings(evaluator: Evaluator, estimate: Estimate) -> Findings | None:
+    failures, posterior = estimate.failures, estimate.posterior
+    if posterior is None or failures is None or not len(failures) or not 0 < estimate.pf < 1:
+        return None
+    model, vector = _FreeModel(evaluator, estimate), evaluator.problem.vector
+    regions = _regions(model, failures, posterior.whitening)
+    count = min(_SLOPED, max(model.slope_budget // vector.width, _FEWEST_FOLLOWED))
+    points = failures.points[systematic(failures.weights, count, np.random.default_rng(0))]
+    slopes = model.slopes(np.vstack([points, regions[0].design_point]), failures)
+    gammas = _gammas(evaluator, posterior, points, slopes[:-1])
+    if not len(rows := np.flatnonzero(gammas.any(axis=1))):
+        return None
+    gammas, cosines = gammas[rows], _units(slopes[rows]) @ _units(slopes[-1:])[0]
+    importances = (gammas**2).mean(axis=0)
+    groups = like_variables(vector, model.checksum, trial_points(regions, failures))
+    for group in groups:
+        importances[group] = importances[group].mean()
+    first = gammas[cosines >= min(_SAME_REGION, cosines.max())]
+    alphas = np.copysign(np.sqrt((first**2).mean(axis=0)), first.mean(axis=0))
+    shares = np.full(len(gammas), 1 / len(gammas))
+    importances = element_importances(vector, importances, gammas, shares)
+    ordered = evened(vector, regions, groups)
+    if ordered[0].design_point is not regions[0].design_point:
+        # α belongs to this one.
+        ordered.sort(key=lambda own: own.design_point is not regions[0].design_point)
+    return Findings(
+        ordered, importances / importances.sum(), groups, element_directions(vector, alphas)
+    )
+
+
+class _FreeModel:
+    """The formulas, the surrogate, or else the runs that were made."""
+
+    def __init__(self, evaluator: Evaluator, estimate: Estimate) -> None:
+        problem, surrogate = evaluator.problem, estimate.surrogate
+        self.evaluator, self._reader = evaluator, StateReader(problem, with_course=False)
+        if isinstance(surrogate, UpdatedSurrogate):
+            self.evaluator = Emulated(evaluator, problem, surrogate.values)
+        self.is_free = evaluator.is_formula or self.evaluator is not evaluator
+        self._is_exact = not needs_simulator(problem.margin)
+        self.search_budget = (
+            _FORMULA_VALUES if evaluator.is_formula else _SURROGATE_VALUES
+        ) / self._reader.width
+        self.slope_budget = _EXACT_VALUES if self._is_exact else _DIFFERENCED_VALUES
+
+    def states(self, u: Array) -> States:
+        return self._reader.at(self.evaluator, u, is_free=True)
+
+    def checksum(self, u: Array) -> Array:
+        """Unchanged only if the margin and the evidence both are."""
+        states = self.states(u)
+        return states.margins * (2 + np.tanh(states.slacks) + np.sin(states.log_likelihoods) / 2)
+
+    def slopes(self, points: Array, failures: Weighted) -> Array:
+        """Of the margin; without a model, those of a plane through the failed runs."""
+        problem = self.evaluator.problem
+        if self._is_exact:
+            slopes = Gradient(problem.vector, problem.margin)(points)
+        elif self.is_free:
+            slopes = np.array([forward_gradient(self._margin, point, 1e-3) for point in points])
+        else:
+            margins = self._margin(failures.points)
+            rows, roots = np.isfinite(margins), np.sqrt(failures.weights)
+            design = np.column_stack([failures.points, np.ones(len(failures))]) * roots[:, None]
+            plane = np.linalg.lstsq(design[rows], (margins * roots)[rows], rcond=None)[0]
+            slopes = np.tile(plane[:-1], (len(points), 1))
+        return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+
+    def _margin(self, u: Array) -> Array:
+        return self.states(u).margins
+
+
+def _regions(model: _FreeModel, failures: Weighted, whitening: Whitening) -> list[FailureRegion]:
+    v, weights = whitening.whitened(failures.points), failures.weights / failures.weights.sum()
+    if model.is_free:
+        ends = _followed(model, Weighted(v, weights), whitening)
+        found = merged([FailureRegion(1.0, end, _units(end[None])[0]) for end in ends])
+        if len(found) <= MAX_REGIONS:
+            # The whole sample gives better shares than the few that were followed.
+            centres = np.array([region.design_point for region in found])
+            nearest = (squared_norms(centres) - 2 * v @ centres.T).argmin(axis=1)
+            shares = np.bincount(nearest, weights, len(found))
+            found = [
+                FailureRegion(s, r.design_point, r.direction)
+                for s, r in zip(shares, found, strict=True)
+            ]
+    else:
+        clusters = clusters_of(Weighted(v, weights), is_single=False)
+        found = [
+            FailureRegion(share, centre, _units(centre[None])[0]) for share, centre in clusters
+        ]
+    return [
+        FailureRegion(
+            float(own.share), whitening.coloured(own.design_point[None])[0], own.direction
+        )
+        for own in sorted(found, key=lambda region: -region.share)
+    ]
+
+
+def _followed(model: _FreeModel, failures: Weighted, whitening: Whitening) -> Array:
+    """The design points that some of the failures lead to, all in the whitened coordinates."""
+    vector, dimension = model.evaluator.problem.vector, failures.points.shape[1]
+    count = model.search_budget / (ITERATIONS * min(dimension, _MOST_WAYS))
+    count = int(np.clip(count, _FEWEST_FOLLOWED, _FOLLOWED))
+    starts = failures.points[systematic(failures.weights, count, np.random.default_rng(0))]
+    held, u = HeldSteps(vector), whitening.coloured(starts)
+    u[:, held.dimensions] = held.nearest_scores(u)
+    starts, ways = whitening.whitened(u), np.eye(dimension) if dimension <= _MOST_WAYS else None
+    if ways is None:
+        slopes = whitening.stretched(model.slopes(u, failures))
+        known = [whitening.basis, _units(slopes).T, (failures.weights @ failures.points)[:, None]]
+        ways = orthonormal(np.hstack(known))
+        starts = starts @ ways @ ways.T
+    if held.dimensions:
+        fixed = orthonormal(whitening.stretched(np.eye(dimension)[held.dimensions]).T)
+        ways = orthonormal(ways - fixed @ (fixed.T @ ways))
+
+    def terms(v: Array) -> Array:
+        states = model.states(u := whitening.coloured(v))
+        return np.transpose(
+            [squared_norms(u) / 2 - states.log_likelihoods, states.margins, states.slacks]
+        )
+
+    return likeliest(terms, starts, ways)
+
+
+def _units(rows: Array) -> Array:
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / np.where(lengths > 0, lengths, 1.0)
+
+
+def _gammas(evaluator: Evaluator, posterior: Posterior, points: Array, slopes: Array) -> Array:
+    """A unit vector of signed α by dimension for each point; 0 where the margin has no slope."""
+    problem, sample = evaluator.problem, posterior.sample
+    vector, is_informed = problem.vector, np.zeros(evaluator.dimension, bool)
+    for variable in problem.informed:
+        is_informed[vector.rows_of[variable.node]] = not variable.is_discrete
+    spread = posterior.whitening
+    if is_informed.any():
+        # Chance alone must not tie a variable to those of which the evidence says something.
+        rows = np.flatnonzero(is_informed)
+        basis = spread.basis[rows]
+        own = Weighted(sample.points[:, rows], sample.weights)
+        start = Whitening(spread.mean[rows], basis, spread.scales)
+        if not np.allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-3):
+            start = Whitening.none(len(rows))
+        fit = corrected(start, own, effective_size(sample.weights), only_wider=False)
+        slopes = slopes.copy()
+        slopes[:, rows] = fit.stretched(slopes[:, rows])
+    gammas = vector.sensitivities(_units(slopes), points)
+    scores, at = vector.to_scores(sample.points), vector.to_scores(points)
+    for dimension in np.flatnonzero(is_informed & _has_own_score(evaluator)):
+        gammas[:, dimension] *= _local_spreads(
+            scores[:, dimension], sample.weights, at[:, dimension]
+        )
+    return _with_steps(evaluator, _units(gammas), Weighted(scores, sample.weights), at)
+
+
+def _with_steps(evaluator: Evaluator, gammas: Array, scores: Weighted, at: Array) -> Array:
+    """A discrete variable has no slope. It goes by how far its score has moved at the failures, as a
+    part of how far all have."""
+    vector, is_discrete = evaluator.problem.vector, np.zeros(evaluator.dimension, bool)
+    for variable in vector.variables:
+        is_discrete[vector.rows_of[variable.node]] = variable.is_discrete
+    if not is_discrete.any():
+        return gammas
+    mean = np.average(scores.points, axis=0, weights=scores.weights)
+    spread = np.sqrt(np.average((scores.points - mean) ** 2, axis=0, weights=scores.weights))
+    moves = _units(((mean - at.mean(axis=0)) / np.maximum(spread, 1e-9))[None])[0] * is_discrete
+    return _units(np.sqrt(max(1 - moves @ moves, 0.0)) * gammas + moves)
+
+
+def _has_own_score(evaluator: Evaluator) -> Array:
+    vector, has_own = evaluator.problem.vector, np.ones(evaluator.dimension, bool)
+    for variable in vector.fields:
+        has_own[vector.rows_of[variable.node]] = False
+    return has_own
+
+
+def _local_spreads(scores: Array, weights: Array, at: Array) -> Array:
+    """How far one score moves there for a unit of its own posterior score, in its overall spread.
+    A proof load leaves a resistance much of its spread, but little in the tail that fails."""
+    order = np.argsort(scores)
+    scores, weights = scores[order], weights[order] / weights.sum()
+    below = np.cumsum(weights) - weights / 2
+    own = ndtri(np.interp(at, scores, below)).clip(-_FARTHEST, _FARTHEST)
+    low, high = (np.interp(ndtr(own + side * _WINDOW / 2), below, scores) for side in (-1, 1))
+    overall = np.sqrt(weights @ (scores - weights @ scores) ** 2)
+    ratios = (high - low) / _WINDOW / (overall or 1.0)
+    return ratios if abs(ratios.mean() - 1) > _NOTABLE else np.ones(len(at))

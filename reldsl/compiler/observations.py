@@ -43,7 +43,7 @@ class Observations:
             _check_random(scope, [margin], span)
             self._conditions.append(margin)
         else:
-            span = Span(statement.values.span.start, statement.family.span.end)
+            span = Span(statement.values.span.start, (statement.unit or statement.family).span.end)
             self._measurements.append(_measurement(scope, statement))
             if sum(len(own.values) for own in self._measurements) > MAX_MEASURED:
                 message = f"the model has more than the limit of {MAX_MEASURED:,} measured values"
@@ -60,7 +60,10 @@ class Observations:
 
 def _statement_text(scope: Scope, word: Span, rest: Span) -> str:
     text = " ".join(scope.text(Span(word.end, rest.end)).split())
-    return text + ")" * (text.count("(") - text.count(")"))
+    # A span leaves out the brackets that close it.
+    return text + "".join(
+        close * (text.count(open_) - text.count(close)) for open_, close in ("()", "[]")
+    )
 
 
 def _margin(scope: Scope, condition: tree.Expression, is_denied: bool) -> Node:

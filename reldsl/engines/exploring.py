@@ -63,7 +63,13 @@ def _along_the_axis(
         return False
     guides = _branch_guides(evaluator, splitter, pilot)
     explorer.follow(guides[:_SHAPED_PLACES], starts=1)
-    return explorer.adopt(planes)
+    if explorer.adopt(planes):
+        return True
+    if evaluator.is_formula:
+        return False
+    # Walking down every branch would take a surrogate minutes.
+    explorer.follow(guides[_SHAPED_PLACES :: max(len(guides) // _SHAPED_PLACES, 1)], starts=1)
+    return True
 
 
 def _branch_guides(

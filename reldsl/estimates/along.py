@@ -12,7 +12,7 @@ from reldsl.numerics.arrays import Array
 KINDS = ("cumulative", "conditional", "instantaneous")
 # A point is good relative to itself down to this part of its curve's highest, and relative to that
 # below. Early in a life pf may be 1e-100, which nobody needs to three digits.
-FLOOR = 1e-4
+FLOOR = 5e-4
 # The conditional curve is as good as the others up to so many places, and never so many times worse.
 _FINE_AXIS, _LOOSEST = 50, 5
 # With fewer hits than this in worth, a sample's variance says little, and only a bound is given.
@@ -76,8 +76,8 @@ class Curves:
 
     @property
     def worst(self) -> float:
-        """The largest c.o.v., as that of a cumulative point."""
-        return float((self.covs / self.tolerances).max())
+        """The largest c.o.v. from about the floor up, as that of a cumulative point."""
+        return float((self.covs / self.tolerances * (self.values > self.scales / 2)).max())
 
     def widened(self, below: Array | float, above: Array | float) -> "Curves":
         """By further errors in logarithms, as half-widths of the intervals."""

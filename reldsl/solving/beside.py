@@ -72,7 +72,7 @@ def curves_of(
     wanted = LOOSENESS * max(target_cov(plan), estimate.cov or 0.0)
     if curves and estimate.stop_reason in ("target_cov", "samples") and curves.worst > 2 * wanted:
         notes.append(
-            f"Some points along the axis have a c.o.v. of up to {100 * curves.covs.max():.0f} %: "
+            f"Some points along the axis have a c.o.v. of up to {100 * (curves.covs * (curves.values >= curves.scales)).max():.0f} %: "
             "go by their intervals."
         )
     return curves, notes

@@ -4,10 +4,12 @@ One draw of the outputs moves the evidence and the failures together, so the spr
 many draws allows for both, and for how they cancel.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from reldsl.engines.updating.tally import Drawn
 from reldsl.estimates.along import FLOOR
@@ -25,6 +27,10 @@ _OPEN_POINTS, _DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 400, 120, 30, 6_000_000
 _TRIES, _EXAGGERATION = 6, 1.8
 # What no posterior knows: kernel and trend are chosen, not true. As for a plain solve.
 _CAUTION = 1.25
+# No more of a variance than this is put down to the sample, in case that is wrong by chance.
+_MOST_NOISE = 0.75
+# With more events than this, places lie close enough together to be alike.
+_FEW_EVENTS = 20
 # A draw may put a sum at 0, where its logarithm is of no use; it lowers it to this part at most.
 _LOWEST_PART = 0.01
 # Places whose probabilities are followed, evenly along the axis; the others are interpolated.
@@ -50,6 +56,8 @@ class _Draws:
     rows: Array
     # Of ln p, with the shape (events, draws).
     shifts: Array
+    # For each event, the part of their mean square that is due to the points being few.
+    noise: Array
     # For each fit, by how much ln p moves with a deviation's error at each point: (events, points).
     loadings: list[Array]
 
@@ -58,8 +66,14 @@ class Doubts:
     """Arrays with a row an event go by `outcomes`."""
 
     def __init__(
-        self, emulator: Emulator, reader: StateReader, drawn: Drawn, rng: np.random.Generator
+        self,
+        emulators: Sequence[Emulator],
+        reader: StateReader,
+        drawn: Drawn,
+        rng: np.random.Generator,
     ) -> None:
+        """The last of the `emulators` is the present one, and the others came just before it."""
+        *self._earlier, emulator = emulators
         self._emulator, self._reader, self.drawn, self._rng = emulator, reader, drawn, rng
         logs = drawn.log_weights
         self._log_total = float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
@@ -138,17 +152,40 @@ class Doubts:
         shifts = np.log(sums.clip(_LOWEST_PART) / (1 + total.sum(axis=1)).clip(_LOWEST_PART))
         # Damped where a draw goes wild, or those few draws alone would choose the run.
         effects = self._effects(total, parts)
+        # A sum over all of space has no terms of a point with itself.
+        noise = (effects**2).sum(axis=(1, 2)) / np.maximum(
+            (effects.sum(axis=2) ** 2).sum(axis=1), 1e-300
+        )
         effects /= np.maximum(np.abs(effects).sum(axis=2, keepdims=True), 1.0)
         loadings = [
             np.einsum("edp,dp->ep", effects, error / deviations(own)) / count
             for error, own in zip(errors, covariances, strict=True)
         ]
-        return _Draws(rows, shifts, loadings)
+        return _Draws(rows, shifts, noise.clip(0, _MOST_NOISE), loadings)
 
-    @property
+    @cached_property
     def covs(self) -> Array:
         """Root mean square over the draws, so they hold a bias too."""
-        return _CAUTION * np.sqrt((self._draws.shifts**2).mean(axis=1))
+        squares = (self._draws.shifts**2).mean(axis=1) * (1 - self._draws.noise)
+        if len(squares) > _FEW_EVENTS:
+            # One heavy point must not set the error of a place, which is much like its neighbours'.
+            squares[1:] = median_filter(squares[1:].reshape(2, -1), (1, 3), mode="mirror").ravel()
+        covs = _CAUTION * np.sqrt(squares)
+        covs[0] = max(covs[0], self._drift())
+        return covs
+
+    def _drift(self) -> float:
+        """How far the latest runs have moved ln pf. A fit that takes noise for a shape is sure of
+        itself, and yet each run moves it."""
+        shifts = [0.0]
+        for emulator in self._earlier:
+            values = emulator.values(self.drawn.points)
+            states = self._reader.of(Evaluated(values, np.zeros(len(self.weights))))
+            logs = self.drawn.log_ratios + states.log_support
+            weights = np.exp(logs - logs.max()) if np.isfinite(logs.max()) else np.ones(len(logs))
+            ratio = weights @ states.fails / weights.sum() / self.values[0]
+            shifts.append(abs(np.log(max(ratio, _LOWEST_PART))))
+        return max(shifts)
 
     def next_points(self, tolerances: Array, pending: Array, batch: Batch) -> Array:
         """Those whose runs explain most of the variance of the ln p that are out of tolerance."""

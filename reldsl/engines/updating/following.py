@@ -22,6 +22,12 @@ from reldsl.sampling.intervals import Z_95
 _SIZE, _THOROUGH_SIZE = 4000, 12_000
 # Below this worth in independent points, of the posterior or of its failures, the density has lost them.
 _FEWEST_EFFECTIVE = 60
+# Rarer failures count as none, as in a plain solve: no run should go so far out.
+LEAST_PF = 1e-13
+# A fit that is not exact must have stood this many further runs that were aimed at its doubts.
+TESTING_RUNS = 3
+# A place of which the sample has no failure counts as this far below the floor.
+_RAREST = 1e-3
 # A conditional probability is a difference of two cumulative ones, whose errors mostly cancel.
 _OF_DIFFERENCE = 1.5
 
@@ -39,23 +45,32 @@ class Follower:
         self._sampler = Sampler(emulated, self.reader, rng)
         self.doubts: Doubts | None = None
         self._model: ComposedMargin | None = None
-        self.is_thorough = False
+        self._fits: list[Emulator] = []
+        self._surveyed: ComposedMargin | None = None
+        self._is_thorough = False
 
     def follow(self, model: ComposedMargin) -> None:
         """From the last density, unless that has lost its place."""
         if model is self._model:
             return
-        self._model, self.emulator, self.is_thorough = model, Emulator(model), False
+        self._model, self.emulator, self._is_thorough = model, Emulator(model), False
+        is_exact = all(fit.fitted.is_exact for fit in model.fits)
+        self._fits = [*([] if is_exact else self._fits[-TESTING_RUNS:]), self.emulator]
         if self.doubts is None or not (self._look(_SIZE) or self._look(_SIZE)):
             self._afresh(_SIZE)
 
     def search_thoroughly(self) -> None:
         """The followed density may lack a region that the surrogate has gained since."""
-        if not self.is_thorough:
+        if self._is_thorough:
+            return
+        if self._surveyed is not self._model:
             self._afresh(_THOROUGH_SIZE)
-            self.is_thorough = True
+        elif not self.survey.is_impossible:
+            self._look(_THOROUGH_SIZE)
+        self._is_thorough = True
 
     def _afresh(self, size: int) -> None:
+        self._surveyed = self._model
         self.survey, self.sums, self.doubts = self._sampler.survey(), self._sampler.sums(), None
         if not self.survey.is_impossible:
             deque(self._sampler.adapt(self.survey), maxlen=0)
@@ -64,8 +79,8 @@ class Follower:
     def _look(self, size: int) -> bool:
         drawn = self._sampler.draw(self.survey, size)
         self.sums = self._sampler.adapt_to(self.survey, drawn)[0]
-        is_seen = self.sums.failed.squares > 0
-        self.doubts = Doubts(self.emulator, self.reader, drawn, self._rng) if is_seen else None
+        is_seen = self.sums.failed.total > LEAST_PF * self.sums.total
+        self.doubts = Doubts(self._fits, self.reader, drawn, self._rng) if is_seen else None
         return min(self.sums.failed.effective, self.sums.effective) >= _FEWEST_EFFECTIVE
 
     def rough(self, unseen: float) -> Estimate:
@@ -81,7 +96,12 @@ class Follower:
         estimate = replace(estimate, surrogate=self.emulator, lost_bound=None)
         if self.doubts is None or estimate.cov is None:
             return estimate
-        covs, curves = np.hypot(self.doubts.covs, unseen), estimate.over
+        doubts, curves = self.doubts, estimate.over
+        # Below the floor, a c.o.v. is in parts of the floor.
+        rarity = doubts.scales / np.maximum(doubts.values, _RAREST * doubts.scales)
+        covs = np.hypot(
+            np.log1p(doubts.covs * rarity) * (rarity > 1) + doubts.covs * (rarity == 1), unseen
+        )
         if curves is not None:
             places = np.arange(self.reader.places)
             by, at = (

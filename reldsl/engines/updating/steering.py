@@ -9,17 +9,17 @@ from scipy.special import ndtr
 from reldsl.engines.learners.settings import KrigingSettings
 from reldsl.engines.updating.audit import FEWEST_AUDITED, Audit
 from reldsl.engines.updating.doubts import Doubts
-from reldsl.engines.updating.following import Follower
+from reldsl.engines.updating.following import LEAST_PF, TESTING_RUNS, Follower
 from reldsl.engines.updating.guard import InputGuard
 from reldsl.engines.updating.plausibility import IMPLAUSIBLE
-from reldsl.estimates.estimate import Estimate, unknown
-from reldsl.estimates.verdicts import DECIDED, for_repeated_looks, settles
+from reldsl.estimates.estimate import Estimate, no_failure, unknown
+from reldsl.estimates.verdicts import DECIDED, STRETCH, for_repeated_looks, settles
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
-from reldsl.learning.recipe import LEARNING, PRIOR, SEARCH, Handover, Request
+from reldsl.learning.recipe import LEARNING, PRIOR, SEARCH, STORED, Handover, Request
 from reldsl.learning.safeguards.planes import reach_for
 from reldsl.learning.safeguards.tracking import NO_FIT
 from reldsl.numerics.arrays import Array
@@ -30,9 +30,7 @@ Outcome = Request | Estimate | Handover
 # for unseen regions, their squares add up to just under 1.
 _SAMPLING_PART, _SURROGATE_PART = 0.4, 0.74
 # The surrogate's c.o.v. at each place along the axis, and of the prior pf, in target_cov.
-_PLACE_COV, _PRIOR_COV = 3.0, 3.0
-# Places are learnt down to this part of pf.
-_RAREST_PLACE = 5e-4
+_PLACE_COV, _PRIOR_COV = 4.0, 3.0
 # For a verdict, a probability needs no more than a c.o.v. of its distance from the target in
 # logarithms over this; but it gets at least the second number.
 _DISTANCES, _ROUGHEST = 6.0, 0.5
@@ -42,6 +40,10 @@ _CAUTION = 1.3
 _BLIND_REACHES = (4.5, 6.0)
 # Learning has stalled after so many runs and more for each input; the prior gets no more than the last.
 _PATIENCE, _PATIENCE_AN_INPUT, _PRIOR_RUNS = 60, 10, 12
+# A bound on what was not found is this many times the probability that was looked for.
+_MISSED = 100
+# In standard deviations: the length scales of smooth responses are several times this.
+_SHORT_SCALE = 1.3
 # A fit that foretells each run from the others to this part of their spread may say that none fails.
 _CLOSE_FIT = 0.1
 _FAILED_RUNS = (
@@ -138,14 +140,31 @@ class Steering:
                 and (wanted := self._guarded(belief, doubts))
             ):
                 return wanted
+            is_rough = is_rough or (is_precise and self._may_be_noise(belief, doubts))
             if self._audit.has_begun or (is_rough and is_guard_due):
                 follower.search_thoroughly()
                 return self._audited(belief)
-            if not is_precise:
+            if not (is_precise and self._is_tested(belief)):
                 return self._learn(belief, doubts)
         if follower.doubts is None:
             return self._search(belief) or self._without_failures(belief)
         return self._for_the_prior(belief) or self._result(belief, follower.doubts)
+
+    def _is_tested(self, belief: Belief) -> bool:
+        """Whether runs that were aimed at its doubts have borne the fit out. Of stored runs, which
+        were aimed at another question, it takes many."""
+        assert isinstance(belief.fitted, ComposedMargin)
+        aimed = np.isin(belief.chosen_by[-TESTING_RUNS:], (LEARNING, PRIOR)).sum()
+        is_exact = all(fit.fitted.is_exact for fit in belief.fitted.fits)
+        is_stored = not self._learnt and (belief.chosen_by == STORED).sum() >= self._patience / 3
+        return bool(is_exact or is_stored or aimed >= TESTING_RUNS)
+
+    def _may_be_noise(self, belief: Belief, doubts: Doubts) -> bool:
+        """A few runs of a noisy solver look like short waves, of which Kriging is too sure."""
+        assert isinstance(belief.fitted, ComposedMargin)
+        fits = (own.fitted for own in belief.fitted.fits if not own.fitted.is_exact)
+        has_waves = any(own.kriging.hyper.scales.min() < _SHORT_SCALE for own in fits)
+        return has_waves and doubts.openness[0].sum() > 2 * self._tolerances(doubts)[0]
 
     def _tolerances(self, doubts: Doubts) -> Array:
         """For the surrogate's c.o.v. of each event."""
@@ -159,8 +178,7 @@ class Steering:
             # No requirement is on the probability of failing at a place.
             loose[1 + (len(loose) - 1) // 2 :] = _ROUGHEST
             tolerances = np.maximum(tolerances, loose)
-        rarity = _RAREST_PLACE * doubts.values[0] / np.maximum(doubts.values, 1e-300)
-        return np.where(rarity > 1, np.inf, tolerances)
+        return np.where(doubts.values < doubts.scales, np.inf, tolerances)
 
     def _learn(self, belief: Belief, doubts: Doubts) -> Request:
         points = doubts.next_points(self._tolerances(doubts), belief.promised, self._batch)
@@ -193,10 +211,10 @@ class Steering:
         is_tested = self._guard.is_tested(belief, self._follower.sums.posterior, _BLIND_REACHES[-1])
         assert isinstance(belief.fitted, ComposedMargin)
         is_sure = is_tested and all(fit.misfit < _CLOSE_FIT for fit in belief.fitted.fits)
-        if estimate.pf or not is_sure:
+        if estimate.pf > _MISSED * LEAST_PF or not is_sure:
             return replace(estimate, interval=(0.0, 1.0), warnings=()).ended("no_fit", NO_FIT)
-        top = max((estimate.interval or (0.0, 1.0))[1], float(ndtr(-_BLIND_REACHES[0])) / 100)
-        return replace(estimate, interval=(0.0, top), over=None)
+        none = no_failure(float(ndtr(-_BLIND_REACHES[-1])) * _MISSED)
+        return replace(none, posterior=estimate.posterior, prior=estimate.prior)
 
     def _for_the_prior(self, belief: Belief) -> Request | None:
         """A verdict does not turn on it, so it gets no run then."""
@@ -234,7 +252,8 @@ class Steering:
         """With an interval on which a verdict may rest before pf is precise."""
         low, high = for_repeated_looks(estimate).interval or (0.0, 1.0)
         interval = low / _CAUTION, min(high * _CAUTION, 1.0)
-        over = estimate.over and estimate.over.ending_in(estimate.pf, interval)
+        over = estimate.over and estimate.over.stretched(STRETCH - 1, 1.0, 1.0)
+        over = over and over.ending_in(estimate.pf, interval)
         return replace(estimate, interval=interval, over=over)
 
     def _audited(self, belief: Belief) -> Request | Estimate:

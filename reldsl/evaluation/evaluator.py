@@ -168,9 +168,9 @@ class Evaluator:
         except (SimulatorError, BudgetSpent):
             return None
 
-    def splitter(self, pilot: Evaluated) -> Splitter:
+    def splitter(self, pilot: Evaluated, widest: float = np.inf) -> Splitter:
         steps = StepCases(self.problem.vector)
-        return Splitter(self.problem.limits, steps, pilot.values, len(pilot.verdict))
+        return Splitter(self.problem.limits, steps, pilot.values, len(pilot.verdict), widest)
 
     def complete(self, u: Array, may_run: bool, is_expendable: Array | None = None) -> Evaluated:
         self.interrupt.check()

@@ -8,8 +8,12 @@ from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
+from reldsl.problem.kinks import Splitter
 from reldsl.problem.problem import Problem
 from reldsl.problem.whitening import Whitening
+
+# A condition on every point of a field would else be a hundred margins in each branch of failure.
+_WIDEST = 4
 
 
 class View(Evaluator):
@@ -23,6 +27,9 @@ class View(Evaluator):
     @property
     def remaining(self) -> float:
         return self._parent.remaining
+
+    def splitter(self, pilot: Evaluated, widest: float = _WIDEST) -> Splitter:
+        return super().splitter(pilot, widest)
 
     def charge(self, count: int) -> None:
         self._parent.charge(count)

@@ -62,9 +62,15 @@ class Splitter:
     """Whether a min or max makes a union or an intersection is read off a pilot sample."""
 
     def __init__(
-        self, limits: Mapping[str, Node], steps: StepCases, pilot: Mapping[Node, Array], points: int
+        self,
+        limits: Mapping[str, Node],
+        steps: StepCases,
+        pilot: Mapping[Node, Array],
+        points: int,
+        widest: float = np.inf,
     ) -> None:
-        self._steps = steps
+        """An intersection of more terms of a vector than `widest` is left in one piece."""
+        self._steps, self._widest = steps, widest
         self._names = {node.span: name for name, node in limits.items()}
         self._pilot, self._points = dict(pilot), points
         self._splits: dict[Node, _Split | None] = {}
@@ -165,7 +171,9 @@ class Splitter:
             for places in (terms.argmin(axis=0), terms.argmax(axis=0), *scattered)
         ]
         need = _need(whole, np.array(values), 0, vector.size)
-        return _Split(need, [(variant,)], position, vector.size) if need else None
+        return (
+            _Split(need, [(variant,)], position, vector.size) if 0 < need <= self._widest else None
+        )
 
 
 def _by_cases(margin: Node, same: list[Node], cases: list[Case]) -> _Split:

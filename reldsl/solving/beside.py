@@ -26,6 +26,7 @@ _NO_CURVES = (
     "This method leaves no sample of the responses, so there are no curves along the axis. "
     "method = active or importance gives them."
 )
+_ROUGH_PLACES = "Some points along the axis have a c.o.v. of up to {:.0f} %: go by their intervals."
 _SAMPLED_APART = "The curves along the axis come from importance sampling, and not from {}."
 
 
@@ -71,10 +72,7 @@ def curves_of(
         return None, [_NO_CURVES] * (estimate.pf > 0)
     wanted = LOOSENESS * max(target_cov(plan), estimate.cov or 0.0)
     if curves and estimate.stop_reason in ("target_cov", "samples") and curves.worst > 2 * wanted:
-        notes.append(
-            f"Some points along the axis have a c.o.v. of up to {100 * (curves.covs * (curves.values >= curves.scales)).max():.0f} %: "
-            "go by their intervals."
-        )
+        notes.append(_ROUGH_PLACES.format(100 * curves.covs[curves.values >= curves.scales].max()))
     return curves, notes
 
 

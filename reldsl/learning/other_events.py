@@ -1,5 +1,7 @@
 """What a finished learner's surrogate says of events for which it chose no runs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
@@ -7,6 +9,7 @@ from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.crashes import WithCrashes
+from reldsl.learning.models.emulator import Emulator
 from reldsl.learning.population import Population
 from reldsl.learning.safeguards.planes import Planes
 from reldsl.learning.tracker import Tracker
@@ -33,6 +36,8 @@ def population_of(
 def estimate_of(
     margin: Node, evaluator: Evaluator, system: Estimate, rng: np.random.Generator
 ) -> Estimate | None:
+    if isinstance(system.surrogate, Emulator):
+        system = replace(system, surrogate=system.surrogate.model)
     if (model := model_of(margin, system)) is None or system.evaluated is None:
         return None
     population = population_of(model, system, evaluator.dimension, rng)

@@ -15,7 +15,7 @@ _GREY, _GREEN = "#6b747c", "#2e7d52"
 _STYLES = {"cumulative": (BLUE, "-"), "conditional": (_GREEN, "--"), "instantaneous": (_GREY, ":")}
 # Up to so many places, each gets a dot.
 _DOTTED = 30
-_BINS, _MOST_VALUES = 40, 30
+_BINS, _MOST_VALUES, _MOST_TICKS = 40, 30, 10
 # Of a sample, so that a heavy tail does not squeeze the rest.
 _SHOWN_RANGE = (0.002, 0.998)
 
@@ -71,6 +71,7 @@ def _change(fields: Fields, change: Change) -> Figure:
             width = 0.35 * np.diff(values).min(initial=1.0 if len(values) == 1 else np.inf)
             shares = (sample[:, None] == values).mean(axis=0)
             axes.bar(values + side * width / 2, shares, width, color=colour, label=label)
+            axes.set_xticks(values[:: -(-len(values) // _MOST_TICKS)])
             continue
         counts, edges = np.histogram(sample, _BINS, tuple(np.quantile(sample, _SHOWN_RANGE)))
         densities = counts / len(sample) / np.diff(edges)

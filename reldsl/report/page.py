@@ -107,7 +107,10 @@ def solve_page(
         [fields],
         verdict=decisions.verdict_line(fields) if fields["requirements"] else status,
         design=[text for label, text in rows if label == "design"],
-        headline=[row for row in rows if row[0] not in (*shown_apart, "design")],
+        headline=sorted(
+            (row for row in rows if row[0] not in (*shown_apart, "design")),
+            key=lambda row: row[0] != "pf",
+        ),
         sweep=[],
         curves=[],
         warnings=fields["warnings"],

@@ -57,16 +57,18 @@ class Patchwork:
         kept = np.array([patch.share for patch in self.guards])
         return np.append((1 - kept.sum()) * own, kept)
 
-    def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """Patch after patch, each in its exact share."""
-        counts = np.bincount(systematic(self._shares, count, rng), minlength=len(self._all))
-        return np.concatenate(
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The points, and the patch that each is of. Every patch gets its exact share."""
+        strata = systematic(self._shares, count, rng)
+        counts = np.bincount(strata, minlength=len(self._all))
+        points = np.concatenate(
             [
                 patch.whitening.coloured(Mixture((patch.density,), np.ones(1)).sample(own, rng))
                 for patch, own in zip(self._all, counts, strict=True)
                 if own
             ]
         )
+        return points, strata
 
     def _log_terms(self, u: Array) -> Array:
         blocks = []

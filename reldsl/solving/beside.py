@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from reldsl.engines.updating.sampler import LOOSENESS
 from reldsl.errors import SimulatorError
-from reldsl.estimates.along import Curves, CurveTally
+from reldsl.estimates.along import KINDS, Curves, CurveTally
 from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.evaluation.aim import Aim
 from reldsl.findings.limit_shares import values_at
+from reldsl.messages.spelling import listed
 from reldsl.problem.axis import Course
 from reldsl.problem.problem import Problem
 from reldsl.problem.questions import Questions
@@ -26,7 +28,7 @@ _NO_CURVES = (
     "This method leaves no sample of the responses, so there are no curves along the axis. "
     "method = active or importance gives them."
 )
-_ROUGH_PLACES = "Some points along the axis have a c.o.v. of up to {:.0f} %: go by their intervals."
+_ROUGH_PLACES = "The {} pf has a c.o.v. of up to {:.0f} % at some places: go by its intervals."
 _SAMPLED_APART = "The curves along the axis come from importance sampling, and not from {}."
 
 
@@ -43,7 +45,7 @@ def prior_of(
         return unknown()
     if not prior.simulators:
         aim = Aim(is_checked=False, wants_curves=False)
-        return of_formula(prior, plan, aim, ledger, is_loose=False).estimate
+        return of_formula(prior, plan, aim, ledger).estimate
     if plan.learns or not ledger.left_of(plan.settings.max_calls or np.iinfo(int).max):
         return unknown()
     try:
@@ -66,13 +68,15 @@ def curves_of(
     if curves is None and not problem.simulators:
         sampled = replace(problem.alone(), questions=Questions())
         aim, own = Aim(is_checked=False), replace(plan, method="importance")
-        curves = of_formula(sampled, own, aim, ledger, is_loose=False).estimate.over
+        curves = of_formula(sampled, own, aim, ledger).estimate.over
         notes += [_SAMPLED_APART.format(plan.method.upper())] * plan.is_first_order
     elif curves is None and (curves := _by_shares(course, outcome)) is None:
         return None, [_NO_CURVES] * (estimate.pf > 0)
     wanted = LOOSENESS * max(target_cov(plan), estimate.cov or 0.0)
     if curves and estimate.stop_reason in ("target_cov", "samples") and curves.worst > 2 * wanted:
-        notes.append(_ROUGH_PLACES.format(100 * curves.covs[curves.values >= curves.scales].max()))
+        covs = (curves.covs * (curves.values > curves.scales / 2)).max(axis=1)
+        kinds = listed([*compress(KINDS, covs > 2 * wanted * curves.tolerances[:, 0])])
+        notes.append(_ROUGH_PLACES.format(kinds, 100 * covs.max()))
     return curves, notes
 
 

@@ -21,7 +21,7 @@ from reldsl.report.scene import scene_of
 from reldsl.result import Result
 from reldsl.solving.beside import curves_of, prior_of
 from reldsl.solving.fields import result_fields
-from reldsl.solving.limit_states import LimitStates, of_formula, within_its_limits
+from reldsl.solving.limit_states import OWN_COV, LimitStates, of_formula, within_its_limits
 from reldsl.solving.planner import Plan
 from reldsl.solving.running import HALTS, INTERRUPTED, Ledger, Outcome, Progress
 
@@ -79,7 +79,8 @@ class Solve:
         if margin is problem.margin:
             return self._run(problem if self._shares_events else problem.alone(), aim)
         if not problem.alone(limit).simulators:
-            return of_formula(problem.alone(limit), plan, aim, self._ledger)
+            looseness = 1.0 if aim.is_checked else OWN_COV
+            return of_formula(problem.alone(limit), plan, aim, self._ledger, looseness=looseness)
         for outcome in self.outcomes.values():
             if outcome.estimate.stop_reason in HALTS and not self._shares_events:
                 return Outcome(outcome.evaluator, unknown().ended(outcome.estimate.stop_reason))
@@ -94,6 +95,8 @@ class Solve:
         identity = (
             f"{__version__} {self.compiled.model_hash} {method} {replace(settings, workers=None)}"
         )
+        # Release 0.2.0 also took a field point by point, and its solves cannot be replayed.
+        identity += " by modes" * bool(problem.vector.fields)
         return self._ledger.run(problem, method, settings, aim, identity + aim.in_words)
 
     def result(self) -> Result:

@@ -24,7 +24,7 @@ from reldsl.solving.running import HALTS, Ledger, Outcome, drive
 MOST_LISTED = 20
 # The c.o.v. of a limit state without a requirement, in that of the system: by a solve of its own,
 # and by the system's failures, which cost nothing. By default these give β to about 0.01.
-_OWN_COV, _SHARED_COV = 2.0, 3.0
+OWN_COV, _SHARED_COV = 2.0, 3.0
 _USUAL_COV = 0.01
 # For all such solves together, which then take a few seconds at most.
 _MOST_CALLS, _MOST_VALUES = 20_000_000, 300_000_000
@@ -45,13 +45,12 @@ def of_formula(
     aim: Aim,
     ledger: Ledger,
     budget: int | None = None,
-    is_loose: bool | None = None,
+    looseness: float = 1.0,
 ) -> Outcome:
     """By FORM or SORM if the system is, and else by importance sampling. No call is counted."""
     settings: CommonSettings = CommonSettings(plan.settings.seed)
     if not plan.is_first_order:
-        is_loose = not aim.is_checked if is_loose is None else is_loose
-        target = target_cov(plan) * (_OWN_COV if is_loose else 1)
+        target = target_cov(plan) * looseness
         settings = importance.Settings(settings.seed, budget, target_cov=target)
     evaluator = Evaluator(problem, [], budget, interrupt=ledger.resources.interrupt, aim=aim)
     method = plan.method if plan.is_first_order else "importance"
@@ -154,7 +153,12 @@ class LimitStates:
         count = min(len(self.problem.declared_limits), MOST_LISTED)
         budget = min(_MOST_CALLS, _MOST_VALUES // problem.vector.width) // count
         own = of_formula(
-            problem, self.plan, Aim(is_checked=False, wants_curves=False), self.ledger, budget
+            problem,
+            self.plan,
+            Aim(is_checked=False, wants_curves=False),
+            self.ledger,
+            budget,
+            OWN_COV,
         ).estimate
         return own if own.converged or own.interval else self._unknown(name)
 

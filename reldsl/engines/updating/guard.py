@@ -4,6 +4,7 @@ It is the guard of a plain solve, but among the simulator's inputs as the poster
 There every stored run has a place, and variables that only formulas take cost no probes.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,7 @@ _POINTS, _MOST_VALUES = 3000, 4_000_000
 _NARROW = 0.08
 # Probes go this much further than they must, so that they still serve after the next inspection.
 _RESERVE = 0.3
-# Probes may fall short where inputs are skewed. After so many requests, more would not help.
+# Probes may fall short where inputs are skewed. After so many requests for one reach, more would not help.
 _MOST_TURNS = 4
 # No variable of a probe lies further from its mean than this many times the reach, nor nearer to
 # changing its sign than the second part of the way there.
@@ -48,7 +49,7 @@ class InputGuard:
     def __init__(self, box: BlackBox, features: Features, rng: np.random.Generator) -> None:
         self._box, self._features, self._rng = box, features, rng
         self._planes: dict[int, Planes] = {}
-        self._turns, self._confirmed_pf = 0, 0.0
+        self._turns, self._confirmed_pf = Counter[int](), 0.0
 
     def _features_at(self, u: Array) -> Array:
         features = self._features
@@ -95,7 +96,7 @@ class InputGuard:
     def probes(self, belief: Belief, posterior: Weighted | None, reach: float) -> Request | None:
         spread = self._spread(posterior)
         planes, taken = self._planes_for(spread), self._taken(belief, spread, with_lost=False)
-        if self._turns >= _MOST_TURNS or not len(planes.untested(taken, reach)):
+        if self._turns[round(reach)] >= _MOST_TURNS or not len(planes.untested(taken, reach)):
             return None
         zeros, farthest = self._box.vector.zero_scores() - spread.mean, _FARTHEST * reach
         room = np.minimum(_SHORT_OF_ZERO * np.abs(zeros), farthest)
@@ -109,7 +110,7 @@ class InputGuard:
             return (self._features_at(lifted(v)) - spread.centre) @ spread.matrix
 
         aims = planes.probes_through(reached, taken, reach, reach + _RESERVE)
-        self._turns += bool(len(aims))
+        self._turns[round(reach)] += bool(len(aims))
         return Request.by(GUARD, lifted(aims), True) if len(aims) else None
 
     def confirmations(

@@ -10,6 +10,7 @@ from reldsl.engines.updating.plausibility import IMPLAUSIBLE, impossible, judged
 from reldsl.engines.updating.survey import Survey, Surveyor
 from reldsl.engines.updating.tally import Drawn, Sums, wanted_weights
 from reldsl.estimates.estimate import Estimate, Posterior, no_failure
+from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.states import StateReader
 from reldsl.numerics.arrays import Array
@@ -19,14 +20,15 @@ from reldsl.sampling.weighted import Weighted, effective_size
 # The c.o.v. of each point along an axis, in that of pf: what is aimed at while it is cheap, and what
 # is promised.
 AIMED_LOOSENESS, LOOSENESS = 2.5, 5.0
-# Values that a formula may compute for those two and for pf itself: about 1, 10 and 30 seconds.
-_CHEAP_VALUES, _CURVE_VALUES, _MOST_VALUES = 1.5e7, 1e8, 5e8
+# Values that a formula may compute for those two and for pf itself: about ½, 6 and 30 seconds.
+_CHEAP_VALUES, _CURVE_VALUES, _MOST_VALUES = 8e6, 1e8, 5e8
 # A point costs as much as this many values, besides its own.
 _OVERHEAD = 20
 # A point of a surrogate costs so many times as much.
 _SURROGATE_COST = 4
 # The curves go by the default target_cov, of a formula or else of a surrogate, even if pf gets less.
 _LEAST_FOR_CURVES = {True: 0.01, False: 0.02}
+# However long a point takes, pf gets so many.
 _MOST_RUNS = 10**6
 # A sample that is getting nowhere ends at so many times the size of a walk.
 _PATIENCE = 100
@@ -42,6 +44,8 @@ _FEW_DIMENSIONS, _POOR = 3, 0.05
 # No single point may carry more of a converged estimate than this many times its c.o.v.
 _LARGEST_SHARE = 0.4
 _FEWEST_EFFECTIVE, _FEWEST_TO_DECIDE = 100, 30
+# Points in worth that give a posterior mean to 1 % of its spread.
+_FOR_MOMENTS = 10_000
 _BLOCK_VALUES = 4_000_000
 _POOR_FIT = (
     "No importance density fits the posterior well enough to reach target_cov. That happens where "
@@ -54,7 +58,7 @@ class Sampler:
     def __init__(self, evaluator: Evaluator, reader: StateReader, rng: np.random.Generator) -> None:
         self._evaluator, self.reader, self._rng = evaluator, reader, rng
         self._surveyor = Surveyor(evaluator, reader, rng)
-        self._block = max(_BLOCK_VALUES // reader.width, 500)
+        self._block = max(_BLOCK_VALUES // (evaluator.dimension + reader.places // 4), 500)
         self._cost = (reader.width + _OVERHEAD) * (1 if evaluator.is_formula else _SURROGATE_COST)
         self._least_for_curves = _LEAST_FOR_CURVES[evaluator.is_formula]
 
@@ -67,8 +71,8 @@ class Sampler:
     def draw(self, survey: Survey, count: int) -> Drawn:
         if (count := int(min(count, self._evaluator.remaining))) < 1:
             raise BudgetSpent
-        u = survey.patchwork.sample(count, self._rng)
-        return Drawn(u, survey.patchwork.log_weights(u), self.reader.at(self._evaluator, u))
+        u, strata = survey.patchwork.sample(count, self._rng)
+        return Drawn(u, strata, survey.patchwork.log_weights(u), self.reader.at(self._evaluator, u))
 
     def adapt_to(self, survey: Survey, drawn: Drawn) -> tuple[Sums, float]:
         """Its sums, and its worth as a sample of the ideal density."""
@@ -118,7 +122,7 @@ class Sampler:
     ) -> Generator[Estimate, None, bool]:
         """One fixed density. Returns False if it proved to lack a region, and has been given one."""
         sums, evaluator = self.sums(), self._evaluator
-        most = fixed or (_MOST_RUNS if evaluator.runners else int(_MOST_VALUES / self._cost))
+        most = fixed or max(_MOST_RUNS, 0 if evaluator.runners else int(_MOST_VALUES / self._cost))
         size = survey.size * (_ADAPTING_SIZE if evaluator.runners else 10)
         while True:
             sums.add(drawn := self.draw(survey, min(size, self._block, most - sums.count)))
@@ -169,6 +173,9 @@ class Sampler:
             max(sums.failed.largest, sums.safe.largest) / sums.total / (_LARGEST_SHARE * target),
         )
         needed = sums.count * excess
+        if self.reader.problem.evidence and not self._evaluator.runners:
+            for_moments = sums.count * _FOR_MOMENTS / sums.effective
+            needed = max(needed, min(for_moments, _CHEAP_VALUES / self._cost))
         if estimate.over is not None:
             aimed = sums.count * (estimate.over.worst / max(target, self._least_for_curves)) ** 2
             if self._evaluator.runners:
@@ -189,6 +196,9 @@ class Sampler:
 
     def concluded(self, survey: Survey, sums: Sums, estimate: Estimate) -> Estimate:
         evidence = self.reader.problem.evidence
+        if sums.lost.total and not self._evaluator.lost:
+            # `on_error` says whether such a run fails, but not whether it suits the evidence.
+            estimate = with_lost_runs(estimate, 1, sums.count)
         return judged(estimate, evidence, sums, survey.conditions) if evidence else estimate
 
     def _mend(self, survey: Survey, sums: Sums, drawn: Drawn) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.estimates.along import Curves, CurveTally, log_intervals, ratios
+from reldsl.estimates.along import Curves, CurveTally, Ratios, log_intervals, ratios
 from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.states import States
 from reldsl.numerics.arrays import Array
@@ -15,6 +15,9 @@ from reldsl.sampling.weighted import Weighted, kept_count
 # In the sample of the posterior that is kept, lighter points than this part of a typical one are
 # thinned out.
 _LIGHT = 0.3
+# A patch with fewer points has no mean to speak of. No less of a variance than the second part is
+# taken to lie within the patches, as a heavy tail may not have shown yet.
+_FEWEST_IN_A_STRATUM, _LEAST_WITHIN = 30, 0.25
 # In logarithms: keeps a weight that is far above the first sample's from overflowing when squared.
 _HEAVIEST = 300.0
 
@@ -22,6 +25,8 @@ _HEAVIEST = 300.0
 @dataclass(frozen=True)
 class Drawn:
     points: Array
+    # The patch that each was drawn from.
+    strata: Array
     # Of the prior over the density that they were drawn from.
     log_ratios: Array
     states: States
@@ -44,6 +49,8 @@ class Sums:
         self._failures: list[Weighted] = []
         self._posterior: list[Weighted] = []
         self._misfit = 0.0
+        # For each patch: its points, and the weights of those that fail and of the others.
+        self._strata = np.zeros((3, 0))
 
     @property
     def count(self) -> int:
@@ -75,6 +82,10 @@ class Sums:
         self.failed.add(weights[states.fails], count)
         self.safe.add(weights[~states.fails], count)
         self.undefined.add(weights[np.isnan(states.margins) & ~states.is_lost], count)
+        size = max(drawn.strata.max() + 1, self._strata.shape[1])
+        self._strata = np.pad(self._strata, ((0, 0), (0, size - self._strata.shape[1])))
+        parts = np.ones(count), weights * states.fails, weights * ~states.fails
+        self._strata += [np.bincount(drawn.strata, own, size) for own in parts]
         has_no_value = np.isnan(states.slacks + states.log_likelihoods) & ~states.is_lost
         self.unexplained.add(np.exp(drawn.log_ratios[has_no_value]), count)
         if states.is_lost.any() and weights.any():
@@ -99,14 +110,26 @@ class Sums:
     def posterior(self) -> Weighted:
         return Weighted.joined(self._posterior)
 
+    @property
+    def failures(self) -> Weighted:
+        return Weighted.joined(self._failures)
+
     def curves(self) -> Curves | None:
         return self._along.curves() if self._along and self.total else None
+
+    def _within_strata(self, found: Ratios) -> Ratios:
+        """Each patch gets its exact share of the points, so what they differ by is no error."""
+        counts, failed, safe = self._strata[:, self._strata[0] >= _FEWEST_IN_A_STRATUM]
+        pf = found.values[0]
+        between = (((1 - pf) * failed - pf * safe) ** 2 / counts).sum() / self.total**2
+        variance = np.maximum(found.errors**2 - between, _LEAST_WITHIN * found.errors**2)
+        return found._replace(errors=np.sqrt(variance))
 
     def estimate(self) -> Estimate:
         if not self.total:
             return Estimate(np.nan, None, (0.0, 1.0))
         sums = (np.array([[own.total], [own.squares]]) for own in (self.failed, self.safe))
-        found = ratios(*sums)
+        found = self._within_strata(ratios(*sums))
         pf, error = float(found.values[0]), float(found.errors[0])
         if not self.failed.squares:
             return Estimate(0.0, None, (0.0, 1.0))
@@ -114,8 +137,7 @@ class Sums:
         if not self.safe.total:
             low, high = binomial_interval(self.effective, self.effective)
             error = 1 / self.effective
-        failures = Weighted.joined(self._failures)
-        estimate = Estimate(pf, error / pf, (low, high), failures=failures, over=self.curves())
+        estimate = Estimate(pf, error / pf, (low, high), failures=self.failures, over=self.curves())
         return replace(estimate, lost_bound=min(self.lost.total / self.total, 1.0))
 
 

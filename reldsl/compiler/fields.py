@@ -15,6 +15,9 @@ from reldsl.problem.nataf import hermite_coefficients, matrix_conversion, rank_c
 from reldsl.problem.variable import Variable
 
 MAX_MODES = 1000
+# A field that cannot be held whole may lose this much of a point's variance, if it must. Its standard
+# deviation is a 300th of the field's.
+_CUT_IF_NEEDED = 1e-5
 # A shorter vector, or one with more modes than this part of its length, gains little from them, and
 # keeps a slope of β for each element.
 _SHORTEST, _WORTH_MODES = 20, 0.7
@@ -81,6 +84,8 @@ def _search(variable: Variable, kind: str, written: Entries, span: Span) -> _Fou
     most = MAX_MODES if size > LARGEST_WHOLE else int(_WORTH_MODES * size)
     try:
         modes = leading_modes(written, converted, size, most)
+        if modes is None and size > LARGEST_WHOLE:
+            modes = leading_modes(written, converted, size, most, _CUT_IF_NEEDED)
         if modes is None:
             return _Found(None)
         change = largest_change(converted or written, modes)
@@ -92,7 +97,7 @@ def _search(variable: Variable, kind: str, written: Entries, span: Span) -> _Fou
             return _Found(None)
         message = "the correlations contradict each other: their matrix is not positive definite"
         raise Fault(
-            message, "sums and products of kernels with positive weights are", span
+            message, "write sums and products of kernels, with positive weights", span
         ) from None
 
 

@@ -16,8 +16,9 @@ Entries = Callable[[Array, Array], Array]
 # The modes that are cut hold at most this part of any point's variance. That moves a β of 4 by
 # 2e-6 if the response is smooth, and by 0.004 at the very worst.
 CUT_VARIANCE = 1e-6
-# The factorisation goes this much further, so that its modes are the true ones.
-_FINER = 0.1
+# The factorisation goes this much further, so that its modes are the true ones. That takes up to the
+# second number of pivots for each mode.
+_FINER, _PIVOTS_A_MODE = 0.3, 1.4
 # Evenly spread points on which the rank is tried first, and a converted matrix is fitted.
 _SPREAD_POINTS = 1500
 # Columns in which the modes are compared with the matrix.
@@ -34,57 +35,58 @@ def _spread(size: int, count: int) -> Array:
     return np.unique(np.linspace(0, size - 1, count).round().astype(int))
 
 
-def _exceeds_rank(entries: Entries, size: int, most: int) -> bool:
+def _exceeds_rank(entries: Entries, size: int, most: int, left: float) -> bool:
     """A quick look, for a refusal; LAPACK is many times faster than one column at a time."""
     from scipy.linalg.lapack import dpstrf
 
     rows = _spread(size, _SPREAD_POINTS)
-    return bool(dpstrf(entries(rows[:, None], rows), tol=_FINER * CUT_VARIANCE)[2] > most)
+    return bool(dpstrf(entries(rows[:, None], rows), tol=left)[2] > most)
 
 
-def _factorised(entries: Entries, size: int, most: int) -> tuple[Array, Array] | None:
+def _factorised(entries: Entries, size: int, most: int, cut: float) -> tuple[Array, Array] | None:
     """The factor, with a row for each pivot, and the pivots. None if it takes more than `most`."""
-    if size > _SPREAD_POINTS and _exceeds_rank(entries, size, most):
+    if size > _SPREAD_POINTS and _exceeds_rank(entries, size, most, _FINER * cut):
         return None
     rows, factor, pivots = np.arange(size), np.empty((most, size)), list[int]()
     left = np.ones(size)
-    while left.max() > _FINER * CUT_VARIANCE:
+    while left.max() > _FINER * cut:
         if (count := len(pivots)) == most:
             return None
         pivots.append(pivot := int(left.argmax()))
         column = entries(rows, np.array(pivot)) - factor[:count, pivot] @ factor[:count]
         factor[count] = column / np.sqrt(left[pivot])
         left -= factor[count] ** 2
-        if not left.min() > -CUT_VARIANCE:
+        if not left.min() > -cut:
             raise NotDefinite
     return factor[: len(pivots)], np.array(pivots)
 
 
 def leading_modes(
-    written: Entries, converted: Entries | None, size: int, most: int
+    written: Entries, converted: Entries | None, size: int, most: int, cut: float = CUT_VARIANCE
 ) -> Array | None:
     """B with B Bᵀ near the matrix and 1 on its diagonal, the largest mode first. None if that takes
     more than `most` modes. A `converted` matrix is a function of each entry of the written one, and
     may have modes of negative variance, which are left out."""
-    if converted is None:
-        if (found := _factorised(written, size, most)) is None:
-            return None
-        variances, turns = np.linalg.eigh(found[0] @ found[0].T)
-        return _trimmed(found[0].T @ turns[:, ::-1])
     # The conversion adds powers of the correlation, which are rougher than it is.
-    if (found := _factorised(lambda *at: written(*at) ** 2, size, min(2 * most, size))) is None:
+    pivoted: Entries = (lambda rows, columns: written(rows, columns) ** 2) if converted else written
+    if (found := _factorised(pivoted, size, min(int(_PIVOTS_A_MODE * most), size), cut)) is None:
         return None
-    span = np.linalg.qr(converted(np.arange(size)[:, None], found[1]))[0]
-    rows = np.union1d(found[1], _spread(size, _SPREAD_POINTS))
-    inverse = np.linalg.pinv(span[rows])
-    variances, turns = np.linalg.eigh(inverse @ converted(rows[:, None], rows) @ inverse.T)
-    modes = _trimmed((span @ turns * np.sqrt(variances.clip(0)))[:, ::-1])
+    factor, pivots = found
+    if converted is None:
+        modes = factor.T @ np.linalg.eigh(factor @ factor.T)[1]
+    else:
+        span = np.linalg.qr(converted(np.arange(size)[:, None], pivots))[0]
+        rows = np.union1d(pivots, _spread(size, _SPREAD_POINTS))
+        inverse = np.linalg.pinv(span[rows])
+        variances, turns = np.linalg.eigh(inverse @ converted(rows[:, None], rows) @ inverse.T)
+        modes = span @ turns * np.sqrt(variances.clip(0))
+    modes = _trimmed(modes[:, ::-1], (1 - _FINER) * cut)
     return modes if modes.shape[1] <= most else None
 
 
-def _trimmed(modes: Array) -> Array:
+def _trimmed(modes: Array, allowed: float) -> Array:
     cut = np.cumsum(modes[:, ::-1] ** 2, axis=1).max(axis=0)
-    modes = modes[:, : int((cut > (1 - _FINER) * CUT_VARIANCE).sum())]
+    modes = modes[:, : int((cut > allowed).sum())]
     # A mode's sign is arbitrary, and must not depend on LAPACK's version.
     modes = modes * np.where(np.exp(-np.linspace(0, 3, len(modes))) @ modes < 0, -1, 1)
     return np.ascontiguousarray(modes / np.linalg.norm(modes, axis=1, keepdims=True))

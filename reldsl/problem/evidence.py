@@ -22,6 +22,8 @@ _STEP = 1e-4
 _EXCLUDED = 1e4
 # The score that stands for such a value, at the least.
 _EXCLUDED_SCORE = 5.0
+# The density at this score stands for that at the end of a range.
+_NEAR_THE_END = 4.5
 
 
 class Likelihood(NamedTuple):
@@ -75,11 +77,13 @@ class Measurement:
 
 def _of_density(marginal: Marginal, x: Array) -> tuple[Array, Array]:
     """ln f = -z² / 2 - ln(dx / dz), less a constant."""
-    if marginal.bounds is not None or marginal.family.name == "Uniform":
+    if marginal.bounds is not None or marginal.family.name in ("Uniform", "Exponential"):
         # A reading may be the very end of its range, where the density is still positive.
-        low, high = (marginal.from_score(np.array([z])) for z in (-LAST_SCORE, LAST_SCORE))
-        inner = (marginal.from_score(np.array([z])) for z in (-_EXCLUDED_SCORE, _EXCLUDED_SCORE))
-        x = np.where(x == low, next(inner), np.where(x == high, next(inner), x))
+        for side in (-1.0, 1.0):
+            end, inner = (
+                marginal.from_score(np.array([side * z])) for z in (LAST_SCORE, _NEAR_THE_END)
+            )
+            x = np.where(np.abs(x - end) <= _STEP * np.abs(inner - end), inner, x)
     z = marginal.to_score(x)
     is_plain = marginal.bounds is None and marginal.draws is None and marginal.shift is None
     if is_plain and marginal.family is FAMILIES["LogNormal"]:

@@ -19,8 +19,8 @@ _LEAST_SCALE = 1e-3
 
 def linearised(points: Array, scores: Array, jacobian: Array, power: float) -> Whitening:
     """The posterior of a likelihood raised to `power`, if its `scores` (a row a measured value) were
-    linear in the point. What they lack of that at these points counts as further noise, as in
-    García-Fernández et al.'s posterior linearisation: precision = I + Jᵀ (I / power + R)⁻¹ J."""
+    linear in the point. What they lack of that at these points counts as further noise:
+    precision = I + Jᵀ (I / power + R)⁻¹ J."""
     centre = points.mean(axis=0)
     left, strengths, right = np.linalg.svd(np.nan_to_num(jacobian), full_matrices=False)
     kept = power * strengths**2 > _LEAST_GAIN

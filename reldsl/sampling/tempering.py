@@ -1,6 +1,6 @@
 """Carries points from a normal density to a posterior, in steps that each keep half of their worth.
 
-That is Ching and Chen's transitional Markov chain Monte Carlo. The chains' steps leave a normal fit
+That is transitional Markov chain Monte Carlo. The chains' steps leave a normal fit
 of the present density invariant, so they stay long however sharp it is, in any dimension.
 """
 

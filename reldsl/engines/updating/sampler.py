@@ -163,26 +163,16 @@ class Sampler:
         return estimate
 
     def _needed(self, sums: Sums, estimate: Estimate, target: float) -> float:
-        """The size of the sample that would do."""
-        if estimate.cov is None:
-            return np.inf
-        excess = max(
-            (estimate.cov / target) ** 2,
-            *(_FEWEST_EFFECTIVE / own for own in (sums.failed.effective, sums.effective)),
-            sums.failed.largest / sums.failed.total / (_LARGEST_SHARE * target),
-            max(sums.failed.largest, sums.safe.largest) / sums.total / (_LARGEST_SHARE * target),
-        )
-        needed = sums.count * excess
-        if self.reader.problem.evidence and not self._evaluator.runners:
-            for_moments = sums.count * _FOR_MOMENTS / sums.effective
-            needed = max(needed, min(for_moments, _CHEAP_VALUES / self._cost))
-        if estimate.over is not None:
-            aimed = sums.count * (estimate.over.worst / max(target, self._least_for_curves)) ** 2
-            if self._evaluator.runners:
-                return max(needed, min(aimed / LOOSENESS**2, _MOST_RUNS))
-            needed = max(needed, min(aimed / AIMED_LOOSENESS**2, _CHEAP_VALUES / self._cost))
-            needed = max(needed, min(aimed / LOOSENESS**2, _CURVE_VALUES / self._cost))
-        return needed
+        """The size of the sample that would do for pf, the posterior and the curves."""
+        needed, is_free = _needed_for_pf(sums, estimate, target), not self._evaluator.runners
+        cheap = _CHEAP_VALUES / self._cost
+        if self.reader.problem.evidence and is_free and sums.total:
+            needed = max(needed, min(sums.count * _FOR_MOMENTS / sums.effective, cheap))
+        if estimate.over is None:
+            return needed
+        even = sums.count * (estimate.over.worst / max(target, self._least_for_curves)) ** 2
+        promised = min(even / LOOSENESS**2, _CURVE_VALUES / self._cost if is_free else _MOST_RUNS)
+        return max(needed, promised, is_free * min(even / AIMED_LOOSENESS**2, cheap))
 
     def _ended(self, survey: Survey, sums: Sums, estimate: Estimate, target: float) -> Estimate:
         if not sums.total and (evidence := self.reader.problem.evidence):
@@ -190,7 +180,7 @@ class Sampler:
         if estimate.cov is None:
             none = no_failure(survey.pf_bound or 3 / sums.effective)
             return replace(none, posterior=estimate.posterior, over=sums.curves())
-        if self._needed(sums, replace(estimate, over=None), target) > sums.count:
+        if _needed_for_pf(sums, estimate, target) > sums.count:
             return estimate.unfinished().ended("sampling", _POOR_FIT)
         return estimate.ended("target_cov", converged=True)
 
@@ -213,6 +203,17 @@ class Sampler:
                     survey.pf_bound = None
                     return True
         return False
+
+
+def _needed_for_pf(sums: Sums, estimate: Estimate, target: float) -> float:
+    if estimate.cov is None:
+        return np.inf
+    heaviest = max(sums.failed.largest / sums.failed.total, sums.safe.largest / sums.total)
+    return sums.count * max(
+        (estimate.cov / target) ** 2,
+        _FEWEST_EFFECTIVE / min(sums.failed.effective, sums.effective),
+        heaviest / (_LARGEST_SHARE * target),
+    )
 
 
 def _is_lopsided(tally: Tally) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 from scipy.special import ndtr, ndtri
 
 Array = np.ndarray
@@ -123,8 +123,7 @@ def _linear(
     a, b = -ndtri(pf), rng.choice([-1.0, 1.0, 3.1, 4.75]) if not measured else rng.uniform(-1, 2)
     if has_condition:
         rho = joint[0, 1] / spreads.prod()
-        a = rho * max(b, 0) + a * np.sqrt(1 - rho**2 / 2)
-        pf = _given(a, b, rho)
+        a = optimize.brentq(lambda own: _given(own, b, rho) - pf, -12, 12, xtol=1e-10)
 
     def statements(names: list[str]) -> str:
         lines = [

@@ -7,7 +7,7 @@ from helpers import ROOT, assert_hits
 
 import reldsl
 
-JOBS = ["ten_cores", "fragility", "load_combination"]
+JOBS = ["ten_cores", "fragility", "load_combination", "coupons", "sister_bar"]
 
 
 def job(name):
@@ -65,3 +65,43 @@ def test_the_cheapest_design_under_three_modes():
     result = job("three_modes").design(method="form")
     assert result.values == pytest.approx({"d1": 3.609, "d2": 3.660}, abs=1e-3)
     assert [own["beta"] for own in result.limits.values()] == pytest.approx([2, 2, 4.436], abs=2e-3)
+
+
+def test_a_tie_year_by_year():
+    result = job("tie_50_years").solve()
+    assert_hits(result, 1.282e-3)
+    assert result.over["conditional"] == pytest.approx([2.58e-5] * 50, rel=0.2)
+    assert result.met_until[0]["at"] in (37, 38)
+
+
+def test_the_length_of_a_dike():
+    result = job("dike").solve()
+    assert result.converged and not result.warnings
+    assert result.beta == pytest.approx(1.194, abs=0.02)
+
+
+def test_wear_under_a_load_process():
+    result = job("wear").solve()
+    assert_hits(result, 1.570e-2)
+    assert result.over["instantaneous"][-1] == pytest.approx(5.05e-3, rel=0.06)
+
+
+def test_one_coupon_and_the_prior():
+    text = (ROOT / "models" / "coupons.rel").read_text("utf-8")
+    result = reldsl.compile(text.replace("[365, 347, 354, 362, 348]", "[350]")).solve()
+    assert_hits(result, 9.462e-3)
+    assert result.prior["pf"] == pytest.approx(1.146e-2, rel=0.04)
+
+
+def test_an_inspection_that_finds_nothing():
+    result = job("inspection").solve()
+    by_year = dict(zip(result.over["at"], result.over["cumulative"], strict=True))
+    assert [by_year[11], by_year[13], by_year[14]] == pytest.approx(
+        [2.84e-7, 2.35e-5, 1.08e-4], rel=0.1
+    )
+    assert result.met_until[0]["at"] == 13
+    text = (ROOT / "models" / "inspection.rel").read_text("utf-8")
+    prior = reldsl.compile(
+        text.replace("observe", "#").replace("range(1, 14)", "range(1, 7)")
+    ).solve()
+    assert prior.over["cumulative"][5:] == pytest.approx([2.35e-5, 1.33e-4], rel=0.08)

@@ -98,3 +98,36 @@ def test_a_heavy_tail_does_not_squeeze_the_plane():
     result = reldsl.compile(f"{text}limit g fails when R <= 3 * n").solve(method="form")
     low, high = result.plot()[-1].axes[0].get_xlim()
     assert low < result.design_point["R"] and 60 < high < 300
+
+
+def test_the_report_of_an_existing_structure(tmp_path):
+    text = """const x = range(0, 30)
+        const age = range(1, 5)
+        t[31] ~ Normal(mean = 10, std = 1)
+        correlation(t) = squared_exponential(x, length = 20)
+        B ~ Bernoulli(p = 0.5)
+        observe 9 ~ Normal(mean = t[3] + B, std = 0.5)
+        limit g fails when mean(t) - age / 2 <= 5 over age
+        require beta >= 4
+        solver { target_cov = 0.05 }"""
+    model, report = write(tmp_path, m_rel=text), tmp_path / "r.html"
+    assert cli("solve", model, "--report", report).exit_code == 4
+    page = Page(report.read_text("utf-8")).text
+    for title in (
+        "β along age",
+        "Prior and posterior of t[",
+        "posterior of B",
+        "t at the design point",
+    ):
+        assert title in page
+    assert "met until" in page and "9 ~ Normal(mean = t[3] + B, std = 0.5)" in page
+
+
+def test_a_field_in_the_plane_is_drawn_as_a_surface():
+    text = """const y = floor(range(0, 24) / 5)
+        c[25] ~ Normal(mean = 0, std = 1)
+        correlation(c) = matern32(range(0, 24) - 5 * y, y = y, length = 2)
+        limit g fails when c[13] >= 3"""
+    axes, bar = solve(text, method="form").plot()[0].axes
+    assert (axes.get_ylabel(), bar.get_ylabel()) == ("y", "c")
+    assert bar.get_ylim()[1] == pytest.approx(3, abs=0.3)

@@ -54,6 +54,10 @@ live[50] ~ Gumbel(quantile = 120, p = 0.98, cov = 25 [%]) [kN/m]
 T        ~ Normal(mean = -5 [°C], std = A[k])
 copula(live, T) = Clayton(tau = 0.5)
 function w(b, h) = if not (b == h) and not b != 1 then b * h^2 else [1, 2][h]
+observe [27, 24.5] [mm] ~ Normal(mean = T, std = 2) [mm]
+observe [3, 4] ~ Poisson(mean = k)
+observe -T >= 8 and not (T < 2)
+limit g fails when T[1] >= w(1, 2) over range(1, 5) [year]
 simulator s { inputs = [live [N/m], k], outputs = [tip [mm], drift[10] [mm], y[k]] }
 """
 
@@ -153,3 +157,19 @@ def test_the_editor_grammar_knows_every_word():
     ]:
         found = [re.match(rule["match"], word + "(" * (word[0] != "#")) for rule in rules]
         assert word in [match[0] for match in found if match]
+
+
+@pytest.mark.parametrize(
+    ("text", "kinds"),
+    [
+        ("observe[3] ~ Normal()", ["Variable"]),
+        ("observe [n] ~ Normal()\nlet a = sum(\nobserve)", ["Variable", "Let"]),
+        ("observe [max(1, 2)] ~ Normal()\nlet a = observe[1]", ["Variable", "Let"]),
+        ("observe [350] ~ Normal()\nobserve x > 1 # observe", ["Measurement", "Observation"]),
+        ("observe[1, 2] ~ Normal()", ["Measurement"]),
+        ("over ~ Normal()\nlimit over fails when over >= over over\nover", ["Variable", "Limit"]),
+    ],
+)
+def test_observe_and_over_are_names_where_they_can_be(text, kinds):
+    statements = parse(Source("m", format_source(Source("m", text)))).statements
+    assert [type(statement).__name__ for statement in statements] == kinds

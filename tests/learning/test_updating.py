@@ -1,0 +1,155 @@
+"""Evidence and an axis on simulators."""
+
+import numpy as np
+import pytest
+from helpers import X12, assert_hits, bound, cli, lines_of, write
+from scipy.special import ndtr
+
+import reldsl
+from benchmarks import conjugate
+
+READING = "observe 1 ~ Normal(mean = X1, std = 1)"
+ROUGHLY = {"target_cov": 0.05}
+
+
+def after_reading(limit):
+    return ndtr((0.5 - limit) / np.sqrt(1.5))
+
+
+def model_of(function, limit="y >= 4", evidence=READING, options=""):
+    return bound(function, X12, "X1, X2", f"{limit}\n{evidence}", options)
+
+
+def total(X1, X2):
+    return X1 + X2
+
+
+def history(shape=lambda y: y, limit=7):
+    text = (
+        f"{X12}const t = range(1, 30)\nsimulator sim {{ inputs = [X1, X2], outputs = [y[30]] }}\n"
+    )
+    return reldsl.compile(
+        f"{text}limit g fails when y >= {limit} over t",
+        simulators={"sim": lambda X1, X2: shape(X1 * np.arange(1, 31) / 15 + X2)},
+    )
+
+
+HISTORY = ndtr(-7 / np.hypot(np.arange(1, 31) / 15, 1))
+
+
+def test_measurements_of_outputs():
+    made = conjugate.simulated(np.random.default_rng(6))
+    result = reldsl.compile(made.text, simulators=made.simulators).solve(**ROUGHLY)
+    assert "~" in made.text.split("simulator")[1]
+    assert_hits(result, made.pf)
+    assert result.method == "active" and result.calls < 60
+
+
+def test_an_unlikely_condition_on_an_output():
+    result = model_of(total, "y >= 7.5", "observe y >= 6.7").solve(**ROUGHLY)
+    assert_hits(result, ndtr(-7.5 / 2**0.5) / ndtr(-6.7 / 2**0.5))
+    assert result.prior["pf"] == pytest.approx(ndtr(-7.5 / 2**0.5), rel=0.2)
+
+
+def test_a_new_inspection_costs_few_runs(tmp_path):
+    """The input is a formula of the variables, so a stored run does not tell its point."""
+    model = """load ~ Gumbel(mean = 5, cov = 0.15)
+        first ~ Normal(mean = 10, std = 0.4)
+        loss ~ LogNormal(mean = 1, cov = 0.4)
+        fy ~ LogNormal(mean = 1.2, cov = 0.06)
+        let wall = first - loss
+        simulator sim { python = "sim.py:f", inputs = [wall, fy], outputs = [y] }
+        limit g fails when y <= load
+        observe 8.9 ~ Normal(mean = wall, std = 0.3)"""
+    code = "def f(wall, fy):\n    return fy * wall**2 / (wall + fy)"
+    path = write(tmp_path, m_rel=model, sim_py=code, more_rel='import "m.rel"\nobserve y >= 8.6')
+    first = reldsl.compile(path).solve(**ROUGHLY)
+    second = reldsl.compile(tmp_path / "more.rel").solve(**ROUGHLY)
+    block = model[model.index("simulator") : model.index("limit")]
+    twin = model.replace(block, "let y = fy * wall^2 / (wall + fy)\n") + "\nobserve y >= 8.6"
+    assert_hits(second, reldsl.compile(twin).solve().pf, errors=5)
+    assert second.pf < first.pf and second.new_calls < first.calls / 2
+    assert reldsl.compile(path).solve(**ROUGHLY).new_calls == 0
+
+
+def test_the_guard_finds_a_branch_that_only_the_posterior_cares_about():
+    hidden = model_of(lambda X1, X2: max(X1 + X2, 4.5 - 3 * (X2 + 3.3)), "y >= 4.5")
+    assert_hits(hidden.solve(**ROUGHLY), after_reading(4.5) + ndtr(-3.3))
+
+
+def test_a_plateau_is_audited():
+    result = model_of(lambda X1, X2: min(max(X1 + X2, 1), 4.5)).solve(**ROUGHLY, batch=5)
+    assert_hits(result, after_reading(4))
+    assert result.runs_by["audit"] >= 50
+
+
+def test_noise_is_not_taken_for_waves():
+    """With this seed the first boundary runs all happen to lie high, and pf looked 31 % too low."""
+    noisy = model_of(lambda X1, X2: X1 + X2 + 0.15 * np.sin(1e4 * X1 + 3e4 * X2))
+    result = noisy.solve(**ROUGHLY, seed=7, max_calls=130)
+    assert result.interval[0] < ndtr(-3.5 / np.sqrt(1.51125)) < result.interval[1]
+    assert "audit" in result.runs_by
+
+
+@pytest.mark.parametrize(("limit", "verdict"), [(6.5, "met"), (30, "met"), (3, "not_met")])
+def test_verdicts(limit, verdict):
+    result = model_of(total, f"y >= {limit}\nrequire beta >= 3.8").solve()
+    assert result.converged and result.requirements[0]["verdict"] == verdict
+    assert result.interval[0] <= after_reading(limit) <= result.interval[1]
+
+
+def test_impossible_evidence():
+    result = model_of(lambda X1, X2: np.tanh(X1 + X2), "y >= 0.5", "observe y >= 2").solve()
+    assert (result.pf, result.stop_reason) == (None, "impossible_evidence")
+
+
+def crashing(X1, X2):
+    if X2 > 2.5:
+        raise RuntimeError("collapsed")
+    return X1 + X2
+
+
+@pytest.mark.parametrize("method", ["active", "importance"])
+def test_a_run_that_counts_as_failure_leaves_the_evidence_open(method):
+    model = model_of(crashing, evidence="observe y >= 0", options="on_error = failure")
+    result = model.solve(method=method, target_cov=0.1)
+    assert not result.converged and result.interval[1] > ndtr(-2.5)
+
+
+def test_sampling_the_simulator_itself():
+    result = model_of(total, "y >= 3").solve(method="importance", target_cov=0.1)
+    assert_hits(result, after_reading(3))
+    assert result.importance["X1"] == pytest.approx(1 / 3, abs=0.03)
+    assert result.prior["pf"] == pytest.approx(ndtr(-3 / 2**0.5), rel=0.35)
+
+
+def test_a_design_shares_its_runs():
+    text = f"{X12}threshold c = 4\n"
+    limit = f"y >= c\n{READING}\nrequire beta >= 3.8\ndesign c between 2 and 9"
+    result = bound(total, text, "X1, X2", limit).design()
+    assert result.values["c"] == pytest.approx(0.5 + 3.8 * np.sqrt(1.5), abs=0.04)
+    assert result.calls < 30
+
+
+def test_a_history_from_one_surrogate():
+    result = history().solve(**ROUGHLY)
+    assert_hits(result, HISTORY[-1])
+    is_promised = HISTORY > HISTORY[-1] / 1000
+    ratios = np.array(result.over["instantaneous"]) / HISTORY
+    assert is_promised.sum() > 10 and np.abs(np.log(ratios[is_promised])).max() < 0.3
+    assert result.calls < 30
+
+
+def test_another_method_gives_the_history_with_wide_intervals():
+    result = history().solve(method="subset")
+    low, high = np.transpose(result.over_intervals["instantaneous"])
+    assert ((low <= HISTORY) & (high >= HISTORY)).mean() > 0.85
+    assert result.over["cumulative"][-1] == result.pf
+    assert any("go by its intervals" in warning for warning in result.warnings)
+
+
+def test_runs_by_hand_wait_and_go_on(tmp_path):
+    block = "simulator rig { manual = true, inputs = [X1, X2], outputs = [y] }"
+    path = write(tmp_path, m_rel=f"{X12}{block}\n{READING}\nlimit g fails when y >= 4")
+    assert cli("solve", path).exit_code == 3
+    assert len(lines_of(tmp_path / "rig_runs.csv")) > 7

@@ -69,7 +69,7 @@ def lex(text: str, comments: bool = False) -> Iterator[Token]:
     """Tokens, each with its plain spelling as `value`."""
     word: Token | None = None
     statement: list[Token] = []
-    depth = 0
+    depth, is_limit = 0, False
     for token in _plain_tokens(text, comments):
         if word is not None:
             is_declared = token == "[" and word == "observe" and _declares_vector(text, word)
@@ -78,8 +78,10 @@ def lex(text: str, comments: bool = False) -> Iterator[Token]:
             yield word
         if token == "between" and [own.type for own in statement[:3]] == ["DESIGN", "NAME"]:
             token.type = "BETWEEN"
-        is_after_condition = statement[2:] and statement[-1].type in VALUE_ENDS and not depth
-        if token == "over" and is_after_condition and statement[0] == "limit":
+        if not statement and token.type not in (NEWLINE, "COMMENT", *_GOES_ON_BEFORE):
+            is_limit = token == "limit"
+        is_after_value = statement and statement[-1].type in VALUE_ENDS and not depth
+        if token == "over" and is_limit and is_after_value:
             token.type = "OVER"
         may_be_keyword = token in _KEYWORD_BEFORE and (not statement or token == "not")
         word = token if token.type == "NAME" and may_be_keyword else None

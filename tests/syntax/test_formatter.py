@@ -167,6 +167,7 @@ def test_the_editor_grammar_knows_every_word():
         ("observe [max(1, 2)] ~ Normal()\nlet a = observe[1]", ["Variable", "Let"]),
         ("observe [350] ~ Normal()\nobserve x > 1 # observe", ["Measurement", "Observation"]),
         ("observe[1, 2] ~ Normal()", ["Measurement"]),
+        ("limit g fails when 1 < if a < b\n then over\n else c over t", ["Limit"]),
         ("over ~ Normal()\nlimit over fails when over >= over over\nover", ["Variable", "Limit"]),
     ],
 )

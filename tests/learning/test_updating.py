@@ -103,6 +103,11 @@ def test_impossible_evidence():
     assert (result.pf, result.stop_reason) == (None, "impossible_evidence")
 
 
+def test_a_formula_that_the_outputs_leave_undefined():
+    result = model_of(total, "sqrt(y + 2) >= 2.5").solve(**ROUGHLY)
+    assert result.stop_reason == "undefined" and result.interval[1] > 1 - after_reading(-2.1)
+
+
 def crashing(X1, X2):
     if X2 > 2.5:
         raise RuntimeError("collapsed")
@@ -134,7 +139,7 @@ def test_a_design_shares_its_runs():
 def test_a_history_from_one_surrogate():
     result = history().solve(**ROUGHLY)
     assert_hits(result, HISTORY[-1])
-    is_promised = HISTORY > HISTORY[-1] / 1000
+    is_promised = HISTORY[-1] / 1000 < HISTORY
     ratios = np.array(result.over["instantaneous"]) / HISTORY
     assert is_promised.sum() > 10 and np.abs(np.log(ratios[is_promised])).max() < 0.3
     assert result.calls < 30

@@ -26,6 +26,12 @@ _FEWEST_EFFECTIVE = 60
 LEAST_PF = 1e-13
 # A fit that is not exact must have stood this many further runs that were aimed at its doubts.
 TESTING_RUNS = 3
+# Undefined points matter from this part of pf on, as in a plain solve.
+_NOTABLE_UNDEFINED = 0.01
+_UNDEFINED = (
+    "By the surrogate, the model is undefined with a probability of about {:.1g}. Those points count as "
+    "safe in pf, and as failures in the top of its interval. Say what holds there with 'if'."
+)
 # A place of which the sample has no failure counts as this far below the floor.
 _RAREST = 1e-3
 # A conditional probability is a difference of two cumulative ones, whose errors mostly cancel.
@@ -39,10 +45,12 @@ class Follower:
     sums: Sums
     emulator: Emulator
 
-    def __init__(self, evaluator: Evaluator, problem: Problem, rng: np.random.Generator) -> None:
+    def __init__(
+        self, evaluator: Evaluator, problem: Problem, target: float, rng: np.random.Generator
+    ) -> None:
         self.reader, self._rng = StateReader(problem, evaluator.aim.wants_curves), rng
-        emulated = Emulated(evaluator, problem, lambda u: self.emulator.values(u))
-        self._sampler = Sampler(emulated, self.reader, rng)
+        self._emulated = Emulated(evaluator, problem, lambda u: self.emulator.values(u))
+        self._sampler = Sampler(self._emulated, self.reader, target, rng)
         self.doubts: Doubts | None = None
         self._model: ComposedMargin | None = None
         self._fits: list[Emulator] = []
@@ -90,7 +98,13 @@ class Follower:
     def final(self, sampling: float, unseen: float) -> Estimate:
         """It has the stop reason of sampling the surrogate to this c.o.v."""
         estimates = self._sampler.estimates(sampling, self.survey)
-        return self._with_doubts(deque(estimates, maxlen=1)[0], unseen)
+        estimate = self._with_doubts(deque(estimates, maxlen=1)[0], unseen)
+        share = self._emulated.undefined_share or 0.0
+        if estimate.interval is None or not share > _NOTABLE_UNDEFINED * estimate.pf:
+            return estimate
+        low, high = estimate.interval
+        estimate = replace(estimate, interval=(low, min(high + share, 1.0)))
+        return estimate.ended("undefined", _UNDEFINED.format(share))
 
     def _with_doubts(self, estimate: Estimate, unseen: float) -> Estimate:
         estimate = replace(estimate, surrogate=self.emulator, lost_bound=None)

@@ -25,14 +25,14 @@ def by_importance(
     evaluator: Evaluator, target: float, rng: np.random.Generator
 ) -> Iterator[Estimate]:
     reader = StateReader(evaluator.problem, with_course=evaluator.aim.wants_curves)
-    return Sampler(evaluator, reader, rng).estimates(target)
+    return Sampler(evaluator, reader, target, rng).estimates(target)
 
 
 def by_monte_carlo(
     evaluator: Evaluator, target: float | None, samples: int | None, rng: np.random.Generator
 ) -> Iterator[Estimate]:
     """Samples of the prior, each weighted by its likelihood."""
-    sampler = Sampler(evaluator, StateReader(evaluator.problem, with_course=False), rng)
+    sampler = Sampler(evaluator, StateReader(evaluator.problem, with_course=False), _ROUGHEST, rng)
     prior = Whitening.none(evaluator.dimension)
     patchwork = Patchwork([Patch(prior, GaussianMixture.isotropic(evaluator.dimension, 1.0), 1.0)])
     survey = Survey(patchwork, prior, _FORMULA_SIZE if evaluator.is_formula else _SIMULATOR_SIZE, 1)

@@ -24,7 +24,11 @@ class Prior:
         self, evaluator: Evaluator, guard: InputGuard, budget: ErrorBudget, rng: np.random.Generator
     ) -> None:
         problem = replace(evaluator.problem.view(evaluator.problem.margin), axis=None)
-        self._follower, self._guard, self._budget = Follower(evaluator, problem, rng), guard, budget
+        self._follower, self._guard, self._budget = (
+            Follower(evaluator, problem, budget.target, rng),
+            guard,
+            budget,
+        )
 
     def next_runs(self, model: ComposedMargin, belief: Belief, batch: Batch) -> Request | None:
         self._follower.follow(model)

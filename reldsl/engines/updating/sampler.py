@@ -26,8 +26,6 @@ _CHEAP_VALUES, _CURVE_VALUES, _MOST_VALUES = 8e6, 1e8, 5e8
 _OVERHEAD = 20
 # A point of a surrogate costs so many times as much.
 _SURROGATE_COST = 4
-# The curves go by the default target_cov, of a formula or else of a surrogate, even if pf gets less.
-_LEAST_FOR_CURVES = {True: 0.01, False: 0.02}
 # However long a point takes, pf gets so many.
 _MOST_RUNS = 10**6
 # A sample that is getting nowhere ends at so many times the size of a walk.
@@ -48,19 +46,22 @@ _FEWEST_EFFECTIVE, _FEWEST_TO_DECIDE = 100, 30
 _FOR_MOMENTS = 10_000
 _BLOCK_VALUES = 4_000_000
 _POOR_FIT = (
-    "No importance density fits the posterior well enough to reach target_cov. That happens where "
-    "very exact measurements tie the variables to a curved surface: check their errors, or declare "
-    "the measured quantity as a variable of its own."
+    "No importance density fits well enough to reach target_cov. Very exact measurements can cause "
+    "that, if they tie the variables to a curved surface: check their errors, or declare the measured "
+    "quantity as a variable of its own."
 )
 
 
 class Sampler:
-    def __init__(self, evaluator: Evaluator, reader: StateReader, rng: np.random.Generator) -> None:
+    def __init__(
+        self, evaluator: Evaluator, reader: StateReader, for_curves: float, rng: np.random.Generator
+    ) -> None:
+        """The curves go by the solve's own target_cov, even where pf is sampled to less."""
         self._evaluator, self.reader, self._rng = evaluator, reader, rng
         self._surveyor = Surveyor(evaluator, reader, rng)
         self._block = max(_BLOCK_VALUES // (evaluator.dimension + reader.places // 4), 500)
         self._cost = (reader.width + _OVERHEAD) * (1 if evaluator.is_formula else _SURROGATE_COST)
-        self._least_for_curves = _LEAST_FOR_CURVES[evaluator.is_formula]
+        self._for_curves = for_curves
 
     def survey(self) -> Survey:
         return self._surveyor.survey()
@@ -170,7 +171,7 @@ class Sampler:
             needed = max(needed, min(sums.count * _FOR_MOMENTS / sums.effective, cheap))
         if estimate.over is None:
             return needed
-        even = sums.count * (estimate.over.worst / max(target, self._least_for_curves)) ** 2
+        even = sums.count * (estimate.over.worst / self._for_curves) ** 2
         promised = min(even / LOOSENESS**2, _CURVE_VALUES / self._cost if is_free else _MOST_RUNS)
         return max(needed, promised, is_free * min(even / AIMED_LOOSENESS**2, cheap))
 

@@ -56,7 +56,7 @@ class Steering:
         self._hand_over, self._aim = hand_over, evaluator.aim
         verdicts = problem.targets(problem.margin) if self._aim.is_verdict else None
         self._tolerances = Tolerances(settings.target_cov, verdicts)
-        self._follower = Follower(evaluator, problem, rng)
+        self._follower = Follower(evaluator, problem, settings.target_cov, rng)
         self._guard = InputGuard(box, features, rng)
         self._prior = (
             Prior(evaluator, self._guard, settings.budget, rng) if problem.evidence else None
@@ -182,7 +182,7 @@ class Steering:
         estimate = self._audit.corrected(
             follower.final(target, self._unseen), belief.runs, self._unseen
         )[0]
-        if estimate.stop_reason == IMPLAUSIBLE:
+        if not estimate.converged:
             return estimate
         if is_precise:
             return estimate.ended("target_cov", converged=True)

@@ -17,7 +17,8 @@ TRUSS = ROOT / "models" / "truss.rel"
 RELEASED_FIELDS = """pf beta interval cov converged stop_reason warnings method plan seed calls new_calls
     iterations design_point importance seconds version model_hash failed_runs regions limit_shares
     values curve history runs_by surrogate stopping_rule_met units requirements limits alpha factors
-    sensitivity design"""
+    sensitivity design
+    prior posterior over over_intervals met_until"""
 
 
 @pytest.fixture

@@ -73,7 +73,7 @@ def test_a_new_inspection_costs_few_runs(tmp_path):
 
 
 def test_the_guard_finds_a_branch_that_only_the_posterior_cares_about():
-    hidden = model_of(lambda X1, X2: max(X1 + X2, 4.5 - 3 * (X2 + 3.3)), "y >= 4.5")
+    hidden = model_of(lambda X1, X2: max(X1 + X2, 4.5 - 15 * (X2 + 3.3)), "y >= 4.5")
     assert_hits(hidden.solve(**ROUGHLY), after_reading(4.5) + ndtr(-3.3))
 
 

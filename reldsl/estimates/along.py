@@ -107,7 +107,13 @@ class Curves:
         """With the system's own estimate as the last cumulative point."""
         values, lows, highs = self.values.copy(), self.lows.copy(), self.highs.copy()
         values[0, -1], (lows[0, -1], highs[0, -1]) = pf, interval
-        return replace(self, values=values, lows=lows, highs=highs)
+        # A point that is only a bound lies within every later failure, however it was widened.
+        later = np.minimum.accumulate(highs[0, ::-1])[::-1]
+        standing = np.maximum(1 - np.append(0.0, later[:-1]), 1e-300)
+        tops = np.fmax(np.array([later, later / standing, later]), values)
+        return replace(
+            self, values=values, lows=lows, highs=np.where(lows > 0, highs, np.minimum(highs, tops))
+        )
 
     def met_until(self, pf: float) -> tuple[int, int]:
         """How many points from the first on are sure to be at most this pf, and how many may be."""

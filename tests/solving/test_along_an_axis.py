@@ -132,3 +132,11 @@ def test_the_tally_agrees_with_counting(seed, places):
     curves = tally.curves()
     assert curves.values == pytest.approx(np.array(counted))
     assert (curves.lows <= curves.values).all() and (curves.values <= curves.highs).all()
+
+
+def test_a_bound_is_never_above_a_later_point():
+    tally, first = CurveTally(3), np.repeat([1, 2, 3], [50, 200, 9750])
+    tally.add(np.ones(len(first)), first <= np.arange(3)[:, None], first)
+    curves = tally.curves().widened(np.array([9.0, 0, 0]), np.array([9.0, 0, 0]))
+    highs = curves.ending_in(0.025, (0.02, 0.03)).highs
+    assert highs[:, 0].max() <= highs[0, 1] < 0.01

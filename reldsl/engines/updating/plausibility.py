@@ -31,8 +31,11 @@ def impossible(evidence: Evidence, bound: float | None) -> Estimate:
     return Estimate(np.nan, None, (0.0, 1.0), stop_reason=IMPOSSIBLE, warnings=(warning,))
 
 
-def judged(estimate: Estimate, evidence: Evidence, sums: Sums, conditions: float) -> Estimate:
-    """`conditions` is their prior probability."""
+def judged(
+    estimate: Estimate, evidence: Evidence, sums: Sums, conditions: float, is_emulated: bool
+) -> Estimate:
+    """`conditions` is their prior probability. A surrogate says little of the far prior, where it may
+    make an observation undefined that is not."""
     if estimate.posterior is None:
         return estimate
     chances = {"The observed conditions hold": conditions}
@@ -43,7 +46,7 @@ def judged(estimate: Estimate, evidence: Evidence, sums: Sums, conditions: float
         subject = "Measured values so far from what the model expects occur"
         chances[subject] = _conflict(estimate.posterior, conditions)
     subject, chance = min(chances.items(), key=lambda pair: pair[1])
-    if (undefined := sums.unexplained.mean) > _NOTABLE_UNDEFINED:
+    if (undefined := sums.unexplained.mean) > _NOTABLE_UNDEFINED and not is_emulated:
         warning = (
             f"An observation is undefined with a prior probability of about {undefined:.1g}, as when "
             "a spread is negative. Those values of the variables count as ruled out."

@@ -13,6 +13,7 @@ from reldsl.estimates.estimate import Estimate, Posterior, no_failure
 from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.states import StateReader
+from reldsl.evaluation.views import Emulated
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.tally import Tally
 from reldsl.sampling.weighted import Weighted, effective_size
@@ -190,7 +191,10 @@ class Sampler:
         if sums.lost.total and not self._evaluator.lost:
             # `on_error` says whether such a run fails, but not whether it suits the evidence.
             estimate = with_lost_runs(estimate, 1, sums.count)
-        return judged(estimate, evidence, sums, survey.conditions) if evidence else estimate
+        if evidence is None:
+            return estimate
+        is_emulated = isinstance(self._evaluator, Emulated)
+        return judged(estimate, evidence, sums, survey.conditions, is_emulated)
 
     def _mend(self, survey: Survey, sums: Sums, drawn: Drawn) -> bool:
         """Gives a patch to a point that makes up a good part of the variance."""

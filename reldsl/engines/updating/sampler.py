@@ -20,7 +20,7 @@ from reldsl.sampling.weighted import Weighted, effective_size
 
 # The c.o.v. of each point along an axis, in that of pf: what is aimed at while it is cheap, and what
 # is promised.
-AIMED_LOOSENESS, LOOSENESS = 2.5, 5.0
+_AIMED_LOOSENESS, LOOSENESS = 2.5, 5.0
 # Values that a formula may compute for those two and for pf itself: about ½, 6 and 30 seconds.
 _CHEAP_VALUES, _CURVE_VALUES, _MOST_VALUES = 8e6, 1e8, 5e8
 # A point costs as much as this many values, besides its own.
@@ -174,7 +174,7 @@ class Sampler:
             return needed
         even = sums.count * (estimate.over.worst / self._for_curves) ** 2
         promised = min(even / LOOSENESS**2, _CURVE_VALUES / self._cost if is_free else _MOST_RUNS)
-        return max(needed, promised, is_free * min(even / AIMED_LOOSENESS**2, cheap))
+        return max(needed, promised, is_free * min(even / _AIMED_LOOSENESS**2, cheap))
 
     def _ended(self, survey: Survey, sums: Sums, estimate: Estimate, target: float) -> Estimate:
         if not sums.total and (evidence := self.reader.problem.evidence):

@@ -69,7 +69,10 @@ class Surveyor:
         evidence, dimension = reader.problem.evidence, evaluator.dimension
         self._condition = evidence.margin if evidence else None
         self._is_measured = bool(evidence and evidence.measurements)
-        self._prior, self._standard = Whitening.none(dimension), _isotropic(dimension, 1.0)
+        self._prior, self._standard = (
+            Whitening.none(dimension),
+            GaussianMixture.isotropic(dimension, 1.0),
+        )
 
     def survey(self) -> Survey:
         problem, found = self._reader.problem, self._search(self._condition)
@@ -91,7 +94,9 @@ class Surveyor:
             carried = (self._tempered(own, start, must_fail=True) for own, start in starts)
             failures += [self._patch_of(own, _FAILURE_SHARE / 2) for own in carried if own]
         dimension = self._evaluator.dimension
-        wide = _isotropic(dimension, wide_scale(failing.proposal.probability or 1e-9, dimension))
+        wide = GaussianMixture.isotropic(
+            dimension, wide_scale(failing.proposal.probability or 1e-9, dimension)
+        )
         guards = [Patch(whitening, wide, _WIDE_SHARE)]
         guards += [Patch(self._prior, self._standard, _PRIOR_SHARE)] * self._is_measured
         bound = None if failures else min(failing.bound / conditions, 1.0)
@@ -172,7 +177,3 @@ class Surveyor:
         whitening, worth = particles.whitening, len(particles.points) / THINNING
         sample = Weighted.evenly(whitening.whitened(particles.points))
         return Patch(whitening, fit_gaussians(sample, worth, self._rng), share, None, worth)
-
-
-def _isotropic(dimension: int, scale: float) -> GaussianMixture:
-    return GaussianMixture.isotropic(dimension, scale)

@@ -22,7 +22,7 @@ def test_a_job_is_short_and_gives_its_value(name):
     path = ROOT / "models" / f"{name}.rel"
     result = job(name).solve()
     assert not result.warnings
-    assert_hits(result, float(re.search(r"# Expected: pf = (\S+)", path.read_text("utf-8"))[1]))
+    assert_hits(result, float(re.search(r"# Expected: pf = ([^\s,]+)", path.read_text("utf-8"))[1]))
 
 
 def test_the_characteristic_strength_of_ten_cores():

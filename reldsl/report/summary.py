@@ -27,7 +27,7 @@ _REGION_COLUMNS = 4
 _SHOWN_REST = 0.005
 # Elements whose importances differ by less than this factor would read the same in a table.
 _ALIKE = 1.05
-# A vector this long is one row, unless an element has more than this part of its importance.
+# A field, which is this long and has no slopes, is one row unless a point has more than this part of it.
 _FIELD_LENGTH, _SPREAD = 20, 0.2
 # A sampled slope is good to a few per cent.
 _SLOPE_DIGITS = 3
@@ -81,8 +81,9 @@ def ranked_variables(fields: Fields) -> list[Entry]:
         names = list(group)
         shares = [importance[name] for name in names]
         is_spread = len(names) >= _FIELD_LENGTH and max(shares) <= _SPREAD * sum(shares)
+        is_field = is_spread and all(fields["sensitivity"][name]["mean"] is None for name in names)
         is_alike = len(names) > 1 and max(shares) <= _ALIKE * min(shares)
-        if is_spread or is_alike:
+        if is_field or is_alike:
             entries.append(Entry(f"{stem}[1:{len(names)}]", sum(shares), names, is_alike))
         else:
             entries += [Entry(name, importance[name], [name]) for name in names]

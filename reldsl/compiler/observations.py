@@ -54,8 +54,7 @@ class Observations:
     def finish(self) -> Evidence | None:
         if self._span is None:
             return None
-        parts = self._conditions, self._measurements, self._texts
-        return Evidence(tuple(parts[0]), tuple(parts[1]), tuple(parts[2]), self._span)
+        return Evidence((*self._conditions,), (*self._measurements,), (*self._texts,), self._span)
 
 
 def _statement_text(scope: Scope, word: Span, rest: Span) -> str:

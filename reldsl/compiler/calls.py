@@ -44,6 +44,7 @@ def bound_arguments(scope: Scope, call: tree.Call) -> dict[str, tree.Expression]
     optional: tuple[str, ...] = ()
     if _is_own(scope, name):
         scope.symbols[name].is_used = True
+        scope.symbols[name].uses.append(scope.placed(call.function.span))
         if name not in scope.functions:
             raise Reported
         required: tuple[str, ...] | None = scope.functions[name].parameters
@@ -64,6 +65,8 @@ def bound_arguments(scope: Scope, call: tree.Call) -> dict[str, tree.Expression]
             raise Fault(f"{name} has no argument '{key}'", help, entry.key.span)
         if bound.setdefault(key, entry.value) is not entry.value:
             raise Fault(f"'{key}' is given twice", "keep one", entry.key.span)
+        if function := own_function(scope, name):
+            function.home.arguments[key].uses.append(scope.placed(entry.key.span))
     if (
         required is None
         or len(call.positional) > len(parameters)

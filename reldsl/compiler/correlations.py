@@ -35,7 +35,7 @@ _ROUNDING = 0.002
 # A change this small is the computer's own rounding, and not worth a word.
 _UNNOTICED = 1e-6
 _LEAST_EIGENVALUE = 1e-10
-_KINDS = ("pearson", "spearman", "copula")
+KINDS = ("pearson", "spearman", "copula")
 _FORM = "write correlation(R, S) = 0.3, or correlation(P) = 0.3 for a vector"
 
 
@@ -137,8 +137,8 @@ class Correlations:
             if key != "kind":
                 raise Fault(f"correlation has no option '{key}'", "write 'kind'", entry.key.span)
             kind = self._scope.text(entry.value.span).strip("\"'").casefold()
-            if kind not in _KINDS:
-                help = suggest(kind, _KINDS, "write pearson, spearman or copula")
+            if kind not in KINDS:
+                help = suggest(kind, KINDS, "write pearson, spearman or copula")
                 raise Fault(f"unknown kind of correlation '{kind}'", help, entry.value.span)
         return kind
 

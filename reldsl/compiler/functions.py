@@ -22,7 +22,7 @@ def define_function(scope: Scope, statement: tree.Function) -> None:
         scope.warn(name.span, message, "choose another name to keep both")
 
 
-def _parameters(head: tree.Call) -> dict[str, Symbol]:
+def _parameters(scope: Scope, head: tree.Call) -> dict[str, Symbol]:
     for entry in head.named:
         raise Fault("an argument takes no default value", "remove it", entry.value.span)
     parameters: dict[str, Symbol] = {}
@@ -32,12 +32,12 @@ def _parameters(head: tree.Call) -> dict[str, Symbol]:
             raise Fault("an argument must be a new name", help, written.span)
         if written.text in parameters:
             raise Fault(f"'{written.text}' is listed twice", "keep one", written.span)
-        parameters[written.text] = Symbol("argument", written.span, rank=-1)
+        parameters[written.text] = Symbol("argument", scope.placed(written.span), rank=-1)
     return parameters
 
 
 def _checked(scope: Scope, statement: tree.Function) -> Function:
-    parameters, known_errors = _parameters(statement.head), scope.error_count
+    parameters, known_errors = _parameters(scope, statement.head), scope.error_count
     home = scope.place._replace(arguments=parameters, horizon=len(scope.symbols))
     size, depth, waiting = 0, 1, [statement.body]
     with scope.within(home):

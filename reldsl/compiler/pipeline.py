@@ -2,7 +2,9 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,10 +24,12 @@ from reldsl.errors import Diagnostic, Fault, ModelError, Span
 from reldsl.messages.spelling import suggest
 from reldsl.problem.graph import Node, constant, needs_simulator
 from reldsl.problem.problem import Problem, Response, Simulator
+from reldsl.problem.random_vector import RandomVector
 from reldsl.syntax import tree
 from reldsl.syntax.imports import Whole
 
 MAX_VARIABLES = 10_000
+NO_LIMIT_STATE = "the model has no limit state"
 _NAMELESS = tree.Copula | tree.Question | tree.Observation | tree.Measurement
 
 
@@ -57,13 +61,7 @@ def compile_model(
     check_solver: SolverCheck,
 ) -> Compiled:
     compiler = _Compiler(whole, values, functions)
-    scope = compiler.scope
-    for statement, frame, folder in whole.statements:
-        with scope.within(Place(folder, frame)), scope.recovering(statement.name.span):
-            compiler.add(statement)
-    for fault in check_solver(compiler.solver):
-        scope.error(fault.span, fault.message, fault.help)
-    problem = compiler.finish()
+    scope, problem = compiler.scope, compiler.run(check_solver)
     diagnostics = sorted(scope.diagnostics, key=_place_in_model)
     if problem is None or scope.error_count:
         raise ModelError(diagnostics)
@@ -76,6 +74,24 @@ def compile_model(
     overridden = {name: compiler.constants[name].detail[..., 0].tolist() for name in values}
     designed = {name: compiler.constants[name].detail.item() for name in problem.questions.ranges}
     return Compiled(problem, compiler.solver, overridden, tuple(diagnostics), model_hash, designed)
+
+
+class Examined(NamedTuple):
+    """What could be understood of a model that may have errors."""
+
+    scope: Scope
+    declared: RandomVector
+    solver: Mapping[str, SolverEntry]
+    problem: Problem | None
+
+
+def examine(whole: Whole, check_solver: SolverCheck) -> Examined:
+    compiler, problem = _Compiler(whole, {}, {}), None
+    # A limit of size ends the pass, and its diagnostic is in the scope.
+    with suppress(ModelError):
+        problem = compiler.run(check_solver)
+    problem = None if compiler.scope.error_count else problem
+    return Examined(compiler.scope, compiler.declared, compiler.solver, problem)
 
 
 def _place_in_model(diagnostic: Diagnostic) -> list[tuple[int, int]]:
@@ -107,9 +123,27 @@ class _Compiler:
         self._in_system: set[str] = set()
         self._singletons: set[str] = set()
 
+    @cached_property
+    def declared(self) -> RandomVector:
+        """Of all the statements, once they are added."""
+        return replace(self._correlations.joined(), copulas=tuple(self._copulas.found))
+
+    def run(self, check_solver: SolverCheck) -> Problem | None:
+        scope = self.scope
+        for statement, frame, folder in self._whole.statements:
+            with scope.within(Place(folder, frame)), scope.recovering(statement.name.span):
+                self.add(statement)
+        for fault in check_solver(self.solver):
+            scope.error(fault.span, fault.message, fault.help)
+        return self.finish()
+
     def add(self, statement: tree.Statement) -> None:
         scope, name = self.scope, statement.name
         match statement:
+            case tree.Unreadable():
+                scope.declare(name, statement.kind)
+                for output in statement.outputs:
+                    scope.declare(output, "output")
             case tree.Correlation():
                 self._correlations.add(statement)
             case tree.Copula():
@@ -214,11 +248,11 @@ class _Compiler:
         self._check_given(self._values, tree.Constant, "const or threshold")
         self._check_given(self._functions, tree.Simulator, "simulator")
         if not any(isinstance(statement, tree.Limit) for statement in self._statements):
-            scope.error(None, "the model has no limit state", "add: limit name fails when a >= b")
-        declared = replace(self._correlations.joined(), copulas=tuple(self._copulas.found))
+            scope.error(None, NO_LIMIT_STATE, "add: limit name fails when a >= b")
+        declared = self.declared
         self._copulas.check_apart_from(self._correlations.correlated)
         questions = self._questions.finish()
-        if scope.error_count:
+        if scope.error_count or self._whole.errors:
             return None
         margin = self._system or any_of(list(self._limits.values()))
         limits = {
@@ -250,7 +284,7 @@ class _Compiler:
             limits,
             margin,
             response,
-            whole.imported,
+            tuple(own.source for own in whole.imported),
             units,
             self._limits,
             questions,

@@ -34,7 +34,7 @@ class Value(NamedTuple):
     span: Span | None = None
 
 
-@dataclass
+@dataclass(eq=False)
 class Symbol:
     kind: str
     span: Span
@@ -43,6 +43,8 @@ class Symbol:
     is_used: bool = False
     # How many names were declared before it.
     rank: int = 0
+    # Each place where its name stands for it, other than its declaration.
+    uses: list[Span] = field(default_factory=list)
 
 
 class Place(NamedTuple):
@@ -62,6 +64,7 @@ class Place(NamedTuple):
 class Function(NamedTuple):
     parameters: tuple[str, ...]
     body: tree.Expression
+    # Where it is defined, with a symbol for each parameter.
     home: Place
     # The operations that one call expands to, and the calls within calls on the longest way.
     size: int
@@ -176,6 +179,7 @@ class Scope:
     def look_up(self, name: tree.Name) -> Symbol:
         if symbol := self.find(name.text):
             symbol.is_used = True
+            symbol.uses.append(self.placed(name.span))
             return symbol
         if later := self.upcoming.get(name.text):
             raise Fault(

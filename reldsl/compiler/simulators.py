@@ -26,13 +26,13 @@ from reldsl.problem.template import template_faults
 from reldsl.runtime.portable import relative_name, split_command
 from reldsl.syntax import tree
 
-_FLAGS = ("vectorized", "shell", "discontinuous", "cache", "manual")
-_KEYS = (
+FLAGS = ("vectorized", "shell", "discontinuous", "cache", "manual")
+KEYS = (
     *("python", "command", "inputs", "outputs", "files", "templates"),
-    *("timeout", "retries", "on_error", "version", *_FLAGS),
+    *("timeout", "retries", "on_error", "version", *FLAGS),
 )
 _MANUAL_KEYS = ("manual", "inputs", "outputs", "files", "on_error", "discontinuous", "version")
-_POLICIES = ("stop", "failure", "safe", "unknown")
+POLICIES = ("stop", "failure", "safe", "unknown")
 _READ_FORM = 'write name = read("result file", "regular expression")'
 
 
@@ -52,6 +52,8 @@ def compile_simulator(
         outputs.append(Node("output", nodes, length, name.text, scope.placed(name.span)))
         scope.declare(name, "output", Value(outputs[-1], unit))
         units[name.text] = unit
+        if name.text in block.reads and (symbol := scope.find(name.text)):
+            symbol.uses.append(scope.placed(block.reads[name.text].key.span))
     spec = SimulatorSpec(
         statement.name.text,
         tuple(Port(name, value.node.length) for name, value in inputs.items()),
@@ -96,11 +98,11 @@ def _items(value: tree.Expression) -> tuple[tree.Expression, ...]:
 class _Block:
     def __init__(self, scope: Scope, statement: tree.Simulator, folder: Path) -> None:
         self._scope, self._name, self._folder = scope, statement.name, folder
-        self._reads: dict[str, tree.Entry] = {}
+        self.reads: dict[str, tree.Entry] = {}
         others = []
         for entry in statement.entries:
             if isinstance(entry.value, tree.Call) and entry.value.function.text == "read":
-                self._reads[entry.key.text] = entry
+                self.reads[entry.key.text] = entry
             else:
                 others.append(entry)
         self._entries = scope.entries(tuple(others))
@@ -137,22 +139,22 @@ class _Block:
         options: dict[str, Any] = {}
         for key, entry in self._entries.items():
             with self._scope.recovering(entry.value.span):
-                if key not in _KEYS:
-                    help = suggest(key, _KEYS, f"the keys are {', '.join(_KEYS)}")
+                if key not in KEYS:
+                    help = suggest(key, KEYS, f"the keys are {', '.join(KEYS)}")
                     raise Fault(f"a simulator has no key '{key}'", help, entry.key.span)
                 if key not in ("inputs", "outputs"):
                     options[key] = self._option(key, entry.value)
         patterns = []
-        for output, entry in self._reads.items():
+        for output, entry in self.reads.items():
             with self._scope.recovering(entry.value.span):
                 patterns.append(self._pattern(output, entry.value))
         return {**options, "patterns": tuple(patterns)}
 
     def _option(self, key: str, value: tree.Expression) -> Any:
-        if key in _FLAGS:
+        if key in FLAGS:
             return _word(value, ("true", "false")) == "true"
         if key == "on_error":
-            return _word(value, _POLICIES)
+            return _word(value, POLICIES)
         if key in ("files", "templates"):
             return tuple(self._existing(item, _text(item)) for item in _items(value))
         if key == "timeout":
@@ -201,7 +203,7 @@ class _Block:
         return Pattern(output, plain_path(file), regex)
 
     def check(self, spec: SimulatorSpec, is_bound: bool) -> None:
-        entries: Mapping[str, tree.Entry] = {**self._reads, **self._entries}
+        entries: Mapping[str, tree.Entry] = {**self.reads, **self._entries}
         if spec.manual:
             self._check_manual(spec, entries, is_bound)
         if spec.python and spec.command:
@@ -209,7 +211,7 @@ class _Block:
         if is_bound and (spec.python or spec.command):
             help = "remove 'python' or 'command' from the block, or do not pass a function"
             raise Fault(f"simulator '{spec.name}' names its own code and cannot be bound", help)
-        misplaced = ["vectorized"] if spec.command else ["shell", "templates", *self._reads]
+        misplaced = ["vectorized"] if spec.command else ["shell", "templates", *self.reads]
         for key in misplaced:
             if key in entries:
                 owner = "a Python function" if spec.command else "a command"
@@ -217,7 +219,7 @@ class _Block:
         if spec.command and not spec.shell:
             self._check_words(spec.command, entries["command"].value)
         outputs = [port.name for port in spec.outputs]
-        for output, entry in self._reads.items():
+        for output, entry in self.reads.items():
             if output not in outputs:
                 help = suggest(output, outputs, "add it to 'outputs'")
                 raise Fault(f"'{output}' is not an output", help, entry.key.span)

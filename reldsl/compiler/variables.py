@@ -26,7 +26,7 @@ from reldsl.syntax.parser import decimal_comma
 
 _EXTREMES = {"max_of", "min_of"}
 # Each of these pairs says one thing in two ways.
-_RIVALS = (
+RIVALS = (
     ("std", "cov"),
     ("mean", "quantile"),
     ("mean", "median"),
@@ -91,10 +91,13 @@ def _family(name: tree.Name) -> str:
     raise Fault(f"unknown distribution '{name.text}'", help, name.span)
 
 
-def _forms(family: str) -> str:
+def written_forms(family: str) -> list[str]:
     written = [form.required for form in FORMS[family] if form.required != _BY_FRACTILE_ONLY]
-    forms = [", ".join(f"{key} = ..." for key in keys) for keys in written]
-    return "write " + " or ".join(f"{family}({form})" for form in forms)
+    return [f"{family}({', '.join(f'{key} = ...' for key in keys)})" for keys in written]
+
+
+def _forms(family: str) -> str:
+    return "write " + " or ".join(written_forms(family))
 
 
 def _additions(family: str) -> set[str]:
@@ -103,10 +106,16 @@ def _additions(family: str) -> set[str]:
     return {"lower", "upper"} | shift | (set() if family in DISCRETE else _EXTREMES)
 
 
+def parameter_names(family: str) -> list[str]:
+    """All that it takes but those of a fit; the usual ones first."""
+    own = [key for form in FORMS[family] for key in form.names]
+    own += ["cov"] if "std" in own else []
+    own += ["quantile", "p"] if "mean" in own and family not in DISCRETE else []
+    return list(dict.fromkeys([*own, *sorted(_additions(family))]))
+
+
 def _check_names(scope: Scope, family: str, name: str, entries: Mapping[str, tree.Entry]) -> None:
-    known = {key for form in FORMS[family] for key in form.names} | _additions(family)
-    known |= {"cov"} if "std" in known else set()
-    known |= {"quantile", "p"} if "mean" in known and family not in DISCRETE else set()
+    known = parameter_names(family)
     unknown = [entry.key for key, entry in entries.items() if key not in known]
     synonyms = PARAMETER_SYNONYMS | (NORMAL_PARAMETER_SYNONYMS if family == "Normal" else {})
     for key in unknown:
@@ -120,7 +129,7 @@ def _check_names(scope: Scope, family: str, name: str, entries: Mapping[str, tre
         scope.error(key.span, f"{family} has no parameter '{key.text}'", help)
     if unknown:
         raise Reported
-    for first, second in _RIVALS:
+    for first, second in RIVALS:
         if first in entries and second in entries:
             raise Fault(
                 f"'{first}' and '{second}' are both given", "keep one", entries[second].key.span

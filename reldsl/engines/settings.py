@@ -13,6 +13,8 @@ class Rule:
 
     description: str
     read: Callable[[Any], Any]
+    # Those of its values that are words.
+    words: tuple[str, ...] = ()
 
 
 def _number(value: Any) -> float | None:
@@ -43,16 +45,19 @@ def one_of(*words: str) -> Rule:
     def read(value: Any) -> str | None:
         return str(value).casefold() if str(value).casefold() in words else None
 
-    return Rule(" or ".join(words), read)
+    return Rule(" or ".join(words), read, words)
 
 
 def either(first: Rule, second: Rule) -> Rule:
     description = f"{first.description}, or {second.description}"
-    return Rule(description, lambda value: first.read(value) or second.read(value))
+    words = first.words + second.words
+    return Rule(description, lambda value: first.read(value) or second.read(value), words)
 
 
 FLAG = Rule(
-    "true or false", lambda value: {"true": True, "false": False}.get(str(value).casefold())
+    "true or false",
+    lambda value: {"true": True, "false": False}.get(str(value).casefold()),
+    ("true", "false"),
 )
 FRACTION = between(0, 1)
 

@@ -68,6 +68,11 @@ def normalise(text: str) -> str:
 
 
 def decode(data: bytes) -> str:
+    return normalise(as_saved(data))
+
+
+def as_saved(data: bytes) -> str:
+    """The text as an editor shows it, with its own line ends and accents."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise Fault("this is an office document, not a text file", "save it as plain text or CSV")
     encoding = encoding_of(data)
@@ -77,7 +82,7 @@ def decode(data: bytes) -> str:
         raise Fault(f"byte {error.start} is not valid {encoding}", "save it as UTF-8") from None
     if "\0" in text:
         raise Fault("this is not a text file", "save it as plain text in UTF-8")
-    return normalise(text)
+    return text
 
 
 def read_bytes(path: Path, most: int) -> bytes:

@@ -57,6 +57,12 @@ def _rules(method: str, is_published: bool = False) -> dict[str, Rule]:
     return {field.name: field.metadata["rule"] for field in keys}
 
 
+def solver_keys(method: str, variant: str) -> dict[str, Rule]:
+    """Those that may stand beside this method and variant, as they are written."""
+    rules = _rules(_METHOD.read(method) or "auto", variant.casefold() == "published")
+    return {"method": _METHOD, **rules}
+
+
 def _is_published(entries: Entries) -> bool:
     return "variant" in entries and str(entries["variant"].value).casefold() == "published"
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from reldsl.errors import Diagnostic, Fault, Frame, ModelError, Source
 from reldsl.files.text import decode, misreading, read_bytes
 from reldsl.messages.spelling import suggest
 from reldsl.syntax import tree
-from reldsl.syntax.parser import Parsed, parse
+from reldsl.syntax.parser import Parsed, parse_what_can_be
 from reldsl.syntax.tokens import MAX_FILE_BYTES
 
 MAX_IMPORTS = 200
@@ -29,10 +30,18 @@ class Placed(NamedTuple):
 class Whole:
     source: Source
     folder: Path
-    imported: tuple[Source, ...]
+    imported: tuple[Parsed, ...]
     statements: tuple[Placed, ...]
     # Of the tokens of all files.
     digest: str
+    # Of the imports, and of the syntax of each file.
+    errors: tuple[Diagnostic, ...] = ()
+    # Whether each import found its file.
+    is_complete: bool = True
+
+
+# From an imported file's path and the name to show it under.
+Opener = Callable[[Path, str], Parsed]
 
 
 class _File(NamedTuple):
@@ -46,15 +55,27 @@ class _File(NamedTuple):
 
 def with_imports(parsed: Parsed, folder: Path, path: Path | None = None) -> Whole:
     """`path` is that of the model's file, if it has one."""
-    loader = _Loader(parsed.source)
+    whole = follow_imports(parsed, folder, path, _from_disk)
+    if whole.errors:
+        raise ModelError(whole.errors)
+    return whole
+
+
+def follow_imports(parsed: Parsed, folder: Path, path: Path | None, opener: Opener) -> Whole:
+    """It goes on after an error, unless that is a limit of size."""
+    loader = _Loader(parsed.source, opener)
+    loader.errors += parsed.errors
     loader.follow([_File(parsed, None, folder, path and _identity(path))])
-    if loader.errors:
-        raise ModelError(loader.errors)
     digest = parsed.digest
     for own in loader.files.values():
         digest = hashlib.sha256(f"{digest} {own.digest}".encode()).hexdigest()
-    imported = tuple(own.source for own in loader.files.values())
-    return Whole(parsed.source, folder, imported, tuple(loader.statements), digest)
+    parts = (*loader.files.values(),), (*loader.statements,), digest, (*loader.errors,)
+    return Whole(parsed.source, folder, *parts, loader.is_complete)
+
+
+def _from_disk(path: Path, shown: str) -> Parsed:
+    data = read_bytes(path, MAX_FILE_BYTES)
+    return parse_what_can_be(Source(shown, decode(data), misreading(data)))
 
 
 def _identity(path: Path) -> object:
@@ -64,8 +85,9 @@ def _identity(path: Path) -> object:
 
 
 class _Loader:
-    def __init__(self, model: Source) -> None:
-        self._model, self._size = model, len(model.text)
+    def __init__(self, model: Source, opener: Opener) -> None:
+        self._model, self._size, self._opener = model, len(model.text), opener
+        self.is_complete = True
         self.files: dict[object, Parsed] = {}
         self.statements: list[Placed] = []
         self.errors: list[Diagnostic] = []
@@ -81,6 +103,7 @@ class _Loader:
                 imported = self._read(statement.file, chain)
             except Fault as fault:
                 self.errors.append(self._model.diagnose(span, fault.message, fault.help))
+                self.is_complete = False
             else:
                 if imported is not None:
                     self.follow([*chain, imported])
@@ -102,22 +125,16 @@ class _Loader:
         if len(chain) > MAX_IMPORT_DEPTH or len(self.files) >= MAX_IMPORTS:
             message = f"the imports pass the limit of {MAX_IMPORTS} files, {MAX_IMPORT_DEPTH} deep"
             raise ModelError([self._at(importer, written, message)])
-        data = read_bytes(path, MAX_FILE_BYTES)
-        self._size += len(data)
+        self._size += path.stat().st_size
         if self._size > MAX_FILE_BYTES:
             message = f"with this the model is larger than the limit of {MAX_FILE_BYTES / 1e6:g} MB"
             raise ModelError([self._at(importer, written, message)])
         shown = os.path.normpath(Path(importer.parsed.source.name).parent / name)
-        source = Source(shown, decode(data), misreading(data))
+        parsed = self.files[identity] = self._opener(path, shown)
         use = written.span._replace(frame=importer.frame)
-        frame = Frame(source, use, f"{Path(name).name} is imported here")
-        try:
-            self.files[identity] = parse(source)
-        except ModelError as error:
-            uses = self._model.uses_of(frame)
-            self.errors += [replace(diagnostic, notes=uses) for diagnostic in error.diagnostics]
-            self.files[identity] = Parsed(source, (), "")
-        return _File(self.files[identity], frame, path.parent, identity)
+        frame = Frame(parsed.source, use, f"{Path(name).name} is imported here")
+        self.errors += [replace(own, notes=self._model.uses_of(frame)) for own in parsed.errors]
+        return _File(parsed, frame, path.parent, identity)
 
     def _at(self, file: _File, written: tree.String, message: str) -> Diagnostic:
         span = written.span._replace(frame=file.frame)

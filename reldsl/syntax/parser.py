@@ -14,12 +14,12 @@ from reldsl.syntax import tokens
 from reldsl.syntax.builder import span_of
 from reldsl.syntax.tree import Statement
 
-_MAX_ERRORS = 20
+MAX_ERRORS = 20
 # One level of nesting holds at most this many symbols on the parser's stack, as in `a + b * f(`.
 _SYMBOLS_PER_LEVEL = 6
 _STARTERS = ("const", "threshold", "correlation", "let", "simulator", "limit", "system", "solver")
-_KEYWORDS = {*_STARTERS, "fails", "when", "if", "then", "else", "and", "or"}
-_FORMS = {
+KEYWORDS = {*_STARTERS, "fails", "when", "if", "then", "else", "and", "or"}
+STATEMENT_FORMS = {
     "const": "const L = 4.0",
     "threshold": "threshold v_max = 0.12",
     "correlation": "correlation(R, S) = 0.3",
@@ -47,6 +47,9 @@ class Parsed:
     statements: tuple[Statement, ...]
     # Of the tokens alone: encoding, layout and comments do not change it.
     digest: str
+    # From the first to the last token of each statement.
+    extents: tuple[Span, ...] = ()
+    errors: tuple[Diagnostic, ...] = ()
 
 
 def read_source(path: Path) -> Source:
@@ -64,7 +67,15 @@ def text_source(text: str) -> Source:
 
 
 def parse(source: Source) -> Parsed:
+    parsed = parse_what_can_be(source)
+    if parsed.errors:
+        raise ModelError(parsed.errors)
+    return parsed
+
+
+def parse_what_can_be(source: Source) -> Parsed:
     statements: list[Statement] = []
+    extents: list[Span] = []
     errors: list[Diagnostic] = []
     digest = hashlib.sha256()
     seen: list[Token] = []
@@ -77,6 +88,7 @@ def parse(source: Source) -> Parsed:
                     parser.feed_token(token)
                 elif not skipping:
                     statements.append(parser.feed_eof(seen[-1]))
+                    extents.append(Span(span_of(seen[0]).start, span_of(seen[-1]).end))
                     errors += _paired_numbers(source, seen)
             except UnexpectedToken as error:
                 fault = _explain(source.text, seen, token, error.expected)
@@ -89,13 +101,12 @@ def parse(source: Source) -> Parsed:
                 raise tokens.too_deep(token)
             else:
                 seen.append(token)
-            if len(errors) >= _MAX_ERRORS:
+            if len(errors) >= MAX_ERRORS:
                 break
     except Fault as fault:
         errors.append(source.diagnose(fault.span, fault.message, fault.help))
-    if errors:
-        raise ModelError(sorted(errors, key=lambda error: (error.line, error.column)))
-    return Parsed(source, tuple(statements), digest.hexdigest())
+    errors.sort(key=lambda error: (error.line, error.column))
+    return Parsed(source, (*statements,), digest.hexdigest(), (*extents,), (*errors,))
 
 
 def decimal_comma(text: str, at: int) -> Fault | None:
@@ -136,7 +147,7 @@ def _paired_numbers(source: Source, seen: list[Token]) -> list[Diagnostic]:
 
 
 def _explain(text: str, seen: list[Token], token: Token | None, expected: set[str]) -> Fault:
-    form = f"the form is: {_FORMS.get(str(seen[0]) if seen else '', _VARIABLE_FORM)}"
+    form = f"the form is: {STATEMENT_FORMS.get(str(seen[0]) if seen else '', _VARIABLE_FORM)}"
     if seen[1:] and seen[0].type == "NAME":
         form = f"the form is: {_VARIABLE_FORM}"
     if token is None or token.type == tokens.NEWLINE:
@@ -147,7 +158,7 @@ def _explain(text: str, seen: list[Token], token: Token | None, expected: set[st
     if comma := decimal_comma(text, span.start):
         return comma
     if not seen:
-        help = f"a statement starts with a variable's name or one of: {', '.join(_FORMS)}"
+        help = f"a statement starts with a variable's name or one of: {', '.join(STATEMENT_FORMS)}"
         if token.type in tokens.OPERATOR_TYPES | {"AND", "OR"}:
             help = "to go on with a line, put the operator at the end of the line before"
         return Fault(f"a statement cannot start with '{token}'", help, span)
@@ -156,16 +167,16 @@ def _explain(text: str, seen: list[Token], token: Token | None, expected: set[st
         if token == "=":
             help = f"write 'const {last} = ...', 'let {last} = ...' or '{last} ~ Family(...)'"
             return Fault(f"'{last}' is declared without a keyword", help, span_of(last))
-        if last in _FORMS:
+        if last in STATEMENT_FORMS:
             return Fault(f"unexpected '{token}'", form, span)
-        help = suggest(last, _FORMS, form, _OTHER_STARTERS)
+        help = suggest(last, STATEMENT_FORMS, form, _OTHER_STARTERS)
         return Fault(f"unknown statement '{last}'", help, span_of(last))
-    if token == "~" and last in _KEYWORDS:
+    if token == "~" and last in KEYWORDS:
         return Fault(f"'{last}' is a keyword", "choose another name", span_of(last))
     if token.line != last.line and "RPAR" in expected:
         end = span_of(last).end
         return Fault("a bracket is still open", "add ',' or the closing bracket", Span(end, end))
-    if token in _KEYWORDS and token != "if" and "NAME" in expected:
+    if token in KEYWORDS and token != "if" and "NAME" in expected:
         return Fault(f"'{token}' is a keyword", f"a name or value belongs here; {form}", span)
     if token == "over" and seen[0] != "limit":
         help = "an observed condition on vectors holds for every element without it"

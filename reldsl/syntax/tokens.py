@@ -105,6 +105,12 @@ def _declares_vector(text: str, word: Token) -> bool:
     return text[end] == "[" or _uses_observe_as_name(text)
 
 
+def has_doubtful_observe(text: str) -> bool:
+    """Whether the meaning of some statement may depend on the rest of the text."""
+    found = [*re.finditer(r"\bobserve\b", text)]
+    return len(found) > 1 and any(_ONE_IN_BRACKETS.match(text, own.end()) for own in found)
+
+
 @lru_cache(maxsize=1)
 def _uses_observe_as_name(text: str) -> bool:
     before: Token | None = None

@@ -202,6 +202,14 @@ class Measurement(Statement):
     unit: Expression | None
 
 
+@dataclass(frozen=True)
+class Unreadable(Statement):
+    """A half-typed declaration. Its names are known, so that their uses raise no more errors."""
+
+    kind: str
+    outputs: tuple[Name, ...] = ()
+
+
 def parts_of(whole: Expression) -> Sequence[Expression]:
     match whole:
         case Choice():

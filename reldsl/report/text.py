@@ -1,12 +1,17 @@
 """Numbers, units and tables as text."""
 
+import math
 import re
 import textwrap
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 Fields = Mapping[str, Any]
 Table = list[tuple[str, ...]]
+
+# From 0.0001 to 999999, a number is quicker to read without an exponent.
+_PLAIN_POWERS = range(-4, 6)
 
 
 def probability(value: float | None) -> str:
@@ -19,7 +24,16 @@ def probability(value: float | None) -> str:
 
 
 def number(value: float | None, digits: int = 4) -> str:
-    return "–" if value is None or value != value else f"{value:.{digits}g}"
+    """As engineers write it, and as a model reads it: 50000, 210e9, 1.2e-5."""
+    if value is None or value != value:
+        return "–"
+    if math.isinf(value):
+        return f"{value:g}"
+    rounded = Decimal(f"{value + 0.0:.{digits}g}").normalize()
+    if (power := rounded.adjusted()) in _PLAIN_POWERS:
+        return f"{rounded:f}"
+    power -= power % 3 if power > 0 else 0
+    return f"{rounded.scaleb(-power):f}e{power}"
 
 
 def percent(share: float | None) -> str:

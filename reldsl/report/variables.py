@@ -1,8 +1,12 @@
 """A model's variables as they were understood, for `check` and the report."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy.special import ndtri
 
 from reldsl.messages.spelling import listed
+from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import ancestry, to_rows
 from reldsl.problem.marginal import Marginal
 from reldsl.problem.problem import Problem
@@ -11,6 +15,42 @@ from reldsl.problem.variable import Variable
 from reldsl.report.text import Table, number
 
 _SHOWN_ELEMENTS = 12
+_FRACTILES = np.array([0.05, 0.5, 0.95])
+# A conditional variable is sampled, which is good to three digits.
+_SAMPLES, _MOST_NUMBERS, _SAMPLED_DIGITS = 100_000, 4_000_000, 3
+
+
+class Description(NamedTuple):
+    """Of one variable, one element, or all the like elements of a vector."""
+
+    label: str
+    distribution: str
+    mean: float
+    std: float
+    # At 5, 50 and 95 %.
+    fractiles: Array
+    digits: int = 4
+
+    @property
+    def cov(self) -> float | None:
+        return self.std / abs(self.mean) if self.mean and np.isfinite(self.mean) else None
+
+
+def descriptions(vector: RandomVector, variable: Variable) -> list[Description]:
+    """Of a long vector's first elements only."""
+    if variable.is_conditional:
+        return _sampled(vector, variable)
+    names = variable.names[:_SHOWN_ELEMENTS]
+    if variable.marginal.is_alike and variable.node.length:
+        names = [f"{variable.name}[1:{variable.node.length}]"]
+    found = []
+    for index, name in enumerate(names):
+        marginal = variable.marginal.element(index)
+        mean, std = marginal.moments()
+        mean = mean if abs(mean) > 1e-9 * std or np.isinf(std) else 0.0
+        fractiles = marginal.from_score(ndtri(_FRACTILES))
+        found.append(Description(name, _in_words(marginal), mean, std, fractiles))
+    return found
 
 
 def variable_table(problem: Problem) -> Table:
@@ -20,24 +60,17 @@ def variable_table(problem: Problem) -> Table:
         ("variable", "distribution", "mean", "std", "5 %", "95 %", *["unit"] * has_units)
     ]
     for variable in vector.variables:
-        own = _conditional_rows(vector, variable) if variable.is_conditional else _rows(variable)
-        rows += [(*row, *[problem.units.get(variable.name, "")] * has_units) for row in own]
-    return rows
-
-
-def _rows(variable: Variable) -> Table:
-    rows: Table = []
-    is_alike, names = variable.marginal.is_alike, variable.names[:_SHOWN_ELEMENTS]
-    if is_alike and variable.node.length:
-        names = [f"{variable.name}[1:{variable.node.length}]"]
-    for index, name in enumerate(names):
-        marginal = variable.marginal.element(index)
-        mean, std = marginal.moments()
-        values = mean if abs(mean) > 1e-9 * std or np.isinf(std) else 0.0, std
-        quantiles = marginal.from_score(np.array([-1.6448536, 1.6448536]))
-        rows.append((name, _in_words(marginal), *map(number, (*values, *quantiles))))
-    if not is_alike and variable.node.size > len(names):
-        rows.append((f"{variable.node.size - len(names)} more", "", "", "", "", ""))
+        unit, found = (
+            [problem.units.get(variable.name, "")] * has_units,
+            descriptions(vector, variable),
+        )
+        for own in found:
+            values = (own.mean, own.std, *own.fractiles[::2])
+            rows.append(
+                (own.label, own.distribution, *(number(v, own.digits) for v in values), *unit)
+            )
+        if 1 < len(found) < variable.node.size:
+            rows.append((f"{variable.node.size - len(found)} more", *[""] * 5, *unit))
     return rows
 
 
@@ -54,32 +87,37 @@ def _in_words(marginal: Marginal) -> str:
     return f"{marginal.family.name}({', '.join(filter(None, parts))})"
 
 
-def _conditional_rows(vector: RandomVector, variable: Variable) -> Table:
+def _sampled(vector: RandomVector, variable: Variable) -> list[Description]:
     needed = vector.restricted_to(ancestry([variable.node]))
-    count = min(100_000, 4_000_000 // needed.width)
+    count = min(_SAMPLES, _MOST_NUMBERS // needed.width)
     u = np.random.default_rng(0).standard_normal((count, needed.dimension))
     columns = to_rows([needed.to_physical(u)[variable.node]], count).T
     given = ", ".join(other.name for other in needed.variables if other is not variable)
-    rows: Table = []
+    found = []
     for name, x in zip(variable.names[:_SHOWN_ELEMENTS], columns, strict=False):
-        x = x[np.isfinite(x)]
-        values = (x.mean(), x.std(), *np.quantile(x, [0.05, 0.95])) if len(x) else [None] * 4
-        rows.append((name, f"{variable.family} given {given}", *(number(v, 3) for v in values)))
-    return rows
+        x = x[np.isfinite(x)] if np.isfinite(x).any() else np.array([np.nan])
+        moments = float(x.mean()), float(x.std()), np.quantile(x, _FRACTILES)
+        found.append(
+            Description(name, f"{variable.family} given {given}", *moments, _SAMPLED_DIGITS)
+        )
+    return found
+
+
+def fit_notes(variable: Variable) -> list[str]:
+    if (fit := variable.fit) is None:
+        return []
+    censored = f" ({fit.censored} of them censored)" if fit.censored else ""
+    note = (
+        f"{variable.name} is fitted to {fit.size} values in {fit.file}{censored}: "
+        f"Kolmogorov-Smirnov distance {fit.distance:.3f}, {fit.p_text}, allowing for the "
+        "fitted parameters."
+    )
+    note += " Its distribution includes their statistical error." * fit.is_predictive
+    return [note, *(f"{remark}." for remark in fit.remarks)]
 
 
 def variable_notes(vector: RandomVector) -> list[str]:
-    notes = []
-    for variable in vector.variables:
-        if fit := variable.fit:
-            censored = f" ({fit.censored} of them censored)" if fit.censored else ""
-            notes.append(
-                f"{variable.name} is fitted to {fit.size} values in {fit.file}{censored}: "
-                f"Kolmogorov-Smirnov distance {fit.distance:.3f}, {fit.p_text}, allowing for the "
-                "fitted parameters."
-            )
-            notes[-1] += " Its distribution includes their statistical error." * fit.is_predictive
-            notes += [f"{remark}." for remark in fit.remarks]
+    notes = [note for variable in vector.variables for note in fit_notes(variable)]
     notes += [
         f"{variable.name} is a field of {len(modes):,} points, which {modes.shape[1]:,} modes describe."
         for variable, modes in vector.fields.items()

@@ -5,6 +5,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +13,7 @@ import typer
 
 from reldsl._version import __version__
 from reldsl.cli.request import Request, Status
-from reldsl.errors import ModelError, SimulatorError
+from reldsl.errors import ModelError, SimulatorError, bad_call
 
 app = typer.Typer(
     add_completion=False,
@@ -179,6 +180,21 @@ def fmt(
         from reldsl.cli import formatting
 
         raise typer.Exit(formatting.format_files(models, check))
+
+
+@app.command()
+def lsp(
+    # Some editors pass it to every server.
+    stdio: Annotated[bool, typer.Option("--stdio", hidden=True)] = True,
+) -> None:
+    """Serve an editor over standard input and output. Runs nothing."""
+    with _reporting():
+        if find_spec("pygls") is None:
+            help = "in reldsl's folder, run: pip install '.[lsp]'"
+            raise bad_call("the language server needs the package pygls", help)
+        from reldsl.lsp.server import serve
+
+        serve()
 
 
 @cache_app.command("info")

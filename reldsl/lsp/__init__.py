@@ -1,0 +1,1 @@
+"""The language server. It compiles models as they are typed, and never runs their code."""

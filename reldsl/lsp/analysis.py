@@ -1,0 +1,104 @@
+"""What the compiler makes of one model and its imports, errors and all."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from reldsl.compiler.pipeline import NO_LIMIT_STATE, Examined, examine
+from reldsl.compiler.scope import Symbol
+from reldsl.errors import Diagnostic, ModelError, Span
+from reldsl.lsp.buffer import Buffer
+from reldsl.solving.planner import check_solver, plan
+from reldsl.syntax import tree
+from reldsl.syntax.imports import Whole, follow_imports
+from reldsl.syntax.parser import Parsed
+from reldsl.syntax.tokens import MAX_FILE_BYTES
+
+
+class Occurrence(NamedTuple):
+    """A stretch of one file."""
+
+    buffer: Buffer
+    span: Span
+
+    @property
+    def text(self) -> str:
+        return self.buffer.source.at(self.span)
+
+
+class Analysis:
+    """The imports are followed at once, and the model is compiled when that is first needed."""
+
+    def __init__(self, root: Buffer, folder: Path, find: Callable[[Path], Buffer]) -> None:
+        """`folder` stands in for that of a file that is not saved."""
+        self.root, self.buffers = root, {root.source.name: root}
+
+        def opener(path: Path, _shown: str) -> Parsed:
+            buffer = find(path)
+            self.buffers[buffer.source.name] = buffer
+            return buffer.parsed
+
+        folder = root.path.parent if root.path else folder
+        path = root.path if root.path and root.path.exists() else None
+        try:
+            if len(root.written) > MAX_FILE_BYTES:
+                message = f"the model is larger than the limit of {MAX_FILE_BYTES / 1e6:g} MB"
+                raise ModelError([Diagnostic(message, file=root.source.name)])
+            self._whole = follow_imports(root.parsed, folder, path, opener)
+        except ModelError as error:
+            self._whole = Whole(root.source, folder, (), (), "", (*error.diagnostics,), False)
+
+    @property
+    def is_model(self) -> bool:
+        """A file without a limit state is there to be imported, or is just begun."""
+        return any(isinstance(own.statement, tree.Limit) for own in self._whole.statements)
+
+    def includes(self, buffer: Buffer) -> bool:
+        return self.buffers.get(buffer.source.name) is buffer
+
+    @cached_property
+    def examined(self) -> Examined:
+        return examine(self._whole, check_solver)
+
+    @cached_property
+    def diagnostics(self) -> list[Diagnostic]:
+        found = [*self._whole.errors]
+        # Without an import, each name that it declares would be reported as unknown.
+        if not self._whole.is_complete:
+            return found
+        scope, _, solver, problem = self.examined
+        found += [own for own in scope.diagnostics if own.message != NO_LIMIT_STATE]
+        try:
+            if problem is not None:
+                plan(problem, solver, {})
+        except ModelError as error:
+            found += error.diagnostics
+        return found
+
+    @property
+    def error_count(self) -> int:
+        return sum(own.severity == "error" for own in self.diagnostics)
+
+    @property
+    def syntax_error_count(self) -> int:
+        return len(self._whole.errors)
+
+    def symbols(self) -> Iterator[Symbol]:
+        """With the parameters of functions."""
+        scope = self.examined.scope
+        yield from scope.symbols.values()
+        for function in scope.functions.values():
+            yield from function.home.arguments.values()
+
+    def located(self, span: Span) -> Occurrence:
+        buffer = self.buffers[span.frame.source.name] if span.frame else self.root
+        return Occurrence(buffer, Span(span.start, span.end))
+
+    def occurrences(self, symbol: Symbol) -> list[Occurrence]:
+        """Its declaration first."""
+        return [*dict.fromkeys(map(self.located, (symbol.span, *symbol.uses)))]
+
+    @cached_property
+    def meanings(self) -> dict[Occurrence, Symbol]:
+        return {own: symbol for symbol in self.symbols() for own in self.occurrences(symbol)}

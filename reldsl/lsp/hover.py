@@ -1,0 +1,105 @@
+"""What the word under the pointer is: for a variable, its distribution as it was understood."""
+
+import re
+
+from lsprotocol import types
+
+from reldsl.compiler.calls import FUNCTIONS
+from reldsl.compiler.scope import Symbol
+from reldsl.compiler.variables import written_forms
+from reldsl.errors import Span
+from reldsl.lsp.analysis import Analysis
+from reldsl.lsp.buffer import Buffer
+from reldsl.lsp.cursor import Slot, cursor_at
+from reldsl.lsp.navigation import symbol_at
+from reldsl.lsp.vocabulary import built_in_signature, family_named, solver_rules, symbol_summary
+from reldsl.problem.graph import Node
+from reldsl.report.text import number, table_text, wrapped
+from reldsl.report.variables import descriptions, fit_notes
+from reldsl.syntax.parser import STATEMENT_FORMS
+
+_SHOWN_LINES, _SHOWN_VALUES, _SHOWN_WIDTH = 12, 8, 200
+_CONSTANT_DIGITS = 6
+
+
+def hover(analysis: Analysis, buffer: Buffer, offset: int, is_markdown: bool) -> types.Hover | None:
+    if (word := buffer.word_at(offset)) is None:
+        return None
+    symbol = symbol_at(analysis, buffer, word)
+    code, words = _of_name(analysis, symbol) if symbol else _of_language(buffer, word)
+    if not code:
+        return None
+    if is_markdown:
+        # A model's comments and file names stay text inside a fence that they cannot close.
+        fence = "`" * max(3, *(len(run) + 1 for run in ["", *re.findall("`+", code + words)]))
+        blocks = [
+            f"{fence}{tag}\n{own}\n{fence}" for tag, own in (("rel", code), ("text", words)) if own
+        ]
+        content = types.MarkupContent(types.MarkupKind.Markdown, "\n".join(blocks))
+    else:
+        content = types.MarkupContent(types.MarkupKind.PlainText, f"{code}\n\n{words}".rstrip())
+    return types.Hover(content, buffer.range(word))
+
+
+def _of_language(buffer: Buffer, word: Span) -> tuple[str, str]:
+    text, cursor = buffer.source.at(word), cursor_at(buffer.source.text, word.start, word.end)
+    if cursor.slot is Slot.FAMILY and (family := family_named(text)):
+        return "\n".join(written_forms(family)), ""
+    if cursor.slot is Slot.KEY and cursor.owner == "solver" and text in solver_rules(cursor):
+        return f"{text} = ...", wrapped("", solver_rules(cursor)[text].description)
+    if cursor.slot is Slot.STATEMENT and text in STATEMENT_FORMS:
+        return STATEMENT_FORMS[text], ""
+    is_called = buffer.source.text[word.end : word.end + 1] == "("
+    if cursor.slot in (Slot.VALUE, Slot.ARGUMENT) and is_called and text in FUNCTIONS:
+        return built_in_signature(text), ""
+    return "", ""
+
+
+def _of_name(analysis: Analysis, symbol: Symbol) -> tuple[str, str]:
+    declared = analysis.located(symbol.span)
+    name, scope = declared.text, analysis.examined.scope
+    blocks = [symbol_summary(analysis, name, symbol)]
+    if symbol.kind == "variable" and name in scope.variables:
+        blocks += _of_variable(analysis, name, str(symbol.value.unit) if symbol.value else "")
+    elif symbol.value and symbol.value.node.is_constant and symbol.value.node.detail.ndim < 3:
+        blocks[0] += f"\n{name} = {_values(symbol.value.node)} {symbol.value.unit}".rstrip()
+    return _declaration(declared.buffer, declared.span), "\n\n".join(blocks)
+
+
+def _declaration(buffer: Buffer, name: Span) -> str:
+    """Its whole lines, with the comment that ends them."""
+    extent = next((own for own in buffer.parsed.extents if own.start <= name.start < own.end), name)
+    first, last = (buffer.position(end).line for end in extent[:2])
+    lines = [line.rstrip() for line in buffer.lines[first : last + 1]]
+    lines = [line[:_SHOWN_WIDTH] + "…" * (len(line) > _SHOWN_WIDTH) for line in lines]
+    return "\n".join(lines[:_SHOWN_LINES] + ["…"] * (len(lines) > _SHOWN_LINES))
+
+
+def _values(node: Node) -> str:
+    values = node.detail.ravel()
+    if len(values) > _SHOWN_VALUES:
+        values = [*values[: _SHOWN_VALUES - 1], None, values[-1]]
+    text = ", ".join("…" if own is None else number(own, _CONSTANT_DIGITS) for own in values)
+    return f"[{text}]" if node.length else text
+
+
+def _of_variable(analysis: Analysis, name: str, unit: str) -> list[str]:
+    variable = analysis.examined.scope.variables[name]
+    found = descriptions(analysis.examined.declared, variable)
+    heads = ("mean", "std", "c.o.v.", "5 %", "50 %", "95 %")
+    rows = [
+        (
+            own.label,
+            *(number(value, own.digits) for value in (own.mean, own.std)),
+            number(own.cov, 3),
+            *(number(value, own.digits) for value in own.fractiles),
+            unit,
+        )
+        for own in found
+    ]
+    forms = [*dict.fromkeys(own.distribution for own in found)]
+    blocks = [table_text([("", *heads, ""), *rows])]
+    if len(found) < variable.node.size and len(found) > 1:
+        blocks[0] += f"\nand {variable.node.size - len(found):,} more"
+    blocks += forms if len(forms) == 1 else []
+    return blocks + [wrapped("", note) for note in fit_notes(variable)]

@@ -1,0 +1,111 @@
+"""Renames a name in every file. The edit is compiled first, and refused if a meaning would change."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from lsprotocol import types
+
+from reldsl.errors import Fault, Span
+from reldsl.lsp.analysis import Analysis, Occurrence
+from reldsl.lsp.buffer import Buffer, composed
+from reldsl.lsp.navigation import everywhere
+from reldsl.lsp.workspace import Workspace
+from reldsl.syntax import tree
+from reldsl.syntax.half_typed import NAME
+from reldsl.syntax.parser import KEYWORDS
+
+_COMMENT_OR_TEXT = r"""#.*|"[^"\n]*"|'[^'\n]*'"""
+
+
+class Renaming(NamedTuple):
+    edit: types.WorkspaceEdit
+    # What the user must still change outside the models.
+    warning: str
+
+
+def rename(workspace: Workspace, buffer: Buffer, offset: int, new: str) -> Renaming:
+    occurrences, new = everywhere(workspace, buffer, offset), composed(new.strip())
+    if not occurrences:
+        raise Fault("only a name that a model declares can be renamed")
+    if not re.fullmatch(NAME, new):
+        raise Fault(f"'{new}' is not a name", "use letters, digits and '_', and no digit first")
+    if new in KEYWORDS or new == "pi":
+        raise Fault(f"'{new}' is a word of the language", "choose another name")
+    old, spans = occurrences[0].text, dict[Buffer, list[Span]]()
+    for own, span in occurrences:
+        spans.setdefault(own, []).append(span)
+    models = [
+        *dict.fromkeys(
+            model for own in spans for model in (workspace.analysis(own), *workspace.importers(own))
+        )
+    ]
+    _check_all_found(models, old)
+    edited = {own: _edited(own, sorted(places), new) for own, places in spans.items()}
+    trial = workspace.with_edits(edited.values())
+    for model in models:
+        if _links(trial.analysis(edited.get(model.root, model.root))) != _links(model):
+            is_taken = new in model.examined.scope.symbols
+            why = "is already declared in" if is_taken else "would change the meaning of"
+            raise Fault(f"'{new}' {why} {_file(model.root)}", "choose another name")
+    changes = {
+        own.uri: [types.TextEdit(own.range(span), new) for span in sorted(places)]
+        for own, places in spans.items()
+    }
+    return Renaming(types.WorkspaceEdit(changes=changes), _outside(occurrences))
+
+
+def _file(buffer: Buffer) -> str:
+    return Path(buffer.source.name).name
+
+
+def _edited(buffer: Buffer, spans: list[Span], new: str) -> Buffer:
+    starts, ends = [0, *(span.end for span in spans)], [*(span.start for span in spans), None]
+    kept = (buffer.source.text[start:end] for start, end in zip(starts, ends, strict=True))
+    return replace(buffer, written=new.join(kept))
+
+
+def _links(model: Analysis) -> tuple[int, list[tuple[str, int]]]:
+    """A name that another one captures, as a function's argument can, moves between these counts."""
+    counts = [(symbol.kind, len(model.occurrences(symbol))) for symbol in model.symbols()]
+    return model.syntax_error_count, counts
+
+
+def _check_all_found(models: list[Analysis], name: str) -> None:
+    """In a statement with an error, the compiler may not have come as far as the name."""
+    for model in (own for own in models if own.error_count):
+        for occurrence in _spelt(model, name):
+            if not any(occurrence in own.meanings for own in models):
+                line = occurrence.buffer.position(occurrence.span.start).line + 1
+                where = f"line {line} of {_file(occurrence.buffer)}"
+                message = f"an error hides what '{name}' means on {where}"
+                raise Fault(message, f"mend the errors of {_file(model.root)} first")
+
+
+def _spelt(model: Analysis, name: str) -> Iterator[Occurrence]:
+    """Wherever these letters stand as a word, and not as a key."""
+    pattern = re.compile(rf"{_COMMENT_OR_TEXT}|(?<!\w)({re.escape(name)})(?!\w|\s*=[^=])")
+    for buffer in model.buffers.values():
+        spans = (Span(*found.span()) for found in pattern.finditer(buffer.source.text) if found[1])
+        yield from (Occurrence(buffer, span) for span in spans)
+
+
+def _outside(occurrences: list[Occurrence]) -> str:
+    name = occurrences[0].text
+    for buffer, span in occurrences:
+        for statement in buffer.parsed.statements:
+            if not isinstance(statement, tree.Simulator):
+                continue
+            ports = [
+                own.value.span for own in statement.entries if own.key.text in ("inputs", "outputs")
+            ]
+            if any(own.start <= span.start < own.end for own in ports):
+                return (
+                    f"Simulator '{statement.name.text}' knows this value as '{name}'. Rename it in its "
+                    "code and templates too. Its stored runs are kept, but are reused only under the old name."
+                )
+            if statement.name.span == span:
+                return f"The stored runs of simulator '{name}' are kept, but are reused only under that name."
+    return ""

@@ -4,7 +4,7 @@ BIN := .venv/bin
 OLDEST_TYPER := $(shell sed -n 's/.*"typer>=\([0-9.]*\),.*/\1/p' pyproject.toml)
 SIMULATOR_TESTS := tests/evaluation tests/runtime --ignore tests/evaluation/test_cluster.py
 
-.PHONY: demo test test-elsewhere lint
+.PHONY: demo test test-elsewhere lint vscode
 
 demo: .venv/installed
 	$(BIN)/reldsl solve models/truss.rel
@@ -28,12 +28,15 @@ lint: .venv/installed-dev
 	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
 	$(BIN)/lint-imports
 
+vscode:
+	cd grammar/vscode && npm install --silent && npm run --silent package
+
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
 .venv/installed-dev: .venv/installed
-	$(BIN)/python -m pip install -q -e '.[dev,dask]'
+	$(BIN)/python -m pip install -q -e '.[dev,dask,lsp]'
 	$(BIN)/python -m pip install -q -e '.[opensees]' || echo 'No OpenSees here: its example is skipped.'
 	touch $@

@@ -30,7 +30,8 @@ def compile_value(scope: Scope, expression: tree.Expression) -> Value:
         waiting += [(child, _takes_condition(part, child)) for child in children]
     done: dict[int, Value] = {}
     for part, is_condition, children in reversed(order):
-        with scope.recovering(part.span):
+        # As `scope.recovering`, which would take a tenth of all the time of compiling here.
+        try:
             _check_kind(scope, part, is_condition)
             if all(id(child) in done for child in children):
                 span = scope.placed(part.span)
@@ -41,6 +42,10 @@ def compile_value(scope: Scope, expression: tree.Expression) -> Value:
                 if is_matrix(node):
                     note_places(scope, node, values)
                 done[id(part)] = Value(node, unit, span)
+        except Fault as fault:
+            scope.error(fault.span or part.span, fault.message, fault.help)
+        except Reported:
+            pass
     if id(expression) not in done:
         raise Reported
     return done[id(expression)]

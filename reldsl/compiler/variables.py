@@ -174,7 +174,6 @@ def _check_plausible(
     scope: Scope, variable: Variable, call: tree.Call, entries: Mapping[str, tree.Entry]
 ) -> None:
     marginal = variable.marginal
-    median = marginal.from_score(np.zeros(1))
     if "quantile" in entries and marginal.fixed is None and np.isnan(marginal.parameters[0]).any():
         message = f"no {variable.family} distribution has this fractile with this spread"
         raise Fault(message, "cov is a fraction, and p the probability of a lower value", call.span)
@@ -185,7 +184,7 @@ def _check_plausible(
     if is_cut and not (marginal.cut[1] > 0).all():
         help = "the other parameters describe the distribution before it is cut; check the units"
         raise Fault("no probability lies between these bounds", help, call.span)
-    if not np.isfinite(median).all():
+    if not np.isfinite(marginal.median).all():
         raise Fault("these parameters give no finite values", "check their size", call.span)
     given = dict(zip(variable.parameter_names, variable.node.arguments, strict=True))
     if "cov" in given and (given["cov"].detail >= 5).any():

@@ -60,6 +60,11 @@ class Completion:
     def needs_names(self) -> bool:
         return self._cursor.slot in (Slot.VALUE, Slot.ARGUMENT) and not _choices(self._cursor)
 
+    def is_served_by(self, analysis: Analysis) -> bool:
+        """Whether all that stands above this statement is as it was then."""
+        then, above = analysis.buffers.get(self._buffer.source.name), self._cursor.start
+        return bool(then and then.source.text[:above] == self._buffer.source.text[:above])
+
     def items(self, analysis: Analysis | None) -> list[types.CompletionItem]:
         typed = self._buffer.range(self._typed)
         return [

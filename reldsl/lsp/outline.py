@@ -6,6 +6,7 @@ from lsprotocol.types import SymbolKind as Kind
 from reldsl.errors import Span
 from reldsl.lsp.buffer import Buffer
 from reldsl.syntax import tree
+from reldsl.syntax.tokens import MAX_FILE_BYTES
 
 _SHOWN_WIDTH = 60
 _DECLARATIONS = {
@@ -20,6 +21,8 @@ _DECLARATIONS = {
 
 
 def outline(buffer: Buffer) -> list[types.DocumentSymbol]:
+    if len(buffer.written) > MAX_FILE_BYTES:
+        return []
     parsed, found = buffer.parsed, []
     for statement, extent in zip(parsed.statements, parsed.extents, strict=True):
         name, kind = statement.name, _DECLARATIONS.get(type(statement))

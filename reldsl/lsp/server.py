@@ -1,6 +1,7 @@
 """The protocol. Models are compiled on one thread of their own, so a slow one does not stop the typing."""
 
 import asyncio
+import gc
 import logging
 import os
 import sys
@@ -17,7 +18,7 @@ from pygls.lsp.server import LanguageServer
 from pygls.uris import to_fs_path
 
 from reldsl._version import __version__
-from reldsl.errors import Fault, ModelError, Span
+from reldsl.errors import Fault, Span
 from reldsl.lsp import navigation, outline, renaming
 from reldsl.lsp.analysis import Analysis
 from reldsl.lsp.buffer import LINE_END, Buffer
@@ -25,12 +26,16 @@ from reldsl.lsp.completion import Completion
 from reldsl.lsp.diagnostics import diagnostics_in
 from reldsl.lsp.hover import hover
 from reldsl.lsp.workspace import Workspace
-from reldsl.syntax.formatter import format_source
+from reldsl.syntax.formatter import format_pieces
+from reldsl.syntax.half_typed import pieces_of
+from reldsl.syntax.tokens import MAX_FILE_BYTES
 
 _Answer = TypeVar("_Answer")
 
 # Completion waits this many seconds for a model to compile, and then offers its last known names.
 _PATIENCE = 0.5
+# Between collections of garbage; compiling a long model makes about so many.
+_NEW_OBJECTS = 20_000
 # What models import, read or name. Any file at all would wake the server for each run of a simulator.
 _WATCHED = "**/*.{rel,csv,tsv,xlsx,py}"
 
@@ -224,9 +229,9 @@ async def _rename(params: types.RenameParams) -> types.WorkspaceEdit:
 async def _completion(params: types.CompletionParams) -> list[types.CompletionItem]:
     buffer = server.buffer(params)
     completion = Completion(buffer, params.position)
-    if not completion.needs_names:
-        return completion.items(None)
     known = server.shown.get(buffer.uri)
+    if not completion.needs_names or (known and completion.is_served_by(known)):
+        return completion.items(known)
     fresh = server.ask(lambda models: completion.items(models.context(buffer)))
     with suppress(TimeoutError):
         return await asyncio.wait_for(fresh, _PATIENCE if known else None)
@@ -245,12 +250,17 @@ async def _outline(
     return symbols if takes_tree else outline.flattened(buffer.uri, symbols)
 
 
+def _tidied(buffer: Buffer) -> str | None:
+    if len(buffer.written) > MAX_FILE_BYTES or buffer.parsed.errors:
+        return None
+    return format_pieces([*pieces_of(buffer.source)])
+
+
 @server.feature(types.TEXT_DOCUMENT_FORMATTING)
 async def _format(params: types.DocumentFormattingParams) -> list[types.TextEdit] | None:
     buffer = server.buffer(params)
-    try:
-        tidy = await server.ask(lambda _: format_source(buffer.source))
-    except ModelError:
+    tidy = await server.ask(lambda _: _tidied(buffer))
+    if tidy is None:
         return None
     if tidy == buffer.source.text:
         return []
@@ -266,4 +276,9 @@ def serve() -> None:
     with open(os.devnull) as nothing:
         os.dup2(nothing.fileno(), 0)
     logging.basicConfig(level=logging.WARNING, stream=sys.stderr)
+    # A full collection of the libraries' objects would stall one keystroke in ten by 0.1 s.
+    gc.freeze()
+    gc.set_threshold(_NEW_OBJECTS)
+    # Each step of an answer would else wait 5 ms for the compiler's thread to let go.
+    sys.setswitchinterval(0.001)
     server.start_io(incoming, outgoing)

@@ -81,6 +81,8 @@ class Marginal:
         def pick(value: Array) -> Array:
             return value[index] if value.ndim == 2 else value
 
+        if self.fixed is None and all(own is None or own.ndim < 2 for own in self._arrays):
+            return self
         bounds = self.bounds and (pick(self.bounds[0]), pick(self.bounds[1]))
         fixed, shift, draws = (
             None if value is None else pick(value) for value in (self.fixed, self.shift, self.draws)
@@ -99,10 +101,17 @@ class Marginal:
         )
 
     @property
+    def _arrays(self) -> list[Array | None]:
+        return [*self.parameters, *(self.bounds or ()), self.fixed, self.shift, self.draws]
+
+    @cached_property
+    def median(self) -> Array:
+        return self.from_score(np.zeros(1))
+
+    @property
     def is_alike(self) -> bool:
         """Whether all its elements have one distribution."""
-        arrays = [*self.parameters, *(self.bounds or ()), self.fixed, self.shift, self.draws]
-        return all(array is None or array.size == 1 for array in arrays)
+        return all(array is None or array.size == 1 for array in self._arrays)
 
     @property
     def is_normal(self) -> bool:

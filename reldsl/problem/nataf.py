@@ -47,6 +47,7 @@ def _of_steps(heights: Array, scores: Array, std: float) -> Series:
     return tuple(_hermite(scores, _STEP_TERMS - 1) @ densities / np.sqrt(degrees) / std)
 
 
+@lru_cache(maxsize=512)
 def hermite_coefficients(marginal: Marginal) -> Series:
     """Of the standardised variable, in the orthonormal Hermite polynomials of its score."""
     # A triangle is smooth enough, and another rule would move the points of its stored runs.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -58,8 +58,9 @@ class Variable:
     @cached_property
     def marginal(self) -> Marginal:
         """Of a variable that is not conditional."""
-        parameters = [argument.detail for argument in self.node.arguments]
-        return self.marginal_for(parameters).with_certainties()
+        values = (argument.detail for argument in self.node.arguments)
+        packed = tuple((own.tobytes(), own.shape) for own in values)
+        return _marginal(self.family, self.form, self.parameter_names, packed)
 
     @property
     def is_discrete(self) -> bool:
@@ -96,3 +97,15 @@ class Variable:
     def marginal_for(self, values: list[Array]) -> Marginal:
         given = dict(zip(self.parameter_names, values, strict=True))
         return Marginal.build(self.family, self.form, given)
+
+
+# An editor compiles its model at each keystroke, and a design at each trial.
+@lru_cache(maxsize=512)
+def _marginal(
+    family: str,
+    form: Form,
+    names: tuple[str, ...],
+    packed: tuple[tuple[bytes, tuple[int, ...]], ...],
+) -> Marginal:
+    values = (np.frombuffer(data).reshape(shape).copy() for data, shape in packed)
+    return Marginal.build(family, form, dict(zip(names, values, strict=True))).with_certainties()

@@ -1,14 +1,17 @@
 """Tidy layout for a model. Line breaks and comments are the author's; spacing is ours."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import groupby
 
 from lark import Token
 
 from reldsl.errors import Source
 from reldsl.syntax import tokens
-from reldsl.syntax.parser import parse
+from reldsl.syntax.half_typed import REMEMBERED_PIECES
+from reldsl.syntax.parser import Parsed, parse
+from reldsl.syntax.tree import Import
 from reldsl.syntax.unit_brackets import unit_brackets
 
 _INDENT = "  "
@@ -22,29 +25,41 @@ class _Line:
     # Column of the '~' in a variable's declaration, or 0.
     tilde: int = 0
 
+    def with_tilde_at(self, column: int) -> str:
+        code = self.code[: self.tilde].ljust(column) + self.code[self.tilde :]
+        return f"{code}{'  ' if code.strip() and self.comment else ''}{self.comment}".rstrip()
+
 
 def format_source(source: Source) -> str:
-    before = parse(source)
-    lines = _lay_out(source.text, unit_brackets(before))
-    for is_variable, run in groupby(lines, key=lambda line: line.tilde > 0):
-        if is_variable:
-            _align(list(run))
+    return format_pieces([parse(source)])
+
+
+def format_pieces(pieces: Sequence[Parsed]) -> str:
+    """Of one file, in pieces of whole lines. An editor has laid most of them out before."""
+    statements = [statement for piece in pieces for statement in piece.statements]
+    declared = {statement.name.text for statement in statements}
+    has_imports = any(isinstance(statement, Import) for statement in statements)
+    lines: list[_Line] = []
+    for piece in pieces:
+        units = frozenset(unit_brackets(piece, declared, has_imports))
+        # The empty line after a piece's last line end is the next piece's first.
+        lines[-1:] = _checked_lines(piece.source.text, units, piece.digest)
     rows: list[str] = []
-    for line in lines:
-        gap = "  " if line.code.strip() and line.comment else ""
-        row = f"{line.code}{gap}{line.comment}".rstrip()
-        if row or (rows and rows[-1]):
-            rows.append(row)
-    text = "\n".join(rows).rstrip("\n") + "\n" if rows else ""
-    if parse(Source(source.name, text)).digest != before.digest:
+    for _, group in groupby(lines, key=lambda line: line.tilde > 0):
+        run = list(group)
+        column = max(line.tilde for line in run)
+        for row in (line.with_tilde_at(column) for line in run):
+            if row or (rows and rows[-1]):
+                rows.append(row)
+    return "\n".join(rows).rstrip("\n") + "\n" if rows else ""
+
+
+@lru_cache(maxsize=REMEMBERED_PIECES)
+def _checked_lines(text: str, units: frozenset[int], digest: str) -> list[_Line]:
+    lines = _lay_out(text, units)
+    if parse(Source("", "\n".join(line.with_tilde_at(0) for line in lines))).digest != digest:
         raise AssertionError("formatting would change the model")
-    return text
-
-
-def _align(run: list[_Line]) -> None:
-    column = max(line.tilde for line in run)
-    for line in run:
-        line.code = line.code[: line.tilde].ljust(column) + line.code[line.tilde :]
+    return lines
 
 
 def _lay_out(text: str, units: Container[int]) -> list[_Line]:

@@ -38,8 +38,9 @@ _DECLARATION = re.compile(
 )
 _OUTPUTS = re.compile(rf"\boutputs\s*=(.*?)(?:\b{NAME}\s*=|\}}|\Z)", re.DOTALL)
 _LISTED = re.compile(rf"(?:^\s*\[?|,)\s*({NAME})")
+_PLAIN = frozenset({str, float, bool, type(None)})
 # The statements of some dozens of open models.
-_REMEMBERED = 8192
+REMEMBERED_PIECES = 8192
 
 
 def piece_starts(text: str) -> list[int]:
@@ -60,9 +61,9 @@ def _joined(source: Source) -> Parsed:
     extents: list[Span] = []
     errors: list[Diagnostic] = []
     start = lines = 0
-    for piece in _pieces(source):
+    for piece in pieces_of(source):
         statements += _shifted(piece.statements, start)
-        extents += _shifted(piece.extents, start)
+        extents += [Span(own.start + start, own.end + start) for own in piece.extents]
         errors += [replace(own, file=source.name, line=own.line + lines) for own in piece.errors]
         start, lines = start + len(piece.source.text), lines + piece.source.text.count("\n")
         if len(errors) >= MAX_ERRORS:
@@ -71,7 +72,8 @@ def _joined(source: Source) -> Parsed:
     return Parsed(source, (*statements,), digest, (*extents,), (*errors,))
 
 
-def _pieces(source: Source) -> Iterator[Parsed]:
+def pieces_of(source: Source) -> Iterator[Parsed]:
+    """Whole lines, each piece parsed as a text of its own."""
     text, done = source.text, 0
     if has_doubtful_observe(text) and not (whole := _piece(text, source.misreading)).errors:
         yield whole
@@ -87,7 +89,7 @@ def _pieces(source: Source) -> Iterator[Parsed]:
         yield piece
 
 
-@lru_cache(maxsize=_REMEMBERED)
+@lru_cache(maxsize=REMEMBERED_PIECES)
 def _piece(text: str, misreading: str) -> Parsed:
     parsed = parse_what_can_be(Source("", text, misreading))
     found = _DECLARATION.match(text) if parsed.errors else None
@@ -121,15 +123,15 @@ def _name(found: re.Match[str], group: int, start: int = 0) -> tree.Name:
 
 
 def _shifted(part: Any, by: int) -> Any:
-    """A copy of some syntax that stands further on in the text."""
-    kind = type(part)
-    if kind is Span:
-        return Span(part[0] + by, part[1] + by)
-    if kind is tuple:
-        return tuple([_shifted(own, by) for own in part])
-    if kind in (str, float, bool) or part is None:
-        return part
-    # Three times as fast as the constructor of a frozen record, and this is done at each keystroke.
-    copy = object.__new__(kind)
-    copy.__dict__.update({key: _shifted(own, by) for key, own in part.__dict__.items()})
+    """A copy of some syntax that stands further on in the text. It is made at each keystroke, and
+    the records' own constructors would take four times as long."""
+    if type(part) is tuple:
+        return tuple([own if type(own) is str else _shifted(own, by) for own in part])
+    copy = object.__new__(type(part))
+    fields = copy.__dict__
+    for key, own in part.__dict__.items():
+        if type(own) is Span:
+            fields[key] = tuple.__new__(Span, (own[0] + by, own[1] + by, None))
+        else:
+            fields[key] = own if type(own) in _PLAIN else _shifted(own, by)
     return copy

@@ -3,18 +3,18 @@
 from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import fields
+from functools import lru_cache
 
 from reldsl.syntax import tokens, tree
+from reldsl.syntax.half_typed import REMEMBERED_PIECES
 from reldsl.syntax.parser import Parsed
 from reldsl.syntax.unit_names import COMMON_UNITS
 
 
-def unit_brackets(parsed: Parsed) -> set[int]:
-    """The offsets of the brackets that open them."""
+def unit_brackets(parsed: Parsed, declared: set[str], has_imports: bool) -> set[int]:
+    """The offsets of the brackets that open them. `parsed` may be a piece of the file."""
     text = parsed.source.text
-    starts = [token.start_pos or 0 for token in tokens.lex(text) if token == "["]
-    declared = {statement.name.text for statement in parsed.statements}
-    has_imports = any(isinstance(statement, tree.Import) for statement in parsed.statements)
+    starts = _opening_brackets(text)
     found = set()
     for statement in parsed.statements:
         head = statement.head.positional if isinstance(statement, tree.Function) else ()
@@ -28,6 +28,11 @@ def unit_brackets(parsed: Parsed) -> set[int]:
             if is_certain or is_unit or (names and names <= COMMON_UNITS and is_spaced):
                 found.add(start)
     return found
+
+
+@lru_cache(maxsize=REMEMBERED_PIECES)
+def _opening_brackets(text: str) -> list[int]:
+    return [token.start_pos or 0 for token in tokens.lex(text) if token == "["]
 
 
 def _candidates(statement: tree.Statement) -> Iterator[tuple[tree.Expression, bool]]:

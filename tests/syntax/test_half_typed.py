@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from reldsl.errors import Source
-from reldsl.syntax.half_typed import parse_half_typed
+from reldsl.syntax.formatter import format_pieces, format_source
+from reldsl.syntax.half_typed import parse_half_typed, pieces_of
 from reldsl.syntax.parser import parse_what_can_be, read_source
 
 MODELS = [
@@ -27,6 +28,7 @@ def assert_like_its_plain_twin(text):
     assert bool(quick.errors) == bool(plain.errors)
     if not plain.errors:
         assert (quick.statements, quick.extents) == (plain.statements, plain.extents)
+        assert format_pieces([*pieces_of(quick.source)]) == format_source(plain.source)
     lines = text.split("\n")
     assert all(own.text == lines[own.line - 1] for own in quick.errors)
 

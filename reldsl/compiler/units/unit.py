@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import lru_cache
 from typing import TypeVar
 
 from reldsl.errors import Fault
@@ -14,6 +14,8 @@ _Key = TypeVar("_Key")
 
 # Powers that agree to this many decimals are equal, as 3 × (2 / 3) and 2 are.
 _POWER_DECIMALS = 9
+# A model uses few units, and multiplies them again and again.
+_REMEMBERED = 1024
 _BASES = ("mass", "length", "time", "temperature")
 _KINDS: dict[tuple[float, ...], str] = {
     (0, 1, 0, 0): "a length",
@@ -50,6 +52,9 @@ class Named:
     # Hertz count cycles, which Pint takes for radians.
     counts_cycles: bool = False
 
+    def __hash__(self) -> int:
+        return hash(self.name)
+
     @property
     def difference(self) -> "Named":
         plain = self.name.replace("°", "deg").replace("℃", "degC").replace("℉", "degF")
@@ -65,19 +70,11 @@ class Unit:
 
     @staticmethod
     def of(powers: Iterable[tuple[Named, float]]) -> "Unit":
-        summed = _summed(powers)
-        try:
-            scale = math.prod(named.scale**power for named, power in summed)
-        except OverflowError:
-            scale = math.inf
-        if not 1e-200 < scale < 1e200:
-            raise Fault("this power of a unit is too large", "divide the unit out first")
-        return Unit(summed)
+        return _product(tuple(powers))
 
-    @cached_property
+    @property
     def dimensions(self) -> Dimensions:
-        pairs = ((base, own * power) for n, power in self.powers for base, own in n.dimensions)
-        return tuple(sorted((base, round(own, _POWER_DECIMALS)) for base, own in _summed(pairs)))
+        return _dimensions(self.powers)
 
     @property
     def scale(self) -> float:
@@ -150,6 +147,24 @@ class Unit:
 PLAIN = Unit()
 # A plain number that is a true ratio or an angle in radians, and perhaps not a bare figure.
 RATIO = Unit(is_computed=True)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _product(powers: tuple[tuple[Named, float], ...]) -> Unit:
+    summed = _summed(powers)
+    try:
+        scale = math.prod(named.scale**power for named, power in summed)
+    except OverflowError:
+        scale = math.inf
+    if not 1e-200 < scale < 1e200:
+        raise Fault("this power of a unit is too large", "divide the unit out first")
+    return Unit(summed)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _dimensions(powers: tuple[tuple[Named, float], ...]) -> Dimensions:
+    pairs = ((base, own * power) for named, power in powers for base, own in named.dimensions)
+    return tuple(sorted((base, round(own, _POWER_DECIMALS)) for base, own in _summed(pairs)))
 
 
 def _summed(pairs: Iterable[tuple[_Key, float]]) -> tuple[tuple[_Key, float], ...]:

@@ -48,21 +48,13 @@ class Observations:
             if sum(len(own.values) for own in self._measurements) > MAX_MEASURED:
                 message = f"the model has more than the limit of {MAX_MEASURED:,} measured values"
                 raise Fault(message, "observe the mean of like ones, with its smaller error", span)
-        self._texts.append(_statement_text(scope, statement.name.span, span))
+        self._texts.append(scope.as_written(Span(statement.name.span.end, span.end)))
         self._span = self._span or scope.placed(statement.name.span)
 
     def finish(self) -> Evidence | None:
         if self._span is None:
             return None
         return Evidence((*self._conditions,), (*self._measurements,), (*self._texts,), self._span)
-
-
-def _statement_text(scope: Scope, word: Span, rest: Span) -> str:
-    text = " ".join(scope.text(Span(word.end, rest.end)).split())
-    # A span leaves out the brackets that close it.
-    return text + "".join(
-        close * (text.count(open_) - text.count(close)) for open_, close in ("()", "[]")
-    )
 
 
 def _margin(scope: Scope, condition: tree.Expression, is_denied: bool) -> Node:

@@ -116,6 +116,7 @@ class _Compiler:
         self._correlations, self._copulas = Correlations(self.scope), Copulas(self.scope)
         self._questions = QuestionList(self.scope)
         self._observations, self._axes = Observations(self.scope), Axes(self.scope)
+        self._dependence: list[str] = []
         self._simulators: list[Simulator] = []
         self._limits: dict[str, Node] = {}
         self._responses: dict[Node, Response | None] = {}
@@ -146,8 +147,10 @@ class _Compiler:
                     scope.declare(output, "output")
             case tree.Correlation():
                 self._correlations.add(statement)
+                self._dependence.append(scope.as_written(name.span, statement.value.span))
             case tree.Copula():
                 self._copulas.add(statement)
+                self._dependence.append(scope.as_written(name.span, statement.family.span))
             case tree.Function():
                 define_function(scope, statement)
             case tree.Simulator():
@@ -291,6 +294,7 @@ class _Compiler:
             tuple(further),
             evidence,
             self._axes.found,
+            tuple(self._dependence),
         )
         for limit in (None, *required):
             if not problem.alone(limit).prior.vector.dimension:

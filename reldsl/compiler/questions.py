@@ -1,7 +1,5 @@
 """The statements `require`, `characteristic`, `design` and `minimize`."""
 
-import re
-
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -85,7 +83,7 @@ class QuestionList:
         for name in {n for own in self._characteristics for n in own.names}.intersection(names):
             raise Fault(f"'{name}' has a characteristic value already", "keep one", subject.span)
         values = np.broadcast_to(node.detail.ravel(), len(names))
-        self._characteristics.append(Characteristic(subject.node, names, values))
+        self._characteristics.append(Characteristic(subject.node, names, values, str(subject.unit)))
 
     def _add_range(self, statement: tree.Design) -> None:
         scope, name = self._scope, statement.constant
@@ -176,17 +174,10 @@ def _requirement(scope: Scope, condition: tree.Expression) -> Requirement:
         message = "beta must be at least its target" if is_beta else "pf must be at most its target"
         raise Fault(message, _REQUIRE_FORM, condition.span)
     limit, target = _limit_in(scope, sides[side]), _target(scope, sides[1 - side], is_beta)
-    text = _as_one_line(scope.text(condition.span))
+    text = scope.as_written(condition.span)
     if is_beta:
         return Requirement(text, limit, float(ndtr(-target)), target)
     return Requirement(text, limit, target, -float(ndtri(target)))
-
-
-def _as_one_line(text: str) -> str:
-    """A span leaves out the round brackets at its ends."""
-    text = " ".join(re.sub("#.*", "", text).split())
-    unclosed = text.count("(") - text.count(")")
-    return "(" * -unclosed + text + ")" * unclosed
 
 
 def _limit_in(scope: Scope, measure: tree.Expression) -> str | None:

@@ -14,6 +14,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.problem.variable import Variable
 from reldsl.syntax import tree
+from reldsl.syntax.quoting import as_one_line
 from reldsl.syntax.unit_names import COMMON_UNITS
 
 # About three seconds of compiling, and a graph that takes as long for every 10,000 points.
@@ -108,10 +109,12 @@ class Scope:
     def text(self, span: Span) -> str:
         return self.source.at(span)
 
+    def as_written(self, first: Span, last: Span | None = None) -> str:
+        """From the first to the last, on one line."""
+        return as_one_line(self.text(first._replace(end=(last or first).end)))
+
     def quoted(self, value: Value) -> str:
-        text = " ".join(self.text(value.span).split()) if value.span else ""
-        unclosed = text.count("(") - text.count(")")
-        text = "(" * -unclosed + text + ")" * unclosed
+        text = self.as_written(value.span) if value.span else ""
         if len(text) > _QUOTED_WIDTH:
             text = f"{text[: _QUOTED_WIDTH - 1].rstrip()}…"
         return f"'{text}'" if text else "a value"

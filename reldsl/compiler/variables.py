@@ -75,7 +75,8 @@ def compile_distribution(
         )
     _check_rules(family, name, given, call, entries)
     node = Node("variable", tuple(given.values()), length, name, scope.placed(subject.span))
-    variable = Variable(name, node, family, form, tuple(given), fit)
+    written = scope.as_written(call.span) + f" [{declared}]" * bool(declared)
+    variable = Variable(name, node, family, form, tuple(given), fit, written)
     if not variable.is_conditional:
         _check_plausible(scope, variable, call, entries)
     if fit:

@@ -30,7 +30,7 @@ def partial_factors(evaluator: Evaluator, estimate: Estimate, point: Array) -> d
     # Variables that do not reach the failure event stand at their medians.
     variables = problem.declared.to_physical(np.zeros((1, problem.declared.dimension)))
     variables |= problem.vector.to_physical(point[None])
-    for node, names, characteristic in problem.questions.characteristics:
+    for node, names, characteristic, _ in problem.questions.characteristics:
         if needs_simulator(node):
             found = values_at(evaluator, estimate, point[None], [node])
         else:

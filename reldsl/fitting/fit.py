@@ -51,6 +51,7 @@ def fit_family(
     order = np.lexsort((measured.sides, measured.values))
     values, sides = np.array(measured.values)[order], np.array(measured.sides, int)[order]
     _check(family, file, values, sides, known)
+    unshifted = values
     if family in SHIFTED and "loc" in known:
         values = values - known["loc"]
         known = {name: value - known["loc"] for name, value in known.items() if name != "loc"}
@@ -59,7 +60,7 @@ def fit_family(
     predictive = _predictive(*key) if is_predictive and np.isfinite(parameters).all() else None
     if not np.isfinite(parameters).all() or (is_predictive and predictive is None):
         raise Fault(f"{family} cannot be fitted to {file}", "try another family, or other bounds")
-    fit = Fit(file, len(values), int(np.count_nonzero(sides)), distance, p_value, repeats)
+    fit = Fit(file, unshifted, sides, distance, p_value, repeats)
     return Fitted(
         dict(zip(FAMILIES[family].parameters, parameters.tolist(), strict=True)),
         replace(fit, is_predictive=is_predictive),

@@ -62,6 +62,8 @@ class Problem:
     # Every probability is conditional on it.
     evidence: Evidence | None = None
     axis: Axis | None = None
+    # The `correlation` and `copula` statements, as they are written.
+    dependence: tuple[str, ...] = ()
     # Of a view: the variables of the problem that it is of, in its own coordinates.
     viewed: RandomVector | None = None
 

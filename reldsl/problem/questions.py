@@ -25,6 +25,7 @@ class Characteristic(NamedTuple):
     node: Node
     names: list[str]
     values: Array
+    unit: str
 
 
 class DesignRange(NamedTuple):

@@ -18,8 +18,9 @@ class Fit:
     """How well a family fitted to measurements describes them."""
 
     file: str
-    size: int
-    censored: int
+    # In rising order; and for each 1 if it is 'more than', -1 if 'less than', and else 0.
+    values: Array
+    sides: Array
     # Of the Kolmogorov-Smirnov test.
     distance: float
     p_value: float
@@ -29,6 +30,14 @@ class Fit:
     remarks: tuple[str, ...] = ()
     # Whether the variable's distribution includes the statistical error.
     is_predictive: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    @property
+    def censored(self) -> int:
+        return int(np.count_nonzero(self.sides))
 
     @property
     def p_text(self) -> str:
@@ -46,6 +55,8 @@ class Variable:
     form: Form
     parameter_names: tuple[str, ...]
     fit: Fit | None = None
+    # What follows the '~' in the model.
+    written: str = ""
 
     @cached_property
     def is_conditional(self) -> bool:

@@ -11,6 +11,7 @@ from reldsl.errors import Fault, ModelError, Source
 from reldsl.messages.spelling import suggest
 from reldsl.syntax import tree
 from reldsl.syntax.parser import parse
+from reldsl.syntax.quoting import as_one_line
 from reldsl.syntax.unit_names import COMMON_UNITS
 
 _SIGNS = {"°": "deg", "℃": "degC", "℉": "degF", "‰": "permille"}
@@ -124,12 +125,7 @@ def read_unit(written: tree.Expression, text: str) -> Unit:
         # In W/(m*degC), a degree is a difference.
         powers = [(named.difference, power) for named, power in powers]
     unit = Unit.of(powers)
-    # A tree's span leaves out the brackets at its ends.
-    text = "".join(text.split())
-    text = (
-        "(" * (text.count(")") - text.count("(")) + text + ")" * (text.count("(") - text.count(")"))
-    )
-    return replace(unit, written=text) if unit and "#" not in text else unit
+    return replace(unit, written=as_one_line(text).replace(" ", "")) if unit else unit
 
 
 def unit_of_heading(text: str) -> Unit:

@@ -1,0 +1,200 @@
+"""The surrogate behind a result: what it was, how well it fits, and what checked it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from reldsl.estimates import trail
+from reldsl.estimates.trail import AuditFinding
+from reldsl.findings import run_outcomes as outcome
+from reldsl.findings.grounds import Grounds, HeldOut, Validation
+from reldsl.report.axes import BLUE, GREY, RED, new_axes
+from reldsl.report.blocks import Block, counted
+from reldsl.report.text import Fields, Table, labelled, number, probability, with_unit
+
+_SHOWN_OUTPUTS, _PLOTTED_OUTPUTS = 24, 4
+_PURPOSES = {
+    trail.STORED: "made by earlier solves",
+    trail.FIRST_DESIGN: "spread out, before any fit",
+    trail.SEARCH: "to find the first failure, or the first survival",
+    trail.LEARNING: "where the outcome was most in doubt",
+    trail.PRECISION: "to narrow the interval",
+    trail.GUARD: "to expose a failure region that was not seen",
+    trail.VERDICT: "to test the verdict",
+    trail.PRIOR: "for pf without the observations",
+    trail.DESIGN: "for the slope in a design constant",
+    trail.AUDIT: "at random, to correct the surrogate's pf",
+}
+_COLUMNS = {
+    outcome.FAILED: "failed",
+    outcome.SAFE: "safe",
+    outcome.NO_VALUE: "no value",
+    outcome.UNFORESEEN: "failed, foretold safe",
+    outcome.FALSE_ALARM: "safe, foretold failing",
+}
+_HELD_OUT = (
+    "Leave-one-out: each run is predicted from all the others, with the surrogate's settings kept. "
+    "Those were chosen with the run in view, so the test is a little kind."
+)
+_FORETOLD = (
+    "The last two columns compare each run with what the surrogate foretold before it was made. Runs "
+    "that are aimed at the failure boundary are meant to be toss-ups."
+)
+
+
+def surrogate_block(fields: Fields, grounds: Grounds, title: str = "The surrogate") -> Block:
+    choices, validation = fields["surrogate"] or {}, grounds.validation or Validation([])
+    if not choices:
+        return Block(title, ["No surrogate could be fitted to these runs."])
+    # The worst first, as it is they that a checker must see.
+    outputs = sorted(validation.outputs, key=lambda own: np.nan_to_num(own.explained, nan=np.inf))
+    by_name = {own.name: own for own in outputs if not own.is_chance}
+    names = [*choices, *(name for name in by_name if name not in choices)]
+    rows: Table = [
+        (name, choices.get(name, "follows one of the above"), *_quality(fields, by_name.get(name)))
+        for name in names[:_SHOWN_OUTPUTS]
+    ]
+    if len(names) > len(rows):
+        rows.append((f"{len(names) - len(rows):,} more", "", "", "", ""))
+    heads = ("stands in for", "fitted as", "runs", "leave-one-out error", "Q²")
+    notes = [_HELD_OUT] if outputs else []
+    if by_name:
+        notes[0] += (
+            " The error is the root mean square, and Q² the part of the variance that is predicted."
+        )
+    return Block(
+        title,
+        [_summary(validation)],
+        [row[: None if by_name else 2] for row in (heads, *rows)],
+        notes,
+        [(f"Leave-one-out: {own.name}", _plot(fields, own)) for own in outputs[:_PLOTTED_OUTPUTS]],
+    )
+
+
+def _summary(validation: Validation) -> str:
+    text = "A fit to the runs stands in for them wherever none was made."
+    if not validation.judged:
+        return text
+    right = validation.judged - validation.misjudged
+    return (
+        f"{text} Predicted from the other runs alone, {right:,} of {counted(validation.judged, 'run')} "
+        "fall on the right side of the limit."
+    )
+
+
+def _quality(fields: Fields, own: HeldOut | None) -> tuple[str, str, str]:
+    if own is None:
+        return "", "", ""
+    error = with_unit(number(own.error, 2), own.name, fields) if np.isfinite(own.error) else "–"
+    explained = "> 0.9999" if own.explained > 0.9999 else number(own.explained)
+    return f"{len(own.actual):,}", error, explained
+
+
+def _plot(fields: Fields, own: HeldOut) -> Figure:
+    if own.is_chance:
+        figure, axes = new_axes("run", "chance of failure, from the others")
+        x = np.arange(1, len(own.actual) + 1)
+        axes.axhline(0.5, color=GREY, linewidth=1)
+    else:
+        name = labelled(own.name, fields)
+        figure, axes = new_axes(f"{name}, as run", "from the other runs")
+        x, ends = own.actual, [own.actual.min(), own.actual.max()]
+        axes.plot(ends, ends, color=GREY, linewidth=1, zorder=1)
+    for rows, colour, marker, label in (
+        (own.outcomes == 0, BLUE, "o", "safe"),
+        (own.outcomes == 1, RED, "x", "fails"),
+        (np.isnan(own.outcomes), GREY, "s", "of another model"),
+    ):
+        if rows.any():
+            axes.scatter(
+                x[rows], own.predicted[rows], 16, colour, marker, linewidths=0.9, label=label
+            )
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    return figure
+
+
+def runs_block(runs_by: Mapping[str, int], grounds: Grounds) -> Block:
+    is_lossy = any(key[1] == outcome.NO_VALUE for key in grounds.outcomes)
+    columns = [own for own in _COLUMNS if own != outcome.NO_VALUE or is_lossy]
+    rows: Table = []
+    for part in sorted(runs_by, key=lambda own: [*_PURPOSES, own].index(own)):
+        found = {kind: count for (own, kind), count in grounds.outcomes.items() if own == part}
+        is_known = dict.fromkeys(columns, bool(found))
+        is_known |= dict.fromkeys(columns[-2:], outcome.FORETOLD in found)
+        cells = (f"{found.get(own, 0):,}" if is_known[own] else "–" for own in columns)
+        rows.append((part.replace("_", " "), _PURPOSES.get(part, ""), f"{runs_by[part]:,}", *cells))
+    heads = ("chosen by", "purpose", "runs", *(_COLUMNS[own] for own in columns))
+    return Block("Who chose the runs", table=[heads, *rows] if rows else [], notes=[_FORETOLD])
+
+
+def guard_block(runs_by: Mapping[str, int], grounds: Grounds, is_converged: bool) -> Block:
+    title, count = "What the guard found", runs_by.get(trail.GUARD, 0)
+    if not grounds.is_guarded:
+        text = "A method as published has no guard: no run looked for a failure region that it had not seen."
+        return Block(title, [text])
+    failed, unforeseen, lost = (
+        grounds.outcomes[trail.GUARD, own]
+        for own in (outcome.FAILED, outcome.UNFORESEEN, outcome.NO_VALUE)
+    )
+    text = "The guard looks for failure regions that the surrogate does not know of. "
+    if not count:
+        text += (
+            "It made no run"
+            + ", as others already lay where it would have looked" * is_converged
+            + "."
+        )
+    else:
+        text += f"The structure failed in {failed:,} of its {counted(count, 'run')}"
+        if unforeseen:
+            text += f". The surrogate had foretold {unforeseen:,} of those as safe, and was fitted again."
+        else:
+            text += ", and the surrogate had foretold each failure." if failed else "."
+        text += f" {counted(lost, 'run')} gave no value, and tested nothing." * bool(lost)
+    ending = (
+        "It was satisfied at the end. That makes a missed region rare, not impossible."
+        if is_converged
+        else "The result is not converged, and the guard may not have finished."
+    )
+    return Block(title, [f"{text} {ending}"])
+
+
+def audit_block(
+    runs_by: Mapping[str, int], grounds: Grounds, title: str = "What the audit found"
+) -> Block:
+    if grounds.audits:
+        rows = [_audit_row(name, own) for name, own in grounds.audits.items()]
+        heads = (
+            "of",
+            "draws",
+            "surrogate alone",
+            "by the audit",
+            "95 % interval",
+            "the result's interval",
+        )
+        text = (
+            "The audit runs points drawn at random, and corrects the surrogate's pf by the outcomes "
+            "that it got wrong. Its interval holds however poor the fit is, except for a region that "
+            "hardly any draw reaches."
+        )
+        return Block(title, [text], [heads, *rows])
+    text = "There was no audit, so the interval rests on the surrogate's own account of its error."
+    if count := runs_by.get(trail.AUDIT):
+        text = (
+            f"The audit made {counted(count, 'run')}, but too few were for this result to give an interval. "
+            "That rests on the surrogate's own account of its error."
+        )
+    if not grounds.is_guarded:
+        text = "A method as published has no audit. A second fit to the same runs checks its pf."
+    return Block(title, [text])
+
+
+def _audit_row(name: str | None, own: AuditFinding) -> tuple[str, ...]:
+    return (
+        name or "the system",
+        f"{own.draws:,}",
+        probability(own.surrogate_pf),
+        probability(own.pf),
+        " to ".join(map(probability, own.interval)),
+        "is the audit's" if own.is_result else "is the surrogate's own",
+    )

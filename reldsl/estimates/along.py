@@ -115,6 +115,13 @@ class Curves:
             self, values=values, lows=lows, highs=np.where(lows > 0, highs, np.minimum(highs, tops))
         )
 
+    def tied_to(self, pf: float, interval: tuple[float, float] | None) -> "Curves":
+        """Scaled to end in another estimate of the system's pf, and widened by as much."""
+        if not (pf > 0 and self.values[0, -1] > 0 and interval):
+            return self
+        ratio = pf / self.values[0, -1]
+        return self.times(ratio).widened(*[abs(np.log(ratio))] * 2).ending_in(pf, interval)
+
     def met_until(self, pf: float) -> tuple[int, int]:
         """How many points from the first on are sure to be at most this pf, and how many may be."""
         # The curve never falls, so a point that is sure vouches for all before it.

@@ -69,6 +69,9 @@ def curves_of(
         sampled = replace(problem.alone(), questions=Questions())
         aim, own = Aim(is_checked=False), replace(plan, method="importance")
         curves = of_formula(sampled, own, aim, ledger).estimate.over
+        if curves and plan.method == "importance":
+            # Two samples of one pf, as a design leaves them, must not give two verdicts.
+            curves = curves.tied_to(estimate.pf, estimate.interval)
         notes += [_SAMPLED_APART.format(plan.method.upper())] * plan.is_first_order
     elif curves is None and (curves := _by_shares(course, outcome)) is None:
         return None, [_NO_CURVES] * (estimate.pf > 0)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from reldsl.findings.grounds import Grounds
 from reldsl.report.portraits import Portraits
 from reldsl.report.scene import Scene
 
@@ -52,6 +53,7 @@ class Result:
     met_until: list[dict[str, Any]] | None = None
     _scene: Scene | None = field(default=None, compare=False)
     _portraits: Portraits | None = field(default=None, compare=False)
+    _grounds: Grounds = field(default_factory=Grounds, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON fields, as plain lists, dicts, numbers and strings."""
@@ -59,7 +61,7 @@ class Result:
         return {name: _plain(getattr(self, name)) for name in names}
 
     def plot(self) -> list[Any]:
-        """The Matplotlib figures of the report."""
+        """The Matplotlib figures of the result, as in the report."""
         from reldsl.report.figures import result_figures
 
         return [

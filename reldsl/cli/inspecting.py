@@ -6,7 +6,7 @@ from pathlib import Path
 from reldsl.cli.request import Status
 from reldsl.errors import ModelError
 from reldsl.model import Model, compile
-from reldsl.problem.simulator import sheet_name
+from reldsl.report.simulators import code_of
 from reldsl.report.text import number, table_text, wrapped
 from reldsl.report.variables import variable_notes, variable_table
 
@@ -41,10 +41,7 @@ def _describe(path: Path, model: Model) -> str:
         notes.append(f"designs {name} between {ends}")
     for simulator in problem.simulators:
         spec = simulator.spec
-        by_hand = f"run by hand, through {sheet_name(spec.name)}" * spec.manual
-        code = (
-            spec.python or spec.command or by_hand or "no code named; bind a function from Python"
-        )
+        code = code_of(spec) or "no code named; bind a function from Python"
         notes.append(f"simulator {spec.name}: {code}")
         if ports := [f"{name} in {unit}" for name, unit in spec.units]:
             notes[-1] += f"; {', '.join(ports)}"

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from reldsl.cli.output import check_writable, csv_text, write_text
+from reldsl.cli.output import check_writable, csv_text, show, write_text
 from reldsl.cli.request import Request, Status, sweep_axes
 from reldsl.estimates.verdicts import MET
 from reldsl.model import Model, compile
@@ -23,15 +23,13 @@ def solve(request: Request, as_json: bool, report: Path | None, designs: bool = 
     result = (model.design if designs else model.solve)(
         progress=sys.stderr.isatty(), **request.options
     )
-    print(_json(result.to_dict()) if as_json else result, flush=True)
+    show(_json(result.to_dict()) if as_json else str(result))
     if report:
         from reldsl.report.page import solve_page
 
         shown = model.with_values(**result.values) if designs else model
-        write_text(
-            report,
-            solve_page(shown._compiled.problem, result.to_dict(), result._scene, result._portraits),
-        )
+        beside = result._scene, result._portraits, result._grounds
+        write_text(report, solve_page(shown._compiled.problem, result.to_dict(), *beside))
     return _status([result])
 
 
@@ -43,16 +41,17 @@ def sweep(
     results = model._sweep(axes, progress=sys.stderr.isatty(), **request.options)
     rows = [result.to_dict() for result in results]
     if as_json:
-        print(_json(rows), flush=True)
+        show(_json(rows))
     else:
         warnings = [wrapped("warning: ", warning) for warning in sweep_warnings(names, rows)]
-        print("\n".join([table_text(sweep_table(names, rows)), *warnings]), flush=True)
+        show("\n".join([table_text(sweep_table(names, rows)), *warnings]))
     if csv:
         write_text(csv, csv_text(_csv_table(names, rows)))
     if report:
         from reldsl.report.page import sweep_page
 
-        write_text(report, sweep_page(model._compiled.problem, names, rows))
+        grounds = [result._grounds for result in results]
+        write_text(report, sweep_page(model._compiled.problem, names, rows, grounds))
     return _status(results)
 
 

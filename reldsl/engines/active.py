@@ -10,6 +10,7 @@ from reldsl.engines import agpc_is
 from reldsl.engines.learners.settings import KrigingSettings
 from reldsl.engines.updating.recipe import updating_recipe
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.trail import LEARNING
 from reldsl.evaluation.black_box.box import BlackBox, ports_of
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.learning.candidates.base import Candidates
@@ -20,7 +21,7 @@ from reldsl.learning.first_designs import spread_design, worth_reusing
 from reldsl.learning.models.crashes import KrigingWithCrashes
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import LEARNING, Handover, Recipe, SteeredRecipe
+from reldsl.learning.recipe import Handover, Recipe, SteeredRecipe
 from reldsl.learning.safeguards.jumps import Successors
 from reldsl.learning.safeguards.precision import is_precise
 from reldsl.learning.safeguards.standard import VARIANCE_REDUCTION, Sharpening, standard_safeguards

@@ -20,6 +20,7 @@ from reldsl.engines.learners.settings import (
     PublishedSettings,
 )
 from reldsl.engines.settings import between, either, key, one_of, whole
+from reldsl.estimates.trail import LEARNING
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.candidates.representative import (
@@ -32,7 +33,7 @@ from reldsl.learning.first_designs import four_sigma_design
 from reldsl.learning.learning_functions import timse_weights, u_function, variance_reduction
 from reldsl.learning.models.margins import MarginKriging
 from reldsl.learning.picking import Batch, LookAhead
-from reldsl.learning.recipe import LEARNING, Recipe
+from reldsl.learning.recipe import Recipe
 from reldsl.learning.safeguards.standard import Sharpening
 from reldsl.learning.stopping_rules import StoppingRule, TimseMeasure, hybrid_criterion
 from reldsl.numerics.arrays import Array

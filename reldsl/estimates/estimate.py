@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from reldsl.estimates.along import Curves
 from reldsl.estimates.curve import Curve
+from reldsl.estimates.trail import AuditFinding, Trail
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.problem.whitening import Whitening
@@ -80,6 +81,8 @@ class Estimate:
     curve: Curve | None = None
     # The evaluated points of a learning engine, and whether each failed.
     evaluated: tuple[Array, Array] | None = None
+    trail: Trail | None = None
+    audit: AuditFinding | None = None
     # The engine that took over, if one did, and why.
     handover: tuple[str, str] | None = None
     # Of a learning engine: its surrogate in words, and whether its method's stopping rule held.

@@ -22,6 +22,8 @@ from reldsl.problem.simulator import column_names, width
 _CHUNK = 4096
 # Runs kept in memory. Past this, a point that comes again is counted again.
 _REMEMBERED = 500_000
+# As many as a report lists.
+_KEPT_ERRORS = 20
 _TREATMENT = {
     "failure": " and count as failure",
     "safe": " and count as safe",
@@ -81,7 +83,8 @@ class Runner:
         self.plain = PlainInputs(job)
         self.known: dict[bytes, bytes | None] = {}
         self.failed: set[bytes] = set()
-        self.first_error = ""
+        # Of the first few of those, why.
+        self.first_errors: dict[bytes, str] = {}
         self._chunk = _CHUNK if self.spec.vectorized else 1
 
     @property
@@ -105,7 +108,7 @@ class Runner:
         if self.failed:
             warnings.append(
                 f"{len(self.failed):,} runs of simulator '{name}' gave no value"
-                f"{_TREATMENT[self.spec.on_error]}. The first: {self.first_error}."
+                f"{_TREATMENT[self.spec.on_error]}. The first: {next(iter(self.first_errors.values()))}."
             )
         return warnings
 
@@ -152,7 +155,8 @@ class Runner:
             self.known[run.inputs] = run.outputs
         if run.outputs is None:
             self.failed.add(run.inputs)
-            self.first_error = self.first_error or run.error or ""
+            if len(self.first_errors) < _KEPT_ERRORS:
+                self.first_errors.setdefault(run.inputs, run.error or "")
 
     def outputs(self, keys: list[bytes], order: Order | None) -> Array:
         """One row for each key; NaN where a run failed and the solve may go on. Without an `order`,

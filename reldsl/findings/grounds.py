@@ -30,6 +30,10 @@ class HeldOut(NamedTuple):
         return float(np.sqrt(np.mean((self.predicted - self.actual) ** 2)))
 
     @property
+    def median_error(self) -> float:
+        return float(np.median(np.abs(self.predicted - self.actual)))
+
+    @property
     def explained(self) -> float:
         """Q²: the part of the runs' variance that the predictions account for."""
         spread = float(self.actual.std())

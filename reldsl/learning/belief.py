@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.trail import AuditFinding
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.population import Population
 from reldsl.numerics.arrays import Array
@@ -52,6 +53,8 @@ class Belief:
     # From `safeguards.tracking`: a sample of what may fail, and the result if the solve ended here.
     tracked: Population | None = None
     interim: Estimate | None = None
+    # From `safeguards.audit`, once it has enough runs.
+    audit: AuditFinding | None = None
 
     @property
     def model(self) -> MarginModel:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.trail import LEARNING, STORED
 from reldsl.estimates.verdicts import DECIDED
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.making import make_runs
@@ -16,7 +17,7 @@ from reldsl.evaluation.black_box.stored import stored_runs
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.learning.belief import Event
 from reldsl.learning.learner import Learner
-from reldsl.learning.recipe import LEARNING, STORED, AnyRecipe
+from reldsl.learning.recipe import AnyRecipe
 
 # From the black box, an engine's settings and the solve's generator.
 RecipeMaker = Callable[[BlackBox, Any, np.random.Generator], AnyRecipe]

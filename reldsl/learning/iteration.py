@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.trail import LEARNING
 from reldsl.learning.belief import Belief
 from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.recipe import (
-    LEARNING,
     AnyRecipe,
     Handover,
     Request,

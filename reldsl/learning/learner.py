@@ -6,19 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.estimates.trail import FIRST_DESIGN, STORED, Trail
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Event, Forecast, is_among
 from reldsl.learning.iteration import Iteration, Progress, iterate
-from reldsl.learning.recipe import (
-    FIRST_DESIGN,
-    STORED,
-    AnyRecipe,
-    Handover,
-    Recipe,
-    Request,
-    Safeguards,
-)
+from reldsl.learning.recipe import AnyRecipe, Handover, Recipe, Request, Safeguards
+from reldsl.numerics.arrays import Array
 from reldsl.surrogates.gaussian import MarginModel
 
 
@@ -47,6 +41,8 @@ class Learner:
         self._box, self.events = box, events
         self._runs = stored
         self._chosen_by = np.full(len(stored or ()), STORED, dtype=object)
+        # For each event and run, the margin that was expected of it.
+        self._foretold = np.full((len(events), len(self._chosen_by)), np.nan)
         self._unasked = Request.by(FIRST_DESIGN, recipe.first_design(stored))
         self._asked = self._pending = self._unasked.points[:0]
         self._handover: tuple[str, str] | None = None
@@ -89,13 +85,16 @@ class Learner:
         self._pending = self._pending[~is_among(self._pending, request.points)]
         self._runs = runs if self._runs is None else self._runs + runs
         self._chosen_by = np.concatenate([self._chosen_by, request.parts])
-        for track in self._tracks:
+        foretold = np.full((len(self._tracks), len(runs)), np.nan)
+        for track, expected in zip(self._tracks, foretold, strict=True):
             if track.model is None:
                 self._is_review_due = True
                 continue
             own = self._box.with_margins_of(track.event.margin, runs)
             track.forecasts += (self._recipe.surrogate.forecast(track.model, own),)
             self._is_review_due |= self._recipe.surrogate.is_surprised_by(track.forecasts[-1])
+            expected[:] = track.forecasts[-1].mean
+        self._foretold = np.hstack([self._foretold, foretold])
 
     def _follow(self, recipe: AnyRecipe) -> None:
         self._recipe, self._is_review_due = recipe, True
@@ -114,7 +113,7 @@ class Learner:
                 self._handover = done.outcome.method, done.outcome.cause
                 self._follow(done.outcome.recipe)
                 return self._next_request(runs, budget)
-            self._record(track, done)
+            self._record(track, done, self._foretold[index])
             if isinstance(done.outcome, Request) and len(done.outcome) and budget >= 1:
                 return track.safeguards.top_up(done.belief, done.outcome)
         return self._unasked[:0]
@@ -142,16 +141,19 @@ class Learner:
             self._fitted_at, self._is_review_due = self.run_count, False
         return [replace(b, fitted=t.model) for b, t in zip(beliefs, self._tracks, strict=True)]
 
-    def _record(self, track: _Track, done: Iteration) -> None:
+    def _record(self, track: _Track, done: Iteration, foretold: Array) -> None:
         # A pending run may yet overturn an estimate, above all one that a safeguard asked for.
         if isinstance(done.outcome, Estimate) and not len(self._pending):
             estimate, track.finished_at = done.outcome, self.run_count
         else:
             estimate, track.finished_at = self._interim(track, done), None
-        known, track.progress = done.belief.runs.labelled, done.progress
+        belief, track.progress = done.belief, done.progress
+        known = belief.runs.labelled
         track.estimate = replace(
             estimate,
             evaluated=(known.u, known.margins <= 0),
+            trail=Trail(belief.runs, belief.chosen_by, foretold, belief.fitted),
+            audit=estimate.audit or belief.audit,
             handover=self._handover,
             surrogate_choice=self._recipe.surrogate.describe() or None,
             is_rule_met=done.progress.is_rule_met,

@@ -15,11 +15,6 @@ from reldsl.learning.stopping_rules import StoppingRule
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.gaussian import MarginModel
 
-# The keys of a result's `runs_by`.
-STORED, FIRST_DESIGN, SEARCH = "stored", "first_design", "search"
-LEARNING, PRECISION, GUARD, AUDIT = "learning", "precision", "guard", "audit"
-VERDICT, PRIOR = "verdict", "prior"
-
 
 @dataclass(frozen=True)
 class Request:

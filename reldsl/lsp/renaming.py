@@ -13,6 +13,7 @@ from reldsl.lsp.analysis import Analysis, Occurrence
 from reldsl.lsp.buffer import Buffer, composed
 from reldsl.lsp.navigation import everywhere
 from reldsl.lsp.workspace import Workspace
+from reldsl.problem.simulator import sheet_name
 from reldsl.syntax import tree
 from reldsl.syntax.half_typed import NAME
 from reldsl.syntax.parser import KEYWORDS
@@ -106,6 +107,10 @@ def _outside(occurrences: list[Occurrence]) -> str:
                     f"Simulator '{statement.name.text}' knows this value as '{name}'. Rename it in its "
                     "code and templates too. Its stored runs are kept, but are reused only under the old name."
                 )
-            if statement.name.span == span:
-                return f"The stored runs of simulator '{name}' are kept, but are reused only under that name."
+            if statement.name.span == span and any(
+                own.key.text == "manual" for own in statement.entries
+            ):
+                return (
+                    f"The runs in {sheet_name(name)} and the store count only under the old name."
+                )
     return ""

@@ -53,7 +53,7 @@ def _beta_along(fields: Fields) -> Figure | None:
         axes.axhline(own["beta"], color=RED, linewidth=1, label="target" * (not place))
         if own["at"] is not None and own["at"] != over["at"][-1]:
             axes.axvline(own["at"], color=RED, linewidth=0.8, linestyle=":")
-    figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
     return figure
 
 

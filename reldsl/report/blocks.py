@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 
 class Cell(NamedTuple):
-    """A table's cell with a second, fainter line, or in a fixed-width font."""
+    """A table's cell that may wrap, have a second and fainter line, or be in a fixed-width font."""
 
     text: str
     remark: str = ""

@@ -3,7 +3,17 @@
 from itertools import compress
 
 from reldsl.estimates.verdicts import MET, NOT_MET, UNDECIDED
-from reldsl.report.text import Fields, Table, interval_text, number, percent, probability, with_unit
+from reldsl.problem.problem import Problem
+from reldsl.report.text import (
+    Fields,
+    Table,
+    interval_text,
+    number,
+    percent,
+    probability,
+    quantity,
+    with_unit,
+)
 
 _WORDS = {MET: "met", NOT_MET: "NOT MET", UNDECIDED: "UNDECIDED"}
 # What fits on the first line.
@@ -66,6 +76,25 @@ def limit_table(fields: Fields) -> Table:
     heads = ("limit state", "share of failures", "own β", "own pf", "95 % interval")
     is_shown = (True, fields["limit_shares"], True, True, fields["interval"])
     return [tuple(compress(row, is_shown)) for row in (heads, *rows)] if len(rows) > 1 else []
+
+
+def explained_factors(problem: Problem, fields: Fields, most: int) -> Table:
+    """With the two values that each is the ratio of."""
+    rows, factors = factor_table(fields, most), fields["factors"] or {}
+    characteristic = {
+        name: (float(value), own.unit)
+        for own in problem.questions.characteristics
+        for name, value in zip(own.names, own.values, strict=True)
+    }
+
+    def values(name: str) -> tuple[str, str]:
+        if (factor := factors.get(name)) is None:
+            return "", ""
+        value, unit = characteristic[name]
+        return quantity(value, unit), quantity(factor * value, unit)
+
+    heads = ("value", "characteristic", "at the design point", "factor")
+    return [heads, *((name, *values(name), factor) for name, factor in rows[1:])] if rows else []
 
 
 def factor_table(fields: Fields, most: int) -> Table:

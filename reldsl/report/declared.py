@@ -26,7 +26,11 @@ def variables_block(problem: Problem) -> Block:
                 for value in (own.mean, own.std, *own.fractiles[::2])
             )
             rows.append(
-                (own.label, Cell(written, understood), mean, std, number(own.cov, 3), low, high)
+                (
+                    own.label,
+                    Cell(written, understood),
+                    *map(Cell, (mean, std, number(own.cov, 3), low, high)),
+                )
             )
         if 1 < len(found) < variable.node.size:
             rows.append((f"{variable.node.size - len(found):,} more", *[""] * 6))

@@ -9,12 +9,13 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from reldsl.numerics.arrays import Array
 from reldsl.report.assessment_figures import assessment_figures
-from reldsl.report.axes import BLUE, RED, Titled, new_axes
+from reldsl.report.axes import BLUE, RED, Titled, new_axes, with_plain_ticks
 from reldsl.report.portraits import Portraits
 from reldsl.report.scene import Scene
 from reldsl.report.summary import ranked_variables
 from reldsl.report.text import Fields, labelled, percent
 
+CONVERGENCE = "Convergence"
 _PALE_RED = "#f8dfdc"
 _SHOWN_IMPORTANCES = 12
 # An axis is cut if it is this many times as long as the part within so many σ and the design points.
@@ -26,13 +27,13 @@ def result_figures(
 ) -> list[Titled]:
     figures = [
         *assessment_figures(fields, portraits),
-        ("Convergence", _convergence(fields)),
+        (CONVERGENCE, _convergence(fields)),
         ("Importance of the variables", _importances(fields)),
         ("Exceedance curve", _exceedance(fields)),
         ("Density of the response", _density(fields)),
         ("Failure boundary", scene and _plane(fields, scene)),
     ]
-    return [(title, figure) for title, figure in figures if figure]
+    return [(title, with_plain_ticks(figure)) for title, figure in figures if figure]
 
 
 def _convergence(fields: Fields) -> Figure | None:

@@ -24,7 +24,7 @@ _NOTE = (
 def fits_block(variables: tuple[Variable, ...], fields: Fields) -> Block:
     figures = [
         (
-            f"{variable.name}: {variable.family} against {variable.fit.file}",
+            f"{variable.name}: {variable.family} against its {variable.fit.size:,} values",
             _plot(variable, variable.fit, fields),
         )
         for variable in variables

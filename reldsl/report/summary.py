@@ -16,7 +16,9 @@ from reldsl.report.text import (
     number,
     percent,
     probability,
+    quantity,
     table_text,
+    unit_of,
     with_unit,
     wrapped,
 )
@@ -45,6 +47,11 @@ def headline(fields: Fields) -> Table:
     calls = f"{fields['calls']:,}"
     if fields["new_calls"] != fields["calls"]:
         calls += f" ({fields['new_calls']:,} new)"
+    calls += (
+        f" in {fields['seconds']:.2g} s"
+        if fields["seconds"] < 10
+        else f" in {fields['seconds']:,.0f} s"
+    )
     if fields["failed_runs"]:
         calls += f", {fields['failed_runs']:,} without a value"
     runs_by = (fields["runs_by"] or {}).items()
@@ -59,7 +66,7 @@ def headline(fields: Fields) -> Table:
         ("β", number(fields["beta"])),
         *assessment.prior_rows(fields),
         ("status", status(fields)),
-        ("calls", f"{calls} in {fields['seconds']:.2g} s"),
+        ("calls", calls),
         *([("chosen by", chosen_by)] if chosen_by else []),
         ("method", fields["plan"]),
     ]
@@ -90,13 +97,15 @@ def ranked_variables(fields: Fields) -> list[Entry]:
     return sorted(entries, key=lambda entry: -entry.importance)
 
 
-def importance_table(fields: Fields, most: int = _SHOWN_VARIABLES) -> Table:
+def importance_table(
+    fields: Fields, most: int = _SHOWN_VARIABLES, takes_prefixes: bool = False
+) -> Table:
     entries = ranked_variables(fields)
     rows: Table = [
         (
             entry.label,
             _importance_text(entry),
-            with_unit(_values_text(entry.names, fields["design_point"]), entry.label, fields),
+            _design_point_text(entry, fields, takes_prefixes),
             _values_text(entry.names, fields["alpha"], _signed),
             *(_slope_text(entry, fields, moment) for moment in ("mean", "std")),
         )
@@ -109,6 +118,15 @@ def importance_table(fields: Fields, most: int = _SHOWN_VARIABLES) -> Table:
         )
     heads = ("variable", "importance", "design point", "α", "dβ/dmean", "dβ/dstd")
     return [heads, *rows] if rows else []
+
+
+def _design_point_text(entry: Entry, fields: Fields, takes_prefixes: bool) -> str:
+    point = fields["design_point"]
+    if not takes_prefixes:
+        return with_unit(_values_text(entry.names, point), entry.label, fields)
+    return _values_text(
+        entry.names, point, partial(quantity, unit=unit_of(entry.label, fields["units"]))
+    )
 
 
 def _signed(alpha: float | None) -> str:

@@ -11,7 +11,7 @@ from reldsl.findings import run_outcomes as outcome
 from reldsl.findings.grounds import Grounds, HeldOut, Validation
 from reldsl.report.axes import BLUE, GREY, RED, new_axes
 from reldsl.report.blocks import Block, counted
-from reldsl.report.text import Fields, Table, labelled, number, probability, with_unit
+from reldsl.report.text import Fields, Table, handy_unit, number, probability, quantity, unit_of
 
 _SHOWN_OUTPUTS, _PLOTTED_OUTPUTS = 24, 4
 _PURPOSES = {
@@ -37,6 +37,10 @@ _HELD_OUT = (
     "Leave-one-out: each run is predicted from all the others, with the surrogate's settings kept. "
     "Those were chosen with the run in view, so the test is a little kind."
 )
+_ERRORS = (
+    " Q² is the part of the runs' variance that is predicted. It and the root mean square can be ruled by "
+    "one far probe that no other run is near; the plots show whether they are."
+)
 _FORETOLD = (
     "The last two columns compare each run with what the surrogate foretold before it was made. Runs "
     "that are aimed at the failure boundary are meant to be toss-ups."
@@ -56,13 +60,11 @@ def surrogate_block(fields: Fields, grounds: Grounds, title: str = "The surrogat
         for name in names[:_SHOWN_OUTPUTS]
     ]
     if len(names) > len(rows):
-        rows.append((f"{len(names) - len(rows):,} more", "", "", "", ""))
-    heads = ("stands in for", "fitted as", "runs", "leave-one-out error", "Q²")
+        rows.append((f"{len(names) - len(rows):,} more", *[""] * 5))
+    heads = ("stands in for", "fitted as", "runs", "median error", "r.m.s. error", "Q²")
     notes = [_HELD_OUT] if outputs else []
     if by_name:
-        notes[0] += (
-            " The error is the root mean square, and Q² the part of the variance that is predicted."
-        )
+        notes[0] += _ERRORS
     return Block(
         title,
         [_summary(validation)],
@@ -83,32 +85,34 @@ def _summary(validation: Validation) -> str:
     )
 
 
-def _quality(fields: Fields, own: HeldOut | None) -> tuple[str, str, str]:
+def _quality(fields: Fields, own: HeldOut | None) -> tuple[str, ...]:
     if own is None:
-        return "", "", ""
-    error = with_unit(number(own.error, 2), own.name, fields) if np.isfinite(own.error) else "–"
+        return "", "", "", ""
+    unit = unit_of(own.name, fields["units"])
+    errors = (quantity(error, unit, digits=2) for error in (own.median_error, own.error))
     explained = "> 0.9999" if own.explained > 0.9999 else number(own.explained)
-    return f"{len(own.actual):,}", error, explained
+    return f"{len(own.actual):,}", *errors, explained
 
 
 def _plot(fields: Fields, own: HeldOut) -> Figure:
     if own.is_chance:
         figure, axes = new_axes("run", "chance of failure, from the others")
-        x = np.arange(1, len(own.actual) + 1)
+        x, y = np.arange(1.0, len(own.actual) + 1), own.predicted
         axes.axhline(0.5, color=GREY, linewidth=1)
     else:
-        name = labelled(own.name, fields)
+        unit, factor = handy_unit(unit_of(own.name, fields["units"]), np.abs(own.actual).max())
+        name = f"{own.name} ({unit})" if unit else own.name
         figure, axes = new_axes(f"{name}, as run", "from the other runs")
-        x, ends = own.actual, [own.actual.min(), own.actual.max()]
-        axes.plot(ends, ends, color=GREY, linewidth=1, zorder=1)
+        x, y = own.actual / factor, own.predicted / factor
+        axes.plot(*[[x.min(), x.max()]] * 2, color=GREY, linewidth=1, zorder=1)
     for rows, colour, marker, label in (
         (own.outcomes == 0, BLUE, "o", "safe"),
         (own.outcomes == 1, RED, "x", "fails"),
-        (np.isnan(own.outcomes), GREY, "s", "of another model"),
+        (np.isnan(own.outcomes), GREY, "s", "outcome not known"),
     ):
         if rows.any():
             axes.scatter(
-                x[rows], own.predicted[rows], 16, colour, marker, linewidths=0.9, label=label
+                x[rows], y[rows], s=16, c=colour, marker=marker, linewidths=0.9, label=label
             )
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
     return figure

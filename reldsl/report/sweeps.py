@@ -105,7 +105,7 @@ def _line(axes: Any, name: str, results: Sequence[Fields], colour: Any, label: s
 
 def _beta_map(names: Sequence[str], results: Sequence[Fields], targets: Sequence[float]) -> Any:
     """None unless the results span an area."""
-    from reldsl.report.figures import RED, new_axes
+    from reldsl.report.axes import RED, new_axes
 
     places = np.array([[fields["values"][name] for name in names] for fields in results])
     (xs, columns), (ys, rows) = (np.unique(own, return_inverse=True) for own in places.T)

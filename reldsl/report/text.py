@@ -12,6 +12,9 @@ Table = list[tuple[str, ...]]
 
 # From 0.0001 to 999999, a number is quicker to read without an exponent.
 _PLAIN_POWERS = range(-4, 6)
+# Simulators are often fed in these, but engineers speak of kN and MPa.
+_TAKES_PREFIX = re.compile(r"Pa|N([*/]m(\^[23])?)?")
+_PREFIXES = (("G", 1e9), ("M", 1e6), ("k", 1e3))
 
 
 def probability(value: float | None) -> str:
@@ -34,6 +37,23 @@ def number(value: float | None, digits: int = 4) -> str:
         return f"{rounded:f}"
     power -= power % 3 if power > 0 else 0
     return f"{rounded.scaleb(-power):f}e{power}"
+
+
+def quantity(value: float | None, unit: str, digits: int = 4, like: float | None = None) -> str:
+    """With its unit. Newtons and pascals take the prefix that suits `like`, or the value itself."""
+    if value is None or not math.isfinite(value):
+        return number(value)
+    unit, factor = handy_unit(unit, abs(value if like is None else like))
+    return f"{number(value / factor, digits)} {unit}".rstrip()
+
+
+def handy_unit(unit: str, size: float) -> tuple[str, float]:
+    """For values of this size, and how many of the given unit it is."""
+    fitting = (
+        own for own in _PREFIXES if own[1] <= size < math.inf and _TAKES_PREFIX.fullmatch(unit)
+    )
+    prefix, factor = next(fitting, ("", 1.0))
+    return prefix + unit, factor
 
 
 def percent(share: float | None) -> str:

@@ -123,9 +123,9 @@ def variable_notes(vector: RandomVector) -> list[str]:
         for variable, modes in vector.fields.items()
     ]
     pairs = list(vector.correlations.items())
-    notes += [
-        f"{a} and {b} have copula correlation {r:.4g}." for (a, b), r in pairs[:_SHOWN_ELEMENTS]
-    ]
+    shown = [f"{a} and {b} have copula correlation {r:.4g}" for (a, b), r in pairs[:1]]
+    shown += [f"{a} and {b} {r:.4g}" for (a, b), r in pairs[1:_SHOWN_ELEMENTS]]
+    notes += [f"{'; '.join(shown)}."] if shown else []
     if len(pairs) > _SHOWN_ELEMENTS:
         notes.append(f"{len(pairs) - _SHOWN_ELEMENTS:,} more pairs are correlated.")
     for copula in vector.copulas:

@@ -12,7 +12,9 @@ from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.estimates.verdicts import DECIDED, UNDECIDED, verdict
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.resources import Resources, open_runners
+from reldsl.findings.grounds import Grounds
 from reldsl.findings.limit_shares import limit_shares
+from reldsl.findings.simulators import record_of
 from reldsl.numerics.threads import serial_blas
 from reldsl.problem.graph import Node
 from reldsl.problem.problem import Problem
@@ -123,6 +125,7 @@ class Solve:
         with interrupt.deferred():
             fields = result_fields(problem, evaluator, estimate, estimates)
             scene, portraits = scene_of(evaluator, estimate), portraits_of(evaluator, estimate)
+            grounds = self._grounds(estimate, required)
         warnings += [warning for runner in ledger.runners for warning in runner.warnings]
         fields["warnings"][len(estimate.warnings) : len(estimate.warnings)] = warnings
         if interrupt.is_requested and estimate.stop_reason != "interrupted":
@@ -155,6 +158,27 @@ class Solve:
             values=dict(self.compiled.overridden),
             _scene=scene,
             _portraits=portraits,
+            _grounds=grounds,
+        )
+
+    def _grounds(self, system: Estimate, required: dict[str, Estimate]) -> Grounds:
+        problem, ledger = self.problem, self._ledger
+        apart = {
+            n: own for n, own in required.items() if problem.margin_of(n) is not problem.margin
+        }
+        events: list[tuple[str | None, Estimate]] = [(None, system), *apart.items()]
+        validation = None
+        if system.trail is not None:
+            # A formula's solve does not pay for loading the surrogates.
+            from reldsl.findings.held_out import validation_of
+
+            validation = validation_of(system.trail)
+        return Grounds(
+            [record_of(runner, str(problem.folder)) for runner in ledger.runners],
+            validation,
+            +ledger.outcomes,
+            {name: own.audit for name, own in events if own.audit},
+            is_guarded=not self.plan.is_published,
         )
 
     def _concluded(self, system: Estimate, required: dict[str, Estimate]) -> Estimate:

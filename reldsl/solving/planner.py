@@ -41,6 +41,10 @@ class Plan:
         return self.method in _NEED_SLOPES
 
     @property
+    def is_published(self) -> bool:
+        return getattr(self.settings, "variant", "") == "published"
+
+    @property
     def learns(self) -> bool:
         return hasattr(self.settings, "batch")
 

@@ -16,11 +16,13 @@ from reldsl.engines.deciding import decided
 from reldsl.engines.settings import CommonSettings
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.lost_runs import with_lost_runs
+from reldsl.estimates.trail import STORED
 from reldsl.estimates.verdicts import DECIDED
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.resources import Resources
 from reldsl.evaluation.runner import Runner, Waiting
+from reldsl.findings.run_outcomes import RunOutcomes, run_outcomes
 from reldsl.problem.problem import Problem
 from reldsl.solving.undefined import UndefinedWatch
 
@@ -51,6 +53,7 @@ class Ledger:
     new_calls: int = 0
     rounds: int = 0
     runs_by: Counter[str] | None = None
+    outcomes: RunOutcomes = field(default_factory=Counter)
     # Stored runs that a learner starts from are no part of the budget.
     spent: int = 0
     _entries: int = field(default=0, init=False)
@@ -86,6 +89,9 @@ class Ledger:
             if is_last or not any(runner.start_afresh(solve_key) for runner in runners):
                 estimate = estimate.ended("waiting", *filter(None, (r.ask() for r in runners)))
                 break
+        trails = [own.trail for own in (estimate, *estimate.of_limits.values()) if own.trail]
+        for (part, outcome), count in (run_outcomes(trails) if trails else {}).items():
+            self.outcomes[part, outcome] += count * (part != STORED or not self._entries)
         self.enter(evaluator)
         return Outcome(evaluator, estimate, history)
 

@@ -53,7 +53,7 @@ class KrigingForm:
 
 class ClassicalKriging:
     def __init__(self, x: Array, y: Array, form: KrigingForm, scales: Array) -> None:
-        self.form, self.scales, self.count = form, scales, len(y)
+        self.form, self.scales, self.count, self.values = form, scales, len(y), y
         self._centre, self._width = x.mean(axis=0), np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0)
         self._level, self._spread = float(y.mean()), float(y.std()) or abs(float(y[0])) or 1.0
         self._scaled, standard = self._scale(x), (y - self._level) / self._spread
@@ -134,6 +134,12 @@ class ClassicalKriging:
 
         mean, change = in_blocks(block, x, self.count, 2)
         return mean, self._spread**2 * self._variance * (np.maximum(1 + change, 0) + self._nugget)
+
+    def leave_one_out(self) -> Array:
+        """Each run less its prediction from the others, at these length scales: w over the diagonal
+        of R⁻¹ - R⁻¹F (FᵀR⁻¹F)⁻¹ FᵀR⁻¹."""
+        across = self._inverse - self._terms @ (np.linalg.pinv(self._terms) @ self._inverse)
+        return self._spread * self._weights / squared_norms(across.T)
 
     def covariance(self, x: Array) -> Array:
         scaled = self._scale(x)

@@ -17,6 +17,8 @@ _SCALE_STEP = 1.35
 _SCALE_BOUNDS = (0.3, 12.0)
 _BLOCK = 1024
 _SURE = 2.8
+# Of a run's precision, what the others give. Below this it is rounding.
+_LEAST_KEPT = 1e-9
 # An intricate boundary needs a short length scale. With that alone, every gap between the safe runs
 # in the body of the distribution is in doubt. So most of the variance goes to a scale of this many
 # times the root of the dimension, which lets the body be safe as a whole.
@@ -95,6 +97,17 @@ class Classifier:
         cut = _tail_cut(*self.latent(u))
         covariance *= np.outer(cut, cut)
         return covariance, near @ self.weights + gaussian_draws(covariance, draws, rng)
+
+    def leave_one_out(self) -> Array:
+        """For each run, the latent mean over its deviation once that run's own factor is taken out
+        of the approximation: the cavity of expectation propagation."""
+        prior = _prior(self.points, self.points, self.scale, self.broad_share)
+        white = self.whitener[: len(prior)]
+        explained = white @ prior
+        # With τ the factor's precision and v the posterior variance, the cavity's is v / (1 - τ v).
+        kept = np.maximum(1 - (white * explained).sum(axis=0), _LEAST_KEPT)
+        variance = np.maximum(1 - squared_norms(explained.T), 0) / kept
+        return (prior @ self.weights - variance * self.weights) / np.sqrt(variance + self.noise)
 
     def probability_gradient(self, u: Array) -> Array:
         """Of the chance Φ(mean / std) that a point is safe; shape (points, dimension)."""

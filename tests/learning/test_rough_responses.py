@@ -10,12 +10,12 @@ from scipy.special import ndtr, ndtri
 import reldsl
 from benchmarks.physical.brittle import bundle
 from benchmarks.physical.cases import cases
+from reldsl.estimates.trail import STORED
 from reldsl.evaluation.black_box.making import make_runs
 from reldsl.learning.belief import Belief, Event
 from reldsl.learning.models.composed import _slope_to_zero
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import STORED
 from reldsl.learning.safeguards.flanks import flank_points
 from reldsl.sampling.weighted import Weighted
 

@@ -8,9 +8,9 @@ from scipy.special import ndtr
 import reldsl
 from reldsl.engines import ak_mcs
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.trail import STORED
 from reldsl.evaluation.black_box.making import make_runs
 from reldsl.learning.belief import Belief, Event
-from reldsl.learning.recipe import STORED
 
 PF = ndtr(-3)
 ANGLES = np.linspace(0, 2 * np.pi, 16, endpoint=False)

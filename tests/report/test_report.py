@@ -1,30 +1,16 @@
 import re
-from html.parser import HTMLParser
 
 import pytest
 from helpers import ROOT, X12, cli, solve, write
 from matplotlib.figure import Figure
+from pages import Page
 
 import reldsl
 
 HOSTILE = "<script>alert(1)</script><img src=x onerror=alert(1)> {{ 7 * 7 }} $\\frac$"
 
 
-class Page(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.links, self.text = [], [], ""
-        self.feed(text)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href", "xlink:href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-@pytest.mark.parametrize(("method", "figures"), [("form", 3), ("pdem", 5), ("active", 3)])
+@pytest.mark.parametrize(("method", "figures"), [("form", 3), ("pdem", 5), ("active", 4)])
 def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, method, figures):
     text = f"# {HOSTILE}\n{X12}limit g fails when X1 + (X2 # $<b>$\n) >= 4\n"
     model, report = write(tmp_path, **{"<i>_rel": text}), tmp_path / "r.html"
@@ -37,7 +23,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, method, f
     assert not re.search("https?://", html)
     assert text in page.text
     assert solve(model, method="form").model_hash in page.text
-    assert page.text.index("converged") < page.text.index("Variables, as understood")
+    assert page.text.index("converged") < page.text.index("as declared")
 
 
 def test_a_report_of_no_result_leads_with_the_warning(tmp_path):

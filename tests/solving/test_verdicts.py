@@ -10,8 +10,8 @@ from scipy.special import ndtr
 
 from benchmarks.physical.cases import cases
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.trail import LEARNING
 from reldsl.estimates.verdicts import for_repeated_looks, settles
-from reldsl.learning.recipe import LEARNING
 from reldsl.learning.safeguards.decision import _has_tried_its_boundary
 from reldsl.sampling.intervals import binomial_interval
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from reldsl.engines.updating.doubts import Doubts
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.trail import AUDIT, AuditFinding
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import Evaluated
 from reldsl.evaluation.states import StateReader
-from reldsl.learning.recipe import AUDIT, Request
+from reldsl.learning.recipe import Request
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import from_rows
 from reldsl.sampling.intervals import log_interval
@@ -85,7 +86,9 @@ class Audit:
         if curves is not None:
             widths = np.abs(np.log(np.divide(interval, pf))) + abs(np.log(pf / estimate.pf))
             curves = curves.times(pf / estimate.pf).widened(*widths).ending_in(pf, interval)
-        return replace(estimate, pf=pf, cov=cov, interval=interval, over=curves), int(counts.sum())
+        found = AuditFinding(int(counts.sum()), pf, interval, estimate.pf, is_result=True)
+        estimate = replace(estimate, pf=pf, cov=cov, interval=interval, over=curves, audit=found)
+        return estimate, found.draws
 
     def _terms(self, own: _Round, runs: Runs) -> Array:
         """One estimate of pf for each of its runs that has ended with a value."""

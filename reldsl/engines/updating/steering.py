@@ -16,13 +16,14 @@ from reldsl.engines.updating.plausibility import IMPLAUSIBLE, IMPOSSIBLE
 from reldsl.engines.updating.prior import Prior
 from reldsl.engines.updating.tolerances import Tolerances, cautious
 from reldsl.estimates.estimate import Estimate, no_failure, unknown
+from reldsl.estimates.trail import LEARNING, SEARCH
 from reldsl.estimates.verdicts import DECIDED, for_repeated_looks, settles
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
-from reldsl.learning.recipe import LEARNING, SEARCH, Handover, Request
+from reldsl.learning.recipe import Handover, Request
 from reldsl.learning.safeguards.planes import reach_for
 from reldsl.learning.safeguards.tracking import NO_FIT
 

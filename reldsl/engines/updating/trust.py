@@ -4,9 +4,9 @@ import numpy as np
 
 from reldsl.engines.updating.doubts import Doubts
 from reldsl.engines.updating.following import TESTING_RUNS
+from reldsl.estimates.trail import LEARNING, PRIOR, STORED
 from reldsl.learning.belief import Belief
 from reldsl.learning.models.composed import ComposedMargin
-from reldsl.learning.recipe import LEARNING, PRIOR, STORED
 
 # In standard deviations: the length scales of smooth responses are several times this.
 _SHORT_SCALE = 1.3

@@ -142,7 +142,7 @@ class ManualRunner(Runner):
         if all(run.inputs in self.known or not self.accepts(run) for run in later):
             return False
         self._store.forget_start(solve, self.id)
-        self.known, self.failed, self._wanted = {}, set(), []
+        self.known, self.failed, self.first_errors, self._wanted = {}, set(), {}, []
         return True
 
     def ask(self) -> str:

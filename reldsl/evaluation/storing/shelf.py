@@ -29,7 +29,7 @@ class Shelf:
 
     def __init__(self, store: Store | None, job: Job, fingerprint: Fingerprint, model: str) -> None:
         self.store, self.model = store, model
-        self._job, self._fingerprint = job, fingerprint
+        self._job, self.fingerprint = job, fingerprint
         reach = fingerprint.reach
         named = named_sources(job, reach.strings if reach else ())
         self._named = {
@@ -47,12 +47,12 @@ class Shelf:
         spec, store, records = self._job.spec, self.store, []
         if store is not None:
             # Two solves that begin a new version at once must arrive at the same one.
-            new = f"{self._fingerprint.identity} after {sorted(found.outdated)}".encode()
+            new = f"{self.fingerprint.identity} after {sorted(found.outdated)}".encode()
             self.key = (
                 found.version.fingerprint if found.version else hashlib.sha256(new).hexdigest()
             )
             columns = column_names(spec.inputs), column_names(spec.outputs)
-            claim = self._fingerprint.identity, self._fingerprint.parts
+            claim = self.fingerprint.identity, self.fingerprint.parts
             is_older = found.version is not None and found.version.identity is None
             guesses = self._guesses(()) if is_older else []
             self.id = store.register(self.key, spec.name, *columns, self.model, claim, guesses)
@@ -66,7 +66,7 @@ class Shelf:
                     f"what they read. They are reused, and taken to rest on {listed(unrecorded)} as of "
                     "now. If that is not so, use 'reldsl cache clear'."
                 )
-        self.witness = Witness(self._job, self._fingerprint.files, records, self._save)
+        self.witness = Witness(self._job, self.fingerprint.files, records, self._save)
         for source, use in self._named.items():
             if portable_name(source, self._job.folder) not in self.witness.records:
                 self.witness.pin(source, use)
@@ -77,7 +77,7 @@ class Shelf:
         return [
             Record(portable_name(source, self._job.folder), use, digest_now(source), source)
             for source, use in uses.items()
-            if source not in {*self._fingerprint.files, *excluded}
+            if source not in {*self.fingerprint.files, *excluded}
         ]
 
     def expect_foreign_runs(self, table: str) -> None:
@@ -125,7 +125,7 @@ class Shelf:
         self._save(
             [Record(n, Use.READ, r.digest, r.origin) for n, r in zip(names, records, strict=True)]
         )
-        self._open(find_version(self.store, self._job, self._fingerprint))
+        self._open(find_version(self.store, self._job, self.fingerprint))
         # The worker does not tell of these files again.
         with suppress(SetUpError):
             self.witness.note(outcome)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
+from reldsl.estimates.trail import LEARNING
 from reldsl.learning.belief import Belief
 from reldsl.learning.candidates.base import Candidates, CandidateSource
 from reldsl.learning.picking import Batch, Pointwise
-from reldsl.learning.recipe import LEARNING
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.swarm import swarm_positions

@@ -118,12 +118,10 @@ class ComposedMargin:
             return None
         return self._compute(program, values, self.levelled(self._outputs(self._means(inputs))))
 
-    def held_out_margin(self, u: Array, row: int) -> float:
-        """The margin at one run, as all the other runs predict it."""
-        outputs = self.in_order([fit.held_out[:, [row]] for fit in self.fits])
-        return float(
-            self._compute(self._program, self.box.vector.to_physical(u[None]), outputs)[0][0]
-        )
+    def held_out_margins(self, u: Array, rows: Array) -> Array:
+        """The margin at each of these runs, as all the other runs predict it."""
+        outputs = self.in_order([fit.held_out[:, rows] for fit in self.fits])
+        return self._compute(self._program, self.box.vector.to_physical(u), outputs)[0]
 
     def _blocks(self, u: Array) -> list[Array]:
         return np.array_split(u, -(-len(u) // self._block))

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from reldsl.estimates.trail import FIRST_DESIGN
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Event
-from reldsl.learning.recipe import FIRST_DESIGN, Surrogate
+from reldsl.learning.recipe import Surrogate
 from reldsl.numerics.arrays import Array
 from reldsl.problem.random_vector import RandomVector
 from reldsl.surrogates.classical import ClassicalKriging, KrigingForm

@@ -30,7 +30,8 @@ class OutputFit:
     columns: Array
     # A factor on its standard deviation.
     caution: float
-    # Each run as all the others predict it.
+    # The runs that it was fitted to, and each run as all the others predict it.
+    rows: Array
     held_out: Array
     # The root mean square error of that, over the spread of the runs.
     misfit: float
@@ -70,7 +71,7 @@ def output_fit(
         followers = Followers.fit(fitted.kriging, held_out[1:, rows])
         held_out[1:, rows] = followers.held_out(held_out[1:, rows])
     caution, piece = _caution(fitted, residuals**2 / variances), _untested_piece(fitted, x, rows)
-    return OutputFit(fitted, members, columns, caution, held_out, misfit, piece, followers)
+    return OutputFit(fitted, members, columns, caution, rows, held_out, misfit, piece, followers)
 
 
 def _caution(fitted: Fitted, squared_residuals: Array) -> float:

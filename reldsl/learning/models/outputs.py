@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from reldsl.estimates.trail import AUDIT
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Forecast
@@ -14,7 +15,7 @@ from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.leads import MOST_FITS, leads_of
 from reldsl.learning.models.output_fit import OutputFit, output_fit
-from reldsl.learning.recipe import AUDIT, Surrogate
+from reldsl.learning.recipe import Surrogate
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.choices import Stage
 from reldsl.surrogates.followers import Followers

@@ -6,6 +6,7 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.lost_runs import LOST_RUNS
+from reldsl.estimates.trail import AUDIT, AuditFinding
 from reldsl.learning.auditing.calibration import Calibration
 from reldsl.learning.auditing.gains import FEWEST_AUDITED, Gains
 from reldsl.learning.auditing.pooling import Audited, pooled
@@ -14,7 +15,7 @@ from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV, ErrorBudget
 from reldsl.learning.models.crashes import of_values
 from reldsl.learning.population import Population
-from reldsl.learning.recipe import AUDIT, Request
+from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.guard import Guard
 from reldsl.learning.safeguards.precision import is_precise
 from reldsl.learning.safeguards.tracking import NO_FIT
@@ -73,7 +74,9 @@ class Audit:
                 interim = replace(interim, warnings=(NO_FIT,))
             excess = (audited.cov / self._budget.target) ** 2 - 1
             needed = max(audited.count * excess, _FEWEST_TO_CONVERGE - audited.count)
-        return replace(belief, interim=interim and replace(interim, runs_needed=needed))
+        interim = interim and replace(interim, runs_needed=needed)
+        found = _finding(belief, audited, is_result=False) if audited else None
+        return replace(belief, interim=interim, audit=found)
 
     def check(self, belief: Belief) -> Belief | Request | Estimate:
         if not belief.model.needs_audit and is_precise(belief, self._budget):
@@ -167,4 +170,10 @@ def _estimate(belief: Belief, audited: Audited) -> Estimate:
         audited.interval,
         failures=failures if len(failures) else None,
         surrogate=belief.model,
+        audit=_finding(belief, audited, is_result=True),
     )
+
+
+def _finding(belief: Belief, audited: Audited, is_result: bool) -> AuditFinding:
+    alone = belief.population.expected
+    return AuditFinding(audited.count, audited.pf, audited.interval, alone, is_result)

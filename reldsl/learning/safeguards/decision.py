@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.estimates.trail import LEARNING, PRECISION, SEARCH, STORED, VERDICT
 from reldsl.estimates.verdicts import DECIDED, for_repeated_looks, settles
 from reldsl.learning.belief import Belief
 from reldsl.learning.models.crashes import of_values
-from reldsl.learning.recipe import LEARNING, PRECISION, SEARCH, STORED, VERDICT, Request
+from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.band import BandRuns
 from reldsl.learning.safeguards.bets import Bets
 from reldsl.learning.safeguards.planes import Planes

@@ -6,9 +6,10 @@ there is measured, and the design point of that plane is run.
 
 import numpy as np
 
+from reldsl.estimates.trail import GUARD
 from reldsl.learning.belief import Belief, Forecast, is_among
 from reldsl.learning.models.crashes import of_values
-from reldsl.learning.recipe import GUARD, Request
+from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.guard import Guard
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
@@ -95,7 +96,7 @@ def _is_unexplained(belief: Belief, point: Array) -> bool:
     assert model is not None
     row = int(np.nanargmin(squared_norms(runs.u - point)))
     foretold, spread = (
-        model.held_out_margin(point, row),
+        float(model.held_out_margins(point[None], np.array([row]))[0]),
         np.std(runs.margins[np.isfinite(runs.margins)]),
     )
     return bool(foretold - runs.margins[row] > (spread if foretold <= 0 else _UNEXPLAINED * spread))

@@ -4,10 +4,11 @@ from functools import partial
 
 import numpy as np
 
+from reldsl.estimates.trail import GUARD
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.crashes import of_values
-from reldsl.learning.recipe import GUARD, Request
+from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.flanks import flank_points
 from reldsl.learning.safeguards.planes import MAX_PROBES, Planes, reach_for
 from reldsl.numerics.arrays import Array

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reldsl.estimates.trail import GUARD
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, is_among
 from reldsl.learning.forecasts import aimed_errors
 from reldsl.learning.models.discrete_levels import Levels
-from reldsl.learning.recipe import GUARD, Handover, Request
+from reldsl.learning.recipe import Handover, Request
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances, squared_norms
 

@@ -6,8 +6,9 @@ refusing them as near as the regions that hold some of pf.
 
 import numpy as np
 
+from reldsl.estimates.trail import GUARD, SEARCH
 from reldsl.learning.belief import Belief
-from reldsl.learning.recipe import GUARD, SEARCH, Request
+from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.guard import Guard
 from reldsl.numerics.distances import squared_norms
 

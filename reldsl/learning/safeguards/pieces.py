@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from reldsl.estimates.trail import GUARD, SEARCH
 from reldsl.learning.belief import Belief
 from reldsl.learning.models.crashes import of_values
-from reldsl.learning.recipe import GUARD, SEARCH, Request
+from reldsl.learning.recipe import Request
 from reldsl.sampling.designs import stencil_around
 
 # Enough for each piece of a trend to be tried twice, in case its first runs land on another.

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.trail import LEARNING
 from reldsl.learning.belief import Belief
-from reldsl.learning.recipe import LEARNING, Request
+from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.band import band_of
 from reldsl.numerics.arrays import Array
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.estimates.trail import SEARCH
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
-from reldsl.learning.recipe import SEARCH, Request
+from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.planes import Planes
 from reldsl.learning.safeguards.tracking import NO_FIT
 from reldsl.numerics.arrays import Array

@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.estimates.trail import FIRST_DESIGN
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.estimators import by_importance
-from reldsl.learning.recipe import FIRST_DESIGN, Request, Safeguards, Surrogate
+from reldsl.learning.recipe import Request, Safeguards, Surrogate
 from reldsl.learning.safeguards.planes import Planes, reach_for
 from reldsl.learning.safeguards.tracking import unfounded
 from reldsl.learning.tracker import Tracker

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from reldsl.estimates.trail import PRECISION
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.belief import Belief
 from reldsl.learning.candidates.base import Candidates
@@ -14,7 +15,7 @@ from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.learning_functions import pf_variance_reduction
 from reldsl.learning.models.discrete_levels import Levels
 from reldsl.learning.picking import Batch, LearningFunction, LookAhead, Score
-from reldsl.learning.recipe import PRECISION, Request, Safeguard, Safeguards
+from reldsl.learning.recipe import Request, Safeguard, Safeguards
 from reldsl.learning.safeguards.audit import Audit
 from reldsl.learning.safeguards.decision import Decision
 from reldsl.learning.safeguards.far_runs import FarRuns

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from reldsl.estimates.trail import GUARD
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
-from reldsl.learning.recipe import GUARD, Request
+from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.planes import reach_for
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import ancestry

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from reldsl.estimates.trail import DESIGN
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.black_box.box import BlackBox, ports_of
 from reldsl.evaluation.evaluator import Evaluator
@@ -164,7 +165,7 @@ class Trials:
         try:
             evaluated = evaluator.observe(u, is_expendable=np.ones(len(u), bool))
         finally:
-            self._ledger.enter(evaluator, part="design")
+            self._ledger.enter(evaluator, part=DESIGN)
         return evaluated.margins(Program([problem.margin_of(limit)]))[0]
 
 

@@ -27,7 +27,9 @@ def panels(*titles: str) -> tuple[Figure, Any]:
 
 
 def save(figure: Figure, axes: Any, name: str) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
     figure.savefig(Path(__file__).with_name(name), dpi=100)
 
 
@@ -42,7 +44,9 @@ def importance() -> None:
         return margin(a, b)
 
     box = "simulator box { inputs = [a, b], outputs = [y], vectorized = true, cache = false }"
-    model = reldsl.compile(f"{VARIABLES}{box}\nlimit g fails when y <= 0", simulators={"box": recorded})
+    model = reldsl.compile(
+        f"{VARIABLES}{box}\nlimit g fails when y <= 0", simulators={"box": recorded}
+    )
     searched = model.solve(method="importance").history[1]["calls"]
     points = np.hstack(batches)
     stages = batches[0], points[:, batches[0].shape[1] : searched // 2], batches[-1]
@@ -64,10 +68,22 @@ def guard() -> None:
     figure, row = panels("Before the guard", "At the end")
     points = GRID.reshape(2, -1).T
     for axes, step in zip(row, (before, steps[-1]), strict=True):
-        truth, fitted = (own(points).reshape(GRID[0].shape) for own in (evaluator.free_margin, step.trail.model.margin))
+        truth, fitted = (
+            own(points).reshape(GRID[0].shape)
+            for own in (evaluator.free_margin, step.trail.model.margin)
+        )
         axes.contourf(*GRID, truth, [-99, 0], colors="#f8dfdc")
         axes.contour(*GRID, fitted, [0], colors=RED)
-        axes.add_patch(Circle((0, 0), reach_for(step.pf, 0.02), fill=False, color=GREY, linestyle="--", label="reach"))
+        axes.add_patch(
+            Circle(
+                (0, 0),
+                reach_for(step.pf, 0.02),
+                fill=False,
+                color=GREY,
+                linestyle="--",
+                label="reach",
+            )
+        )
         u, is_guard = step.trail.runs.u, step.trail.chosen_by == GUARD
         axes.plot([], [], color=RED, label="surrogate's boundary")
         axes.scatter(*u[~is_guard].T, s=12, c=BLUE, label="other runs")

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from reldsl._version import __version__
-from reldsl.cli.request import Request, Status
+from reldsl.cli.invocation import Invocation, Status
 from reldsl.errors import ModelError, SimulatorError, bad_call
 
 app = typer.Typer(
@@ -102,8 +102,8 @@ def solve(
         from reldsl.cli import solving
 
         flags = {"method": method, "seed": seed, "workers": workers}
-        request = Request.read(model, values, keys, flags, scheduler, cache, no_cache)
-        raise typer.Exit(solving.solve(request, json, report))
+        invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
+        raise typer.Exit(solving.solve(invocation, json, report))
 
 
 @app.command()
@@ -125,8 +125,8 @@ def design(
         from reldsl.cli import solving
 
         flags = {"method": method, "seed": seed, "workers": workers}
-        request = Request.read(model, values, keys, flags, scheduler, cache, no_cache)
-        raise typer.Exit(solving.solve(request, json, report, designs=True))
+        invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
+        raise typer.Exit(solving.solve(invocation, json, report, designs=True))
 
 
 @app.command()
@@ -155,8 +155,8 @@ def sweep(
         from reldsl.cli import solving
 
         flags = {"method": method, "seed": seed, "workers": workers}
-        request = Request.read(model, values, keys, flags, scheduler, cache, no_cache)
-        raise typer.Exit(solving.sweep(request, axes, json, report, csv))
+        invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
+        raise typer.Exit(solving.sweep(invocation, axes, json, report, csv))
 
 
 @app.command()

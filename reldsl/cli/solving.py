@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from reldsl.cli.invocation import Invocation, Status, sweep_axes
 from reldsl.cli.output import check_writable, csv_text, show, write_text
-from reldsl.cli.request import Request, Status, sweep_axes
 from reldsl.estimates.verdicts import MET
 from reldsl.model import Model, compile
 from reldsl.report.decisions import worst_verdict
@@ -18,10 +18,12 @@ from reldsl.result import Result
 _CSV_FIELDS = ("beta", "cov", "converged", "stop_reason", "method", "calls", "new_calls")
 
 
-def solve(request: Request, as_json: bool, report: Path | None, designs: bool = False) -> Status:
-    model = _load(request, report)
+def solve(
+    invocation: Invocation, as_json: bool, report: Path | None, designs: bool = False
+) -> Status:
+    model = _load(invocation, report)
     result = (model.design if designs else model.solve)(
-        progress=sys.stderr.isatty(), **request.options
+        progress=sys.stderr.isatty(), **invocation.options
     )
     show(_json(result.to_dict()) if as_json else str(result))
     if report:
@@ -34,11 +36,15 @@ def solve(request: Request, as_json: bool, report: Path | None, designs: bool = 
 
 
 def sweep(
-    request: Request, arguments: list[str], as_json: bool, report: Path | None, csv: Path | None
+    invocation: Invocation,
+    arguments: list[str],
+    as_json: bool,
+    report: Path | None,
+    csv: Path | None,
 ) -> Status:
     axes = sweep_axes(arguments)
-    model, names = _load(request, report, csv), list(axes)
-    results = model._sweep(axes, progress=sys.stderr.isatty(), **request.options)
+    model, names = _load(invocation, report, csv), list(axes)
+    results = model._sweep(axes, progress=sys.stderr.isatty(), **invocation.options)
     rows = [result.to_dict() for result in results]
     if as_json:
         show(_json(rows))
@@ -65,12 +71,12 @@ def _csv_table(names: list[str], rows: list[dict[str, Any]]) -> list[list[Any]]:
     return table
 
 
-def _load(request: Request, *outputs: Path | None) -> Model:
-    model = compile(request.model)
-    if request.values:
-        model = model.with_values(**request.values)
+def _load(invocation: Invocation, *outputs: Path | None) -> Model:
+    model = compile(invocation.model)
+    if invocation.values:
+        model = model.with_values(**invocation.values)
     for path in outputs:
-        check_writable(path, request.model)
+        check_writable(path, invocation.model)
     for warning in model.warnings:
         print(warning, end="\n\n", file=sys.stderr)
     return model

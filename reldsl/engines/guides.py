@@ -10,7 +10,7 @@ from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.branches import Branch, split_branches
 from reldsl.problem.graph import Node, Program
 from reldsl.problem.kinks import Splitter
-from reldsl.sampling.calibration import Calibration
+from reldsl.sampling.calibration import MarginScale
 
 # Each branch that is followed apart costs a walk of its own.
 _MOST_BRANCHES = 256
@@ -34,7 +34,7 @@ class Guide:
         nodes = [component.alone() for component in self._components]
         self._program = Program([evaluator.problem.margin, *nodes])
         self._at_pilot = pilot.margins(self._program)
-        self.scales = [Calibration.linear(values) for values in self._at_pilot[1:]]
+        self.scales = [MarginScale.linear(values) for values in self._at_pilot[1:]]
 
     @property
     def typical(self) -> float:
@@ -46,7 +46,7 @@ class Guide:
 
     def calibrate(self, rng: np.random.Generator) -> None:
         """Scales that hold all the way to failure. The terms of a vector share one."""
-        evaluator, shared = self._evaluator, dict[Node, Calibration]()
+        evaluator, shared = self._evaluator, dict[Node, MarginScale]()
         size = _FORMULA_WALK if evaluator.is_formula else _SIMULATOR_WALK
         # A walk has up to about ten levels, and all of them get at most a third of the budget.
         walks = len({component.margin for component in self._components})
@@ -64,7 +64,7 @@ class Guide:
         ):
             for row in rows:
                 if (margin := self._components[row].margin) not in shared:
-                    shared[margin] = Calibration.by_walking(self._margin(row), first, floor, rng)
+                    shared[margin] = MarginScale.by_walking(self._margin(row), first, floor, rng)
                 self.scales[row] = shared[margin]
             betas = np.concatenate([self.scales[row](np.array([medians[row]])) for row in rows])
             floor = max(floor, _NEGLIGIBLE * float(ndtr(-betas).prod()))

@@ -6,7 +6,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.problem.random_vector import RandomVector
 
 
-def element_names(vector: RandomVector) -> list[str]:
+def random_names(vector: RandomVector) -> list[str]:
     """Of those that vary."""
     pairs = (zip(v.names, v.is_random, strict=True) for v in vector.variables)
     return [name for own in pairs for name, is_random in own if is_random]

@@ -12,7 +12,7 @@ from reldsl.engines.first_order.design_points import SAME_POINT
 from reldsl.numerics.arrays import Array
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.step_cases import MOST_VALUES
-from reldsl.sampling.design_point import Ending, Margins, Precision, Searches
+from reldsl.sampling.design_point import Ending, Margins, Searches, Tolerances
 
 # With more, nearly every failure point is a combination of its own, which describes nothing.
 _MOST_HELD = 8
@@ -62,7 +62,9 @@ class HeldSteps:
         self._edges = {own: edges[own] for own in edges if len(edges[own]) < MOST_VALUES}
         self.dimensions = [*self._edges]
 
-    def descend(self, margins: Margins, starts: Array, precision: Precision) -> tuple[Array, Array]:
+    def descend(
+        self, margins: Margins, starts: Array, precision: Tolerances
+    ) -> tuple[Array, Array]:
         """The point that each start leads to, and whether it is a design point."""
         rows = np.arange(len(starts))
         held = _Held(margins, self.dimensions, self.nearest_scores(starts))
@@ -89,7 +91,7 @@ class HeldSteps:
         return scores
 
 
-def _search(held: _Held, starts: Array, precision: Precision) -> tuple[Array, Array, Array]:
+def _search(held: _Held, starts: Array, precision: Tolerances) -> tuple[Array, Array, Array]:
     """The points, with 0 in the held dimensions; which were found; and the slopes there."""
     starts = starts.copy()
     starts[:, held.dimensions] = 0.0

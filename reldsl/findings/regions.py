@@ -13,12 +13,12 @@ from reldsl.findings.held_steps import HeldSteps
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.kinks import Component
-from reldsl.sampling.design_point import Differenced, Ending, Margins, Precision, Searches
+from reldsl.sampling.design_point import Differenced, Ending, Margins, Searches, Tolerances
 from reldsl.sampling.weighted import Weighted, effective_size, kept_count, systematic
 
 MAX_REGIONS = 8
 LEAST_SHARE = 0.005
-_POLISH = Precision(step=1e-3, across=1e-4, along=3e-3, iterations=25)
+_POLISH = Tolerances(step=1e-3, across=1e-4, along=3e-3, iterations=25)
 # Failure points that are followed to their design points, to see if the clusters missed any.
 _TRIAL_POINTS = 32
 # If they did, this many more give each share to about 0.02.
@@ -32,7 +32,7 @@ _UNEXPLAINED = 0.08
 # Points of a chain that are worth one independent point, in case they come from chains.
 _THINNING = 4
 # In a blunt corner a search swings between its sides, and gets no nearer than this.
-_NEAR_A_CORNER = Precision(step=1e-3, across=0.05, along=0.5, iterations=25)
+_NEAR_A_CORNER = Tolerances(step=1e-3, across=0.05, along=0.5, iterations=25)
 
 
 def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[FailureRegion], bool]:
@@ -86,7 +86,7 @@ class _FreeMargin:
         values = _FORMULA_VALUES if evaluator.is_formula else _SURROGATE_VALUES
         self.most_points = max(_TRIAL_POINTS, min(_MOST_FOLLOWED, values // vector.width))
 
-    def descend(self, starts: Array, precision: Precision = _POLISH) -> list[FailureRegion | None]:
+    def descend(self, starts: Array, precision: Tolerances = _POLISH) -> list[FailureRegion | None]:
         """The design point that each start leads to."""
         margins = self._margins
         if self._components:
@@ -142,7 +142,7 @@ def are_too_few(directions: Array, failures: Weighted) -> bool:
 
 
 def _followed(
-    failures: Weighted, count: int, margin: _FreeMargin, precision: Precision = _POLISH
+    failures: Weighted, count: int, margin: _FreeMargin, precision: Tolerances = _POLISH
 ) -> list[FailureRegion]:
     """The regions that some of the points lead to; none if too many lead nowhere."""
     drawn = systematic(failures.weights, count, np.random.default_rng(0))

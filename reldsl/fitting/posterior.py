@@ -37,7 +37,7 @@ _BLOCK_VALUES = 1_000_000
 _WIDEST_PLAIN_GAP = 1e9
 
 
-class Posterior:
+class ParameterPosterior:
     def __init__(self, law: Law, fitted: Array, data: Samples) -> None:
         self._law, self._data = law, data
         self._names = FAMILIES[law.family].parameters

@@ -10,7 +10,7 @@ from scipy.special import expit, log_ndtr, ndtr
 from reldsl.fitting.bootstrap import is_closed_form
 from reldsl.fitting.coordinates import Samples
 from reldsl.fitting.likelihood import Law
-from reldsl.fitting.posterior import Posterior
+from reldsl.fitting.posterior import ParameterPosterior
 from reldsl.numerics.arrays import Array
 from reldsl.problem.families import FAMILIES, Family, score_of
 
@@ -143,7 +143,7 @@ def _axis(law: Law, fitted: Array) -> _Axis:
 
 
 def _averaged(law: Law, fitted: Array, data: Samples) -> _Maps | None:
-    parameters, weights = Posterior(law, fitted, data).points()
+    parameters, weights = ParameterPosterior(law, fitted, data).points()
     marginal, axis = law.marginal(parameters), _axis(law, fitted)
 
     def scores_at(places: Array) -> Array:

@@ -49,7 +49,7 @@ class Handover:
     recipe: "Recipe"
 
 
-class Surrogate(Protocol):
+class SurrogateFitter(Protocol):
     def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
         """A model of each event's margin. With `review`, choices of earlier fits are made anew."""
 
@@ -86,7 +86,7 @@ class Basics:
 
     # From the stored runs that the learner starts with, if any, to the first points.
     first_design: Callable[[Runs | None], Array]
-    surrogate: Surrogate
+    surrogate: SurrogateFitter
     # They remember what they have checked, so each event gets its own.
     safeguards: Callable[[], Safeguards]
     # The rows of the stored runs to start with. Without it, the learner starts with none.

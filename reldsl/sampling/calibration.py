@@ -18,7 +18,7 @@ _BEYOND_THE_WALK = 3.0
 
 
 @dataclass(frozen=True)
-class Calibration:
+class MarginScale:
     """A rising, piecewise linear map that keeps 0 at 0. Past its ends it has the slope 1 / spread."""
 
     margins: Array
@@ -26,13 +26,13 @@ class Calibration:
     spread: float
 
     @staticmethod
-    def linear(values: Array) -> "Calibration":
-        return Calibration(np.zeros(1), np.zeros(1), spread_of(values))
+    def linear(values: Array) -> "MarginScale":
+        return MarginScale(np.zeros(1), np.zeros(1), spread_of(values))
 
     @staticmethod
     def by_walking(
         margin: PointFunction, first: Array, floor: float, rng: np.random.Generator
-    ) -> "Calibration":
+    ) -> "MarginScale":
         """From the quantiles of a small subset simulation that starts at the points `first`."""
         values = margin(first)
         levels = descend(margin, first, values, rng, floor=floor)
@@ -40,15 +40,15 @@ class Calibration:
         usable = np.isfinite(margins) & (chances < 1)
         margins, rows = np.unique(margins[usable], return_index=True)
         if len(margins) < 2:
-            return Calibration.linear(values)
+            return MarginScale.linear(values)
         # Strictly rising, or the map would make a plateau.
         scores = np.maximum.accumulate(ndtri(chances[usable][rows])) + 1e-3 * np.arange(len(rows))
         spread = spread_of(values)
-        at_zero = float(Calibration(margins, scores, spread)(np.zeros(1))[0])
+        at_zero = float(MarginScale(margins, scores, spread)(np.zeros(1))[0])
         if margins[0] > 0:
             at_zero = scores[0] - _BEYOND_THE_WALK
         knots, rows = np.unique(np.append(0.0, margins), return_index=True)
-        return Calibration(knots, np.append(at_zero, scores)[rows] - at_zero, spread)
+        return MarginScale(knots, np.append(at_zero, scores)[rows] - at_zero, spread)
 
     def __call__(self, values: Array) -> Array:
         with np.errstate(over="ignore"):

@@ -31,7 +31,7 @@ _DIFFERENCED_VALUES = 2_000_000
 
 
 @dataclass(frozen=True)
-class Precision:
+class Tolerances:
     """In standard space: the difference step, and tolerances across and along the boundary."""
 
     step: float
@@ -40,14 +40,14 @@ class Precision:
     iterations: int = 100
 
     @property
-    def loose(self) -> "Precision":
+    def loose(self) -> "Tolerances":
         """For a search that can do no better. An error along the boundary enters β squared."""
-        return Precision(self.step, max(5 * self.across, 1e-3), max(5 * self.along, 0.02))
+        return Tolerances(self.step, max(5 * self.across, 1e-3), max(5 * self.along, 0.02))
 
 
-EXACT = Precision(step=1e-4, across=1e-6, along=1e-4)
+EXACT = Tolerances(step=1e-4, across=1e-6, along=1e-4)
 # Simulators read and write rounded numbers, which a small step would turn into a wrong gradient.
-ROUNDED = Precision(step=0.2, across=4e-3, along=0.06)
+ROUNDED = Tolerances(step=0.2, across=4e-3, along=0.06)
 
 
 class Margins(Protocol):
@@ -99,7 +99,7 @@ class Searches:
     """After a step, margin j of search i is taken to fail where alphas[i, j] · u ≥ betas[i, j]."""
 
     def __init__(
-        self, margins: Margins, starts: Array, precision: Precision, reach: float = np.inf
+        self, margins: Margins, starts: Array, precision: Tolerances, reach: float = np.inf
     ) -> None:
         """A search that is still safe beyond `reach`, and heading outwards, ends as FAR."""
         self._margins, self._precision, self.reach = margins, precision, reach
@@ -193,7 +193,7 @@ class Searches:
         is_along = (across**2).max(axis=1) < squared / 2
         self._stiffness[rows[is_along]] = np.clip(1 - bend[is_along], *_STIFFNESS_RANGE)
 
-    def _is_settled(self, rows: Array, precision: Precision) -> Array:
+    def _is_settled(self, rows: Array, precision: Tolerances) -> Array:
         lengths = np.linalg.norm(self.targets[rows], axis=1)
         gaps = np.where(np.isfinite(self.slopes[rows]), self.values[rows] / self.slopes[rows], -1.0)
         moves = np.linalg.norm(self.targets[rows] - self.points[rows], axis=1)

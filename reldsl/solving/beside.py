@@ -19,7 +19,7 @@ from reldsl.problem.questions import Questions
 from reldsl.sampling.weighted import effective_size
 from reldsl.solving.limit_states import of_formula, target_cov
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import HALTS, Ledger, Outcome
+from reldsl.solving.running import HALTS, Ledger, Solved
 
 # The runs of a surrogate lie near the boundary of the whole axis. For each factor of e that a point
 # is rarer than that, its pf may be off by this much in logarithms, whatever the variance says.
@@ -37,7 +37,7 @@ def prior_of(
     plan: Plan,
     ledger: Ledger,
     system: Estimate,
-    run: Callable[[Problem, Aim], Outcome],
+    run: Callable[[Problem, Aim], Solved],
 ) -> Estimate:
     """By a solve of its own, of which a formula's calls are not counted."""
     prior = replace(problem.prior.alone(), questions=Questions())
@@ -56,7 +56,7 @@ def prior_of(
 
 
 def curves_of(
-    problem: Problem, plan: Plan, ledger: Ledger, outcome: Outcome
+    problem: Problem, plan: Plan, ledger: Ledger, outcome: Solved
 ) -> tuple[Curves | None, list[str]]:
     """With warnings."""
     course, estimate, notes = problem.course, outcome.estimate, []
@@ -83,7 +83,7 @@ def curves_of(
     return curves, notes
 
 
-def _by_shares(course: Course, outcome: Outcome) -> Curves | None:
+def _by_shares(course: Course, outcome: Solved) -> Curves | None:
     """Every event along the axis lies within the system's failure, of which there is a sample."""
     evaluator, estimate, _ = outcome
     failures, pf = estimate.failures, estimate.pf

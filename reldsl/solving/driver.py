@@ -25,7 +25,7 @@ from reldsl.solving.beside import curves_of, prior_of
 from reldsl.solving.fields import result_fields
 from reldsl.solving.limit_states import OWN_COV, LimitStates, of_formula, within_its_limits
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import HALTS, INTERRUPTED, Ledger, Outcome, Progress
+from reldsl.solving.running import HALTS, INTERRUPTED, Ledger, Progress, Solved
 
 _ROLLING = (
     "With batch = rolling the result depends on the order in which the runs ended. Solving again "
@@ -56,10 +56,10 @@ class Solve:
     def __init__(self, compiled: Compiled, plan: Plan, ledger: Ledger, aim: Aim) -> None:
         self.compiled, self.problem, self.plan = compiled, compiled.problem, plan
         self._ledger, self._aim = ledger, replace(aim, is_verdict=plan.seeks_verdict)
-        self.outcomes: dict[Node, Outcome] = {}
+        self.outcomes: dict[Node, Solved] = {}
         self._halt: tuple[str, ...] = ()
 
-    def outcome(self, limit: str | None = None) -> Outcome:
+    def outcome(self, limit: str | None = None) -> Solved:
         """Of the system, or of a limit state that has a requirement."""
         margin = self.problem.margin_of(limit)
         if margin not in self.outcomes:
@@ -76,7 +76,7 @@ class Solve:
         """Makes its result say that the work of which it is a part was cut short."""
         self._halt = reason, *warnings
 
-    def _solved(self, limit: str | None, margin: Node) -> Outcome:
+    def _solved(self, limit: str | None, margin: Node) -> Solved:
         problem, plan, aim = self.problem, self.plan, self._aim
         if margin is problem.margin:
             return self._run(problem if self._shares_events else problem.alone(), aim)
@@ -85,13 +85,13 @@ class Solve:
             return of_formula(problem.alone(limit), plan, aim, self._ledger, looseness=looseness)
         for outcome in self.outcomes.values():
             if outcome.estimate.stop_reason in HALTS and not self._shares_events:
-                return Outcome(outcome.evaluator, unknown().ended(outcome.estimate.stop_reason))
+                return Solved(outcome.evaluator, unknown().ended(outcome.estimate.stop_reason))
         if not self._shares_events:
             return self._run(problem.alone(limit), replace(aim, is_verdict=True))
         system = self.outcome()
-        return Outcome(system.evaluator, system.estimate.of_limits.get(margin, unknown()))
+        return Solved(system.evaluator, system.estimate.of_limits.get(margin, unknown()))
 
-    def _run(self, problem: Problem, aim: Aim) -> Outcome:
+    def _run(self, problem: Problem, aim: Aim) -> Solved:
         method, settings = self.plan.method, self.plan.settings
         # The budget is part of the key: a solve given more starts from what the smaller one stored.
         identity = (
@@ -120,7 +120,7 @@ class Solve:
             if problem.margin_of(name) is not problem.margin:
                 own = curves_of(problem.alone(name), self.plan, ledger, self.outcome(name))[0]
                 estimates[name] = replace(estimates[name], over=own)
-        curves, notes = curves_of(problem, self.plan, ledger, Outcome(evaluator, estimate))
+        curves, notes = curves_of(problem, self.plan, ledger, Solved(evaluator, estimate))
         estimate, warnings = replace(estimate, over=curves), warnings + notes
         with interrupt.deferred():
             fields = result_fields(problem, evaluator, estimate, estimates)

@@ -9,7 +9,7 @@ from reldsl.estimates.along import KINDS
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.verdicts import verdict
 from reldsl.evaluation.evaluator import Evaluator
-from reldsl.findings.elements import element_names, without_fields
+from reldsl.findings.elements import random_names, without_fields
 from reldsl.findings.fitted import statistical_warnings
 from reldsl.findings.importances import Findings, findings_of
 from reldsl.findings.partial_factors import partial_factors, signed_alphas
@@ -115,7 +115,7 @@ def _of_variables(evaluator: Evaluator, estimate: Estimate, findings: Findings) 
     factors = partial_factors(evaluator, estimate, region.design_point)
     # One without a spread has no failures to tell of it.
     fixed = {name for v in problem.vector.variables for name in v.names}
-    fixed -= {*element_names(problem.vector)}
+    fixed -= {*random_names(problem.vector)}
     return {
         "alpha": _by_name(problem, alphas),
         "factors": {name: finite(factor) for name, factor in factors.items()},
@@ -147,7 +147,7 @@ def _physical(problem: Problem, u: Array) -> dict[str, float | None]:
 def _by_name(problem: Problem, by_element: Array) -> dict[str, float | None]:
     """With 0 for the variables that do not reach the failure event."""
     names = (name for variable in problem.declared.variables for name in variable.names)
-    found = zip(element_names(problem.vector), map(finite, by_element + 0.0), strict=True)
+    found = zip(random_names(problem.vector), map(finite, by_element + 0.0), strict=True)
     return {**dict.fromkeys(names, 0.0), **dict(found)}
 
 

@@ -18,7 +18,7 @@ from reldsl.problem.problem import Problem
 from reldsl.sampling.intervals import Z_95, Interval, binomial_interval
 from reldsl.sampling.weighted import effective_size
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import HALTS, Ledger, Outcome, drive
+from reldsl.solving.running import HALTS, Ledger, Solved, drive
 
 # Each may take a tenth of a second, and a longer table is not read.
 MOST_LISTED = 20
@@ -46,7 +46,7 @@ def of_formula(
     ledger: Ledger,
     budget: int | None = None,
     looseness: float = 1.0,
-) -> Outcome:
+) -> Solved:
     """By FORM or SORM if the system is, and else by importance sampling. No call is counted."""
     settings: CommonSettings = CommonSettings(plan.settings.seed)
     if not plan.is_first_order:
@@ -54,7 +54,7 @@ def of_formula(
         settings = importance.Settings(settings.seed, budget, target_cov=target)
     evaluator = Evaluator(problem, [], budget, interrupt=ledger.resources.interrupt, aim=aim)
     method = plan.method if plan.is_first_order else "importance"
-    return Outcome(evaluator, drive(method, evaluator, settings, ledger.off_the_record())[0])
+    return Solved(evaluator, drive(method, evaluator, settings, ledger.off_the_record())[0])
 
 
 def target_cov(plan: Plan) -> float:

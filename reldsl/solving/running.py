@@ -36,7 +36,7 @@ INTERRUPTED = "The solve was interrupted; this is a partial result."
 HALTS = ("interrupted", "waiting")
 
 
-class Outcome(NamedTuple):
+class Solved(NamedTuple):
     evaluator: Evaluator
     estimate: Estimate
     history: Sequence[dict[str, Any]] = ()
@@ -72,7 +72,7 @@ class Ledger:
 
     def run(
         self, problem: Problem, method: str, settings: CommonSettings, aim: Aim, identity: str
-    ) -> Outcome:
+    ) -> Solved:
         """With the same `identity` a learner starts from the same stored runs, and so replays."""
         identity += f" step {self._entries}" * bool(self._entries)
         solve_key = hashlib.sha256(identity.encode()).hexdigest()
@@ -93,7 +93,7 @@ class Ledger:
         for (part, outcome), count in (run_outcomes(trails) if trails else {}).items():
             self.outcomes[part, outcome] += count * (part != STORED or not self._entries)
         self.enter(evaluator)
-        return Outcome(evaluator, estimate, history)
+        return Solved(evaluator, estimate, history)
 
     def enter(self, evaluator: Evaluator, part: str = "") -> None:
         """With the `part` that chose its runs, if that was no learner."""

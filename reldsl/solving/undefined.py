@@ -5,7 +5,7 @@ from scipy.special import chdtrc, ndtr
 
 from reldsl.errors import Diagnostic, SimulatorError
 from reldsl.evaluation.evaluator import Evaluator
-from reldsl.findings.elements import element_names
+from reldsl.findings.elements import random_names
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.graph import Node, Program, ancestry, undefined_origin
@@ -80,7 +80,7 @@ class UndefinedWatch:
             roots = node.arguments
         text = problem.source.at(node.span) if node.span else "the margin"
         physical = problem.vector.describe(point)
-        involved = element_names(problem.vector.restricted_to(ancestry([node])))[:_SHOWN_VARIABLES]
+        involved = random_names(problem.vector.restricted_to(ancestry([node])))[:_SHOWN_VARIABLES]
         where = ", ".join(f"{name} = {physical[name]:.6g}" for name in involved)
         return problem.source.diagnose(
             node.span,

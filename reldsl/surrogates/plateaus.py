@@ -15,7 +15,7 @@ from reldsl.numerics.normal import normal_density
 from reldsl.surrogates.choices import Fitted
 from reldsl.surrogates.gaussian import deviations
 from reldsl.surrogates.kriging import Kriging
-from reldsl.surrogates.warps import Levels
+from reldsl.surrogates.warps import PlateauLevels
 
 # Two runs may round to the same extreme value; three hardly do.
 _FEWEST_ON_PLATEAU = 3
@@ -28,7 +28,7 @@ _KEPT = 6.0
 _FARTHEST_BROKEN = 20.0
 
 
-def plateau_levels(y: Array, dimension: int) -> Levels | None:
+def plateau_levels(y: Array, dimension: int) -> PlateauLevels | None:
     """The lower and upper level, each infinite if there is none; None if all runs count as values."""
     low, high = _repeated_ends(y)
     between = len(np.unique(y[(y > low) & (y < high)]))
@@ -39,7 +39,7 @@ def has_plateau(y: Array) -> bool:
     return bool(np.isfinite(_repeated_ends(y)).any())
 
 
-def _repeated_ends(y: Array) -> Levels:
+def _repeated_ends(y: Array) -> PlateauLevels:
     low, high = (
         float(level) if (y == level).sum() >= _FEWEST_ON_PLATEAU else none
         for level, none in ((y.min(), -np.inf), (y.max(), np.inf))
@@ -47,7 +47,7 @@ def _repeated_ends(y: Array) -> Levels:
     return low, high
 
 
-def with_bounds(fitted: Fitted, x: Array, y: Array, levels: Levels) -> Fitted:
+def with_bounds(fitted: Fitted, x: Array, y: Array, levels: PlateauLevels) -> Fitted:
     """`fitted` is to the runs between the levels, and `x` and `y` are all the runs. Each bound that
     it may break becomes a run at the mean of what the bound leaves, the worst first."""
     warp, kriging, is_value = fitted.warp, fitted.kriging, (y > levels[0]) & (y < levels[1])

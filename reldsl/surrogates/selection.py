@@ -20,7 +20,7 @@ from reldsl.surrogates.choices import (
 from reldsl.surrogates.kriging import Hyperparameters, usual_scales
 from reldsl.surrogates.trends import Polynomial, ridge_solve
 from reldsl.surrogates.trials import Trials
-from reldsl.surrogates.warps import NO_LEVELS, Levels
+from reldsl.surrogates.warps import NO_LEVELS, PlateauLevels
 
 _GROWTH_BETWEEN_REVIEWS = 1.12
 _FINALISTS = 3
@@ -32,7 +32,7 @@ _NOISY_NUGGET = 0.02
 
 class Selector:
     def __init__(
-        self, kernel: str, trend: str, rng: np.random.Generator, levels: Levels = NO_LEVELS
+        self, kernel: str, trend: str, rng: np.random.Generator, levels: PlateauLevels = NO_LEVELS
     ) -> None:
         """Either may be `auto`. A warp must be able to reach the `levels` of any plateaus."""
         self._kernels = ("matern52", "gaussian") if kernel == "auto" else (kernel,)

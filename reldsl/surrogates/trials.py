@@ -18,7 +18,7 @@ from reldsl.surrogates.modes import MOST_INPUTS, fit_modes
 from reldsl.surrogates.pieces import Pieces, fit_pieces
 from reldsl.surrogates.ridges import fit_index, fit_squares
 from reldsl.surrogates.trends import Additive, Polynomial, Trend, term_count
-from reldsl.surrogates.warps import Levels, Warp, plain_log, shifted_log
+from reldsl.surrogates.warps import PlateauLevels, Warp, plain_log, shifted_log
 
 _MAX_TERMS = 300
 # Shapes are searched for, so a good score can be luck; this is their handicap in log density.
@@ -37,7 +37,9 @@ class Trials:
     spaces: Mapping[str, Array]
     y: Array
 
-    def __init__(self, is_trend_fixed: bool, levels: Levels, rng: np.random.Generator) -> None:
+    def __init__(
+        self, is_trend_fixed: bool, levels: PlateauLevels, rng: np.random.Generator
+    ) -> None:
         self._is_trend_fixed, self._levels, self._rng = is_trend_fixed, levels, rng
         self._starts: dict[tuple[str, str], Hyperparameters] = {}
         self._shapes: dict[tuple[str, str, str], Any] = {}

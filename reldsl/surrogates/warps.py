@@ -9,7 +9,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.surrogates.trends import Polynomial
 
 # The levels of a lower and an upper plateau, each infinite if there is none.
-Levels = tuple[float, float]
+PlateauLevels = tuple[float, float]
 NO_LEVELS = -np.inf, np.inf
 # The bound of a shifted logarithm lies between these logarithms of the response's spread beyond its
 # last value. It keeps further off a plateau, where values come arbitrarily near the level.
@@ -35,12 +35,12 @@ class Warp:
         return -np.log(self.sign * (y - self.bound)) if self.sign else np.zeros(len(y))
 
 
-def plain_log(y: Array, levels: Levels = NO_LEVELS) -> Warp | None:
+def plain_log(y: Array, levels: PlateauLevels = NO_LEVELS) -> Warp | None:
     y = np.append(y, np.extract(np.isfinite(levels), levels))
     return Warp(float(np.sign(y[0]))) if (y > 0).all() or (y < 0).all() else None
 
 
-def shifted_log(x: Array, y: Array, levels: Levels = NO_LEVELS) -> Warp | None:
+def shifted_log(x: Array, y: Array, levels: PlateauLevels = NO_LEVELS) -> Warp | None:
     """The bound that makes the response most nearly a plane: a margin hides its capacity."""
     basis = Polynomial("linear").basis(x)
     # Ties at an end would pull the bound onto them, where the likelihood is infinite.

@@ -21,7 +21,7 @@ from benchmarks import problems
 from benchmarks.black_box import hidden
 from benchmarks.generator import generate
 from reldsl.evaluation.black_box.making import make_runs
-from reldsl.learning.models.discrete_levels import Levels
+from reldsl.learning.models.discrete_levels import DiscreteLevels
 from reldsl.learning.safeguards.jumps import JumpTest, Successors
 
 CASES = problems.published()
@@ -141,7 +141,7 @@ def test_active_hands_over_to_the_classifier(margin, cause):
 def test_noise_at_the_boundary_is_no_jump():
     def narrowed(margin):
         box = black_box(reldsl.compile(f"{X}limit g fails when {margin} <= 0"))
-        jumps = JumpTest(Successors(str, None), Levels(box.vector))
+        jumps = JumpTest(Successors(str, None), DiscreteLevels(box.vector))
         runs = make_runs(box, np.array([[2.2], [3.7]]))
         jumps._bracket = runs
         while jumps._bracket is not None and not jumps._has_jump:

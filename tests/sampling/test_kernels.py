@@ -14,7 +14,7 @@ from reldsl.problem.gradient import Gradient
 from reldsl.problem.graph import Program, ancestry
 from reldsl.problem.kinks import Splitter
 from reldsl.problem.step_cases import StepCases
-from reldsl.sampling.calibration import Calibration
+from reldsl.sampling.calibration import MarginScale
 from reldsl.sampling.design_point import EXACT, Differenced, Ending, Searches
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import GaussianMixture, Mixture
@@ -184,7 +184,7 @@ def test_a_calibrated_margin_is_the_distance_to_failure(rng):
     def margin(u):
         return ndtr(u[:, 0]) - 1e-7
 
-    scale = Calibration.by_walking(margin, rng.standard_normal((1000, 1)), 1e-30, rng)
+    scale = MarginScale.by_walking(margin, rng.standard_normal((1000, 1)), 1e-30, rng)
     scores = np.array([-5.5, -5.1993376, -4.0, -2.0, 0.0])
     distances = scale(margin(scores[:, None]))
     assert distances[0] < 0

@@ -12,7 +12,7 @@ from reldsl.learning.driving import RecipeMaker
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.labels import LabelClassifier
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import AnyRecipe, Recipe, Surrogate
+from reldsl.learning.recipe import AnyRecipe, Recipe, SurrogateFitter
 from reldsl.learning.safeguards.second_opinion import SecondOpinion, unguarded
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.classifier import PropagationFitter
@@ -24,12 +24,12 @@ def published_recipe(
     rng: np.random.Generator,
     *,
     first_design: Callable[[], Array],
-    surrogate: Surrogate,
+    surrogate: SurrogateFitter,
     **parts: Any,
 ) -> Recipe:
     sees_values = not isinstance(surrogate, LabelClassifier)
 
-    def ours() -> Surrogate:
+    def ours() -> SurrogateFitter:
         if sees_values:
             return OutputKriging(box, Features(box), "auto", "auto", rng)
         return LabelClassifier(partial(PropagationFitter, box.vector.dimension), box.vector)

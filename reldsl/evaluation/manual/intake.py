@@ -8,7 +8,7 @@ import numpy as np
 from reldsl.errors import Fault
 from reldsl.evaluation.job import pack_values, unpack_values
 from reldsl.evaluation.manual.sheet import Row, Sheet, Typed
-from reldsl.evaluation.storing.requests import Request
+from reldsl.evaluation.storing.requests import SheetRow
 from reldsl.files.table import lines_in_words
 
 # Rounding by less than this part of a column's spread moves a run too little to matter.
@@ -21,7 +21,7 @@ _FORMATTED = 3
 class Intake:
     """`requests` is the sheet's whole record as it should now be."""
 
-    requests: list[Request]
+    requests: list[SheetRow]
     # Each row that is done, by the inputs that it stands for.
     done: dict[bytes, Row] = field(default_factory=dict)
     # The numbers of the rows that wait, by what was asked.
@@ -29,7 +29,7 @@ class Intake:
     remarks: list[str] = field(default_factory=list)
 
 
-def take_in(sheet: Sheet, names: list[str], requests: Sequence[Request], simulator: int) -> Intake:
+def take_in(sheet: Sheet, names: list[str], requests: Sequence[SheetRow], simulator: int) -> Intake:
     own = {r.number: r for r in requests if r.simulator == simulator and r.number is not None}
     foreign = [r for r in requests if r.simulator != simulator]
     old = [row for row in sheet.rows if row.number not in own and _was_asked(row, foreign)]
@@ -50,11 +50,11 @@ def take_in(sheet: Sheet, names: list[str], requests: Sequence[Request], simulat
             message = f"lines {first.line} and {row.line} have the same inputs but other outputs"
             raise Fault(message, "keep one row, with their mean if they are repeated tests")
         if row.number is None or taken[row.number] not in (None, key):
-            intake.requests.append(Request(None, simulator, None, key))
+            intake.requests.append(SheetRow(None, simulator, None, key))
         else:
             taken[row.number] = key
     for number in sorted({*own, *taken}):
-        request = own.get(number, Request(number, simulator, None, None))
+        request = own.get(number, SheetRow(number, simulator, None, None))
         intake.requests.append(request._replace(taken=taken.get(number, request.taken)))
     if not sheet.rows:
         intake.requests += [r for r in requests if r.simulator == simulator and r.number is None]
@@ -71,7 +71,7 @@ def _is_rounded(typed: Typed | None, value: float) -> bool:
     return typed is None or abs(typed.value - value) <= 0.501 * typed.unit + 1e-14 * abs(value)
 
 
-def _was_asked(row: Row, requests: Sequence[Request]) -> bool:
+def _was_asked(row: Row, requests: Sequence[SheetRow]) -> bool:
     keys = [key for r in requests if r.number == row.number for key in (r.asked, r.taken) if key]
     known = map(unpack_values, keys)
     return any(len(v) == len(row.inputs) and all(map(_is_rounded, row.inputs, v)) for v in known)

@@ -13,7 +13,7 @@ from reldsl.evaluation.manual.intake import take_in
 from reldsl.evaluation.manual.sheet import NO_RESULT, Sheet
 from reldsl.evaluation.runner import Order, Runner, Waiting, keys_of
 from reldsl.evaluation.running.executors import Executor
-from reldsl.evaluation.storing.requests import Request, read_requests, write_requests
+from reldsl.evaluation.storing.requests import SheetRow, read_requests, write_requests
 from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run
 from reldsl.files.table import Remark
@@ -68,7 +68,7 @@ class ManualRunner(Runner):
     def _hear(self, remark: Remark) -> None:
         self.shelf.remarks.append(f"{remark.message}; {remark.help}.")
 
-    def _store_rows(self, before: list[Request]) -> None:
+    def _store_rows(self, before: list[SheetRow]) -> None:
         intake, runs = self._intake, []
         for key, row in intake.done.items():
             if row.outputs is None:
@@ -162,7 +162,7 @@ class ManualRunner(Runner):
             elif not numbers:
                 last += 1
                 new[last] = key
-                requests.append(Request(last, self.id, key, None))
+                requests.append(SheetRow(last, self.id, key, None))
         if new:
             write_requests(self._store, self._key, self.id, requests, [])
             with _as_bad_call():

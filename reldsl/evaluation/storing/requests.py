@@ -6,7 +6,7 @@ from typing import NamedTuple
 from reldsl.evaluation.storing.store import Run, Store, digest_of
 
 
-class Request(NamedTuple):
+class SheetRow(NamedTuple):
     """A row of a sheet. Inputs are little-endian doubles."""
 
     number: int | None
@@ -17,13 +17,13 @@ class Request(NamedTuple):
     taken: bytes | None
 
 
-def read_requests(store: Store, sheet: str) -> list[Request]:
+def read_requests(store: Store, sheet: str) -> list[SheetRow]:
     query = "SELECT number, simulator, asked, taken FROM requests WHERE sheet = ? ORDER BY rowid"
-    return list(map(Request._make, store.database.rows(query, sheet)))
+    return list(map(SheetRow._make, store.database.rows(query, sheet)))
 
 
 def write_requests(
-    store: Store, sheet: str, simulator: int, requests: Sequence[Request], runs: Sequence[Run]
+    store: Store, sheet: str, simulator: int, requests: Sequence[SheetRow], runs: Sequence[Run]
 ) -> None:
     """The sheet has the last word: a run that it corrects is replaced, and one it clears is deleted."""
     database = store.database

@@ -11,7 +11,7 @@ from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Event, Forecast
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import Surrogate
+from reldsl.learning.recipe import SurrogateFitter
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.surrogates.classifier import Classifier, PropagationFitter
@@ -70,7 +70,7 @@ def of_values(model: MarginModel | None) -> ComposedMargin | None:
     return model if isinstance(model, ComposedMargin) else None
 
 
-class KrigingWithCrashes(Surrogate):
+class KrigingWithCrashes(SurrogateFitter):
     def __init__(self, kriging: OutputKriging, dimension: int) -> None:
         self._kriging = kriging
         self._fitters: dict[tuple[Event, float], PropagationFitter] = defaultdict(

@@ -12,7 +12,7 @@ _LEAST_GAP, _WIDEST_RANGE = 1.0, 10.0
 _FURTHEST = 12.0
 
 
-class Levels:
+class DiscreteLevels:
     def __init__(self, vector: RandomVector) -> None:
         self._vector = vector
         self._discrete = [variable for variable in vector.variables if variable.is_discrete]

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.learning.belief import Belief, Event, Forecast
-from reldsl.learning.models.discrete_levels import Levels
-from reldsl.learning.recipe import Surrogate
+from reldsl.learning.models.discrete_levels import DiscreteLevels
+from reldsl.learning.recipe import SurrogateFitter
 from reldsl.problem.random_vector import RandomVector
 from reldsl.surrogates.classifier import Classifier, ClassifierFitter
 from reldsl.surrogates.gaussian import MarginModel
 
 
-class LabelClassifier(Surrogate):
+class LabelClassifier(SurrogateFitter):
     def __init__(self, fitter: Callable[[], ClassifierFitter], vector: RandomVector) -> None:
-        self._levels = Levels(vector)
+        self._levels = DiscreteLevels(vector)
         self._fitters: dict[Event, ClassifierFitter] = defaultdict(fitter)
         self._description: dict[str, str] = {}
 

@@ -8,7 +8,7 @@ import numpy as np
 from reldsl.estimates.trail import FIRST_DESIGN
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Event
-from reldsl.learning.recipe import Surrogate
+from reldsl.learning.recipe import SurrogateFitter
 from reldsl.numerics.arrays import Array
 from reldsl.problem.random_vector import RandomVector
 from reldsl.surrogates.classical import ClassicalKriging, KrigingForm
@@ -44,7 +44,7 @@ class KrigedMargin:
         )
 
 
-class MarginKriging(Surrogate):
+class MarginKriging(SurrogateFitter):
     def __init__(
         self, form: KrigingForm, physical: RandomVector | None, first_design_only: bool = False
     ) -> None:

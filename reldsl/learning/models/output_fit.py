@@ -9,7 +9,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.surrogates.choices import Fitted
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.pieces import Pieces
-from reldsl.surrogates.warps import Levels
+from reldsl.surrogates.warps import PlateauLevels
 
 # A leave-one-out residual counts for at most this many deviations, lest one kink set the variance.
 _LARGEST_RESIDUAL = 5.0
@@ -39,7 +39,7 @@ class OutputFit:
     untested_piece: tuple[int, int] | None
     followers: Followers | None = None
     # Of its plateaus. The fit itself runs on beyond them.
-    levels: Levels | None = None
+    levels: PlateauLevels | None = None
     # It has a plateau, and too few runs off it to be fitted alone. Runs on a plateau foretell each
     # other, so this fit looks far better than it is.
     is_mostly_flat: bool = False

@@ -15,7 +15,7 @@ from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.leads import MOST_FITS, leads_of
 from reldsl.learning.models.output_fit import OutputFit, output_fit
-from reldsl.learning.recipe import Surrogate
+from reldsl.learning.recipe import SurrogateFitter
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.choices import Stage
 from reldsl.surrogates.followers import Followers
@@ -46,7 +46,7 @@ class _Family:
     leads: Array
 
 
-class OutputKriging(Surrogate):
+class OutputKriging(SurrogateFitter):
     def __init__(
         self, box: BlackBox, features: Features, kernel: str, trend: str, rng: np.random.Generator
     ) -> None:

@@ -9,7 +9,7 @@ from reldsl.estimates.trail import GUARD
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, is_among
 from reldsl.learning.forecasts import aimed_errors
-from reldsl.learning.models.discrete_levels import Levels
+from reldsl.learning.models.discrete_levels import DiscreteLevels
 from reldsl.learning.recipe import Handover, Request
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances, squared_norms
@@ -50,7 +50,7 @@ class JumpTest:
     A step of a discrete variable is no jump of the response, so a bracket never spans one.
     """
 
-    def __init__(self, successors: Successors, levels: Levels) -> None:
+    def __init__(self, successors: Successors, levels: DiscreteLevels) -> None:
         self._levels = levels
         self._hand_over, self._with_crashes = successors
         self._has_jump = False

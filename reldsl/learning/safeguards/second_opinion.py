@@ -16,7 +16,7 @@ from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.estimators import by_importance
-from reldsl.learning.recipe import Request, Safeguards, Surrogate
+from reldsl.learning.recipe import Request, Safeguards, SurrogateFitter
 from reldsl.learning.safeguards.planes import Planes, reach_for
 from reldsl.learning.safeguards.tracking import unfounded
 from reldsl.learning.tracker import Tracker
@@ -36,7 +36,7 @@ _ENHANCE = "Solve again with variant = enhanced, which starts from these runs."
 @dataclass(frozen=True)
 class SecondOpinion:
     box: BlackBox
-    surrogate: Callable[[], Surrogate]
+    surrogate: Callable[[], SurrogateFitter]
     sees_values: bool
     budget: ErrorBudget
     rng: np.random.Generator

@@ -13,7 +13,7 @@ from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.candidates.uncertain import UncertainPoints
 from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.learning_functions import pf_variance_reduction
-from reldsl.learning.models.discrete_levels import Levels
+from reldsl.learning.models.discrete_levels import DiscreteLevels
 from reldsl.learning.picking import Batch, LearningFunction, LookAhead, Score
 from reldsl.learning.recipe import Request, Safeguard, Safeguards
 from reldsl.learning.safeguards.audit import Audit
@@ -80,7 +80,7 @@ def standard_safeguards(
         LostProbes(guard).retry,
     ]
     if successors is not None:
-        jumps = JumpTest(successors, Levels(box.vector))
+        jumps = JumpTest(successors, DiscreteLevels(box.vector))
         far_runs, pieces = FarRuns(guard, rng), UntestedPieces(rng)
         first = [jumps.check, *first, far_runs.follow_up, jumps.bisect, pieces.test]
     search = BoundarySearch(planes, reduce_variance, round_size, rng)

@@ -8,7 +8,7 @@ from reldsl.solving.designing.course import (
     OUT_OF_RANGE,
     SAME,
     SURROGATE_REACH,
-    Course,
+    DesignSearch,
     Ending,
 )
 from reldsl.solving.designing.local_models import Linear
@@ -26,7 +26,7 @@ _ACTIVE = 0.1
 _OTHER_START = 0.4
 
 
-def with_slopes(course: Course, trial: Trial, stepper: Stepper | None) -> Stepper:
+def with_slopes(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> Stepper:
     """The local models if they serve, and else differences of solves."""
     if stepper is not None and course.stalls < _MOST_STALLS:
         return stepper
@@ -37,7 +37,7 @@ def with_slopes(course: Course, trial: Trial, stepper: Stepper | None) -> Steppe
     return Stepper([Linear(trial.x, *own) for own in zip(betas, slopes, strict=True)], False)
 
 
-def next_trial(course: Course, trial: Trial, stepper: Stepper) -> Ending | Array:
+def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper) -> Ending | Array:
     cost, aims, starts = course.trials.space.cost, course.aims(trial), [trial.x]
     if not course.path and not stepper.are_costly:
         starts.append(np.full(len(trial.x), _OTHER_START))

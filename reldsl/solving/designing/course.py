@@ -38,7 +38,7 @@ class Tried(NamedTuple):
 
 
 @dataclass
-class Course:
+class DesignSearch:
     trials: Trials
     is_scouting: bool
     # The longest step, as a part of the range.

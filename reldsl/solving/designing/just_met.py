@@ -12,7 +12,7 @@ from reldsl.solving.designing.course import (
     OUT_OF_RANGE,
     SAME,
     UNFINISHED,
-    Course,
+    DesignSearch,
     Ending,
     Tried,
 )
@@ -24,7 +24,7 @@ from reldsl.solving.designing.trial import Trial
 _FAR, _ALIKE, _JUMP = 10.0, 0.02, 0.05
 
 
-def next_trial(course: Course, trial: Trial, stepper: Stepper | None) -> Ending | Array:
+def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> Ending | Array:
     aims = course.aims(trial)
     if course.may_end(trial) and (trial.betas <= course.window(trial)).any():
         short = [own.trial.x for own in course.path if own.error < 0 and _is_sure(course, own)]
@@ -47,7 +47,7 @@ def next_trial(course: Course, trial: Trial, stepper: Stepper | None) -> Ending 
     return _look_further(course, step, sure)
 
 
-def _is_sure(course: Course, tried: Tried) -> bool:
+def _is_sure(course: DesignSearch, tried: Tried) -> bool:
     """Whether it is known to lie on its side of the answer."""
     if not abs(tried.error) > tried.trial.noise:
         return False
@@ -60,7 +60,7 @@ def _width(first: Tried, second: Tried) -> float:
     return abs(first.trial.x[0] - second.trial.x[0])
 
 
-def _within(course: Course, short: Tried, safe: Tried, led: Array | None) -> Ending | Array:
+def _within(course: DesignSearch, short: Tried, safe: Tried, led: Array | None) -> Ending | Array:
     left, right, rise = short.trial.x, safe.trial.x, safe.error - short.error
     if led is None or (led - left) @ (led - right) >= 0:
         is_slow = course.stalls > 1 or rise > _FAR
@@ -72,7 +72,7 @@ def _within(course: Course, short: Tried, safe: Tried, led: Array | None) -> End
     return Ending(safe.trial, FOUND, across=left)
 
 
-def _look_further(course: Course, step: Step | None, sure: list[Tried]) -> Ending | Array:
+def _look_further(course: DesignSearch, step: Step | None, sure: list[Tried]) -> Ending | Array:
     """While every trial lies on one side."""
     places = [] if step is None else [step.x]
     is_nearing = len(sure) > 1 and abs(sure[-1].error) < abs(sure[-2].error) - _ALIKE / 10

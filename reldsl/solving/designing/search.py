@@ -11,7 +11,7 @@ from reldsl.evaluation.evaluator import BudgetSpent
 from reldsl.evaluation.runner import Waiting
 from reldsl.numerics.arrays import Array
 from reldsl.solving.designing import cheapest, just_met
-from reldsl.solving.designing.course import SURROGATE_REACH, UNFINISHED, Course, Ending
+from reldsl.solving.designing.course import SURROGATE_REACH, UNFINISHED, DesignSearch, Ending
 from reldsl.solving.designing.steps import Stepper
 from reldsl.solving.designing.trial import Trial
 from reldsl.solving.designing.trials import Trials
@@ -31,7 +31,9 @@ _FIRST_LOOK, _CARRIED_STEP = 0.15, 0.05
 def search(trials: Trials) -> Ending:
     is_published = getattr(trials.plan.settings, "variant", "") == "published"
     has_values = trials.has_outputs and trials.plan.method != "agpc_is" and not is_published
-    course = Course(trials, trials.are_free or has_values, SURROGATE_REACH if has_values else 1.0)
+    course = DesignSearch(
+        trials, trials.are_free or has_values, SURROGATE_REACH if has_values else 1.0
+    )
     trial = anchor = _first_trial(course)
     try:
         for _ in range(_MOST_TRIALS):
@@ -54,7 +56,7 @@ def search(trials: Trials) -> Ending:
     return Ending(met[-1] if met and not trial.is_halted else trial, UNFINISHED)
 
 
-def _best_within_budget(course: Course, last: Trial, stepper: Stepper | None) -> Ending:
+def _best_within_budget(course: DesignSearch, last: Trial, stepper: Stepper | None) -> Ending:
     """A trial that was cut short may say less than the one before it."""
     checked = [own for own in course.path if own.trial.is_checked and not np.isnan(own.error)]
     best = min(checked, key=lambda own: abs(own.error) + own.trial.noise, default=None)
@@ -63,7 +65,7 @@ def _best_within_budget(course: Course, last: Trial, stepper: Stepper | None) ->
     return Ending(course.trials.halted(best.trial, BudgetSpent()), UNFINISHED)
 
 
-def _first_trial(course: Course) -> Trial:
+def _first_trial(course: DesignSearch) -> Trial:
     trials, start = course.trials, course.trials.space.start
     trial = trials.solve(start, not course.is_scouting, scouting_runs=0)
     for axis in np.eye(len(start))[trials.movers if course.is_scouting else []]:
@@ -72,7 +74,7 @@ def _first_trial(course: Course) -> Trial:
     return trial
 
 
-def _next_trial(course: Course, trial: Trial) -> tuple[Ending | Array, Stepper | None]:
+def _next_trial(course: DesignSearch, trial: Trial) -> tuple[Ending | Array, Stepper | None]:
     stepper = course.trials.stepper(trial)
     if trial.solve.problem.questions.cost is None:
         return just_met.next_trial(course, trial, stepper), stepper
@@ -80,7 +82,7 @@ def _next_trial(course: Course, trial: Trial) -> tuple[Ending | Array, Stepper |
     return cheapest.next_trial(course, trial, stepper), stepper
 
 
-def _needs_scouts(course: Course, trial: Trial) -> bool:
+def _needs_scouts(course: DesignSearch, trial: Trial) -> bool:
     trials, errors = course.trials, [abs(error) for _, error in course.path]
     if trials.learn:
         is_near = len(errors) >= _NEAR_SCOUTS and max(errors[-_NEAR_SCOUTS:]) <= _NEAR

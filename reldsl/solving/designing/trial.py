@@ -12,7 +12,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.sampling.intervals import Z_95
 from reldsl.sampling.polyhedra import hazard
 from reldsl.solving.driver import Solve
-from reldsl.solving.running import HALTS, Outcome
+from reldsl.solving.running import HALTS, Solved
 
 # Stands for the β of a design that never fails, or always does.
 _LARGEST_BETA = 40.0
@@ -34,7 +34,7 @@ class Trial:
     is_checked: bool
 
     @cached_property
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self) -> list[Solved]:
         return [self.solve.outcome(own.limit) for own in self.solve.problem.questions.requirements]
 
     @cached_property

@@ -27,7 +27,7 @@ from reldsl.solving.designing.trial import Trial
 from reldsl.solving.driver import Solve
 from reldsl.solving.moved_inputs import input_range
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import INTERRUPTED, Ledger, Outcome
+from reldsl.solving.running import INTERRUPTED, Ledger, Solved
 from reldsl.surrogates.gaussian import MarginModel
 
 # A scout adds a run for so many variables, but at least the second number.
@@ -76,7 +76,7 @@ class Trials:
             if models[0] is not None and models[1] is not None:
                 moved = carried(estimate, (models[0], models[1]), (old.vector, new.vector))
                 solve.outcomes.setdefault(
-                    new.margin_of(limit), Outcome(box.evaluator, moved, history)
+                    new.margin_of(limit), Solved(box.evaluator, moved, history)
                 )
         return Trial(x, solve, is_checked=True)
 

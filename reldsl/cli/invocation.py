@@ -24,7 +24,7 @@ class Status(IntEnum):
 
 
 @dataclass(frozen=True)
-class Request:
+class Invocation:
     model: Path
     values: Mapping[str, Any]
     options: Mapping[str, Any]
@@ -38,7 +38,7 @@ class Request:
         scheduler: str | None,
         cache: Path | None,
         no_cache: bool,
-    ) -> "Request":
+    ) -> "Invocation":
         if cache and no_cache:
             raise bad_call("--cache and --no-cache are both given", "keep one")
         solver = {key: _setting(text) for key, text in (_pair(k, "--solver") for k in keys or ())}
@@ -46,7 +46,7 @@ class Request:
             raise bad_call(f"unknown solver key '{key}'", "see reldsl solve --help")
         solver.update({key: value for key, value in flags.items() if value is not None})
         given = {name: _value(text) for name, text in (_pair(v, "--set") for v in values or ())}
-        return Request(
+        return Invocation(
             model, given, {**solver, "cache": cache or not no_cache, "client": scheduler}
         )
 

@@ -12,7 +12,8 @@ from typing import Annotated
 import typer
 
 from reldsl._version import __version__
-from reldsl.cli.invocation import Invocation, Status
+from reldsl.cli.invocation import Invocation
+from reldsl.cli.status import Status
 from reldsl.errors import ModelError, SimulatorError, bad_call
 
 app = typer.Typer(

@@ -3,8 +3,8 @@
 import sys
 from pathlib import Path
 
-from reldsl.cli.invocation import Status
 from reldsl.cli.output import write_text
+from reldsl.cli.status import Status
 from reldsl.errors import ModelError, bad_call
 from reldsl.files.text import encoding_of
 from reldsl.syntax.formatter import format_source

@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from reldsl.cli.invocation import Status
+from reldsl.cli.status import Status
 from reldsl.errors import ModelError
 from reldsl.model import Model, compile
 from reldsl.report.simulators import code_of

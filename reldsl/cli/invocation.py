@@ -5,22 +5,12 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
 from reldsl.errors import bad_call
 
 MAX_SWEEP_POINTS = 10_000
-
-
-class Status(IntEnum):
-    DONE = 0
-    FAILED = 1
-    BAD_CALL = 2
-    NOT_CONVERGED = 3
-    NOT_MET = 4
-    INTERRUPTED = 130
 
 
 @dataclass(frozen=True)

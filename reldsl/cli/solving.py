@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from reldsl.cli.invocation import Invocation, Status, sweep_axes
+from reldsl.cli.invocation import Invocation, sweep_axes
 from reldsl.cli.output import check_writable, csv_text, show, write_text
+from reldsl.cli.status import Status
 from reldsl.estimates.verdicts import MET
 from reldsl.model import Model, compile
 from reldsl.report.decisions import worst_verdict
@@ -27,7 +28,7 @@ def solve(
     )
     show(_json(result.to_dict()) if as_json else str(result))
     if report:
-        from reldsl.report.page import solve_page
+        from reldsl.report.contents import solve_page
 
         shown = model.with_values(**result.values) if designs else model
         beside = result._scene, result._portraits, result._grounds
@@ -54,7 +55,7 @@ def sweep(
     if csv:
         write_text(csv, csv_text(_csv_table(names, rows)))
     if report:
-        from reldsl.report.page import sweep_page
+        from reldsl.report.contents import sweep_page
 
         grounds = [result._grounds for result in results]
         write_text(report, sweep_page(model._compiled.problem, names, rows, grounds))

@@ -7,7 +7,8 @@ from itertools import pairwise
 from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.units.rules import alike
 from reldsl.errors import Fault, Span
-from reldsl.problem.graph import STAIRS, Node, ancestry, apply, constant
+from reldsl.problem.graph import Node, ancestry, apply, constant
+from reldsl.problem.operations import STAIRS
 
 EQUALITIES = ("==", "!=")
 _OPPOSITES = {"<": "<=", "<=": "<", "==": "!=", "!=": "==", "and": "or", "or": "and"}

@@ -17,6 +17,7 @@ from reldsl.fitting.densities import LOG_DENSITIES
 from reldsl.fitting.fit import fit_family
 from reldsl.problem.forms import FORMS, SHIFTED, Form
 from reldsl.problem.graph import Node, constant
+from reldsl.problem.marginal import EXTREMES
 from reldsl.problem.statistical_error import FEW_VALUES, Part, with_statistical_error
 from reldsl.problem.variable import Fit, Variable
 from reldsl.syntax import tree
@@ -48,9 +49,7 @@ def fitted_parameters(
         raise Fault(f"'{key}' needs 'data'", 'add data = "file.csv"', entry.value.span)
     span, given = options["data"].value.span, dict(given)
     listed = given.pop("data", None)
-    extremes: dict[str, Node] = {
-        key: given.pop(key) for key in ("max_of", "min_of") if key in given
-    }
+    extremes: dict[str, Node] = {key: given.pop(key) for key in EXTREMES if key in given}
     known = _known(family, given, span)
     is_predictive = "predictive" in options and _flag(options["predictive"])
     file, measured, remarks = _measurements(scope, options, listed, unit)

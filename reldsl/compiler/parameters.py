@@ -45,7 +45,7 @@ def compile_parameters(
             elif not value.unit and declared is not None:
                 given[key] = taken_in(scope, value, own)
             else:
-                given[key] = _converted(scope, key, value, own)
+                given[key] = _converted(key, value, own)
     if len(given) < len(entries):
         raise Reported
     return given, unit
@@ -83,7 +83,7 @@ def _unit_of(key: str, unit: Unit) -> Unit | None:
     return unit if key in _PLACES else unit.difference if key in _SPREADS else None
 
 
-def _converted(scope: Scope, key: str, value: Value, unit: Unit) -> Node:
+def _converted(key: str, value: Value, unit: Unit) -> Node:
     if key in _SPREADS:
         value = value._replace(unit=value.unit.difference)
     if rules.is_bare_zero(value) or not (unit or value.unit):

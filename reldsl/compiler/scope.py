@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from reldsl.compiler.units.unit import PLAIN, Unit
 from reldsl.errors import Diagnostic, Fault, Frame, ModelError, Source, Span
-from reldsl.messages.spelling import suggest
+from reldsl.messages.spelling import shortened, suggest
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.problem.variable import Variable
@@ -115,9 +115,7 @@ class Scope:
 
     def quoted(self, value: Value) -> str:
         text = self.as_written(value.span) if value.span else ""
-        if len(text) > _QUOTED_WIDTH:
-            text = f"{text[: _QUOTED_WIDTH - 1].rstrip()}…"
-        return f"'{text}'" if text else "a value"
+        return f"'{shortened(text, _QUOTED_WIDTH)}'" if text else "a value"
 
     @contextmanager
     def within(self, place: Place) -> Iterator[None]:

@@ -20,11 +20,11 @@ from reldsl.errors import Fault
 from reldsl.messages.spelling import suggest
 from reldsl.problem.forms import DISCRETE, FORMS, SHIFTED, Form, requirements
 from reldsl.problem.graph import Node
+from reldsl.problem.marginal import EXTREMES
 from reldsl.problem.variable import Variable
 from reldsl.syntax import tree
 from reldsl.syntax.parser import decimal_comma
 
-_EXTREMES = {"max_of", "min_of"}
 # Each of these pairs says one thing in two ways.
 RIVALS = (
     ("std", "cov"),
@@ -104,7 +104,7 @@ def _forms(family: str) -> str:
 def _additions(family: str) -> set[str]:
     """What may go with any form."""
     shift = {"loc"} if family in SHIFTED else set()
-    return {"lower", "upper"} | shift | (set() if family in DISCRETE else _EXTREMES)
+    return {"lower", "upper"} | shift | (set() if family in DISCRETE else {*EXTREMES})
 
 
 def parameter_names(family: str) -> list[str]:
@@ -125,7 +125,7 @@ def _check_names(scope: Scope, family: str, name: str, entries: Mapping[str, tre
             help = _LOGNORMAL_HELP.format(name)
         elif key.text == "median" and "quantile" in known:
             help = "write quantile = ..., p = 0.5"
-        elif key.text in _EXTREMES:
+        elif key.text in EXTREMES:
             help = f"it is for continuous families; declare a vector and take its {key.text[:3]}"
         scope.error(key.span, f"{family} has no parameter '{key.text}'", help)
     if unknown:

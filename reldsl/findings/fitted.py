@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.findings.importances import Findings
+from reldsl.findings.scores import importances_along
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.statistical_error import FEW_VALUES, Part, with_statistical_error
 
@@ -27,7 +28,7 @@ def statistical_warnings(vector: RandomVector, pf: float, findings: Findings | N
         beta = float(region.design_point @ region.direction)
         signs = np.where(vector.to_scores(region.direction[None])[0] < 0, -1.0, 1.0)
         alphas = signs * np.sqrt(
-            vector.importances(region.direction[None], region.design_point[None])[0]
+            importances_along(vector, region.direction[None], region.design_point[None])[0]
         )
         parts = [Part(variable, alphas[vector.rows_of[variable.node]]) for variable in fits]
         factors.append(with_statistical_error(beta, parts) / max(float(ndtr(-beta)), 1e-300))

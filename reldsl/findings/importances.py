@@ -15,6 +15,7 @@ from reldsl.findings.regions import (
     failure_regions,
     same_points,
 )
+from reldsl.findings.scores import importances_along, steady_score_slopes
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.random_vector import RandomVector
 from reldsl.sampling.weighted import Weighted
@@ -47,7 +48,7 @@ def findings_of(evaluator: Evaluator, estimate: Estimate) -> Findings | None:
     shares = np.array([region.share for region in regions])
     directions = np.array([region.direction for region in regions])
     points = np.array([region.design_point for region in regions])
-    importances = shares @ vector.importances(directions, points)
+    importances = shares @ importances_along(vector, directions, points)
     if not are_all and failures is not None and are_too_few(directions[:MAX_REGIONS], failures):
         importances = _excess_squares(vector, failures)
     groups = like_variables(
@@ -72,8 +73,8 @@ def _excess_squares(vector: RandomVector, failures: Weighted) -> Array:
     usual = np.ones(vector.dimension)
     if len(linked := vector.copula[0]):
         units = (linked[:, None] == np.arange(vector.dimension)).astype(float)
-        usual[linked] = (vector.steady_sensitivities(units) ** 2).sum(axis=0)[linked]
-    return weights @ vector.steady_sensitivities(failures.points) ** 2 - usual
+        usual[linked] = (steady_score_slopes(vector, units) ** 2).sum(axis=0)[linked]
+    return weights @ steady_score_slopes(vector, failures.points) ** 2 - usual
 
 
 def _free_margin(evaluator: Evaluator, estimate: Estimate) -> PointFunction:

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
+from reldsl.findings.scores import is_exchangeable
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.random_vector import RandomVector
@@ -69,7 +70,7 @@ def _is_unchanged(
         orders[:, group] = group[(np.arange(size) + turns[:, None]) % size]
     *before, at_origin = margin(np.vstack([points, np.zeros(vector.dimension)]))
     is_known = np.isfinite(before)
-    if not is_known.any() or not vector.is_exchangeable(orders[0]):
+    if not is_known.any() or not is_exchangeable(vector, orders[0]):
         return False
     known = np.array(before)[is_known]
     turned = vector.to_scores(points[is_known])[:, orders].reshape(-1, vector.dimension)

@@ -6,6 +6,7 @@ from reldsl.estimates.estimate import Estimate, FailureRegion
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.findings.elements import element_directions
 from reldsl.findings.limit_shares import values_at
+from reldsl.findings.scores import score_slopes
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Program, needs_simulator
 from reldsl.problem.random_vector import RandomVector
@@ -13,7 +14,7 @@ from reldsl.problem.random_vector import RandomVector
 
 def signed_alphas(vector: RandomVector, region: FailureRegion) -> Array:
     """By element, with the signs of EN 1990: negative where a larger value brings failure nearer."""
-    gamma = vector.sensitivities(region.direction[None], region.design_point[None])[0]
+    gamma = score_slopes(vector, region.direction[None], region.design_point[None])[0]
     scores = vector.to_scores(region.design_point[None])[0]
     for variable in vector.reorderings:
         # Its values lie along the axis by their rarity, and not by their size.

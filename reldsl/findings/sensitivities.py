@@ -19,6 +19,7 @@ from scipy.special import ndtr
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.findings.importances import Findings
+from reldsl.findings.scores import copula_slopes, score_slopes
 from reldsl.numerics.arrays import Array
 from reldsl.problem.marginal import Marginal, probability_between
 from reldsl.problem.moment_changes import MOMENTS, MomentChange, moment_changes
@@ -87,7 +88,7 @@ class _Points:
 
     @cached_property
     def _pulls(self) -> Array:
-        return self.vector.copula_slopes(self.sample.points)
+        return copula_slopes(self.vector, self.sample.points)
 
     def by_dimension(self) -> dict[str, Array]:
         vector, slopes = self.vector, _unknown(self.vector)
@@ -147,7 +148,7 @@ class _DesignPoints(_Points):
             ]
         )
         lengths = np.linalg.norm(means, axis=1, keepdims=True)
-        return lengths * self.vector.sensitivities(means / lengths, self.sample.points)
+        return lengths * score_slopes(self.vector, means / lengths, self.sample.points)
 
     def _slope(
         self, variable: Variable, marginal: Marginal, change: MomentChange, z: Array

@@ -17,6 +17,7 @@ from reldsl.findings.held_steps import HeldSteps
 from reldsl.findings.importances import Findings, evened, trial_points
 from reldsl.findings.likeness import like_variables
 from reldsl.findings.regions import MAX_REGIONS, clusters_of, merged
+from reldsl.findings.scores import score_slopes
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.gradient import Gradient
@@ -191,7 +192,7 @@ def _gammas(evaluator: Evaluator, posterior: Posterior, points: Array, slopes: A
         fit = corrected(start, own, effective_size(sample.weights), only_wider=False)
         slopes = slopes.copy()
         slopes[:, rows] = fit.stretched(slopes[:, rows])
-    gammas = vector.sensitivities(_units(slopes), points)
+    gammas = score_slopes(vector, _units(slopes), points)
     scores, at = vector.to_scores(sample.points), vector.to_scores(points)
     for dimension in np.flatnonzero(is_informed & _has_own_score(evaluator)):
         gammas[:, dimension] *= _local_spreads(

@@ -16,7 +16,9 @@ _SIZE, _THOROUGH_SIZE = 3000, 12_000
 # Below this worth in independent failing points, the density has lost the failure region.
 _FEWEST_EFFECTIVE = 80
 # The search for failure regions: points a level, points of its wide sweep, and the least pf.
-_LEVEL_SIZE, _SWEEP_SIZE, _FLOOR = 400, 2000, 1e-13
+_LEVEL_SIZE, _SWEEP_SIZE = 400, 2000
+# No surrogate is followed to anything rarer. It is a β of 7.3.
+LEAST_PF = 1e-13
 # If the mean never fails, the search follows it less this many standard deviations.
 _HOPES = (2.0, 5.0)
 # A density that was fitted to Markov chains takes this many samples to settle.
@@ -74,7 +76,7 @@ class Tracker:
             return lambda u: np.dot([1, -deviations], model.predict(u))
 
         for guide in (model.margin, *map(hopeful, _HOPES)):
-            explorer = Explorer(guide, self._dimension, _LEVEL_SIZE, _FLOOR, self._rng)
+            explorer = Explorer(guide, self._dimension, _LEVEL_SIZE, LEAST_PF, self._rng)
             explorer.follow([guide], starts=1)
             explorer.sweep(_SWEEP_SIZE, failed[guide(failed) <= 0] if len(failed) else failed)
             self._proposal = explorer.proposal

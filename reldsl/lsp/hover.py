@@ -13,6 +13,7 @@ from reldsl.lsp.buffer import Buffer
 from reldsl.lsp.cursor import Slot, cursor_at
 from reldsl.lsp.navigation import symbol_at
 from reldsl.lsp.vocabulary import built_in_signature, family_named, solver_rules, symbol_summary
+from reldsl.messages.spelling import shortened
 from reldsl.problem.graph import Node
 from reldsl.report.text import number, table_text, wrapped
 from reldsl.report.variables import descriptions, fit_notes
@@ -71,7 +72,7 @@ def _declaration(buffer: Buffer, name: Span) -> str:
     extent = next((own for own in buffer.parsed.extents if own.start <= name.start < own.end), name)
     first, last = (buffer.position(end).line for end in extent[:2])
     lines = [line.rstrip() for line in buffer.lines[first : last + 1]]
-    lines = [line[:_SHOWN_WIDTH] + "…" * (len(line) > _SHOWN_WIDTH) for line in lines]
+    lines = [shortened(line, _SHOWN_WIDTH) for line in lines]
     return "\n".join(lines[:_SHOWN_LINES] + ["…"] * (len(lines) > _SHOWN_LINES))
 
 

@@ -5,7 +5,9 @@ from lsprotocol.types import SymbolKind as Kind
 
 from reldsl.errors import Span
 from reldsl.lsp.buffer import Buffer
+from reldsl.messages.spelling import shortened
 from reldsl.syntax import tree
+from reldsl.syntax.quoting import as_one_line
 from reldsl.syntax.tokens import MAX_FILE_BYTES
 
 _SHOWN_WIDTH = 60
@@ -26,8 +28,10 @@ def outline(buffer: Buffer) -> list[types.DocumentSymbol]:
     parsed, found = buffer.parsed, []
     for statement, extent in zip(parsed.statements, parsed.extents, strict=True):
         name, kind = statement.name, _DECLARATIONS.get(type(statement))
-        rest = _shortened(parsed.source.at(Span(name.span.end, extent.end)))
-        whole = _shortened(parsed.source.at(extent))
+        rest = shortened(
+            as_one_line(parsed.source.at(Span(name.span.end, extent.end))), _SHOWN_WIDTH
+        )
+        whole = shortened(as_one_line(parsed.source.at(extent)), _SHOWN_WIDTH)
         is_named = kind is not None or isinstance(statement, tree.Solver)
         found.append(
             types.DocumentSymbol(
@@ -40,11 +44,6 @@ def outline(buffer: Buffer) -> list[types.DocumentSymbol]:
             )
         )
     return found
-
-
-def _shortened(text: str) -> str:
-    text = " ".join(text.split())
-    return text if len(text) <= _SHOWN_WIDTH else f"{text[: _SHOWN_WIDTH - 1]}…"
 
 
 def _outputs(statement: tree.Statement) -> list[tree.Name]:

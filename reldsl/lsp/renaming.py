@@ -17,8 +17,7 @@ from reldsl.problem.simulator import sheet_name
 from reldsl.syntax import tree
 from reldsl.syntax.half_typed import NAME
 from reldsl.syntax.parser import KEYWORDS
-
-_COMMENT_OR_TEXT = r"""#.*|"[^"\n]*"|'[^'\n]*'"""
+from reldsl.syntax.quoting import QUOTED
 
 
 class Renaming(NamedTuple):
@@ -87,7 +86,7 @@ def _check_all_found(models: list[Analysis], name: str) -> None:
 
 def _spelt(model: Analysis, name: str) -> Iterator[Occurrence]:
     """Wherever these letters stand as a word, and not as a key."""
-    pattern = re.compile(rf"{_COMMENT_OR_TEXT}|(?<!\w)({re.escape(name)})(?!\w|\s*=[^=])")
+    pattern = re.compile(rf"#.*|{QUOTED}|(?<!\w)({re.escape(name)})(?!\w|\s*=[^=])")
     for buffer in model.buffers.values():
         spans = (Span(*found.span()) for found in pattern.finditer(buffer.source.text) if found[1])
         yield from (Occurrence(buffer, span) for span in spans)

@@ -64,6 +64,10 @@ def _is_slip(word: str, name: str) -> bool:
     )
 
 
+def shortened(text: str, width: int) -> str:
+    return text if len(text) <= width else f"{text[: width - 1].rstrip()}…"
+
+
 def listed(names: list[str], most: int = 4) -> str:
     """As in "a, b and 3 more"."""
     more = len(names) - most

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import digamma
 
 from reldsl.numerics.arrays import Array
-from reldsl.problem.graph import Node, Program, ancestry, table_piece
+from reldsl.problem.graph import Node, Program, ancestry
+from reldsl.problem.operations import table_piece
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
 

@@ -6,15 +6,14 @@ NaN means undefined. A condition is 1, 0 or NaN.
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from itertools import count
 from typing import Any
 
 import numpy as np
-from scipy import special as sp
 
 from reldsl.errors import Span
 from reldsl.numerics.arrays import Array
+from reldsl.problem.operations import ELEMENTWISE_OPERATIONS, MAPS, OPERATIONS, REDUCTIONS, stacked
 
 _serials = count()
 
@@ -41,116 +40,8 @@ class Node:
         return self.length or 1
 
 
-def _total(vector: Array) -> Array:
-    # NumPy sums a lone column in another order, and a point must not depend on its batch.
-    return np.cumsum(vector, axis=0)[-1] if vector.shape[1] == 1 else vector.sum(axis=0)
-
-
-def _stack(*scalars: Array) -> Array:
-    return np.stack(np.broadcast_arrays(*scalars))
-
-
-def _power(base: Array, exponent: Array) -> Array:
-    # IEEE defines NaN^0 and 1^NaN as 1, which would hide an undefined value.
-    return np.where(np.isnan(base) | np.isnan(exponent), np.nan, base**exponent)
-
-
-def _comparison(test: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
-
-
-def _choose(condition: Array, then: Array, otherwise: Array) -> Array:
-    return np.where(condition == 1, then, np.where(condition == 0, otherwise, np.nan))
-
-
-def _rounded(x: Array) -> Array:
-    """Halves go away from zero, as in a spreadsheet."""
-    whole = np.trunc(x)
-    return whole + np.sign(x) * (np.abs(x - whole) >= 0.5)
-
-
-def _sorted(vector: Array) -> Array:
-    return np.where(np.isnan(vector).any(axis=0), np.nan, np.sort(vector, axis=0))
-
-
-def table_piece(x: Array, xs: Array) -> tuple[Array, Array]:
-    """The piece of a rising table in which each x lies, and how far along it, from 0 to 1."""
-    piece = np.searchsorted(xs[1:-1, 0], x)
-    return piece, ((x - xs[piece, 0]) / np.diff(xs[:, 0])[piece]).clip(0, 1)
-
-
-def _interpolated(x: Array, xs: Array, ys: Array) -> Array:
-    (piece, share), points = table_piece(x, xs), np.arange(ys.shape[1])
-    start, end = ys[piece, points], ys[piece + 1, points]
-    return np.where(share == 1, end, start + share * (end - start))
-
-
-ELEMENTWISE: dict[str, Callable[..., Array]] = {
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "floor": np.floor,
-    "ceil": np.ceil,
-    "sign": np.sign,
-    "round": _rounded,
-    "erf": sp.erf,
-    "erfc": sp.erfc,
-    "gamma": sp.gamma,
-    "normal_cdf": sp.ndtr,
-    "normal_quantile": sp.ndtri,
-}
-_REDUCTIONS: dict[str, Callable[..., Array]] = {
-    "sum": _total,
-    "prod": lambda vector: vector.prod(axis=0),
-    "least": lambda vector: vector.min(axis=0),
-    "greatest": lambda vector: vector.max(axis=0),
-}
-_OPERATIONS: dict[str, Callable[..., Array]] = {
-    **ELEMENTWISE,
-    **_REDUCTIONS,
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": _power,
-    "negate": np.negative,
-    "square": np.square,
-    "atan2": np.arctan2,
-    "min": lambda *values: reduce(np.minimum, values),
-    "max": lambda *values: reduce(np.maximum, values),
-    "<": _comparison(np.less),
-    "<=": _comparison(np.less_equal),
-    "==": _comparison(np.equal),
-    "!=": _comparison(np.not_equal),
-    "and": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
-    "or": lambda a, b: np.where((a == 1) | (b == 1), 1.0, a + b),
-    "if": _choose,
-    # To another unit.
-    "convert": lambda x, factor, offset: x * factor + offset,
-    "vector": _stack,
-    "cumsum": lambda vector: np.cumsum(vector, axis=0),
-    "sort": _sorted,
-    "interp": _interpolated,
-}
-_ELEMENTWISE_OPERATIONS = _OPERATIONS.keys() - {*_REDUCTIONS, "vector", "cumsum", "sort", "interp"}
-# Their detail is a function: one that is smooth, and one that is level between its steps.
-_MAPS = ("map", "steps")
-STAIRS = ("floor", "ceil", "round", "steps")
-
-
 def is_elementwise(node: Node) -> bool:
-    return node.operation in _ELEMENTWISE_OPERATIONS
+    return node.operation in ELEMENTWISE_OPERATIONS
 
 
 def compute(node: Node, arguments: list[Array]) -> Array:
@@ -158,7 +49,7 @@ def compute(node: Node, arguments: list[Array]) -> Array:
         return node.detail
     if node.operation == "index":
         return arguments[0][node.detail]
-    if node.operation in _MAPS:
+    if node.operation in MAPS:
         return node.detail(arguments[0])
     if node.operation == "pick":
         vector, position = arguments
@@ -166,10 +57,10 @@ def compute(node: Node, arguments: list[Array]) -> Array:
             return vector[position[0]]
         return vector[position, np.arange(len(position)) if vector.shape[1] > 1 else 0]
     if node.operation == "ranked":
-        values = _stack(*arguments)
+        values = stacked(*arguments)
         ranked = np.partition(values, node.detail, axis=0)[node.detail]
         return np.where(np.isnan(values).any(axis=0), np.nan, ranked)
-    return _OPERATIONS[node.operation](*arguments)
+    return OPERATIONS[node.operation](*arguments)
 
 
 def constant(value: Any, span: Span | None = None, threshold: str = "") -> Node:
@@ -187,7 +78,7 @@ def apply(operation: str, *arguments: Node, detail: Any = None, span: Span | Non
         length = detail.stop - detail.start if isinstance(detail, slice) else None
     elif operation == "interp":
         length = arguments[0].length
-    elif operation in _REDUCTIONS or operation == "pick":
+    elif operation in REDUCTIONS or operation == "pick":
         length = None
     threshold = next((node.threshold for node in arguments if node.threshold), "")
     node = Node(operation, arguments, length, detail, span, threshold)

@@ -14,7 +14,7 @@ from reldsl.problem.forms import SHIFTED, Form, requirements, with_std
 from reldsl.problem.fractiles import mean_for
 
 _FAMILIES = FAMILIES | COUNT_FAMILIES
-_EXTREMES = {"max_of": 1.0, "min_of": -1.0}
+EXTREMES = {"max_of": 1.0, "min_of": -1.0}
 # Pieces this wide in scores, with this many Gauss points each, leave a moment exact to rounding.
 _PIECE, _PIECE_POINTS = 0.25, 8
 # Steps at scores nearer to each other than this are one: they differ by rounding.
@@ -73,8 +73,8 @@ class Marginal:
         bounds = draws = None
         if given.keys() & {"lower", "upper"} - set(form.names):
             bounds = given.get("lower", np.array([-np.inf])), given.get("upper", np.array([np.inf]))
-        for name in given.keys() & _EXTREMES:
-            draws = np.where(valid, _EXTREMES[name] * given[name], np.nan)
+        for name in given.keys() & EXTREMES:
+            draws = np.where(valid, EXTREMES[name] * given[name], np.nan)
         return Marginal(law, parameters, bounds, fixed, shift, draws)
 
     def element(self, index: int | slice) -> "Marginal":

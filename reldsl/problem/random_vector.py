@@ -20,9 +20,6 @@ _LONG_VECTOR = 100
 _BLOCK_VALUES = 2**19
 # Discrete values beyond this score have less than 1e-17 between them, and count as the last one.
 _STEP_REACH = 8.5
-# Sensitivities this large need a mode of the correlation with a variance below 1e-4, and are noise.
-_AMPLIFIED = 1e4
-_WEAKEST_MODE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +85,11 @@ class RandomVector:
         return linked, matrix
 
     @cached_property
-    def _cholesky(self) -> Array:
+    def cholesky(self) -> Array:
         return np.linalg.cholesky(self.copula[1])
 
     @cached_property
-    def _blocks(self) -> list[tuple[Array, Copula]]:
+    def copula_blocks(self) -> list[tuple[Array, Copula]]:
         """Each of the other copulas, after the dimensions that it joins."""
         place = {name: index for index, name in enumerate(self.names)}
         joined = [sorted(place[n] for n in own.names if n in place) for own in self.copulas]
@@ -102,7 +99,9 @@ class RandomVector:
     @cached_property
     def dependent(self) -> frozenset[int]:
         """The dimensions that have a correlation or a copula."""
-        return frozenset([*self.copula[0], *(row for rows, _ in self._blocks for row in rows)])
+        return frozenset(
+            [*self.copula[0], *(row for rows, _ in self.copula_blocks for row in rows)]
+        )
 
     @cached_property
     def has_steps(self) -> bool:
@@ -130,7 +129,7 @@ class RandomVector:
 
     def behind(self, dimensions: Array) -> Array:
         """These dimensions, and the earlier ones that reach them through one of the other copulas."""
-        for rows, _ in self._blocks:
+        for rows, _ in self.copula_blocks:
             last = rows[np.isin(rows, dimensions)].max(initial=-1)
             dimensions = np.union1d(dimensions, rows[rows <= last])
         return dimensions
@@ -175,9 +174,9 @@ class RandomVector:
         if len(linked):
             free, z = z[linked], z.copy()
             if exact:
-                z[linked] = sum(self._cholesky[:, [j]] * row for j, row in enumerate(free))
+                z[linked] = sum(self.cholesky[:, [j]] * row for j, row in enumerate(free))
             else:
-                z[linked] = self._cholesky @ free
+                z[linked] = self.cholesky @ free
         z = self._joined(z)
         values: dict[Node, Array] = {}
         for variable in self.variables:
@@ -192,11 +191,11 @@ class RandomVector:
         return values
 
     def _joined(self, z: Array) -> Array:
-        z = z.copy() if self._blocks or self.reorderings else z
+        z = z.copy() if self.copula_blocks or self.reorderings else z
         for variable, reordering in self.reorderings.items():
             rows = self.dimensions_of[variable.node]
             z[rows] = reordering.scores(z[rows])
-        for rows, copula in self._blocks:
+        for rows, copula in self.copula_blocks:
             z[rows] = copula.map.scores(z[rows])
         return z
 
@@ -229,8 +228,8 @@ class RandomVector:
             )
         linked = self.copula[0]
         if len(linked):
-            gradient[linked] = self._cholesky.T @ gradient[linked]
-        for rows, copula in self._blocks:
+            gradient[linked] = self.cholesky.T @ gradient[linked]
+        for rows, copula in self.copula_blocks:
             if gradient[rows].any():
                 jacobians = copula.jacobians(u.T[rows])
                 gradient[rows] = np.einsum("pij,ip->jp", jacobians, gradient[rows])
@@ -243,7 +242,7 @@ class RandomVector:
         axes[np.arange(len(dimensions)), dimensions] = 1.0
         linked = self.copula[0]
         if len(linked):
-            axes[:, linked] = axes[:, linked] @ self._cholesky
+            axes[:, linked] = axes[:, linked] @ self.cholesky
         return axes
 
     @cached_property
@@ -280,69 +279,24 @@ class RandomVector:
 
     def to_scores(self, u: Array) -> Array:
         """The variables' own normal scores, with one row a point."""
-        return self._joined(self._correlated(u).T).T
+        return self._joined(self.correlated(u).T).T
 
-    def _correlated(self, u: Array) -> Array:
+    def correlated(self, u: Array) -> Array:
         z, linked = u.copy(), self.copula[0]
         if len(linked):
-            z[:, linked] = u[:, linked] @ self._cholesky.T
+            z[:, linked] = u[:, linked] @ self.cholesky.T
         return z
 
     def from_scores(self, z: Array) -> Array:
         u, linked = z.copy(), self.copula[0]
         if len(linked):
-            u[:, linked] = np.linalg.solve(self._cholesky, z[:, linked].T).T
-        for rows, copula in self._blocks:
+            u[:, linked] = np.linalg.solve(self.cholesky, z[:, linked].T).T
+        for rows, copula in self.copula_blocks:
             u[:, rows] = copula.map.independent(z[:, rows].T).T
         for variable, reordering in self.reorderings.items():
             rows = self.dimensions_of[variable.node]
             u[:, rows] = reordering.independent(z[:, rows])
         return u
-
-    def is_exchangeable(self, order: Array) -> bool:
-        """Whether the scores have the same joint distribution when put in this order."""
-        linked, matrix = self.copula
-        if not all(np.isin(order[rows], rows).all() for rows, _ in self._blocks):
-            return False
-        if not np.isin(order[linked], linked).all():
-            return False
-        places = np.searchsorted(linked, order[linked])
-        return bool(np.allclose(matrix[np.ix_(places, places)], matrix, rtol=0, atol=1e-9))
-
-    def importances(self, directions: Array, points: Array) -> Array:
-        gamma = self.sensitivities(directions, points)
-        return gamma**2 / (gamma**2).sum(axis=1, keepdims=True)
-
-    def sensitivities(self, directions: Array, points: Array) -> Array:
-        """For each direction at its point, the progress along it for a unit of each variable's own
-        score. That does not depend on the order of declaration."""
-        gamma, linked = directions.astype(float), self.copula[0]
-        if len(linked):
-            gamma[:, linked] = np.linalg.solve(self._cholesky.T, gamma[:, linked].T).T
-            if (is_noise := (gamma**2).sum(axis=1) > _AMPLIFIED).any():
-                gamma[is_noise] = self.steady_sensitivities(directions[is_noise])
-        for rows, copula in self._blocks:
-            inverses = np.linalg.pinv(copula.jacobians(points.T[rows]))
-            gamma[:, rows] = np.einsum("pij,pi->pj", inverses, directions[:, rows])
-        return gamma
-
-    def copula_slopes(self, u: Array) -> Array:
-        """Of the logarithm of the copula's density in each score, with one row a point."""
-        z, slopes, linked = self.to_scores(u), np.zeros_like(u), self.copula[0]
-        if len(linked):
-            slopes[:, linked] = z[:, linked] - np.linalg.solve(self._cholesky.T, u[:, linked].T).T
-        for rows, copula in self._blocks:
-            slopes[:, rows] = copula.log_density_slopes(z.T[rows]).T
-        return slopes
-
-    def steady_sensitivities(self, directions: Array) -> Array:
-        """Variables that are almost fully correlated share theirs: telling them apart would
-        amplify the noise in a direction without bound."""
-        gamma, (linked, matrix) = self._correlated(directions), self.copula
-        if len(linked):
-            variances, modes = np.linalg.eigh(matrix)
-            gamma[:, linked] = gamma[:, linked] @ modes / variances.clip(_WEAKEST_MODE) @ modes.T
-        return gamma
 
     def describe(self, u: Array) -> dict[str, float]:
         """The physical values of one point, by element name."""

@@ -1,5 +1,6 @@
 """The report's table of variables: each as it was written, and what that comes to."""
 
+from reldsl.messages.spelling import shortened
 from reldsl.problem.problem import Problem
 from reldsl.report.blocks import Block, Cell
 from reldsl.report.text import number, quantity
@@ -10,16 +11,12 @@ _SHOWN_WIDTH, _SHOWN_STATEMENTS = 140, 30
 _HEADS = ("variable", "as declared", "mean", "std", "c.o.v.", "5 %", "95 %")
 
 
-def _shortened(text: str) -> str:
-    return text if len(text) <= _SHOWN_WIDTH else f"{text[: _SHOWN_WIDTH - 1].rstrip()}…"
-
-
 def variables_block(problem: Problem) -> Block:
     rows: list[tuple[str | Cell, ...]] = []
     for variable in problem.declared.variables:
         unit, found = problem.units.get(variable.name, ""), descriptions(problem.declared, variable)
         for own in found:
-            written = _shortened(variable.written) * (own is found[0])
+            written = shortened(variable.written, _SHOWN_WIDTH) * (own is found[0])
             understood = own.distribution * (own.distribution not in written)
             mean, std, low, high = (
                 quantity(value, unit, own.digits, like=max(abs(own.fractiles)))
@@ -34,7 +31,7 @@ def variables_block(problem: Problem) -> Block:
             )
         if 1 < len(found) < variable.node.size:
             rows.append((f"{variable.node.size - len(found):,} more", *[""] * 6))
-    statements = [*map(_shortened, problem.dependence[:_SHOWN_STATEMENTS])]
+    statements = [shortened(own, _SHOWN_WIDTH) for own in problem.dependence[:_SHOWN_STATEMENTS]]
     statements += ["…"] * (len(problem.dependence) > len(statements))
     notes = [f"Dependence, as declared: {'; '.join(statements)}."] if statements else []
     return Block("", table=[_HEADS, *rows], notes=notes + variable_notes(problem.declared))

@@ -6,7 +6,7 @@ from scipy.special import betaincinv, ndtr, ndtri
 
 from reldsl.fitting.empirical import plotting_positions
 from reldsl.numerics.arrays import Array
-from reldsl.problem.marginal import Marginal
+from reldsl.problem.marginal import EXTREMES, Marginal
 from reldsl.problem.variable import Fit, Variable
 from reldsl.report.axes import BLUE, RED, new_axes
 from reldsl.report.blocks import Block
@@ -36,7 +36,7 @@ def fits_block(variables: tuple[Variable, ...], fields: Fields) -> Block:
 def _one_draw(variable: Variable) -> Marginal:
     """The data are of single draws, even if the variable is the greatest of many."""
     pairs = zip(variable.parameter_names, variable.node.arguments, strict=True)
-    given = {key: node.detail for key, node in pairs if key not in ("max_of", "min_of")}
+    given = {key: node.detail for key, node in pairs if key not in EXTREMES}
     return Marginal.build(variable.family, variable.form, given)
 
 

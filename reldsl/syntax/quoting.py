@@ -2,17 +2,18 @@
 
 import re
 
-_TEXT = r""""[^"\n]*"|'[^'\n]*'"""
-_CLOSER_OF = {"(": ")", "[": "]"}
+from reldsl.syntax.tokens import CLOSER_OF
+
+QUOTED = r""""[^"\n]*"|'[^'\n]*'"""
 
 
 def as_one_line(text: str) -> str:
     """Without comments, and with the brackets that a span leaves out at its ends."""
-    text = " ".join(re.sub(rf"({_TEXT})|#.*", r"\1", text).split())
+    text = " ".join(re.sub(rf"({QUOTED})|#.*", r"\1", text).split())
     unopened, closers = 0, []
-    for bracket in re.findall(r"[][()]", re.sub(_TEXT, "", text)):
-        if bracket in _CLOSER_OF:
-            closers.append(_CLOSER_OF[bracket])
+    for bracket in re.findall(r"[][()]", re.sub(QUOTED, "", text)):
+        if bracket in CLOSER_OF:
+            closers.append(CLOSER_OF[bracket])
         elif closers:
             closers.pop()
         else:

@@ -11,7 +11,8 @@ from reldsl.compiler.units import rules
 from reldsl.compiler.units.unit import PLAIN, RATIO
 from reldsl.compiler.vectors import check_lengths, refuse_matrix
 from reldsl.errors import Fault
-from reldsl.problem.graph import ELEMENTWISE, STAIRS, apply, constant
+from reldsl.problem.graph import apply, constant
+from reldsl.problem.operations import ELEMENTWISE, STAIRS
 
 
 def _elementwise(scope: Scope, call: Arguments) -> Value:

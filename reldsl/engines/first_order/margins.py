@@ -9,8 +9,9 @@ from reldsl.evaluation.evaluator import Evaluated, Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch
 from reldsl.problem.gradient import Gradient
-from reldsl.problem.graph import STAIRS, Node, Program, ancestry, apply, is_source
+from reldsl.problem.graph import Node, Program, ancestry, apply, is_source
 from reldsl.problem.kinks import Component
+from reldsl.problem.operations import STAIRS
 from reldsl.sampling.design_point import EXACT, ROUNDED, Differenced
 
 _JUMPS = (*STAIRS, "sign", "<", "<=", "==", "!=")

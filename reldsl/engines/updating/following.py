@@ -15,6 +15,7 @@ from reldsl.evaluation.states import StateReader
 from reldsl.evaluation.views import Emulated
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.emulator import Emulator
+from reldsl.learning.tracker import LEAST_PF
 from reldsl.problem.problem import Problem
 from reldsl.sampling.intervals import Z_95
 
@@ -22,8 +23,6 @@ from reldsl.sampling.intervals import Z_95
 _SIZE, _THOROUGH_SIZE = 4000, 12_000
 # Below this worth in independent points, of the posterior or of its failures, the density has lost them.
 _FEWEST_EFFECTIVE = 60
-# Rarer failures count as none, as in a plain solve: no run should go so far out.
-LEAST_PF = 1e-13
 # A fit that is not exact must have stood this many further runs that were aimed at its doubts.
 TESTING_RUNS = 3
 # Undefined points matter from this part of pf on, as in a plain solve.

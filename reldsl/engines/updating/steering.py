@@ -10,7 +10,7 @@ from reldsl.engines.learners.settings import KrigingSettings
 from reldsl.engines.updating import trust
 from reldsl.engines.updating.audit import FEWEST_AUDITED, Audit
 from reldsl.engines.updating.doubts import Doubts
-from reldsl.engines.updating.following import LEAST_PF, Follower
+from reldsl.engines.updating.following import Follower
 from reldsl.engines.updating.guard import InputGuard
 from reldsl.engines.updating.plausibility import IMPLAUSIBLE, IMPOSSIBLE
 from reldsl.engines.updating.prior import Prior
@@ -26,6 +26,7 @@ from reldsl.learning.models.features import Features
 from reldsl.learning.recipe import Handover, Request
 from reldsl.learning.safeguards.planes import reach_for
 from reldsl.learning.safeguards.tracking import NO_FIT
+from reldsl.learning.tracker import LEAST_PF
 
 # Probes go this far out, in turn, while nothing fails.
 _BLIND_REACHES = (4.5, 6.0)

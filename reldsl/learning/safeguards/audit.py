@@ -19,6 +19,7 @@ from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.guard import Guard
 from reldsl.learning.safeguards.precision import is_precise
 from reldsl.learning.safeguards.tracking import NO_FIT
+from reldsl.learning.tracker import LEAST_PF
 from reldsl.sampling.intervals import Z_95
 from reldsl.surrogates.gaussian import MarginModel
 
@@ -39,8 +40,6 @@ _HINDSIGHT_GROWTH = 1.2
 _ONE_TERM_COV = 0.5
 # The guard's probes come in one or two requests. Any more only chase a pf that jumps about.
 _GUARD_TURNS = 3
-# The tracker follows nothing rarer.
-_LEAST_PF = 1e-13
 
 
 class Audit:
@@ -155,7 +154,7 @@ class Audit:
     def _audited(self, belief: Belief) -> Audited | None:
         if not self._rounds or belief.tracked is None:
             return None
-        fallback = float(np.clip(belief.tracked.pf, _LEAST_PF, 1 - _LEAST_PF))
+        fallback = float(np.clip(belief.tracked.pf, LEAST_PF, 1 - LEAST_PF))
         audited = pooled(self._rounds, belief.runs, self._budget.unseen, fallback)
         return audited if audited and audited.count >= FEWEST_AUDITED else None
 

@@ -1,0 +1,12 @@
+"""The command's exit statuses."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    DONE = 0
+    FAILED = 1
+    BAD_CALL = 2
+    NOT_CONVERGED = 3
+    NOT_MET = 4
+    INTERRUPTED = 130

@@ -1,0 +1,60 @@
+"""From directions in standard space to each variable's own normal score, through the copula."""
+
+import numpy as np
+
+from reldsl.numerics.arrays import Array
+from reldsl.problem.random_vector import RandomVector
+
+# Sensitivities this large need a mode of the correlation with a variance below 1e-4, and are noise.
+_AMPLIFIED = 1e4
+_WEAKEST_MODE = 0.01
+
+
+def is_exchangeable(vector: RandomVector, order: Array) -> bool:
+    """Whether the scores have the same joint distribution when put in this order."""
+    linked, matrix = vector.copula
+    if not all(np.isin(order[rows], rows).all() for rows, _ in vector.copula_blocks):
+        return False
+    if not np.isin(order[linked], linked).all():
+        return False
+    places = np.searchsorted(linked, order[linked])
+    return bool(np.allclose(matrix[np.ix_(places, places)], matrix, rtol=0, atol=1e-9))
+
+
+def importances_along(vector: RandomVector, directions: Array, points: Array) -> Array:
+    gamma = score_slopes(vector, directions, points)
+    return gamma**2 / (gamma**2).sum(axis=1, keepdims=True)
+
+
+def score_slopes(vector: RandomVector, directions: Array, points: Array) -> Array:
+    """For each direction at its point, the progress along it for a unit of each variable's own
+    score. That does not depend on the order of declaration."""
+    gamma, linked = directions.astype(float), vector.copula[0]
+    if len(linked):
+        gamma[:, linked] = np.linalg.solve(vector.cholesky.T, gamma[:, linked].T).T
+        if (is_noise := (gamma**2).sum(axis=1) > _AMPLIFIED).any():
+            gamma[is_noise] = steady_score_slopes(vector, directions[is_noise])
+    for rows, copula in vector.copula_blocks:
+        inverses = np.linalg.pinv(copula.jacobians(points.T[rows]))
+        gamma[:, rows] = np.einsum("pij,pi->pj", inverses, directions[:, rows])
+    return gamma
+
+
+def copula_slopes(vector: RandomVector, u: Array) -> Array:
+    """Of the logarithm of the copula's density in each score, with one row a point."""
+    z, slopes, linked = vector.to_scores(u), np.zeros_like(u), vector.copula[0]
+    if len(linked):
+        slopes[:, linked] = z[:, linked] - np.linalg.solve(vector.cholesky.T, u[:, linked].T).T
+    for rows, copula in vector.copula_blocks:
+        slopes[:, rows] = copula.log_density_slopes(z.T[rows]).T
+    return slopes
+
+
+def steady_score_slopes(vector: RandomVector, directions: Array) -> Array:
+    """Variables that are almost fully correlated share theirs: telling them apart would
+    amplify the noise in a direction without bound."""
+    gamma, (linked, matrix) = vector.correlated(directions), vector.copula
+    if len(linked):
+        variances, modes = np.linalg.eigh(matrix)
+        gamma[:, linked] = gamma[:, linked] @ modes / variances.clip(_WEAKEST_MODE) @ modes.T
+    return gamma

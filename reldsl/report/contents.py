@@ -74,7 +74,7 @@ def solve_page(
         evidence += [
             surrogate.surrogate_block(fields, grounds),
             surrogate.runs_block(runs_by, grounds),
-            surrogate.guard_block(runs_by, grounds, fields["converged"]),
+            surrogate.guard_block(runs_by, grounds, [fields]),
             surrogate.audit_block(runs_by, grounds),
         ]
     status, rows = summary.status(fields), summary.headline(fields)
@@ -158,7 +158,7 @@ def _sweep_evidence(
         blocks += [
             surrogate.surrogate_block(results[last], whole, f"The surrogate {where}"),
             surrogate.runs_block(runs_by, whole),
-            surrogate.guard_block(runs_by, whole, all(fields["converged"] for fields in results)),
+            surrogate.guard_block(runs_by, whole, results),
             surrogate.audit_block(results[last]["runs_by"], whole, f"What the audit found {where}"),
         ]
     return blocks + _simulators(whole)

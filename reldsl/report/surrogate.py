@@ -1,12 +1,14 @@
 """The surrogate behind a result: what it was, how well it fits, and what checked it."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from reldsl.estimates import trail
 from reldsl.estimates.trail import AuditFinding
+from reldsl.estimates.verdicts import DECIDED, MET, NOT_MET
 from reldsl.findings import run_outcomes as outcome
 from reldsl.findings.grounds import Grounds, HeldOut, Validation
 from reldsl.report.axes import BLUE, GREY, RED, new_axes
@@ -132,35 +134,44 @@ def runs_block(runs_by: Mapping[str, int], grounds: Grounds) -> Block:
     return Block("Who chose the runs", table=[heads, *rows] if rows else [], notes=[_FORETOLD])
 
 
-def guard_block(runs_by: Mapping[str, int], grounds: Grounds, is_converged: bool) -> Block:
+def guard_block(runs_by: Mapping[str, int], grounds: Grounds, results: Sequence[Fields]) -> Block:
     title, count = "What the guard found", runs_by.get(trail.GUARD, 0)
     if not grounds.is_guarded:
         text = "A method as published has no guard: no run looked for a failure region that it had not seen."
         return Block(title, [text])
-    failed, unforeseen, lost = (
-        grounds.outcomes[trail.GUARD, own]
-        for own in (outcome.FAILED, outcome.UNFORESEEN, outcome.NO_VALUE)
+    found = Counter(
+        {kind: n for (part, kind), n in grounds.outcomes.items() if part == trail.GUARD}
     )
-    text = "The guard looks for failure regions that the surrogate does not know of. "
-    if not count:
-        text += (
-            "It made no run"
-            + ", as others already lay where it would have looked" * is_converged
-            + "."
-        )
+    failed, unforeseen = found[outcome.FAILED], found[outcome.UNFORESEEN]
+    sentences = ["The guard looks for failure regions that the surrogate does not know of."]
+    if count:
+        sentences.append(f"The structure failed in {failed:,} of its {counted(count, 'run')}.")
     else:
-        text += f"The structure failed in {failed:,} of its {counted(count, 'run')}"
-        if unforeseen:
-            text += f". The surrogate had foretold {unforeseen:,} of those as safe, and was fitted again."
-        else:
-            text += ", and the surrogate had foretold each failure." if failed else "."
-        text += f" {counted(lost, 'run')} gave no value, and tested nothing." * bool(lost)
-    ending = (
-        "It was satisfied at the end. That makes a missed region rare, not impossible."
-        if is_converged
-        else "The result is not converged, and the guard may not have finished."
-    )
-    return Block(title, [f"{text} {ending}"])
+        sentences.append("It made no run of its own.")
+    if unforeseen:
+        sentences.append(
+            f"The surrogate had foretold {unforeseen:,} of those as safe, and was fitted again."
+        )
+    elif failed and found[outcome.FORETOLD] == failed + found[outcome.SAFE]:
+        sentences.append("The surrogate had foretold each of those failures.")
+    if lost := found[outcome.NO_VALUE]:
+        sentences.append(f"In {lost:,} the simulator gave no value: see the failed runs.")
+    return Block(title, [" ".join([*sentences, _guards_ending(results)])])
+
+
+def _guards_ending(results: Sequence[Fields]) -> str:
+    if not all(fields["converged"] for fields in results):
+        return "The result is not converged, and the guard may not have finished."
+    early = [fields for fields in results if fields["stop_reason"] == DECIDED]
+    if not early:
+        return "It was satisfied at the end. That makes a missed region rare, not impossible."
+    text = "The solve ended at its verdict, so pf itself is not guarded."
+    verdicts = {own["verdict"] for fields in early for own in fields["requirements"]}
+    if MET in verdicts:
+        text += " For 'met', the guard looked as far as matters for the target, and was satisfied."
+    if NOT_MET in verdicts:
+        text += " 'Not met' needs no guard, as a region that was missed could only add to pf."
+    return text
 
 
 def audit_block(
@@ -188,9 +199,11 @@ def audit_block(
             f"The audit made {counted(count, 'run')}, but too few were for this result to give an interval. "
             "That rests on the surrogate's own account of its error."
         )
+    if tests := runs_by.get(trail.VERDICT):
+        text += f" The verdict was tested by {counted(tests, 'run')} drawn at random."
     if not grounds.is_guarded:
         text = "A method as published has no audit. A second fit to the same runs checks its pf."
-    return Block(title, [text])
+    return Block(title, [text] if grounds.validation and grounds.validation.outputs else [])
 
 
 def _audit_row(name: str | None, own: AuditFinding) -> tuple[str, ...]:

@@ -104,6 +104,20 @@ def test_the_guard_tells_of_a_region_that_it_found():
     assert plain.runs_by["guard"] and not plain._grounds.outcomes["guard", outcome.UNFORESEEN]
 
 
+@pytest.mark.parametrize(
+    ("more", "said"),
+    [
+        ("require beta >= 4", "'Not met' needs no guard"),
+        ("require beta >= 1", "as far as matters for the target"),
+        ("solver { max_calls = 9 }", "may not have finished"),
+    ],
+)
+def test_the_guard_is_not_credited_with_more_than_it_did(tmp_path, more, said):
+    body = "import math\ndef f(X1, X2): return 3 - X1 - X2 + 0.3 * math.sin(X1 * X2)"
+    page, _ = report_of(python_model(tmp_path, body, "", f"y <= 0\n{more}", X12, "X1, X2"))
+    assert said in page.text and "satisfied at the end" not in page.text
+
+
 def test_leave_one_out_is_not_the_fit_itself(rng):
     result = bound(lambda X1, X2: 3 - X1 + np.sin(40 * X2), X12, "X1, X2").solve(max_calls=25)
     (output,) = result._grounds.validation.outputs

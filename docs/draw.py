@@ -19,7 +19,7 @@ GRID = np.stack(np.meshgrid(*[np.linspace(-5.5, 5.5, 200)] * 2))
 
 
 def panels(*titles: str) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(3.3 * len(titles), 3.9), layout="constrained")
+    figure = Figure(figsize=(3.3 * len(titles), 4.1), layout="constrained")
     row = figure.subplots(1, len(titles))
     for axes, title in zip(row, titles, strict=True):
         axes.set(title=title, aspect=1, xlim=(-5.5, 5.5), ylim=(-5.5, 5.5), xticks=[], yticks=[])
@@ -35,7 +35,7 @@ def save(figure: Figure, axes: Any, name: str) -> None:
 
 def importance() -> None:
     def margin(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.minimum(4 - (a + b) / 2**0.5 + 0.05 * (a - b) ** 2, 4.1 + a)
+        return np.minimum(4 - (a + b) / 2**0.5 + 0.05 * (a - b) ** 2, 4.1 + 0.9 * a + 0.44 * b)
 
     batches = []
 
@@ -54,14 +54,14 @@ def importance() -> None:
     for axes, stage in zip(row, stages, strict=True):
         stage = stage[:, :: max(stage.shape[1] // 700, 1)]
         fails = margin(*stage) <= 0
-        axes.contourf(*GRID, margin(*GRID), [-99, 0], colors="#f8dfdc")
+        axes.contourf(*GRID, margin(*GRID), [-1e9, 0], colors="#f8dfdc")
         axes.scatter(*stage[:, ~fails], s=4, c=BLUE, label="safe")
         axes.scatter(*stage[:, fails], s=4, c=RED, label="fails")
     save(figure, row[-1], "importance.png")
 
 
 def guard() -> None:
-    limit = "limit g fails when min(2.6 - a + 0.1 * b^2, 6 * (3 + 0.6 * a - 0.8 * b)) <= 0"
+    limit = "limit g fails when min(2.6 - a + 0.1 * b^2, 60 * (2.7 + 0.98 * a + 0.2 * b)) <= 0"
     evaluator = Evaluator(reldsl.compile(VARIABLES + limit)._compiled.problem, [], None)
     steps = list(active.run(evaluator, active.Settings(), np.random.default_rng(0)))
     before = [step for step in steps if GUARD not in step.trail.chosen_by][-1]
@@ -72,7 +72,7 @@ def guard() -> None:
             own(points).reshape(GRID[0].shape)
             for own in (evaluator.free_margin, step.trail.model.margin)
         )
-        axes.contourf(*GRID, truth, [-99, 0], colors="#f8dfdc")
+        axes.contourf(*GRID, truth, [-1e9, 0], colors="#f8dfdc")
         axes.contour(*GRID, fitted, [0], colors=RED)
         axes.add_patch(
             Circle(

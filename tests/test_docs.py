@@ -1,18 +1,18 @@
 """Runs the examples in the README and docs/, and the installed package.
 
 A block whose first line is `# name.ext` is saved under that name. Other `rel` blocks must solve,
-`python` blocks are run, and in `console` blocks each `$` line is run and a shown pf is compared.
+`python` blocks are run, and in `console` blocks each `$` line is run and a shown verdict or pf is compared.
 """
 
+import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
-import zipfile
 
 import pytest
-from helpers import ROOT, cli, solve
+from helpers import ROOT, cli, solve, strict_json
 
 from reldsl.engines import METHODS
 from reldsl.solving.planner import _rules
@@ -42,7 +42,8 @@ def test_examples_run(name, tmp_path, monkeypatch):
         for command, shown in re.findall(r"^\$ reldsl (.*)\n([^$]*)", body, re.M):
             result = cli(*shlex.split(command))
             assert result.exit_code == 4 * ("NOT MET" in shown), (command, result.stderr)
-            assert not shown or pf_in(result.stdout) == pytest.approx(pf_in(shown), rel=0.05)
+            assert all(line in result.stdout for line in re.findall("^verdict .*", shown, re.M))
+            assert not pf_in(shown) or pf_in(result.stdout) == pytest.approx(pf_in(shown), rel=0.05)
 
 
 def anchor_of(heading):
@@ -76,16 +77,24 @@ def test_every_method_and_key_is_documented():
         assert re.search(rf"`{word}[` ]", text), word
 
 
-def test_the_wheel_works_outside_the_checkout(tmp_path):
-    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
-    subprocess.run(build, check=True, capture_output=True)
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path)
-    shutil.copy(ROOT / "models" / "truss.rel", tmp_path)
-    script = (
-        "import reldsl; print(reldsl.__file__); reldsl.compile('truss.rel').solve()._repr_html_()"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.startswith(str(tmp_path))
+def test_the_wheel_solves_and_reports_the_hanger_outside_the_checkout(tmp_path):
+    def python(*arguments):
+        environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
+        command = [sys.executable, *arguments]
+        return subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8"
+        )
+
+    assert python("-m", "build", "--wheel", "--no-isolation", "--outdir", ".", ROOT).returncode == 0
+    install = ["-m", "pip", "install", "--no-deps", "--no-index", "--target", "site"]
+    assert python(*install, next(tmp_path.glob("*.whl"))).returncode == 0
+    found = python("-c", "import reldsl.lsp.server as own; print(own.__file__)")
+    assert found.stdout.startswith(str(tmp_path)), found.stderr
+    shutil.copytree(ROOT / "examples" / "hanger", tmp_path / "hanger")
+    flags = ["--json", "--report", "r.html", "--solver", "target_cov=0.05"]
+    done = python("site/bin/reldsl", "solve", "hanger/hanger.rel", *flags)
+    assert done.returncode == 4, done.stderr
+    assert strict_json(done.stdout)["requirements"] == [
+        {"text": "beta >= 3.8", "verdict": "not_met"}
+    ]
+    assert "Imported: steel.rel" in (tmp_path / "r.html").read_text("utf-8")

@@ -7,7 +7,9 @@ import sys
 import numpy as np
 import pytest
 from helpers import ROOT, assert_hits, solve
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
+
+import reldsl
 
 needs_calculix = pytest.mark.skipif(
     not shutil.which("ccx"), reason="needs CalculiX (ccx) on the PATH"
@@ -89,6 +91,44 @@ def test_plane_frame_with_rigid_beams_is_a_shear_frame():
     assert sway(np.ones((1, 5)), np.ones((1, 35)), inertia, np.full((1, 35), 1e7)) == pytest.approx(
         expected, rel=1e-4
     )
+
+
+def hanger_by_quadrature(area):
+    """Given the steel, the dead load and the rust, the 50 yearly Gumbel loads are in closed form."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+    dead, z, sigma = (
+        110 + 11 * nodes[:, None, None],
+        np.linspace(-7, 7, 281),
+        np.log1p(0.07**2) ** 0.5,
+    )
+    # From the weakest steel that carries the proof load, upwards.
+    least = np.log(2800 / area / 355) / sigma + ndtri(0.05)
+    points, shares = np.polynomial.legendre.leggauss(60)
+    scores = least + (points + 1) * (7 - least) / 2
+    capacity = area / 10 * 355 * np.exp(sigma * (scores - ndtri(0.05)))[:, None]
+    rust, unit = 0.002 * np.exp(np.log1p(0.5**2) ** 0.5 * z), 0.25 * 6**0.5 / np.pi
+    scale = 120 * unit / (1 + unit * (-np.log(-np.log(0.98)) - np.euler_gamma))
+    mode = scale / unit - np.euler_gamma * scale
+    rates = sum(
+        np.exp((mode + dead - capacity * (1 - rust * year)) / scale) for year in range(1, 51)
+    )
+    density = (
+        weights[:, None, None] * (shares * np.exp(-(scores**2) / 2))[:, None] * np.exp(-(z**2) / 2)
+    )
+    return np.average(-np.expm1(-rates), weights=density)
+
+
+def test_the_hanger_is_checked(examples):
+    result = solve(examples / "hanger" / "hanger.rel", target_cov=0.03)
+    assert_hits(result, hanger_by_quadrature(12))
+    assert result.requirements[0]["verdict"] == "not_met" and result.prior["pf"] > 0
+
+
+def test_the_hanger_is_designed(examples):
+    result = reldsl.compile(examples / "hanger" / "hanger.rel").design()
+    assert_hits(result, hanger_by_quadrature(result.design["A"]["value"]))
+    assert hanger_by_quadrature(result.design["A"]["value"]) == pytest.approx(ndtr(-3.8), rel=0.06)
+    assert result.met_until[0]["at"] == 50 and result.over["cumulative"][-1] == result.pf
 
 
 def test_waves_and_measured_data(examples):

@@ -4,15 +4,15 @@ BIN := .venv/bin
 OLDEST_TYPER := $(shell sed -n 's/.*"typer>=\([0-9.]*\),.*/\1/p' pyproject.toml)
 SIMULATOR_TESTS := tests/evaluation tests/runtime --ignore tests/evaluation/test_cluster.py
 
-.PHONY: demo test test-elsewhere lint vscode
+.PHONY: demo test test-slow test-elsewhere lint vscode
 
 demo: .venv/installed
 	$(BIN)/reldsl solve models/truss.rel
 
 # The tests start many processes. With PYTHONDONTWRITEBYTECODE set, each would compile the package.
-test: .venv/installed-dev
+test test-slow: .venv/installed-dev
 	$(BIN)/python -m compileall -q reldsl
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m '$(if $(findstring slow,$@),slow,not slow)'
 
 test-elsewhere: .venv/installed-dev
 	$(BIN)/python -m pip install -q --upgrade --target .venv/oldest 'typer==$(OLDEST_TYPER)'

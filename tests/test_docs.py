@@ -25,6 +25,7 @@ def pf_in(text):
     return [float(value) for value in re.findall(r"^pf +(\S+)", text, re.M)]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "name", sorted(n for n, path in PAGES.items() if BLOCK.search(path.read_text("utf-8")))
 )
@@ -77,6 +78,7 @@ def test_every_method_and_key_is_documented():
         assert re.search(rf"`{word}[` ]", text), word
 
 
+@pytest.mark.slow
 def test_the_wheel_solves_and_reports_the_hanger_outside_the_checkout(tmp_path):
     def python(*arguments):
         environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}

@@ -43,6 +43,7 @@ def test_calculix_agrees_with_beam_theory(examples):
     assert_hits(solve(examples / "calculix" / "cantilever.rel"), theory)
 
 
+@pytest.mark.slow
 @needs_calculix
 def test_calculix_on_a_cluster(examples):
     pytest.importorskip("distributed", reason="needs the extra reldsl[dask]")
@@ -58,6 +59,7 @@ def opensees():
         pytest.skip("needs the extra reldsl[opensees], with BLAS and LAPACK")
 
 
+@pytest.mark.slow
 def test_a_corroding_strut_agrees_with_sampling(examples, opensees):
     """`benchmarks.reassessment` samples both, to a c.o.v. of 2 to 4 %."""
     sampled = {"strut": (62, 5.95e-6, 2.36e-4), "proof_loaded": (67, 7.06e-7, 4.89e-5)}
@@ -70,12 +72,14 @@ def test_a_corroding_strut_agrees_with_sampling(examples, opensees):
     assert results[1].new_calls < results[0].calls / 2
 
 
+@pytest.mark.slow
 def test_opensees_agrees_with_the_exact_limit_load(examples, opensees):
     result = solve(examples / "opensees" / "two_bar.rel")
     assert result.method == "agpc_is"
     assert_hits(result, 1.195e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "batch", "sampled"), [("shear_frame", 20, 5.85e-3), ("plane_frame", 40, 4.22e-3)]
 )
@@ -124,6 +128,7 @@ def test_the_hanger_is_checked(examples):
     assert result.requirements[0]["verdict"] == "not_met" and result.prior["pf"] > 0
 
 
+@pytest.mark.slow
 def test_the_hanger_is_designed(examples):
     result = reldsl.compile(examples / "hanger" / "hanger.rel").design()
     assert_hits(result, hanger_by_quadrature(result.design["A"]["value"]))
@@ -131,11 +136,13 @@ def test_the_hanger_is_designed(examples):
     assert result.met_until[0]["at"] == 50 and result.over["cumulative"][-1] == result.pf
 
 
+@pytest.mark.slow
 def test_waves_and_measured_data(examples):
     for path in (examples / "waves" / "waves.rel", examples / "measured" / "tie.rel"):
         assert_agree(solve(path), solve(path, method="subset"))
 
 
+@pytest.mark.slow
 def test_python_api(examples):
     printed = run_script(examples / "python_api" / "column.py")
     sweep = [float(pf) for pf in re.findall(r"pf = (\S+)", printed)]

@@ -31,6 +31,7 @@ def test_the_characteristic_strength_of_ten_cores():
     assert strength.computeCDF(20) == pytest.approx(1.68e-3, abs=5e-6)
 
 
+@pytest.mark.slow
 def test_partial_factors():
     model = job("partial_factors")
     assert model.design(method="form").values["z"] == pytest.approx(3.048, abs=6e-4)
@@ -74,6 +75,7 @@ def test_a_tie_year_by_year():
     assert result.met_until[0]["at"] in (37, 38)
 
 
+@pytest.mark.slow
 def test_the_length_of_a_dike():
     result = job("dike").solve()
     assert result.converged and not result.warnings

@@ -129,6 +129,7 @@ def test_version():
     assert cli("--version").stdout == f"reldsl {reldsl.__version__}\n"
 
 
+@pytest.mark.slow
 def test_heavy_packages_are_imported_only_when_needed():
     script = f"""
 import sys, reldsl.cli.app

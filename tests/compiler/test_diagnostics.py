@@ -85,6 +85,7 @@ WHOLE = """const n = 2 ;
     solver { method = subset , samples = 100 }""".split()  # noqa: SIM905
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     st.lists(

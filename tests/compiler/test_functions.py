@@ -67,6 +67,7 @@ def test_a_field_over_two_axes():
     assert solve(text, method="form").beta == pytest.approx(9 / np.sqrt(variance))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("lines", "exact"),
     [
@@ -121,6 +122,7 @@ def test_an_undefined_value_in_a_function_shows_the_definition_and_the_call():
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "lines",
     [

@@ -138,6 +138,7 @@ def field(digits):
         limit g fails when min(R - 0.01 * {times.tolist()} - S) <= 0"""
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("digits", [17, 6, 3])
 def test_a_matrix_that_is_singular_only_by_rounding(digits):
     model = reldsl.compile(field(digits))

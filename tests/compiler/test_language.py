@@ -111,6 +111,7 @@ def test_long_sums_deep_nesting_and_long_chains_of_lets():
     assert value_of("a2000", before=chain) == 2000
 
 
+@pytest.mark.slow
 def test_a_thousand_separate_variables():
     names = [f"x{i}" for i in range(1000)]
     text = "".join(f"{name} ~ Normal(mean = 0, std = 1)\n" for name in names)
@@ -125,6 +126,7 @@ THREE = "x[3] ~ Normal(mean = 0, std = 1)\n" + "".join(
 P = ndtr(-2.5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["auto", "subset"])
 @pytest.mark.parametrize(
     ("system", "pf"),

@@ -69,6 +69,7 @@ def in_si():
     return pfs(strut(lambda units: next(iter(units))))
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(random=st.randoms(use_true_random=False))
 def test_a_model_in_other_units_has_the_same_pf(in_si, random):
@@ -150,6 +151,7 @@ def test_a_simulator_gets_and_gives_its_ports_units():
     assert model.with_values(allowed=1.2).solve(method="form").beta == pytest.approx(2, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_runs_are_reused_through_a_conversion():
     text = "F ~ LogNormal(mean = {}, cov = 0.2) [{}]\nG ~ Normal(mean = 1, std = 1)\nthreshold t = 20\n"
     text += "simulator s {{ inputs = [F [N], G], outputs = [y] }}\nlimit g fails when y >= t"
@@ -161,6 +163,7 @@ def test_runs_are_reused_through_a_conversion():
     assert calls[0] == calls[1] and calls[0][1] < calls[0][0] / 2
 
 
+@pytest.mark.slow
 def test_the_commands_and_the_report_show_units(tmp_path):
     text = "F ~ Normal(mean = 10, std = 1) [kN]\nR ~ Normal(mean = 1, std = 0.01) [m]\n"
     model = write(tmp_path, m_rel=f"{text}threshold M = 13000 [N*m]\nlimit g fails when F * R >= M")

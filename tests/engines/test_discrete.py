@@ -47,6 +47,7 @@ def mixed_pf():
     return stats.t(9, logs.mean(), logs.std(ddof=1) * np.sqrt(1.1)).cdf(np.log(load)).mean()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", METHODS)
 def test_every_engine_on_a_model_with_every_kind(method, mixed_pf):
     is_approximate = method in ("form", "sorm")
@@ -82,6 +83,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", CASES)
 def test_each_value_is_a_branch(name):
     lines, exact = CASES[name]
@@ -149,6 +151,7 @@ def test_reordered_values_keep_their_probabilities(weights):
     assert (vector.physical_rows(vector.to_standard(vector.to_physical(u))).ravel() == values).all()
 
 
+@pytest.mark.slow
 def test_the_classifier_meets_a_rare_value():
     variables = f"{RG}B ~ Bernoulli(p = 2e-5)\nQ ~ Normal(mean = 7, std = 1)\n"
     model = bound(lambda R, G, B, Q: R - G - B * Q, variables, "R, G, B, Q")
@@ -158,6 +161,7 @@ def test_the_classifier_meets_a_rare_value():
     assert result.calls < 180
 
 
+@pytest.mark.slow
 def test_a_step_is_no_jump_to_hand_over():
     model = bound(
         lambda n, m: 9.0 - n - m, "n ~ Poisson(mean = 2)\nm ~ Poisson(mean = 1)\n", "n, m"

@@ -99,6 +99,7 @@ def test_a_series_of_fifty_years(method):
     assert said(result, "50 design points, the nearest at 4.049")
 
 
+@pytest.mark.slow_after_first
 @BOTH
 @pytest.mark.parametrize(("count", "need"), [(4, 4), (4, 1), (5, 2), (6, 4)])
 def test_k_of_n_independent_members(method, count, need):
@@ -108,6 +109,7 @@ def test_k_of_n_independent_members(method, count, need):
     assert [*result.importance.values()] == pytest.approx([1 / count] * count)
 
 
+@pytest.mark.slow
 def test_k_of_n_with_too_many_cut_sets_to_list():
     result = solve(members(20, 5), method="form")
     assert result.converged and said(result, "combined by sampling")
@@ -267,6 +269,7 @@ def test_form_is_the_same_for_every_seed():
     assert solve(BOUNDED, method="form", seed=1).pf == solve(BOUNDED, method="form", seed=2).pf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 5, 6, 7, 8, 9, 13])
 def test_generated_systems(seed):
     verdict = systems.verdict(seed)
@@ -275,6 +278,7 @@ def test_generated_systems(seed):
         assert verdict.error < 0.03 and not verdict.is_warned
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", [1, 3, 4, 8, 9])
 def test_the_generator_states_the_right_pf(seed):
     case = system_generator.system(seed)

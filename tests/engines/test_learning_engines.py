@@ -27,6 +27,7 @@ from reldsl.learning.safeguards.jumps import JumpTest, Successors
 CASES = problems.published()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", KRIGING_METHODS)
 def test_four_regions_in_a_black_box(method):
     result = hidden(CASES["four_branch"]).solve(method=method)
@@ -36,6 +37,7 @@ def test_four_regions_in_a_black_box(method):
     assert result.runs_by["learning"] > result.runs_by.get("precision", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "keys"),
     [
@@ -57,6 +59,7 @@ def test_the_keys_of_each_engine(method, keys):
     assert_hits(hidden(case).solve(method=method, target_cov=0.05, **keys), case.pf)
 
 
+@pytest.mark.slow
 def test_laplace_classifier():
     result = solve(
         f"{RS}limit g fails when R <= S", method="agpc_is", classifier="laplace", max_calls=60
@@ -65,17 +68,20 @@ def test_laplace_classifier():
     assert result.pf == pytest.approx(1.3499e-3, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["piecewise", "four_branch"])
 def test_the_classifier_needs_only_the_sign(name):
     assert_hits(hidden(CASES[name], sign_only=True).solve(method="agpc_is"), CASES[name].pf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 7, 12, 13, 17])
 def test_generated_problems(seed):
     problem = generate(seed)
     assert_hits(problem.model().solve(max_calls=300), problem.pf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [26, 82, 86])
 def test_the_guard_finds_hidden_branches(number):
     """It leaves one plane in twenty untested, and which one turns on how the processor rounds."""
@@ -86,6 +92,7 @@ def test_the_guard_finds_hidden_branches(number):
     assert errors[-2] <= 4
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", [8, 25, 10, 11, 20, 13, 47])
 def test_the_generator_knows_its_answers(seed, rng):
     problem = generate(seed)
@@ -93,6 +100,7 @@ def test_the_generator_knows_its_answers(seed, rng):
     assert_hits(model.solve(method="importance", target_cov=0.02, cache=False), problem.pf)
 
 
+@pytest.mark.slow
 def test_a_steep_branch_that_the_first_design_cannot_see():
     def margin(x):
         return min(3.5 - x[0], 30 * (3.6 + x[1:].sum() / 3))
@@ -102,6 +110,7 @@ def test_a_steep_branch_that_the_first_design_cannot_see():
     assert len(result.regions) == 2
 
 
+@pytest.mark.slow
 def test_separate_outputs_take_fewer_runs():
     result = hidden(CASES["four_branch"], each_limit=True).solve()
     assert_hits(result, 4.457e-3)
@@ -115,12 +124,14 @@ def test_a_very_rare_failure():
     assert_hits(bound(lambda R, S: R - S + 3, RS, "R, S").solve(), ndtr(-6))
 
 
+@pytest.mark.slow
 def test_a_pool_too_small_is_not_converged():
     result = bound(lambda R, S: R - S + 3, RS, "R, S").solve(method="ak_mcs")
     assert (result.converged, result.stop_reason) == (False, "pool")
     assert result.interval[0] <= ndtr(-6) <= result.interval[1]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("margin", "cause"),
     [
@@ -162,6 +173,7 @@ def test_outputs_rounded_to_four_digits():
     assert result.pf == pytest.approx(1.3499e-3, rel=0.06)
 
 
+@pytest.mark.slow
 def test_noise_is_not_converged_and_has_a_wide_interval():
     result = bound(lambda X1, X2: 3 - X1 + 2 * np.sin(1e6 * (X1 + X2)), X12, "X1, X2").solve(
         max_calls=80
@@ -185,6 +197,7 @@ def test_one_label_at_the_end_of_the_budget_gives_a_bound():
     assert 0 < result.interval[1] < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SURROGATE_METHODS)
 def test_duplicate_points_in_the_store(method):
     model = bound(lambda R, S: 1e8 * (R - S), RS, "R, S")
@@ -215,6 +228,7 @@ def test_stored_runs_of_another_constant_are_not_learnt_from():
     assert high.calls == high.new_calls
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_its_runs():
     def sag(E, A1, A2, P):
         chords = np.dot([36, 100, 140, 140, 100, 36], P) / (E[0] * A1)
@@ -252,6 +266,7 @@ def test_a_simulator_of_constants_alone_runs_once():
     assert (result.calls, result.runs_by) == (1, {"first_design": 1})
 
 
+@pytest.mark.slow
 def test_ak_pdemi_makes_other_runs_than_ak_pdem():
     model = hidden(CASES["four_branch:a=3.5,b=7.5"])
     plain, enriched = (
@@ -279,11 +294,13 @@ def test_a_result_says_what_chose_its_runs_and_what_was_fitted():
     assert (sampled.runs_by, sampled.surrogate, sampled.stopping_rule_met) == (None, None, None)
 
 
+@pytest.mark.slow
 def test_a_waived_rule_is_reported_as_not_met():
     result = hidden(CASES["wavy"]).solve(method="ktimser", band=1e-9)
     assert (result.converged, result.stopping_rule_met) == (True, False)
 
 
+@pytest.mark.slow
 def test_ktimser_chooses_by_its_own_function_even_if_its_rule_holds_at_once():
     result = hidden(CASES["four_branch"]).solve(method="ktimser", band=1e9, tolerance=1e9)
     assert_hits(result, CASES["four_branch"].pf)

@@ -42,6 +42,7 @@ def test_a_sampler_converges_if_the_lost_runs_cannot_matter():
     assert_hits(unlucky(0.0005, beta=1).solve(method="monte_carlo", samples=5000), ndtr(-1))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [*KRIGING_METHODS, "agpc_is"])
 def test_a_surrogate_goes_on_without_lost_runs(method):
     result = unlucky(0.2).solve(method=method, target_cov=0.06)
@@ -60,6 +61,7 @@ def test_a_surrogate_with_nothing_but_lost_runs_says_so():
     assert (result.pf, result.converged, result.stop_reason) == (None, False, "no_fit")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("on_error", "pf"), [("failure", 1 - ndtr(2.5) * ndtr(2.2)), ("safe", ndtr(-2.5) * ndtr(0.5))]
 )

@@ -28,6 +28,7 @@ def greatest(count):
     return over_r(lambda r: 1 - ndtr((r - 4) / 0.8) ** count)
 
 
+@pytest.mark.slow
 def test_the_greatest_of_365():
     result = solve(f"{loads(365)}limit g fails when max(Q) >= R")
     assert greatest(365) == pytest.approx(9.94e-5, rel=1e-3)
@@ -36,6 +37,7 @@ def test_the_greatest_of_365():
     assert result.regions[0]["share"] == pytest.approx(1 / 365, rel=0.1)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("event", "pf"),
     [
@@ -64,6 +66,7 @@ def test_a_union_around_a_simulator():
     assert result.importance["Q[1]"] == result.importance["Q[30]"]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["auto", "form", "sorm", "subset", "pdem"])
 def test_importance_is_shared_among_like_variables(method):
     keys = {"target_cov": 0.15} if method == "subset" else {}
@@ -82,6 +85,7 @@ def test_terms_that_differ_get_importances_that_differ():
     assert "Q[1:24]" not in str(result) and "\nothers" in str(result)
 
 
+@pytest.mark.slow
 def test_like_terms_that_meet_in_corners_get_a_design_point_that_fails():
     text = "Q[30] ~ Normal(mean = 4, std = 1)\nR[2] ~ Normal(mean = 8.5, std = 0.15)\n"
     result = solve(
@@ -112,6 +116,7 @@ def test_subset_runs_a_simulator_no_further_out_than_matters():
     assert_hits(model.solve(method="subset"), ndtr(-2.5))
 
 
+@pytest.mark.slow
 def test_many_regions_inside_a_simulator():
     variables = loads(12).replace("mean = 9", "mean = 7.5")
     model = bound(lambda R, Q: R - Q.max(axis=1), variables, "R, Q", options="vectorized = true")
@@ -126,6 +131,7 @@ def test_a_step_does_not_hide_a_variable_from_the_importances():
     assert result.design_point["U"] >= 4 and result.importance["U"] > 0.05
 
 
+@pytest.mark.slow
 def test_subset_keeps_both_sides_of_a_rare_switch():
     model = reldsl.compile(f"{SWITCH}limit g fails when 4 + (if U < 1e-7 then Q else 0) >= R")
     results = [model.solve(method="subset", seed=seed, target_cov=0.08) for seed in range(6)]
@@ -138,6 +144,7 @@ def test_subset_keeps_a_limit_state_beside_a_bounded_one():
     assert_hits(solve(text, method="subset"), 1e-7 + ndtr(-5))
 
 
+@pytest.mark.slow
 def test_subset_is_not_low_on_many_regions():
     text = f"{loads(50)}limit g fails when max(Q) >= R"
     assert_hits(solve(text, method="subset", samples=10_000, target_cov=0.025), greatest(50), 3)

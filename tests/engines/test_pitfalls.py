@@ -49,6 +49,7 @@ def test_exact_on_a_plane(name, method):
     assert (result.interval, result.cov) == (None, None)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["auto", "subset", "pdem"])
 @pytest.mark.parametrize("name", ALL)
 def test_sampling(name, method):
@@ -56,6 +57,7 @@ def test_sampling(name, method):
     assert_hits(solve(ALL[name][0], method=method, **keys), ALL[name][1])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["active", "ktimser", "agpc_is"])
 @pytest.mark.parametrize("name", ["mean fails", "undefined far away", "plateau", "ties", "pearson"])
 def test_surrogates(name, method):
@@ -84,6 +86,7 @@ def test_certain_failure(method):
     assert solve(f"{X}limit g fails when X <= 5000", method=method).pf == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["auto", *SAMPLING_METHODS, *SURROGATE_METHODS])
 def test_impossible_failure(method):
     result = solve("V ~ Uniform(lower = 0, upper = 1)\nlimit g fails when V >= 2", method=method)
@@ -105,6 +108,7 @@ def test_no_failure_sampled():
     assert result.interval[1] == pytest.approx(3e-3, rel=0.01)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["form", "sorm", *SAMPLING_METHODS, *SURROGATE_METHODS])
 def test_constants_and_unused_variables(method):
     text = f"{RS}K ~ Normal(mean = 1, std = 0)\nZ[6] ~ Gumbel(mean = 1, std = 1)\nlimit g fails when K * R <= S"
@@ -125,6 +129,7 @@ def test_form_backs_off_from_an_undefined_point():
     assert solve(LEAVES_DOMAIN, method="form").beta == pytest.approx(3.125)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["auto", *SAMPLING_METHODS, *SURROGATE_METHODS])
 def test_undefined_points_that_matter_stop_the_run(method):
     with pytest.raises(reldsl.SimulatorError, match=r"sqrt\(Y\) is undefined at Y = -"):
@@ -149,6 +154,7 @@ def test_form_says_that_it_is_an_approximation():
     assert "approximation with no error estimate" in general
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["form", "auto", *KRIGING_METHODS, "agpc_is"])
 @pytest.mark.parametrize("unit", [1e8, 1e-8])
 def test_units(unit, method):

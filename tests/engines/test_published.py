@@ -34,6 +34,7 @@ def published(model, method, **keys):
     return model.solve(method=method, variant="published", **{**QUICK.get(method, {}), **keys})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "name", "first", "paper"),
     [
@@ -56,6 +57,7 @@ def test_the_runs_are_the_papers_own_and_the_interval_is_true(method, name, firs
         assert_hits(result, CASES[name].pf)
 
 
+@pytest.mark.slow
 def test_the_classifier_as_published():
     result = published(hidden(CASES["piecewise"], sign_only=True), "agpc_is")
     assert result.runs_by == {"first_design": 12, "learning": result.calls - 12}
@@ -78,6 +80,7 @@ def test_a_partition_that_is_off_is_not_converged_and_says_why():
     assert "its own runs point to 0.0013" in result.warnings[1]
 
 
+@pytest.mark.slow
 def test_a_branch_that_no_run_meets_is_warned_of_and_enhanced_goes_on_from_the_runs():
     def margin(x):
         return min(2.5 - x[0], 30 * (2.8 + x[1:].sum() / 5**0.5))
@@ -91,6 +94,7 @@ def test_a_branch_that_no_run_meets_is_warned_of_and_enhanced_goes_on_from_the_r
     assert checked.runs_by["stored"] == result.calls
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", PAPER_METHODS)
 def test_a_solve_replays_and_one_cut_short_has_an_honest_interval(method):
     model = bound(lambda X1, X2: 2.2 - X1 + 0.5 * np.sin(7 * X2), X12, "X1, X2")
@@ -108,6 +112,7 @@ def test_a_solve_replays_and_one_cut_short_has_an_honest_interval(method):
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["ak_pdem", "ktimser", "agpc_is"])
 def test_impossible_failure(method):
     result = published(

@@ -245,6 +245,7 @@ def refereed(name, changes=(), **swapped):
     return referee
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_recipe_follows_its_equations(name):
     assert refereed(name).picks >= 2
@@ -256,6 +257,7 @@ def test_a_random_pick_is_noticed(name, rng):
         refereed(name, learning_function=Pointwise(lambda c: rng.random(len(c.points))))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", RECIPES)
 @pytest.mark.parametrize(
     ("verdict", "fault"), [(True, "stopped too soon"), (False, "went on too long")]
@@ -267,6 +269,7 @@ def test_a_constant_stopping_rule_is_noticed(name, verdict, fault):
         refereed(name, changes, stopping_rule=StoppingRule(lambda candidates: verdict))
 
 
+@pytest.mark.slow
 def test_ak_pdemi_as_published_runs_enriched_points_and_takes_pf_from_the_equation():
     seen = refereed("ak_pdemi.published", {"stability": 0.01}).seen
     last = seen[-1]
@@ -281,6 +284,7 @@ def test_ak_pdemi_as_published_runs_enriched_points_and_takes_pf_from_the_equati
     assert last.pf != pytest.approx(last.weights @ (last.mean <= 0), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_each_of_rasas_subsets_starts_from_the_first_design():
     subsets = [c for c in refereed("rasa.published").seen if len(c.above) == 1]
     assert len(subsets[0].belief.runs) > 50 == subsets[0].belief.model.kriging.count
@@ -289,6 +293,7 @@ def test_each_of_rasas_subsets_starts_from_the_first_design():
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("capacity", "changes_p0"), [(60_000, False), (5000, True)])
 def test_rasa_changes_its_subsets_size_and_at_the_capacity_p0(capacity, changes_p0):
     last = refereed("rasa.published", {"target_cov": 0.036, "capacity": capacity}).seen[-1]
@@ -308,6 +313,7 @@ def test_an_adaptive_batch_of_ktimser_ends_with_its_first_small_gain():
     assert gained[-1] <= 0.2 * gained[0] < gained[-2]
 
 
+@pytest.mark.slow
 def test_cfak_mcs_does_not_stop_before_its_radius_has_grown():
     referee = refereed("cfak_mcs.published")
     last, rule = referee.seen[-1], referee.recipe.stopping_rule

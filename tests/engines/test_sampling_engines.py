@@ -22,6 +22,7 @@ PLANE = f"{RS}limit g fails when R <= S"
 SLOW = ("any_of_100", "any_abs_30", "bowl_100", "shell_100")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", problems.published().values(), ids=lambda case: case.name)
 def test_auto_on_every_published_reference(case):
     result = case.model().solve()
@@ -29,12 +30,14 @@ def test_auto_on_every_published_reference(case):
     assert result.pf == pytest.approx(case.pf, rel=0.04)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", [name for name in problems.hard() if name not in SLOW])
 def test_auto_on_hard_formulas(name):
     case = problems.hard()[name]
     assert_hits(case.model().solve(target_cov=0.02), case.pf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "keys"), [("subset", {"samples": 2000}), ("importance", {"target_cov": 0.05})]
 )
@@ -58,11 +61,13 @@ def test_monte_carlo_is_the_same_on_any_number_of_cores():
     assert_hits(first, 1.3499e-3)
 
 
+@pytest.mark.slow
 def test_monte_carlo_through_the_compiled_generator():
     text = "x[100] ~ Normal(mean = 0, std = 1)\nlimit g fails when sum(x) >= 25"
     assert_hits(solve(text, method="monte_carlo", samples=1_500_000), ndtr(-2.5))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["form", "sorm", *SAMPLING_METHODS, *SURROGATE_METHODS])
 @pytest.mark.parametrize("budget", [3, 18])
 def test_the_budget_is_hard_and_a_spent_one_is_not_converged(method, budget):
@@ -72,6 +77,7 @@ def test_the_budget_is_hard_and_a_spent_one_is_not_converged(method, budget):
     assert result.warnings
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["monte_carlo", "importance", "subset", "pdem", "active"])
 def test_the_seed_alone_decides(method):
     first, again, other = (solve(PLANE, method=method, seed=s, target_cov=0.1) for s in (5, 5, 6))
@@ -108,6 +114,7 @@ def test_regions_and_limit_states_get_their_shares(method):
     assert result.importance == pytest.approx({"X1": share, "X2": 1 - share}, abs=0.06)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["importance", "subset", "pdem"])
 def test_design_point_of_a_simulator_costs_no_runs(method):
     runs = []
@@ -137,6 +144,7 @@ def test_exceedance_curve(method):
         )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["pdem", "ak_pdem", "ak_pdemi"])
 def test_the_textbook_partition_tells_the_truth_about_itself(method):
     # At this target the learning ends before an audit would take over from the partition.

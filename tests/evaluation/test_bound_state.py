@@ -224,6 +224,7 @@ CHANGES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=int(os.environ.get("RELDSL_EXAMPLES", 15)))
 @given(st.lists(st.tuples(st.sampled_from(CHANGES), st.integers(0, 2)), min_size=6, max_size=6))
 def test_random_changes_of_state_never_give_another_result_than_no_cache(changes):

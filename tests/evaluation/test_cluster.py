@@ -80,6 +80,7 @@ def cluster(empty):
         yield empty.address, client, workers
 
 
+@pytest.mark.slow
 def test_the_cluster_gives_the_local_result_even_if_a_worker_dies(tmp_path, cluster):
     address, client, workers = cluster
     folder = tmp_path / "model"
@@ -123,6 +124,7 @@ def test_the_cluster_gives_the_local_result_even_if_a_worker_dies(tmp_path, clus
     assert str(folder) not in lines_of(tmp_path / "log")
 
 
+@pytest.mark.slow
 def test_files_on_a_cluster_and_a_client_that_is_killed(tmp_path, cluster):
     address, client, _ = cluster
     folder, keys = tmp_path / "model", {"method": "form", "client": client}
@@ -154,6 +156,7 @@ def test_files_on_a_cluster_and_a_client_that_is_killed(tmp_path, cluster):
     assert len(lines_of(pids)) == 2
 
 
+@pytest.mark.slow
 def test_a_solve_says_that_it_waits_and_names_a_worker_that_cannot_run_it(tmp_path, empty):
     model = python_model(tmp_path, "def f(X): return 3 - X")
     process = start_command("solve", model, "--scheduler", empty.address)
@@ -168,6 +171,7 @@ def test_a_solve_says_that_it_waits_and_names_a_worker_that_cannot_run_it(tmp_pa
         assert solve(model, client=client, **KEYS).calls == 40
 
 
+@pytest.mark.slow
 def test_a_run_that_kills_every_worker(tmp_path, empty):
     for _ in range(4):
         empty.add_worker()

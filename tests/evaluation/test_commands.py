@@ -14,6 +14,7 @@ from reldsl.problem.template import fill
 PYTHON = f"{sys.executable} -S"
 
 
+@pytest.mark.slow
 def test_runs_do_not_share_a_folder(tmp_path):
     program = """
         import json, random, time
@@ -87,6 +88,7 @@ def rounded_model(tmp_path, template):
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("template", ["{{R:8.3f}}{{S:8.2e}}", "{{R:8}}{{ S:8 }}"])
 def test_form_copes_with_rounded_input_and_output(tmp_path, template):
     result = solve(rounded_model(tmp_path, template), method="form")
@@ -117,6 +119,7 @@ def test_a_width_alone_gives_the_best_fit(value):
     assert float(fill("t", "{{x}}", {"x": value})) == value
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("edited", ["run_py", "deck_inp"])
 def test_an_edited_file_gets_no_old_runs(tmp_path, edited):
     model = rounded_model(tmp_path, "{{R:8}}{{S:8}}")

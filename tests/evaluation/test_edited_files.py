@@ -61,6 +61,7 @@ READERS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("reader", READERS)
 def test_an_edit_is_seen_however_the_file_is_read(tmp_path, reader):
     name, text, load, before = READERS[reader]
@@ -96,6 +97,7 @@ def test_a_file_that_appears_in_a_folder_that_the_run_lists(tmp_path):
     assert form(model).beta == pytest.approx(1)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "load",
     [
@@ -182,6 +184,7 @@ def test_a_copy_that_still_reads_the_original(tmp_path):
     assert form(copy).beta == pytest.approx(1)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "scratch",
     [
@@ -237,6 +240,7 @@ def edit():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "load", "options"),
     [
@@ -255,6 +259,7 @@ def test_a_listed_file_or_a_module_edited_during_the_solve_is_read_as_it_was(
     assert (form(model).beta, form(model).new_calls) == (pytest.approx(3), 0)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("load", "options"),
     [
@@ -323,6 +328,7 @@ EDITS = st.tuples(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=int(os.environ.get("RELDSL_EXAMPLES", 6)))
 @given(st.lists(EDITS, min_size=4, max_size=4))
 def test_random_edits_never_give_another_result_than_no_cache(edits):

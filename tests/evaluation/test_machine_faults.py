@@ -35,6 +35,7 @@ def faulty_model(folder, fault):
     return python_model(folder, body, COUNTED)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [

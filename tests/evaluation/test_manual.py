@@ -64,6 +64,7 @@ def test_a_first_solve_writes_the_points_and_waits(model):
     assert "run by hand, through lab_runs.csv" in cli("check", model).stdout
 
 
+@pytest.mark.slow
 def test_the_truss_in_ten_rounds_through_a_german_spreadsheet(tmp_path):
     def sag(E1, E2, A1, A2, *P):
         chords = sum(a * p for a, p in zip([36, 100, 140, 140, 100, 36], P, strict=True))
@@ -93,6 +94,7 @@ def test_the_truss_in_ten_rounds_through_a_german_spreadsheet(tmp_path):
     assert rounds <= 10 and result.calls == sum(sizes) >= 8 * rounds and not result.warnings
 
 
+@pytest.mark.slow
 def test_half_of_the_rows_at_a_time_end_in_the_same_result(model, tmp_path_factory):
     def half(model):
         header, *rows = rows_of(model)

@@ -29,6 +29,7 @@ def model_in(folder, ending="", options=""):
     return python_model(folder, body, options, variables=X12, inputs="X1, X2"), log
 
 
+@pytest.mark.slow
 def test_free_workers_go_on_while_one_run_is_slow_and_no_run_is_lost(tmp_path):
     path, log = model_in(tmp_path)
     first = reldsl.compile(path).solve(batch="rolling", workers=3)

@@ -76,6 +76,7 @@ def test_a_crash_stops_the_solve_by_default(tmp_path):
         assert part in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["monte_carlo", "importance", "subset", "pdem", *SURROGATE_METHODS]
 )
@@ -179,6 +180,7 @@ def test_a_time_out_ends_the_whole_process_tree(tmp_path):
     assert_all_end(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("workers", "stop"), [(1, signal.SIGINT), (2, signal.SIGINT), (2, 9)])
 def test_an_interrupted_solve_leaves_no_child(tmp_path, workers, stop):
     model = python_model(tmp_path, spawning(tmp_path), "on_error = failure")
@@ -238,6 +240,7 @@ def test_what_a_simulator_prints_never_reaches_the_json(tmp_path):
     assert strict_json(done.stdout)["beta"] == pytest.approx(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys", [{"method": "active", "batch": 3}, {"method": "subset", "samples": 100}]
 )

@@ -29,6 +29,7 @@ LINEAR = "def f(X): return 3 - X"
 SAMPLE = {"method": "monte_carlo", "samples": 200}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "keys", [{"method": "form"}, {"method": "sorm"}, {"method": "subset", "samples": 100}, {}]
 )
@@ -58,6 +59,7 @@ def test_a_solve_stored_by_another_release_starts_from_its_runs(tmp_path, monkey
     assert model.solve().runs_by["stored"] == first.calls
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("edited", ["sim.py", "helper.py"])
 def test_an_edited_simulator_gets_none_of_the_old_runs(tmp_path, edited):
     path = python_model(tmp_path, "from helper import g\ndef f(X): return g(X) + 3")
@@ -135,6 +137,7 @@ def logging_model(tmp_path, hang_after=10**9):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_solve_pays_only_for_the_run_in_flight(tmp_path):
     model = logging_model(tmp_path, hang_after=10)
     process = start_command("solve", model)
@@ -150,6 +153,7 @@ def test_a_killed_solve_pays_only_for_the_run_in_flight(tmp_path):
     assert same_fields(resumed, solve(model, cache=False))
 
 
+@pytest.mark.slow
 def test_two_solves_share_a_store(tmp_path):
     model = logging_model(tmp_path)
     flags = ["--json", "--method", "monte_carlo", "--solver", "samples=1500", "--seed"]
@@ -163,6 +167,7 @@ def run_sql(path, statement):
         connection.execute(statement)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [

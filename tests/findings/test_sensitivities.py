@@ -19,6 +19,7 @@ def assert_slopes(result, exact, rel):
         assert result.sensitivity[name] == pytest.approx(own, rel=rel), name
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["form", "sorm", *SAMPLING_METHODS, "active", "agpc_is"])
 def test_every_engine_gives_them(method):
     text = f"{RS}characteristic(R) = quantile(R, 0.05)\nlimit g fails when R <= S"
@@ -68,6 +69,7 @@ DECLARATIONS = [
 ]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("declaration", DECLARATIONS)
 def test_slopes_are_those_of_solving_again(declaration):
     model = reldsl.compile(
@@ -110,6 +112,7 @@ def test_correlated_variables_keep_their_signs(method, rel):
     assert result.alpha == pytest.approx({"R": 0.8, "S": -0.6}, abs=1e-3)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("copula", ["Clayton(tau = 0.4)", "Student(tau = 0.3, df = 4)"])
 def test_under_a_copula_like_means_have_the_slope_of_the_threshold(copula):
     model = reldsl.compile(

@@ -36,6 +36,7 @@ def fitted_model(folder, family, values, extra="", event="V <= 0"):
     return write(folder, m_rel=text, d_csv=f"v\n{rows}\n")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("unit", [1, 1e9])
 @pytest.mark.parametrize("family", LAWS)
 def test_a_fit_recovers_the_distribution(tmp_path, family, unit, rng):
@@ -86,6 +87,7 @@ def fit(family, values, sides=None, **known):
     return fit_family(family, "d.csv", Measurements(list(values), list(sides)), known)[:2]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("is_censored", [False, True])
 @pytest.mark.parametrize("family", LAWS)
 def test_no_parameters_are_more_likely_than_the_fitted_ones(family, is_censored, rng):
@@ -180,6 +182,7 @@ def test_values_on_a_given_bound(family):
     assert 0.3 < AS_SCIPY[family](*fitted.values()).mean() < 0.6
 
 
+@pytest.mark.slow
 def test_the_test_of_fit_has_its_level_and_its_power(rng):
     def rejected(samples):
         return np.mean([fit("Normal", x)[1].p_value < 0.05 for x in samples])
@@ -189,6 +192,7 @@ def test_the_test_of_fit_has_its_level_and_its_power(rng):
     assert rejected(rng.gumbel(size=(150, 50))) == pytest.approx(0.45, abs=3 * 0.04)
 
 
+@pytest.mark.slow
 def test_the_test_of_a_censored_fit_is_uniform_and_can_reject(rng):
     def p_value(x, limit):
         return fit("Weibull", x.clip(max=limit), (x > limit) * 1)[1].p_value

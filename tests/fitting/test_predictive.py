@@ -86,6 +86,7 @@ def test_gumbel_and_weibull_against_one_integral():
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("family", LOG_DENSITIES)
 def test_every_family_has_a_predictive_fit_that_is_wider(family):
     known = {"loc": 20.0} if family == "GeneralizedPareto" else {}

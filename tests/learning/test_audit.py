@@ -59,6 +59,7 @@ def audited(rounds, is_lost=lambda u: np.zeros(len(u), bool)):
     return pooled(rounds, Runs(u, u, margins[:, None], margins), 0.0, PF)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", [Plane(3.15, 0.1), Plane(2.9, 0.05), Plane(3.0, 0.2)])
 def test_a_wrong_surrogate_is_corrected_without_bias_and_the_interval_holds(model, rng):
     results = [audited(rounds_of([model] * 2, rng, 60)) for _ in range(120)]
@@ -173,6 +174,7 @@ def test_a_forecast_from_before_a_batch_does_not_bring_in_axes():
     assert stage([1] * 30, needed=600, audited=True) == Stage.AUDITED
 
 
+@pytest.mark.slow
 def test_noise_gets_a_narrow_interval_that_is_not_low():
     def noisy(X1, X2):
         return 3 - X1 + 0.4 * (scramble([X1], [X2])[0] - 0.5)
@@ -189,6 +191,7 @@ def test_noise_gets_a_narrow_interval_that_is_not_low():
     assert min(widths) < 1.8
 
 
+@pytest.mark.slow
 def test_the_tuned_oscillator_converges_on_learnt_axes_and_an_audit():
     case = cases()["secondary"]
     result = case.model().solve(max_calls=300, cache=False, batch=5)

@@ -65,6 +65,7 @@ def test_a_new_learning_function_is_a_short_recipe(rng):
     assert evaluator.runs_by["learning"] >= 3
 
 
+@pytest.mark.slow
 def test_several_events_share_one_surrogate_and_its_runs(rng):
     limits = "limit a fails when y >= 2.5\nlimit b fails when y >= 3\nlimit c fails when y <= -3.5"
     text = f"{X12}simulator s {{ inputs = [X1, X2], outputs = [y] }}\n{limits}"
@@ -85,6 +86,7 @@ def test_several_events_share_one_surrogate_and_its_runs(rng):
     assert together < 0.7 * sum(solved(margin)[1] for margin in problem.limits.values())
 
 
+@pytest.mark.slow
 def test_a_method_as_published_serves_several_events_too(rng):
     box = black_box(
         reldsl.compile(f"{X12}limit a fails when {WAVE} >= 2\nlimit b fails when X2 >= 2.2")
@@ -95,6 +97,7 @@ def test_a_method_as_published_serves_several_events_too(rng):
     assert_hits(second, ndtr(-2.2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["active", "ak_mcs", "cfak_mcs", "agpc_is"])
 def test_runs_may_come_back_late_and_in_any_order(box, method, rng):
     module = engine(method)
@@ -114,6 +117,7 @@ def test_runs_may_come_back_late_and_in_any_order(box, method, rng):
     assert len(set(asked)) == len(asked) < (250 if method == "agpc_is" else 150)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["ak_mcs", "ktimser"])
 def test_asking_twice_gives_the_batch_of_two(box, method):
     """A pending point counts just as an earlier point of the same batch does."""
@@ -145,6 +149,7 @@ def test_a_run_that_was_not_asked_for_is_refused(box, rng):
         answer(learner, box, request)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ak_pdem", "ak_mcs", "rasa", "ktimser", "cfak_mcs", "agpc_is"])
 def test_consulting_a_stopping_rule_changes_nothing(box, method):
     def points(times):

@@ -33,6 +33,7 @@ def fitted_to(text, u, rng):
     return kriging.fit([belief], review=True)[0], *kriging.describe().values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "beta"), [("y >= 0.5", 2.5), ("y >= 1", 3.0)])
 def test_a_ramp_between_two_plateaus_is_no_pass_or_fail(limit, beta):
     model = bound(lambda X1, X2: np.clip(0.6 * X1 + 0.8 * X2 - 2, 0, 1), X12, "X1, X2", limit)
@@ -51,6 +52,7 @@ def test_a_fit_to_runs_that_nearly_all_lie_on_plateaus_needs_an_audit(rng):
     assert model.needs_audit
 
 
+@pytest.mark.slow
 def test_a_capped_output_stays_capped_in_the_formulas_around_it():
     variables = X12 + "R ~ Normal(mean = 2.2, std = 0.6)\n"
     model = bound(lambda X1, X2: np.clip(0.6 * X1 + 0.8 * X2, -1, 1), variables, "X1, X2", "y >= R")
@@ -94,6 +96,7 @@ def test_a_chance_under_a_logarithm_is_that_of_the_logarithm():
     assert start / -_slope_to_zero(margin_at, start, end) == pytest.approx(scores, abs=0.04)
 
 
+@pytest.mark.slow
 def test_hundreds_of_outputs_are_learnt_by_their_leads():
     angles = np.linspace(0, np.pi / 2, 150)
 

@@ -37,6 +37,7 @@ def history(shape=lambda y: y, limit=7):
 HISTORY = ndtr(-7 / np.hypot(np.arange(1, 31) / 15, 1))
 
 
+@pytest.mark.slow
 def test_measurements_of_outputs():
     made = conjugate.simulated(np.random.default_rng(6))
     result = reldsl.compile(made.text, simulators=made.simulators).solve(**ROUGHLY)
@@ -45,12 +46,14 @@ def test_measurements_of_outputs():
     assert result.method == "active" and result.calls < 60
 
 
+@pytest.mark.slow
 def test_an_unlikely_condition_on_an_output():
     result = model_of(total, "y >= 7.5", "observe y >= 6.7").solve(**ROUGHLY)
     assert_hits(result, ndtr(-7.5 / 2**0.5) / ndtr(-6.7 / 2**0.5))
     assert result.prior["pf"] == pytest.approx(ndtr(-7.5 / 2**0.5), rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_new_inspection_costs_few_runs(tmp_path):
     """The input is a formula of the variables, so a stored run does not tell its point."""
     model = """load ~ Gumbel(mean = 5, cov = 0.15)
@@ -72,17 +75,20 @@ def test_a_new_inspection_costs_few_runs(tmp_path):
     assert reldsl.compile(path).solve(**ROUGHLY).new_calls == 0
 
 
+@pytest.mark.slow
 def test_the_guard_finds_a_branch_that_only_the_posterior_cares_about():
     hidden = model_of(lambda X1, X2: max(X1 + X2, 4.5 - 15 * (X2 + 3.3)), "y >= 4.5")
     assert_hits(hidden.solve(**ROUGHLY), after_reading(4.5) + ndtr(-3.3))
 
 
+@pytest.mark.slow
 def test_a_plateau_is_audited():
     result = model_of(lambda X1, X2: min(max(X1 + X2, 1), 4.5)).solve(**ROUGHLY, batch=5)
     assert_hits(result, after_reading(4))
     assert result.runs_by["audit"] >= 50
 
 
+@pytest.mark.slow
 def test_noise_is_not_taken_for_waves():
     """With this seed the first boundary runs all happen to lie high, and pf looked 31 % too low."""
     noisy = model_of(lambda X1, X2: X1 + X2 + 0.15 * np.sin(1e4 * X1 + 3e4 * X2))
@@ -91,6 +97,7 @@ def test_noise_is_not_taken_for_waves():
     assert "audit" in result.runs_by
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "verdict"), [(6.5, "met"), (30, "met"), (3, "not_met")])
 def test_verdicts(limit, verdict):
     result = model_of(total, f"y >= {limit}\nrequire beta >= 3.8").solve()
@@ -98,11 +105,13 @@ def test_verdicts(limit, verdict):
     assert result.interval[0] <= after_reading(limit) <= result.interval[1]
 
 
+@pytest.mark.slow
 def test_impossible_evidence():
     result = model_of(lambda X1, X2: np.tanh(X1 + X2), "y >= 0.5", "observe y >= 2").solve()
     assert (result.pf, result.stop_reason) == (None, "impossible_evidence")
 
 
+@pytest.mark.slow
 def test_a_formula_that_the_outputs_leave_undefined():
     result = model_of(total, "sqrt(y + 2) >= 2.5").solve(**ROUGHLY)
     assert result.stop_reason == "undefined" and result.interval[1] > 1 - after_reading(-2.1)
@@ -114,6 +123,7 @@ def crashing(X1, X2):
     return X1 + X2
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["active", "importance"])
 def test_a_run_that_counts_as_failure_leaves_the_evidence_open(method):
     model = model_of(crashing, evidence="observe y >= 0", options="on_error = failure")
@@ -121,6 +131,7 @@ def test_a_run_that_counts_as_failure_leaves_the_evidence_open(method):
     assert not result.converged and result.interval[1] > ndtr(-2.5)
 
 
+@pytest.mark.slow
 def test_sampling_the_simulator_itself():
     result = model_of(total, "y >= 3").solve(method="importance", target_cov=0.1)
     assert_hits(result, after_reading(3))
@@ -128,6 +139,7 @@ def test_sampling_the_simulator_itself():
     assert result.prior["pf"] == pytest.approx(ndtr(-3 / 2**0.5), rel=0.35)
 
 
+@pytest.mark.slow
 def test_a_design_shares_its_runs():
     text = f"{X12}threshold c = 4\n"
     limit = f"y >= c\n{READING}\nrequire beta >= 3.8\ndesign c between 2 and 9"
@@ -136,6 +148,7 @@ def test_a_design_shares_its_runs():
     assert result.calls < 30
 
 
+@pytest.mark.slow
 def test_a_history_from_one_surrogate():
     result = history().solve(**ROUGHLY)
     assert_hits(result, HISTORY[-1])
@@ -145,6 +158,7 @@ def test_a_history_from_one_surrogate():
     assert result.calls < 30
 
 
+@pytest.mark.slow
 def test_another_method_gives_the_history_with_wide_intervals():
     result = history().solve(method="subset")
     low, high = np.transpose(result.over_intervals["instantaneous"])

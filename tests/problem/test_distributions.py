@@ -137,6 +137,7 @@ def waves_pf():
     return integrate.quad(lambda h: stats.weibull_min.pdf(h, 2, 0, 3) * given_height(h), 0, 30)[0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [*SAMPLING_METHODS, *KRIGING_METHODS, "agpc_is"])
 def test_conditional_variable(method):
     assert_hits(solve(WAVES, method=method, target_cov=0.05), waves_pf())

@@ -53,6 +53,7 @@ def test_a_converted_matrix_is_that_of_each_pair(family):
         assert modes[first] @ modes[second] == pytest.approx(exact, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_field_of_the_greatest_length():
     text = field(10_000, "0.2 + 0.8 * squared_exponential(x, length = 2000)")
     lags = np.arange(-9999, 10_000)
@@ -119,6 +120,7 @@ def test_a_very_skewed_field_is_mended_with_a_warning():
     assert "to suit this distribution" in reldsl.compile(text).warnings[0].message
 
 
+@pytest.mark.slow
 def test_a_surrogate_sees_a_field_by_few_points_and_keeps_another_field_apart():
     def solved(model, length):
         limit = np.exp(0.9 * np.sqrt(smooth(300, length).mean()))

@@ -53,6 +53,7 @@ def test_old_runs_of_a_solver_that_read_every_digit_are_reused(old):
     assert not any("not reused" in warning for warning in first.warnings)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("keys", [SAMPLE, {"method": "active"}])
 def test_old_runs_that_were_misread_are_kept_but_not_reused(old, keys):
     model, store = old / "cutting.rel", old / "runs.sqlite"

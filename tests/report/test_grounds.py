@@ -104,6 +104,7 @@ def test_the_guard_tells_of_a_region_that_it_found():
     assert plain.runs_by["guard"] and not plain._grounds.outcomes["guard", outcome.UNFORESEEN]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("more", "said"),
     [
@@ -254,6 +255,7 @@ def test_censored_data_have_kaplan_and_meiers_positions(rng, side):
     assert (found if side > 0 else 1 - found[::-1]) == pytest.approx(wanted, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_does_not_cost_the_report(tmp_path):
     model, report = (
         write(tmp_path, m_rel=f"{RS}limit g fails when S >= R\nrequire beta >= 5"),

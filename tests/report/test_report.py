@@ -10,6 +10,7 @@ import reldsl
 HOSTILE = "<script>alert(1)</script><img src=x onerror=alert(1)> {{ 7 * 7 }} $\\frac$"
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("method", "figures"), [("form", 3), ("pdem", 5), ("active", 4)])
 def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, method, figures):
     text = f"# {HOSTILE}\n{X12}limit g fails when X1 + (X2 # $<b>$\n) >= 4\n"
@@ -26,6 +27,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, method, f
     assert page.text.index("converged") < page.text.index("as declared")
 
 
+@pytest.mark.slow
 def test_a_report_of_no_result_leads_with_the_warning(tmp_path):
     model = write(tmp_path, m_rel=f"{X12}limit g fails when tanh(X1 + X2) >= 4")
     for flags in ([], ["--method", "active"], ["--solver", "max_calls=1"]):

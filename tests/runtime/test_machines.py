@@ -16,6 +16,7 @@ import reldsl
 from reldsl.runtime import portable
 
 
+@pytest.mark.slow
 def test_an_install_and_a_home_that_cannot_be_written(tmp_path):
     ignore = shutil.ignore_patterns("__pycache__")
     package = shutil.copytree(ROOT / "reldsl", tmp_path / "reldsl", ignore=ignore)

@@ -76,6 +76,7 @@ SCALARS = "".join(
 SCALARS += "c ~ Normal(mean = x3, std = 0.1)\ncorrelation(x4, y5) = 0.5\n"
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(st.sampled_from(TERMS), st.sampled_from("+-*")), min_size=1, max_size=3),
     st.permutations(range(12)),

@@ -30,6 +30,7 @@ def normals(count, first=0):
     return values
 
 
+@pytest.mark.slow
 def test_ziggurat_values_are_independent_normals():
     values = normals(20_000_000)
     edges = np.array([-np.inf, -4.6, -4.2, *np.linspace(-4, 4, 161), 4.2, 4.6, np.inf])

@@ -52,6 +52,7 @@ def test_each_point_is_good_even_a_thousand_times_below_the_last():
     assert_follows(result, truth, cov=0.08)
 
 
+@pytest.mark.slow
 def test_the_curves_are_given_the_evidence():
     result = solve(WEARING + "observe -1 ~ Normal(mean = X, std = 1)")
     truth = wearing(-0.5, 0.5**0.5)
@@ -69,6 +70,7 @@ def test_the_summary_says_until_when_a_requirement_is_met():
     assert "met until      t = 12:" in str(result)
 
 
+@pytest.mark.slow
 def test_a_system_fails_by_a_time_if_its_members_have_at_any_times():
     text = f"""{X12}const t = range(1, 20)
         limit late fails when X1 + t / 10 >= 4 over t
@@ -101,6 +103,7 @@ def test_terms_that_fail_on_both_sides():
     assert_follows(result, {"instantaneous": np.full(30, 2 * ndtr(-4))})
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["form", "subset"])
 def test_a_formula_has_its_curves_by_any_method(method):
     result = solve(WEARING, method=method)

@@ -66,6 +66,7 @@ ONE_CONSTANT = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("method", "rel"), [("form", 5e-4), ("auto", 6e-3)])
 @pytest.mark.parametrize("name", ONE_CONSTANT)
 def test_one_constant(name, method, rel):
@@ -106,6 +107,7 @@ def test_a_discrete_response_has_its_answer_at_a_step():
     assert result.converged and 8.9 < low <= 9 < high == result.values["t"] < 9.2
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["form", "auto"])
 @pytest.mark.parametrize(
     ("more", "ends", "status", "value", "words"),
@@ -212,6 +214,7 @@ def counted(runs):
     return function
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "spread"),
     [("const A = t", 0), ("A ~ LogNormal(median = t, sigma_log = 0.1)", 0.2)],
@@ -233,6 +236,7 @@ def test_one_surrogate_serves_the_search_and_a_second_search_makes_no_run(size, 
 EXACT_SIZE = {"t": np.exp(0.35 * np.sqrt(3))}
 
 
+@pytest.mark.slow
 def test_runs_that_are_not_stored_still_serve_the_whole_search():
     runs = []
     result = bound(
@@ -253,6 +257,7 @@ def test_other_methods_design_on_a_simulator(method, rel):
     assert sum(map(len, runs)) == result.calls
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("method", "budget"), [("active", 12), ("form", 60), ("importance", 3000)])
 def test_one_budget_holds_for_the_whole_search(method, budget):
     runs = []
@@ -277,6 +282,7 @@ def test_ctrl_c_gives_the_latest_trial():
         assert "a trial on the way" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_two_constants_and_two_modes_on_a_simulator():
     text = f"""{X12}const a = 4
     const b = 4
@@ -300,6 +306,7 @@ def test_two_constants_and_two_modes_on_a_simulator():
     assert result.calls <= 90
 
 
+@pytest.mark.slow
 def test_a_sweep_of_a_simulator_input_shares_one_surrogate():
     model, sizes = (
         bound(stress, f"const A = 1.5\n{LOADS}", "Q, A", "y >= 1"),

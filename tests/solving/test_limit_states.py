@@ -32,6 +32,7 @@ def assert_holds(own, beta, slack=1.0):
     assert low / slack <= ndtr(-beta) <= high * slack, own
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["form", "sorm", *SAMPLING_METHODS, "active"])
 def test_on_a_formula_even_one_that_never_governs(method):
     result = solve(FORMULA, method=method)
@@ -110,6 +111,7 @@ def test_a_classifier_gives_only_the_bound_of_the_system():
     assert result.limits["far"] == {"pf": None, "beta": None, "interval": [0, result.interval[1]]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["active", "importance", "form"])
 def test_a_requirement_buys_a_mode_runs_of_its_own(method):
     options = "vectorized = true, cache = false"

@@ -27,6 +27,7 @@ def by_grid(likelihood, fails):
     return weights @ fails(x) / weights.sum()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", sorted({*conjugate.FORMULAS}, key=lambda own: own.__name__))
 def test_conjugate_and_linear_problems(kind):
     made = kind(np.random.default_rng(4))
@@ -40,6 +41,7 @@ def test_a_tail_given_a_wider_one_is_their_ratio(known, further):
     assert_hits(result, ndtr(-known - further) / ndtr(-known))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("statements", "truth"),
     [
@@ -95,6 +97,7 @@ def test_awkward_evidence(statements, truth):
     assert_hits(solve(X12 + statements, **ROUGHLY), truth)
 
 
+@pytest.mark.slow
 def test_a_measured_product_ties_its_factors_to_a_curve():
     text = """A ~ Normal(mean = 10, std = 2)
         B ~ Normal(mean = 10, std = 2)
@@ -106,6 +109,7 @@ def test_a_measured_product_ties_its_factors_to_a_curve():
     assert_hits(solve(text, **ROUGHLY), truth)
 
 
+@pytest.mark.slow
 def test_the_interval_allows_for_both_integrals():
     model = reldsl.compile(f"{X12}{READING}limit g fails when X1 + X2 >= 1")
     results = [model.solve(method="monte_carlo", samples=500, seed=seed) for seed in range(40)]
@@ -200,6 +204,7 @@ def test_impossible_evidence_gives_no_pf(evidence, tmp_path):
     assert "impossible" in fields["warnings"][0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "evidence",
     [

@@ -79,6 +79,7 @@ def test_not_converged_outranks_a_verdict(tmp_path):
     assert strict_json(cli("solve", model, "--json", *flags).stdout)["requirements"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("target", "verdict"), [(2.4, "met"), (3.6, "not_met")])
 def test_a_simulator_is_run_only_until_the_verdict_is_settled(target, verdict):
     model = required(target)
@@ -97,11 +98,13 @@ def test_target_cov_asks_for_pf_after_all():
     assert result.stop_reason == "target_cov" and result.cov <= 0.02
 
 
+@pytest.mark.slow
 def test_two_targets_on_either_side_are_both_settled():
     result = required("2.2\nrequire beta >= 3.8").solve()
     assert (result.stop_reason, verdicts(result)) == ("decided", ["met", "not_met"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [4, 5])
 def test_a_second_mode_is_found_before_it_says_met(seed):
     """The modes have β = 4.2 and 3. On these seeds only the guard's runs meet the second."""
@@ -112,6 +115,7 @@ def test_a_second_mode_is_found_before_it_says_met(seed):
     assert verdicts(required(3.4, two_modes).solve(seed=seed)) == ["not_met"]
 
 
+@pytest.mark.slow
 def test_a_surrogate_that_has_missed_a_resonance_decides_nothing():
     """On this seed the early fits put β at 5 or more, and it is 2.9."""
     case = cases()["footbridge"]
@@ -128,6 +132,7 @@ def test_a_surrogate_must_know_its_own_pf_before_it_says_met(cov, may_say_met):
     assert _has_tried_its_boundary(belief, ndtr(-3)) == may_say_met
 
 
+@pytest.mark.slow
 def test_a_fit_to_plateaus_alone_does_not_say_met():
     """On this seed the early fits put β above 5 and foretell each run closely, and it is 2.54."""
     case = cases()["rebar"]
@@ -135,6 +140,7 @@ def test_a_fit_to_plateaus_alone_does_not_say_met():
     assert verdicts(model.solve(seed=34, max_calls=40)) != ["met"]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("function", "verdict"),
     [(lambda X1, X2: 2 + np.tanh(X1), "met"), (lambda X1, X2: -1.0, "not_met")],
@@ -166,6 +172,7 @@ def test_a_batch_of_workers_and_lost_runs_decide_too():
     assert result.failed_runs
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", SAMPLING_METHODS)
 def test_samplers_on_a_simulator_stop_early(method):
     options, keys = "vectorized = true, cache = false", {"method": method}

@@ -38,6 +38,7 @@ def test_the_basis_holds_the_rounded_planes_and_any_that_are_near(sign, rng):
     assert basis @ ridge_solve(basis, moved) == pytest.approx(moved, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_an_audit_brings_in_the_worst_of_more_modes_than_pieces_can_hold(sign, rng):
     x, new = (1.5 * rng.standard_normal((count, 9)) for count in (150, 300))

@@ -120,6 +120,7 @@ def meaning(text):
     return re.sub(r"Span\(.*?\)", "", repr(parse(Source("", text)).statements))
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([UNTIDY, NEW_FORMS, *(path.read_text("utf-8") for path in MODELS)]),
     st.randoms(),

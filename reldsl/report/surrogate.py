@@ -165,7 +165,7 @@ def _guards_ending(results: Sequence[Fields]) -> str:
     early = [fields for fields in results if fields["stop_reason"] == DECIDED]
     if not early:
         return "It was satisfied at the end. That makes a missed region rare, not impossible."
-    text = "The solve ended at its verdict, so pf itself is not guarded."
+    text = "The solve ended at its verdict, so pf itself may not be guarded."
     verdicts = {own["verdict"] for fields in early for own in fields["requirements"]}
     if MET in verdicts:
         text += " For 'met', the guard looked as far as matters for the target, and was satisfied."

@@ -198,4 +198,16 @@ class Solve:
                 system = system.ended(own.stop_reason)
             elif system.stop_reason == DECIDED and not is_settled:
                 system = system.ended(own.stop_reason, converged=True)
+        if system.stop_reason == "target_cov" and self._is_clear(system, required):
+            return replace(system, stop_reason=DECIDED)
         return system
+
+    def _is_clear(self, system: Estimate, required: dict[str, Estimate]) -> bool:
+        """Whether a solve for verdicts had none that was close. A simulator that is easy to fit may
+        reach `target_cov` before its surrogate is let decide anything."""
+        if not (self.plan.seeks_verdict and self.problem.simulators) or self._aim.is_of_design:
+            return False
+        return all(
+            verdict(required.get(own.limit or "", system).unfinished(), own) != UNDECIDED
+            for own in self.problem.questions.requirements
+        )

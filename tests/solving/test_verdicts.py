@@ -200,3 +200,9 @@ def test_looking_again_and_again_seldom_errs_even_at_the_target():
         )
         wrong += any(settles(for_repeated_looks(look), [0.02]) for look in looks)
     assert wrong <= 0.025 * 300
+
+
+def test_a_clear_verdict_is_decided_even_if_pf_came_out_precise():
+    model = bound(lambda X1, X2: 3 - X1 - X2, X12, "X1, X2", "y <= 0\nrequire beta >= 1")
+    result = model.solve()
+    assert (result.stop_reason, result.converged) == ("decided", True) and result.cov < 0.02

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import os
+import signal
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -275,6 +276,9 @@ def serve() -> None:
     os.dup2(2, 1)
     with open(os.devnull) as nothing:
         os.dup2(nothing.fileno(), 0)
+    # There is nothing to save, and an orderly end would wait for the editor's next line.
+    for ending in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(ending, signal.SIG_DFL)
     logging.basicConfig(level=logging.WARNING, stream=sys.stderr)
     # A full collection of the libraries' objects would stall one keystroke in ten by 0.1 s.
     gc.freeze()

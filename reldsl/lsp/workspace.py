@@ -31,7 +31,7 @@ class Workspace:
         self.open: dict[str, Buffer] = {}
         self._on_disk: dict[str, tuple[object, Buffer]] = {}
         self._analyses: dict[str, Analysis] = {}
-        self._model_files: dict[Path, list[Path]] = {}
+        self._model_files: dict[Path, list[Path] | None] = {}
 
     def forget(self) -> None:
         """After a change on disk, which may be to a table or template that a model reads."""
@@ -108,15 +108,11 @@ class Workspace:
 
     def _models_under(self, top: Path) -> list[Path]:
         if top not in self._model_files:
-            found: list[Path] = []
-            for count, (folder, inner, files) in enumerate(os.walk(top)):
-                if count >= MAX_FOLDERS:
-                    message = f"{top} has more than the limit of {MAX_FOLDERS:,} folders to search"
-                    raise Fault(message, "open the folder of the models instead")
-                inner[:] = sorted(n for n in inner if n[0] != "." and n not in _SKIPPED_FOLDERS)
-                found += [Path(folder, name) for name in sorted(files) if is_model_file(name)]
-            self._model_files[top] = [path for path in found if path.is_file()]
-        return self._model_files[top]
+            self._model_files[top] = _walk(top)
+        if (found := self._model_files[top]) is None:
+            message = f"{top} has more than the limit of {MAX_FOLDERS:,} folders to search"
+            raise Fault(message, "open the folder of the models instead")
+        return found
 
     def rescan(self) -> None:
         """Not every editor tells of new files."""
@@ -125,3 +121,14 @@ class Workspace:
 
 def is_model_file(name: str) -> bool:
     return name.casefold().endswith(".rel")
+
+
+def _walk(top: Path) -> list[Path] | None:
+    """None if there are too many folders."""
+    found: list[Path] = []
+    for count, (folder, inner, files) in enumerate(os.walk(top)):
+        if count >= MAX_FOLDERS:
+            return None
+        inner[:] = sorted(name for name in inner if name[0] != "." and name not in _SKIPPED_FOLDERS)
+        found += [Path(folder, name) for name in sorted(files) if is_model_file(name)]
+    return [path for path in found if path.is_file()]

@@ -3,7 +3,8 @@
 import re
 from contextlib import suppress
 
-from helpers import ROOT
+import pytest
+from helpers import ROOT, X
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pygls.workspace import PositionCodec
@@ -92,3 +93,12 @@ def test_renaming_finds_every_use_and_nothing_else(path, choice):
         workspace, buffer = opened(path, text)
         # A template goes on using the old name.
         assert all(".inp" in own.message for own in workspace.analysis(buffer).diagnostics)
+
+
+def test_a_rename_is_refused_where_importers_could_be_missed(tmp_path, monkeypatch):
+    monkeypatch.setattr("reldsl.lsp.workspace.MAX_FOLDERS", 2)
+    (tmp_path / "a" / "b").mkdir(parents=True)
+    workspace, buffer = opened(tmp_path / "m.rel", f"{X}let y = typo")
+    assert workspace.context(buffer).error_count == 1
+    with pytest.raises(Fault, match="limit of 2 folders"):
+        rename(workspace, buffer, 0, "fresh")

@@ -76,15 +76,17 @@ async def measure(folder: Path) -> dict[str, list[float]]:
         cursor = types.CompletionParams(document, types.Position(4, count))
         diagnostics = client.wait_for_notification(types.TEXT_DOCUMENT_PUBLISH_DIAGNOSTICS)
         await asyncio.gather(
-            timed("diagnostics after a keystroke", diagnostics, started),
+            timed("diagnostics beside a completion", diagnostics, started),
             timed(
                 "completion after a keystroke",
                 client.text_document_completion_async(cursor),
                 started,
             ),
         )
+        started = time.perf_counter()
         change(2 * count + 1, f"# {count}")
-        await client.wait_for_notification(types.TEXT_DOCUMENT_PUBLISH_DIAGNOSTICS)
+        diagnostics = client.wait_for_notification(types.TEXT_DOCUMENT_PUBLISH_DIAGNOSTICS)
+        await timed("diagnostics after a keystroke", diagnostics, started)
         layout = types.FormattingOptions(2, True)
         for request, params in {
             "hover": types.HoverParams(**name),

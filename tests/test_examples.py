@@ -34,6 +34,7 @@ def run_script(path):
     return done.stdout
 
 
+@pytest.mark.slow
 @needs_calculix
 def test_calculix_agrees_with_beam_theory(examples):
     means, covs, powers = np.array([[2000, 210e3, 100], [0.15, 0.05, 0.03], [1, -1, -3]])

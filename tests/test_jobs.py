@@ -17,6 +17,7 @@ def job(name):
     return model
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", JOBS)
 def test_a_job_is_short_and_gives_its_value(name):
     path = ROOT / "models" / f"{name}.rel"
@@ -62,12 +63,14 @@ def test_two_modes_by_themselves_in_series_and_in_parallel():
     assert result.limits["both"]["pf"] == pytest.approx(2.396e-4, rel=0.07)
 
 
+@pytest.mark.slow
 def test_the_cheapest_design_under_three_modes():
     result = job("three_modes").design(method="form")
     assert result.values == pytest.approx({"d1": 3.609, "d2": 3.660}, abs=1e-3)
     assert [own["beta"] for own in result.limits.values()] == pytest.approx([2, 2, 4.436], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_tie_year_by_year():
     result = job("tie_50_years").solve()
     assert_hits(result, 1.282e-3)
@@ -82,6 +85,7 @@ def test_the_length_of_a_dike():
     assert result.beta == pytest.approx(1.194, abs=0.02)
 
 
+@pytest.mark.slow
 def test_wear_under_a_load_process():
     result = job("wear").solve()
     assert_hits(result, 1.570e-2)
@@ -95,6 +99,7 @@ def test_one_coupon_and_the_prior():
     assert result.prior["pf"] == pytest.approx(1.146e-2, rel=0.04)
 
 
+@pytest.mark.slow
 def test_an_inspection_that_finds_nothing():
     result = job("inspection").solve()
     by_year = dict(zip(result.over["at"], result.over["cumulative"], strict=True))

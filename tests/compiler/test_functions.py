@@ -165,6 +165,7 @@ def test_imports_come_once_and_are_relative_to_their_own_file(office):
     assert model.with_values(spread=0.5).solve(method="form").beta == pytest.approx(6, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_hash_and_the_report_cover_imported_files(office):
     def model_hash():
         return reldsl.compile(office)._compiled.model_hash

@@ -104,6 +104,7 @@ def test_a_line_goes_on_in_brackets_and_after_an_operator():
     assert value_of("a + b + c", before=before) == 15
 
 
+@pytest.mark.slow
 def test_long_sums_deep_nesting_and_long_chains_of_lets():
     assert value_of(" + ".join(["X"] * 5000), 1.0) == 5000
     assert value_of("1 + 1 * abs(" * 90 + "X" + ")" * 90, 1.0) == 91

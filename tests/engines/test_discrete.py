@@ -215,6 +215,7 @@ def test_a_command_gets_integers(tmp_path):
     ).read_text() == f"{inputs['n']}|  {inputs['B'][1]}|{inputs['n']:4.1f}|2.0"
 
 
+@pytest.mark.slow
 def test_a_kink_that_reaches_both_a_simulator_and_the_limit_state():
     model = bound(lambda m: m, f"{X12}let m = max(X1, X2)\n", "m", "y + m >= 6")
     assert_hits(model.solve(method="importance", target_cov=0.1), 1 - ndtr(3) ** 2)

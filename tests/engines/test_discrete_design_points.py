@@ -36,6 +36,7 @@ def test_on_a_formula(name, method):
     assert_exact(solve(text, method=method, **keys), value, score)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["rarely on", "rare between likely ones"])
 def test_on_a_surrogate(name):
     family, _, load, value, score = LOADS[name]
@@ -59,6 +60,7 @@ def test_form_with_a_value_that_depends_on_another_variable(lines, gap):
     assert point["R"] - point["G"] == pytest.approx(gap, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_form_with_too_many_cut_sets_to_list():
     limits = "".join(f"limit g{i} fails when X[{i}] >= 1\n" for i in range(1, 31))
     text = f"""X[30] ~ Normal(mean = 0, std = 1)
@@ -76,6 +78,7 @@ def test_a_difference_across_a_step_that_is_not_held_is_no_boundary():
     assert point["R"] - point["G"] - 5 * point["n"] < 0.1
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["form", "importance"])
 def test_each_count_is_a_region_with_a_point_on_the_boundary(method):
     text = f"{RG}n ~ Poisson(mean = 0.3)\nlimit g fails when R <= G + 2 * n"

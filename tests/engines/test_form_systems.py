@@ -216,6 +216,7 @@ def test_fine_steps_do_no_harm():
     assert result.beta == pytest.approx(8**0.5, abs=0.01)
 
 
+@pytest.mark.slow_after_first
 @BOTH
 @pytest.mark.parametrize("is_simulator", [False, True])
 def test_a_search_that_does_not_end_names_its_limit_state(method, is_simulator):
@@ -257,6 +258,7 @@ def test_a_crash_at_a_probe_does_not_end_the_solve():
     assert said(result, "cut short.*mesh is distorted")
 
 
+@pytest.mark.slow
 def test_the_check_also_holds_where_the_median_fails():
     result = solve(
         "x[12] ~ Normal(mean = 0, std = 1)\nlimit g fails when sum(x^2) <= 2", method="form"

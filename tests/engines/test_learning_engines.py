@@ -131,7 +131,7 @@ def test_a_pool_too_small_is_not_converged():
     assert result.interval[0] <= ndtr(-6) <= result.interval[1]
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("margin", "cause"),
     [
@@ -164,6 +164,7 @@ def test_noise_at_the_boundary_is_no_jump():
     assert sum(narrowed(f"3 - X + 0.3 * sin({rate}e4 * X)") for rate in range(1, 21)) <= 1
 
 
+@pytest.mark.slow
 def test_outputs_rounded_to_four_digits():
     result = bound(
         lambda R, S: float(f"{11 + R - S + 0.1 * (R - S) ** 2:.4g}"), RS, "R, S", "y <= 11"
@@ -280,6 +281,7 @@ def test_ak_pdemi_makes_other_runs_than_ak_pdem():
     )
 
 
+@pytest.mark.slow
 def test_a_result_says_what_chose_its_runs_and_what_was_fitted():
     result = bound(lambda R, S: np.exp(R - S), RS, "R, S", "y <= 1").solve()
     assert result.runs_by["first_design"] == 7

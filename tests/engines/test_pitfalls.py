@@ -81,6 +81,7 @@ def test_beta_is_signed():
     assert solve(PLANES["far tail"][0], method="form").beta == pytest.approx(9.1494, abs=1e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["auto", "form", "sorm", *SAMPLING_METHODS, *SURROGATE_METHODS])
 def test_certain_failure(method):
     assert solve(f"{X}limit g fails when X <= 5000", method=method).pf == pytest.approx(1, abs=1e-9)

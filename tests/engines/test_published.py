@@ -94,7 +94,7 @@ def test_a_branch_that_no_run_meets_is_warned_of_and_enhanced_goes_on_from_the_r
     assert checked.runs_by["stored"] == result.calls
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("method", PAPER_METHODS)
 def test_a_solve_replays_and_one_cut_short_has_an_honest_interval(method):
     model = bound(lambda X1, X2: 2.2 - X1 + 0.5 * np.sin(7 * X2), X12, "X1, X2")

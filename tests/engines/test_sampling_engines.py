@@ -100,6 +100,7 @@ def test_ctrl_c_gives_a_partial_result():
     assert result.interval[0] < ndtr(-1) < result.interval[1]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["importance", "subset", "pdem", "monte_carlo", "active"])
 def test_regions_and_limit_states_get_their_shares(method):
     result = solve(

@@ -70,6 +70,7 @@ STATES = {
 HELPER = "LOAD = 7\ndef load(): return LOAD\n"
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("state", STATES)
 def test_a_change_of_state_is_seen_and_nothing_else_is_taken_for_one(notebook, monkeypatch, state):
     monkeypatch.setenv("SNOW", "")

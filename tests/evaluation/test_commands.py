@@ -119,7 +119,7 @@ def test_a_width_alone_gives_the_best_fit(value):
     assert float(fill("t", "{{x}}", {"x": value})) == value
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("edited", ["run_py", "deck_inp"])
 def test_an_edited_file_gets_no_old_runs(tmp_path, edited):
     model = rounded_model(tmp_path, "{{R:8}}{{S:8}}")

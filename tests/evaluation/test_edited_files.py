@@ -131,6 +131,7 @@ def test_an_environment_variable(tmp_path, monkeypatch):
     assert result.beta == pytest.approx(1) and "SNOW" in set_aside(result)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["listed", "read", "resolved"])
 def test_links_are_followed(tmp_path, kind):
     for case, load in (("a", "7"), ("b", "9")):

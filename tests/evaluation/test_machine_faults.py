@@ -64,6 +64,7 @@ def test_a_single_kill_is_tried_again(tmp_path):
     assert (result.pf, result.failed_runs, len(lines_of(tmp_path / "log"))) == (0, 0, 13)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("script", "cause"),
     [

@@ -108,6 +108,7 @@ def test_half_of_the_rows_at_a_time_end_in_the_same_result(model, tmp_path_facto
     assert same_fields(finish(model, half)[0], finish(other)[0])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "keys", [{"method": "form"}, {"cache": False}, {"method": "agpc_is", "max_calls": 20}]
 )
@@ -164,6 +165,7 @@ def test_a_column_that_its_format_has_ruined(model):
     assert exact[1][1] in cli("cache", "export", model).stdout
 
 
+@pytest.mark.slow
 def test_neither_the_file_nor_the_store_alone_loses_a_run(model):
     result = finish(model)[0]
     kept = sheet_of(model).read_bytes()

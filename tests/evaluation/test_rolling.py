@@ -40,6 +40,7 @@ def test_free_workers_go_on_while_one_run_is_slow_and_no_run_is_lost(tmp_path):
     assert again.runs_by["stored"] == first.calls > again.new_calls
 
 
+@pytest.mark.slow
 def test_the_budget_holds(tmp_path):
     # A plane could converge within the budget, if the runs ended in a lucky order.
     path, log = model_in(tmp_path, ending="return 3 - X1 + abs(X1 * X2 - 1) ** 0.7")

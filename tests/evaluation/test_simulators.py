@@ -90,6 +90,7 @@ def test_crashed_runs_are_never_dropped(method):
     assert (again.new_calls, again.failed_runs) == (0, result.failed_runs)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["importance", "active"])
 def test_crashed_runs_may_count_as_safe(method):
     model = bound(lambda X: 2 - X if X <= 2.5 else np.inf, options="on_error = safe")
@@ -234,6 +235,7 @@ def test_ctrl_c_that_the_function_swallows_ends_the_sweep_and_stores_no_value():
     assert (again.pf, again.new_calls) == (0, 50 - result.calls)
 
 
+@pytest.mark.slow
 def test_what_a_simulator_prints_never_reaches_the_json(tmp_path):
     body = "import os\nprint('loading')\ndef f(X):\n    os.write(1, b'noise'); os.system('echo more'); return 3 - X"
     done = run_command("solve", python_model(tmp_path, body), "--json", "--method", "form")

@@ -76,6 +76,7 @@ def test_an_edited_simulator_gets_none_of_the_old_runs(tmp_path, edited):
     assert stored(path)["other_versions"] > 0
 
 
+@pytest.mark.slow
 def test_version_and_cache_keys(tmp_path):
     assert solve(python_model(tmp_path, LINEAR, "cache = false"), **SAMPLE).new_calls == 200
     assert not (tmp_path / ".reldsl").exists()

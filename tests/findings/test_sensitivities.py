@@ -132,6 +132,7 @@ def test_a_conditional_variable_and_its_parent(method, rel):
     assert_slopes(solve(text, method=method), exact, rel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["form", "importance"])
 def test_a_count_has_a_mean_only(method):
     def beta_of(mean):

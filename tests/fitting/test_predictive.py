@@ -60,6 +60,7 @@ def test_exponential_rayleigh_and_uniform_against_closed_forms():
     )
 
 
+@pytest.mark.slow
 def test_gumbel_and_weibull_against_one_integral():
     """Over the location the average has a closed form, which leaves the scale."""
 

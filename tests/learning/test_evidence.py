@@ -51,6 +51,7 @@ def test_bets_prove_a_right_surrogate_in_a_few_runs():
     assert bets_made(Plane(2.0), Plane(2.0).margin, ndtr(-2.6), seed=0, most=6)
 
 
+@pytest.mark.slow
 def test_bets_seldom_prove_what_is_false_however_sure_the_surrogate():
     """At the target itself, 5 of the first 200 seeds do."""
     proofs = [bets_made(Plane(2.0), Plane(2.5).margin, ndtr(-2.5), seed, 15) for seed in range(40)]

@@ -27,6 +27,7 @@ def judged(pf, cov, points=ALL_ROUND, margin="3 - X1 + 0 * X2"):
     return recipe.safeguards().judge(belief, Estimate(pf, cov))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("factor", "cov", "reason"),
     [

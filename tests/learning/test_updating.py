@@ -123,7 +123,7 @@ def crashing(X1, X2):
     return X1 + X2
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["active", "importance"])
 def test_a_run_that_counts_as_failure_leaves_the_evidence_open(method):
     model = model_of(crashing, evidence="observe y >= 0", options="on_error = failure")

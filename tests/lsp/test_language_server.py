@@ -71,6 +71,7 @@ async def test_diagnostics_follow_the_typing(editor):
     assert (await editor.diagnostics())[0].severity == types.DiagnosticSeverity.Warning
 
 
+@pytest.mark.slow
 async def test_it_says_what_check_says_of_every_bad_model(editor):
     compared = 0
     for path in sorted((ROOT / "tests" / "bad_models").glob("*.rel")):
@@ -123,6 +124,7 @@ async def test_a_half_typed_block_still_gives_its_outputs(editor):
     assert faults == [("unexpected character '\"'", '"')]
 
 
+@pytest.mark.slow
 async def test_every_keystroke_of_a_model_is_answered(editor):
     text = f"{HEAD}solver {{ method = subset }}\nlimit ü fails when load >= capacity(A) # 𝛽\n"
     for end in range(len(text)):

@@ -81,6 +81,7 @@ def test_the_map_comes_back_from_both_tails_and_is_the_same_in_any_batch(family,
     assert (rosenblatt.scores(u[:, :1]) == z[:, :1]).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("copula", "limit", "exact"),
     [

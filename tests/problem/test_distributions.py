@@ -82,6 +82,7 @@ def test_moments_with_bounds_and_location(extra):
     assert marginal_of(f"{extra} mean = 3, std = 0.7)").moments() == pytest.approx((3, 0.7))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "second",
     ["Gumbel(mean = 1, std = 1)", "Uniform(lower = 0, upper = 1)", "Exponential(rate = 1)"],

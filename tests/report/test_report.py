@@ -36,11 +36,13 @@ def test_a_report_of_no_result_leads_with_the_warning(tmp_path):
         assert text.index("NOT CONVERGED") < text.index("Warning.") < text.index("Variables")
 
 
+@pytest.mark.slow
 def test_sweep_report(tmp_path):
     cli("sweep", ROOT / "models" / "truss.rel", "v_max=0.11,0.14", "--report", tmp_path / "r.html")
     assert "Failure probability over v_max" in Page((tmp_path / "r.html").read_text("utf-8")).text
 
 
+@pytest.mark.slow
 def test_a_grid_gets_its_lines_and_a_map_with_the_target(tmp_path):
     axes = "A=80:110:3", "years=1,50"
     cli(
@@ -62,6 +64,7 @@ def test_a_grid_gets_its_lines_and_a_map_with_the_target(tmp_path):
         assert part in text
 
 
+@pytest.mark.slow
 def test_the_verdict_and_the_design_lead_the_report(tmp_path):
     model, report = ROOT / "models" / "partial_factors.rel", tmp_path / "r.html"
     cli("design", model, "--method", "form", "--report", report)
@@ -81,6 +84,7 @@ def test_plot_and_notebook_table():
     assert "table" in table.tags and "95 % interval" in table.text
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_does_not_squeeze_the_plane():
     text = "R ~ LogNormal(data = [41, 34, 27, 42, 45], predictive = true)\nn ~ Poisson(mean = 3)\n"
     result = reldsl.compile(f"{text}limit g fails when R <= 3 * n").solve(method="form")
@@ -88,6 +92,7 @@ def test_a_heavy_tail_does_not_squeeze_the_plane():
     assert low < result.design_point["R"] and 60 < high < 300
 
 
+@pytest.mark.slow
 def test_the_report_of_an_existing_structure(tmp_path):
     text = """const x = range(0, 30)
         const age = range(1, 5)

@@ -42,6 +42,7 @@ def assert_follows(result, truth, cov=0.05):
         assert errors.max() < 1.1 * cov, kind
 
 
+@pytest.mark.slow
 def test_each_point_is_good_even_a_thousand_times_below_the_last():
     result, truth = solve(WEARING), wearing()
     assert truth["cumulative"][0] < truth["cumulative"][-1] / 1000
@@ -61,6 +62,7 @@ def test_the_curves_are_given_the_evidence():
     assert result.prior["pf"] == pytest.approx(wearing()["cumulative"][-1], rel=0.04)
 
 
+@pytest.mark.slow
 def test_the_summary_says_until_when_a_requirement_is_met():
     cumulative = wearing()["cumulative"]
     target = np.sqrt(cumulative[11] * cumulative[12])
@@ -96,6 +98,7 @@ def test_the_conditional_pf_is_of_those_that_have_survived():
     assert_follows(result, {"conditional": exact})
 
 
+@pytest.mark.slow
 def test_terms_that_fail_on_both_sides():
     result = solve(
         "S[30] ~ Normal(mean = 0, std = 1)\nlimit g fails when S^2 >= 16 over range(1, 30)"

@@ -140,6 +140,7 @@ def test_a_cost_chooses_between_two_answers():
     assert_found(design(f"{text}minimize -t", method="form"), {"t": 5}, 2e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("method", "rel"), [("form", 4e-3), ("auto", 0.015)])
 def test_the_cheapest_of_two_constants(method, rel):
     assert_found(design(PLANE + COST.format(1, 20), method=method), CHEAPEST, rel)
@@ -257,7 +258,7 @@ def test_other_methods_design_on_a_simulator(method, rel):
     assert sum(map(len, runs)) == result.calls
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "budget"), [("active", 12), ("form", 60), ("importance", 3000)])
 def test_one_budget_holds_for_the_whole_search(method, budget):
     runs = []

@@ -82,6 +82,7 @@ def test_one_beyond_what_a_double_holds_is_quickly_given_up(beta):
     assert result.converged and result.requirements[0]["verdict"] == "met"
 
 
+@pytest.mark.slow
 def test_the_shared_surrogate_gives_them_at_no_run():
     result = simulated().solve()
     assert result.calls == result.history[-1]["calls"] < 40

@@ -170,6 +170,7 @@ def test_each_limit_state_and_requirement_is_updated():
     assert result.requirements[0]["verdict"] == "met"
 
 
+@pytest.mark.slow
 def test_a_design_and_a_sweep_are_updated():
     text = (
         "const c = 4\nlimit g fails when X1 + X2 >= c\nrequire beta >= 3\ndesign c between 2 and 9"

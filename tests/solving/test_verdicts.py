@@ -140,7 +140,7 @@ def test_a_fit_to_plateaus_alone_does_not_say_met():
     assert verdicts(model.solve(seed=34, max_calls=40)) != ["met"]
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "verdict"),
     [(lambda X1, X2: 2 + np.tanh(X1), "met"), (lambda X1, X2: -1.0, "not_met")],
@@ -172,7 +172,7 @@ def test_a_batch_of_workers_and_lost_runs_decide_too():
     assert result.failed_runs
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SAMPLING_METHODS)
 def test_samplers_on_a_simulator_stop_early(method):
     options, keys = "vectorized = true, cache = false", {"method": method}

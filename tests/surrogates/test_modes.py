@@ -55,6 +55,7 @@ def test_an_audit_brings_in_the_worst_of_more_modes_than_pieces_can_hold(sign, r
     assert errors[1] < errors[0] / 1.5
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("inputs", "trend"), [(3, "auto"), (9, "linear"), (MOST_INPUTS + 1, "auto")]
 )

@@ -30,6 +30,7 @@ def data(rng):
     return x, (y - y.mean()) / y.std(), rng.standard_normal((20, 3))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("trend", TRENDS)
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_kriging_matches_scikit_learn(data, kernel, trend):

@@ -184,7 +184,7 @@ def test_the_commands_and_the_report_show_units(tmp_path):
     assert fields["units"] == {"F": "kN", "R": "m", "M": "N*m", "F * R": "N*m"}
     assert fields["curve"]["threshold"] == 12_000 and fields["beta"] == pytest.approx(2, abs=0.1)
     page = (tmp_path / "r.html").read_text("utf-8")
-    assert all(part in page for part in ("F * R (N*m)", "F (kN)", "<td>kN</td>", "12000.0 N*m"))
+    assert all(part in page for part in ("F * R (N*m)", "F (kN)", "<td>10 kN</td>", "12000 N*m"))
     assert cli("sweep", model, "M=12000,13000", "--method", "form").stdout.startswith("M (N*m)")
 
 

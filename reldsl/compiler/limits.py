@@ -1,12 +1,12 @@
 """Limit states and the system, as margins that are ≤ 0 exactly where they fail."""
 
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from reldsl.compiler.conditions import EQUALITIES, check_can_be_equal
 from reldsl.compiler.expressions import compile_number, compile_value
-from reldsl.compiler.scope import Reported, Scope, Value
+from reldsl.compiler.scope import Reported, Scope
 from reldsl.compiler.units.rules import alike
 from reldsl.compiler.units.unit import Unit
 from reldsl.compiler.vectors import check_lengths, refuse_matrix
@@ -51,10 +51,10 @@ def comparison_margin(
         raise Fault(fault.message, fault.help, fault.span or span) from None
     if operator in EQUALITIES:
         check_can_be_equal(scope, sides, span, equality_help)
-        margin = apply("abs", apply("-", *sides), span=span)
+        margin = apply("abs", _difference(*sides), span=span)
         return margin if operator == "==" else complement(margin, span), None
     low, high = (0, 1) if "<" in operator else (1, 0)
-    margin = apply("-", sides[low], sides[high], span=span)
+    margin = _difference(sides[low], sides[high], span)
     if "=" not in operator:
         margin = apply("+", margin, constant(_TINY), span=span)
     for varying, fixed, sign in ((low, high, 1.0), (high, low, -1.0)):
@@ -89,17 +89,15 @@ def _sides(
     check_lengths(scope, values, condition.span)
     # A response is shown in the unit that was declared for it, or else in its threshold's.
     lead = min(values, key=lambda own: (not own.unit, own.unit.is_computed, own.node.is_constant))
-    if lead.node.is_constant and any(map(partial(_has_steps, scope), values)):
-        # Converting a step's value could move it off a threshold that it just meets.
-        lead = min(values, key=lambda own: (not own.unit, own.node.is_constant))
     return alike(scope, values, "compare these", lead.unit)
 
 
-def _has_steps(scope: Scope, value: Value) -> bool:
-    if not value.unit:
-        return False
-    variables = (n.detail for n in ancestry([value.node]) if n.operation == "variable")
-    return any(scope.variables[name].is_discrete for name in variables)
+def _difference(first: Node, second: Node, span: Span | None = None) -> Node:
+    """Two sides that vary may tie even if neither is stepped, as 0.3 * K * R and 0.9 * R do."""
+    difference, sides = apply("-", first, second, span=span), (first, second)
+    if any(side.is_constant for side in sides):
+        return difference
+    return replace(difference, is_stepped=any(node.is_stepped for node in ancestry(sides)))
 
 
 def complement(margin: Node, span: Span | None = None) -> Node:

@@ -49,7 +49,9 @@ def compile_simulator(
     )
     outputs = []
     for name, length, unit in block.outputs():
-        outputs.append(Node("output", nodes, length, name.text, scope.placed(name.span)))
+        # Nothing says whether an output is a count, so it is taken as one that may be.
+        span = scope.placed(name.span)
+        outputs.append(Node("output", nodes, length, name.text, span, is_stepped=True))
         scope.declare(name, "output", Value(outputs[-1], unit))
         units[name.text] = unit
         if name.text in block.reads and (symbol := scope.find(name.text)):

@@ -74,7 +74,8 @@ def compile_distribution(
             (), family=listed_family(lists, {key: entries[key].value.span for key in lists})
         )
     _check_rules(family, name, given, call, entries)
-    node = Node("variable", tuple(given.values()), length, name, scope.placed(subject.span))
+    span, is_stepped = scope.placed(subject.span), family in DISCRETE
+    node = Node("variable", tuple(given.values()), length, name, span, is_stepped=is_stepped)
     written = scope.as_written(call.span) + f" [{declared}]" * bool(declared)
     variable = Variable(name, node, family, form, tuple(given), fit, written)
     if not variable.is_conditional:

@@ -21,6 +21,7 @@ from reldsl.estimates.estimate import Estimate
 from reldsl.findings.importances import Findings
 from reldsl.findings.scores import copula_slopes, score_slopes
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.ties import just_below
 from reldsl.problem.marginal import Marginal, probability_between
 from reldsl.problem.moment_changes import MOMENTS, MomentChange, moment_changes
 from reldsl.problem.random_vector import RandomVector
@@ -175,8 +176,7 @@ def _of_steps(marginal: Marginal, change: MomentChange, z: Array) -> Array:
     rows: Array | slice = slice(None)
     if marginal.is_alike:
         x, rows = np.unique(x, return_inverse=True)
-    below = np.nextafter(x, -np.inf)
-    share = probability_between(marginal.to_score(below), marginal.to_score(x))
+    below, share = just_below(x), probability_between(*marginal.step_at(x))
     return ((change.of_cdf(x) - change.of_cdf(below)) / share)[rows].reshape(z.shape)
 
 

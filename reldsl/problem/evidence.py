@@ -93,7 +93,7 @@ def _of_density(marginal: Marginal, x: Array) -> tuple[Array, Array]:
 
 
 def _of_steps(marginal: Marginal, x: Array) -> tuple[Array, Array]:
-    low, high = marginal.to_score(np.nextafter(x, -np.inf)), marginal.to_score(x)
+    low, high = marginal.step_at(x)
     middle = score_of((ndtr(low) + ndtr(high)) / 2, (ndtr(-low) + ndtr(-high)) / 2)
     return np.log(probability_between(low, high)), middle
 

@@ -13,7 +13,16 @@ import numpy as np
 
 from reldsl.errors import Span
 from reldsl.numerics.arrays import Array
-from reldsl.problem.operations import ELEMENTWISE_OPERATIONS, MAPS, OPERATIONS, REDUCTIONS, stacked
+from reldsl.numerics.ties import without_rounding
+from reldsl.problem.operations import (
+    CHOICES,
+    ELEMENTWISE_OPERATIONS,
+    MAPS,
+    OPERATIONS,
+    REDUCTIONS,
+    STAIRS,
+    stacked,
+)
 
 _serials = count()
 
@@ -28,6 +37,9 @@ class Node:
     span: Span | None = None
     # The name of a threshold on which this value depends, if any.
     threshold: str = ""
+    # It takes some values with a probability above 0, as a count or a value that is cut off does.
+    # In a sum or difference of two such values, what cancels but for rounding is exactly 0.
+    is_stepped: bool = False
     # Arguments exist before their users, so this sorts any set of nodes for evaluation.
     serial: int = field(default_factory=lambda: next(_serials), init=False)
 
@@ -60,7 +72,9 @@ def compute(node: Node, arguments: list[Array]) -> Array:
         values = stacked(*arguments)
         ranked = np.partition(values, node.detail, axis=0)[node.detail]
         return np.where(np.isnan(values).any(axis=0), np.nan, ranked)
-    return OPERATIONS[node.operation](*arguments)
+    value = OPERATIONS[node.operation](*arguments)
+    is_tie_possible = node.is_stepped and node.operation in ("+", "-")
+    return without_rounding(value, *arguments) if is_tie_possible else value
 
 
 def constant(value: Any, span: Span | None = None, threshold: str = "") -> Node:
@@ -81,7 +95,7 @@ def apply(operation: str, *arguments: Node, detail: Any = None, span: Span | Non
     elif operation in REDUCTIONS or operation == "pick":
         length = None
     threshold = next((node.threshold for node in arguments if node.threshold), "")
-    node = Node(operation, arguments, length, detail, span, threshold)
+    node = Node(operation, arguments, length, detail, span, threshold, _steps(operation, arguments))
     if any(argument.operation == "matrix" for argument in arguments):
         return _of_large_matrices(node)
     if all(argument.is_constant for argument in arguments):
@@ -91,6 +105,16 @@ def apply(operation: str, *arguments: Node, detail: Any = None, span: Span | Non
     if operation == "^" and arguments[1].is_constant and arguments[1].length is None:
         return _small_power(node, float(arguments[1].detail[0]))
     return node
+
+
+def _steps(operation: str, arguments: tuple[Node, ...]) -> bool:
+    """Whether the result is stepped. Constants alone are not, or 1 - 1e-13 would tie with 1."""
+    if all(own.is_constant for own in arguments):
+        return False
+    values = arguments[1:] if operation == "if" else arguments
+    are_stepped = (own.is_stepped or own.is_constant for own in values)
+    is_level = operation in (*STAIRS, "sign", "interp")
+    return is_level or (any if operation in CHOICES else all)(are_stepped)
 
 
 def _of_large_matrices(node: Node) -> Node:

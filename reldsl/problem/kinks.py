@@ -2,7 +2,7 @@
 that lack it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -214,7 +214,7 @@ def _element(vector: Node, position: Node) -> Node:
             scalars[node] = node
         elif is_elementwise(node):
             arguments = tuple(scalars[argument] for argument in node.arguments)
-            scalars[node] = Node(node.operation, arguments, span=node.span)
+            scalars[node] = replace(node, arguments=arguments, length=None)
         else:
             scalars[node] = apply("pick", node, position)
     return scalars[vector]

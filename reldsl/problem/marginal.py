@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp, roots_hermitenorm, roots_legendre
 
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.ties import just_above, just_below
 from reldsl.problem.discrete import COUNT_FAMILIES
 from reldsl.problem.families import FAMILIES, LAST_SCORE, Family, score_of
 from reldsl.problem.forms import SHIFTED, Form, requirements, with_std
@@ -118,6 +119,7 @@ class Marginal:
         return self.family is FAMILIES["Normal"] and self.bounds is None and self.draws is None
 
     def _parent_score(self, x: Array) -> Array:
+        x = just_above(x) if self.family.is_discrete else x
         return self.family.to_score(x if self.shift is None else x - self.shift, *self.parameters)
 
     @cached_property
@@ -126,7 +128,7 @@ class Marginal:
         assert self.bounds is not None
         lower, upper = self.bounds
         if self.family.is_discrete:
-            lower = np.nextafter(lower, -np.inf)
+            lower = just_below(lower)
         with np.errstate(all="ignore"):
             low, high = (np.where(np.isinf(x), x, self._parent_score(x)) for x in (lower, upper))
         return ndtr(low), probability_between(low, high), ndtr(-high)
@@ -159,19 +161,21 @@ class Marginal:
                 right = np.where(z < 0, between + below - ndtr(z), ndtr(-z) - above)
                 z = score_of(np.maximum(left, 0) / between, np.maximum(right, 0) / between)
                 if self.family.is_discrete:
-                    z = np.where(
-                        x < self.bounds[0], -np.inf, np.where(x >= self.bounds[1], np.inf, z)
-                    )
+                    (lower, upper), x = self.bounds, just_above(x)
+                    z = np.where(x < lower, -np.inf, np.where(x >= upper, np.inf, z))
             if self.draws is not None:
                 z = _raised(z, self.draws)
         return z if self.fixed is None else np.where(np.isnan(self.fixed), z, 0.0)
 
+    def step_at(self, x: Array) -> tuple[Array, Array]:
+        """The scores between which a discrete variable is x. They are equal if it never is."""
+        return self.to_score(just_below(x)), self.to_score(x)
+
     def score_at(self, x: Array) -> Array:
         """A score that gives x back: the middle of its step. NaN if a discrete variable is never x."""
-        top = self.to_score(x)
         if not self.family.is_discrete:
-            return top
-        bottom = self.to_score(np.nextafter(x, -np.inf))
+            return self.to_score(x)
+        bottom, top = self.step_at(x)
         middle = score_of((ndtr(bottom) + ndtr(top)) / 2, (ndtr(-bottom) + ndtr(-top)) / 2)
         return np.where(self.from_score(middle) == x, middle, np.nan)
 

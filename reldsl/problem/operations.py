@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special as sp
 
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.ties import whole_if_tied, without_rounding
 
 
 def _total(vector: Array) -> Array:
@@ -24,7 +25,11 @@ def _power(base: Array, exponent: Array) -> Array:
 
 
 def _comparison(test: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+    def compare(a: Array, b: Array) -> Array:
+        tied = np.where(without_rounding(a - b, a, b) == 0, b, a)
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, test(tied, b))
+
+    return compare
 
 
 def _choose(condition: Array, then: Array, otherwise: Array) -> Array:
@@ -33,6 +38,7 @@ def _choose(condition: Array, then: Array, otherwise: Array) -> Array:
 
 def _rounded(x: Array) -> Array:
     """Halves go away from zero, as in a spreadsheet."""
+    x = whole_if_tied(2 * x) / 2
     whole = np.trunc(x)
     return whole + np.sign(x) * (np.abs(x - whole) >= 0.5)
 
@@ -68,8 +74,8 @@ ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "sinh": np.sinh,
     "cosh": np.cosh,
     "tanh": np.tanh,
-    "floor": np.floor,
-    "ceil": np.ceil,
+    "floor": lambda x: np.floor(whole_if_tied(x)),
+    "ceil": lambda x: np.ceil(whole_if_tied(x)),
     "sign": np.sign,
     "round": _rounded,
     "erf": sp.erf,
@@ -115,3 +121,5 @@ ELEMENTWISE_OPERATIONS = OPERATIONS.keys() - {*REDUCTIONS, "vector", "cumsum", "
 # Their detail is a function: one that is smooth, and one that is level between its steps.
 MAPS = ("map", "steps")
 STAIRS = ("floor", "ceil", "round", "steps")
+# They pick one of their arguments' values.
+CHOICES = ("if", "min", "max", "least", "greatest", "ranked")

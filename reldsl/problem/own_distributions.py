@@ -150,7 +150,7 @@ class Conditional(_Sampled):
             factors = _density(u) * 2 * _STEP / rises
         for variable in (own for own in variables if own.is_discrete):
             value, marginal = values[variable.node], variable.marginal_given(values)
-            edges = marginal.to_score(np.nextafter(value, -np.inf)), marginal.to_score(value)
+            edges = marginal.step_at(value)
             dimensions = self._vector.dimensions_of[variable.node][variable.is_random]
             factors[dimensions] = probability_between(*edges).ravel()[variable.is_random]
         return float(np.prod(factors))

@@ -120,7 +120,7 @@ class _Roller:
         elif node.length is None and is_elementwise(node):
             shapes = [self._shape.get(argument, (id(argument), 0)) for argument in node.arguments]
             if (deepest := max(depth for _, depth in shapes)) < _DEEPEST:
-                key, depth = (node.operation, *shapes), deepest + 1
+                key, depth = (node.operation, node.is_stepped, *shapes), deepest + 1
         self._shape[node] = self._shapes.setdefault(key, len(self._shapes)), depth
 
     def _chain(self, root: Node, inner: set[Node]) -> Node | None:
@@ -150,12 +150,15 @@ class _Roller:
             return Node("index", first.arguments, len(nodes), detail)
         if nodes not in self._rolled:
             columns = zip(*(node.arguments for node in nodes), strict=True)
-            self._rolled[nodes] = apply(first.operation, *map(self._roll, columns))
+            rolled = apply(first.operation, *map(self._roll, columns))
+            self._rolled[nodes] = replace(rolled, is_stepped=first.is_stepped)
         return self._rolled[nodes]
 
 
 def _chain_of(node: Node) -> str:
-    return "" if node.length else _REDUCTION_OF.get(node.operation, "")
+    # Regrouping a stepped sum would lose its ties.
+    is_tied = node.is_stepped and node.operation in ("+", "-")
+    return "" if node.length or is_tied else _REDUCTION_OF.get(node.operation, "")
 
 
 def _operands(root: Node, inner: set[Node]) -> list[Operand]:

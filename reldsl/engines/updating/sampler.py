@@ -46,10 +46,10 @@ _FEWEST_EFFECTIVE, _FEWEST_TO_DECIDE = 100, 30
 # Points in worth that give a posterior mean to 1 % of its spread.
 _FOR_MOMENTS = 10_000
 _BLOCK_VALUES = 4_000_000
-_POOR_FIT = (
-    "No importance density fits well enough to reach target_cov. Very exact measurements can cause "
-    "that, if they tie the variables to a curved surface: check their errors, or declare the measured "
-    "quantity as a variable of its own."
+_POOR_FIT = "No importance density fits well enough to reach target_cov."
+_TOO_EXACT = (
+    "Very exact measurements can cause that, if they tie the variables to a curved surface: check "
+    "their errors, or declare the measured quantity as a variable of its own."
 )
 
 
@@ -183,7 +183,9 @@ class Sampler:
             none = no_failure(survey.pf_bound or 3 / sums.effective)
             return replace(none, posterior=estimate.posterior, over=sums.curves())
         if _needed_for_pf(sums, estimate, target) > sums.count:
-            return estimate.unfinished().ended("sampling", _POOR_FIT)
+            evidence = self.reader.problem.evidence
+            cause = f" {_TOO_EXACT}" if evidence and evidence.measurements else ""
+            return estimate.unfinished().ended("sampling", _POOR_FIT + cause)
         return estimate.ended("target_cov", converged=True)
 
     def concluded(self, survey: Survey, sums: Sums, estimate: Estimate) -> Estimate:

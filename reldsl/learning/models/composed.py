@@ -84,7 +84,10 @@ class ComposedMargin:
             stds.append(factor * np.sqrt(variance))
         margin, slopes = self._slopes(values, means, stds)
         least = _ROUNDING * np.abs(margin) + 1 / _LARGE
-        return margin, np.maximum(np.sqrt((slopes**2).sum(axis=0)), least)
+        std = np.maximum(np.sqrt((slopes**2).sum(axis=0)), least)
+        # On a step the margin may be 0 or all but 0, and yet its side is sure.
+        sides = np.where(margin > 0, 1.0, -1.0)
+        return sides * np.maximum(np.abs(margin), 1 / _LARGE**0.5), std
 
     def joint(self, u: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
         values, inputs = self.inputs_at(u)

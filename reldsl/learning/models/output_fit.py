@@ -18,6 +18,9 @@ _LARGEST_RESIDUAL = 5.0
 _STUDENT_EXCESS, _FEWEST_FREE = 4, 0.5
 # Axes are learnt only from more runs than they have entries, so this part of the runs is always left.
 _LEAST_UNSPENT = 0.3
+# As a part of the runs' spread: above the error that the least nugget leaves at a run, and too
+# little to move a continuous response's pf by more than a few parts in a thousand.
+_SAME_STEP = 2e-4
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,9 @@ class OutputFit:
     # It has a plateau, and too few runs off it to be fitted alone. Runs on a plateau foretell each
     # other, so this fit looks far better than it is.
     is_mostly_flat: bool = False
+    # With a stepped input, the values of its runs in rising order. The output may be one of them with
+    # a probability above 0, and a prediction that all but meets it must not miss a threshold there.
+    steps: Array | None = None
 
     def means(self, x: Array, lead: Array | None = None) -> Array:
         """As they are modelled, that is perhaps of their logarithms."""
@@ -51,7 +57,15 @@ class OutputFit:
 
     def outputs(self, means: Array, error: Array | float = 0.0) -> Array:
         """If the lead has this error."""
-        lead = self.fitted.warp.back(means[0] + error)
+        lead = self.fitted.warp.back(modelled := means[0] + error)
+        if self.steps is not None:
+            levels = self.fitted.warp.forward(self.steps)
+            nearest = np.interp(modelled, np.sort(levels), np.argsort(levels)).round()
+            nearest = np.nan_to_num(nearest).astype(int)
+            is_on_step = (
+                np.abs(modelled - levels[nearest]) <= _SAME_STEP * self.fitted.kriging.spread
+            )
+            lead = np.where(is_on_step, self.steps[nearest], lead)
         if self.followers is None:
             return lead[None]
         moved = means[1:] + self.followers.loadings[:, None] * error

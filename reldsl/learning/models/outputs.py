@@ -60,6 +60,9 @@ class OutputKriging(SurrogateFitter):
         self._columns = [
             columns if columns.any() else np.arange(len(columns)) == 0 for columns in self._columns
         ]
+        self._is_stepped = np.repeat(
+            [node.is_stepped for node in box.inputs], [node.size for node in box.inputs]
+        )
         # One for each output, and another once a plateau shows.
         self._selector = cache(lambda output, levels: Selector(kernel, trend, rng, levels))
         kinds = np.arange(len(self._columns))
@@ -156,6 +159,8 @@ class OutputKriging(SurrogateFitter):
         selector = self._selector(members[0], levels or NO_LEVELS)
         fitted = selector.fit(between, y[kept], review, stage)
         fit = output_fit(fitted, members, columns, runs, rows[kept], between[fitted.choice.space])
+        if (columns & self._is_stepped).any():
+            fit = replace(fit, steps=np.unique(y[kept]))
         if levels is None:
             return replace(fit, is_mostly_flat=has_plateau(y) and not fitted.is_exact)
         bounded = with_bounds(fitted, spaces[fitted.choice.space], y, levels)

@@ -94,7 +94,7 @@ def _steps(marginal: Marginal | None, reach: float) -> list[tuple[float, float, 
     values = marginal.steps(reach)[0]
     if marginal.family.parameters or len(values) > MOST_VALUES:
         values = np.unique(values[[0, -1]])
-    low, high = marginal.to_score(np.nextafter(values, -np.inf)), marginal.to_score(values)
+    low, high = marginal.step_at(values)
     shares = probability_between(low, high)
     rows = zip(low, marginal.score_at(values), high, shares, strict=True)
     return [row for row in rows if row[-1] > _RAREST * ndtr(-reach)]

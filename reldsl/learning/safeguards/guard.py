@@ -9,6 +9,7 @@ from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.crashes import of_values
 from reldsl.learning.recipe import Request
+from reldsl.learning.safeguards.dips import Dips
 from reldsl.learning.safeguards.flanks import flank_points
 from reldsl.learning.safeguards.planes import MAX_PROBES, Planes, reach_for
 from reldsl.numerics.arrays import Array
@@ -40,7 +41,7 @@ class Guard:
         self._planes, self._target_cov = planes, target_cov
         self._sees_values, self._rng = sees_values, rng
         self.reach = _FIRST_REACH
-        self._filled, self._has_flanks = 0, False
+        self._filled, self._has_flanks, self._dips = 0, False, Dips()
         self._confirmed_pf, self._confirmed_at = 0.0, 0
 
     def check_early(self, belief: Belief) -> Belief | Request:
@@ -64,6 +65,8 @@ class Guard:
             wanted = np.concatenate(
                 [wanted, further(belief, np.concatenate([belief.taken, wanted]))]
             )
+        if self._sees_values and not len(wanted):
+            wanted = self._dips.next_point(belief, reach)
         is_far = np.arange(len(wanted)) < len(probes) + len(flanks)
         return Request.by(GUARD, wanted, is_far) if len(wanted) else belief
 

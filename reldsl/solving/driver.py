@@ -97,8 +97,6 @@ class Solve:
         identity = (
             f"{__version__} {self.compiled.model_hash} {method} {replace(settings, workers=None)}"
         )
-        # Release 0.2.0 also took a field point by point, and its solves cannot be replayed.
-        identity += " by modes" * bool(problem.vector.fields)
         return self._ledger.run(problem, method, settings, aim, identity + aim.in_words)
 
     def result(self) -> Result:

@@ -78,7 +78,7 @@ class InputGuard:
 
     def _taken(self, belief: Belief, spread: _Spread, with_lost: bool) -> Array:
         runs, features = belief.runs, self._features
-        is_elsewhere = self._box.is_of_other_constants(runs.inputs) & np.isnan(runs.u).any(axis=1)
+        is_elsewhere = self._box.is_of_other_constants(runs.inputs)
         counts = np.isfinite(runs.inputs).all(axis=1) & ~is_elsewhere & (with_lost | ~runs.is_lost)
         x = features.of_inputs(runs.inputs[counts], "normal")[:, features.is_fitted]
         if len(belief.pending):

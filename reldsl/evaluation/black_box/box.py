@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from reldsl.evaluation.black_box.runs import Runs
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.evaluator import MARGIN_ON_ERROR, Evaluator
 from reldsl.numerics.arrays import Array
-from reldsl.problem.graph import Node, Program, ancestry, from_rows, is_source
+from reldsl.problem.graph import Node, Program, ancestry, from_rows, is_source, to_rows
 from reldsl.problem.problem import Problem
 from reldsl.problem.simulator import element_names
 
@@ -24,6 +24,8 @@ MAX_OUTPUTS = 2000
 _MAX_LIMITS = 24
 # Constants that agree to this have only been computed in another order.
 SAME_CONSTANT = 1e-9
+# An input is a constant if it is the same at so many points, of this many times the usual spread.
+_TRIED, _WIDE = 30, 3.0
 
 
 class Ports(NamedTuple):
@@ -98,15 +100,25 @@ class BlackBox:
         is_here = np.isfinite(runs.u).all(axis=1) & ~self.is_of_other_constants(runs.inputs)
         return replace(runs, margins=np.where(is_here, margins, np.nan))
 
+    def crash_margins(self, runs: Runs) -> Array:
+        """∓inf for each run that counts as a failure or as safe for want of a value, and else 0.
+        Unlike its margin, this is also known of a run at other constants."""
+        crashes = np.where(np.isinf(runs.margins), runs.margins, 0.0)
+        simulators = self.evaluator.problem.simulators
+        if self.has_simulators and len(simulators) == 1:
+            margin = MARGIN_ON_ERROR[simulators[0].spec.on_error]
+            has_failed = np.isnan(runs.outputs).any(axis=1) & np.isfinite(runs.inputs).all(axis=1)
+            crashes[has_failed & np.isinf(margin)] = margin
+        return crashes
+
     @cached_property
     def varied_constants(self) -> Array:
         """For each input column: its value if it is a constant that a design or sweep varies, else NaN."""
-        values = [
-            node.detail.ravel() if node.is_constant else np.full(node.size, np.nan)
-            for node in self.inputs
-        ]
         low, high = self.evaluator.aim.input_range or (0.0, 0.0)
-        return np.where(high > low, np.concatenate(values), np.nan)
+        # By their values, since a constant may be one element of a vector that varies.
+        u = _WIDE * np.random.default_rng(0).standard_normal((_TRIED, self.vector.dimension))
+        inputs = to_rows(self.input_program(self.vector.to_physical(u), _TRIED), _TRIED)
+        return np.where((high > low) & (inputs == inputs[0]).all(axis=0), inputs[0], np.nan)
 
     def is_of_other_constants(self, inputs: Array) -> Array:
         """Such a run teaches a surrogate, but its outcome is that of another structure."""

@@ -99,16 +99,7 @@ def restored(box: BlackBox, stored: list[Run]) -> Runs:
         margins = box.margin_program({**values, **outputs}, count)[0].copy()
         has_failed = [run.outputs is None for run in stored]
         margins[has_failed] = MARGIN_ON_ERROR[simulators[0].spec.on_error]
-        is_other = box.is_of_other_constants(inputs)
-        if not _lies_between(box.varied_constants, inputs):
-            u[is_other] = np.nan
-        margins[is_other | ~np.isfinite(u).all(axis=1)] = np.nan
+        # The guard must not count such a run: a mode may govern here and at no other value.
+        u[box.is_of_other_constants(inputs)] = np.nan
+        margins[~np.isfinite(u).all(axis=1)] = np.nan
     return Runs(u, inputs, to_rows([outputs[node] for node in box.outputs], count), margins)
-
-
-def _lies_between(constants: Array, inputs: Array) -> bool:
-    """Whether there are runs with smaller and with larger values of each. Only then does the
-    guard count their points: a mode that governs at one end may not show at the other."""
-    varied = ~np.isnan(constants)
-    own, others = constants[varied], inputs[:, varied]
-    return bool(((others.min(axis=0) <= own) & (own <= others.max(axis=0))).all())

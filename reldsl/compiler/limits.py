@@ -51,7 +51,7 @@ def comparison_margin(
         raise Fault(fault.message, fault.help, fault.span or span) from None
     if operator in EQUALITIES:
         check_can_be_equal(scope, sides, span, equality_help)
-        margin = apply("abs", _difference(*sides), span=span)
+        margin = apply("abs", _difference(sides[0], sides[1]), span=span)
         return margin if operator == "==" else complement(margin, span), None
     low, high = (0, 1) if "<" in operator else (1, 0)
     margin = _difference(sides[low], sides[high], span)

@@ -45,8 +45,7 @@ def recipe(
         return by_importance(population, population.mixture, budget, rng)
 
     # Labels carry far less than values, so a target left at its default becomes the classifier's.
-    is_default = settings.target_cov == Settings.target_cov
-    target = agpc_is.Settings.target_cov if is_default else settings.target_cov
+    target = settings.target_cov if box.evaluator.aim.keeps_target else agpc_is.Settings.target_cov
 
     def labels_only(cause: str) -> Handover:
         own = agpc_is.Settings(target_cov=target, batch=settings.batch)

@@ -25,6 +25,13 @@ def decided(evaluator: Evaluator, estimate: Estimate) -> Estimate | None:
     return cautious.ended(DECIDED, converged=True)
 
 
+def has_reached(evaluator: Evaluator, estimate: Estimate, target: float) -> bool:
+    """Whether a sampler may stop: it meets its target with the doubt that lost runs add, or that
+    doubt is too large for further runs to help."""
+    counted = with_lost_runs(estimate.reached(target), evaluator.lost, evaluator.calls)
+    return estimate.meets(target) and (counted.meets(target) or not counted.converged)
+
+
 def is_close_call(evaluator: Evaluator, estimate: Estimate) -> bool:
     """Whether a formula's verdict is worth a sharper interval than the default, and it costs little."""
     if not (evaluator.is_formula and evaluator.aim.is_verdict and evaluator.aim.is_checked):

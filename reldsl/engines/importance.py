@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reldsl.engines import monte_carlo, subset
-from reldsl.engines.deciding import CLOSE_CALL_COV, decided, is_close_call
+from reldsl.engines.deciding import CLOSE_CALL_COV, decided, has_reached, is_close_call
 from reldsl.engines.exploring import explore
 from reldsl.engines.guides import lowest_probability, pilot_sample, usual_budget
 from reldsl.engines.settings import FRACTION, CommonSettings, key
@@ -76,7 +76,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
     reason = "no importance density fitted the failure region"
     levels = subset.Settings(settings.seed, settings.max_calls, settings.workers, target)
     for estimate in subset.run(evaluator, levels, rng):
-        if estimate.cov is not None:
+        if estimate.cov is not None or estimate.stop_reason:
             yield replace(estimate, handover=("subset", reason))
 
 
@@ -172,8 +172,9 @@ class _Sampler:
             if estimate.meets(self._target) and is_close_call(self._evaluator, estimate):
                 self._target = min(self._target, CLOSE_CALL_COV)
             is_even = tally.largest <= _LARGEST_SHARE * self._target * tally.total
-            if estimate.meets(self._target) and is_even and tally.effective >= _FEWEST_EFFECTIVE:
-                yield estimate.ended("target_cov", converged=True)
+            is_precise = has_reached(self._evaluator, estimate, self._target)
+            if is_precise and is_even and tally.effective >= _FEWEST_EFFECTIVE:
+                yield estimate.reached(self._target)
                 return True
             is_sound = tally.effective >= _FEWEST_TO_DECIDE and not self._is_lopsided(tally)
             if is_sound and (last := decided(self._evaluator, estimate)):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.engines.deciding import decided
+from reldsl.engines.deciding import decided, has_reached
 from reldsl.engines.settings import FRACTION, CommonSettings, key, whole
 from reldsl.engines.updating.methods import by_monte_carlo
 from reldsl.estimates.curve import empirical_curve
@@ -84,11 +84,12 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
         estimate = Estimate(
             pf, cov, interval, failures=Weighted.evenly(kept), curve=curve, runs_needed=more
         )
+        is_enough = failures >= _FEWEST_FAILURES
         if count == settings.samples:
             yield _judge_fixed_sample(estimate, failures, settings.target_cov)
             return
-        if not settings.samples and cov <= target and failures >= _FEWEST_FAILURES:
-            yield estimate.ended("target_cov", converged=True)
+        if not settings.samples and is_enough and has_reached(evaluator, estimate, target):
+            yield estimate.reached(target)
             return
         if last := decided(evaluator, estimate):
             yield last

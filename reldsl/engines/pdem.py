@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.engines.deciding import decided
+from reldsl.engines.deciding import decided, has_reached
 from reldsl.engines.exploring import explore
 from reldsl.engines.guides import pilot_sample
 from reldsl.engines.settings import FRACTION, CommonSettings, key, one_of, whole
@@ -76,8 +76,8 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
             )
             yield estimate.ended("samples", *advice, converged=is_met)
             return
-        if estimate.meets(target):
-            yield estimate.ended("target_cov", converged=True)
+        if has_reached(evaluator, estimate, target):
+            yield estimate.reached(target)
             return
         if last := decided(evaluator, estimate):
             yield last

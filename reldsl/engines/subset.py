@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.engines.deciding import decided
+from reldsl.engines.deciding import decided, has_reached
 from reldsl.engines.guides import Guide, followed_branches, lowest_probability, usual_budget
 from reldsl.engines.missed_regions import with_missed_regions
 from reldsl.engines.settings import FRACTION, CommonSettings, between, key, whole
@@ -72,9 +72,9 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
             last = estimate.ended("samples", *advice, converged=is_sound)
             yield with_missed_regions(evaluator, last, rng) if is_sound else last
             return
-        if estimate.meets(target) and pool.effective >= _FEWEST_FAMILIES:
+        if has_reached(evaluator, estimate, target) and pool.effective >= _FEWEST_FAMILIES:
             yield estimate
-            yield with_missed_regions(evaluator, estimate.ended("target_cov", converged=True), rng)
+            yield with_missed_regions(evaluator, estimate.reached(target), rng)
             return
         if pool.effective >= _FEWEST_TO_DECIDE and (early := decided(evaluator, estimate)):
             yield estimate

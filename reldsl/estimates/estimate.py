@@ -21,6 +21,8 @@ from reldsl.sampling.weighted import Weighted
 _WIDENING, _LOWER_BY, _HIGHER_BY = 0.5, 1.1, 2
 # A surrogate less sure than this may have made up the region that it shows.
 _BASELESS_COV = 0.5
+# The stop reason of a solve that ends because it is precise enough.
+TARGET_COV = "target_cov"
 
 
 class Surrogate(Protocol):
@@ -72,6 +74,8 @@ class Estimate:
     converged: bool = False
     stop_reason: str = ""
     warnings: tuple[str, ...] = ()
+    # The target that its engine says it has reached.
+    target_cov: float = 0.0
     # Given where it cannot be recovered from pf, which rounds to 0 or 1 far out.
     beta: float | None = None
     # From the engines that search for design points.
@@ -107,6 +111,9 @@ class Estimate:
     def ended(self, reason: str, *warnings: str, converged: bool = False) -> "Estimate":
         warnings = (*self.warnings, *warnings)
         return replace(self, stop_reason=reason, warnings=warnings, converged=converged)
+
+    def reached(self, target_cov: float) -> "Estimate":
+        return replace(self, target_cov=target_cov).ended(TARGET_COV, converged=True)
 
     def meets(self, target_cov: float) -> bool:
         return self.cov is not None and self.cov <= target_cov

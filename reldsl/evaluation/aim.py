@@ -9,6 +9,8 @@ from reldsl.numerics.arrays import Array
 class Aim:
     # Its verdicts set its precision.
     is_verdict: bool = False
+    # Its target_cov was asked for, and holds even if a classifier takes over.
+    keeps_target: bool = False
     # Else it is no result by itself: FORM draws no sample, and undefined points do not end it.
     is_checked: bool = True
     # It is one of the solves of a design.
@@ -26,5 +28,5 @@ class Aim:
     def in_words(self) -> str:
         """Empty for a plain solve."""
         ends = self.input_range and [own.tolist() for own in self.input_range]
-        parts = self.is_verdict, self.is_of_design, self.scouting_runs, ends
+        parts = self.is_verdict, self.keeps_target, self.is_of_design, self.scouting_runs, ends
         return repr(parts) if any(parts) else ""

@@ -24,6 +24,9 @@ _CHUNK = 4096
 _REMEMBERED = 500_000
 # As many as a report lists.
 _KEPT_ERRORS = 20
+# A simulator that has never given a value gets so many runs in a solve. They go in all directions,
+# and even where four runs in five diverge, all of them would do so only once in 100 times.
+_MOST_IN_VAIN = 20
 _TREATMENT = {
     "failure": " and count as failure",
     "safe": " and count as safe",
@@ -60,6 +63,10 @@ class Waiting(Exception):
     """The runs that are wanted must be made by a person."""
 
 
+class NeverWorked(Exception):
+    """Every run has failed, and more would only do the same."""
+
+
 class Order(NamedTuple):
     """How some runs are to be made."""
 
@@ -85,6 +92,8 @@ class Runner:
         self.failed: set[bytes] = set()
         # Of the first few of those, why.
         self.first_errors: dict[bytes, str] = {}
+        # How many had failed when the present solve began. Another design may yet work.
+        self.failed_before = 0
         self._chunk = _CHUNK if self.spec.vectorized else 1
 
     @property
@@ -173,6 +182,11 @@ class Runner:
             found.update(self._execute(missing, order))
         return values_of([found.get(key) for key in keys], width(self.spec.outputs))
 
+    @property
+    def _is_in_vain(self) -> bool:
+        has_had_its_runs = len(self.failed) - self.failed_before >= _MOST_IN_VAIN
+        return has_had_its_runs and not self.has_ever_worked()
+
     def _execute(self, keys: list[bytes], order: Order) -> dict[bytes, bytes | None]:
         if self._edit is not None:
             raise self._error(keys[0], self._edit)
@@ -189,6 +203,8 @@ class Runner:
             size = self._chunk
             groups = [keys[start : start + size] for start in range(0, len(keys), size)]
             while groups and self._chunk == size:
+                if self._is_in_vain:
+                    raise NeverWorked
                 groups = self._execute_groups(groups, results, retries, order)
         return results
 
@@ -204,7 +220,7 @@ class Runner:
         stoppers: list[tuple[int, bytes, Outcome]] = []
 
         def collect(index: int, outcome: Outcome) -> bool:
-            if outcome.may_lack_file and not self._has_ever_worked():
+            if outcome.may_lack_file and not self.has_ever_worked():
                 outcome = outcome._replace(blame=Blame.SET_UP)
             group, outcome = groups[index], self._witnessed(outcome)
             if outcome.blame is Blame.MACHINE and len(group) > 1:
@@ -229,14 +245,14 @@ class Runner:
                 results[run.inputs] = run.outputs
                 self.remember(run)
             order.on_runs([run.inputs for run in runs])
-            return not stoppers
+            return not (stoppers or self._is_in_vain)
 
         self.executor().run(self.job, [b"".join(group) for group in groups], collect)
         if stoppers:
             raise self._error(*min(stoppers, key=lambda stopper: stopper[0])[1:])
         return again
 
-    def _has_ever_worked(self) -> bool:
+    def has_ever_worked(self) -> bool:
         if any(self.known.values()) or self.store is None:
             return any(self.known.values())
         totals = self.store.totals(self.id)

@@ -9,7 +9,6 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.trail import LEARNING, STORED
-from reldsl.estimates.verdicts import DECIDED
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.making import make_runs
 from reldsl.evaluation.black_box.rolling import RollingRuns, rolling_runs
@@ -99,19 +98,7 @@ def _latest(learner: Learner) -> Iterator[Estimate]:
     system, *others = learner.estimates
     if system.evaluated is None:
         return
-    if others:
-        system = _with_others(system, others, learner.is_finished)
+    if others and not learner.is_finished:
+        system = replace(system, stop_reason="", converged=False)
     margins = (event.margin for event in learner.events[1:])
     yield replace(system, of_limits=dict(zip(margins, others, strict=True)))
-
-
-def _with_others(system: Estimate, others: list[Estimate], is_finished: bool) -> Estimate:
-    """A solve has ended when all its events have, and converged if they all did."""
-    if not is_finished:
-        return replace(system, stop_reason="", converged=False)
-    if not system.converged:
-        return system
-    if unsettled := [own for own in others if not own.converged]:
-        return system.ended(unsettled[0].stop_reason, *unsettled[0].warnings)
-    reasons = [own.stop_reason for own in (system, *others) if own.stop_reason != DECIDED]
-    return system.ended(reasons[0] if reasons else DECIDED, converged=True)

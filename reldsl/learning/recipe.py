@@ -33,6 +33,10 @@ class Request:
     def __len__(self) -> int:
         return len(self.points)
 
+    def __bool__(self) -> bool:
+        """One without points, as when the budget is spent, still says that runs are wanted."""
+        return True
+
     def __getitem__(self, rows: Array | slice) -> "Request":
         return Request(self.points[rows], self.parts[rows], self.is_expendable[rows])
 

@@ -26,6 +26,7 @@ from reldsl.solving.fields import result_fields
 from reldsl.solving.limit_states import OWN_COV, LimitStates, of_formula, within_its_limits
 from reldsl.solving.planner import Plan
 from reldsl.solving.running import HALTS, INTERRUPTED, Ledger, Progress, Solved
+from reldsl.solving.status import Claims
 
 _ROLLING = (
     "With batch = rolling the result depends on the order in which the runs ended. Solving again "
@@ -55,7 +56,8 @@ class Solve:
 
     def __init__(self, compiled: Compiled, plan: Plan, ledger: Ledger, aim: Aim) -> None:
         self.compiled, self.problem, self.plan = compiled, compiled.problem, plan
-        self._ledger, self._aim = ledger, replace(aim, is_verdict=plan.seeks_verdict)
+        aim = replace(aim, is_verdict=plan.seeks_verdict, keeps_target=bool(plan.asked_cov))
+        self._ledger, self._aim = ledger, aim
         self.outcomes: dict[Node, Solved] = {}
         self._halt: tuple[str, ...] = ()
 
@@ -103,6 +105,9 @@ class Solve:
         problem, ledger, interrupt = self.problem, self._ledger, self._ledger.resources.interrupt
         evaluator, estimate, history = self.outcome()
         required = {name: self.outcome(name).estimate for name in problem.questions.required_limits}
+        claims = Claims(problem, self.plan, ledger)
+        estimate = claims.of_solve(problem.margin, estimate)
+        required = {n: claims.of_solve(problem.margin_of(n), own) for n, own in required.items()}
         estimate = self._concluded(estimate, required)
         if self._halt and estimate.stop_reason != self._halt[0]:
             estimate = estimate.ended(*self._halt)
@@ -118,8 +123,9 @@ class Solve:
             if problem.margin_of(name) is not problem.margin:
                 own = curves_of(problem.alone(name), self.plan, ledger, self.outcome(name))[0]
                 estimates[name] = replace(estimates[name], over=own)
+        estimates = {n: claims.with_evidence(problem.margin_of(n), e) for n, e in estimates.items()}
         curves, notes = curves_of(problem, self.plan, ledger, Solved(evaluator, estimate))
-        estimate, warnings = replace(estimate, over=curves), warnings + notes
+        estimate, warnings = replace(estimate, over=curves), warnings + notes + claims.warnings
         with interrupt.deferred():
             fields = result_fields(problem, evaluator, estimate, estimates)
             scene, portraits = scene_of(evaluator, estimate), portraits_of(evaluator, estimate)

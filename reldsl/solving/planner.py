@@ -35,6 +35,8 @@ class Plan:
     advice: tuple[str, ...] = ()
     # Whether its verdicts set the precision of the solve.
     seeks_verdict: bool = False
+    # Its target_cov, unless that is a default.
+    asked_cov: float | None = None
 
     @property
     def is_first_order(self) -> bool:
@@ -151,7 +153,8 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
     is_precision_asked = is_published or values.keys() & {"target_cov", "samples"}
     seeks_verdict = problem.questions.requirements and not is_precision_asked
     advice = _advice(problem, method, settings)
-    return Plan(method, settings, f"{name}, because {reason}.", advice, bool(seeks_verdict))
+    reason = f"{name}, because {reason}."
+    return Plan(method, settings, reason, advice, bool(seeks_verdict), values.get("target_cov"))
 
 
 def _check_conditioning(problem: Problem, method: str, entries: Entries) -> None:

@@ -14,14 +14,14 @@ import numpy as np
 from reldsl.engines import engine
 from reldsl.engines.deciding import decided
 from reldsl.engines.settings import CommonSettings
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.estimates.trail import STORED
 from reldsl.estimates.verdicts import DECIDED
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.resources import Resources
-from reldsl.evaluation.runner import Runner, Waiting
+from reldsl.evaluation.runner import NeverWorked, Runner, Waiting
 from reldsl.findings.run_outcomes import RunOutcomes, run_outcomes
 from reldsl.problem.problem import Problem
 from reldsl.solving.undefined import UndefinedWatch
@@ -34,6 +34,8 @@ _NOTABLE_UNDEFINED = 1e-4
 INTERRUPTED = "The solve was interrupted; this is a partial result."
 # After one of these, nothing more can be run.
 HALTS = ("interrupted", "waiting")
+# No run has given a value. A surrogate method that can fit none ends with the same reason.
+NO_VALUE = "no_fit"
 
 
 class Solved(NamedTuple):
@@ -79,6 +81,8 @@ class Ledger:
         runners, resources = self.runners_of(problem), self.resources
         slots = settings.workers or (1 if resources.scheduler is None else math.inf)
         budget = self.left_of(settings.max_calls)
+        for runner in runners:
+            runner.failed_before = len(runner.failed)
         for is_last in (False, True):
             evaluator = Evaluator(
                 problem, runners, budget, solve_key, resources.interrupt, slots, aim
@@ -148,11 +152,9 @@ def drive(
             evaluator.on_progress()
             evaluator.interrupt.check()
     except BudgetSpent:
-        estimate = estimate.ended(
-            "max_calls",
-            f"The budget ran out after {calls():,} calls, before the result converged. "
-            "Raise max_calls or target_cov; stored simulator runs are not paid for again.",
-        )
+        estimate = estimate.ended(*budget_spent(calls()))
+    except NeverWorked:
+        estimate = unknown().ended(NO_VALUE)
     except Waiting:
         estimate = replace(estimate, warnings=()).ended("waiting")
     except KeyboardInterrupt:
@@ -169,6 +171,15 @@ def drive(
         interval = estimate.interval[0], min(1.0, estimate.interval[1] + watch.probability)
         estimate = replace(estimate, interval=interval, warnings=(*estimate.warnings, warning))
     return estimate, history
+
+
+def budget_spent(calls: int) -> tuple[str, str]:
+    """The stop reason and its warning."""
+    return (
+        "max_calls",
+        f"The budget ran out after {calls:,} calls, before the result converged. "
+        "Raise max_calls or target_cov; stored simulator runs are not paid for again.",
+    )
 
 
 def _judged_against(evaluator: Evaluator, estimate: Estimate) -> float:

@@ -143,7 +143,7 @@ def test_a_fit_to_plateaus_alone_does_not_say_met():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "verdict"),
-    [(lambda X1, X2: 2 + np.tanh(X1), "met"), (lambda X1, X2: -1.0, "not_met")],
+    [(lambda X1, X2: 2 + np.tanh(X1), "met"), (lambda X1, X2: np.tanh(X1) - 2, "not_met")],
 )
 def test_one_outcome_everywhere_is_decided_too(function, verdict):
     result = bound(function, X12, "X1, X2", "y <= 0\nrequire beta >= 3.8").solve()

@@ -186,7 +186,7 @@ class Sampler:
             evidence = self.reader.problem.evidence
             cause = f" {_TOO_EXACT}" if evidence and evidence.measurements else ""
             return estimate.unfinished().ended("sampling", _POOR_FIT + cause)
-        return estimate.ended("target_cov", converged=True)
+        return estimate.reached(target)
 
     def concluded(self, survey: Survey, sums: Sums, estimate: Estimate) -> Estimate:
         evidence = self.reader.problem.evidence

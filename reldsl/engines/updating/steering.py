@@ -19,6 +19,7 @@ from reldsl.estimates.estimate import Estimate, no_failure, unknown
 from reldsl.estimates.trail import LEARNING, SEARCH
 from reldsl.estimates.verdicts import DECIDED, for_repeated_looks, settles
 from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.unmoved import has_dead_output
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.composed import ComposedMargin
@@ -55,7 +56,7 @@ class Steering:
     ) -> None:
         evaluator, problem = box.evaluator, box.evaluator.problem
         self._unseen, self._batch = settings.budget.unseen, settings.batch_rule
-        self._hand_over, self._aim = hand_over, evaluator.aim
+        self._box, self._hand_over, self._aim = box, hand_over, evaluator.aim
         verdicts = problem.targets(problem.margin) if self._aim.is_verdict else None
         self._tolerances = Tolerances(settings.target_cov, verdicts)
         self._follower = Follower(evaluator, problem, settings.target_cov, rng)
@@ -90,6 +91,8 @@ class Steering:
             if follower.doubts and self._learnt < scouting:
                 return self._learn(belief, follower.doubts)
             return replace(self._interim(belief), surrogate=follower.emulator).ended("scouted")
+        if has_dead_output(self._box.evaluator) and (wanted := self._search(belief)):
+            return wanted
         if follower.doubts and (outcome := self._needed(belief, follower.doubts, is_rough)):
             return outcome
         follower.search_thoroughly()
@@ -162,7 +165,8 @@ class Steering:
             # The verdict is closer than it looked, and gets the precision of a plain solve.
             self._tolerances = replace(tolerances, verdicts=None)
             return self._learn(belief, doubts)
-        return follower.final(tolerances.sampling, self._unseen)
+        estimate = follower.final(tolerances.sampling, self._unseen)
+        return estimate.reached(tolerances.target) if estimate.converged else estimate
 
     def _audited(self, belief: Belief) -> Request | Estimate:
         follower, target, verdicts = (
@@ -187,7 +191,7 @@ class Steering:
         if not estimate.converged:
             return estimate
         if is_precise:
-            return estimate.ended("target_cov", converged=True)
+            return estimate.reached(target)
         return for_repeated_looks(estimate).ended(DECIDED, converged=True)
 
     def _interim(self, belief: Belief) -> Estimate:

@@ -113,7 +113,7 @@ class Audit:
             if audited.cov <= self._budget.target:
                 if isinstance(wanted := self._guard.check(belief), Request):
                     return wanted
-                return self._result(belief, audited).ended("target_cov", converged=True)
+                return self._result(belief, audited).reached(self._budget.target)
             if audited.lost_cov > max(self._budget.target, _MOSTLY_LOST * audited.cov):
                 return self._result(belief, audited).ended("lost_runs", LOST_RUNS)
         if not self._rounds and self._guard_turns < _GUARD_TURNS:

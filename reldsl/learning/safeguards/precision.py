@@ -33,7 +33,7 @@ class Precision:
         if estimate.stop_reason:
             return estimate
         if estimate.meets(self.budget.target):
-            return estimate.ended("target_cov", converged=True)
+            return estimate.reached(self.budget.target)
         # Below sampling's own part of the target, the surrogate is not what keeps it out of reach.
         if belief.population.surrogate_cov > self.budget.sampling:
             return self.improve(belief)

@@ -7,6 +7,8 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.estimates.trail import SEARCH
+from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.unmoved import has_dead_output
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.recipe import Request
@@ -44,9 +46,18 @@ class BoundarySearch:
     def search(self, belief: Belief) -> Belief | Request | Estimate:
         if belief.shows_boundary:
             return belief
-        points = self._points(belief)
-        is_far = squared_norms(points) > _REACHES[0] ** 2 + belief.dimension
-        return Request.by(SEARCH, points, is_far) if len(points) else _given_up(belief)
+        return _request(points) if len(points := self._points(belief)) else _given_up(belief)
+
+    def move_outputs(self, evaluator: Evaluator, belief: Belief) -> Belief | Request:
+        """An output that is the same in every run proves nothing, but may yet move further out."""
+        points = self._probes(belief) if has_dead_output(evaluator) else belief.pending[:0]
+        return _request(points) if len(points) else belief
+
+    def _probes(self, belief: Belief) -> Array:
+        for reach in _REACHES:
+            if len(probes := self._planes.probes(belief.taken, reach)):
+                break
+        return probes[: self._at_once]
 
     def _points(self, belief: Belief) -> Array:
         """Follows the surrogate's lead to the other outcome, and else looks further out."""
@@ -59,15 +70,18 @@ class BoundarySearch:
                 return point
             if self._leads % _LEADS_IN_A_ROW:
                 return self._reduce_variance(belief)
-        for reach in _REACHES:
-            if len(probes := self._planes.probes(belief.taken, reach)):
-                return probes[: self._at_once]
+        if len(probes := self._probes(belief)):
+            return probes
         if len(belief.runs) < patience or (has_lead and self._leads < patience):
             # Between the probes there is still room for an island.
             candidates = spherical_design(_FILLING_CANDIDATES, belief.dimension, self._rng)
             candidates *= self._rng.uniform(*_FILLING_RANGE, (_FILLING_CANDIDATES, 1))
             return candidates[farthest_first(candidates, belief.taken, self._at_once)[0]]
         return belief.pending[:0]
+
+
+def _request(points: Array) -> Request:
+    return Request.by(SEARCH, points, squared_norms(points) > _REACHES[0] ** 2 + points.shape[1])
 
 
 def _given_up(belief: Belief) -> Estimate:

@@ -60,9 +60,7 @@ def recipe(
     return Recipe(
         first_design=partial(spread_design, features, rng=rng),
         worth_reusing=partial(worth_reusing, features) if settings.reuse else None,
-        surrogate=KrigingWithCrashes(kriging, box.vector.dimension)
-        if classifies_crashes
-        else kriging,
+        surrogate=KrigingWithCrashes(kriging, box, features) if classifies_crashes else kriging,
         candidates=UncertainPoints(),
         learning_function=VARIANCE_REDUCTION,
         batch=batch,

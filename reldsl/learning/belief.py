@@ -55,6 +55,8 @@ class Belief:
     interim: Estimate | None = None
     # From `safeguards.audit`, once it has enough runs.
     audit: AuditFinding | None = None
+    # From `safeguards.noise`.
+    is_noisy: bool = False
 
     @property
     def model(self) -> MarginModel:
@@ -65,6 +67,11 @@ class Belief:
     def population(self) -> Population:
         assert self.tracked is not None, "the recipe's safeguards track no population"
         return self.tracked
+
+    @property
+    def needs_audit(self) -> bool:
+        """Whether the surrogate's own variance is not to be trusted."""
+        return self.is_noisy or self.model.needs_audit
 
     @property
     def is_last(self) -> bool:

@@ -25,6 +25,7 @@ from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.recipe import Handover, Request
+from reldsl.learning.safeguards.noise import NoiseTest
 from reldsl.learning.safeguards.planes import reach_for
 from reldsl.learning.safeguards.tracking import NO_FIT
 from reldsl.learning.tracker import LEAST_PF
@@ -65,25 +66,32 @@ class Steering:
             Prior(evaluator, self._guard, settings.budget, rng) if problem.evidence else None
         )
         self._audit = Audit(box, self._follower.reader, rng)
+        self._noise = NoiseTest(settings.target_cov)
         self._patience, self._learnt = _PATIENCE + _PATIENCE_AN_INPUT * features.widest, 0
 
     def step(self, belief: Belief) -> tuple[Request | Estimate | Handover, Estimate]:
         """And the result if the solve ended here."""
         if not isinstance(belief.fitted, ComposedMargin):
             return self._search(belief) or unknown().ended("no_fit", NO_FIT), unknown()
-        self._model, has_crashed = belief.fitted, trust.has_crashed(belief)
-        is_rough = self._model.needs_audit or self._learnt >= self._patience
+        self._model, has_crashed = belief.fitted, self._has_crashed(belief)
+        belief = self._noise.note(belief)
+        is_rough = belief.needs_audit or self._learnt >= self._patience
         if self._prior is None and (is_rough or has_crashed):
             cause = "some runs failed" if has_crashed else "the response is rough"
             return self._hand_over(_NO_PLACES.format(cause)), unknown()
         self._follower.follow(self._model)
         outcome = self._next(belief, is_rough)
         if isinstance(outcome, Request):
-            return outcome, self._interim(belief)
+            interim = self._interim(belief)
+            return outcome, _unbounded(interim) if has_crashed else interim
         if has_crashed:
-            outcome = replace(outcome.unfinished(), interval=(0.0, 1.0), over=None)
-            outcome = outcome.ended("failed_runs", _FAILED_RUNS)
+            outcome = _unbounded(outcome).ended("failed_runs")
         return self._with_prior(belief, outcome), outcome.unfinished()
+
+    def _has_crashed(self, belief: Belief) -> bool:
+        """Whether `on_error` has judged a run, of which a fit of the outputs knows nothing."""
+        has_no_value = np.isnan(belief.runs.outputs).any(axis=1)
+        return bool(self._box.crash_margins(belief.runs)[has_no_value].any())
 
     def _next(self, belief: Belief, is_rough: bool) -> Request | Estimate:
         follower = self._follower
@@ -110,10 +118,10 @@ class Steering:
         if is_precise or doubts.covs[0] < ROUGH_COV or self._learnt >= self._patience:
             if wanted := self._guarded(belief, float(doubts.values[0])):
                 return wanted
-            if is_rough or (is_precise and trust.may_be_noise(self._model, doubts, tolerances[0])):
+            if is_rough:
                 return self._audited(belief)
         if is_precise and trust.is_tested(self._model, belief, self._patience / 3):
-            return None
+            return self._noise.step(belief, self._follower.sums.failures, float(doubts.values[0]))
         return self._learn(belief, doubts)
 
     def _learn(self, belief: Belief, doubts: Doubts) -> Request:
@@ -211,5 +219,9 @@ class Steering:
     def _with_prior(self, belief: Belief, estimate: Estimate) -> Estimate:
         if self._prior is None or estimate.stop_reason == "scouted":
             return estimate
-        is_trusted = not (self._audit.has_begun or belief.is_last or trust.has_crashed(belief))
+        is_trusted = not (self._audit.has_begun or belief.is_last or self._has_crashed(belief))
         return replace(estimate, prior=self._prior.estimate(self._model, belief, is_trusted))
+
+
+def _unbounded(estimate: Estimate) -> Estimate:
+    return replace(estimate.unfinished(), interval=(0.0, 1.0), over=None, warnings=(_FAILED_RUNS,))

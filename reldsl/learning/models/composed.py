@@ -139,6 +139,11 @@ class ComposedMargin:
             for fit, space in zip(self.fits, spaces, strict=True)
         ]
 
+    def fitted_features(self, u: Array) -> Array:
+        """Of all the box's inputs that vary, as normal scores."""
+        features = self._features.of_points(u, self.box.vector.to_physical(u), "normal")
+        return features[:, self._features.is_fitted]
+
     def _means(self, inputs: list[Array]) -> list[Array]:
         return [fit.means(x) for fit, x in zip(self.fits, inputs, strict=True)]
 

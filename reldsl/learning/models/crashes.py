@@ -10,12 +10,16 @@ from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Event, Forecast
 from reldsl.learning.models.composed import ComposedMargin
+from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
 from reldsl.learning.recipe import SurrogateFitter
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.surrogates.classifier import Classifier, PropagationFitter
 from reldsl.surrogates.gaussian import MarginModel
+
+# The two functions are given the same size at so many points, of this many times the usual spread.
+_UNIT_POINTS, _WIDE = 200, 2.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,9 @@ class WithCrashes:
 
     def of_margin(self, margin: Node, box: BlackBox | None = None) -> "WithCrashes | None":
         inner = self.inner.of_margin(margin, box)
-        return None if inner is None else replace(self, inner=inner)
+        if inner is None:
+            return None
+        return replace(self, inner=inner, classifier=_seen_by(self.classifier, inner))
 
     def margin(self, u: Array) -> Array:
         return self._combined(self.inner.margin(u), self.classifier.margin(u))
@@ -70,11 +76,18 @@ def of_values(model: MarginModel | None) -> ComposedMargin | None:
     return model if isinstance(model, ComposedMargin) else None
 
 
+def _seen_by(classifier: Classifier, model: "ComposedMargin | WithCrashes") -> Classifier:
+    """The classifier is of the simulator's inputs, which each design reaches from other points."""
+    values = of_values(model)
+    assert values is not None
+    return replace(classifier, view=values.fitted_features)
+
+
 class KrigingWithCrashes(SurrogateFitter):
-    def __init__(self, kriging: OutputKriging, dimension: int) -> None:
-        self._kriging = kriging
+    def __init__(self, kriging: OutputKriging, box: BlackBox, features: Features) -> None:
+        self._kriging, self._box, self._features = kriging, box, features
         self._fitters: dict[tuple[Event, float], PropagationFitter] = defaultdict(
-            lambda: PropagationFitter(dimension)
+            lambda: PropagationFitter(int(features.is_fitted.sum()))
         )
 
     def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
@@ -85,15 +98,18 @@ class KrigingWithCrashes(SurrogateFitter):
 
     def _with_crashes(self, values: ComposedMargin, belief: Belief, review: bool) -> MarginModel:
         model: ComposedMargin | WithCrashes = values
-        known = belief.runs.labelled
-        valued = np.abs(known.margins[np.isfinite(known.margins)])
+        runs, crashes = belief.runs, self._box.crash_margins(belief.runs)
+        is_known = (crashes != 0) | np.isfinite(runs.outputs).all(axis=1)
+        is_known &= np.isfinite(runs.inputs).all(axis=1)
+        x = self._features.of_inputs(runs.inputs[is_known], "normal")[:, self._features.is_fitted]
+        u = _WIDE * np.random.default_rng(0).standard_normal((_UNIT_POINTS, belief.dimension))
         for sign in (-1.0, 1.0):
-            has_crashed = known.margins == -sign * np.inf
-            if has_crashed.any() and len(valued):
+            if (has_crashed := crashes[is_known] == -sign * np.inf).any():
                 labels = sign * np.where(has_crashed, -1.0, 1.0)
-                classifier = self._fitters[belief.event, sign].fit(known.u, labels, review)
-                unit = (valued.mean() or 1.0) / np.abs(classifier.margin(known.u)).mean()
-                model = WithCrashes(model, classifier, sign, float(unit))
+                classifier = self._fitters[belief.event, sign].fit(x, labels, review)
+                classifier = _seen_by(classifier, values)
+                sizes = [np.median(np.abs(own.margin(u))) or 1.0 for own in (values, classifier)]
+                model = WithCrashes(model, classifier, sign, float(sizes[0] / sizes[1]))
         return model
 
     def describe(self) -> dict[str, str]:

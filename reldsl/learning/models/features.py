@@ -160,6 +160,10 @@ class BorrowedFeatures:
     lender: Features
     box: BlackBox
 
+    @property
+    def is_fitted(self) -> Array:
+        return self.lender.is_fitted
+
     def of_points(self, u: Array, values: Mapping[Node, Array], space: str) -> Array:
         inputs = to_rows(self.box.input_program(values, len(u)), len(u))
         return np.nan_to_num(self.lender.of_inputs(inputs, space), posinf=0, neginf=0)

@@ -78,7 +78,7 @@ class Audit:
         return replace(belief, interim=interim, audit=found)
 
     def check(self, belief: Belief) -> Belief | Request | Estimate:
-        if not belief.model.needs_audit and is_precise(belief, self._budget):
+        if not belief.needs_audit and is_precise(belief, self._budget):
             return self.before_stopping(belief)
         asked = sum(len(own.points) for own in self._rounds)
         return self._go_on(belief) if self._gains.prefer_audit(belief, asked) else belief
@@ -95,7 +95,7 @@ class Audit:
 
     def _may_stop(self, belief: Belief) -> bool:
         """Whether the surrogate's own interval may be the result."""
-        if belief.model.needs_audit:
+        if belief.needs_audit:
             return False
         audited, population = self._audited(belief), belief.population
         slack = Z_95 * population.tally.cov * population.pf

@@ -75,11 +75,12 @@ class Guard:
         runs = belief.runs
         if (runs.is_lost & (belief.chosen_by == GUARD)).sum() <= _PROBES_MADE_GOOD:
             runs = runs[~runs.is_lost]
-        if self._sees_values:
+        if self._sees_values and not (runs.margins == -np.inf).any():
             made = np.concatenate([runs.located, belief.pending])
             return planes.probes(made, reach, planes.not_behind_failure(belief.model, reach))
         # Without values, a run that fails in a known region says nothing of any other.
-        safe = np.concatenate([runs[~(runs.margins <= 0)].located, belief.pending])
+        is_silent = runs.margins == -np.inf if self._sees_values else runs.margins <= 0
+        safe = np.concatenate([runs[~is_silent].located, belief.pending])
         return planes.probes(safe, reach, margin(reach * planes.normals) > 0, margin)
 
     def _flanks(self, belief: Belief, taken: Array) -> Array:

@@ -17,11 +17,13 @@ from reldsl.learning.models.discrete_levels import DiscreteLevels
 from reldsl.learning.picking import Batch, LearningFunction, LookAhead, Score
 from reldsl.learning.recipe import Request, Safeguard, Safeguards
 from reldsl.learning.safeguards.audit import Audit
-from reldsl.learning.safeguards.decision import Decision
+from reldsl.learning.safeguards.crash_edges import CrashEdges
+from reldsl.learning.safeguards.decision import Decision, ReachCheck
 from reldsl.learning.safeguards.far_runs import FarRuns
 from reldsl.learning.safeguards.guard import Guard
 from reldsl.learning.safeguards.jumps import JumpTest, Successors
 from reldsl.learning.safeguards.lost_probes import LostProbes
+from reldsl.learning.safeguards.noise import NoiseTest
 from reldsl.learning.safeguards.pieces import UntestedPieces
 from reldsl.learning.safeguards.planes import Planes
 from reldsl.learning.safeguards.precision import Precision, is_precise
@@ -79,17 +81,22 @@ def standard_safeguards(
         audit.report,
         LostProbes(guard).retry,
     ]
+    reach_checks: list[ReachCheck] = [guard.check_within, values.check_within]
+    last: list[Safeguard] = [precision.check, guard.check, values.check]
     if successors is not None:
+        edges, noise = CrashEdges(box, rng), NoiseTest(budget.target)
+        reach_checks.append(lambda belief, _: edges.check(belief))
+        last += [edges.check, noise.check]
         jumps = JumpTest(successors, DiscreteLevels(box.vector))
         far_runs, pieces = FarRuns(guard, rng), UntestedPieces(rng)
-        first = [jumps.check, *first, far_runs.follow_up, jumps.bisect, pieces.test]
+        first = [jumps.check, noise.note, *first, far_runs.follow_up, jumps.bisect, pieces.test]
     search = BoundarySearch(planes, reduce_variance, round_size, rng)
-    reach_checks = guard.check_within, values.check_within
+    first.append(partial(search.move_outputs, box.evaluator))
     at_once = 1 if batch.least_gain else batch.most
     first.append(Decision(planes, reach_checks, audit.sound_estimate, at_once, rng).check)
     return Safeguards(
         before_learning=(*first, search.search, guard.check_early, values.check_early, audit.check),
-        before_stopping=(precision.check, guard.check, values.check, audit.before_stopping),
+        before_stopping=(*last, audit.before_stopping),
         judge=precision.judge,
         top_up=partial(_fill_round, round_size, budget, improve),
     )

@@ -1,0 +1,82 @@
+"""Tells noise from shape, by one run right beside another.
+
+A few runs of a noisy solver look like short waves, which Kriging passes through and is then too sure
+of. A smooth response changes over a tiny step as its slope foretells, and a noisy one does not.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from reldsl.estimates.trail import GUARD
+from reldsl.learning.belief import Belief
+from reldsl.learning.models.crashes import of_values
+from reldsl.learning.recipe import Request
+from reldsl.numerics.arrays import Array
+from reldsl.numerics.differences import central_differences
+from reldsl.numerics.distances import squared_norms
+from reldsl.sampling.polyhedra import hazard
+from reldsl.sampling.weighted import Weighted
+
+# In standard deviations: far below the length of any shape that a few hundred runs could learn.
+_STEP = 0.005
+# The slope of a smooth response is foretold to better than this part of itself.
+_SLOPE_ERROR = 0.25
+# Noise is sought if the runs' leave-one-out errors could move pf by this part of target_cov. It is
+# found if the step's error could by the second part, which is less since one error may be small by luck.
+_SUSPECT, _FOUND = 0.5, 0.2
+# The errors are those of so many runs, the nearest to the likely part of the boundary.
+_NEAREST = 6
+
+
+class _Step(NamedTuple):
+    point: Array
+    # Its margin if the response is smooth, and the error that would show it is not.
+    foretold: float
+    tolerance: float
+
+
+class NoiseTest:
+    def __init__(self, target_cov: float) -> None:
+        self._target_cov = target_cov
+        self._step: _Step | None = None
+
+    def note(self, belief: Belief) -> Belief:
+        """Marks the belief, if the step has shown noise."""
+        if self._step is None or (margin := belief.margin_at(self._step.point)) is None:
+            return belief
+        return replace(belief, is_noisy=abs(margin - self._step.foretold) > self._step.tolerance)
+
+    def check(self, belief: Belief) -> Belief | Request:
+        return self.step(belief, belief.population.failures, belief.population.pf) or belief
+
+    def step(self, belief: Belief, failures: Weighted, pf: float) -> Request | None:
+        """Once, when the surrogate's own interval is about to be the result."""
+        model, margins = of_values(belief.model), belief.runs.margins
+        rows = np.flatnonzero(np.isfinite(margins))
+        if self._step or belief.needs_audit or model is None or not (len(rows) and len(failures)):
+            return None
+        likeliest = failures.points[squared_norms(failures.points).argmin()][None]
+        if not (slope := float(np.linalg.norm(central_differences(model.margin, likeliest)))):
+            return None
+        u, beta = belief.runs.u[rows], -float(ndtri(min(pf, 0.5)))
+        # In standard deviations, from the boundary and from as far out as the failures lie.
+        beyond = np.sqrt(squared_norms(u)) - np.sqrt(beta**2 + belief.dimension - 1)
+        rows = rows[np.argsort(np.abs(margins[rows]) / slope + np.maximum(beyond, 0))[:_NEAREST]]
+        # The error of the margin that would move pf by target_cov.
+        unit = self._target_cov * slope / hazard(beta)
+        errors = margins[rows] - model.held_out_margins(belief.runs.u[rows], rows)
+        if not np.sqrt(np.mean(errors**2)) > _SUSPECT * unit:
+            return None
+        start = belief.runs.u[rows[:1]]
+        # Up the slope, so that an output of few digits shows its stairs.
+        gradient = central_differences(model.margin, start)
+        if not (own_slope := float(np.linalg.norm(gradient))):
+            return None
+        point = start + _STEP * gradient / own_slope
+        foretold = margins[rows[0]] + model.margin(point)[0] - model.margin(start)[0]
+        tolerance = max(_FOUND * unit, _SLOPE_ERROR * _STEP * own_slope)
+        self._step = _Step(point[0], float(foretold), tolerance)
+        return Request.by(GUARD, point)

@@ -14,6 +14,7 @@ from reldsl.solving.designing.course import (
 from reldsl.solving.designing.local_models import Linear
 from reldsl.solving.designing.steps import Stepper
 from reldsl.solving.designing.trial import Trial
+from reldsl.solving.designing.whole_range import next_place
 
 # As parts of the range: how far FORM's optimum may still want to move, how far a sampled one, and
 # the step of a difference of two solves.
@@ -44,8 +45,9 @@ def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper) -> Ending |
     step = stepper.cheapest(cost, starts, aims, course.reach)
     move = step.x - trial.x
     length = float(np.abs(move).max())
-    if not step.is_answer and length <= _SETTLED < course.reach / 2:
-        return Ending(trial, OUT_OF_RANGE)
+    is_stuck = course.is_surveying or length <= _SETTLED < course.reach / 2
+    if not step.is_answer and is_stuck and not trial.is_met:
+        return next_place(course) if course.tested else Ending(trial, OUT_OF_RANGE)
     settled = _SETTLED if course.trials.plan.is_first_order else _SETTLED_IF_SAMPLED
     if course.may_end(trial) and length <= settled * (1 + course.misses):
         dearest = stepper.cheapest(cost, [step.x], course.window(trial), course.reach)

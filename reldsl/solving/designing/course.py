@@ -1,5 +1,6 @@
 """What a search has tried so far, and what it takes for a trial to be the design."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ FOUND, OUT_OF_RANGE, UNFINISHED = "found", "out_of_range", "unfinished"
 _RESERVE, _CARRIED_RESERVE = 1.5, 1.15
 # It may lie this far above. Each solve that misses the window by chance adds the second number.
 _WINDOW, _WINDOW_GROWTH = 2.5, 0.5
+# In β, what is added to those two where each further trial takes a guard of its own. That costs a
+# few parts in a thousand of a usual size, and saves a trial or two.
+_DEAR_RESERVE, _DEAR_WINDOW = 0.005, 0.025
 # A step has stalled if it leaves this part of the error.
 _STALL = 0.6
 # As parts of the range: designs nearer to each other than the first are the same, and the second is
@@ -29,6 +33,8 @@ class Ending(NamedTuple):
     # The local models there, or without them the nearest design that falls short.
     stepper: Stepper | None = None
     across: Array | None = None
+    # The solves on which a claim of the whole range rests.
+    tested: Sequence[Trial] = ()
 
 
 class Tried(NamedTuple):
@@ -46,13 +52,26 @@ class DesignSearch:
     path: list[Tried] = field(default_factory=list)
     stalls: int = 0
     misses: int = 0
+    # The trials that count as solves of their designs, with the latest at each.
+    tested: list[Trial] = field(default_factory=list)
+    # It has found no answer by slopes, and is solving across the whole range.
+    is_surveying: bool = False
+
+    def enter(self, trial: Trial) -> None:
+        # A scout on a surrogate has no guard, and is outdated by every later run.
+        if trial.is_checked or self.trials.are_free:
+            others = [own for own in self.tested if np.abs(own.x - trial.x).max() > SAME]
+            self.tested = [*others, trial]
 
     def aims(self, trial: Trial) -> Array:
+        if self.trials.guards_anew(trial):
+            return trial.targets + _RESERVE * trial.tolerances + _DEAR_RESERVE
         is_carried = trial.is_checked and self.trials.has_surrogate(trial)
         return trial.targets + (_CARRIED_RESERVE if is_carried else _RESERVE) * trial.tolerances
 
     def window(self, trial: Trial) -> Array:
-        return trial.targets + (_WINDOW + _WINDOW_GROWTH * self.misses) * trial.tolerances
+        width = (_WINDOW + _WINDOW_GROWTH * self.misses) * trial.tolerances
+        return trial.targets + width + _DEAR_WINDOW * self.trials.guards_anew(trial)
 
     def may_end(self, trial: Trial) -> bool:
         """FORM's scouts lack only the check by sampling, and so go all the way."""

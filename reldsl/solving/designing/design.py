@@ -17,6 +17,7 @@ from reldsl.solving.designing.search import search
 from reldsl.solving.designing.space import DesignSpace
 from reldsl.solving.designing.steps import Stepper
 from reldsl.solving.designing.trials import Trials
+from reldsl.solving.designing.whole_range import in_words
 from reldsl.solving.driver import open_ledger
 from reldsl.solving.planner import Plan
 from reldsl.solving.running import Progress
@@ -78,12 +79,10 @@ def _out_of_range(space: DesignSpace, ending: Ending, values: list[float]) -> st
         end = "its lower end" if x <= 0 else "its upper end" if x >= 1 else ""
         shown = f"{name} = {value:.6g} {units.get(name, '')}".rstrip()
         places.append(f"{shown} ({end})" if end else shown)
-    what = (
-        "Every design in the range more than meets"
-        if ending.trial.is_met
-        else "No design in the range meets"
+    return (
+        f"{in_words(ending.tested)} the requirements. Nearest comes {', '.join(places)}; the results "
+        f"are for that. {len(ending.tested)} designs were solved, at the ends and across the range."
     )
-    return f"{what} the requirements. Nearest comes {', '.join(places)}; the results are for that."
 
 
 def _around(values: list[float], space: DesignSpace, ends: Array) -> list[Any]:

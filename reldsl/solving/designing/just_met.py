@@ -18,33 +18,61 @@ from reldsl.solving.designing.course import (
 )
 from reldsl.solving.designing.steps import Step, Stepper
 from reldsl.solving.designing.trial import Trial
+from reldsl.solving.designing.whole_range import ALIKE, next_place
 
-# In β. Beyond the first a secant says nothing, and a bracket is halved. Designs whose errors differ
-# by less than the second are equally near, and a bracket across more than the third holds a step.
-_FAR, _ALIKE, _JUMP = 10.0, 0.02, 0.05
+# In β. Beyond the first a secant says nothing, and a bracket is halved. A bracket across more than
+# the second holds a step.
+_FAR, _JUMP = 10.0, 0.05
+# In β: a design this far below a found one is sure to fall short. If it does not, the next lies the
+# second number of times as far. A simulator gets that one alone, whose verdict takes fewer runs.
+_JUST_SHORT, _WIDENING = 0.025, 3
 
 
 def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> Ending | Array:
     aims = course.aims(trial)
     if course.may_end(trial) and (trial.betas <= course.window(trial)).any():
-        short = [own.trial.x for own in course.path if own.error < 0 and _is_sure(course, own)]
-        across = min(short, key=lambda x: abs(x - trial.x)[0], default=None)
-        return Ending(trial, FOUND, stepper, None if stepper else across)
+        return _found(course, trial, stepper)
     has_stalled = course.note(trial, float(np.min(trial.betas - aims)))
     course.stalls = (course.stalls + 1) * has_stalled
     sure = [own for own in course.path if _is_sure(course, own)]
     step = stepper.root(trial.x, aims, course.reach) if stepper else None
     led = step.x if step and step.is_answer and not has_stalled else None
-    if pairs := [
-        (short, safe) for short in sure if short.error < 0 for safe in sure if safe.error > 0
-    ]:
+    # One that is undecided is no answer either, and without it the same step would be made again.
+    shorts = [
+        own for own in course.path if own.error < 0 and (_is_sure(course, own) or _is_unmet(own))
+    ]
+    if pairs := [(short, safe) for short in shorts for safe in sure if safe.error > 0]:
         return _within(course, *min(pairs, key=lambda pair: _width(*pair)), led)
+    if course.is_surveying:
+        return next_place(course)
     if led is not None:
         return led
     if stepper and step and not step.is_answer:
         gain = abs(course.path[-1].error) - abs(stepper.slacks(step.x, aims).min())
-        step = step if gain > _ALIKE else Step(trial.x, False)
+        step = step if gain > ALIKE else Step(trial.x, False)
     return _look_further(course, step, sure)
+
+
+def _found(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> Ending | Array:
+    """Without a local model the interval ends at a design that falls short, so one is sought nearby."""
+    shorts = [own for own in course.path if own.error < 0 and _is_sure(course, own)]
+    if stepper or not shorts:
+        return Ending(trial, FOUND, stepper)
+    short = min(shorts, key=lambda own: abs(own.trial.x - trial.x)[0]).trial
+    rise = trial.slack - short.slack
+    for growth in (1, _WIDENING, _WIDENING**2) if course.trials.are_free else (_WIDENING,):
+        if (part := growth * _JUST_SHORT / rise) >= 1 / 2:
+            break
+        nearer = course.trials.solve(trial.x + part * (short.x - trial.x), trial.is_checked)
+        if nearer.is_halted:
+            return Ending(nearer, UNFINISHED)
+        if nearer.is_not_met:
+            return Ending(trial, FOUND, across=nearer.x)
+    return Ending(trial, FOUND, across=short.x)
+
+
+def _is_unmet(tried: Tried) -> bool:
+    return tried.trial.is_checked and not tried.trial.is_met
 
 
 def _is_sure(course: DesignSearch, tried: Tried) -> bool:
@@ -75,21 +103,11 @@ def _within(course: DesignSearch, short: Tried, safe: Tried, led: Array | None) 
 def _look_further(course: DesignSearch, step: Step | None, sure: list[Tried]) -> Ending | Array:
     """While every trial lies on one side."""
     places = [] if step is None else [step.x]
-    is_nearing = len(sure) > 1 and abs(sure[-1].error) < abs(sure[-2].error) - _ALIKE / 10
+    is_nearing = len(sure) > 1 and abs(sure[-1].error) < abs(sure[-2].error) - ALIKE / 10
     if is_nearing and (step is None or step.is_answer):
         (first, before), (second, after) = sure[-2:]
         places.insert(0, (second.x + (second.x - first.x) * after / (before - after)).clip(0, 1))
-    if course.trials.are_free or step is None:
-        places += [np.array([place]) for place in (1.0, 0.0, 0.5)]
-    # A scout on a surrogate is outdated by every later run.
-    path = [own for own in course.path if own.trial.is_checked or course.trials.are_free]
-    path = path or course.path[-1:]
     for place in places:
-        if all(abs(own.trial.x - place)[0] > SAME for own in path):
+        if all(abs(own.x - place)[0] > SAME for own in course.tested or [course.path[-1].trial]):
             return place
-    if not (known := [own for own in path if not np.isnan(own.error)]):
-        return Ending(course.path[-1].trial, UNFINISHED)
-    least = min(abs(own.error) for own in known)
-    nearest = [own.trial for own in known if abs(own.error) <= least + _ALIKE]
-    best = max(reversed(nearest), key=lambda own: (own.is_checked, own.x[0] in (0, 1)))
-    return Ending(best, OUT_OF_RANGE)
+    return next_place(course) if course.tested else Ending(course.path[-1].trial, OUT_OF_RANGE)

@@ -175,10 +175,12 @@ def _measured(
     are_on_it: bool,
 ) -> Boundary | None:
     margin = margins(x)
-    with np.errstate(invalid="ignore"):
-        slopes = (margin(points - _STEP * ways) - margin(points + _STEP * ways)) / (2 * _STEP)
+    behind, ahead = margin(points - _STEP * ways), margin(points + _STEP * ways)
     values = np.zeros(len(points)) if are_on_it else margin(points)
-    kept = (slopes > 0) & np.isfinite(slopes) & np.isfinite(values) & (weights > 0)
+    with np.errstate(invalid="ignore"):
+        slopes = (behind - ahead) / (2 * _STEP)
+    # A margin that is level on one side has a step there, and no slope.
+    kept = (behind > values) & (values > ahead) & np.isfinite(slopes) & (weights > 0)
     if not kept.any():
         return None
     return Boundary(

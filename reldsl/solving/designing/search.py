@@ -15,9 +15,10 @@ from reldsl.solving.designing.course import SURROGATE_REACH, UNFINISHED, DesignS
 from reldsl.solving.designing.steps import Stepper
 from reldsl.solving.designing.trial import Trial
 from reldsl.solving.designing.trials import Trials
+from reldsl.solving.moved_inputs import inputs_stay
 
-# Halving a range to its last digit takes about twenty.
-_MOST_TRIALS = 40
+# Halving a range to its last digit takes about twenty, and solving across it about thirty.
+_MOST_TRIALS = 60
 # In β: scouts end once they are this near, on a formula and on a surrogate. The surrogate's must be
 # so twice in a row, since new runs move its β, and they are at most so many.
 _NEAR_ON_FORMULA, _NEAR, _NEAR_SCOUTS, _MOST_SCOUTS = 0.3, 0.1, 2, 12
@@ -39,6 +40,7 @@ def search(trials: Trials) -> Ending:
         for _ in range(_MOST_TRIALS):
             if trial.is_halted:
                 break
+            course.enter(trial)
             answer, stepper = _next_trial(course, trial)
             if isinstance(answer, Ending) and answer.trial.is_checked:
                 return answer
@@ -98,6 +100,8 @@ def _may_carry(trials: Trials, anchor: Trial, stepper: Stepper, x: Array) -> boo
     if anchor.is_out_of_runs:
         return bool(len(shifts) and (shifts <= _CARRIED_AT_LAST).all())
     is_rough = np.array([own.estimate.stop_reason == DECIDED for own in anchor.outcomes])
+    # The guard's runs vouch for the simulator only where they were made.
+    is_guarded = inputs_stay(anchor.solve.problem, trials.space.compiled(x).problem)
     is_short = len(x) == 1 or np.abs(x - anchor.x).max() <= _CARRIED_STEP
     is_slight = len(shifts) and (shifts <= _CARRIED).all() and not is_rough[is_active].any()
-    return bool(is_short and is_slight)
+    return bool(is_guarded and is_short and is_slight)

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from reldsl.compiler.pipeline import Compiled
 from reldsl.compiler.questions import NEEDS_OBJECTIVE, OBJECTIVE_HELP
 from reldsl.errors import ModelError
+from reldsl.findings.elements import random_names
 from reldsl.numerics.arrays import Array
+from reldsl.problem.problem import Problem
 from reldsl.problem.questions import Questions
 
 # From other values of some constants to the model with those.
@@ -18,8 +20,12 @@ Compiler = Callable[[Mapping[str, float]], Compiled]
 
 # A positive range that spans more than this factor is searched in logarithms.
 _WIDE = 10.0
-# An end at which the model has no meaning, such as a mean of 0, gives way by this part of the range.
-_INSET = 1e-3
+# An end at which the model has no meaning, such as a mean of 0, gives way by the first of these parts
+# of the range that will do.
+_INSETS = (1e-9, 1e-6, 1e-3)
+# The logarithms of a range from 0 are those of the value plus this part of the range, or nearly all
+# of the search would be among values too small to matter.
+_SHIFT = 1e-3
 # A trial design is rounded to about this part of its size or range, so that it can be copied.
 _DIGITS = 1e-5
 # A value within this part of the range from 0 gets no further digits.
@@ -48,20 +54,22 @@ class DesignSpace:
         inside = np.clip(
             [declared.design_values[name] for name in self.names], self._low, self._high
         )
+        self._shifts = _SHIFT * self._high * (self._low == 0)
         for ends, side in ((self._low, 1), (self._high, -1)):
-            for place, inset in enumerate(side * _INSET * (self._high - self._low)):
-                ends[place] = self._usable_end(inside, place, ends[place], inset)
+            for place, width in enumerate(side * (self._high - self._low)):
+                ends[place] = self._usable_end(inside, place, ends[place], width)
         self._is_logged = (self._low > 0) & (self._high > _WIDE * self._low)
         low, high = self._scaled(self._low), self._scaled(self._high)
         self.start = (self._scaled(inside.clip(self._low, self._high)) - low) / (high - low)
 
     def _scaled(self, values: Array) -> Array:
-        return np.log(values, out=values.copy(), where=self._is_logged)
+        return np.log(values + self._shifts, out=values.copy(), where=self._is_logged)
 
     def values(self, x: Array) -> Array:
         low, high = self._scaled(self._low), self._scaled(self._high)
         values = low + x * (high - low)
-        values = np.exp(values, out=values, where=self._is_logged)
+        values = np.exp(values, out=values, where=self._is_logged) - self._shifts * self._is_logged
+        values = values.clip(self._low, self._high)
         return np.where(x <= 0, self._low, np.where(x >= 1, self._high, values))
 
     def rounded(self, x: Array) -> tuple[Array, Compiled]:
@@ -78,17 +86,38 @@ class DesignSpace:
     def compiled(self, x: Array) -> Compiled:
         return self._compiled(tuple(self.values(x).tolist()))
 
+    @cached_property
+    def ends(self) -> list[list[Problem]]:
+        """For each constant, the models at the ends of its range with the others as they start."""
+        return [
+            [self.compiled(np.where(axis, end, self.start)).problem for end in (0.0, 1.0)]
+            for axis in np.eye(len(self.names), dtype=bool)
+        ]
+
+    @cached_property
+    def moves_modes(self) -> bool:
+        """Whether a constant shapes a field, as a correlation length does. A point of standard
+        space is then another field at each design, and may have another number of modes."""
+        pairs = [(low.vector.modes, high.vector.modes) for low, high in self.ends]
+        return any(
+            not np.array_equal(low.get(name, ()), high.get(name, ()))
+            for low, high in pairs
+            for name in {*low, *high}
+        )
+
     def cost(self, x: Array) -> float:
         return self.compiled(x).problem.questions.cost or 0.0
 
-    def _usable_end(self, inside: Array, place: int, end: float, inset: float) -> float:
+    def _usable_end(self, inside: Array, place: int, end: float, width: float) -> float:
         values = inside.copy()
-        try:
-            values[place] = end
-            self._compiled(tuple(values.tolist()))
-        except ModelError:
-            values[place] = end + inset
-            self._compiled(tuple(values.tolist()))
+        for inset in (0.0, *_INSETS):
+            values[place] = end + inset * width
+            try:
+                self._compiled(tuple(values.tolist()))
+                break
+            except ModelError:
+                if inset == _INSETS[-1]:
+                    raise
         return float(values[place])
 
     def _compile(self, values: tuple[float, ...]) -> Compiled:
@@ -105,7 +134,7 @@ class DesignSpace:
         if _fixed_parts(own.questions) != _fixed_parts(first.questions):
             message = "a design range or a target depends on a design constant"
             raise self._error(self.names[0], message, "write it with numbers or other constants")
-        if own.vector.names != first.vector.names:
+        if random_names(own.vector) != random_names(first.vector):
             message = f"with {where} the model has other random variables"
             raise self._error(
                 self.names[0], message, "keep every spread above 0, and every length fixed"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from reldsl.engines.deciding import CLOSE_CALL_COV
-from reldsl.estimates.verdicts import DECIDED, MET, STRETCH, verdict
+from reldsl.estimates.verdicts import DECIDED, MET, NOT_MET, STRETCH, verdict
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.intervals import Z_95
 from reldsl.sampling.polyhedra import hazard
@@ -81,9 +81,22 @@ class Trial:
         return 2 * float(self.errors[int(self.betas[row] < self.targets[row]), row])
 
     @property
-    def is_met(self) -> bool:
+    def slack(self) -> float:
+        """By how much β exceeds its target, for the requirement that governs."""
+        return float(np.min(self.betas - self.targets))
+
+    @property
+    def _verdicts(self) -> set[str]:
         pairs = zip(self.outcomes, self.solve.problem.questions.requirements, strict=True)
-        return all(verdict(own.estimate, requirement) == MET for own, requirement in pairs)
+        return {verdict(own.estimate, requirement) for own, requirement in pairs}
+
+    @property
+    def is_met(self) -> bool:
+        return self._verdicts == {MET}
+
+    @property
+    def is_not_met(self) -> bool:
+        return NOT_MET in self._verdicts
 
     @property
     def is_halted(self) -> bool:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.trail import DESIGN
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.black_box.box import BlackBox, ports_of
@@ -28,6 +29,7 @@ from reldsl.solving.driver import Solve
 from reldsl.solving.moved_inputs import input_range
 from reldsl.solving.planner import Plan
 from reldsl.solving.running import INTERRUPTED, Ledger, Solved
+from reldsl.solving.status import Claims
 from reldsl.surrogates.gaussian import MarginModel
 
 # A scout adds a run for so many variables, but at least the second number.
@@ -42,11 +44,7 @@ class Trials:
         self.are_free = not space.declared.problem.simulators
         self.learn = plan.learns and not self.are_free
         self.has_outputs = self.learn and ports_of(space.declared.problem).has_simulators
-        ends = [
-            [space.compiled(np.where(axis, end, space.start)).problem for end in (0.0, 1.0)]
-            for axis in np.eye(len(space.names), dtype=bool)
-            if self.has_outputs
-        ]
+        ends = space.ends if self.has_outputs else []
         self._aim = Aim(
             is_of_design=True,
             input_range=input_range([p for own in ends for p in own]),
@@ -91,6 +89,18 @@ class Trials:
         trial.solve.halt(reason, *filter(None, warnings))
         return trial
 
+    def have_evidence(self, trial: Trial) -> bool:
+        """Whether the runs so far have shown that the simulators work."""
+        return Claims(trial.solve.problem, self.plan, self._ledger).has_evidence
+
+    def guards_anew(self, trial: Trial) -> bool:
+        """Whether even a design nearby needs a learner's checks of its own."""
+        return self.learn and (self._moves_constants or not self.has_surrogate(trial))
+
+    @cached_property
+    def _moves_constants(self) -> bool:
+        return bool(np.isfinite(self._box(self.space.declared.problem).varied_constants).any())
+
     def has_surrogate(self, trial: Trial) -> bool:
         """Whether it can be carried to other designs."""
         return self.has_outputs and self._model(trial, None) is not None
@@ -116,9 +126,14 @@ class Trials:
     def stepper(self, trial: Trial) -> Stepper | None:
         """None unless every requirement has a local model."""
         limits = [own.limit for own in trial.solve.problem.questions.requirements]
+        if self.space.moves_modes:
+            return None
         if trial.solve.problem.evidence:
             found = [own for limit in limits if (own := self._reweighted(trial, limit))]
             return Stepper(found, False) if len(found) == len(limits) else None
+        # Runs of a response that jumps would show no slope.
+        if self.learn and any(_is_classified(own.estimate, self.plan) for own in trial.outcomes):
+            return None
         margins = {limit: self._margins(trial, limit) for limit in limits}
         models = {limit: _boundary(trial, limit, *own) for limit, own in margins.items()}
         known = [model for limit in limits if (model := models[limit]) is not None]
@@ -167,6 +182,10 @@ class Trials:
         finally:
             self._ledger.enter(evaluator, part=DESIGN)
         return evaluated.margins(Program([problem.margin_of(limit)]))[0]
+
+
+def _is_classified(estimate: Estimate, plan: Plan) -> bool:
+    return (estimate.handover[0] if estimate.handover else plan.method) == "agpc_is"
 
 
 def _boundary(

@@ -132,7 +132,9 @@ class Curves:
 class CurveTally:
     """Sums of the weights and of their squares."""
 
-    def __init__(self, places: int) -> None:
+    def __init__(self, places: int, explored: Array | bool = False) -> None:
+        """A place is `explored` if the sample was drawn for its own ways to fail too."""
+        self._is_unexplored = ~np.broadcast_to(explored, places)
         # By the place of the first failure, with the survivors last; and by each place of failure.
         self._first, self._failing = np.zeros((2, places + 1)), np.zeros((2, places))
 
@@ -157,7 +159,21 @@ class CurveTally:
         values, errors, hits = (np.array(own) for own in zip(*found, strict=True))
         lows, highs = np.stack([log_intervals(own) for own in found], axis=1)
         lows = np.where(hits < _FEWEST_HITS, 0.0, lows)
-        return Curves(values, errors, lows, self._bounded(highs, found))
+        return Curves(values, errors, lows, self._with_unseen(self._bounded(highs, found), found))
+
+    def _with_unseen(self, highs: Array, found: Sequence[Ratios]) -> Array:
+        """Strays from other places may hit an unexplored one often, and all in one way. Another way
+        may hold as much as a sample of the whole system can miss."""
+        pf, hits = found[0].values[-1], found[0].hits[-1]
+        unseen = _MISSED * pf / hits if hits else 0.0
+        standing = np.maximum(1 - np.append(0.0, found[0].values[:-1]), 1e-300)
+        so_far = np.logical_or.accumulate(self._is_unexplored)
+        with_unseen = highs + unseen * np.array(
+            [so_far, self._is_unexplored / standing, self._is_unexplored]
+        )
+        # The last cumulative point is the system itself.
+        with_unseen[0] = np.minimum(with_unseen[0], np.maximum(highs[0], highs[0, -1]))
+        return np.fmin(with_unseen, 1.0)
 
     def _bounded(self, highs: Array, found: Sequence[Ratios]) -> Array:
         """A point with few hits lies within an event that has more, and is bounded by that."""

@@ -161,7 +161,7 @@ class Splitter:
 
     def _among_terms(self, margin: Node, node: Node) -> _Split | None:
         vector, position = node.arguments[0], Node("position")
-        variant = substitute(margin, node, _element(vector, position))
+        variant = substitute(margin, node, element_of(vector, position))
         whole, terms = Program([margin, vector])(self._pilot, self._points)
         scattered = self._rng.integers(vector.size, size=(2, self._points))
         self._pilot[position], program = scattered[0], Program([variant])
@@ -206,7 +206,7 @@ def _random(nodes: list[Node]) -> set[Node]:
     return found
 
 
-def _element(vector: Node, position: Node) -> Node:
+def element_of(vector: Node, position: Node) -> Node:
     """One element, computed from elements alone, so that the kinks in it are scalar too."""
     scalars: dict[Node, Node] = {}
     for node in ancestry([vector], lambda node: not (node.length and is_elementwise(node))):

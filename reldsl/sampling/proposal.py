@@ -25,6 +25,8 @@ class Region:
     hints: Array | None = None
     # What the sample that it was fitted to was worth, in independent points.
     effective: float = 0.0
+    # Of planes along an axis: for each place, whether its own ways to fail are among them.
+    explored: Array | None = None
 
 
 @dataclass

@@ -5,14 +5,16 @@ from collections import deque
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.engines.first_order.design_points import DesignPoint, DesignPoints, branches_of
+from reldsl.engines.first_order.design_points import DesignPoints, branches_of
 from reldsl.engines.first_order.margins import Components
+from reldsl.engines.first_order.other_ways import Plane, other_ways
 from reldsl.estimates.along import FLOOR
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch
 from reldsl.problem.kinks import Splitter
 from reldsl.problem.thinning import distinct_branches
+from reldsl.sampling.design_point import Ending
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.proposal import Region
 
@@ -25,70 +27,59 @@ _CALLS_A_DIMENSION, _BUDGET_PART, _MOST_CALLS = 14, 0.3, 100_000
 # A plane's first-order probability may be too low by this factor, and one with less than the second
 # part of a full share is left out.
 _SLACK, _LEAST_SHARE = 10.0, 0.01
-# A variable is a place's own if most normals have less of it than this. A normal with more than the
-# second number in such variables covers their way to failure already.
-_UNSHARED, _MOSTLY_OWN = 1e-6, 0.8
-# That way is tried this much further out than the design point.
-_FURTHER = np.arange(0.0, 3.1, 0.3)
+# The nearest plane of each place gets at least this part of a full share, however rare it is. Else
+# its hits would be strays from other places, which show one of its ways to fail at most.
+_RARE_SHARE = 0.2
 # Steps of this part of a list never fall into step with the kinds of branch that alternate in it.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 def station_region(evaluator: Evaluator, splitter: Splitter) -> Region | None:
     """None if no search found a point. Without curves to draw, the likelier planes get more."""
-    branches = _chosen(evaluator, splitter)
+    (branches, left_out), wants_curves = _chosen(evaluator, splitter), evaluator.aim.wants_curves
     points = DesignPoints(Components(evaluator), branches, must_fail=1.0, each_matters=True)
     deque(points.from_origin() if branches else (), maxlen=0)
     found = [own for own in points.found if own.distance > 0 and np.isfinite(own.direction).all()]
     if not found:
         return None
-    betas, directions = (
-        np.array([p.distance for p in found]),
-        np.array([p.direction for p in found]),
-    )
-    more_betas, more_directions = _own_planes(points, found)
-    betas, directions = np.append(betas, more_betas), np.vstack([directions, more_directions])
+    planes = [Plane(own.branch, own.distance, own.direction) for own in found]
+    planes += other_ways(points, planes)
+    owners, betas, directions = map(np.array, zip(*planes, strict=True))
     odds = ndtr(-betas) / ndtr(-betas.min())
-    shares = np.minimum(_SLACK * odds / FLOOR, 1.0) if evaluator.aim.wants_curves else np.sqrt(odds)
+    shares = np.sqrt(odds)
+    if wants_curves:
+        nearest = np.full(len(branches), np.inf)
+        np.minimum.at(nearest, owners, betas)
+        in_its_place = np.minimum(_SLACK * ndtr(-betas) / ndtr(-nearest[owners]), 1.0)
+        shares = np.maximum(np.minimum(_SLACK * odds / FLOOR, 1.0), _RARE_SHARE * in_its_place)
     kept = shares > _LEAST_SHARE
-    planes = HalfSpaces(directions[kept], betas[kept], shares[kept] / shares[kept].sum())
-    return Region(planes, min(float(ndtr(-betas).sum()), 1.0))
+    density = HalfSpaces(directions[kept], betas[kept], shares[kept] / shares[kept].sum())
+    ends = zip(branches, points.first, strict=True)
+    left_out += [branch for branch, end in ends if end.ending == Ending.STALLED]
+    probability = min(float(ndtr(-betas).sum()), 1.0)
+    return Region(density, probability, explored=_explored(evaluator, branches, left_out))
 
 
-def _own_planes(points: DesignPoints, found: list[DesignPoint]) -> tuple[Array, Array]:
-    """A late year may fail by much rust, which all years share, by a high load of its own, or by
-    anything between. Its design point shows one end only, so it gets the tangent at the other too."""
-    directions, branches = (
-        np.array([p.direction for p in found]),
-        np.array([p.branch for p in found]),
-    )
-    ways = directions * (np.median(np.abs(directions), axis=0) < _UNSHARED)
-    lengths = np.linalg.norm(ways, axis=1)
-    rows = np.flatnonzero((lengths > _UNSHARED) & (lengths < _MOSTLY_OWN))
-    ways, betas, normals = ways[rows] / lengths[rows, None], [], []
-    radii = np.array([found[row].distance for row in rows])[:, None] + _FURTHER
-    for branch, way, own in zip(branches[rows], ways, radii, strict=True):
-        margins, probes = points.margins([branch], counted=False), np.outer(own, way)
-        values = margins.values(probes, np.zeros(len(own), int))
-        if not (fails := values[:, 0] <= 0).any():
-            continue
-        at, value = probes[[fails.argmax()]], values[[fails.argmax()]]
-        step = np.array([points.components.precision.step])
-        slope = margins.jacobians(at, np.zeros(1, int), value, step)[0, 0]
-        if 0 < (length := np.linalg.norm(slope)) < np.inf:
-            normals.append(-slope / length)
-            betas.append(max(value[0, 0] / length + normals[-1] @ at[0], 0.0))
-    return np.array(betas), np.reshape(normals, (-1, points.dimension))
+def _explored(evaluator: Evaluator, branches: list[Branch], left_out: list[Branch]) -> Array | None:
+    """For each place, whether its own ways to fail were searched. None if the margin was not split."""
+    axis = evaluator.problem.axis
+    if axis is None or not any(own.positions for branch in branches for own in branch):
+        return None
+    # The vector of a limit state over the axis is the first to be split.
+    places = [own.positions[0][1] for branch in left_out for own in branch if own.positions]
+    return ~np.isin(np.arange(len(axis.at)), places)
 
 
-def _chosen(evaluator: Evaluator, splitter: Splitter) -> list[Branch]:
+def _chosen(evaluator: Evaluator, splitter: Splitter) -> tuple[list[Branch], list[Branch]]:
+    """The branches to search, and those for which not even one that is alike is searched."""
     branches = branches_of(evaluator, splitter, evaluator.problem.margin, alike=1.0).found
     most = max(_PLANES_A_DIMENSION * evaluator.dimension, _FEWEST_PLANES)
     if not evaluator.is_formula:
         calls = min(_BUDGET_PART * evaluator.remaining, _MOST_CALLS)
         most = int(min(most, calls / (_CALLS_A_DIMENSION * evaluator.dimension)))
     if len(branches) <= most:
-        return branches
+        return branches, []
     spread = (np.arange(most) * _GOLDEN % 1 * len(branches)).astype(int)
-    distinct = distinct_branches(branches, splitter, _ALIKE)[:most]
-    return list(dict.fromkeys([*distinct, *(branches[row] for row in np.sort(spread))]))
+    distinct = distinct_branches(branches, splitter, _ALIKE)
+    chosen = dict.fromkeys([*distinct[:most], *(branches[row] for row in np.sort(spread))])
+    return [*chosen], [own for own in branches if len(distinct) > most and own not in chosen]

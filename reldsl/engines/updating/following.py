@@ -78,7 +78,8 @@ class Follower:
 
     def _afresh(self, size: int) -> None:
         self._surveyed = self._model
-        self.survey, self.sums, self.doubts = self._sampler.survey(), self._sampler.sums(), None
+        self.survey = self._sampler.survey()
+        self.sums, self.doubts = self._sampler.sums(self.survey), None
         if not self.survey.is_impossible:
             deque(self._sampler.adapt(self.survey), maxlen=0)
             self._look(size)

@@ -67,8 +67,8 @@ class Sampler:
     def survey(self) -> Survey:
         return self._surveyor.survey()
 
-    def sums(self) -> Sums:
-        return Sums(self._evaluator.dimension, self.reader.places, self._rng)
+    def sums(self, survey: Survey) -> Sums:
+        return Sums(self._evaluator.dimension, self.reader.places, survey.explored, self._rng)
 
     def draw(self, survey: Survey, count: int) -> Drawn:
         if (count := int(min(count, self._evaluator.remaining))) < 1:
@@ -78,7 +78,7 @@ class Sampler:
 
     def adapt_to(self, survey: Survey, drawn: Drawn) -> tuple[Sums, float]:
         """Its sums, and its worth as a sample of the ideal density."""
-        (sums := self.sums()).add(drawn)
+        (sums := self.sums(survey)).add(drawn)
         if not sums.total:
             return sums, 0.0
         pf, weights = sums.failed.total / sums.total, sums.weights(drawn)
@@ -123,7 +123,7 @@ class Sampler:
         self, survey: Survey, target: float, may_mend: bool, fixed: int | None = None
     ) -> Generator[Estimate, None, bool]:
         """One fixed density. Returns False if it proved to lack a region, and has been given one."""
-        sums, evaluator = self.sums(), self._evaluator
+        sums, evaluator = self.sums(survey), self._evaluator
         most = fixed or max(_MOST_RUNS, 0 if evaluator.runners else int(_MOST_VALUES / self._cost))
         size = survey.size * (_ADAPTING_SIZE if evaluator.runners else 10)
         while True:

@@ -57,6 +57,8 @@ class Survey:
     conditions: float
     # None if failures were found.
     pf_bound: float | None = None
+    # For each place along the axis, whether the density covers its own ways to fail.
+    explored: Array | bool = False
 
     @property
     def is_impossible(self) -> bool:
@@ -100,7 +102,9 @@ class Surveyor:
         guards = [Patch(whitening, wide, _WIDE_SHARE)]
         guards += [Patch(self._prior, self._standard, _PRIOR_SHARE)] * self._is_measured
         bound = None if failures else min(failing.bound / conditions, 1.0)
-        return Survey(Patchwork(patches + failures, guards), whitening, size, conditions, bound)
+        masks = (own.explored for own in failing.proposal.regions if own.explored is not None)
+        density = Patchwork(patches + failures, guards)
+        return Survey(density, whitening, size, conditions, bound, next(masks, False))
 
     def patch_around(self, points: Array, must_fail: bool, size: int) -> Patch | None:
         """Of the region that these points lie in."""

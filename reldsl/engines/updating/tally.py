@@ -39,13 +39,15 @@ class Drawn:
 class Sums:
     """Weights are in a unit that the first sample sets, since a likelihood may be 1e-1000."""
 
-    def __init__(self, dimension: int, places: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, dimension: int, places: int, explored: Array | bool, rng: np.random.Generator
+    ) -> None:
         self._room, self._rng = kept_count(dimension), rng
         self._log_unit = -np.inf
         self.failed, self.safe, self.undefined, self.lost = Tally(), Tally(), Tally(), Tally()
         # Of the prior: where the evidence itself has no value.
         self.unexplained = Tally()
-        self._along = CurveTally(places) if places else None
+        self._along = CurveTally(places, explored) if places else None
         self._failures: list[Weighted] = []
         self._posterior: list[Weighted] = []
         self._misfit = 0.0

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from reldsl.errors import Span
 from reldsl.numerics.arrays import Array
 from reldsl.problem.families import FAMILIES, LAST_SCORE, score_of
-from reldsl.problem.graph import Node, apply
+from reldsl.problem.graph import Node, ancestry, apply
 from reldsl.problem.marginal import Marginal, probability_between
 from reldsl.problem.variable import Variable
 
@@ -113,6 +113,22 @@ class Evidence:
         if len(self.conditions) > 1:
             return apply("max", *self.conditions)
         return self.conditions[0] if self.conditions else None
+
+    @cached_property
+    def single_conditions(self) -> list[Node]:
+        """The margins, or vectors of them, of which `margin` is the greatest."""
+        gates = ("max", "greatest")
+        nodes = ancestry(self.conditions, lambda node: node.operation not in gates)
+        return [node for node in nodes if node.operation not in gates]
+
+    def rules_out(self, margin: Node) -> bool:
+        """Whether a condition says in so many words that this margin has not failed."""
+        for condition in self.single_conditions:
+            negated = condition.arguments[0] if condition.operation == "+" else condition
+            in_series = ancestry(negated.arguments, lambda node: node.operation != "min")
+            if negated.operation == "negate" and margin in in_series:
+                return True
+        return False
 
     @cached_property
     def parameters(self) -> list[Node]:

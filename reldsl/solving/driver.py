@@ -5,9 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
+
 from reldsl._version import __version__
 from reldsl.compiler.pipeline import Compiled
 from reldsl.engines.first_order.remarks import APPROXIMATION
+from reldsl.engines.updating.plausibility import IMPLAUSIBLE, IMPOSSIBLE
+from reldsl.estimates.along import KINDS, Curves
 from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.estimates.verdicts import DECIDED, UNDECIDED, verdict
 from reldsl.evaluation.aim import Aim
@@ -32,6 +36,23 @@ _ROLLING = (
     "With batch = rolling the result depends on the order in which the runs ended. Solving again "
     "starts from the stored runs, and may give a slightly different one."
 )
+
+
+_RULED_OUT = (
+    "The observations rule out failure, so pf is 0 whatever the structure. If the limit state is of "
+    "the past only, leave it out with a 'system' statement."
+)
+
+
+def _never(problem: Problem, solved: Estimate) -> Estimate:
+    """Of a margin that the evidence rules out, unless the solve put that evidence in doubt."""
+    if solved.stop_reason in (*HALTS, IMPOSSIBLE, IMPLAUSIBLE):
+        return solved
+    zeros = np.zeros((4, len(KINDS), len(problem.axis.at) if problem.axis else 0))
+    never = Estimate(0.0, None, (0.0, 0.0), over=Curves(*zeros) if problem.axis else None)
+    return replace(never, posterior=solved.posterior, prior=solved.prior).ended(
+        DECIDED, converged=True
+    )
 
 
 @contextmanager
@@ -80,8 +101,18 @@ class Solve:
 
     def _solved(self, limit: str | None, margin: Node) -> Solved:
         problem, plan, aim = self.problem, self.plan, self._aim
+        is_ruled_out = problem.evidence and problem.evidence.rules_out(margin)
         if margin is problem.margin:
-            return self._run(problem if self._shares_events else problem.alone(), aim)
+            system = self._run(problem if self._shares_events else problem.alone(), aim)
+            if not (is_ruled_out and problem.targets(margin)):
+                return system
+            never = _never(problem, system.estimate)
+            return system._replace(estimate=replace(never, warnings=(*never.warnings, _RULED_OUT)))
+        if is_ruled_out:
+            system = self.outcome()
+            return Solved(
+                system.evaluator, _never(problem, unknown().ended(system.estimate.stop_reason))
+            )
         if not problem.alone(limit).simulators:
             looseness = 1.0 if aim.is_checked else OWN_COV
             return of_formula(problem.alone(limit), plan, aim, self._ledger, looseness=looseness)

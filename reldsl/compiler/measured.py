@@ -132,11 +132,16 @@ def check_fit(scope: Scope, variable: Variable, fit: Fit, span: Span) -> None:
         help = "that understates the spread of their sum; correlate them if it matters"
         scope.warn(span, message, help)
     elif not (fit.is_predictive or variable.is_conditional):
-        tails = (Part(variable, np.array([side])) for side in (-1.0, 1.0))
-        worst = max(with_statistical_error(-ndtri(_EXAMPLE_PF), [tail]) for tail in tails)
+        help = "add predictive = true to include it"
+        if len(fit.repeats):
+            tails = (Part(variable, np.array([side])) for side in (-1.0, 1.0))
+            worst = max(with_statistical_error(-ndtri(_EXAMPLE_PF), [tail]) for tail in tails)
+            help += (
+                ": a probability of 1e-4 in this fit's tail is then up to "
+                f"about {worst / _EXAMPLE_PF:.0f} times as large"
+            )
         scope.warn(
             span,
             f"{variable.name} is fitted to only {count} values, and pf leaves out their statistical error",
-            f"add predictive = true to include it: a probability of 1e-4 in this fit's tail is then up to "
-            f"about {worst / _EXAMPLE_PF:.0f} times as large",
+            help,
         )

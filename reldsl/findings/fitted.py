@@ -21,6 +21,8 @@ def statistical_warnings(vector: RandomVector, pf: float, findings: Findings | N
     has_few = any(fit.size - fit.censored < FEW_VALUES for fit in fits.values())
     sizes = ", ".join(f"{v.name} ({fit.size - fit.censored:,} values)" for v, fit in fits.items())
     warning = f"pf and its interval leave out the statistical error of fitting {sizes}."
+    if not all(len(fit.repeats) for fit in fits.values()):
+        return [f"{warning} {_REMEDY}"]
     if findings is None or not 0 < pf < 1 or any(variable.is_conditional for variable in fits):
         return [f"{warning} {_REMEDY}"] * has_few
     factors = []

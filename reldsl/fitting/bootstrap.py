@@ -16,6 +16,9 @@ from reldsl.numerics.arrays import Array
 _REPEATS, _CLOSED_FORM_REPEATS = 400, 2000
 # Larger samples are repeated at this size: √n × distance hardly depends on n.
 _LARGEST_SIZE = 200
+# A censored one is repeated at a size that has so many measured values, or at its own. Beyond the
+# second size that takes too long, and the repeats say nothing of its statistical error.
+_FEWEST_MEASURED, _LARGEST_CENSORED = 30, 2000
 # In log likelihood. It leaves each parameter within a twentieth of its standard error.
 _TOLERANCE = 1e-3
 _EVEN_REPEATS = 20_000
@@ -27,8 +30,11 @@ def is_closed_form(law: Law, samples: Samples) -> bool:
 
 
 def repeat_fit(law: Law, parameters: Array, data: Samples) -> tuple[float, float, Array]:
-    """The Kolmogorov-Smirnov distance, its p-value, and parameters that other data might give."""
-    rng, size = np.random.default_rng(0), min(data.size, _LARGEST_SIZE)
+    """The Kolmogorov-Smirnov distance, its p-value, and parameters that other data might give.
+    There are none of those if too few of very many values are measured."""
+    rng, share = np.random.default_rng(0), float((data.sides == 0).mean())
+    wanted = min(data.size, max(_LARGEST_SIZE, round(_FEWEST_MEASURED / share)))
+    size = min(wanted, _LARGEST_CENSORED)
     if is_closed_form(law, data):
         scores = rng.standard_normal((_CLOSED_FORM_REPEATS, size))
         scores = (scores - scores.mean(axis=1, keepdims=True)) / scores.std(
@@ -42,6 +48,7 @@ def repeat_fit(law: Law, parameters: Array, data: Samples) -> tuple[float, float
         others, repeats = others[np.isfinite(likelihoods)], repeats[np.isfinite(likelihoods)]
         distances = _distances(ndtr(law.marginal(others).to_score(repeats.values)), repeats.sides)
         others = parameters + (others - parameters) * np.sqrt(size / data.size)
+        others = others if size == wanted else others[:0]
     shares = ndtr(law.marginal(parameters[None]).to_score(data.values))
     distance = float(_distances(shares, data.sides)[0])
     as_far = int((distances * _stephens(size) >= distance * _stephens(data.size)).sum())

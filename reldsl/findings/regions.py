@@ -14,6 +14,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.kinks import Component
 from reldsl.sampling.design_point import Differenced, Ending, Margins, Searches, Tolerances
+from reldsl.sampling.likeliest import in_a_corner
 from reldsl.sampling.weighted import Weighted, effective_size, kept_count, systematic
 
 MAX_REGIONS = 8
@@ -33,6 +34,10 @@ _UNEXPLAINED = 0.08
 _THINNING = 4
 # In a blunt corner a search swings between its sides, and gets no nearer than this.
 _NEAR_A_CORNER = Tolerances(step=1e-3, across=0.05, along=0.5, iterations=25)
+# With more dimensions, a search moves only in the directions that are known to matter.
+MOST_WAYS = 100
+# A design point within this cosine of its region's centre gives the region's direction too.
+_SAME_WAY = 0.95
 
 
 def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[FailureRegion], bool]:
@@ -60,10 +65,13 @@ def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[Fail
     # A step can hide a nearer point from the search, but not from the sample.
     nearest = (failures.points @ np.transpose([r.direction for r in regions])).argmax(axis=1)
     for index, polished in enumerate(margin.descend(centres)):
-        furthest = squared_norms(failures.points[nearest == index]).min(initial=np.inf) ** 0.5
+        members = failures.points[nearest == index]
+        furthest = squared_norms(members).min(initial=np.inf) ** 0.5
         is_own = polished and polished.direction @ regions[index].direction > 0.3
         if polished and is_own and margin.is_within(polished, furthest):
             regions[index] = replace(polished, share=regions[index].share)
+        elif len(members) and margin.sign > 0:
+            regions[index] = margin.on_the_boundary(regions[index], centres[index], members)
     return _completed(merged(regions), failures, margin)
 
 
@@ -74,6 +82,7 @@ class _FreeMargin:
         margin = evaluator.free_margin
         if estimate.surrogate is not None and not evaluator.is_formula:
             margin = estimate.surrogate.margin
+        self._margin = margin
         self.sign = -1.0 if margin(np.zeros((1, evaluator.dimension)))[0] <= 0 else 1.0
         self._margins: Margins = Differenced(lambda u, _: self.sign * margin(u)[:, None])
         self._components = Components(evaluator, exact=True) if evaluator.is_formula else None
@@ -104,6 +113,34 @@ class _FreeMargin:
         return [
             FailureRegion(0.0, *end) if ending == Ending.FOUND else None for ending, *end in ends
         ]
+
+    def on_the_boundary(self, rough: FailureRegion, centre: Array, members: Array) -> FailureRegion:
+        """For a region whose search did not end, as at a corner or a jump. Of its failure points
+        and their centre, it starts from the nearest that fails."""
+        starts = np.array([centre, members[squared_norms(members).argmin()]])
+        if not len(starts := starts[self._margin(starts) <= 0]):
+            return rough
+        start, held = (
+            starts[squared_norms(starts).argmin()],
+            self._held.dimensions if self._held else [],
+        )
+        if self._held:
+            start[held] = self._held.nearest_scores(start[None])[0]
+        ways = np.delete(np.eye(len(start)), held, axis=1)
+        if len(start) > MOST_WAYS:
+            ways = (ways @ (start @ ways))[:, None] / (np.linalg.norm(start @ ways) or 1.0)
+        point = start
+        if ways.size:
+            point = in_a_corner(
+                lambda u: np.transpose([squared_norms(u) / 2, self._margin(u)]), start, ways
+            )
+        if not (length := np.linalg.norm(point)):
+            return rough
+        # In many dimensions one failure point is mostly noise, and the centre shows the way better.
+        is_alike = point @ rough.direction > _SAME_WAY * length
+        return replace(
+            rough, design_point=point, direction=point / length if is_alike else rough.direction
+        )
 
     def is_within(self, region: FailureRegion, distance: float) -> bool:
         own = float(np.linalg.norm(region.design_point))

@@ -16,23 +16,25 @@ from reldsl.findings.elements import element_directions, element_importances
 from reldsl.findings.held_steps import HeldSteps
 from reldsl.findings.importances import Findings, evened, trial_points
 from reldsl.findings.likeness import like_variables
-from reldsl.findings.regions import MAX_REGIONS, clusters_of, merged
+from reldsl.findings.regions import MAX_REGIONS, MOST_WAYS, clusters_of, merged
 from reldsl.findings.scores import score_slopes
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.gradient import Gradient
-from reldsl.problem.graph import needs_simulator
+from reldsl.problem.graph import Program, needs_simulator, to_rows
 from reldsl.problem.whitening import Whitening
 from reldsl.sampling.exploration import forward_gradient
-from reldsl.sampling.likeliest import ITERATIONS, likeliest
+from reldsl.sampling.likeliest import ITERATIONS, Terms, in_a_corner, likeliest
 from reldsl.sampling.normal_fits import corrected, orthonormal
 from reldsl.sampling.weighted import Weighted, effective_size, systematic
 
 # Failure points that are followed to their design points, within a limit on the values that this may
 # compute, for a formula and for a surrogate.
 _FOLLOWED, _FEWEST_FOLLOWED, _FORMULA_VALUES, _SURROGATE_VALUES = 48, 4, 3e7, 3e6
-# With more dimensions, a search moves only in the directions that are known to matter.
-_MOST_WAYS = 100
+# Up to so many conditions are followed one by one, and more as the worst of them.
+_MOST_CONDITIONS = 60
+# A search aims this part of each margin's usual size at the failures beyond its boundary.
+_INSET = 1e-4
 # Failure points at which the margin's slopes are taken, within limits on their values as above.
 _SLOPED, _EXACT_VALUES, _DIFFERENCED_VALUES = 1000, 2_000_000, 20_000
 # Slopes within this cosine of the design point's belong to its region.
@@ -82,6 +84,11 @@ class _FreeModel:
         if isinstance(surrogate, UpdatedSurrogate):
             self.evaluator = Emulated(evaluator, problem, surrogate.values)
         self.is_free = evaluator.is_formula or self.evaluator is not evaluator
+        assert problem.evidence is not None
+        parts = problem.evidence.single_conditions
+        if sum(own.size for own in parts) > _MOST_CONDITIONS and problem.evidence.margin:
+            parts = [problem.evidence.margin]
+        self._conditions = Program(parts)
         self._is_exact = not needs_simulator(problem.margin)
         self.search_budget = (
             _FORMULA_VALUES if evaluator.is_formula else _SURROGATE_VALUES
@@ -90,6 +97,15 @@ class _FreeModel:
 
     def states(self, u: Array) -> States:
         return self._reader.at(self.evaluator, u, is_free=True)
+
+    def terms(self, u: Array) -> Array:
+        """For each point: minus the logarithm of the posterior's density, the margin, and those of
+        the conditions."""
+        evaluated = self.evaluator.complete(u, may_run=False)
+        states, conditions = self._reader.of(evaluated), evaluated.compute(self._conditions)
+        return to_rows(
+            [squared_norms(u) / 2 - states.log_likelihoods, states.margins, *conditions], len(u)
+        )
 
     def checksum(self, u: Array) -> Array:
         """Unchanged only if the margin and the evidence both are."""
@@ -145,12 +161,12 @@ def _regions(model: _FreeModel, failures: Weighted, whitening: Whitening) -> lis
 def _followed(model: _FreeModel, failures: Weighted, whitening: Whitening) -> Array:
     """The design points that some of the failures lead to, all in the whitened coordinates."""
     vector, dimension = model.evaluator.problem.vector, failures.points.shape[1]
-    count = model.search_budget / (ITERATIONS * min(dimension, _MOST_WAYS))
+    count = model.search_budget / (ITERATIONS * min(dimension, MOST_WAYS))
     count = int(np.clip(count, _FEWEST_FOLLOWED, _FOLLOWED))
     starts = failures.points[systematic(failures.weights, count, np.random.default_rng(0))]
     held, u = HeldSteps(vector), whitening.coloured(starts)
     u[:, held.dimensions] = held.nearest_scores(u)
-    starts, ways = whitening.whitened(u), np.eye(dimension) if dimension <= _MOST_WAYS else None
+    starts, ways = whitening.whitened(u), np.eye(dimension) if dimension <= MOST_WAYS else None
     if ways is None:
         slopes = whitening.stretched(model.slopes(u, failures))
         known = [whitening.basis, _units(slopes).T, (failures.weights @ failures.points)[:, None]]
@@ -161,12 +177,25 @@ def _followed(model: _FreeModel, failures: Weighted, whitening: Whitening) -> Ar
         ways = orthonormal(ways - fixed @ (fixed.T @ ways))
 
     def terms(v: Array) -> Array:
-        states = model.states(u := whitening.coloured(v))
-        return np.transpose(
-            [squared_norms(u) / 2 - states.log_likelihoods, states.margins, states.slacks]
-        )
+        blocks = vector.blocks(whitening.coloured(v))
+        return np.concatenate([model.terms(block) for block in blocks])
 
-    return likeliest(terms, starts, ways)
+    return _design_points(terms, starts, ways)
+
+
+def _design_points(terms: Terms, starts: Array, ways: Array) -> Array:
+    """Without the searches that did not settle, at a failure and within the evidence. If those are
+    most, a few are made again by the slower method."""
+    depths = -np.nan_to_num(terms(starts)[:, 1:])
+    # A little way in, so that rounding leaves no end outside; but a step may have no depth to spare.
+    inset = np.append(0.0, np.clip(_INSET * depths.mean(axis=0), 0, np.abs(depths).min(axis=0)))
+    ends, is_settled = likeliest(lambda v: terms(v) + inset, starts, ways)
+    has_arrived = is_settled & (terms(ends)[:, 1:] <= 0).all(axis=1)
+    rows = np.flatnonzero(~has_arrived & (depths >= 0).all(axis=1))
+    if has_arrived.mean() > 1 / 2 or not (len(rows) and ways.size):
+        return ends[has_arrived] if has_arrived.any() else ends
+    rows = rows[:: -(-len(rows) // _FEWEST_FOLLOWED)]
+    return np.array([in_a_corner(terms, starts[row], ways) for row in rows])
 
 
 def _units(rows: Array) -> Array:

@@ -50,6 +50,16 @@ def copula_slopes(vector: RandomVector, u: Array) -> Array:
     return slopes
 
 
+def given_spreads(vector: RandomVector) -> Array:
+    """The standard deviation of each score given all others. NaN under a copula that is not Gaussian."""
+    spreads, linked = np.ones(vector.dimension), vector.copula[0]
+    if len(linked):
+        spreads[linked] = 1 / np.linalg.norm(np.linalg.inv(vector.cholesky), axis=0)
+    for rows, _ in vector.copula_blocks:
+        spreads[rows] = np.nan
+    return spreads
+
+
 def steady_score_slopes(vector: RandomVector, directions: Array) -> Array:
     """Variables that are almost fully correlated share theirs: telling them apart would
     amplify the noise in a direction without bound."""

@@ -19,8 +19,9 @@ from scipy.special import ndtr
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.findings.importances import Findings
-from reldsl.findings.scores import copula_slopes, score_slopes
+from reldsl.findings.scores import copula_slopes, given_spreads, score_slopes
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.normal import normal_density
 from reldsl.numerics.ties import just_below
 from reldsl.problem.marginal import Marginal, probability_between
 from reldsl.problem.moment_changes import MOMENTS, MomentChange, moment_changes
@@ -123,10 +124,22 @@ class _Points:
         if variable.is_conditional:
             terms = _of_bins(marginal, change, z - _BIN / 2, z + _BIN / 2)
             return self._of_beta(terms, np.where(variable.family == "Uniform", np.inf, spread))
-        terms, moves = _by_table(marginal, change, z, self.weights)
+        terms, moves = _by_table(marginal, change, z)
         dimensions = self.vector.dimensions_of[variable.node]
+        centres, spreads = np.zeros((1, 1)), np.ones((1, 1))
         if not self.vector.dependent.isdisjoint(dimensions):
-            terms = terms + moves * self._pulls.T[dimensions]
+            pulls, spreads = self._pulls.T[dimensions], given_spreads(self.vector)[dimensions, None]
+            terms, centres = terms + moves * pulls, z + spreads**2 * (pulls - z)
+        for side in _moving_ends(marginal, change):
+            edge = np.quantile(
+                side * z, 1 - _END_SHARE, 1, weights=self.weights, method="inverted_cdf"
+            )
+            edge = np.maximum(edge, _END_SCORE)[:, None]
+            # The probability that crosses the edge, as a part of that beyond it, given the other scores.
+            beyond = (edge - side * centres) / spreads
+            rates = normal_density(beyond) / ndtr(-beyond) / spreads
+            crossing = -side * change.of_score(marginal.from_score(side * edge)) * rates
+            terms = np.where(side * z >= edge, crossing, terms)
         return self._of_beta(terms, spread)
 
     def _of_beta(self, terms: Array, spread: Array | float) -> Array:
@@ -186,9 +199,7 @@ def _of_bins(marginal: Marginal, change: MomentChange, low: Array, high: Array) 
     return flows / probability_between(low, high)
 
 
-def _by_table(
-    marginal: Marginal, change: MomentChange, z: Array, weights: Array
-) -> tuple[Array, Array]:
+def _by_table(marginal: Marginal, change: MomentChange, z: Array) -> tuple[Array, Array]:
     """∂ ln f and the slope of the normal score at each point, from those of its bin."""
     first = int(np.floor(z.min() / _BIN))
     bins = (z / _BIN - first).astype(int)
@@ -197,12 +208,12 @@ def _by_table(
     moves = np.atleast_2d(change.of_score(marginal.from_score(edges[:-1] + _BIN / 2)))
     table = np.diff(flows) / probability_between(edges[:-1], edges[1:])
     rows = np.arange(len(z))[:, None] if len(table) > 1 else 0
-    terms = table[rows, bins]
+    return table[rows, bins], moves[rows, bins]
+
+
+def _moving_ends(marginal: Marginal, change: MomentChange) -> Iterator[float]:
+    """-1 if the change moves the lower end of the variable's range, and 1 if the upper."""
     for side in (-1.0, 1.0):
         far = change.of_cdf(marginal.from_score(np.array([side * _FAR_SCORE])))
         if (np.abs(far) * _spread(marginal) > _MOVING * ndtr(-_FAR_SCORE)).any():
-            edge = np.quantile(side * z, 1 - _END_SHARE, 1, weights=weights, method="inverted_cdf")
-            edge = np.maximum(edge, _END_SCORE)[:, None]
-            last = -side * change.of_cdf(marginal.from_score(side * edge)) / ndtr(-edge)
-            terms = np.where(side * z >= edge, last, terms)
-    return terms, moves[rows, bins]
+            yield side

@@ -35,6 +35,11 @@ _WIDE_SHARE, _PRIOR_SHARE = 0.06, 0.02
 # A sample for tempering starts from so many times its size; less this part of it in worth, a normal
 # fit does not describe the failures.
 _DRAWN, _WELL_FITTED = 2, 0.5
+# Far modes are sought under a prior this many times as wide, where one with a millionth of the
+# posterior has a fortieth. They lie so many of that posterior's deviations from the main one.
+_WIDER, _APART = 2.0, 6.0
+# In more dimensions every point of the wider prior is far out.
+_MOST_FOR_FAR_MODES = 30
 
 
 @dataclass(frozen=True)
@@ -101,10 +106,27 @@ class Surveyor:
         )
         guards = [Patch(whitening, wide, _WIDE_SHARE)]
         guards += [Patch(self._prior, self._standard, _PRIOR_SHARE)] * self._is_measured
+        if self._is_measured and not self._evaluator.runners:
+            guards += self._far_modes(whitening, size)
         bound = None if failures else min(failing.bound / conditions, 1.0)
         masks = (own.explored for own in failing.proposal.regions if own.explored is not None)
         density = Patchwork(patches + failures, guards)
         return Survey(density, whitening, size, conditions, bound, next(masks, False))
+
+    def _far_modes(self, posterior: Whitening, size: int) -> list[Patch]:
+        """A mode far out in the prior may be too light for tempering to keep, and yet set the
+        posterior's spread. Under a wider prior it is not."""
+        fitness, dimension = self._fitness(must_fail=False), self._evaluator.dimension
+        if dimension > _MOST_FOR_FAR_MODES:
+            return []
+        starts = self._rng.standard_normal((size, dimension))
+        particles = tempered(lambda v: fitness(_WIDER * v), starts, self._rng)
+        if particles is None:
+            return []
+        points = _WIDER * particles.points
+        is_far = squared_norms(posterior.whitened(points)) > _WIDER**2 * (dimension + _APART**2)
+        patch = self.patch_around(points[is_far], False, size // 2) if is_far.any() else None
+        return [replace(patch, share=_PRIOR_SHARE)] if patch else []
 
     def patch_around(self, points: Array, must_fail: bool, size: int) -> Patch | None:
         """Of the region that these points lie in."""

@@ -15,6 +15,8 @@ from reldsl.sampling.weighted import Weighted, kept_count
 # In the sample of the posterior that is kept, lighter points than this part of a typical one are
 # thinned out.
 _LIGHT = 0.3
+# That part is less for a point beyond this many of the posterior's deviations.
+_FAR = 10.0
 # A patch with fewer points has no mean to speak of. No less of a variance than the second part is
 # taken to lie within the patches, as a heavy tail may not have shown yet.
 _FEWEST_IN_A_STRATUM, _LEAST_WITHIN = 30, 0.25
@@ -104,7 +106,11 @@ class Sums:
         if sum(map(len, self._failures)) < self._room:
             self._failures.append(sample[states.fails & (weights > 0)])
         if sum(map(len, self._posterior)) < self._room and self.total:
-            least = _LIGHT * self.total / self.effective
+            # A point counts in a variance by its squared distance, so a far one is kept though light.
+            offs = (drawn.points - weights @ drawn.points / (weights.sum() or 1.0)) ** 2
+            variances = weights @ offs / (weights.sum() or 1.0)
+            reach = (offs / np.maximum(variances, 1e-300)).max(axis=1) / _FAR**2
+            least = _LIGHT * self.total / self.effective / reach.clip(1.0, 1e12)
             is_kept = weights > least * self._rng.random(count)
             self._posterior.append(Weighted(drawn.points, np.maximum(weights, least))[is_kept])
 

@@ -54,9 +54,11 @@ def with_bounds(fitted: Fitted, x: Array, y: Array, levels: PlateauLevels) -> Fi
     bounds = warp.forward(y[~is_value])
     sides, beyond = np.where(y[~is_value] == levels[1], 1.0, -1.0), x[~is_value]
     mean, covariance = kriging.mean(beyond), kriging.covariance(beyond)
+    # No variance is below the nugget's, though rounding may take it to 0 or less.
+    least = kriging.spread * np.sqrt(kriging.factors.variance * kriging.factors.nugget)
     imputed: dict[int, float] = {}
     while len(imputed) < len(beyond):
-        std = deviations(covariance)
+        std = np.maximum(deviations(covariance), least)
         scores = sides * (mean - bounds) / std
         scores[list(imputed)] = np.inf
         if scores[row := int(scores.argmin())] > _KEPT:
@@ -64,7 +66,7 @@ def with_bounds(fitted: Fitted, x: Array, y: Array, levels: PlateauLevels) -> Fi
         score, shift = scores[row], bounds[row] - mean[row]
         if score > -_FARTHEST_BROKEN:
             shift = sides[row] * std[row] * normal_density(score) * np.exp(-log_ndtr(score))
-        imputed[row], column = mean[row] + shift, covariance[row] / std[row]
+        imputed[row], column = mean[row] + shift, (covariance[row] / std[row]).clip(-std, std)
         mean, covariance = mean + column * shift / std[row], covariance - np.outer(column, column)
     if not imputed:
         return fitted

@@ -21,9 +21,9 @@ from reldsl.sampling.polyhedra import hazard
 from reldsl.sampling.weighted import Weighted
 
 # In standard deviations: far below the length of any shape that a few hundred runs could learn.
-_STEP = 0.005
-# The slope of a smooth response is foretold to better than this part of itself.
-_SLOPE_ERROR = 0.25
+_STEP = 0.001
+# Without noise, a slope is foretold to within this many times itself, even at a kink.
+_SLOPE_ERROR = 1.5
 # Noise is sought if the runs' leave-one-out errors could move pf by this part of target_cov. It is
 # found if the step's error could by the second part, which is less since one error may be small by luck.
 _SUSPECT, _FOUND = 0.5, 0.2
@@ -71,7 +71,6 @@ class NoiseTest:
         if not np.sqrt(np.mean(errors**2)) > _SUSPECT * unit:
             return None
         start = belief.runs.u[rows[:1]]
-        # Up the slope, so that an output of few digits shows its stairs.
         gradient = central_differences(model.margin, start)
         if not (own_slope := float(np.linalg.norm(gradient))):
             return None

@@ -99,6 +99,13 @@ class Curves:
         highs = np.minimum(self.highs * up * higher_by, 1.0)
         return replace(self, lows=self.lows * np.nan_to_num(down) / lower_by, highs=highs)
 
+    def up_to(self, top: float) -> "Curves":
+        """Where it is not known when the failures begin: any point may hold all of them, and any
+        but the first may see none begin."""
+        lows = self.lows.copy()
+        lows[1, 1:] = 0.0
+        return replace(self, lows=lows, highs=np.maximum(self.highs, top))
+
     def times(self, factor: float) -> "Curves":
         arrays = self.values, self.errors, self.lows, self.highs
         return Curves(*(np.minimum(factor * own, 1.0) for own in arrays))

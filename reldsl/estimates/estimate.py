@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Protocol, runtime_checkable
 
+import numpy as np
 from scipy.special import ndtri
 
 from reldsl.estimates.along import Curves
@@ -130,6 +131,14 @@ class Estimate:
         interval = self.pf * math.exp(-down), min(self.pf * math.exp(min(up, 700)), 1.0)
         over = self.over and self.over.ending_in(self.pf, interval)
         return replace(self, cov=math.hypot(self.cov, cov), interval=interval, over=over)
+
+    def with_unseen(self, probability: float) -> "Estimate":
+        """With room at the top of its intervals for a region that no run may have met."""
+        low, high = self.interval or (0.0, 1.0)
+        over = self.over and replace(
+            self.over, highs=np.minimum(self.over.highs + probability, 1.0)
+        )
+        return replace(self, interval=(low, min(high + probability, 1.0)), over=over)
 
     def unfinished(self) -> "Estimate":
         """Widened, for until its safeguards are satisfied a surrogate's view of its own error is

@@ -105,4 +105,10 @@ def _by_shares(course: Course, outcome: Solved) -> Curves | None:
         down, up = np.abs(np.log(np.divide(estimate.interval, pf)))
         rarity = np.nan_to_num(np.log(pf / curves.values[0]), posinf=0.0).clip(0)
     doubt = _EXTRAPOLATION * rarity * (estimate.surrogate is not None)
-    return curves.widened(down + doubt, up + doubt).ending_in(pf, estimate.interval)
+    curves = curves.widened(down + doubt, up + doubt)
+    if estimate.surrogate and any(
+        r.failed and r.spec.on_error == "failure" for r in evaluator.runners
+    ):
+        # Such a run fails from the first place on, and the surrogate's outputs do not show it.
+        curves = curves.up_to(estimate.interval[1])
+    return curves.ending_in(pf, estimate.interval)

@@ -94,6 +94,11 @@ class InputGuard:
         spread = self._spread(posterior)
         return not len(self._planes_for(spread).untested(self._taken(belief, spread, False), reach))
 
+    def bound(self, belief: Belief, posterior: Weighted) -> float:
+        """On the probability of a region that the runs may all have missed."""
+        spread = self._spread(posterior)
+        return self._planes_for(spread).bound(self._taken(belief, spread, False))
+
     def probes(self, belief: Belief, posterior: Weighted | None, reach: float) -> Request | None:
         spread = self._spread(posterior)
         planes, taken = self._planes_for(spread), self._taken(belief, spread, with_lost=False)

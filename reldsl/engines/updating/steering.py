@@ -26,7 +26,7 @@ from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.recipe import Handover, Request
 from reldsl.learning.safeguards.noise import NoiseTest
-from reldsl.learning.safeguards.planes import reach_for
+from reldsl.learning.safeguards.planes import reach_for, reach_for_verdict
 from reldsl.learning.safeguards.tracking import NO_FIT
 from reldsl.learning.tracker import LEAST_PF
 
@@ -212,9 +212,15 @@ class Steering:
                 belief, follower.final(self._tolerances.target, self._unseen)
             )
         estimate, count = self._audit.corrected(estimate, belief.runs, self._unseen)
-        if count >= FEWEST_AUDITED:
-            return replace(estimate, stop_reason="", converged=False, warnings=())
-        return estimate.unfinished()
+        unended = replace(estimate, stop_reason="", converged=False, warnings=())
+        estimate = unended if count >= FEWEST_AUDITED else estimate.unfinished()
+        # No requirement is met, even for a part of the axis, before the guard has looked.
+        problem, posterior = self._box.evaluator.problem, follower.sums.posterior
+        lowest = estimate.over.highs[0, 0] if estimate.over else (estimate.interval or (0, 1))[1]
+        kept = [target for target in problem.targets(problem.margin) if target >= lowest]
+        if kept and not self._guard.is_tested(belief, posterior, reach_for_verdict(min(kept))):
+            return estimate.with_unseen(self._guard.bound(belief, posterior))
+        return estimate
 
     def _with_prior(self, belief: Belief, estimate: Estimate) -> Estimate:
         if self._prior is None or estimate.stop_reason == "scouted":

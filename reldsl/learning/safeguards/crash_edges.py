@@ -8,7 +8,7 @@ import numpy as np
 
 from reldsl.estimates.trail import GUARD
 from reldsl.evaluation.black_box.box import BlackBox
-from reldsl.learning.belief import Belief
+from reldsl.learning.belief import Belief, is_among
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.crashes import WithCrashes
 from reldsl.learning.recipe import Request
@@ -33,6 +33,7 @@ class CrashEdges:
         self._box, self._rng = box, rng
         # pf when they were last made, by whether it was known only roughly: the edge then lay further off.
         self._tested_at: dict[bool, float] = {}
+        self._asked = np.empty((0, box.vector.dimension))
 
     def check(self, belief: Belief) -> Belief | Request:
         crashes, population = self._box.crash_margins(belief.runs), belief.population
@@ -42,13 +43,21 @@ class CrashEdges:
         if 1 / _PF_CHANGE < self._tested_at.get(is_rough, 0.0) / population.pf < _PF_CHANGE:
             return belief
         self._tested_at[is_rough] = population.pf
-        points = np.concatenate(
+        self._asked = points = np.concatenate(
             [
                 self._on_the_edge(belief, -np.sign(margin), belief.runs[crashes == margin].located)
                 for margin in np.unique(crashes[crashes != 0])
             ]
         )
         return Request.by(GUARD, points) if len(points) else belief
+
+    def are_unknown(self, belief: Belief) -> bool:
+        """Whether some runs count as failures, and it is not shown that such runs begin no nearer
+        than the values' boundary. A classifier's own variance does not show where they begin."""
+        if not (self._box.crash_margins(belief.runs) < 0).any():
+            return False
+        is_made = len(self._asked) and is_among(self._asked, belief.runs.u).all()
+        return isinstance(belief.model, WithCrashes) or not is_made
 
     def _on_the_edge(self, belief: Belief, side: float, crashed: Array) -> Array:
         """Just on this side of the boundary, where a crash would change the outcome."""

@@ -14,14 +14,11 @@ from reldsl.learning.models.crashes import of_values
 from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.band import BandRuns
 from reldsl.learning.safeguards.bets import Bets
-from reldsl.learning.safeguards.planes import Planes
+from reldsl.learning.safeguards.planes import UNSEEN_PART, Planes, reach_for_verdict
 
 # Wants runs until no region within this distance of the origin can have been overlooked.
 ReachCheck = Callable[[Belief, float], Belief | Request]
 
-# The guard looks as far as a region with this part of the target. A solve to the default
-# target_cov does the same with pf, so if the verdict is close those runs are not made twice.
-_UNSEEN_PART = 0.05
 # The top of the surrogate's interval, times this, must be below the target. It is about what
 # the surrogate still moves by once the guard and the band have had their runs.
 _CAUTION = 1.3
@@ -69,7 +66,7 @@ class Decision:
         if kept := [target for target in targets if target >= rough.pf]:
             if (wanted := self._bears_out(belief, min(kept))) is not None:
                 return wanted
-            high = min(_widened_top(belief) + _UNSEEN_PART * min(kept), min(kept))
+            high = min(_widened_top(belief) + UNSEEN_PART * min(kept), min(kept))
         low = min(low, rough.pf)
         estimate = replace(rough, interval=(low, high))
         return estimate.ended(DECIDED, converged=True) if settles(estimate, targets) else belief
@@ -77,7 +74,7 @@ class Decision:
     def _bears_out(self, belief: Belief, target: float) -> Belief | Request | None:
         """None once pf is shown to be at most the target."""
         # A classifier's own variance bounds nothing, so only its audit can show that.
-        if not of_values(belief.model) or _top(belief) > (1 - _UNSEEN_PART) * target:
+        if not of_values(belief.model) or _top(belief) > (1 - UNSEEN_PART) * target:
             return belief
         if not _has_tried_its_boundary(belief, target):
             return belief
@@ -91,7 +88,7 @@ class Decision:
 
     def _guarded(self, belief: Belief, target: float) -> Request | None:
         for check in self._checks:
-            if isinstance(wanted := check(belief, -float(ndtri(_UNSEEN_PART * target))), Request):
+            if isinstance(wanted := check(belief, reach_for_verdict(target)), Request):
                 return wanted
         return None
 
@@ -100,7 +97,7 @@ class Decision:
     ) -> Belief | Request | Estimate:
         low, high = estimate.interval or (0.0, 1.0)
         kept = [target for target in targets if target >= estimate.pf]
-        high = min(high + _UNSEEN_PART * min(kept, default=0.0), 1.0)
+        high = min(high + UNSEEN_PART * min(kept, default=0.0), 1.0)
         estimate = replace(estimate, interval=(max(low, self._bets.lower_bound(belief)), high))
         if not settles(estimate, targets):
             return belief

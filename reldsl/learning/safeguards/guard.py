@@ -12,7 +12,7 @@ from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.dips import Dips
 from reldsl.learning.safeguards.flanks import flank_points
 from reldsl.learning.safeguards.planes import MAX_PROBES, Planes, reach_for
-from reldsl.numerics.arrays import Array
+from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.designs import farthest_first
 from reldsl.sampling.weighted import systematic
 
@@ -70,18 +70,27 @@ class Guard:
         is_far = np.arange(len(wanted)) < len(probes) + len(flanks)
         return Request.by(GUARD, wanted, is_far) if len(wanted) else belief
 
+    def has_looked(self, belief: Belief, reach: float) -> bool:
+        """Whether the runs that have ended leave no probe to be made."""
+        made, matter, _ = self._tested(belief, reach)
+        return not len(self._planes.untested(made, reach, matter))
+
     def _probes(self, belief: Belief) -> Array:
-        planes, reach, margin = self._planes, self.reach, belief.model.margin
-        runs = belief.runs
+        made, matter, margin = self._tested(belief, self.reach)
+        return self._planes.probes(
+            np.concatenate([made, belief.pending]), self.reach, matter, margin
+        )
+
+    def _tested(self, belief: Belief, reach: float) -> tuple[Array, Array, PointFunction | None]:
+        """The runs that test planes, the planes that matter, and a margin if probes must be safe by it."""
+        planes, runs, margin = self._planes, belief.runs, belief.model.margin
         if (runs.is_lost & (belief.chosen_by == GUARD)).sum() <= _PROBES_MADE_GOOD:
             runs = runs[~runs.is_lost]
-        if self._sees_values and not (runs.margins == -np.inf).any():
-            made = np.concatenate([runs.located, belief.pending])
-            return planes.probes(made, reach, planes.not_behind_failure(belief.model, reach))
-        # Without values, a run that fails in a known region says nothing of any other.
+        # Without a value, a run that fails in a known region says nothing of any other.
         is_silent = runs.margins == -np.inf if self._sees_values else runs.margins <= 0
-        safe = np.concatenate([runs[~is_silent].located, belief.pending])
-        return planes.probes(safe, reach, margin(reach * planes.normals) > 0, margin)
+        if self._sees_values and not is_silent.any():
+            return runs.located, planes.not_behind_failure(belief.model, reach), None
+        return runs[~is_silent].located, margin(reach * planes.normals) > 0, margin
 
     def _flanks(self, belief: Belief, taken: Array) -> Array:
         """Once; and not in so few variables that the fillers go there, or if a trend is exact."""

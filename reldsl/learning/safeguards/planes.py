@@ -16,6 +16,9 @@ from reldsl.surrogates.gaussian import MarginModel
 _PLANES = 4000
 # A region matters from a share of pf of this many times target_cov, or from the second number.
 _SHARE, _LARGEST_SHARE = 2.5, 0.1
+# For a verdict, one matters from this part of the target. A solve to the default target_cov does the
+# same with pf, so if the verdict is close those runs are not made twice.
+UNSEEN_PART = 0.05
 # The share of planes that probes leave untested; each halving would cost about three more runs.
 _UNTESTED = 0.04
 # In few dimensions the last planes are cheap, and that share is divided by 1 + this / dimension².
@@ -52,6 +55,11 @@ def reach_for(pf: float, target_cov: float) -> float:
     """The distance of a plane beyond which lies just enough probability to matter."""
     share = min(_SHARE * target_cov, _LARGEST_SHARE)
     return float(-ndtri(share * min(pf, 1 - pf) + _LEAST_PROBABILITY))
+
+
+def reach_for_verdict(target: float) -> float:
+    """The same where it is only asked whether pf is below this target."""
+    return float(-ndtri(UNSEEN_PART * target))
 
 
 class Planes:

@@ -30,6 +30,7 @@ from reldsl.learning.safeguards.precision import Precision, is_precise
 from reldsl.learning.safeguards.scouting import Scouting
 from reldsl.learning.safeguards.search import BoundarySearch
 from reldsl.learning.safeguards.tracking import Tracking
+from reldsl.learning.safeguards.unfinished import with_what_is_unchecked
 from reldsl.learning.safeguards.untried_values import UntriedValues
 from reldsl.learning.tracker import Tracker
 from reldsl.numerics.arrays import Array
@@ -75,16 +76,18 @@ def standard_safeguards(
     precision = Precision(tracker, budget, improve)
     audit = Audit(guard, budget, batch.most, rng)
     values = UntriedValues(box, budget.target, successors is not None, rng)
+    edges = CrashEdges(box, rng)
     first: list[Safeguard] = [
         Tracking(tracker, planes, budget, rng).track,
         Scouting(box.evaluator.aim.scouting_runs, reduce_variance, rng).check,
         audit.report,
+        partial(with_what_is_unchecked, box, planes, guard, edges if successors else None),
         LostProbes(guard).retry,
     ]
     reach_checks: list[ReachCheck] = [guard.check_within, values.check_within]
     last: list[Safeguard] = [precision.check, guard.check, values.check]
     if successors is not None:
-        edges, noise = CrashEdges(box, rng), NoiseTest(budget.target)
+        noise = NoiseTest(budget.target)
         reach_checks.append(lambda belief, _: edges.check(belief))
         last += [edges.check, noise.check]
         jumps = JumpTest(successors, DiscreteLevels(box.vector))

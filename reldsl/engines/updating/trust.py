@@ -17,7 +17,8 @@ def is_tested(model: ComposedMargin, belief: Belief, enough_stored: float) -> bo
     parts = belief.chosen_by
     aimed = np.isin(parts[-TESTING_RUNS:], (LEARNING, PRIOR)).sum()
     is_stored = not (parts == LEARNING).any() and (parts == STORED).sum() >= enough_stored
-    return bool(aimed >= TESTING_RUNS or is_stored or all(f.fitted.is_exact for f in model.fits))
+    is_exact = all(fit.fitted.is_exact and not fit.untested_piece for fit in model.fits)
+    return bool(aimed >= TESTING_RUNS or is_stored or is_exact)
 
 
 def fits_closely(model: ComposedMargin) -> bool:

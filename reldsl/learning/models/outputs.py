@@ -17,7 +17,7 @@ from reldsl.learning.models.leads import MOST_FITS, leads_of
 from reldsl.learning.models.output_fit import OutputFit, output_fit
 from reldsl.learning.recipe import SurrogateFitter
 from reldsl.numerics.arrays import Array
-from reldsl.surrogates.choices import Stage
+from reldsl.surrogates.choices import PIECES, Stage
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.gaussian import MarginModel
 from reldsl.surrogates.plateaus import has_plateau, plateau_levels, with_bounds
@@ -162,7 +162,9 @@ class OutputKriging(SurrogateFitter):
         if (columns & self._is_stepped).any():
             fit = replace(fit, steps=np.unique(y[kept]))
         if levels is None:
-            return replace(fit, is_mostly_flat=has_plateau(y) and not fitted.is_exact)
+            # A piece of its own passes through the few runs off a plateau, whatever they are.
+            is_explained = fitted.is_exact and fitted.choice.trend not in PIECES
+            return replace(fit, is_mostly_flat=has_plateau(y) and not is_explained)
         bounded = with_bounds(fitted, spaces[fitted.choice.space], y, levels)
         return replace(fit, fitted=bounded, levels=levels)
 

@@ -43,7 +43,7 @@ class Dips:
         """One row, or none if no island within this reach is in sight."""
         valued, dimension = belief.runs[np.isfinite(belief.runs.margins)], belief.dimension
         is_spent = self._made >= _RUNS + _RUNS_A_VARIABLE * dimension
-        if is_spent or len(belief.pending) or len(valued) <= 2 * dimension + 1:
+        if is_spent or len(belief.pending) or len(np.unique(valued.margins)) <= 2 * dimension + 1:
             return belief.pending[:0]
         centres = _centres(valued.u, reach)
         if not len(centres):
@@ -87,7 +87,7 @@ def hollow_evidence(u: Array, margins: Array, centres: Array, foretold: Array) -
     hyper = Hyperparameters(usual_scales(u.shape[1], u.shape[1]), _NUGGET)
     plain = Kriging(u, margins, "matern52", Polynomial("quadratic"), hyper)
     factors, distances = plain.factors, squared_distances(centres, u)
-    misfit = max(float(factors.weights @ (margins - plain.level)) / plain.spread, 1e-300)
+    misfit = max(float(factors.weights @ (margins - plain.level)) / plain.spread, _NUGGET)
     least, usual = np.maximum(foretold, 0.0), np.median(np.abs(margins))
     shares = np.zeros(len(centres))
     for width in _WIDTHS:

@@ -22,8 +22,9 @@ from reldsl.sampling.weighted import Weighted
 
 # In standard deviations: far below the length of any shape that a few hundred runs could learn.
 _STEP = 0.001
-# Without noise, a slope is foretold to within this many times itself, even at a kink.
-_SLOPE_ERROR = 1.5
+# A slope is foretold to within the first part of itself if the response is smooth, and to within the
+# second at a kink. Noise may do as well as that by luck, so a step between the two is made again.
+_SLOPE_ERRORS, _MOST_STEPS = (0.15, 1.5), 2
 # Noise is sought if the runs' leave-one-out errors could move pf by this part of target_cov. It is
 # found if the step's error could by the second part, which is less since one error may be small by luck.
 _SUSPECT, _FOUND = 0.5, 0.2
@@ -33,30 +34,36 @@ _NEAREST = 6
 
 class _Step(NamedTuple):
     point: Array
-    # Its margin if the response is smooth, and the error that would show it is not.
+    # Its margin if the response is smooth; the error that bears that out, and the one that shows noise.
     foretold: float
-    tolerance: float
+    smooth: float
+    noisy: float
+
+    def error(self, belief: Belief) -> float:
+        """NaN while it is pending, or if it gave no value."""
+        margin = belief.margin_at(self.point)
+        return np.nan if margin is None else abs(margin - self.foretold)
 
 
 class NoiseTest:
     def __init__(self, target_cov: float) -> None:
         self._target_cov = target_cov
-        self._step: _Step | None = None
+        self._steps: list[_Step] = []
 
     def note(self, belief: Belief) -> Belief:
-        """Marks the belief, if the step has shown noise."""
-        if self._step is None or (margin := belief.margin_at(self._step.point)) is None:
-            return belief
-        return replace(belief, is_noisy=abs(margin - self._step.foretold) > self._step.tolerance)
+        """Marks the belief, if a step has shown noise."""
+        return replace(belief, is_noisy=any(own.error(belief) > own.noisy for own in self._steps))
 
     def check(self, belief: Belief) -> Belief | Request:
         return self.step(belief, belief.population.failures, belief.population.pf) or belief
 
     def step(self, belief: Belief, failures: Weighted, pf: float) -> Request | None:
-        """Once, when the surrogate's own interval is about to be the result."""
+        """When the surrogate's own interval is about to be the result: once, and again if that is unclear."""
         model, margins = of_values(belief.model), belief.runs.margins
         rows = np.flatnonzero(np.isfinite(margins))
-        if self._step or belief.needs_audit or model is None or not (len(rows) and len(failures)):
+        made = len(self._steps)
+        is_open = made < _MOST_STEPS and all(own.error(belief) > own.smooth for own in self._steps)
+        if not is_open or belief.needs_audit or model is None or not (len(rows) and len(failures)):
             return None
         likeliest = failures.points[squared_norms(failures.points).argmin()][None]
         if not (slope := float(np.linalg.norm(central_differences(model.margin, likeliest)))):
@@ -70,12 +77,14 @@ class NoiseTest:
         errors = margins[rows] - model.held_out_margins(belief.runs.u[rows], rows)
         if not np.sqrt(np.mean(errors**2)) > _SUSPECT * unit:
             return None
-        start = belief.runs.u[rows[:1]]
+        # Not the nearest twice, nor the first step's own run beside it.
+        row = rows[-1 if made else 0]
+        start = belief.runs.u[[row]]
         gradient = central_differences(model.margin, start)
         if not (own_slope := float(np.linalg.norm(gradient))):
             return None
         point = start + _STEP * gradient / own_slope
-        foretold = margins[rows[0]] + model.margin(point)[0] - model.margin(start)[0]
-        tolerance = max(_FOUND * unit, _SLOPE_ERROR * _STEP * own_slope)
-        self._step = _Step(point[0], float(foretold), tolerance)
+        foretold = margins[row] + model.margin(point)[0] - model.margin(start)[0]
+        smooth, at_a_kink = (own * _STEP * own_slope for own in _SLOPE_ERRORS)
+        self._steps.append(_Step(point[0], float(foretold), smooth, max(_FOUND * unit, at_a_kink)))
         return Request.by(GUARD, point)

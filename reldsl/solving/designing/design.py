@@ -15,7 +15,7 @@ from reldsl.result import Result
 from reldsl.solving.designing.course import FOUND, OUT_OF_RANGE, Ending
 from reldsl.solving.designing.search import search
 from reldsl.solving.designing.space import DesignSpace
-from reldsl.solving.designing.steps import Stepper
+from reldsl.solving.designing.steps import Step, Stepper
 from reldsl.solving.designing.trials import Trials
 from reldsl.solving.designing.whole_range import in_words
 from reldsl.solving.driver import open_ledger
@@ -102,12 +102,17 @@ def _interval(space: DesignSpace, ending: Ending) -> Array | None:
     if stepper is None:
         return None
 
-    def answer(own: Stepper, betas: Array) -> Array:
+    def step(own: Stepper, betas: Array) -> Step:
         if space.declared.problem.questions.cost is None:
-            return own.root(trial.x, betas).x
-        return own.cheapest(space.cost, [trial.x], betas).x
+            return own.root(trial.x, betas)
+        return own.cheapest(space.cost, [trial.x], betas)
 
-    centre, moves = answer(stepper, trial.targets), [0 * trial.x]
+    def answer(own: Stepper, betas: Array) -> Array:
+        return step(own, betas).x
+
+    (centre, is_answer), moves = step(stepper, trial.targets), [0 * trial.x]
+    if ending.reason != FOUND and not is_answer:
+        return None
     below, above = _CAUTION * trial.errors
     is_active = stepper.slacks(centre, trial.targets) < _ACTIVE + below
     for axis in np.eye(len(is_active))[is_active]:

@@ -233,10 +233,7 @@ def _gammas(evaluator: Evaluator, posterior: Posterior, points: Array, slopes: A
 def _with_steps(evaluator: Evaluator, gammas: Array, scores: Weighted, at: Array) -> Array:
     """A discrete variable has no slope. It goes by how far its score has moved at the failures, as a
     part of how far all have."""
-    vector, is_discrete = evaluator.problem.vector, np.zeros(evaluator.dimension, bool)
-    for variable in vector.variables:
-        is_discrete[vector.rows_of[variable.node]] = variable.is_discrete
-    if not is_discrete.any():
+    if not (is_discrete := evaluator.problem.vector.is_discrete).any():
         return gammas
     mean = np.average(scores.points, axis=0, weights=scores.weights)
     spread = np.sqrt(np.average((scores.points - mean) ** 2, axis=0, weights=scores.weights))

@@ -42,6 +42,14 @@ class RandomVector:
     whitening: Whitening | None = None
 
     @cached_property
+    def is_discrete(self) -> Array:
+        """For each dimension of standard space."""
+        is_discrete = np.zeros(self.dimension, bool)
+        for variable in self.variables:
+            is_discrete[self.rows_of[variable.node]] = variable.is_discrete
+        return is_discrete
+
+    @cached_property
     def names(self) -> list[str]:
         """One for each dimension of standard space."""
         return [name for variable in self.variables for name in self._names_of(variable)]

@@ -97,7 +97,7 @@ def on_rays(
     Beyond a distance r on such a ray lies the probability S(r) of a χ variable. So pf changes by
     d ln pf = -E[h(r) dr | failure], where h = -S' / S.
     """
-    is_free, margin = _continuous(vector), margins(x)
+    is_free, margin = ~vector.is_discrete, margins(x)
     count = min(_POINTS, max(_MOST_VALUES // vector.width, 1))
     drawn = failures.points[systematic(failures.weights, count, np.random.default_rng(0))]
     drawn = np.random.default_rng(0).permutation(drawn)
@@ -129,7 +129,7 @@ def on_rays(
 def at_design_points(
     margins: Margins, x: Array, beta: float, regions: list[FailureRegion], vector: RandomVector
 ) -> Boundary | None:
-    ways = np.array([region.direction for region in regions]) * _continuous(vector)
+    ways = np.array([region.direction for region in regions]) * ~vector.is_discrete
     lengths = (ways**2).sum(axis=1)
     if not (moves := lengths > _NEAREST).any():
         return None
@@ -144,18 +144,11 @@ def at_design_points(
 def along_first_slope(margins: Margins, x: Array, vector: RandomVector) -> Boundary | None:
     """For a design at which no boundary was found: the plane of the slope at the origin."""
     origin = np.zeros(vector.dimension)
-    gradient = forward_gradient(margins(x), origin, _STEP) * _continuous(vector)
+    gradient = forward_gradient(margins(x), origin, _STEP) * ~vector.is_discrete
     if not 0 < (slope := float(np.linalg.norm(gradient))) < np.inf:
         return None
     one = np.ones(1)
     return Boundary(margins, 0.0, origin[None], -gradient[None] / slope, 0 * one, slope * one, one)
-
-
-def _continuous(vector: RandomVector) -> Array:
-    is_continuous = np.ones(vector.dimension, bool)
-    for variable in vector.variables:
-        is_continuous[vector.rows_of[variable.node]] = not variable.is_discrete
-    return is_continuous
 
 
 def _chi_rates(radii: Array, dimension: int) -> Array:

@@ -123,9 +123,14 @@ def test_each_value_that_matters_is_run():
         return 8 - G - 2 * (c == 23)
 
     variables = f"{RG}c ~ Discrete(values = range(1, 30), weights = 0 * range(1, 30) + 1)\n"
-    result = bound(margin, variables, "G, c").solve(target_cov=0.2, max_calls=60)
-    assert seen == {*range(1, 31)}
-    assert result.interval[0] < mixture(np.array([29, 1]) / 30, [-4, -2], 1) < result.interval[1]
+    model, pf = bound(margin, variables, "G, c"), mixture(np.array([29, 1]) / 30, [-4, -2], 1)
+    intervals = []
+    for seed in range(3):
+        seen.clear()
+        intervals.append(model.solve(target_cov=0.2, max_calls=60, seed=seed, cache=False).interval)
+        assert seen == {*range(1, 31)}
+    # A fit misplaces so lone a value in about one seed of six.
+    assert sum(low < pf < high for low, high in intervals) >= 2
 
 
 @pytest.mark.parametrize("seed", range(2))

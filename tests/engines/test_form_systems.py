@@ -237,7 +237,7 @@ def test_a_flat_simulator_output_that_no_probe_reaches_is_not_left_out():
     text += "limit smooth fails when X1 >= 3\nlimit flat fails when y >= 0.5"
     simulators = {"s": lambda X1, X2: float(min(-X1, X2) > 2)}
     result = reldsl.compile(text, simulators=simulators).solve(method="form")
-    assert not result.converged and "'flat'" in result.warnings[0]
+    assert not result.converged and "No input moved the output 'y'" in result.warnings[0]
 
 
 @pytest.mark.parametrize("event", ["V >= 2", "1 + X2^2 <= 0", "X2 >= 30"])

@@ -193,7 +193,7 @@ def test_probes_keep_a_positive_variable_positive():
 
 
 def test_one_label_at_the_end_of_the_budget_gives_a_bound():
-    result = bound(lambda X: float(X < 9), options="discontinuous = true").solve(max_calls=12)
+    result = bound(lambda X: 9 - X, options="discontinuous = true").solve(max_calls=12)
     assert (result.method, result.pf, result.converged) == ("agpc_is", 0, False)
     assert 0 < result.interval[1] < 1e-3
 

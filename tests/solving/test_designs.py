@@ -317,4 +317,6 @@ def test_a_sweep_of_a_simulator_input_shares_one_surrogate():
     assert [result.values["A"] for result in results] == sizes.tolist()
     assert [r.beta for r in results] == pytest.approx(np.log(sizes) / (0.1 * np.sqrt(3)), abs=0.03)
     assert all(result.converged for result in results)
-    assert sum(result.new_calls for result in results) < 3.5 * results[0].new_calls
+    # Each point pays for its guard, and only the first for a first design.
+    assert [set(result.runs_by) >= {"stored", "guard"} for result in results[1:]] == [True] * 5
+    assert not any("first_design" in result.runs_by for result in results[1:])

@@ -16,7 +16,7 @@ from reldsl.engines.updating.plausibility import IMPLAUSIBLE, IMPOSSIBLE
 from reldsl.engines.updating.prior import Prior
 from reldsl.engines.updating.tolerances import Tolerances, cautious
 from reldsl.estimates.estimate import Estimate, no_failure, unknown
-from reldsl.estimates.trail import LEARNING, SEARCH
+from reldsl.estimates.trail import GUARD, LEARNING, SEARCH
 from reldsl.estimates.verdicts import DECIDED, for_repeated_looks, settles
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.unmoved import has_dead_output
@@ -25,6 +25,8 @@ from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.recipe import Handover, Request
+from reldsl.learning.safeguards.dips import Dips
+from reldsl.learning.safeguards.far_runs import FarRuns
 from reldsl.learning.safeguards.noise import NoiseTest
 from reldsl.learning.safeguards.planes import reach_for, reach_for_verdict
 from reldsl.learning.safeguards.tracking import NO_FIT
@@ -66,7 +68,8 @@ class Steering:
             Prior(evaluator, self._guard, settings.budget, rng) if problem.evidence else None
         )
         self._audit = Audit(box, self._follower.reader, rng)
-        self._noise = NoiseTest(settings.target_cov)
+        self._noise, self._dips = NoiseTest(settings.target_cov), Dips()
+        self._reach, self._far_runs = _BLIND_REACHES[0], FarRuns(lambda: self._reach, rng)
         self._patience, self._learnt = _PATIENCE + _PATIENCE_AN_INPUT * features.widest, 0
 
     def step(self, belief: Belief) -> tuple[Request | Estimate | Handover, Estimate]:
@@ -101,6 +104,8 @@ class Steering:
             return replace(self._interim(belief), surrogate=follower.emulator).ended("scouted")
         if has_dead_output(self._box.evaluator) and (wanted := self._search(belief)):
             return wanted
+        if isinstance(followed := self._far_runs.follow_up(belief), Request):
+            return followed
         if follower.doubts and (outcome := self._needed(belief, follower.doubts, is_rough)):
             return outcome
         follower.search_thoroughly()
@@ -131,10 +136,13 @@ class Steering:
 
     def _guarded(self, belief: Belief, pf: float) -> Request | None:
         sums, tolerances = self._follower.sums, self._tolerances
-        reach = reach_for(min(tolerances.verdicts or [pf]), tolerances.target)
+        self._reach = reach = reach_for(min(tolerances.verdicts or [pf]), tolerances.target)
         if probes := self._guard.probes(belief, sums.posterior, reach):
             return probes
-        return self._guard.confirmations(belief, sums.posterior, sums.failures, pf)
+        if wanted := self._guard.confirmations(belief, sums.posterior, sums.failures, pf):
+            return wanted
+        centre = self._dips.next_point(belief, reach)
+        return Request.by(GUARD, centre) if len(centre) else None
 
     def _search(self, belief: Belief) -> Request | None:
         """Far out all round, while the surrogate shows no failure or cannot meet the evidence."""

@@ -4,13 +4,14 @@ In many dimensions one far run says nothing of where its region comes near the o
 there is measured, and the design point of that plane is run.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from reldsl.estimates.trail import GUARD
 from reldsl.learning.belief import Belief, Forecast, is_among
 from reldsl.learning.models.crashes import of_values
 from reldsl.learning.recipe import Request
-from reldsl.learning.safeguards.guard import Guard
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.designs import stencil_around
@@ -33,8 +34,9 @@ _PAST_PLANE, _NEAREST_PLANE, _PAST_REACH = 0.2, 1.0, 0.5
 
 
 class FarRuns:
-    def __init__(self, guard: Guard, rng: np.random.Generator) -> None:
-        self._guard, self._rng = guard, rng
+    def __init__(self, reach: Callable[[], float], rng: np.random.Generator) -> None:
+        """`reach` gives the guard's, as it is now."""
+        self._reach, self._rng = reach, rng
         self._suspects: list[Array] = []
         self._stencil: Array | None = None
         self._forecasts_seen = self._follow_ups = 0
@@ -49,7 +51,7 @@ class FarRuns:
             return belief
         points = self._next_points(belief)
         self._is_following = len(points) > 0
-        is_far = squared_norms(points) > self._guard.reach**2
+        is_far = squared_norms(points) > self._reach() ** 2
         return Request.by(GUARD, points, is_far) if len(points) else belief
 
     def _alarming(self, forecast: Forecast) -> Array:
@@ -58,7 +60,7 @@ class FarRuns:
         with np.errstate(invalid="ignore"):
             shortfall = (mean - margins) / forecast.std
         is_alarming = (shortfall > _SHOCK) | ((margins <= 0) & (mean > 0) & (shortfall > 1))
-        is_far = squared_norms(u) > (_FAR * self._guard.reach) ** 2 + u.shape[1]
+        is_far = squared_norms(u) > (_FAR * self._reach()) ** 2 + u.shape[1]
         rows = np.flatnonzero(is_alarming & is_far & np.isfinite(margins))
         return u[rows[np.argsort(margins[rows])]]
 
@@ -77,7 +79,7 @@ class FarRuns:
         return belief.pending[:0]
 
     def _design_point(self, stencil: Array, belief: Belief) -> Array:
-        known, reach = belief.runs.labelled, self._guard.reach
+        known, reach = belief.runs.labelled, self._reach()
         margins = np.array([known.margins[squared_norms(known.u - p).argmin()] for p in stencil])
         if not np.isfinite(margins).all():
             return stencil[:0]

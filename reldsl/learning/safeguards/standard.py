@@ -91,7 +91,7 @@ def standard_safeguards(
         reach_checks.append(lambda belief, _: edges.check(belief))
         last += [edges.check, noise.check]
         jumps = JumpTest(successors, DiscreteLevels(box.vector))
-        far_runs, pieces = FarRuns(guard, rng), UntestedPieces(rng)
+        far_runs, pieces = FarRuns(lambda: guard.reach, rng), UntestedPieces(rng)
         first = [jumps.check, noise.note, *first, far_runs.follow_up, jumps.bisect, pieces.test]
     search = BoundarySearch(planes, reduce_variance, round_size, rng)
     first.append(partial(search.move_outputs, box.evaluator))

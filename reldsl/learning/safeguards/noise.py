@@ -24,10 +24,13 @@ from reldsl.sampling.weighted import Weighted
 _STEP = 0.001
 # A slope is foretold to within the first part of itself if the response is smooth, and to within the
 # second at a kink. Noise may do as well as that by luck, so a step between the two is made again.
-_SLOPE_ERRORS, _MOST_STEPS = (0.15, 1.5), 2
+_SLOPE_ERRORS, _MOST_STEPS = (0.3, 1.5), 2
 # Noise is sought if the runs' leave-one-out errors could move pf by this part of target_cov. It is
 # found if the step's error could by the second part, which is less since one error may be small by luck.
 _SUSPECT, _FOUND = 0.5, 0.2
+# In standard deviations: a fit with a shorter length scale has taken noise for shape, and foretells no
+# slope to test.
+_SHORTEST_SHAPE = 0.2
 # The errors are those of so many runs, the nearest to the likely part of the boundary.
 _NEAREST = 6
 
@@ -49,10 +52,12 @@ class NoiseTest:
     def __init__(self, target_cov: float) -> None:
         self._target_cov = target_cov
         self._steps: list[_Step] = []
+        self._has_short_waves = False
 
     def note(self, belief: Belief) -> Belief:
         """Marks the belief, if a step has shown noise."""
-        return replace(belief, is_noisy=any(own.error(belief) > own.noisy for own in self._steps))
+        is_shown = any(own.error(belief) > own.noisy for own in self._steps)
+        return replace(belief, is_noisy=is_shown or self._has_short_waves)
 
     def check(self, belief: Belief) -> Belief | Request:
         return self.step(belief, belief.population.failures, belief.population.pf) or belief
@@ -77,6 +82,8 @@ class NoiseTest:
         errors = margins[rows] - model.held_out_margins(belief.runs.u[rows], rows)
         if not np.sqrt(np.mean(errors**2)) > _SUSPECT * unit:
             return None
+        shortest = min(fit.fitted.kriging.hyper.scales.min() for fit in model.fits)
+        self._has_short_waves = shortest < _SHORTEST_SHAPE
         # Not the nearest twice, nor the first step's own run beside it.
         row = rows[-1 if made else 0]
         start = belief.runs.u[[row]]

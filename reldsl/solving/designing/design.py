@@ -29,6 +29,9 @@ _CAUTION = 1.25
 _PARTS, _STUDENT = 4, 3.18
 # In β. A requirement with more to spare than this and its own interval does not move the design.
 _ACTIVE = 0.05
+# In β. An unfinished search has an interval only if its trial is this near the target, and its own β
+# is known to the second number: further off, the local models may lead to a root that is none.
+_NEAR, _ROUGH = 0.3, 1.0
 _UNFINISHED = (
     "The search ended before it had found the design. The values are those of a trial on the way."
 )
@@ -111,7 +114,8 @@ def _interval(space: DesignSpace, ending: Ending) -> Array | None:
         return step(own, betas).x
 
     (centre, is_answer), moves = step(stepper, trial.targets), [0 * trial.x]
-    if ending.reason != FOUND and not is_answer:
+    is_near = abs(trial.slack) < _NEAR and trial.errors.max() < _ROUGH
+    if (ending.reason != FOUND or trial.is_out_of_runs) and not (is_answer and is_near):
         return None
     below, above = _CAUTION * trial.errors
     is_active = stepper.slacks(centre, trial.targets) < _ACTIVE + below

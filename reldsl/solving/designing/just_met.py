@@ -26,6 +26,8 @@ _FAR, _JUMP = 10.0, 0.05
 # In β: a design this far below a found one is sure to fall short. If it does not, the next lies the
 # second number of times as far. A simulator gets that one alone, whose verdict takes fewer runs.
 _JUST_SHORT, _WIDENING = 0.025, 3
+# After so many steps in a row that gain little, with no bracket, the whole range is solved across.
+_MOST_STALLS = 2
 
 
 def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> Ending | Array:
@@ -43,7 +45,7 @@ def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> E
     ]
     if pairs := [(short, safe) for short in shorts for safe in sure if safe.error > 0]:
         return _within(course, *min(pairs, key=lambda pair: _width(*pair)), led)
-    if course.is_surveying:
+    if course.is_surveying or course.stalls > _MOST_STALLS:
         return next_place(course)
     if led is not None:
         return led

@@ -92,8 +92,9 @@ class Runner:
         self.failed: set[bytes] = set()
         # Of the first few of those, why.
         self.first_errors: dict[bytes, str] = {}
-        # How many had failed when the present solve began. Another design may yet work.
-        self.failed_before = 0
+        # The points that the present solve has asked for. Runs at another design do not count
+        # against it, since this one may yet work.
+        self.asked_for: set[bytes] = set()
         self._chunk = _CHUNK if self.spec.vectorized else 1
 
     @property
@@ -170,6 +171,8 @@ class Runner:
     def outputs(self, keys: list[bytes], order: Order | None) -> Array:
         """One row for each key; NaN where a run failed and the solve may go on. Without an `order`,
         nothing is run."""
+        if order is not None and not any(self.known.values()):
+            self.asked_for.update(keys)
         found = {key: self.known[key] for key in keys if key in self.known}
         missing = [key for key in dict.fromkeys(keys) if key not in found]
         if missing and self.store is not None:
@@ -184,8 +187,7 @@ class Runner:
 
     @property
     def _is_in_vain(self) -> bool:
-        has_had_its_runs = len(self.failed) - self.failed_before >= _MOST_IN_VAIN
-        return has_had_its_runs and not self.has_ever_worked()
+        return len(self.failed & self.asked_for) >= _MOST_IN_VAIN and not self.has_ever_worked()
 
     def _execute(self, keys: list[bytes], order: Order) -> dict[bytes, bytes | None]:
         if self._edit is not None:

@@ -82,7 +82,7 @@ class Ledger:
         slots = settings.workers or (1 if resources.scheduler is None else math.inf)
         budget = self.left_of(settings.max_calls)
         for runner in runners:
-            runner.failed_before = len(runner.failed)
+            runner.asked_for.clear()
         for is_last in (False, True):
             evaluator = Evaluator(
                 problem, runners, budget, solve_key, resources.interrupt, slots, aim

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from reldsl.engines.first_order.design_points import SAME_POINT
 from reldsl.engines.first_order.margins import BranchMargins, Components
@@ -38,6 +38,8 @@ _NEAR_A_CORNER = Tolerances(step=1e-3, across=0.05, along=0.5, iterations=25)
 MOST_WAYS = 100
 # A design point within this cosine of its region's centre gives the region's direction too.
 _SAME_WAY = 0.95
+# A plane's design point stands unless the nearest failed run differs by so many times the usual gap.
+_GAPS = 4
 
 
 def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[FailureRegion], bool]:
@@ -58,12 +60,16 @@ def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[Fail
         # For a plane this is the design point; a margin that costs nothing can do better.
         direction = centre / np.linalg.norm(centre)
         regions.append(FailureRegion(share, -ndtri(estimate.pf * share) * direction, direction))
-    if not regions or not (evaluator.is_formula or estimate.surrogate):
+    if not regions:
+        return [], False
+    nearest = (failures.points @ np.transpose([r.direction for r in regions])).argmax(axis=1)
+    if not (evaluator.is_formula or estimate.surrogate):
+        if estimate.pf < 0.5:
+            regions = [_by_its_runs(own, failures[nearest == i]) for i, own in enumerate(regions)]
         return merged(regions), False
     margin = _FreeMargin(evaluator, estimate)
     centres = np.array([centre for _, centre in clusters])
     # A step can hide a nearer point from the search, but not from the sample.
-    nearest = (failures.points @ np.transpose([r.direction for r in regions])).argmax(axis=1)
     for index, polished in enumerate(margin.descend(centres)):
         members = failures.points[nearest == index]
         furthest = squared_norms(members).min(initial=np.inf) ** 0.5
@@ -73,6 +79,23 @@ def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[Fail
         elif len(members) and margin.sign > 0:
             regions[index] = margin.on_the_boundary(regions[index], centres[index], members)
     return _completed(merged(regions), failures, margin)
+
+
+def sampling_gap(failures: Weighted) -> float:
+    """About how much further out, in squared distance, the nearest of these points lies than the
+    design point. Beyond a plane that excess is χ² with one more degree than there are dimensions."""
+    worth = max(effective_size(failures.weights) / _THINNING, 2.0)
+    return float(chdtri(failures.points.shape[1] + 1, 1 - 1 / worth))
+
+
+def _by_its_runs(plane: FailureRegion, failures: Weighted) -> FailureRegion:
+    """The nearest failed run, if that shows the plane's design point to be off the boundary."""
+    if not len(failures):
+        return plane
+    run = failures.points[squared_norms(failures.points).argmin()]
+    if abs(run @ run - plane.design_point @ plane.design_point) <= _GAPS * sampling_gap(failures):
+        return plane
+    return replace(plane, design_point=run, direction=run / (np.linalg.norm(run) or 1.0))
 
 
 class _FreeMargin:

@@ -16,7 +16,7 @@ from reldsl.findings.elements import element_directions, element_importances
 from reldsl.findings.held_steps import HeldSteps
 from reldsl.findings.importances import Findings, evened, trial_points
 from reldsl.findings.likeness import like_variables
-from reldsl.findings.regions import MAX_REGIONS, MOST_WAYS, clusters_of, merged
+from reldsl.findings.regions import MAX_REGIONS, MOST_WAYS, clusters_of, merged, sampling_gap
 from reldsl.findings.scores import score_slopes
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
@@ -35,6 +35,8 @@ _FOLLOWED, _FEWEST_FOLLOWED, _FORMULA_VALUES, _SURROGATE_VALUES = 48, 4, 3e7, 3e
 _MOST_CONDITIONS = 60
 # A search aims this part of each margin's usual size at the failures beyond its boundary.
 _INSET = 1e-4
+# Failed runs are dense if the likeliest lies within the root of this of the design point.
+_DENSE = 0.25
 # Failure points at which the margin's slopes are taken, within limits on their values as above.
 _SLOPED, _EXACT_VALUES, _DIFFERENCED_VALUES = 1000, 2_000_000, 20_000
 # Slopes within this cosine of the design point's belong to its region.
@@ -147,8 +149,10 @@ def _regions(model: _FreeModel, failures: Weighted, whitening: Whitening) -> lis
             ]
     else:
         clusters = clusters_of(Weighted(v, weights), is_single=False)
+        points = _likeliest_runs(model, failures, v, np.array([centre for _, centre in clusters]))
         found = [
-            FailureRegion(share, centre, _units(centre[None])[0]) for share, centre in clusters
+            FailureRegion(share, point, _units(point[None])[0])
+            for (share, _), point in zip(clusters, points, strict=True)
         ]
     return [
         FailureRegion(
@@ -156,6 +160,16 @@ def _regions(model: _FreeModel, failures: Weighted, whitening: Whitening) -> lis
         )
         for own in sorted(found, key=lambda region: -region.share)
     ]
+
+
+def _likeliest_runs(model: _FreeModel, failures: Weighted, v: Array, centres: Array) -> Array:
+    """Of the failed runs around each centre, where they are dense enough to show the boundary. Else
+    the centres, which lie a little beyond it."""
+    if sampling_gap(failures) > _DENSE:
+        return centres
+    heights = np.nan_to_num(model.terms(failures.points)[:, 0], nan=np.inf)
+    nearest = (squared_norms(centres) - 2 * v @ centres.T).argmin(axis=1)
+    return v[[np.where(nearest == own, heights, np.inf).argmin() for own in range(len(centres))]]
 
 
 def _followed(model: _FreeModel, failures: Weighted, whitening: Whitening) -> Array:

@@ -55,9 +55,11 @@ def test_an_observation_keeps_the_count_that_ties():
     assert_hits(result, stats.binom.pmf(3, 20, 0.01) / stats.binom.cdf(3, 20, 0.01))
 
 
-def test_a_listed_length_is_a_whole_number_of_other_units():
-    listed = "D ~ Discrete(values = [0.2, 0.3], weights = [0.99, 0.01]) [m]\n"
-    assert_hits(solve(f"{listed}limit g fails when floor(D / 100 [mm]) >= 3"), 0.01)
+@pytest.mark.parametrize("unit", ["100 [mm]", "0.1 [m]"])
+@pytest.mark.parametrize("count", [3, 7])
+def test_a_listed_length_is_a_whole_number_of_other_units(count, unit):
+    listed = f"D ~ Discrete(values = [0.2, 0.{count}], weights = [0.99, 0.01]) [m]\n"
+    assert_hits(solve(f"{listed}limit g fails when floor(D / {unit}) >= {count}"), 0.01)
 
 
 def test_a_listed_value_is_found_through_arithmetic():
@@ -82,6 +84,12 @@ def test_a_condition_on_a_simulated_count_converges():
     model = bound(lambda K: 0.1 * K, count + X, "K", "10 * y + X >= 7\nobserve y <= 0.3")
     chances = stats.binom.pmf(np.arange(4), 10, 0.3)
     assert_hits(model.solve(cache=False), chances @ stats.norm.sf(7 - np.arange(4)) / chances.sum())
+
+
+def test_a_simulated_count_may_tie_with_both_the_evidence_and_the_limit():
+    model = bound(lambda K: 0.1 * K, K, "K", "y >= 0.3\nobserve y <= 0.3")
+    exact = stats.binom.pmf(3, 20, 0.01) / stats.binom.cdf(3, 20, 0.01)
+    assert_hits(model.solve(cache=False), exact)
 
 
 @given(st.integers(1, 999), st.integers(1, 9999), st.integers(0, 4))

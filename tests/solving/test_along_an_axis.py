@@ -146,3 +146,15 @@ def test_a_bound_is_never_above_a_later_point():
     curves = tally.curves().widened(np.array([9.0, 0, 0]), np.array([9.0, 0, 0]))
     highs = curves.ending_in(0.025, (0.02, 0.03)).highs
     assert highs[:, 0].max() <= highs[0, 1] < 0.01
+
+
+def test_a_place_that_was_not_explored_has_room_for_what_the_sample_missed():
+    """The first place has a thousand light hits, and the system a hundred heavy ones."""
+    first = np.repeat([0, 1, 2], [1000, 100, 1])
+    weights = np.repeat([1e-12, 1e-5, 1.0], [1000, 100, 1])
+    tops = []
+    for explored in (True, False):
+        tally = CurveTally(2, np.array([explored, True]))
+        tally.add(weights, first <= np.arange(2)[:, None], first)
+        tops.append(tally.curves().highs[:, 0])
+    assert (tops[0] < 1e-8).all() and tops[1] == pytest.approx(3e-5, rel=0.01)

@@ -1,0 +1,19 @@
+"""A few of the benchmark's models that mix features, against their exact answers."""
+
+import pytest
+
+from benchmarks.mixed import FEATURES, Mixed, judged
+
+# Between them they have every feature. In the last, a hidden mode meets a sweep with an observation.
+SEEDS = [47, 11, 23, 25, 29, 36, 37, 38, 42, 227]
+
+
+def test_the_seeds_have_every_feature():
+    assert set().union(*(Mixed(seed).features for seed in SEEDS)) == {*FEATURES}
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_claim_is_right(seed):
+    found = judged(seed)
+    assert found.claims["interval"] and found.right == found.claims, found.in_words

@@ -176,6 +176,19 @@ def test_a_simulator_that_never_works_is_blamed_early(on_error, method):
     assert "STEL" in result.warnings[0]
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("cost", ["minimize w", ""])
+@pytest.mark.parametrize("method", ["importance", "active", "form"])
+def test_nor_is_it_designed(method, cost):
+    lines = f"y >= 4{REQUIRED}\ndesign w between 0 and 1\n{cost}"
+    model = bound(
+        lambda X1, X2, w: X1 * np.nan, f"const w = 0.4\n{X12}", "X1, X2, w", lines, CRASHING
+    )
+    result = model.design(method=method, cache=False)
+    assert (result.pf, result.converged, verdict(result)) == (None, False, "undecided")
+    assert "No run of simulator 'sim' has given a value" in " ".join(result.warnings)
+
+
 def test_a_point_of_a_sweep_that_never_works_does_not_stop_the_next():
     def solver(X1, X2, w):
         return X1 + X2 + np.where(w > 0, 0, np.nan)

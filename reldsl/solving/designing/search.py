@@ -89,7 +89,7 @@ def _needs_scouts(course: DesignSearch, trial: Trial) -> bool:
     if trials.learn:
         is_near = len(errors) >= _NEAR_SCOUTS and max(errors[-_NEAR_SCOUTS:]) <= _NEAR
         return trials.has_surrogate(trial) and not is_near and len(errors) < _MOST_SCOUTS
-    return trials.plan.is_first_order or not errors[-1] <= _NEAR_ON_FORMULA
+    return trials.plan.is_first_order or not (errors and errors[-1] <= _NEAR_ON_FORMULA)
 
 
 def _may_carry(trials: Trials, anchor: Trial, stepper: Stepper, x: Array) -> bool:

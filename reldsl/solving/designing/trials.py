@@ -126,7 +126,7 @@ class Trials:
     def stepper(self, trial: Trial) -> Stepper | None:
         """None unless every requirement has a local model."""
         limits = [own.limit for own in trial.solve.problem.questions.requirements]
-        if self.space.moves_modes:
+        if self.space.moves_modes or not self.have_evidence(trial):
             return None
         if trial.solve.problem.evidence:
             found = [own for limit in limits if (own := self._reweighted(trial, limit))]

@@ -103,7 +103,9 @@ class _FreeModel:
     def terms(self, u: Array) -> Array:
         """For each point: minus the logarithm of the posterior's density, the margin, and those of
         the conditions."""
-        evaluated = self.evaluator.complete(u, may_run=False)
+        # A search may try points so far out that a surrogate overflows.
+        with np.errstate(all="ignore"):
+            evaluated = self.evaluator.complete(u, may_run=False)
         states, conditions = self._reader.of(evaluated), evaluated.compute(self._conditions)
         return to_rows(
             [squared_norms(u) / 2 - states.log_likelihoods, states.margins, *conditions], len(u)

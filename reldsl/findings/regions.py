@@ -65,7 +65,8 @@ def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[Fail
     nearest = (failures.points @ np.transpose([r.direction for r in regions])).argmax(axis=1)
     if not (evaluator.is_formula or estimate.surrogate):
         if estimate.pf < 0.5:
-            regions = [_by_its_runs(own, failures[nearest == i]) for i, own in enumerate(regions)]
+            cov = estimate.cov or 0.0
+            regions = [_by_its_runs(r, failures[nearest == i], cov) for i, r in enumerate(regions)]
         return merged(regions), False
     margin = _FreeMargin(evaluator, estimate)
     centres = np.array([centre for _, centre in clusters])
@@ -88,12 +89,14 @@ def sampling_gap(failures: Weighted) -> float:
     return float(chdtri(failures.points.shape[1] + 1, 1 - 1 / worth))
 
 
-def _by_its_runs(plane: FailureRegion, failures: Weighted) -> FailureRegion:
+def _by_its_runs(plane: FailureRegion, failures: Weighted, cov: float) -> FailureRegion:
     """The nearest failed run, if that shows the plane's design point to be off the boundary."""
     if not len(failures):
         return plane
     run = failures.points[squared_norms(failures.points).argmin()]
-    if abs(run @ run - plane.design_point @ plane.design_point) <= _GAPS * sampling_gap(failures):
+    # The plane's squared distance errs by twice as much as ln pf does.
+    usual = sampling_gap(failures) + 2 * cov
+    if abs(run @ run - plane.design_point @ plane.design_point) <= _GAPS * usual:
         return plane
     return replace(plane, design_point=run, direction=run / (np.linalg.norm(run) or 1.0))
 

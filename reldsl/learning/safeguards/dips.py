@@ -28,6 +28,8 @@ _MOST_FREE = 30
 _LEAST_DIP = 0.02
 # Runs in all, and more for each variable: each miss rules out one side of the dip.
 _RUNS, _RUNS_A_VARIABLE = 6, 3
+# In more variables a round hollow holds next to no probability, and any misfit passes for one.
+_MOST_VARIABLES = 12
 # Of the points around an island, one in so many is taken to lie on its boundary. Runs leave no wider
 # gap there than the second number.
 _SHORE_ONE_IN, _SHORE_GAP = 30, 0.6
@@ -42,7 +44,7 @@ class Dips:
     def next_point(self, belief: Belief, reach: float) -> Array:
         """One row, or none if no island within this reach is in sight."""
         valued, dimension = belief.runs[np.isfinite(belief.runs.margins)], belief.dimension
-        is_spent = self._made >= _RUNS + _RUNS_A_VARIABLE * dimension
+        is_spent = dimension > _MOST_VARIABLES or self._made >= _RUNS + _RUNS_A_VARIABLE * dimension
         if is_spent or len(belief.pending) or len(np.unique(valued.margins)) <= 2 * dimension + 1:
             return belief.pending[:0]
         centres = _centres(valued.u, reach)

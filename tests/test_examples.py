@@ -64,13 +64,13 @@ def opensees():
 def test_a_corroding_strut_agrees_with_sampling(examples, opensees):
     """`benchmarks.reassessment` samples both, to a c.o.v. of 2 to 4 %."""
     sampled = {"strut": (62, 5.95e-6, 2.36e-4), "proof_loaded": (67, 7.06e-7, 4.89e-5)}
-    results = [solve(examples / "reassessment" / f"{name}.rel") for name in sampled]
+    results = [solve(examples / "reassessment" / f"{name}.rel", max_calls=120) for name in sampled]
     for result, (life, by_60, by_70) in zip(results, sampled.values(), strict=True):
         assert result.converged and life - 2 <= result.met_until[0]["at"] <= life
         for place, pf in ((19, by_60), (29, by_70)):
             low, high = result.over_intervals["cumulative"][place]
             assert low / 1.1 < pf < 1.1 * high
-    assert results[1].new_calls < results[0].calls / 2
+    assert results[1].new_calls < results[0].calls == results[1].runs_by["stored"]
 
 
 @pytest.mark.slow

@@ -214,6 +214,17 @@ def test_each_point_of_a_sweep_has_a_guard_of_its_own(more):
     assert results[1].runs_by["stored"]
 
 
+@pytest.mark.slow
+def test_a_far_failure_costs_no_run_for_a_variable_that_only_a_formula_takes():
+    def solver(x):
+        return np.maximum(x[:, 0], np.minimum(4 * (x[:, 1:].sum(axis=1) / 2 - 5), 9))
+
+    text = "x[5] ~ Normal(mean = 0, std = 1)\nloads[40] ~ Normal(mean = 0, std = 0.01)\n"
+    lines = f"y + sum(loads) >= 4.5{REQUIRED}\nobserve 0 ~ Normal(mean = x[1], std = 30)"
+    result = bound(solver, text, "x", lines, FAST).solve(max_calls=80, cache=False)
+    assert verdict(result) == "met" and result.runs_by["guard"] < 40
+
+
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("budget", [12, 9, 15])
 def test_a_solve_cut_short_before_its_guard_meets_nothing(budget):

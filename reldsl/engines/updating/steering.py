@@ -26,7 +26,7 @@ from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.recipe import Handover, Request
 from reldsl.learning.safeguards.dips import Dips
-from reldsl.learning.safeguards.far_runs import FarRuns
+from reldsl.learning.safeguards.far_runs import FarFailures
 from reldsl.learning.safeguards.noise import NoiseTest
 from reldsl.learning.safeguards.planes import reach_for, reach_for_verdict
 from reldsl.learning.safeguards.tracking import NO_FIT
@@ -69,7 +69,7 @@ class Steering:
         )
         self._audit = Audit(box, self._follower.reader, rng)
         self._noise, self._dips = NoiseTest(settings.target_cov), Dips()
-        self._reach, self._far_runs = _BLIND_REACHES[0], FarRuns(lambda: self._reach, rng)
+        self._reach, self._far_runs = _BLIND_REACHES[0], FarFailures(lambda: self._reach, rng)
         self._patience, self._learnt = _PATIENCE + _PATIENCE_AN_INPUT * features.widest, 0
 
     def step(self, belief: Belief) -> tuple[Request | Estimate | Handover, Estimate]:

@@ -1,10 +1,11 @@
 """Follows up a far run that came out much worse than foretold.
 
 In many dimensions one far run says nothing of where its region comes near the origin. So the slope
-there is measured, and the design point of that plane is run.
+there is measured, and the design point of that plane is run. With evidence or an axis, only the
+boundary on the way to that run is sought.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -31,6 +32,8 @@ _OUT_OF_REACH = 1.5
 # Two runs go along the plane's normal: this far past the plane, which is taken to be at least the
 # second number away, and the third past the reach.
 _PAST_PLANE, _NEAREST_PLANE, _PAST_REACH = 0.2, 1.0, 0.5
+# A far run lies some 10 standard deviations out, and so many halvings find the boundary to about one.
+_HALVINGS = 3
 
 
 class FarRuns:
@@ -38,7 +41,8 @@ class FarRuns:
         """`reach` gives the guard's, as it is now."""
         self._reach, self._rng = reach, rng
         self._suspects: list[Array] = []
-        self._stencil: Array | None = None
+        # The points whose runs the next step of a follow-up needs.
+        self._awaited: Array | None = None
         self._forecasts_seen = self._follow_ups = 0
         self._is_following = False
 
@@ -47,7 +51,7 @@ class FarRuns:
             for forecast in belief.forecasts[self._forecasts_seen :]:
                 self._suspects += list(self._alarming(forecast))
         self._forecasts_seen = len(belief.forecasts)
-        if self._stencil is not None and is_among(self._stencil, belief.pending).any():
+        if self._awaited is not None and is_among(self._awaited, belief.pending).any():
             return belief
         points = self._next_points(belief)
         self._is_following = len(points) > 0
@@ -64,18 +68,23 @@ class FarRuns:
         rows = np.flatnonzero(is_alarming & is_far & np.isfinite(margins))
         return u[rows[np.argsort(margins[rows])]]
 
-    def _next_points(self, belief: Belief) -> Array:
-        if self._stencil is not None:
-            stencil, self._stencil = self._stencil, None
-            if len(points := self._design_point(stencil, belief)):
-                return points
+    def _unexplained(self, belief: Belief) -> Iterator[Array]:
+        """Each that is taken counts as followed up."""
         while self._suspects and self._follow_ups < _MAX_FOLLOW_UPS:
             suspect = self._suspects.pop(0)
             if _is_unexplained(belief, suspect):
                 self._follow_ups += 1
-                around = stencil_around(suspect, _STENCIL_STEP, self._rng)
-                self._stencil = np.vstack([suspect, around])
-                return around
+                yield suspect
+
+    def _next_points(self, belief: Belief) -> Array:
+        if self._awaited is not None:
+            stencil, self._awaited = self._awaited, None
+            if len(points := self._design_point(stencil, belief)):
+                return points
+        for suspect in self._unexplained(belief):
+            around = stencil_around(suspect, _STENCIL_STEP, self._rng)
+            self._awaited = np.vstack([suspect, around])
+            return around
         return belief.pending[:0]
 
     def _design_point(self, stencil: Array, belief: Belief) -> Array:
@@ -90,6 +99,39 @@ class FarRuns:
             return stencil[:0]
         distances = [[max(distance, _NEAREST_PLANE) + _PAST_PLANE], [reach + _PAST_REACH]]
         return -slope / length * np.array(distances)
+
+
+class FarFailures(FarRuns):
+    """Bisects the way from the origin to a far failure, so that the surrogate takes it for a region
+    and not for a spike. Learning does the rest.
+
+    It is for a solve with evidence or an axis. That may have many variables that no simulator takes,
+    and its failures lie elsewhere than at the design points of the prior.
+    """
+
+    _step, _halvings = 0.0, 0
+
+    def _next_points(self, belief: Belief) -> Array:
+        if self._awaited is not None and self._halvings < _HALVINGS:
+            return self._halved(belief, self._awaited[0])
+        self._awaited = None
+        for suspect in self._unexplained(belief):
+            if _has_failed(belief, suspect):
+                self._halvings = 0
+                return self._halved(belief, suspect)
+        return belief.pending[:0]
+
+    def _halved(self, belief: Belief, last: Array) -> Array:
+        """The middle of the bracket that the run at `last` leaves."""
+        self._step = (self._step if self._halvings else float(np.linalg.norm(last))) / 2
+        self._halvings += 1
+        inwards = 1 if _has_failed(belief, last) else -1
+        self._awaited = last[None] * (1 - inwards * self._step / np.linalg.norm(last))
+        return self._awaited
+
+
+def _has_failed(belief: Belief, point: Array) -> bool:
+    return (margin := belief.margin_at(point)) is not None and margin <= 0
 
 
 def _is_unexplained(belief: Belief, point: Array) -> bool:

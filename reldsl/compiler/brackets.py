@@ -3,12 +3,12 @@
 from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.units.reading import read_unit, unit_of_heading
 from reldsl.compiler.units.rules import are_alike, converted, plain
-from reldsl.compiler.units.unit import Unit
 from reldsl.compiler.vectors import is_matrix, refuse_threshold
 from reldsl.errors import Fault, Span
 from reldsl.problem.graph import Node, apply
 from reldsl.syntax import tree
-from reldsl.syntax.unit_names import COMMON_UNITS, SINGLE_LETTERS
+from reldsl.units.common import COMMON_UNITS, SINGLE_LETTERS
+from reldsl.units.unit import Unit
 
 # The k-th of this many sorted values is k of them failing, which FORM can treat as a system.
 _MOST_RANKED = 50

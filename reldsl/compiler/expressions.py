@@ -10,12 +10,12 @@ from reldsl.compiler.brackets import holds_unit, indexed, with_unit
 from reldsl.compiler.built_ins.signature import Arguments
 from reldsl.compiler.scope import Function, Reported, Scope, Symbol, Value
 from reldsl.compiler.units import rules
-from reldsl.compiler.units.unit import RATIO
 from reldsl.compiler.vectors import check_lengths, is_matrix, listed, note_places, refuse_threshold
 from reldsl.errors import Fault, Frame, Span
 from reldsl.problem.graph import Node, apply, constant
 from reldsl.syntax import tree
 from reldsl.syntax.tokens import MAX_VECTOR_LENGTH
+from reldsl.units.unit import RATIO
 
 _DEGREE = math.pi / 180
 

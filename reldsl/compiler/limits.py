@@ -8,12 +8,12 @@ from reldsl.compiler.conditions import EQUALITIES, check_can_be_equal
 from reldsl.compiler.expressions import compile_number, compile_value
 from reldsl.compiler.scope import Reported, Scope
 from reldsl.compiler.units.rules import alike
-from reldsl.compiler.units.unit import Unit
 from reldsl.compiler.vectors import check_lengths, refuse_matrix
 from reldsl.errors import Fault, Span
 from reldsl.problem.graph import Node, ancestry, apply, constant
 from reldsl.problem.problem import Response
 from reldsl.syntax import tree
+from reldsl.units.unit import Unit
 
 _SYSTEM_FORM = "combine limit states with 'and', 'or', 'not' and at_least(2, a, b, c)"
 _DENIED = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}

@@ -10,7 +10,6 @@ from scipy.special import ndtri
 from reldsl.compiler.brackets import taken_in
 from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.tables import read_table, text_of
-from reldsl.compiler.units.unit import Unit
 from reldsl.errors import Fault, Span
 from reldsl.files.table import Measurements, read_measurements
 from reldsl.fitting.densities import LOG_DENSITIES
@@ -21,6 +20,7 @@ from reldsl.problem.marginal import EXTREMES
 from reldsl.problem.statistical_error import FEW_VALUES, Part, with_statistical_error
 from reldsl.problem.variable import Fit, Variable
 from reldsl.syntax import tree
+from reldsl.units.unit import Unit
 
 # They say where the measurements are and what to make of them.
 DATA_KEYS = ("data", "column", "sheet", "decimal", "predictive")

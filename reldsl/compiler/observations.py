@@ -10,7 +10,6 @@ from reldsl.compiler.expressions import compile_constant
 from reldsl.compiler.limits import comparison_margin, compile_system, complement
 from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.units import rules
-from reldsl.compiler.units.unit import Unit
 from reldsl.compiler.variables import compile_distribution
 from reldsl.compiler.vectors import refuse_matrix
 from reldsl.errors import Fault, Span
@@ -19,6 +18,7 @@ from reldsl.problem.evidence import Evidence, Measurement
 from reldsl.problem.graph import Node, ancestry, apply
 from reldsl.problem.variable import Variable
 from reldsl.syntax import tree
+from reldsl.units.unit import Unit
 
 # Each is computed at every point of a sample; with more, that takes minutes.
 MAX_MEASURED = 10_000

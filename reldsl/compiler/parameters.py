@@ -6,12 +6,12 @@ from reldsl.compiler.brackets import taken_in
 from reldsl.compiler.expressions import compile_value
 from reldsl.compiler.scope import Reported, Scope, Value
 from reldsl.compiler.units import rules
-from reldsl.compiler.units.unit import PLAIN, Unit
 from reldsl.compiler.vectors import refuse_matrix, refuse_threshold
 from reldsl.errors import Fault
 from reldsl.problem.discrete import COUNT_FAMILIES
 from reldsl.problem.graph import Node, needs_simulator
 from reldsl.syntax import tree
+from reldsl.units.unit import PLAIN, Unit
 
 # Lists that make the distribution, and are not one value for each element.
 LISTS = ("values", "weights", "cdf", "exceedance", "data")

@@ -6,11 +6,11 @@ from reldsl.compiler.brackets import compile_unit, is_unit, warn_if_also_unit
 from reldsl.compiler.expressions import compile_length, compile_value
 from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.units import rules
-from reldsl.compiler.units.unit import PLAIN, Unit
 from reldsl.compiler.vectors import refuse_matrix, refuse_threshold
 from reldsl.errors import Fault
 from reldsl.problem.graph import Node, ancestry
 from reldsl.syntax import tree
+from reldsl.units.unit import PLAIN, Unit
 
 _KEEP_WHOLE = (
     *("+", "-", "*", "negate", "square", "abs", "min", "max", "least", "greatest", "ranked"),

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from reldsl.compiler.units.unit import PLAIN, Unit
 from reldsl.errors import Diagnostic, Fault, Frame, ModelError, Source, Span
 from reldsl.messages.spelling import shortened, suggest
 from reldsl.numerics.arrays import Array
@@ -15,7 +14,8 @@ from reldsl.problem.graph import Node
 from reldsl.problem.variable import Variable
 from reldsl.syntax import tree
 from reldsl.syntax.quoting import as_one_line
-from reldsl.syntax.unit_names import COMMON_UNITS
+from reldsl.units.common import COMMON_UNITS
+from reldsl.units.unit import PLAIN, Unit
 
 # About three seconds of compiling, and a graph that takes as long for every 10,000 points.
 MAX_EXPANSION = 200_000

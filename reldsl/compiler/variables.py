@@ -15,7 +15,6 @@ from reldsl.compiler.other_names import (
 )
 from reldsl.compiler.parameters import LISTS, compile_parameters
 from reldsl.compiler.scope import Reported, Scope
-from reldsl.compiler.units.unit import Unit
 from reldsl.errors import Fault
 from reldsl.messages.spelling import suggest
 from reldsl.problem.forms import DISCRETE, FORMS, SHIFTED, Form, requirements
@@ -24,6 +23,7 @@ from reldsl.problem.marginal import EXTREMES
 from reldsl.problem.variable import Variable
 from reldsl.syntax import tree
 from reldsl.syntax.parser import decimal_comma
+from reldsl.units.unit import Unit
 
 # Each of these pairs says one thing in two ways.
 RIVALS = (

@@ -14,7 +14,6 @@ from reldsl.compiler import correlations, simulators
 from reldsl.compiler.calls import FUNCTIONS
 from reldsl.compiler.measured import DATA_KEYS
 from reldsl.compiler.scope import Symbol
-from reldsl.compiler.units.metric import METRIC_UNITS
 from reldsl.compiler.variables import RIVALS, parameter_names, written_forms
 from reldsl.errors import Span
 from reldsl.fitting.densities import LOG_DENSITIES
@@ -26,7 +25,8 @@ from reldsl.lsp.workspace import is_model_file
 from reldsl.problem.copulas import COPULAS
 from reldsl.problem.forms import FORMS
 from reldsl.syntax.parser import STATEMENT_FORMS
-from reldsl.syntax.unit_names import COMMON_UNITS
+from reldsl.units.common import COMMON_UNITS
+from reldsl.units.metric import METRIC_UNITS
 
 _IMPORT = re.compile(r"""[^\S\n]*import\s*["']((?:[^"'\n]*/)?)([^"'/\n]*)""")
 _TRUTHS = ("true", "false")

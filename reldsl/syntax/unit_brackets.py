@@ -8,7 +8,7 @@ from functools import lru_cache
 from reldsl.syntax import tokens, tree
 from reldsl.syntax.half_typed import REMEMBERED_PIECES
 from reldsl.syntax.parser import Parsed
-from reldsl.syntax.unit_names import COMMON_UNITS
+from reldsl.units.common import COMMON_UNITS
 
 
 def unit_brackets(parsed: Parsed, declared: set[str], has_imports: bool) -> set[int]:

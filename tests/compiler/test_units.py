@@ -9,9 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import reldsl
-from reldsl.compiler.units.metric import METRIC_UNITS
-from reldsl.compiler.units.reading import _from_pint, _named, unit_of_heading
-from reldsl.syntax.unit_names import COMMON_UNITS, SINGLE_LETTERS
+from reldsl.compiler.units.reading import unit_of_heading
+from reldsl.units.common import COMMON_UNITS, SINGLE_LETTERS
+from reldsl.units.metric import METRIC_UNITS
+from reldsl.units.names import _from_pint, named
 
 # The size of each in SI units, from its definition and not from Pint.
 LBF, INCH = 4.4482216152605, 0.0254
@@ -216,7 +217,7 @@ def test_a_heading_that_is_no_unit(heading):
 
 
 def test_the_names_known_without_pint_are_pints():
-    assert all(_named(name).scale > 0 for name in COMMON_UNITS | SINGLE_LETTERS)
+    assert all(named(name).scale > 0 for name in COMMON_UNITS | SINGLE_LETTERS)
 
 
 def test_the_metric_units_are_pints_to_the_last_bit():

@@ -9,7 +9,6 @@ from reldsl.compiler.built_ins.signature import Arguments, BuiltIn
 from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.tables import read_table, text_of
 from reldsl.compiler.units import rules
-from reldsl.compiler.units.unit import snapped
 from reldsl.compiler.vectors import (
     LARGEST_WHOLE,
     charge_matrix,
@@ -22,6 +21,7 @@ from reldsl.files.table import read_vector
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, constant
 from reldsl.syntax.tokens import MAX_VECTOR_LENGTH
+from reldsl.units.unit import snapped
 
 # In lengths. Every kernel is 0 there, and its polynomial is still finite.
 _FADED = 1e4

@@ -8,11 +8,11 @@ from reldsl.compiler.angles import check_angle
 from reldsl.compiler.built_ins.signature import Arguments, BuiltIn
 from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.units import rules
-from reldsl.compiler.units.unit import PLAIN, RATIO
 from reldsl.compiler.vectors import check_lengths, refuse_matrix
 from reldsl.errors import Fault
 from reldsl.problem.graph import apply, constant
 from reldsl.problem.operations import ELEMENTWISE, STAIRS
+from reldsl.units.unit import PLAIN, RATIO
 
 
 def _elementwise(scope: Scope, call: Arguments) -> Value:

@@ -5,13 +5,13 @@ import numpy as np
 from reldsl.compiler.built_ins.signature import Arguments, BuiltIn
 from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.units import rules
-from reldsl.compiler.units.unit import snapped
 from reldsl.compiler.vectors import check_lengths, refuse_matrix
 from reldsl.errors import Fault
 from reldsl.problem.graph import Node, apply, constant
 from reldsl.problem.marginal import Marginal
 from reldsl.problem.marginal_maps import MarginalMap
 from reldsl.problem.variable import Variable
+from reldsl.units.unit import snapped
 
 # A mean this small beside the standard deviation is the rounding of an integral that is 0.
 _NOUGHT = 1e-13

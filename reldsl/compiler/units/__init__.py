@@ -1,1 +1,1 @@
-"""Units: reading them, and carrying them through a model until only plain numbers are left."""
+"""Units in a model: reading their brackets, and carrying them until only plain numbers are left."""

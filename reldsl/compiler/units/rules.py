@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.compiler.scope import Scope, Value
-from reldsl.compiler.units.unit import PLAIN, Unit, snapped
 from reldsl.errors import Fault, Span
 from reldsl.problem.graph import Node, apply, constant
+from reldsl.units.unit import PLAIN, Unit, snapped
 
 _TEMPERATURE = (("temperature", 1.0),)
 _DIFFERENCES = "write a difference of temperatures in [delta_degC], or subtract a reference"

@@ -2,7 +2,7 @@
 
 import math
 
-from reldsl.compiler.units.unit import Named
+from reldsl.units.unit import Named
 
 _BASES = ("length", "mass", "time")
 _YEAR = 365.25 * 86_400

@@ -1,0 +1,1 @@
+"""Units by themselves: their names, their products, and how tables spell them."""

@@ -1,0 +1,87 @@
+"""The names of units in a model. Pint knows them, and is imported for the first rare one."""
+
+import re
+from functools import cache
+from typing import Any
+
+from reldsl.errors import Fault
+from reldsl.messages.spelling import suggest
+from reldsl.units.common import COMMON_UNITS
+from reldsl.units.metric import METRIC_UNITS
+from reldsl.units.unit import Named, snapped
+
+_SIGNS = {"°": "deg", "℃": "degC", "℉": "degF", "‰": "permille"}
+# Other ways to write a unit, which Pint lacks or takes for something that no engineer means.
+_SPELLINGS = {
+    **{
+        f"{force}{length}": f"{force}*{length}"
+        for force in ("N", "kN", "MN")
+        for length in ("m", "cm", "mm")
+    },
+    "kipft": "kip*ft",
+    "psf": "lbf/ft^2",
+    "ksf": "kip/ft^2",
+    "pcf": "lbf/ft^3",
+    "plf": "lbf/ft",
+    "klf": "kip/ft",
+    "pa": "Pa",
+    "kn": "kN",
+    "mil": "thou",
+    "C": "degC",
+    "F": "degF",
+}
+_AMBIGUOUS = {
+    "cycle": "Pint takes a cycle for an angle of 2π; a count of cycles is a plain number",
+    "ton": "write 't' or 'short_ton' for a mass, and 'tf' or 'short_ton_force' for a force",
+}
+_OWN_NAMES = {"C": "coulomb", "F": "farad", "kn": "knot"}
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+@cache
+def named(name: str) -> Named:
+    if name in _SPELLINGS:
+        help = f"write {_SPELLINGS[name]}" + f", or {_OWN_NAMES.get(name)} if you mean that" * (
+            name in _OWN_NAMES
+        )
+        raise Fault(f"'{name}' is not read as a unit", help)
+    if advice := _AMBIGUOUS.get(name.removesuffix("s")):
+        raise Fault(f"the unit '{name}' is ambiguous", advice)
+    return METRIC_UNITS.get(name) or _from_pint(name)
+
+
+def _from_pint(name: str) -> Named:
+    import pint
+
+    registry = _registry()
+    try:
+        full = registry.get_name(_SIGNS.get(name, name))
+        one, zero = (registry.Quantity(value, full).to_base_units() for value in (1.0, 0.0))
+        if zero.magnitude:
+            one = registry.Quantity(1.0, f"delta_{full}").to_base_units()
+    except pint.UndefinedUnitError as error:
+        if any(own.startswith("delta_") for own in error.unit_names) and "delta_" not in name:
+            raise Fault(f"'{name}' is a logarithmic unit", "use plain numbers for it") from None
+        raise _unknown(name) from None
+    except (pint.PintError, ValueError, TypeError, AttributeError, AssertionError):
+        raise _unknown(name) from None
+    dimensions = tuple(
+        sorted((base.strip("[]"), float(n)) for base, n in one.dimensionality.items())
+    )
+    angle = float(dict(one.unit_items()).get("radian", 0))
+    return Named(name, snapped(one.magnitude), dimensions, angle, zero.magnitude, "hertz" in full)
+
+
+def _unknown(name: str) -> Fault:
+    help = suggest(
+        name, sorted(COMMON_UNITS), "the names are Pint's, such as mm, kN, MPa, deg and year"
+    )
+    if found := re.fullmatch(r"(\D+)([2-46])", name):
+        help = f"write {found[1]}^{found[2]}"
+    return Fault(f"unknown unit '{name}'", help)

@@ -1,6 +1,6 @@
 """Correlation statements, converted to the Gaussian copula."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from itertools import combinations
@@ -160,6 +160,7 @@ class Correlations:
                 if (modes := field_modes(scope, variable, kind, entries, key, where)) is not None:
                     self._fields[variable] = _Field(modes, elements, kind, entries)
                     return
+            _check_apart(scope.places.get(node, {}), entries, statement.value.span)
             yield from self._all_pairs(elements, kind, entries, span)
         elif [len(group) for group in groups] != [1, 1]:
             raise Fault("correlation takes two scalar variables or one vector", _FORM, span)
@@ -220,6 +221,16 @@ class Correlations:
             help = "it must be symmetric, with 1 on the diagonal"
             raise Fault("this is not a correlation matrix", help, value.span)
         return entries, node
+
+
+def _check_apart(places: Mapping[str, Array], entries: Entries, span: Span) -> None:
+    """Of the points of a kernel, by their coordinates."""
+    firsts: dict[tuple[float, ...], int] = {}
+    for index, point in enumerate(zip(*places.values(), strict=True)):
+        first = firsts.setdefault(point, index)
+        if first != index and entries(np.array([first]), np.array([index])).item() >= 1:
+            message = f"points {first + 1} and {index + 1} coincide, so their correlation is 1"
+            raise Fault(message, "list that place once, and use its element for both", span)
 
 
 def _check_usable(value: float, span: Span) -> None:

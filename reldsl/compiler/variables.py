@@ -35,6 +35,7 @@ RIVALS = (
 )
 # It is there for a fractile. Beside 'mean', 'sigma_log' is more often a slip for 'std'.
 _BY_FRACTILE_ONLY = ("mean", "sigma_log")
+_EQUAL_WEIGHTS = "; values that are equally likely take equal ones, as in weights = [1, 1, 1]"
 _LOGNORMAL_HELP = (
     "write 'mean' and 'std' for {0} itself, or 'mu_log' and 'sigma_log' for those of log {0}"
 )
@@ -154,7 +155,8 @@ def _form(family: str, keys: set[str], call: tree.Call) -> Form:
             return form
     for form in fitting:
         missing = " and ".join(f"'{key}'" for key in form.required if key not in keys)
-        raise Fault(f"{family} needs {missing}", _forms(family), call.span)
+        help = _forms(family) + _EQUAL_WEIGHTS * ("weights" in missing)
+        raise Fault(f"{family} needs {missing}", help, call.span)
     raise Fault(f"these parameters of {family} do not go together", _forms(family), call.span)
 
 

@@ -38,7 +38,8 @@ def statistical_warnings(vector: RandomVector, pf: float, findings: Findings | N
     if not has_few and abs(ndtri(widened) - ndtri(pf)) <= _TOLERATED_BETA:
         return []
     shown = np.format_float_scientific(widened, 2, unique=False, exp_digits=1)
-    times = np.format_float_positional(widened / pf, 2, fractional=False, trim="-")
+    factor = float(f"{widened / pf:.2g}")
+    times = f"{factor:g}".replace("e+0", "e").replace("e+", "e")
     return [
         f"{warning} With it, pf would be about {shown}, which is {times} times as much. {_REMEDY}"
     ]

@@ -1,5 +1,6 @@
 """Hints that keep a model's meaning, and warnings about models that mean something unexpected."""
 
+import re
 import sys
 
 import numpy as np
@@ -246,3 +247,31 @@ def test_vector_outputs_in_any_container_but_a_table():
     assert columns.solve(method="monte_carlo", samples=20_000).pf == pytest.approx(
         stats.norm.sf(3), rel=0.8
     )
+
+
+@pytest.mark.parametrize(
+    ("kernel", "pair"),
+    [
+        ("exponential([0, 2, 2, 5], length = 3)", "2 and 3"),
+        ("matern52([1, 1, 4, 1], y = [0, 2, 0, 0], length = 3)", "1 and 4"),
+    ],
+)
+def test_points_of_a_field_at_one_place_are_named(kernel, pair):
+    text = f"c[4] ~ Normal(mean = 9, std = 1)\ncorrelation(c) = {kernel}\nlimit g fails when min(c) < 5"
+    with pytest.raises(reldsl.ModelError, match=f"points {pair} coincide"):
+        reldsl.compile(text)
+
+
+def test_the_help_for_a_discrete_variable_without_weights_works():
+    text = "K ~ Discrete(values = [1, 2, 3]{})\nlimit g fails when K > 2"
+    with pytest.raises(reldsl.ModelError) as caught:
+        reldsl.compile(text.format(""))
+    weights = caught.value.diagnostics[0].help.rpartition("as in ")[2]
+    result = reldsl.compile(text.format(f", {weights}")).solve()
+    assert result.pf == pytest.approx(1 / 3, rel=4 * result.cov)
+
+
+def test_a_vast_factor_is_told_in_two_digits():
+    text = "V ~ Normal(data = [30, 31, 32, 31.5])\nlimit g fails when V < 15"
+    warnings = " ".join(reldsl.compile(text).solve(method="form").warnings)
+    assert re.search(r"which is \d(\.\d)?e\d\d times", warnings)

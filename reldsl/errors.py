@@ -1,6 +1,6 @@
 """Diagnostics, and the exceptions that carry them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -108,6 +108,16 @@ class Source:
             width=span.end - span.start,
             text=self.text[first : last if last >= 0 else None],
         )
+
+
+class Remark(NamedTuple):
+    """How a file was read. Where that could be a misreading, `help` says how to rule it out."""
+
+    message: str
+    help: str = ""
+
+
+Listener = Callable[[Remark], object]
 
 
 class Fault(Exception):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.cli.output import check_writable, csv_text, write_text
-from reldsl.errors import Diagnostic, Fault, bad_call
+from reldsl.errors import Diagnostic, Fault, Remark, bad_call
 from reldsl.evaluation.fingerprinting.bundle import bundle
 from reldsl.evaluation.fingerprinting.fingerprint import fingerprint_of
 from reldsl.evaluation.job import Job, pack_values, unpack_values
@@ -17,11 +17,12 @@ from reldsl.evaluation.storing.database import default_path
 from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run, Store, Totals, Version
 from reldsl.evaluation.storing.versions import find_version
-from reldsl.files.table import Remark, read_columns
+from reldsl.files.table import read_runs
 from reldsl.messages.spelling import suggest
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width
 from reldsl.report.summary import table_text
+from reldsl.units.origins import Origin
 
 
 class _Cache:
@@ -119,7 +120,16 @@ def import_runs(model: Path, file: Path | None, simulator: str | None, table: Pa
     job = cache.job(simulator)
     inputs, outputs = column_names(job.spec.inputs), column_names(job.spec.outputs)
     try:
-        rows = read_columns(table, inputs + outputs, outputs, _warn)
+        rows, headings = read_runs(table, inputs, outputs, _warn)
+        units = dict(job.spec.units)
+        for column, (name, heading) in enumerate(zip(inputs + outputs, headings, strict=True)):
+            if unit := units.get(name.partition("[")[0]):
+                conversion = Origin.of(heading).conversion(unit)
+                if remark := conversion.remark:
+                    help = "the port's unit is in the simulator's block; correct the heading if it is wrong"
+                    _warn(Remark(f"{table.name}, column '{name}': {remark.message}", help))
+                for row in rows:
+                    row[column] = conversion.of(row[column])
     except Fault as fault:
         raise bad_call(f"{fault.message}; nothing was imported", fault.help) from None
     # Adding 0 turns -0.0 into 0.0, as a solve does.

@@ -1,13 +1,15 @@
 """Square brackets after a value: an index, a slice or a unit."""
 
+from reldsl.compiler.columns import in_unit
 from reldsl.compiler.scope import Scope, Value
-from reldsl.compiler.units.reading import read_unit, unit_of_heading
-from reldsl.compiler.units.rules import are_alike, converted, plain
+from reldsl.compiler.units.reading import read_unit
+from reldsl.compiler.units.rules import plain
 from reldsl.compiler.vectors import is_matrix, refuse_threshold
 from reldsl.errors import Fault, Span
 from reldsl.problem.graph import Node, apply
 from reldsl.syntax import tree
 from reldsl.units.common import COMMON_UNITS, SINGLE_LETTERS
+from reldsl.units.false_friends import false_friend
 from reldsl.units.unit import Unit
 
 # The k-th of this many sorted values is k of them failing, which FORM can treat as a system.
@@ -56,6 +58,10 @@ def compile_unit(scope: Scope, written: tree.Expression) -> Unit:
         raise
     if {named.name for named, _ in unit.powers} == {"mPa"}:
         scope.warn(written.span, "mPa is a thousandth of a pascal", "a megapascal is MPa")
+    for remark in filter(
+        None, (false_friend(own.name.removeprefix("delta_")) for own, _ in unit.powers)
+    ):
+        scope.warn(written.span, *remark)
     scope.written_units.add(unit)
     return unit
 
@@ -80,20 +86,7 @@ def taken_in(scope: Scope, value: Value, unit: Unit) -> Node:
         )
         help = f"multiply it by {own_unit} if it is {meaning}, or else by 1 [{unit}]"
         raise Fault(message, help, value.span)
-    heading = scope.headings.get(value.node)
-    if not (heading and unit and (own := unit_of_heading(heading))) or value.span is None:
-        return value.node
-    if not are_alike(own, unit):
-        message = f"the column's heading says it is {own.in_words}, but it is read {unit.in_words}"
-        scope.warn(value.span, message, "correct the unit here or in the file")
-        return value.node
-    if unit.is_difference:
-        own = own.difference
-    node = converted(Value(value.node, own), unit)
-    if node is not value.node:
-        message = f"the column's heading says {own}, so its values are converted to {unit}"
-        scope.warn(value.span, message, f"write [{own}] here, or correct the heading")
-    return node
+    return in_unit(scope, value, unit) if unit else value.node
 
 
 def indexed(scope: Scope, index: tree.Index, values: list[Value], span: Span) -> Value:

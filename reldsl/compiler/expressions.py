@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reldsl.compiler import calls, conditions
+from reldsl.compiler import calls, columns, conditions
 from reldsl.compiler.brackets import holds_unit, indexed, with_unit
 from reldsl.compiler.built_ins.signature import Arguments
 from reldsl.compiler.scope import Function, Reported, Scope, Symbol, Value
@@ -20,8 +20,11 @@ from reldsl.units.unit import RATIO
 _DEGREE = math.pi / 180
 
 
-def compile_value(scope: Scope, expression: tree.Expression) -> Value:
-    """Bottom-up without recursion; every faulty part gets its own diagnostic."""
+def compile_value(scope: Scope, expression: tree.Expression, takes_sample: bool = False) -> Value:
+    """Bottom-up without recursion; every faulty part gets its own diagnostic.
+
+    With `takes_sample`, it may be a column that has gaps or bounds.
+    """
     order, waiting = [], [(expression, False)]
     while waiting:
         part, is_condition = waiting.pop()
@@ -41,6 +44,8 @@ def compile_value(scope: Scope, expression: tree.Expression) -> Value:
                     unit = RATIO
                 if is_matrix(node):
                     note_places(scope, node, values)
+                if scope.origins:
+                    columns.follow(scope, part, values, Value(node, unit, span))
                 done[id(part)] = Value(node, unit, span)
         except Fault as fault:
             scope.error(fault.span or part.span, fault.message, fault.help)
@@ -48,11 +53,15 @@ def compile_value(scope: Scope, expression: tree.Expression) -> Value:
             pass
     if id(expression) not in done:
         raise Reported
+    if not takes_sample:
+        columns.refuse_sample(scope, done[id(expression)])
     return done[id(expression)]
 
 
-def compile_constant(scope: Scope, expression: tree.Expression, purpose: str) -> Value:
-    value = compile_value(scope, expression)
+def compile_constant(
+    scope: Scope, expression: tree.Expression, purpose: str, takes_sample: bool = False
+) -> Value:
+    value = compile_value(scope, expression, takes_sample)
     if value.node.operation == "matrix":
         return value
     if not value.node.is_constant:
@@ -203,4 +212,4 @@ def _expanded(
     source = function.home.frame.source if function.home.frame else scope.model
     frame = Frame(source, span, f"'{call.function.text}' is called here")
     with scope.within(function.home._replace(frame=frame, arguments=given)):
-        return compile_value(scope, function.body)
+        return compile_value(scope, function.body, takes_sample=True)

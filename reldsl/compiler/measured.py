@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from reldsl.compiler.brackets import taken_in
+from reldsl.compiler.columns import note_column, sides_of
 from reldsl.compiler.scope import Scope, Value
-from reldsl.compiler.tables import read_table, text_of
+from reldsl.compiler.tables import read_column, text_of
 from reldsl.errors import Fault, Span
-from reldsl.files.table import Measurements, read_measurements
+from reldsl.files.table import Measurements
 from reldsl.fitting.densities import LOG_DENSITIES
 from reldsl.fitting.fit import fit_family
 from reldsl.problem.forms import FORMS, SHIFTED, Form
@@ -105,20 +106,16 @@ def _measurements(
             raise Fault(
                 "'data' must be finite numbers", "look for a division by zero", written["data"].span
             )
-        return "the list", Measurements(listed.detail[:, 0].tolist(), [0] * listed.size), ()
-    name = text_of(scope, "column", written["column"]) if "column" in written else None
-    measured, remarks = read_table(
-        scope,
-        written["data"],
-        written,
-        lambda path, say, said: read_measurements(path, name, say, said),
-    )
-    if unit and measured.values:
-        column = constant(measured.values)
-        scope.headings[column] = measured.unit
-        values = taken_in(scope, Value(column, span=written["data"].span), unit)
-        measured = measured._replace(values=values.detail[:, 0].tolist())
-    return text_of(scope, "data", written["data"]), measured, tuple(r.message for r in remarks)
+        return "the list", Measurements(listed.detail[:, 0].tolist(), sides_of(scope, listed)), ()
+    file = written["data"]
+    measured, remarks = read_column(scope, file, written.get("column"), written)
+    remarks += filter(None, [measured.left_out])
+    if measured.values:
+        node = taken_in(
+            scope, Value(note_column(scope, measured, file.span, None), span=file.span), unit
+        )
+        measured = Measurements(node.detail[:, 0].tolist(), sides_of(scope, node))
+    return text_of(scope, "data", file), measured, tuple(own.message for own in remarks)
 
 
 def check_fit(scope: Scope, variable: Variable, fit: Fit, span: Span) -> None:

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from reldsl.compiler.brackets import compile_unit, taken_in
+from reldsl.compiler.columns import sides_of
 from reldsl.compiler.expressions import compile_constant
 from reldsl.compiler.limits import comparison_margin, compile_system, complement
 from reldsl.compiler.scope import Scope, Value
@@ -101,7 +102,7 @@ def _measurement(scope: Scope, statement: tree.Measurement) -> Measurement:
     if isinstance(statement.values, tree.Name) and statement.values.text in scope.variables:
         help = f"write the number that was read: observe 27 ~ Normal(mean = {statement.values.text}, std = 2)"
         raise Fault("the measured values belong before '~'", help, statement.values.span)
-    measured = compile_constant(scope, statement.values, "a measured value")
+    measured = compile_constant(scope, statement.values, "a measured value", takes_sample=True)
     refuse_matrix(measured, "the measured values")
     for entry in (entry for entry in call.named if entry.key.text == "data"):
         help = 'put them before the \'~\': observe column("tests.csv", "fy") ~ ...'
@@ -114,11 +115,16 @@ def _measurement(scope: Scope, statement: tree.Measurement) -> Measurement:
     _check_random(scope, [*variable.node.arguments], call.span)
     values = np.atleast_2d(_in_unit(scope, measured, unit, declared is not None).detail)
     _check_possible(variable, values, statement)
-    return Measurement(variable, values)
+    sides = np.array(sides_of(scope, measured.node, variable.is_discrete))[:, None]
+    if sides.any() and variable.is_discrete:
+        message = f"a {variable.family} value cannot be given as a bound"
+        raise Fault(message, "observe it as a condition on a variable", statement.values.span)
+    return Measurement(variable, values, sides)
 
 
 def _in_unit(scope: Scope, measured: Value, unit: Unit, is_declared: bool) -> Node:
-    if not measured.unit and (is_declared or scope.headings.get(measured.node)):
+    origin = scope.origins.get(measured.node) if unit else None
+    if not measured.unit and (is_declared or (origin and origin.units)):
         return taken_in(scope, measured, unit)
     if not rules.are_alike(measured.unit, unit) and not rules.is_bare_zero(measured):
         fault = rules.mismatch(

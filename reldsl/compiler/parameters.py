@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from reldsl.compiler.brackets import taken_in
+from reldsl.compiler.columns import in_unit
 from reldsl.compiler.expressions import compile_value
 from reldsl.compiler.scope import Reported, Scope, Value
 from reldsl.compiler.units import rules
@@ -17,6 +18,7 @@ from reldsl.units.unit import PLAIN, Unit
 LISTS = ("values", "weights", "cdf", "exceedance", "data")
 _PLACES = ("mean", "median", "quantile", "loc", "mode", "values", "data", "lower", "upper")
 _SPREADS = ("std", "scale")
+_FRACTIONS = ("p", "cdf", "exceedance", "cov")
 
 
 def compile_parameters(
@@ -31,7 +33,9 @@ def compile_parameters(
     values = {}
     for key, entry in entries.items():
         with scope.recovering(entry.value.span):
-            values[key] = _checked(key, compile_value(scope, entry.value), length, is_measured)
+            values[key] = _checked(
+                key, compile_value(scope, entry.value, key == "data"), length, is_measured
+            )
     if len(values) < len(entries):
         raise Reported
     is_count = family in COUNT_FAMILIES
@@ -40,14 +44,19 @@ def compile_parameters(
     for key, value in values.items():
         with scope.recovering(entries[key].value.span):
             own = None if is_count and key == "mean" else _unit_of(key, unit)
-            if own is None:
+            if key in _FRACTIONS and not value.unit:
+                given[key] = in_unit(scope, value, PLAIN)
+            elif own is None:
                 given[key] = rules.plain(scope, value, f"'{key}'")
             elif not value.unit and declared is not None:
                 given[key] = taken_in(scope, value, own)
             else:
                 given[key] = _converted(key, value, own)
+                if value.node in scope.samples:
+                    scope.samples[given[key]] = scope.samples[value.node]
     if len(given) < len(entries):
         raise Reported
+    _check_relative_spread(entries, values, unit)
     return given, unit
 
 
@@ -68,6 +77,18 @@ def _checked(key: str, value: Value, length: int | None, is_measured: bool) -> V
         help = "write the dependence with 'let' and an independent variable"
         raise Fault("a distribution cannot depend on a simulator's output", help)
     return value
+
+
+def _check_relative_spread(
+    entries: Mapping[str, tree.Entry], values: Mapping[str, Value], unit: Unit
+) -> None:
+    """A tenth of 68 °F is not a tenth of the same 20 °C."""
+    centres = [values[key].unit for key in ("mean", "median", "quantile") if key in values]
+    for key in entries.keys() & {"cov", "sigma_log"}:
+        for own in (own for own in centres if own and own.zero != unit.zero):
+            message = f"'{key}' of a temperature reads in two ways: as a part of it in {own}, or in {unit}"
+            help = f"give 'std' instead, or write both in {own} or both in {unit}"
+            raise Fault(message, help, entries[key].key.span)
 
 
 def _implied(values: Mapping[str, Value]) -> Unit:

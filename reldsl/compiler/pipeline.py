@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reldsl.compiler.axes import Axes
+from reldsl.compiler.columns import inherit
 from reldsl.compiler.copulas import Copulas
 from reldsl.compiler.correlations import Correlations
 from reldsl.compiler.expressions import compile_constant, compile_number, compile_value
@@ -183,7 +184,9 @@ class _Compiler:
         name = statement.name.text
         match statement:
             case tree.Constant():
-                node, unit, _ = compile_constant(self.scope, statement.value, f"'{name}'")
+                node, unit, _ = compile_constant(
+                    self.scope, statement.value, f"'{name}'", takes_sample=True
+                )
                 if node.operation == "matrix":
                     return Value(self._large_matrix(statement, node), unit)
                 value = self._override(name, node) if name in self._values else node.detail[..., 0]
@@ -191,8 +194,8 @@ class _Compiler:
                 self.constants[name] = constant(
                     value, self.scope.placed(statement.value.span), threshold
                 )
-                if node in self.scope.headings and name not in self._values:
-                    self.scope.headings[self.constants[name]] = self.scope.headings[node]
+                if name not in self._values:
+                    inherit(self.scope, self.constants[name], node)
                 if node in self.scope.places:
                     self.scope.places[self.constants[name]] = self.scope.places[node]
                 return Value(self.constants[name], unit)
@@ -213,7 +216,7 @@ class _Compiler:
                 self._limits[name], self._responses[margin] = margin, response
                 return Value(margin)
         assert isinstance(statement, tree.Let)
-        return compile_value(self.scope, statement.value)
+        return compile_value(self.scope, statement.value, takes_sample=True)
 
     def _large_matrix(self, statement: tree.Constant, node: Node) -> Node:
         if statement.is_threshold or statement.name.text in self._values:
@@ -252,6 +255,8 @@ class _Compiler:
         self._check_given(self._functions, tree.Simulator, "simulator")
         if not any(isinstance(statement, tree.Limit) for statement in self._statements):
             scope.error(None, NO_LIMIT_STATE, "add: limit name fails when a >= b")
+        for span, objection in scope.untaken.items():
+            scope.error(span, *objection)
         declared = self.declared
         self._copulas.check_apart_from(self._correlations.correlated)
         questions = self._questions.finish()

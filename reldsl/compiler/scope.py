@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from reldsl.errors import Diagnostic, Fault, Frame, ModelError, Source, Span
+from reldsl.errors import Diagnostic, Fault, Frame, ModelError, Remark, Source, Span
+from reldsl.files.table import Measurements
 from reldsl.messages.spelling import shortened, suggest
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
@@ -15,6 +16,7 @@ from reldsl.problem.variable import Variable
 from reldsl.syntax import tree
 from reldsl.syntax.quoting import as_one_line
 from reldsl.units.common import COMMON_UNITS
+from reldsl.units.origins import Origin
 from reldsl.units.unit import PLAIN, Unit
 
 # About three seconds of compiling, and a graph that takes as long for every 10,000 points.
@@ -46,6 +48,16 @@ class Symbol:
     rank: int = 0
     # Each place where its name stands for it, other than its declaration.
     uses: list[Span] = field(default_factory=list)
+
+
+class Sample(NamedTuple):
+    """Values that still stand for a column's measurements."""
+
+    # 1 for a lower bound, -1 for an upper one, and 0 for a value that was measured.
+    sides: Array
+    column: Measurements
+    # Where its file is named.
+    span: Span
 
 
 class Place(NamedTuple):
@@ -84,8 +96,11 @@ class Scope:
     diagnostics: list[Diagnostic] = field(default_factory=list)
     # Numbers from other files, on which the model's hash depends.
     read_numbers: list[Array] = field(default_factory=list)
-    # Of each column that was read, what its heading says of its unit.
-    headings: dict[Node, str] = field(default_factory=dict)
+    # Of bare numbers that come from columns, and of vectors that are still a column's measurements.
+    origins: dict[Node, Origin] = field(default_factory=dict)
+    samples: dict[Node, Sample] = field(default_factory=dict)
+    # Columns that can only be fitted or observed, and have not been yet, by where they are named.
+    untaken: dict[Span, Remark] = field(default_factory=dict)
     # Of each matrix that is made of kernels, the coordinates of its points by their labels.
     places: dict[Node, dict[str, Array]] = field(default_factory=dict)
     written_units: set[Unit] = field(default_factory=set)

@@ -61,7 +61,7 @@ def compile_simulator(
         tuple(Port(name, value.node.length) for name, value in inputs.items()),
         tuple(Port(node.detail, node.length) for node in outputs),
         whole=tuple(name for name, value in inputs.items() if is_whole(scope, value.node)),
-        units=tuple((name, str(unit)) for name, unit in units.items() if unit),
+        units=tuple((name, unit) for name, unit in units.items() if unit),
         **block.options(),
     )
     if scope.error_count > known_errors:

@@ -1,22 +1,27 @@
 """Finds a table's separator and header row, and a column by its name."""
 
-import csv
-import io
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
+from statistics import mode
 
-from reldsl.errors import Fault
-from reldsl.files.numbers import is_number
+from reldsl.errors import Fault, Remark
+from reldsl.files.cells import SPACES, WIDE_SPACES, by_position, is_comment, split
+from reldsl.files.numbers import Row, censoring, is_ditto, is_missing, is_number, with_unit
 from reldsl.messages.spelling import suggest
+from reldsl.units.headings import is_unit
 
 _SEPARATORS = (",", ";", "\t", "|")
 _HEADER_SEARCH_ROWS = 200
-_UNIT = re.compile(r"\s*(\(.*\)|\[[^\d].*\])$")
+_LONGEST_NAME = 500
+_UNIT = re.compile(r"(\(.*\)|\[[^\d].*\])$")
+# Fewer rows may count up by chance.
+_FEWEST_COUNTED = 3
 
-# The number of a row's last line, and its cells.
-Row = tuple[int, list[str]]
+# A column's name, or its place from 1.
+Key = str | int
 
 
 @dataclass(frozen=True)
@@ -25,13 +30,25 @@ class Layout:
 
     separator: str
     above: list[Row]
+    # Its cells are empty if the file has none.
     header: list[str]
     rows: list[Row]
+    # That of the header; 0 if it has none.
+    line: int = 0
+    # Of what was assumed in finding it.
+    remarks: tuple[Remark, ...] = ()
 
-    def place(self, name: str) -> int:
-        found = _matches(self.header, name)
+    def place(self, key: Key | None) -> int:
+        """Of the only column, for None."""
+        if key is None:
+            return next((place for place, name in enumerate(self.header) if name), 0)
+        if isinstance(key, int):
+            if not 1 <= key <= len(self.header):
+                raise Fault(f"no column {key}", f"they run from 1 to {len(self.header)}")
+            return key - 1
+        found = _matches(self.header, key)
         if len(found) > 1:
-            raise Fault(f"{len(found)} columns are called '{name}'", "rename all but one")
+            raise Fault(f"{len(found)} columns are called '{key}'", "rename all but one")
         return found[0]
 
     def is_header(self, row: list[str]) -> bool:
@@ -40,78 +57,236 @@ class Layout:
         )
 
 
-def layout_of(text: str, names: Sequence[str] | None, misreading: str = "") -> Layout:
-    """For the named columns, or for a file with one column if None."""
+def layout_of(text: str, keys: Sequence[Key] | None, misreading: str = "") -> Layout:
+    """For these columns, or for a file with one column if None."""
     head = "\n".join(text.split("\n", _HEADER_SEARCH_ROWS)[:_HEADER_SEARCH_ROWS])
-    heads = {candidate: _split(head, candidate) for candidate in _SEPARATORS}
-    separator, header, position = _header(heads, names, misreading)
-    if len(header) == 1:
+    found = _likeliest(_candidates(head, keys), keys)
+    if len(found.header) == 1:
+        pairs = (_with_row_names(_split_anew(found, head, own), head) for own in _SEPARATORS)
         # With one column nothing is separated, so a comma belongs to the number.
-        separator = "|"
-    rows = _split(text, separator)
-    return Layout(separator, rows[:position], header, rows[position + 1 :])
+        separator = next((own.separator for own in pairs if len(own.header) > 1), "|")
+        found = _split_anew(found, head, separator)
+    if not _has_all(found, keys) or (found.separator == "|" and _holds_several(found)):
+        spaced = _likeliest({own: split(head, own) for own in (WIDE_SPACES, SPACES)}, keys)
+        if _has_all(spaced, keys) and _usual_width(spaced.rows) > 1:
+            return _checked(_aligned(spaced, text), keys, misreading)
+    whole = _without_padding(_split_anew(found, text, found.separator))
+    return _checked(_with_row_names(whole, text), keys, misreading)
 
 
-def layout_of_cells(rows: list[Row], names: Sequence[str] | None) -> Layout:
+def layout_of_cells(rows: list[Row], keys: Sequence[Key] | None) -> Layout:
     """The same for a sheet, whose cells are apart already."""
-    _, header, position = _header({"": rows[:_HEADER_SEARCH_ROWS]}, names, "")
-    return Layout("", rows[:position], header, rows[position + 1 :])
+    found = _likeliest({"": rows[:_HEADER_SEARCH_ROWS]}, keys)
+    return _checked(replace(found, rows=[row for row in rows if row[0] > found.line]), keys, "")
 
 
-def _header(
-    heads: Mapping[str, list[Row]], names: Sequence[str] | None, misreading: str
-) -> tuple[str, list[str], int]:
-    """Of the first rows as each separator splits them: the separator, the header and its place."""
-    best: tuple[int, int, int] = (-1, 0, 0)
-    separator, header, position = ",", [""], 0
+def _names(keys: Sequence[Key] | None) -> list[str]:
+    return [key for key in keys or () if isinstance(key, str)]
+
+
+def _has_all(layout: Layout, keys: Sequence[Key] | None) -> bool:
+    return all(_matches(layout.header, name) for name in _names(keys))
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or bool((parts := with_unit(cell)) and is_unit(parts[1]))
+
+
+def _usual_width(rows: list[Row]) -> int:
+    return mode([len(row) for _, row in rows if not is_comment(row)] or [0])
+
+
+def _candidates(head: str, keys: Sequence[Key] | None) -> dict[str, list[Row]]:
+    """The first rows, as each separator that may be the file's splits them."""
+    heads = {own: split(head, own) for own in _SEPARATORS}
+    # As in "fc, MPa" above "31,2".
+    unit = re.search(r"(?m)^[^,;\t\n]{1,200}, (\S{1,20})\n\d+,\d+$", head)
+    if unit and is_unit(unit[1]) and len(unit[1]) > 1:
+        del heads[","]
+    if _names(keys):
+        return heads
+    # No name tells the separator, so most rows must.
+    are_numbers = mode([_is_value(row[0]) for _, row in heads["|"]] or [True])
+    for own in ("\t", ";", "|", ","):
+        if _usual_width(heads.get(own, [])) > 1 and (own != "," or keys or not are_numbers):
+            return {own: heads[own]}
+    return heads
+
+
+def _likeliest(heads: Mapping[str, list[Row]], keys: Sequence[Key] | None) -> Layout:
+    """Of the first rows as each separator splits them, by the row that is most like a header."""
+    names, best = _names(keys), (-1, 0, 0, 0)
+    separator, position = next(iter(heads)), -1
     for candidate, rows in heads.items():
+        has_values = [any(map(_is_value, row)) for _, row in rows]
+        widest = max((len(row) for _, row in rows if any(map(is_number, row))), default=0)
         for index, (_, row) in enumerate(rows):
-            below = [cell for _, other in rows[index + 1 : index + 3] for cell in other]
-            has_numbers = any(map(is_number, below))
-            if names is None:
-                found = int(has_numbers and not any(map(is_number, row)))
-            else:
+            is_above_values = any(has_values[index + 1 : index + 3])
+            if names:
                 found = sum(bool(_matches(row, name)) for name in names)
-            score = (found, has_numbers, len(row) if candidate else sum(map(bool, row)))
-            # A header that comes again further down starts no new table.
-            if score > best and (candidate, row) != (separator, header):
-                separator, header, position = candidate, row, index
+            else:
+                found = int(is_above_values and _may_be_header(row, rows[index + 1][1]))
+            width = len(row) if candidate else sum(map(bool, row))
+            score = (found, is_above_values, min(width, widest or width), -width)
+            last = heads[separator][position][1] if position >= 0 else None
+            # Of comments the last counts; a header that comes again starts no new table.
+            is_next = last is not None and candidate == separator and is_comment(last)
+            if (score > best or (score == best and is_next)) and (candidate, row) != (
+                separator,
+                last,
+            ):
+                separator, position = candidate, index
             best = max(best, score)
-    present = ", ".join(cell for cell in header if cell)[:200]
-    if not present:
+    if not names and best[0] < 1 and (first := _first_with_values(heads)):
+        return first
+    if position < 0:
         raise Fault("the file is empty")
-    if names is None and (not best[0] or sum(map(bool, header)) > 1):
-        raise Fault("it has no single named column", f'add column = "..."; it has: {present}')
-    for name in names or ():
-        if not _matches(header, name):
+    rows = heads[separator]
+    return Layout(
+        separator, rows[:position], rows[position][1], rows[position + 1 :], rows[position][0]
+    )
+
+
+def _may_be_header(row: list[str], below: list[str]) -> bool:
+    """A name may look like a value with its unit, as '28 d' does."""
+    are_plain = not any(map(with_unit, below))
+    is_value = is_number if are_plain else _is_value
+    return not any(map(is_value, row)) and not all(is_missing(c) or is_ditto(c) for c in row if c)
+
+
+def _first_with_values(heads: Mapping[str, list[Row]]) -> Layout | None:
+    """Of a file without a header."""
+    separator = SPACES if SPACES in heads else "|" if len(heads) > 1 else next(iter(heads))
+    rows = heads[separator]
+    if not any(_is_value(cell) for _, row in rows for cell in row):
+        return None
+    return Layout(separator, [], [""] * _usual_width(rows), rows, 0, (Remark("it has no header"),))
+
+
+def _split_anew(layout: Layout, text: str, separator: str) -> Layout:
+    rows = split(text, separator)
+    above = [row for row in rows if row[0] < layout.line]
+    return replace(
+        layout, separator=separator, above=above, rows=[r for r in rows if r[0] > layout.line]
+    )
+
+
+def _checked(layout: Layout, keys: Sequence[Key] | None, misreading: str) -> Layout:
+    present = f"it has: {', '.join(filter(None, layout.header))[:200]}"
+    if not layout.line or all(map(_is_value, layout.header)):
+        present = "it has no header: add one, or give the column's place, as in column = 2"
+    if keys is None and (sum(map(bool, layout.header)) if layout.line else len(layout.header)) > 1:
+        help = f'add column = "..."; {present}' if layout.line else present
+        raise Fault("it has no single named column", help)
+    for name in _names(keys):
+        if not _matches(layout.header, name):
             help = misreading if not name.isascii() else ""
-            raise Fault(f"no column '{name}'", help or suggest(name, header, f"it has: {present}"))
-    return separator, header, position
+            raise Fault(f"no column '{name}'", help or suggest(name, layout.header, present))
+    return layout
 
 
-def unit_in(heading: str) -> str:
-    """What stands in brackets at its end, as in 'fy (MPa)'."""
-    return found[1][1:-1].strip() if (found := _UNIT.search(heading)) else ""
+def counts_up(cells: list[str]) -> bool:
+    """In equal steps, as years and the numbers of rows do."""
+    if len(cells) < _FEWEST_COUNTED or not all(re.fullmatch("[0-9]{1,9}", own) for own in cells):
+        return False
+    steps = {int(later) - int(own) for own, later in pairwise(cells)}
+    return len(steps) == 1 and steps != {0}
+
+
+def _holds_several(layout: Layout) -> bool:
+    """Whether what was taken for one column is several, with spaces between them."""
+    cells = [row[0] for _, row in layout.rows if not is_comment(row)]
+    if len(layout.header) > 1 or not cells:
+        return False
+    is_grouped = re.compile(r"\D{0,3}\d{1,3}( \d{3})+([.,]\d+)?").fullmatch
+    is_one = [
+        " " not in censoring(own)[1]
+        or bool(is_grouped(own))
+        or (_is_value(own) and not is_number(own))
+        for own in cells
+    ]
+    return not mode(is_one) or (
+        all(" " in own for own in cells) and counts_up([own.split()[0] for own in cells])
+    )
+
+
+def _aligned(layout: Layout, text: str) -> Layout:
+    """Columns between spaces. Unless every row has a word for each, their places must tell them."""
+    lines = text.split("\n")
+    if layout.line:
+        lines[layout.line - 1] = re.sub(r"^(\s*)#(?= ?[^\W\d])", r"\1 ", lines[layout.line - 1])
+    text, name_line = "\n".join(lines), lines[layout.line - 1] if layout.line else ""
+    splits = [_split_anew(layout, text, own) for own in (WIDE_SPACES, SPACES)]
+    headers = [row for own in (WIDE_SPACES, SPACES) for _, row in split(name_line, own)]
+    tried = [
+        replace(own, header=header) for own, header in product(splits, headers or [layout.header])
+    ]
+    for own in tried:
+        if {len(row) for _, row in own.rows if not is_comment(row)} == {len(own.header)} != {1}:
+            return own
+    words = tried[-1]
+    if (named := _with_row_names(words, text)) is not words and named.remarks[-1].help == "":
+        return named
+    body = [lines[line - 1] for line, row in words.rows if not is_comment(row)]
+    if layout.line and (cut := by_position(name_line, body)):
+        rows = [(n, row if is_comment(row) else cut(lines[n - 1])) for n, row in words.rows]
+        return replace(words, header=cut(name_line), rows=rows)
+    if named is not words:
+        return named
+    line, row = next(
+        (n, r) for n, r in words.rows if len(r) != len(words.header) and not is_comment(r)
+    )
+    counts = f"line {line} has {len(row)} words for {len(words.header)} columns"
+    help = "write NA in an empty cell and quotes round text with spaces, or save it as CSV"
+    raise Fault(f"its columns are parted by spaces, and {counts}", help)
+
+
+def _without_padding(layout: Layout) -> Layout:
+    """Tabs that only line the columns up, and differ in number from row to row, part no cells."""
+    if layout.separator != "\t":
+        return layout
+    rows = [layout.header, *(row for _, row in layout.rows)]
+    if len({sum(map(bool, row)) for row in rows}) > 1 or len({len(row) for row in rows}) == 1:
+        return layout
+    filled = [(line, [*filter(None, row)]) for line, row in layout.rows]
+    return replace(layout, header=[*filter(None, layout.header)], rows=filled)
+
+
+def _with_row_names(layout: Layout, text: str) -> Layout:
+    """R writes a name before each row, and none for them in the header."""
+    rows = [row for _, row in layout.rows]
+    is_longer = all(len(row) == len(layout.header) + 1 for row in rows) and any(r[-1] for r in rows)
+    if not (layout.line and is_longer) or len({row[0] for row in rows}) < len(rows):
+        return layout
+    line, first = layout.rows[0]
+    is_quoted = text.split("\n", line)[line - 1].startswith(f'"{first[0]}"')
+    are_numbered = all(row[0].isdigit() for row in rows)
+    may_be_decimals = layout.separator == "," and not any("." in own for own in first[1:])
+    if not is_quoted and (may_be_decimals or (_is_value(first[0]) and not are_numbered)):
+        return layout
+    remark = Remark(
+        "each row has one cell more than the header, so the first is read as the row's name",
+        "" if is_quoted and are_numbered else "give each column a name in the header",
+    )
+    return replace(layout, header=["", *layout.header], remarks=(*layout.remarks, remark))
 
 
 def _fold(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip()).casefold()
+    plain = unicodedata.normalize("NFKC", name[:_LONGEST_NAME])
+    return re.sub(r"[\s_-]+", "_", plain.strip()).casefold()
 
 
 def _matches(header: list[str], name: str) -> list[int]:
-    """Exact spelling first, since `E` and `e` may both be there; then without case or unit."""
-    without_unit = [_UNIT.sub("", cell) for cell in header]
-    for found in (
-        [i for i, cell in enumerate(header) if cell == name],
-        [i for i, cell in enumerate(header) if _fold(cell) == _fold(name)],
-        [i for i, cell in enumerate(without_unit) if _fold(cell) == _fold(name)],
-    ):
-        if found:
+    """Exact spelling first, since `E` and `e` may both be there; then without case, unit or '#'."""
+    folded = _fold(name)
+    spellings: tuple[Callable[[str], str], ...] = (
+        lambda cell: cell,
+        lambda cell: _UNIT.sub("", cell[:_LONGEST_NAME]),
+        lambda cell: _UNIT.sub("", cell[:_LONGEST_NAME]).removeprefix("#"),
+    )
+    if name in header:
+        return [place for place, cell in enumerate(header) if cell == name]
+    for spelt in spellings:
+        if found := [i for i, cell in enumerate(header) if cell and _fold(spelt(cell)) == folded]:
             return found
     return []
-
-
-def _split(text: str, separator: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader]
-    return [(line, row) for line, row in rows if any(row)]

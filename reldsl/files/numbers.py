@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets spell them: with either decimal mark, grouped, or after < or >."""
+"""Cells as people fill them: numbers with either decimal mark, bounds, units, and signs for none."""
 
 import math
 import re
@@ -6,31 +6,71 @@ from collections.abc import Iterable
 
 from reldsl.errors import Fault
 
+# A double written out in full is shorter.
+_LONGEST_NUMBER = 400
 _GROUP_MARKS = str.maketrans({"−": "-", "–": "-", "'": " ", "’": " "})
-_NUMBER = re.compile(r"([-+]?)([0-9., ]*[0-9][0-9.,]*)(?:[eEdD]([-+]?[0-9]+))?")
+_NUMBER = re.compile(r"([-+]?)([0-9., ]*[0-9][0-9.,]*)(?:[eEdD]([-+]?[0-9]{1,4}))?")
 _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _CENSORED = re.compile(r"(?:(?P<above>>=?|[≥⩾＞])|<=?|[≤⩽＜])\s*")
+_MISSING = re.compile(r"(?i)|#?n[/.]?a\.?|<na>|nan|null|none|missing|k\.? ?a\.|[-–—]{1,2}|[.?]")
+# A lone k or M after a number is as likely to multiply it.
+_WITH_UNIT = re.compile(r"(.*?\d)\s*([%％]|(?![kKM]$|[eEdD][-+]?\d)[^\W\d_].{0,15}|[°‰].{0,3})")
+DITTO = "〃"
+_DITTO = re.compile(rf"""(?i)-?\s?(["“”„″{DITTO}]|'')\s?-?|ditto|dito|do\.|dto\.""")
 
 # A line number and a cell's text.
 Cell = tuple[int, str]
+# The number of a row's last line, and its cells.
+Row = tuple[int, list[str]]
 
 
 class Exact(str):
     """A workbook's number, which is no text of the user's and has no decimal mark to find."""
 
+    # What its format shows after it. A number shown in per cent is a fraction.
+    unit = ""
+    is_fraction = False
+
 
 def censoring(cell: str) -> tuple[int, str]:
     """1 for a value known only to be above the number, -1 for below, else 0; and the number."""
-    mark = _CENSORED.match(cell)
-    return (0, cell) if mark is None else (1 if mark["above"] else -1, cell[mark.end() :])
+    if mark := _CENSORED.match(cell):
+        return 1 if mark["above"] else -1, cell[mark.end() :]
+    # As survival data are printed.
+    return (1, cell[:-1]) if cell.endswith("+") and cell[-2:-1].isdigit() else (0, cell)
 
 
 def _match(cell: str) -> re.Match[str] | None:
-    return _NUMBER.fullmatch(re.sub(r"\s", " ", censoring(cell)[1].translate(_GROUP_MARKS)).strip())
+    if len(cell) > _LONGEST_NUMBER:
+        return None
+    return _NUMBER.fullmatch(cell) or _NUMBER.fullmatch(
+        re.sub(r"\s", " ", censoring(cell)[1].translate(_GROUP_MARKS)).strip()
+    )
 
 
 def is_number(cell: str) -> bool:
     return _match(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
+
+
+def is_ditto(cell: str) -> bool:
+    return _DITTO.fullmatch(cell) is not None
+
+
+def with_unit(cell: str) -> tuple[str, str] | None:
+    """The number and the rest of a cell such as '31.2 MPa' or '10%'."""
+    found = _WITH_UNIT.fullmatch(cell) if len(cell) <= _LONGEST_NUMBER else None
+    return (found[1], found[2]) if found and is_number(found[1]) else None
+
+
+def as_fraction(per_cent: str) -> str:
+    """By its exponent, so that 14.5 % is 0.145 to the last bit."""
+    side, text = censoring(per_cent)
+    digits, exponent = re.split("[eEdD]|$", text.translate(_GROUP_MARKS), maxsplit=1)
+    return f"{['', '>', '<'][side]}{digits}e{int(exponent or 0) - 2}"
 
 
 def decimal_marks(cells: Iterable[Cell]) -> tuple[dict[str, Cell], dict[str, Cell]]:
@@ -39,9 +79,9 @@ def decimal_marks(cells: Iterable[Cell]) -> tuple[dict[str, Cell], dict[str, Cel
     certain: dict[str, Cell] = {}
     unclear: dict[str, Cell] = {}
     for line, cell in cells:
-        match = _match(cell)
-        marks = [char for char in match[2] if char in ".,"] if match else []
-        if not match or not marks or isinstance(cell, Exact):
+        match = None if isinstance(cell, Exact) else _match(cell)
+        marks = re.findall("[.,]", match[2]) if match else []
+        if not match or not marks:
             continue
         if _COULD_BE_THOUSANDS.fullmatch(match[2]) and not match[3]:
             unclear.setdefault(marks[0], (line, cell))
@@ -74,4 +114,5 @@ def number(cell: str, decimal: str, line: int, column: str) -> float:
             if math.isfinite(value):
                 return value
     cause = f"'{cell[:40]}' is not a number" if cell else "the cell is empty"
-    raise Fault(f"line {line}, column '{column}': {cause}", "correct it or remove the row")
+    help = "give the number, or NA if there is none; a run-out is written as in >2000000"
+    raise Fault(f"line {line}, column '{column}': {cause}", help)

@@ -1,46 +1,46 @@
-"""Columns of numbers from a CSV file or a workbook. No row is passed over unsaid."""
+"""Columns of numbers from a text file or a workbook, read by one rule for all that use them.
+
+What has one sane reading is read, what has two is refused, and no row is passed over unsaid.
+"""
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from reldsl.errors import Fault
-from reldsl.files.header import Layout, Row, layout_of, layout_of_cells, unit_in
-from reldsl.files.numbers import Cell, censoring, decimal_marks, is_number, number
+from reldsl.errors import Fault, Listener, Remark
+from reldsl.files import screening
+from reldsl.files.cells import is_comment
+from reldsl.files.column import bare_cells, unit_beside
+from reldsl.files.header import Key, Layout, counts_up, layout_of, layout_of_cells
+from reldsl.files.numbers import Cell, Row, censoring, decimal_marks, is_missing, is_number, number
 from reldsl.files.text import decode, misreading, read_bytes
-from reldsl.files.workbook import Summary, Uncomputed, is_workbook, sheet_rows
+from reldsl.files.workbook import Refused, is_workbook, sheet_rows
+from reldsl.messages.spelling import lines_in_words
+from reldsl.units.headings import Heading, is_unit
 
 MAX_TABLE_BYTES = 500_000_000
-_SHOWN_LINES = 8
-_SUMMARY = re.compile(
-    r"(?i)((grand |sub-?)?total|sum|summe|gesamt|mean|average|mittel(wert)?|moyenne|median"
-    r"|min(imum)?|max(imum)?|std\.?( ?dev\.?)?|stdev|standard deviation|cov)\s*:?"
+# The second row of a file of the US Geological Survey, as in '5s' and '14n'.
+_FIELD_WIDTH = re.compile(r"\d{1,3}[sdnSDN]")
+# A digit that is no part of a name or a power, or a spreadsheet's error.
+_FIGURE = re.compile(r"(?<![^\W_]|\^)\d|^(?i:#|[-+]?inf)")
+_IF_RUN_OUT = (
+    "if it was a run-out, write it as in >2000000; if nothing was measured, delete the row"
 )
-_SYMBOL = (
-    r"[kMGmcµμ]?(N|Pa|m|g|s|Hz|J|W|t)m?|bar|[pk]si|kips?|lbf?|in|ft|rad|deg|°[CF]?|K|%|cycles|h|1"
-)
-_UNIT = re.compile(rf"|[-–]|\[.*\]|\(.*\)|(?i:(({_SYMBOL})(\^?-?\d|[²³])?[ /*·.]?){{1,4}})")
-
-
-class Remark(NamedTuple):
-    """How a file was read. Where that could be a misreading, `help` says how to rule it out."""
-
-    message: str
-    help: str = ""
-
-
-Listener = Callable[[Remark], object]
 
 
 class Measurements(NamedTuple):
     values: list[float]
     # 1 for a value written after '>', -1 after '<', and 0 for one that was measured.
     sides: list[int]
-    # As the header or the row below it gives it.
-    unit: str = ""
+    heading: Heading = Heading()
+    # To be said where they are fitted or observed: of rows without a value, and of odd values.
+    left_out: Remark | None = None
+    doubts: tuple[Remark, ...] = ()
+    # Why they are no vector to compute with, if they are none.
+    objection: Remark | None = None
 
 
 class Reading(NamedTuple):
@@ -54,157 +54,251 @@ class Reading(NamedTuple):
 _UNSAID = Reading()
 
 
-def read_columns(
-    path: Path,
-    names: Sequence[str] | None,
-    skip_if_empty: Sequence[str] = (),
-    listener: Listener = lambda _: None,
-) -> list[list[float]]:
-    """One list of values a row, for the named columns, or for the only column if None.
-
-    A row is skipped if all its wanted cells are empty, or all those in `skip_if_empty`.
-    """
-    with reading(path, listener) as say:
-        table = _Table(path, names, skip_if_empty, say)
-        table.refuse_bounds()
-        return table.numbers()
-
-
 def read_measurements(
-    path: Path, column: str | None, listener: Listener, said: Reading = _UNSAID
+    path: Path, column: Key | None, listener: Listener, said: Reading = _UNSAID
 ) -> Measurements:
+    """Of one column, or of the only one if None."""
+    keys = None if column is None else [column]
     with reading(path, listener) as say:
-        table = _Table(path, None if column is None else [column], (), say, said)
-        sides = [censoring(cell)[0] for _, (cell,) in table.rows]
-        return Measurements([value for (value,) in table.numbers()], sides, table.unit)
+        table = Table(_layout(path, keys, said.sheet), keys, say)
+        values = [value for (value,) in table.numbers(said.decimal)]
+    left_out = Remark(table.lacking(table.empty) + ", so that is left out", _IF_RUN_OUT)
+    objection = table.gap() or table.bound("only 'data' and 'observe' take bounds such as run-outs")
+    return Measurements(
+        values,
+        [censoring(cell)[0] for _, (cell,) in table.rows],
+        table.headings[0],
+        _of_file(path, left_out) if table.empty else None,
+        tuple(_of_file(path, doubt) for doubt in table.doubts_as_sample(values)),
+        objection and _of_file(path, objection),
+    )
 
 
-def read_vector(path: Path, column: str, listener: Listener, said: Reading) -> Measurements:
-    """A column whose order matters. With a gap, it would no longer match those beside it."""
+def read_runs(
+    path: Path, inputs: list[str], outputs: list[str], listener: Listener
+) -> tuple[list[list[float]], list[Heading]]:
+    """One list of values a row, and each column's heading. A row without any output is left out."""
     with reading(path, listener) as say:
-        table = _Table(path, [column], (), say, said, may_have_gaps=False)
-        table.refuse_bounds()
-        return Measurements([value for (value,) in table.numbers()], [], table.unit)
+        table = Table(_layout(path, inputs + outputs, None), inputs + outputs, say, outputs)
+        if bound := table.bound("give the run's own value, or clear its outputs to leave it out"):
+            raise Fault(*bound)
+        if table.empty:
+            message = (
+                f"no value for the outputs on {lines_in_words(table.empty)}, so that is left out"
+            )
+            say(Remark(message, "fill in the values or remove the row"))
+        return table.numbers(), table.headings
 
 
-def _layout(path: Path, names: Sequence[str] | None, sheet: str | None) -> Layout:
+def _layout(path: Path, keys: Sequence[Key] | None, sheet: str | None) -> Layout:
     data = read_bytes(path, MAX_TABLE_BYTES)
     if is_workbook(data):
-        return layout_of_cells(sheet_rows(data, sheet), names)
+        return layout_of_cells(sheet_rows(data, sheet), keys)
     if sheet is not None:
         raise Fault("it is no workbook, and has no sheets", "remove 'sheet'")
-    return layout_of(decode(data), names, misreading(data))
+    return layout_of(decode(data), keys, misreading(data))
+
+
+def _of_file(path: Path, remark: Remark) -> Remark:
+    return remark._replace(message=f"{path.name}: {remark.message}")
 
 
 @contextmanager
 def reading(path: Path, listener: Listener) -> Iterator[Listener]:
     """Puts the file's name before every fault and remark."""
     try:
-        yield lambda remark: listener(remark._replace(message=f"{path.name}: {remark.message}"))
+        yield lambda remark: listener(_of_file(path, remark))
     except csv.Error as error:
         raise Fault(f"{path.name}: not a readable CSV file: {error}") from None
     except Fault as fault:
         raise Fault(f"{path.name}: {fault.message}", fault.help) from None
 
 
-class _Table:
-    """The wanted cells of each row that holds values."""
+class Table:
+    """`rows` has the wanted cells of each row that holds values, as bare numbers or empty.
+
+    A row is `empty` if it lacks all the `needed` columns, which are by default all that are wanted.
+    """
 
     def __init__(
-        self,
-        path: Path,
-        names: Sequence[str] | None,
-        skip_if_empty: Sequence[str],
-        say: Listener,
-        said: Reading = _UNSAID,
-        may_have_gaps: bool = True,
+        self, layout: Layout, keys: Sequence[Key] | None, say: Listener, needed: Sequence[str] = ()
     ) -> None:
-        self._layout = layout = _layout(path, names, said.sheet)
-        self._decimal = said.decimal
-        self._names, self._say = list(names or [next(filter(None, layout.header))]), say
-        self._places = [layout.place(name) for name in self._names]
-        # Of the first column.
-        self.unit = unit_in(layout.header[self._places[0]])
-        needed = [self._names.index(name) for name in skip_if_empty] or range(len(self._names))
+        self._layout, self._say, self._decimal = layout, say, "."
+        wanted: Sequence[Key | None] = keys or [None]
+        self._places = [layout.place(key) for key in wanted]
+        self.names = [
+            key if isinstance(key, str) else layout.header[place] or f"column {place + 1}"
+            for key, place in zip(wanted, self._places, strict=True)
+        ]
+        self.headings = [Heading(layout.header[place]) for place in self._places]
+        for remark in layout.remarks:
+            say(remark)
+        body, has_units = self._below_headings(self._without_comments(layout.rows))
+        self._account_for_title(is_guessed=keys is None and not has_units)
+        for line, row in body:
+            _check_cells(layout, line, row)
+        screening.check_labels(body, say)
+        if layout.separator:
+            screening.check_shifts(body, self._places, say)
+        columns = [self._bare(column, body) for column in range(len(wanted))]
+        needs = [self.names.index(name) for name in needed] or range(len(columns))
         self.rows: list[Row] = []
-        empty, repeated = [], []
-        for line, row in layout.rows:
-            check_row(layout, line, row)
-            cells = self._wanted(row)
-            _check_formulas(line, cells)
-            if layout.is_header(row):
-                repeated.append(line)
-            elif any(cells[index] for index in needed):
+        self.empty: list[int] = []
+        self._whole_rows = dict(body)
+        for (line, _), *cells in zip(body, *columns, strict=True):
+            if any(cells[column] for column in needs):
                 self.rows.append((line, cells))
             else:
-                empty.append(line)
-        has_units = self._drop_units()
-        self._account_for_title(is_guessed=names is None and not has_units)
-        if repeated:
-            say(Remark(f"the header comes again on {lines_in_words(repeated)}"))
-        if not may_have_gaps:
-            self._refuse_gaps(empty)
-        elif empty:
-            what = f"'{self._names[needed[0]]}'" if len(needed) == 1 else "the outputs"
-            help = "fill in the value or remove the row; a run-out is written as in >2000000"
-            help = "fill in the values or remove the row" if skip_if_empty else help
-            say(
-                Remark(f"no value for {what} on {lines_in_words(empty)}, so that is left out", help)
-            )
-
-    def _refuse_gaps(self, empty: list[int]) -> None:
-        """Rows without any number hold units or notes."""
-        last = self.rows[-1][0] if self.rows else 0
-        filled = {line for line, row in self._layout.rows if any(map(is_number, row))}
-        if gaps := [line for line in empty if line < last and line in filled]:
-            message = f"no value for '{self._names[0]}' on {lines_in_words(gaps)}"
-            raise Fault(message, "fill in the value or remove the row")
-
-    def refuse_bounds(self) -> None:
-        for line, row in self.rows:
-            if bound := next((cell for cell in row if censoring(cell)[0]), ""):
-                message = f"line {line}: '{bound[:40]}' is a bound, not a value"
-                raise Fault(message, "remove the row")
+                self.empty.append(line)
 
     def _wanted(self, row: list[str]) -> list[str]:
         return [row[place] if place < len(row) else "" for place in self._places]
 
-    def _drop_units(self) -> bool:
-        """Passes over a first row without digits. Says whether it was one of units."""
-        if not self.rows or self.rows[0][0] != self._layout.rows[0][0]:
-            return False
-        pattern = r"(?<![^\W_]|\^)\d|^(?i:#|n/?a|[-+]?inf)"
-        if any(re.search(pattern, cell) for cell in self._layout.rows[0][1]):
-            return False
-        line, cells = self.rows.pop(0)
-        shown, are_units = ", ".join(filter(None, cells))[:40], all(map(_UNIT.fullmatch, cells))
-        if are_units:
+    def _without_comments(self, rows: list[Row]) -> list[Row]:
+        """A row that starts with '#' and has a number may be a specimen's, or be switched off."""
+        counts = {n: any(map(is_number, self._wanted(row))) for n, row in rows if is_comment(row)}
+        if comments := [line for line in counts if not counts[line]]:
+            self._say(Remark(f"a comment stands on {lines_in_words(comments)}"))
+        if 0 < len(counted := [line for line in counts if counts[line]]) < len(rows) / 2:
+            message = f"a '#' starts {lines_in_words(counted)}, but the values there count"
+            self._say(Remark(message, "to leave a row out, delete it"))
+        return [(line, row) for line, row in rows if counts.get(line, True)]
+
+    def _below_headings(self, rows: list[Row]) -> tuple[list[Row], bool]:
+        """Without a row of field widths, one of units and the header again; and whether it had units."""
+        if not (rows and self._layout.line):
+            return rows, False
+        if len(rows[0][1]) > 1 and all(map(_FIELD_WIDTH.fullmatch, rows[0][1])):
+            self._say(Remark(f"line {rows[0][0]} is read as the widths of the fields"))
+            rows = rows[1:]
+        units = None
+        if rows and self._is_heading(rows[0][1]):
+            units, rows = rows[0][1] if self._add_to_headings(*rows[0]) else None, rows[1:]
+        if again := {n for n, row in rows if row == units or self._layout.is_header(row)}:
+            self._say(Remark(f"the header comes again on {lines_in_words(sorted(again))}"))
+        return [row for row in rows if row[0] not in again], units is not None
+
+    def _is_heading(self, row: list[str]) -> bool:
+        # A dash is the unit of a plain number only beside other units.
+        has_units = any(is_unit(own) and not is_missing(own) for own in row[1:])
+        is_gap = all(map(is_missing, self._wanted(row))) and not has_units
+        is_text = all(is_unit(own) or not _FIGURE.search(own) for own in row)
+        is_again = self._layout.is_header(row)
+        return is_text and not (is_gap or is_again or any(isinstance(own, Refused) for own in row))
+
+    def _add_to_headings(self, line: int, row: list[str]) -> bool:
+        """Says whether the row is one of units."""
+        cells = self._wanted(row)
+        self.headings = [
+            own.with_unit(cell) if is_unit(cell) else Heading(f"{own.text} {cell}".strip())
+            for own, cell in zip(self.headings, cells, strict=True)
+        ]
+        shown = ", ".join(filter(None, cells))[:40]
+        if are_units := all(map(is_unit, filter(None, cells))):
             self._say(Remark(f"line {line} ('{shown}') is read as units"))
-            self.unit = unit_in(cells[0]) or cells[0] or self.unit
         else:
             help = "if it stands for a test, give its value; a run-out is written as in >2000000"
             self._say(Remark(f"line {line} ('{shown}') is read as a heading, not a value", help))
         return are_units
 
     def _account_for_title(self, is_guessed: bool) -> None:
-        above = self._layout.above
         doubtful = [
-            line for line, row in above if is_guessed or any(map(is_number, self._wanted(row)))
+            line
+            for line, row in self._layout.above
+            if not is_comment(row) and (is_guessed or any(map(is_number, self._wanted(row))))
         ]
         if doubtful:
-            message = f"the header is '{self._names[0]}', so a title is assumed on {lines_in_words(doubtful)}"
+            message = f"the header is '{self.names[0]}', so a title is assumed on {lines_in_words(doubtful)}"
             help = (
                 'if there are values among them, put the header first and name it: column = "..."'
             )
             self._say(Remark(message, help))
 
-    def numbers(self) -> list[list[float]]:
+    def _bare(self, column: int, rows: list[Row]) -> list[str]:
+        def cells_at(place: int) -> list[Cell]:
+            return [(line, row[place] if place < len(row) else "") for line, row in rows]
+
+        place, header, heading = self._places[column], self._layout.header, self.headings[column]
+        if place + 1 < len(header) and place + 1 not in self._places:
+            heading = heading.with_unit(unit_beside(header[place + 1], cells_at(place + 1)))
+        bare, self.headings[column] = bare_cells(
+            self.names[column], heading, cells_at(place), self._say
+        )
+        return bare
+
+    def numbers(self, stated_mark: str | None = None) -> list[list[float]]:
         cells = ((line, cell) for line, row in self.rows for cell in row)
-        decimal = decimal_mark(self._layout, cells, self._say, self._decimal)
-        return [
-            [number(cell, decimal, line, name) for cell, name in zip(row, self._names, strict=True)]
+        self._decimal = mark = decimal_mark(self._layout, cells, self._say, stated_mark)
+        values = [
+            [number(cell, mark, line, name) for cell, name in zip(row, self.names, strict=True)]
             for line, row in self.rows
         ]
+        self.screen(self.rows, range(len(self.names)), values, mark)
+        return values
+
+    def screen(
+        self, rows: list[Row], columns: Sequence[int], values: list[list[float]], decimal: str
+    ) -> None:
+        """Looks for sums and codes among the values that some of the rows have in these columns."""
+        screened = [
+            self._screened(rows, column, own, decimal)
+            for column, own in zip(columns, zip(*values, strict=True), strict=False)
+        ]
+        places = {self._places[column] for column in columns}
+        labels = [
+            [cell for place, cell in enumerate(self._whole_rows[line]) if place not in places]
+            for line, _ in rows[-screening.LABELS_COMPARED :]
+        ]
+        screening.check_last_rows(screened, labels, self._say)
+        for remark in (remark for own in screened for remark in screening.strong_codes(own)):
+            self._say(remark)
+
+    def _screened(
+        self, rows: list[Row], column: int, values: Sequence[float], decimal: str
+    ) -> screening.Values:
+        lines, cells = [line for line, _ in rows], [row[column] for _, row in rows]
+        return screening.Values(self.names[column], lines, cells, values, decimal)
+
+    def doubts_as_sample(self, values: list[float]) -> list[Remark]:
+        """Of a table of one column."""
+        column = self._screened(self.rows, 0, values, self._decimal)
+        rows = [self._whole_rows[line] for line in column.lines]
+        return [
+            *screening.weak_codes(column),
+            *screening.run_outs(column, self._layout.header, rows),
+        ]
+
+    def lacking(self, lines: list[int]) -> str:
+        return f"no value for '{self.names[0]}' on {lines_in_words(lines)}"
+
+    def gap(self) -> Remark | None:
+        """With one, a column no longer matches those beside it. Rows of mere text are notes."""
+        last = self.rows[-1][0] if self.rows else 0
+        rows = [(line, self._whole_rows[line]) for line in self.empty if line < last]
+        gaps = [n for n, row in rows if any(map(is_number, row)) or any(self._wanted(row))]
+        return Remark(self.lacking(gaps), "fill in the value or remove the row") if gaps else None
+
+    def bound(self, help: str) -> Remark | None:
+        for line, row in self.rows:
+            for cell in (cell for cell in row if censoring(cell)[0]):
+                return Remark(f"line {line}: '{cell[:40]}' is a bound, not a value", help)
+        return None
+
+
+def _check_cells(layout: Layout, line: int, row: list[str]) -> None:
+    if any(row[len(layout.header) :]):
+        raise Fault(
+            f"line {line} has more cells than the header",
+            "put quotes round a text that holds the separator; if its numbers have decimal commas, "
+            "separate the columns with semicolons",
+        )
+    for cell in row if layout.separator else ():
+        inner = [text.split(layout.separator) for text in cell.split("\n")[1:]]
+        if any(len(own) >= len(layout.header) > 1 and any(map(is_number, own)) for own in inner):
+            message = (
+                f"a quotation mark opens before line {line}, and takes whole rows into one cell"
+            )
+            raise Fault(message, "remove it or close it")
 
 
 def decimal_mark(
@@ -213,6 +307,8 @@ def decimal_mark(
     """Decided for the file as a whole, since 1,234 alone could be either. `stated` is empty where the
     model could have stated it."""
     certain, unclear = decimal_marks(cells)
+    if not (layout.line or stated) and len(layout.header) == 1 and "," in certain:
+        _check_one_column(layout, certain[","], say)
     if len(certain) == 2:
         both = " and ".join(f"'{cell}' on line {line}" for line, cell in certain.values())
         raise Fault(f"{both} use different decimal marks", "use one throughout")
@@ -248,36 +344,14 @@ def _has_decimal_points(layout: Layout) -> bool:
     return [*decimal_marks(cell for cell in cells if cell[1].count(".") < 2)[0]] == ["."]
 
 
-def check_row(layout: Layout, line: int, row: list[str]) -> None:
-    if any(row[len(layout.header) :]):
-        raise Fault(
-            f"line {line} has more cells than the header",
-            "if its numbers have decimal commas, separate the columns with semicolons",
+def _check_one_column(layout: Layout, first: Cell, say: Listener) -> None:
+    """Without a header, '1990,693' may be one number or two."""
+    parts = [row[0].split(",") for _, row in layout.rows]
+    if all(len(own) == 2 and own[1].isdigit() for own in parts):
+        help = 'if it parts two columns, add a header; if not, say decimal = "," in the model'
+        message = (
+            f"it has no header, so the comma in '{first[1]}' may be a decimal mark or a separator"
         )
-    if any(_SUMMARY.fullmatch(cell) for cell in row[:2]) and row != layout.header:
-        raise Fault(
-            f"line {line} sums up the others, and is no measurement or run", "remove that row"
-        )
-    for cell in row if layout.separator else ():
-        inner = [text.split(layout.separator) for text in cell.split("\n")[1:]]
-        if any(len(own) >= len(layout.header) > 1 and any(map(is_number, own)) for own in inner):
-            message = (
-                f"a quotation mark opens before line {line}, and takes whole rows into one cell"
-            )
-            raise Fault(message, "remove it or close it")
-
-
-def _check_formulas(line: int, cells: list[str]) -> None:
-    for cell in cells:
-        if isinstance(cell, Uncomputed):
-            message = f"line {line}: the formula {cell[:40]} was saved without its value"
-            raise Fault(message, "open the workbook in a spreadsheet, and save it again")
-        if isinstance(cell, Summary):
-            message = f"line {line} sums up the others, and is no measurement or run"
-            raise Fault(message, "remove that cell, or move it to another column")
-
-
-def lines_in_words(lines: list[int]) -> str:
-    shown = ", ".join(map(str, lines[:_SHOWN_LINES]))
-    rest = f" and {len(lines) - _SHOWN_LINES:,} more" if len(lines) > _SHOWN_LINES else ""
-    return f"line{'s' * (len(lines) > 1)} {shown}{rest}"
+        if counts_up([own[0] for own in parts]):
+            raise Fault(message, help)
+        say(Remark(f"{message}; it is read as a decimal mark", help))

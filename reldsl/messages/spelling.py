@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping
 _VOWELS = set("aeiouy")
 # Among shorter words, one consonant more or less makes another word: `erf` and `erfc`.
 _LONG_WORD = 6
+_SHOWN_LINES = 8
 
 
 def suggest(
@@ -73,3 +74,9 @@ def listed(names: list[str], most: int = 4) -> str:
     more = len(names) - most
     shown = [*names[:most], *[f"{more:,} more"] * (more > 0)]
     return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
+def lines_in_words(lines: list[int]) -> str:
+    shown = ", ".join(map(str, lines[:_SHOWN_LINES]))
+    rest = f" and {len(lines) - _SHOWN_LINES:,} more" if len(lines) > _SHOWN_LINES else ""
+    return f"line{'s' * (len(lines) > 1)} {shown}{rest}"

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from reldsl.errors import Span
 from reldsl.numerics.arrays import Array
@@ -42,27 +42,31 @@ class Measurement:
     """Independent values of a variable that is no part of the model, and depends on it."""
 
     variable: Variable
-    # A column.
+    # Columns. A side is 1 if the value is only known to be above its number, -1 if below, and else 0.
     values: Array
+    sides: Array
 
     @cached_property
-    def _distinct(self) -> tuple[Array, Array]:
-        """Columns of values and how often each was read. A hundred counts have only a few."""
+    def _distinct(self) -> tuple[Array, Array, Array]:
+        """Columns of values, their sides and how often each was read. A hundred counts have only a few."""
         if any(node.length for node in self.variable.node.arguments):
-            return self.values, np.ones(self.values.shape)
-        values, counts = np.unique(self.values, return_counts=True)
-        return values[:, None], counts[:, None]
+            return self.values, self.sides, np.ones(self.values.shape)
+        pairs, counts = np.unique(np.hstack([self.values, self.sides]), axis=0, return_counts=True)
+        return pairs[:, :1], pairs[:, 1:], counts[:, None]
 
     def likelihood(self, parameters: list[Array]) -> Likelihood:
-        marginal, (x, counts) = self.variable.marginal_for(parameters), self._distinct
+        marginal, (x, sides, counts) = self.variable.marginal_for(parameters), self._distinct
         with np.errstate(all="ignore"):
-            if marginal.is_normal:
+            if marginal.is_normal and not sides.any():
                 mean, std = marginal.parameters
                 scores = (x - mean) / (std / np.sqrt(counts))
                 logs = -np.einsum("ij,ij->j", scores, scores) / 2
                 logs -= np.log(std).sum(axis=0) if std.ndim == 2 else counts.sum() * np.log(std)
                 return Likelihood(logs, scores, np.zeros(len(logs), bool))
             logs, scores = (_of_steps if marginal.family.is_discrete else _of_density)(marginal, x)
+            if sides.any():
+                beyond = _of_bounds(marginal, x, sides)
+                logs, scores = np.where(sides, beyond[0], logs), np.where(sides, beyond[1], scores)
             if (is_excluded := ~np.isfinite(logs)).any():
                 low, median, high = (marginal.from_score(np.array([z])) for z in (-1.0, 0.0, 1.0))
                 offs = (x - median) / np.maximum((high - low) / 2, marginal.family.is_discrete)
@@ -90,6 +94,13 @@ def _of_density(marginal: Marginal, x: Array) -> tuple[Array, Array]:
         return -(z**2) / 2 - np.log(x * marginal.parameters[1]), z
     slopes = (marginal.from_score(z + _STEP) - marginal.from_score(z - _STEP)) / (2 * _STEP)
     return np.where(np.abs(z) < LAST_SCORE, -(z**2) / 2 - np.log(slopes), -np.inf), z
+
+
+def _of_bounds(marginal: Marginal, x: Array, sides: Array) -> tuple[Array, Array]:
+    """The probability of lying beyond x, and the mean score of the values that do."""
+    z = sides * marginal.to_score(x)
+    logs = log_ndtr(-z)
+    return logs, sides * np.exp(-(z**2) / 2 - logs) / np.sqrt(2 * np.pi)
 
 
 def _of_steps(marginal: Marginal, x: Array) -> tuple[Array, Array]:

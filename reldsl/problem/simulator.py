@@ -4,6 +4,8 @@ import posixpath
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from reldsl.units.unit import Unit
+
 
 class Port(NamedTuple):
     """An input or output; `length` is None for a scalar."""
@@ -41,8 +43,8 @@ class SimulatorSpec:
     manual: bool = False
     # The inputs that it gets as integers.
     whole: tuple[str, ...] = ()
-    # For people to read: the unit of each port that has one.
-    units: tuple[tuple[str, str], ...] = ()
+    # That of each port that has one.
+    units: tuple[tuple[str, Unit], ...] = ()
 
 
 def width(ports: tuple[Port, ...]) -> int:

@@ -47,7 +47,7 @@ def _failed_runs(record: SimulatorRecord) -> Block:
     spec, count, shown = record.spec, record.failed_count, record.failed[:_SHOWN_RUNS]
     if not count:
         return Block("")
-    names, units, rows = column_names(spec.inputs), dict(spec.units), []
+    names, units, rows = column_names(spec.inputs), {n: str(own) for n, own in spec.units}, []
     for place, run in enumerate(shown, 1):
         inputs = [
             f"{name} = {number(value, _INPUT_DIGITS)} {unit_of(name, units)}".rstrip().replace(

@@ -53,7 +53,7 @@ _CHARACTER_HELP = {
     "!": "write 'not', or '!=' for 'is not equal to'",
     "&": "write 'and'",
     "|": "write 'or', or abs(x) for an absolute value",
-    "√": "write sqrt(x)",
+    "√": "write sqrt(x); a unit takes it as a factor, as in [MPa*sqrt(m)]",
     "\\": "a line goes on by itself inside brackets and after an operator",
 }
 

@@ -245,6 +245,8 @@ def unit_names(written: Expression) -> list[Name] | None:
             return [written]
         case Number():
             return []
+        case Call(function=Name(text="sqrt"), positional=(inner,), named=()):
+            return unit_names(inner)
         case Arithmetic(operators=("^",), operands=(base, power)):
             return unit_names(base) if number_in(power) is not None else None
         case Arithmetic() if set(written.operators) <= {"*", "/"}:

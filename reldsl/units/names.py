@@ -19,16 +19,19 @@ _SPELLINGS = {
         for length in ("m", "cm", "mm")
     },
     "kipft": "kip*ft",
-    "psf": "lbf/ft^2",
-    "ksf": "kip/ft^2",
-    "pcf": "lbf/ft^3",
-    "plf": "lbf/ft",
-    "klf": "kip/ft",
     "pa": "Pa",
     "kn": "kN",
     "mil": "thou",
     "C": "degC",
     "F": "degF",
+}
+_CUSTOMARY = {
+    "psf": "lbf/ft^2",
+    "ksf": "kip/ft^2",
+    "pcf": "lbf/ft^3",
+    "plf": "lbf/ft",
+    "klf": "kip/ft",
+    "cfs": "ft^3/s",
 }
 _AMBIGUOUS = {
     "cycle": "Pint takes a cycle for an angle of 2π; a count of cycles is a plain number",
@@ -41,7 +44,10 @@ _OWN_NAMES = {"C": "coulomb", "F": "farad", "kn": "knot"}
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    registry = pint.UnitRegistry()
+    for name, definition in _CUSTOMARY.items():
+        registry.define(f"{name} = {definition}")
+    return registry
 
 
 @cache
@@ -85,3 +91,9 @@ def _unknown(name: str) -> Fault:
     if found := re.fullmatch(r"(\D+)([2-46])", name):
         help = f"write {found[1]}^{found[2]}"
     return Fault(f"unknown unit '{name}'", help)
+
+
+def full_name(name: str) -> tuple[str, str]:
+    """The prefix and the unit that Pint takes it for, spelt out."""
+    prefix, unit, _ = _registry().parse_unit_name(_SIGNS.get(name, name))[0]
+    return prefix, unit

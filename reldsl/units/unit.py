@@ -72,6 +72,14 @@ class Unit:
     def of(powers: Iterable[tuple[Named, float]]) -> "Unit":
         return _product(tuple(powers))
 
+    @staticmethod
+    def written_as(powers: list[tuple[Named, float]], text: str) -> "Unit":
+        if len(powers) != 1 or powers[0][1] != 1:
+            # In W/(m*degC), a degree is a difference.
+            powers = [(named.difference, power) for named, power in powers]
+        unit = Unit.of(powers)
+        return replace(unit, written=text) if unit else unit
+
     @property
     def dimensions(self) -> Dimensions:
         return _dimensions(self.powers)
@@ -105,6 +113,20 @@ class Unit:
     @property
     def counts_cycles(self) -> bool:
         return any(named.counts_cycles for named, _ in self.powers)
+
+    def converts_to(self, other: "Unit") -> bool:
+        """Whether it does so in one way only, which Hz and rpm, or degrees and per cent, do not."""
+        is_turning = self.counts_cycles or other.counts_cycles or not self.dimensions
+        is_of_kind = self.dimensions == other.dimensions and not (self.is_difference and other.zero)
+        return is_of_kind and (self.angle == other.angle or not is_turning)
+
+    def conversion_to(self, other: "Unit") -> tuple[float, float]:
+        """The factor, and the offset that is added after it."""
+        offset = 0.0 if other.is_difference else (self.zero - other.zero) / other.scale
+        return snapped(self.scale / other.scale), snapped(offset)
+
+    def is_same_as(self, other: "Unit") -> bool:
+        return self.converts_to(other) and self.conversion_to(other) == (1, 0)
 
     def __bool__(self) -> bool:
         return bool(self.powers)

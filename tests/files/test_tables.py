@@ -3,14 +3,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from reldsl.errors import Fault
-from reldsl.files.table import read_columns, read_measurements
+from reldsl.files.table import read_measurements, read_runs
 
 VALUES = [[355.5], [1402.25], [-0.125]]
 
 
 def read(folder, data, names=("fy",)):
     (folder / "t.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
-    return read_columns(folder / "t.csv", names)
+    if names is None:
+        return [[own] for own in read_measurements(folder / "t.csv", None, lambda _: None).values]
+    return read_runs(folder / "t.csv", [], list(names), lambda _: None)[0]
 
 
 @pytest.mark.parametrize(
@@ -43,10 +45,10 @@ def test_a_table_as_spreadsheets_save_it(tmp_path, data):
         ('id,fy,note\na,1,"5 inch\nb,2,\nc,3,6"\nd,4,', "takes whole rows"),
         ("id;fy\na;1,5\nb;2.5", "different decimal marks"),
         ("id,fy\na,355,5\n", "line 2 has more cells"),
-        ("id,fy\na,1\nb,n/a", "line 3, column 'fy': 'n/a' is not a number"),
+        ("id,fy\na,1\nb,lost", "line 3, column 'fy': 'lost' is not a number"),
         ("id,fy\na,about 350\nb,1", "not a number"),
         ("id,fy\na,1\nb,2\nTotal,3", "line 4 sums up"),
-        ("id,fy\na,nan", "not a number"),
+        ("id,fy\na,inf", "not a number"),
         ("id,fy\na,01.02.2024", "not a number"),
         ("id,fu\na,1", "no column 'fy'"),
         ("Fy,FY\n1,2", "2 columns"),
@@ -78,7 +80,8 @@ def test_any_number_is_read_exactly(tmp_path_factory, values, marks):
 def measurements(folder, text, column=None):
     (folder / "t.csv").write_text(text, "utf-8")
     remarks = []
-    return read_measurements(folder / "t.csv", column, remarks.append), remarks
+    found = read_measurements(folder / "t.csv", column, remarks.append)
+    return found, [*remarks, *filter(None, [found.left_out]), *found.doubts]
 
 
 @pytest.mark.parametrize("column", [None, "N"])

@@ -3,7 +3,9 @@ import zipfile
 
 import openpyxl
 import pytest
+import tables
 from helpers import write
+from tables import CORES, sheet
 
 import reldsl
 from reldsl.errors import Fault
@@ -15,9 +17,9 @@ def saved(folder, **sheets):
     book = openpyxl.Workbook()
     book.remove(book.active)
     for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
+        own = book.create_sheet(title)
         for row in rows:
-            sheet.append(row)
+            own.append(row)
     book.save(folder / "t.xlsx")
     return folder / "t.xlsx"
 
@@ -97,7 +99,7 @@ def test_an_average_below_the_column_is_no_measurement(tmp_path):
     path = edited(
         saved(tmp_path, s=[["fy"], [1], [2], ["=AVERAGE(A2:A3)"]]), b"<v />", b"<v>1.5</v>"
     )
-    with pytest.raises(Fault, match="line 4 sums up"):
+    with pytest.raises(Fault, match=r"line 4.* sums up"):
         read(path)
 
 
@@ -139,3 +141,102 @@ def test_a_stated_decimal_mark_settles_thousands_and_is_checked(tmp_path):
     assert read(path, decimal=".").values == [1234, 2500]
     with pytest.raises(Fault, match="does not have the decimal mark"):
         read(write(tmp_path, d_csv="fy\n0.125\n2.500"), decimal=",")
+
+
+CELLS = [["fc"], *([own] for own in CORES)]
+STALE = '<calcPr fullCalcOnLoad="1"/>'
+
+
+def book(folder, rows, data='"t.xlsx"', unit="MPa", **options):
+    tables.saved(folder / "t.xlsx", tables.workbook(rows, **options))
+    return tables.seen(folder, None, data, unit)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"namespace": "http://purl.oclc.org/ooxml/spreadsheetml/main"},
+        {"fills": "<fills><fill/></fills>"},
+        {"calculation": STALE},
+        {"after": '<mergeCells><mergeCell ref="B1:XFD1048576"/></mergeCells>'},
+        *(
+            {"formats": [own]}
+            for own in ("0.0 MPa", r"0.0\ \M\P\a", '#,##0.0" N/mm²";[Red]-0', "0.0E+00")
+        ),
+    ],
+)
+def test_an_ordinary_workbook_is_read(tmp_path, options):
+    assert book(tmp_path, sheet(CELLS, style=1), **options) == (sorted(CORES), "")
+
+
+def test_the_unit_in_a_cells_format(tmp_path):
+    assert book(tmp_path, sheet(CELLS, 1), unit="m", formats=["0.0 mm"]).is_of(
+        [v / 1e3 for v in CORES]
+    )
+    assert book(tmp_path, sheet(CELLS, 1), unit="%", formats=['0.0"%"']) == (sorted(CORES), "")
+    assert "in thousands" in book(tmp_path, sheet(CELLS, 1), formats=["#,##0,"]).said
+    assert "date or time" in book(tmp_path, sheet(CELLS, 1), formats=["mm:ss.0"]).said
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "SUBTOTAL(109,[fc])",
+        "AVERAGE(Table1[[#Data],[fc]])",
+        "AVERAGE(A2,A3,A4)",
+        "ROUND(_xlfn.STDEV.S($A$2:A33),1)",
+    ],
+)
+def test_a_formula_that_sums_up_its_column(tmp_path, formula):
+    assert "line 34: the formula" in book(tmp_path, sheet([*CELLS, [(formula, 35)], [36]])).said
+
+
+def test_such_a_formula_that_was_copied_along(tmp_path):
+    rows = sheet([["a", "fc"], *([1, own] for own in CORES)]) + (
+        '<row r="34"><c r="A34"><f t="shared" ref="A34:B34" si="0">MAX(A2:A33)</f><v>1</v></c>'
+        '<c r="B34"><f t="shared" si="0"/><v>35</v></c></row>'
+    )
+    assert "sums up" in book(tmp_path, rows, '"t.xlsx", column = "fc"').said
+
+
+@pytest.mark.parametrize("formula", ["AVERAGE(B{0}:D{0})", "MAX(T[@fc],1)", "AVERAGE(raw!A1:A3)"])
+def test_a_formula_of_one_specimen(tmp_path, formula):
+    rows = [["fc"], *([(formula.format(n), own)] for n, own in enumerate(CORES, 2))]
+    assert book(tmp_path, sheet(rows), calculation=STALE) == (sorted(CORES), "")
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "cause"),
+    [
+        (sheet([*CELLS, [("30+5", 0)]]), {"calculation": STALE}, "saved as 0, without its value"),
+        (sheet([*CELLS, [("2*17", 34)], [("30+5", 0)]]), {"calculation": STALE}, "perhaps without"),
+        (
+            sheet(CELLS),
+            {"after": '<mergeCells><mergeCell ref="A4:A5"/></mergeCells>'},
+            "line 5: the value",
+        ),
+        (sheet(CELLS) + sheet([[35]], first=7), {}, "row 7 is in it twice"),
+        (sheet(CELLS) + sheet([[35]], first=2_000_000_000), {}, "beyond the limit of a sheet"),
+        (sheet(CELLS) + "<row/>" * 2_000_000, {}, "unpacks to more than the limit"),
+        (
+            "".join(
+                f'<row><c r="{openpyxl.utils.get_column_letter(n)}{n}"><v>1</v></c></row>'
+                for n in range(1, 1500)
+            ),
+            {},
+            "strewn over",
+        ),
+    ],
+    ids=range(7),
+)
+def test_a_workbook_that_does_not_hold_what_it_shows(tmp_path, rows, options, cause):
+    assert cause in book(tmp_path, rows, **options).said
+
+
+def test_cells_far_apart_and_entities(tmp_path):
+    far = '<row r="1048576"><c r="XFD1048576" t="inlineStr"><is><t>end</t></is></c></row>'
+    assert book(tmp_path, sheet(CELLS) + far, '"t.xlsx", column = "fc"').is_of(CORES)
+    parts = tables.workbook(sheet(CELLS))
+    parts["xl/workbook.xml"] = '<!DOCTYPE a [<!ENTITY a "b">]>' + parts["xl/workbook.xml"]
+    with pytest.raises(Fault, match="not a workbook that can be read"):
+        read(tables.saved(tmp_path / "t.xlsx", parts), "fc")

@@ -6,8 +6,9 @@ from functools import reduce
 import numpy as np
 
 from reldsl.compiler.built_ins.signature import Arguments, BuiltIn
+from reldsl.compiler.columns import note_column
 from reldsl.compiler.scope import Scope, Value
-from reldsl.compiler.tables import read_table, text_of
+from reldsl.compiler.tables import read_column
 from reldsl.compiler.units import rules
 from reldsl.compiler.vectors import (
     LARGEST_WHOLE,
@@ -17,7 +18,6 @@ from reldsl.compiler.vectors import (
     refuse_threshold,
 )
 from reldsl.errors import Fault
-from reldsl.files.table import read_vector
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, constant
 from reldsl.syntax.tokens import MAX_VECTOR_LENGTH
@@ -79,18 +79,14 @@ def _range(scope: Scope, call: Arguments) -> Value:
 
 def _column(scope: Scope, call: Arguments) -> Value:
     file = call.texts["file"]
-    name = text_of(scope, "name", call.texts["name"])
-    column, _ = read_table(
-        scope, file, call.texts, lambda path, say, said: read_vector(path, name, say, said)
-    )
+    column, _ = read_column(scope, file, call.texts["name"], call.texts)
     if not 1 <= len(column.values) <= MAX_VECTOR_LENGTH:
         message = f"this column has {len(column.values):,} values"
         raise Fault(
             message, f"a vector has from 1 to the limit of {MAX_VECTOR_LENGTH:,}", file.span
         )
-    node = constant(column.values, call.span)
-    scope.read_numbers.append(node.detail)
-    scope.headings[node] = column.unit
+    node = note_column(scope, column, file.span, call.span)
+    scope.read_numbers += [node.detail, *[np.array(column.sides)] * any(column.sides)]
     return Value(node)
 
 

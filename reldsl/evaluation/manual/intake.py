@@ -9,7 +9,7 @@ from reldsl.errors import Fault
 from reldsl.evaluation.job import pack_values, unpack_values
 from reldsl.evaluation.manual.sheet import Row, Sheet, Typed
 from reldsl.evaluation.storing.requests import SheetRow
-from reldsl.files.table import lines_in_words
+from reldsl.messages.spelling import lines_in_words
 
 # Rounding by less than this part of a column's spread moves a run too little to matter.
 _FINE = 0.05

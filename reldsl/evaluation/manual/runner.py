@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from reldsl.errors import Fault, SimulatorError, bad_call
+from reldsl.errors import Fault, Remark, SimulatorError, bad_call
 from reldsl.evaluation.job import Job, pack_values, unpack_values
 from reldsl.evaluation.manual.intake import take_in
 from reldsl.evaluation.manual.sheet import NO_RESULT, Sheet
@@ -16,7 +16,6 @@ from reldsl.evaluation.running.executors import Executor
 from reldsl.evaluation.storing.requests import SheetRow, read_requests, write_requests
 from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run
-from reldsl.files.table import Remark
 from reldsl.messages.spelling import listed
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Program, from_rows, to_rows
@@ -66,7 +65,8 @@ class ManualRunner(Runner):
         self._store_rows(before)
 
     def _hear(self, remark: Remark) -> None:
-        self.shelf.remarks.append(f"{remark.message}; {remark.help}.")
+        if remark.help:
+            self.shelf.remarks.append(f"{remark.message}; {remark.help}.")
 
     def _store_rows(self, before: list[SheetRow]) -> None:
         intake, runs = self._intake, []

@@ -4,14 +4,18 @@ import csv
 import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from reldsl.errors import Fault
-from reldsl.files.header import Layout, layout_of, unit_in
+from reldsl.errors import Fault, Listener
+from reldsl.files.header import Layout, layout_of
 from reldsl.files.numbers import Cell, censoring, decimal_marks, last_digit, number
-from reldsl.files.table import MAX_TABLE_BYTES, Listener, check_row, decimal_mark, reading
+from reldsl.files.table import MAX_TABLE_BYTES, Table, decimal_mark, reading
 from reldsl.files.text import decode, encoding_of, misreading, read_bytes
+from reldsl.units.headings import Heading, is_unit
+from reldsl.units.origins import Conversion, Origin
+from reldsl.units.unit import PLAIN, Unit
 
 # Not "failed", which may be said of the specimen.
 NO_RESULT = "error"
@@ -44,66 +48,82 @@ class Sheet:
         inputs: list[str],
         outputs: list[str],
         listener: Listener,
-        units: Mapping[str, str],
+        units: Mapping[str, Unit],
     ) -> None:
         self.path, self._inputs, self._outputs = path, inputs, outputs
         self._counter = "run number" if "run" in (*inputs, *outputs) else "run"
         self._columns = [self._counter, *inputs, *outputs]
-        self._units = {name: units.get(name.partition("[")[0], "") for name in (*inputs, *outputs)}
+        self._units = {
+            name: units.get(name.partition("[")[0], PLAIN) for name in (*inputs, *outputs)
+        }
         header = [f"{name} ({unit})" if unit else name for name, unit in self._units.items()]
-        self._layout = Layout(",", [], [self._counter, *header], [])
+        self._layout = Layout(",", [], [self._counter, *header], [], 1)
         self._decimal = "."
         self.rows: list[Row] = []
         with reading(path, listener) as say:
             data = self._bytes()
             if decode(data).strip():
                 self._layout = layout_of(decode(data), self._columns, misreading(data))
-                self._check_units()
                 self._read(say)
 
-    def _check_units(self) -> None:
-        """Its numbers would be misread if the model's unit has changed since it was written."""
-        for name, unit in self._units.items():
-            heading = self._layout.header[self._layout.place(name)]
-            if unit and "".join(unit_in(heading).split()) not in ("", unit):
-                message = f"column '{heading}' is not in {unit}, as the simulator's port is"
-                raise Fault(message, "give the port the column's unit, or correct the heading")
+    def _conversion(self, name: str, heading: Heading, say: Listener) -> Conversion:
+        """Only per cent cells are converted: rows are added in the port's unit, and it may be that
+        unit which has changed."""
+        if not (unit := self._units[name]):
+            return Conversion()
+        own, doubt = heading.stated(unit)
+        if heading.is_fraction and own is not None:
+            return Origin.of(heading).conversion(unit)
+        if heading.sure_units and not (own is not None and own.is_same_as(unit)):
+            shown = " ".join([heading.text, *(f"({text})" for text in heading.beside)])
+            message = f"column '{shown}' is not in {unit}, as the simulator's port is"
+            raise Fault(message, "give the port the column's unit, or correct the heading")
+        if doubt:
+            say(doubt)
+        return Conversion()
 
     def _bytes(self) -> bytes:
         return read_bytes(self.path, MAX_TABLE_BYTES) if self.path.exists() else b""
 
     def _read(self, say: Listener) -> None:
         layout, split = self._layout, 1 + len(self._inputs)
+        if (layout.separator.isspace() and layout.separator != "\t") or layout.remarks:
+            raise Fault("rows cannot be added to a table of this layout", "save it as CSV")
         places = [layout.place(name) for name in self._columns]
-        rows = []
-        for line, row in layout.rows:
-            cells = [row[place] if place < len(row) else "" for place in places]
-            # A row of units, a note or the header again has no digit where the run's are.
-            if not layout.is_header(row) and (
-                re.match(r"\d", cells[0]) or any(map(_is_figure, cells[1:]))
-            ):
-                check_row(layout, line, row)
-                rows.append((line, cells))
+        rows = [row for row in layout.rows if not self._is_note(row[1], places)]
+        table = Table(replace(layout, rows=rows), self._columns, say)
+        rows, ports = table.rows, zip(self._columns[1:], table.headings[1:], strict=True)
+        conversions = [self._conversion(name, heading, say) for name, heading in ports]
         given = [(line, cell) for line, cells in rows for cell in cells[1:split]]
         results = [(line, cell) for line, cells in rows for cell in cells[split:]]
         self._decimal, results_decimal = _decimal_marks(layout, given, results, say)
         for line, cells in rows:
-            named = list(zip(cells, self._columns, strict=True))
-            inputs = [
-                Typed(_value(cell, self._decimal, line, name), last_digit(cell, self._decimal))
-                if cell
-                else None
-                for cell, name in named[1:split]
-            ]
+            named = list(zip(cells[1:], self._columns[1:], conversions, strict=True))
+            inputs = [self._typed(cell, line, name, own) for cell, name, own in named[: split - 1]]
             has_no_result = any(cell.casefold() == NO_RESULT for cell in cells[split:])
             outputs = [
-                _value(cell, results_decimal, line, name)
-                for cell, name in named[split:]
+                own.of(_value(cell, results_decimal, line, name))
+                for cell, name, own in named[split - 1 :]
                 if cell and not has_no_result
             ]
             is_whole = len(outputs) == len(self._outputs)
             run = self._run_number(cells[0], line)
             self.rows.append(Row(line, run, inputs, outputs if is_whole else None, has_no_result))
+        done = [own for own, row in zip(rows, self.rows, strict=True) if row.outputs]
+        values = [[number(cell, results_decimal, n, "") for cell in row[split:]] for n, row in done]
+        table.screen(done, range(split, len(self._columns)), values, results_decimal)
+
+    def _is_note(self, row: list[str], places: list[int]) -> bool:
+        """A note has no digit where a run's are."""
+        run, *cells = (row[place] if place < len(row) else "" for place in places)
+        has_units = row is self._layout.rows[0][1] and all(map(is_unit, filter(None, cells)))
+        return not (has_units or re.match(r"\d", run) or any(map(_is_figure, cells)))
+
+    def _typed(self, cell: str, line: int, column: str, conversion: Conversion) -> Typed | None:
+        if not cell:
+            return None
+        value = conversion.of(_value(cell, self._decimal, line, column))
+        return Typed(value, conversion.factor * last_digit(cell, self._decimal))
 
     def _run_number(self, cell: str, line: int) -> int | None:
         whole = re.fullmatch(r"(\d{1,9}|\d{1,3}([., ']\d{3})+?)([.,]0{1,2})?", cell)

@@ -32,11 +32,11 @@ def valued_arguments(scope: Scope, call: tree.Call) -> Sequence[tree.Expression]
         return tree.parts_of(call)
     if name in FUNCTIONS and FUNCTIONS[name].takes_text:
         return ()
-    return (
-        tree.parts_of(call)
-        if name in FUNCTIONS and FUNCTIONS[name].takes_names
-        else call.positional
-    )
+    if name not in FUNCTIONS or not FUNCTIONS[name].takes_names:
+        return call.positional
+    _, required, optional, _, _, words = FUNCTIONS[name]
+    values = call.positional[: len(required or ()) + len(optional) - len(words)]
+    return *values, *(entry.value for entry in call.named if entry.key.text not in words)
 
 
 def bound_arguments(scope: Scope, call: tree.Call) -> dict[str, tree.Expression]:

@@ -8,12 +8,12 @@ from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.units.rules import alike
 from reldsl.errors import Fault, Span
 from reldsl.problem.graph import Node, ancestry, apply, constant
-from reldsl.problem.operations import CHOICES, STAIRS
+from reldsl.problem.operations import CHOICES, STAIRS, TABLES
 
 EQUALITIES = ("==", "!=")
 _OPPOSITES = {"<": "<=", "<=": "<", "==": "!=", "!=": "==", "and": "or", "or": "and"}
 # Whatever goes into these, what comes out may well equal something.
-_LEVEL = (*STAIRS, *CHOICES, "sign", "interp", "output")
+_LEVEL = (*STAIRS, *CHOICES, *TABLES, "sign", "output")
 
 
 def compared(scope: Scope, signs: Sequence[str], values: list[Value], span: Span) -> Node:

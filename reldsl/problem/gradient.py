@@ -11,7 +11,7 @@ from scipy.special import digamma
 
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, ancestry
-from reldsl.problem.operations import table_piece
+from reldsl.problem.operations import TABLES, table_piece
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
 
@@ -138,8 +138,8 @@ def _pulled_back(node: Node, adjoint: Array, value: Array, arguments: list[Array
     if node.operation == "sort":
         ranks = arguments[0].argsort(axis=0, kind="stable").argsort(axis=0)
         return [np.take_along_axis(adjoint, ranks, axis=0)]
-    if node.operation == "interp":
-        return _through_table(adjoint, *arguments)
+    if node.operation in TABLES:
+        return _through_table(adjoint, node.operation == "extrapolate", *arguments)
     if node.operation == "map":
         step = _STEP * node.detail.scale(arguments[0])
         ahead, behind = (node.detail(arguments[0] + side * step) for side in (1, -1))
@@ -147,14 +147,14 @@ def _pulled_back(node: Node, adjoint: Array, value: Array, arguments: list[Array
     return [_chained(adjoint, slope) for slope in _SLOPES[node.operation](value, *arguments)]
 
 
-def _through_table(adjoint: Array, x: Array, xs: Array, ys: Array) -> list[Any]:
+def _through_table(adjoint: Array, goes_on: bool, x: Array, xs: Array, ys: Array) -> list[Any]:
     x, points = np.broadcast_to(x, adjoint.shape), np.arange(adjoint.shape[-1])
-    piece, share = table_piece(x, xs)
+    piece, share = table_piece(x, xs, goes_on)
     rises = np.broadcast_to(np.diff(ys, axis=0) / np.diff(xs, axis=0), (len(ys) - 1, len(points)))
     by_height = np.zeros((len(ys), len(points)))
     np.add.at(by_height, (piece, points), adjoint * (1 - share))
     np.add.at(by_height, (piece + 1, points), adjoint * share)
-    is_within = (xs[0] <= x) & (x <= xs[-1])
+    is_within = goes_on | ((xs[0] <= x) & (x <= xs[-1]))
     return [_chained(adjoint, rises[piece, points] * is_within), None, by_height]
 
 

@@ -21,8 +21,14 @@ from reldsl.problem.operations import (
     OPERATIONS,
     REDUCTIONS,
     STAIRS,
+    TABLES,
     stacked,
 )
+
+# The detail of an "interp" whose model does not say that it is meant to stay level.
+UNSAID_ENDS = "unsaid ends"
+# A place this near to the end of a table, in its span, is at that end.
+_ROUNDING = 1e-9
 
 _serials = count()
 
@@ -90,7 +96,7 @@ def apply(operation: str, *arguments: Node, detail: Any = None, span: Span | Non
         length = len(arguments)
     elif operation == "index":
         length = detail.stop - detail.start if isinstance(detail, slice) else None
-    elif operation == "interp":
+    elif operation in TABLES:
         length = arguments[0].length
     elif operation in REDUCTIONS or operation == "pick":
         length = None
@@ -113,7 +119,7 @@ def _steps(operation: str, arguments: tuple[Node, ...]) -> bool:
         return False
     values = arguments[1:] if operation == "if" else arguments
     are_stepped = (own.is_stepped or own.is_constant for own in values)
-    is_level = operation in (*STAIRS, "sign", "interp")
+    is_level = operation in (*STAIRS, *TABLES, "sign")
     return is_level or (any if operation in CHOICES else all)(are_stepped)
 
 
@@ -184,6 +190,14 @@ def is_source(node: Node) -> bool:
     """Values that come from outside the formulas: random variables and their scores, simulator
     outputs, and the positions at which a "pick" reads a vector, which may differ between points."""
     return node.operation in ("variable", "score", "output", "position")
+
+
+def is_beyond_table(x: Array, places: Node, heights: Node, inset: float = 0.0) -> Array:
+    """Past an end at which a table still rises or falls. `inset` moves the ends in by a part of its span."""
+    first, last = places.detail[[0, -1], 0]
+    slopes = np.diff(heights.detail[:, 0])[[0, -1]] if heights.is_constant else (1, 1)
+    slack = (inset - _ROUNDING) * (last - first)
+    return (x < first + slack) & bool(slopes[0]) | (x > last - slack) & bool(slopes[1])
 
 
 def needs_simulator(node: Node) -> bool:

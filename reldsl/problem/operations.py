@@ -1,7 +1,7 @@
 """What each operation of the expression graph does to arrays. `graph.py` has their shapes."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy import special as sp
@@ -47,14 +47,16 @@ def _sorted(vector: Array) -> Array:
     return np.where(np.isnan(vector).any(axis=0), np.nan, np.sort(vector, axis=0))
 
 
-def table_piece(x: Array, xs: Array) -> tuple[Array, Array]:
-    """The piece of a rising table in which each x lies, and how far along it, from 0 to 1."""
+def table_piece(x: Array, xs: Array, goes_on: bool) -> tuple[Array, Array]:
+    """The piece of a rising table in which each x lies, and how far along it: from 0 to 1, unless the
+    table goes on beyond its ends."""
     piece = np.searchsorted(xs[1:-1, 0], x)
-    return piece, ((x - xs[piece, 0]) / np.diff(xs[:, 0])[piece]).clip(0, 1)
+    share = (x - xs[piece, 0]) / np.diff(xs[:, 0])[piece]
+    return piece, share if goes_on else share.clip(0, 1)
 
 
-def _interpolated(x: Array, xs: Array, ys: Array) -> Array:
-    (piece, share), points = table_piece(x, xs), np.arange(ys.shape[1])
+def _interpolated(x: Array, xs: Array, ys: Array, goes_on: bool = False) -> Array:
+    (piece, share), points = table_piece(x, xs, goes_on), np.arange(ys.shape[1])
     start, end = ys[piece, points], ys[piece + 1, points]
     return np.where(share == 1, end, start + share * (end - start))
 
@@ -116,8 +118,10 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "cumsum": lambda vector: np.cumsum(vector, axis=0),
     "sort": _sorted,
     "interp": _interpolated,
+    "extrapolate": partial(_interpolated, goes_on=True),
 }
-ELEMENTWISE_OPERATIONS = OPERATIONS.keys() - {*REDUCTIONS, "vector", "cumsum", "sort", "interp"}
+TABLES = ("interp", "extrapolate")
+ELEMENTWISE_OPERATIONS = OPERATIONS.keys() - {*REDUCTIONS, "vector", "cumsum", "sort", *TABLES}
 # Their detail is a function: one that is smooth, and one that is level between its steps.
 MAPS = ("map", "steps")
 STAIRS = ("floor", "ceil", "round", "steps")

@@ -31,6 +31,7 @@ from reldsl.solving.limit_states import OWN_COV, LimitStates, of_formula, within
 from reldsl.solving.planner import Plan
 from reldsl.solving.running import HALTS, INTERRUPTED, Ledger, Progress, Solved
 from reldsl.solving.status import Claims
+from reldsl.solving.table_ends import table_warnings
 
 _ROLLING = (
     "With batch = rolling the result depends on the order in which the runs ended. Solving again "
@@ -157,6 +158,7 @@ class Solve:
         estimates = {n: claims.with_evidence(problem.margin_of(n), e) for n, e in estimates.items()}
         curves, notes = curves_of(problem, self.plan, ledger, Solved(evaluator, estimate))
         estimate, warnings = replace(estimate, over=curves), warnings + notes + claims.warnings
+        warnings += self._of_tables()
         with interrupt.deferred():
             fields = result_fields(problem, evaluator, estimate, estimates)
             scene, portraits = scene_of(evaluator, estimate), portraits_of(evaluator, estimate)
@@ -195,6 +197,16 @@ class Solve:
             _portraits=portraits,
             _grounds=grounds,
         )
+
+    def _of_tables(self) -> list[str]:
+        problem, warnings = self.problem, []
+        for limit in (None, *problem.questions.required_limits) if self._aim.is_checked else ():
+            if limit is None or problem.margin_of(limit) is not problem.margin:
+                found = table_warnings(
+                    problem.alone(limit), self.plan, self._ledger, self.outcome(limit)
+                )
+                warnings += [f"Limit state '{limit}': {own}" if limit else own for own in found]
+        return warnings
 
     def _grounds(self, system: Estimate, required: dict[str, Estimate]) -> Grounds:
         problem, ledger = self.problem, self._ledger

@@ -10,7 +10,7 @@ from reldsl.compiler.scope import Scope, Value
 from reldsl.compiler.units import rules
 from reldsl.compiler.vectors import check_lengths, refuse_matrix
 from reldsl.errors import Fault
-from reldsl.problem.graph import apply, constant
+from reldsl.problem.graph import UNSAID_ENDS, apply, constant, is_beyond_table
 from reldsl.problem.operations import ELEMENTWISE, STAIRS
 from reldsl.units.unit import PLAIN, RATIO
 
@@ -104,7 +104,24 @@ def _interp(scope: Scope, call: Arguments) -> Value:
         raise Fault("these places must all rise, or all fall", "sort the table", xs.span)
     if rises[0] < 0:
         at, places = (apply("negate", node, span=call.span) for node in (at, places))
-    return Value(apply("interp", at, places, heights, span=call.span), ys.unit)
+    beyond, is_known = _beyond(call), at.is_constant and heights.is_constant
+    # A solve says whether the others matter.
+    if is_known and not beyond and is_beyond_table(at.detail, places, heights).any():
+        help = (
+            "write beyond = linear to go on with its end slopes, or beyond = level if that is meant"
+        )
+        scope.warn(call.span, "this lies beyond the ends of the table, where it stays level", help)
+    operation, detail = "extrapolate" if beyond == "linear" else "interp", beyond or UNSAID_ENDS
+    return Value(apply(operation, at, places, heights, detail=detail, span=call.span), ys.unit)
+
+
+def _beyond(call: Arguments) -> str:
+    if (written := call.texts.get("beyond")) is None:
+        return ""
+    word = str(getattr(written, "text", None) or getattr(written, "value", "")).casefold()
+    if word not in ("linear", "level"):
+        raise Fault("this is not one of the choices", "write linear or level", written.span)
+    return word
 
 
 MATHEMATICS = {
@@ -114,5 +131,5 @@ MATHEMATICS = {
     **dict.fromkeys(("sum", "prod", "mean", "cumsum", "sort"), BuiltIn(_of_a_vector)),
     "dot": BuiltIn(_dot, ("a", "b")),
     **dict.fromkeys(("min", "max"), BuiltIn(_of_a_vector, None)),
-    "interp": BuiltIn(_interp, ("x", "xs", "ys"), takes_names=True),
+    "interp": BuiltIn(_interp, ("x", "xs", "ys"), ("beyond",), takes_names=True, words=("beyond",)),
 }

@@ -25,3 +25,5 @@ class BuiltIn(NamedTuple):
     takes_names: bool = False
     # Whether its arguments are text, and not values.
     takes_text: bool = False
+    # The last of its optional parameters, which take a word and no value.
+    words: tuple[str, ...] = ()

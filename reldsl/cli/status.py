@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+from reldsl.runtime.interrupts import INTERRUPTED_STATUS
+
 
 class Status(IntEnum):
     DONE = 0
@@ -9,4 +11,4 @@ class Status(IntEnum):
     BAD_CALL = 2
     NOT_CONVERGED = 3
     NOT_MET = 4
-    INTERRUPTED = 130
+    INTERRUPTED = INTERRUPTED_STATUS

@@ -4,13 +4,15 @@ An exception raised by the signal itself can land anywhere: between a run's end 
 in a garbage-collector callback or a bare `except`, which drop it.
 """
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 # How long any wait may last before it reads the flag.
 GLANCE_SECONDS = 0.1
+INTERRUPTED_STATUS = 130
 
 
 class Interrupt:
@@ -39,6 +41,21 @@ class Interrupt:
             raise KeyboardInterrupt
 
 
+def leave_when_interrupted() -> None:
+    """For the command, outside a solve: there is no result to save, and a library that is being
+    imported may turn the exception into another, or drop it."""
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _leave)
+    # A queue system ends a job with SIGTERM; that deserves a partial result as much as Ctrl-C.
+    signal.signal(signal.SIGTERM, _leave)
+
+
+def _leave(*_: object) -> None:
+    with suppress(OSError):
+        os.write(2, b"interrupted\n")
+    os._exit(INTERRUPTED_STATUS)
+
+
 @contextmanager
 def watching() -> Iterator[Interrupt]:
     """Takes over the signals that would raise KeyboardInterrupt, and leaves other handlers alone."""
@@ -46,6 +63,6 @@ def watching() -> Iterator[Interrupt]:
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
-                if signal.getsignal(number) is signal.default_int_handler:
+                if signal.getsignal(number) in (signal.default_int_handler, _leave):
                     stack.callback(signal.signal, number, signal.signal(number, interrupt._handle))
         yield interrupt

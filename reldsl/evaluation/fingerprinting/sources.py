@@ -27,6 +27,8 @@ _SYSTEM_FOLDERS = (
     "/proc /sys /dev /etc /bin /sbin /lib /lib64 /usr/bin /usr/sbin /usr/lib /usr/lib64 "
 )
 _SYSTEM_FOLDERS += "/usr/share /usr/local/lib /usr/local/share /var/cache /System /Library"
+# Python writes it under another name first.
+_BYTECODE = re.compile(r"\.[a-z]+-?\d+(\.opt-\d)?\.pyc(\.\d+)?$")
 # What reldsl reads and writes itself.
 OWN_FILES = re.compile(r"(?i).*\.(rel|html|sqlite(-\w+)?)")
 
@@ -102,6 +104,16 @@ def place(path: str) -> str:
         return os.path.abspath(path)
     head, tail = os.path.split(path)
     return os.path.normpath(os.path.join(os.path.realpath(head), tail))
+
+
+def home_of_bytecode(path: str) -> str:
+    """Of a file in which Python caches a module, the folder of its source; else nothing."""
+    if not _BYTECODE.search(path):
+        return ""
+    folder, prefix = os.path.dirname(os.path.abspath(path)), sys.pycache_prefix
+    if prefix and (folder + os.sep).startswith(prefix := os.path.join(os.path.abspath(prefix), "")):
+        return os.path.join(os.path.abspath(os.sep), folder[len(prefix) :])
+    return os.path.dirname(folder)
 
 
 def is_text(head: bytes) -> bool:

@@ -22,6 +22,7 @@ from reldsl.evaluation.fingerprinting.sources import (
     Stamp,
     Use,
     digest_now,
+    home_of_bytecode,
     is_users,
     place,
     split,
@@ -121,11 +122,8 @@ class Watch:
         if isinstance(path, int) or caller.f_globals.get("__name__") in _QUOTERS:
             return
         name = os.fsdecode(path)
-        if (
-            name.endswith(".pyc")
-            and os.path.basename(cached := os.path.dirname(name)) == "__pycache__"
-        ):
-            if self._is_users(os.path.dirname(cached)) and _is_importing(caller):
+        if source := home_of_bytecode(name):
+            if name.endswith(".pyc") and self._is_users(source) and _is_importing(caller):
                 raise _UseTheSource
             return
         if not flags & _OVERWRITING and not (mode or "r").startswith(("w", "a", "x")):
@@ -169,7 +167,7 @@ class Watch:
 
     def _wrote(self, name: str) -> None:
         path = place(name)
-        if not self._is_users(path):
+        if not self._is_users(path) or home_of_bytecode(path):
             return
         self.written.add(path)
         # An input of earlier runs stays one, so that reading it again shows the change.

@@ -10,6 +10,7 @@ from reldsl.evaluation.fingerprinting.sources import (
     Use,
     digest_now,
     digest_of_content,
+    home_of_bytecode,
     located,
     split,
 )
@@ -47,7 +48,8 @@ class Review(NamedTuple):
 def review(records: Iterable[Record], folder: str) -> Review:
     found = Review([], {})
     for record in records:
-        if record.use is Use.WRITTEN:
+        # A store may name a module's cached bytecode, which is no part of it.
+        if record.use is Use.WRITTEN or home_of_bytecode(record.name):
             continue
         source = record.source(folder)
         now, prefix = digest_now(source), split(source)[0]

@@ -1,11 +1,18 @@
 """Diagnostics, and the exceptions that carry them."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 _SHOWN_WIDTH = 120
 _SHOWN_USES = 4
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out, so that a solver's or a file's text cannot steer a terminal."""
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 class Span(NamedTuple):
@@ -59,7 +66,7 @@ class Diagnostic:
             rows.append(f"  --> {self.file}")
         if self.help:
             rows.append(f"  help: {self.help}")
-        return "\n".join([*rows, *map(str, self.notes)])
+        return printable("\n".join([*rows, *map(str, self.notes)]))
 
 
 @dataclass(frozen=True)
@@ -141,6 +148,9 @@ class ModelError(ValueError):
 
 class SimulatorError(RuntimeError):
     """The model could not be evaluated, or its runs could not be stored."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 def bad_call(message: str, help: str = "", file: str = "") -> ModelError:

@@ -16,6 +16,7 @@ from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.resources import Resources, check_bound
 from reldsl.evaluation.storing.database import default_path
 from reldsl.evaluation.storing.store import Store
+from reldsl.problem.problem import Problem
 from reldsl.report.progress import progress_bar
 from reldsl.result import Result
 from reldsl.runtime.interrupts import watching
@@ -184,8 +185,10 @@ class Model:
             return driver.solve(self._compiled, chosen, resources, update, aim)
 
     @contextmanager
-    def _resources(self, cache: Cache, client: Any, is_shared: bool) -> Iterator[Resources]:
-        problem, recipe = self._compiled.problem, self._recipe
+    def _resources(
+        self, cache: Cache, client: Any, is_shared: bool, problem: Problem | None = None
+    ) -> Iterator[Resources]:
+        problem, recipe = problem or self._compiled.problem, self._recipe
         check_bound(problem)
         store, run_root = None, None
         with watching() as interrupt, ExitStack() as stack:

@@ -1,7 +1,6 @@
 """The command line. Only Typer is imported here, so that --help starts at once."""
 
 import io
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from reldsl._version import __version__
 from reldsl.cli.invocation import Invocation
 from reldsl.cli.status import Status
 from reldsl.errors import ModelError, SimulatorError, bad_call
+from reldsl.runtime.interrupts import leave_when_interrupted
 
 app = typer.Typer(
     add_completion=False,
@@ -161,6 +161,37 @@ def sweep(
 
 
 @app.command()
+def run(
+    model: ModelFile,
+    values: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[NAME=VALUE]...", help="For a variable, const or threshold."),
+    ] = None,
+    at: Annotated[
+        str,
+        _option(
+            "--at",
+            "PLACE",
+            "Where the other variables stand: median (the default) or design_point.",
+        ),
+    ] = "median",
+    method: Method = None,
+    seed: Seed = None,
+    constants: Values = None,
+    keys: Keys = None,
+    scheduler: Scheduler = None,
+    cache: CacheFile = None,
+    no_cache: NoCache = False,
+) -> None:
+    """Make one run, and show its inputs, its outputs with their text, and the margins."""
+    with _reporting():
+        from reldsl.cli import running
+
+        flags, values = {"method": method, "seed": seed}, [*(constants or ()), *(values or ())]
+        running.run(Invocation.read(model, values, keys, flags, scheduler, cache, no_cache), at)
+
+
+@app.command()
 def check(models: ModelFiles) -> None:
     """Show diagnostics, the variables as understood and the plan. Runs nothing."""
     with _reporting():
@@ -256,6 +287,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # A queue system ends a job with SIGTERM; that deserves a partial result as much as Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    leave_when_interrupted()
     app(prog_name="reldsl")

@@ -42,7 +42,7 @@ class _Cache:
         """Those of the simulators as they are written now, and older ones of this model alone."""
         found = store.used_by(self.model.name, alone=True)
         for job in self.jobs:
-            found += filter(None, [_current(store, job)])
+            found += filter(None, [self.current(store, job)])
         return list({version.id: version for version in found}.values())
 
     def job(self, name: str | None) -> Job:
@@ -53,15 +53,19 @@ class _Cache:
             raise bad_call("the model has several simulators", f"add --simulator {names[0]}")
         if name is not None and name not in names:
             raise bad_call(f"no simulator '{name}'", suggest(name, names, ", ".join(names)))
-        job = self.jobs[names.index(name) if name else 0]
-        if not (job.spec.python or job.spec.command or job.spec.manual):
-            help = "its runs belong to the function that Python binds; name that with 'python'"
-            raise bad_call(f"simulator '{job.spec.name}' names no code", help)
-        return job
+        return self.jobs[names.index(name) if name else 0]
 
-
-def _current(store: Store, job: Job) -> Version | None:
-    return find_version(store, job, fingerprint_of(job)).version
+    def current(self, store: Store, job: Job) -> Version | None:
+        """A function that Python binds cannot be seen from here, so that is the one that ran last."""
+        if job.spec.names_code:
+            return find_version(store, job, fingerprint_of(job)).version
+        columns = column_names(job.spec.inputs), column_names(job.spec.outputs)
+        own = [
+            version
+            for version in store.used_by(self.model.name)
+            if version.name == job.spec.name and store.columns(version.id) == columns
+        ]
+        return max(own, key=lambda version: store.newest(version.id), default=None)
 
 
 def info(model: Path, file: Path | None, as_json: bool) -> None:
@@ -70,7 +74,7 @@ def info(model: Path, file: Path | None, as_json: bool) -> None:
     with cache.open(writable=False) as store:
         versions = cache.versions(store)
         for job in cache.jobs:
-            current = _current(store, job)
+            current = cache.current(store, job)
             own = store.totals(current.id) if current else Totals(0, 0, 0.0)
             older = [v for v in versions if v.name == job.spec.name and v != current]
             rows.append(
@@ -100,8 +104,10 @@ def export(model: Path, file: Path | None, simulator: str | None, target: Path |
     job = cache.job(simulator)
     check_writable(target, model)
     with cache.open(writable=False) as store:
-        version = _current(store, job)
+        version = cache.current(store, job)
         text = csv_text(_rows(job, (run for _, run in (store.runs(version.id) if version else ()))))
+    if damaged := sum(map(len, store.damaged.values())):
+        print(f"warning: {damaged:,} stored runs are damaged, and are left out", file=sys.stderr)
     if target:
         write_text(target, text)
     else:
@@ -118,6 +124,9 @@ def _rows(job: Job, runs: Iterator[Run]) -> Iterator[list[Any]]:
 def import_runs(model: Path, file: Path | None, simulator: str | None, table: Path) -> None:
     cache = _Cache(model, file)
     job = cache.job(simulator)
+    if not job.spec.names_code:
+        help = "its runs belong to the function that Python binds; name that with 'python'"
+        raise bad_call(f"simulator '{job.spec.name}' names no code", help)
     inputs, outputs = column_names(job.spec.inputs), column_names(job.spec.outputs)
     try:
         rows, headings = read_runs(table, inputs, outputs, _warn)

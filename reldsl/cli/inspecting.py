@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+from reldsl.cli.output import show
 from reldsl.cli.status import Status
 from reldsl.errors import ModelError
 from reldsl.model import Model, compile
@@ -23,7 +24,7 @@ def check(paths: list[Path]) -> Status:
             continue
         for warning in model.warnings:
             print(warning, end="\n\n", file=sys.stderr)
-        print("\n" * bool(index) + text)
+        show("\n" * bool(index) + text)
     return status
 
 

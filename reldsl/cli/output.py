@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from reldsl.errors import bad_call
+from reldsl.errors import bad_call, printable
 
 
 def check_writable(path: Path | None, model: Path) -> None:
@@ -56,12 +56,13 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
 def _inert(cell: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     is_risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    cell = printable(cell) if isinstance(cell, str) else cell
     return f"'{cell}" if is_risky else cell
 
 
 def show(text: str) -> None:
     """A reader that has left, as `head` does, must not cost the report or the exit status."""
     try:
-        print(text, flush=True)
+        print(printable(text), flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

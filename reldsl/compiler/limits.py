@@ -23,7 +23,7 @@ _TINY = np.finfo(float).tiny
 
 def compile_limit(
     scope: Scope, condition: tree.Expression, has_axis: bool
-) -> tuple[Node, Response | None]:
+) -> tuple[Node, Response | None, Unit]:
     """With an axis, the margin may be a vector."""
     span, is_denied = scope.placed(condition.span), False
     while isinstance(condition, tree.Denial):
@@ -31,8 +31,10 @@ def compile_limit(
     if not isinstance(condition, tree.Comparison) or len(condition.operands) != 2:
         help = "write 'fails when a >= b'; combine several limit states in 'system'"
         raise Fault("a limit state is one comparison", help, span)
-    margin, response = comparison_margin(scope, condition, is_denied, span, takes_vectors=has_axis)
-    return margin, None if has_axis else response
+    margin, response, unit = comparison_margin(
+        scope, condition, is_denied, span, takes_vectors=has_axis
+    )
+    return margin, None if has_axis else response, unit
 
 
 def comparison_margin(
@@ -42,7 +44,7 @@ def comparison_margin(
     span: Span,
     equality_help: str = "",
     takes_vectors: bool = True,
-) -> tuple[Node, Response | None]:
+) -> tuple[Node, Response | None, Unit]:
     """One that is ≤ 0 where a comparison of two sides holds."""
     operator = _DENIED[condition.operators[0]] if is_denied else condition.operators[0]
     try:
@@ -52,7 +54,7 @@ def comparison_margin(
     if operator in EQUALITIES:
         check_can_be_equal(scope, sides, span, equality_help)
         margin = apply("abs", _difference(sides[0], sides[1]), span=span)
-        return margin if operator == "==" else complement(margin, span), None
+        return margin if operator == "==" else complement(margin, span), None, unit
     low, high = (0, 1) if "<" in operator else (1, 0)
     margin = _difference(sides[low], sides[high], span)
     if "=" not in operator:
@@ -63,8 +65,8 @@ def comparison_margin(
             shown = (
                 label if len(label) <= 40 and label.count("(") == label.count(")") else "response"
             )
-            return margin, Response(shown, float(sides[fixed].detail[0]), sign, str(unit))
-    return margin, None
+            return margin, Response(shown, float(sides[fixed].detail[0]), sign, str(unit)), unit
+    return margin, None, unit
 
 
 def _sides(

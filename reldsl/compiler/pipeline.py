@@ -50,6 +50,8 @@ class Compiled:
     model_hash: str
     # The value of each constant that `design` may vary.
     design_values: Mapping[str, float]
+    # The names of the constants and thresholds.
+    constants: tuple[str, ...]
 
 
 SolverCheck = Callable[[Mapping[str, SolverEntry]], list[Fault]]
@@ -74,7 +76,15 @@ def compile_model(
     model_hash = digest.hexdigest()[:16]
     overridden = {name: compiler.constants[name].detail[..., 0].tolist() for name in values}
     designed = {name: compiler.constants[name].detail.item() for name in problem.questions.ranges}
-    return Compiled(problem, compiler.solver, overridden, tuple(diagnostics), model_hash, designed)
+    return Compiled(
+        problem,
+        compiler.solver,
+        overridden,
+        tuple(diagnostics),
+        model_hash,
+        designed,
+        (*compiler.constants,),
+    )
 
 
 class Examined(NamedTuple):
@@ -120,6 +130,7 @@ class _Compiler:
         self._dependence: list[str] = []
         self._simulators: list[Simulator] = []
         self._limits: dict[str, Node] = {}
+        self._margin_units: dict[str, str] = {}
         self._responses: dict[Node, Response | None] = {}
         self._system: Node | None = None
         self._in_system: set[str] = set()
@@ -210,10 +221,11 @@ class _Compiler:
                 return Value(variable.node, unit)
             case tree.Limit():
                 condition, axis = statement.condition, statement.axis
-                margin, response = compile_limit(self.scope, condition, axis is not None)
+                margin, response, unit = compile_limit(self.scope, condition, axis is not None)
                 if axis is not None:
                     margin = self._axes.least_over(axis, margin, condition.span)
                 self._limits[name], self._responses[margin] = margin, response
+                self._margin_units[name] = str(unit.difference)
                 return Value(margin)
         assert isinstance(statement, tree.Let)
         return compile_value(self.scope, statement.value, takes_sample=True)
@@ -300,6 +312,7 @@ class _Compiler:
             evidence,
             self._axes.found,
             tuple(self._dependence),
+            margin_units=self._margin_units,
         )
         for limit in (None, *required):
             if not problem.alone(limit).prior.vector.dimension:

@@ -15,6 +15,7 @@ from reldsl.messages.spelling import suggest
 from reldsl.problem.graph import Node
 from reldsl.problem.problem import Simulator
 from reldsl.problem.simulator import (
+    REDUCTIONS,
     Pattern,
     Port,
     SimulatorSpec,
@@ -97,13 +98,31 @@ def _items(value: tree.Expression) -> tuple[tree.Expression, ...]:
     return value.items if isinstance(value, tree.Vector) else (value,)
 
 
+def _holds_read(value: tree.Expression) -> bool:
+    waiting = [value]
+    while waiting and not _is_call(waiting[-1], ("read",)):
+        waiting += tree.parts_of(waiting.pop())
+    return bool(waiting)
+
+
+def _is_call(value: tree.Expression, names: tuple[str, ...]) -> bool:
+    return isinstance(value, tree.Call) and value.function.text in names
+
+
+def _unwrapped(value: tree.Expression, names: tuple[str, ...]) -> tuple[str, tree.Expression]:
+    """The function round it, if it is one of these, and what that holds."""
+    if isinstance(value, tree.Call) and _is_call(value, names) and len(tree.parts_of(value)) == 1:
+        return value.function.text, tree.parts_of(value)[0]
+    return "", value
+
+
 class _Block:
     def __init__(self, scope: Scope, statement: tree.Simulator, folder: Path) -> None:
         self._scope, self._name, self._folder = scope, statement.name, folder
         self.reads: dict[str, tree.Entry] = {}
         others = []
         for entry in statement.entries:
-            if isinstance(entry.value, tree.Call) and entry.value.function.text == "read":
+            if _holds_read(entry.value):
                 self.reads[entry.key.text] = entry
             else:
                 others.append(entry)
@@ -189,8 +208,15 @@ class _Block:
             raise Fault(f"there is no file '{name}'", help, item.span)
         return plain_path(name)
 
-    def _pattern(self, output: str, call: tree.Expression) -> Pattern:
-        assert isinstance(call, tree.Call)
+    def _pattern(self, output: str, written: tree.Expression) -> Pattern:
+        reduction, call = _unwrapped(written, REDUCTIONS)
+        absolute, call = _unwrapped(call, ("abs",))
+        if not (isinstance(call, tree.Call) and _is_call(call, ("read",))):
+            help = (
+                f"round read(...) may stand abs, and round that one of {', '.join(REDUCTIONS)}; "
+                "compute anything else with 'let'"
+            )
+            raise Fault("this is no way to read an output", help)
         if len(call.positional) != 2 or call.named:
             raise Fault("read takes a file and a pattern", _READ_FORM)
         file, regex = map(_text, call.positional)
@@ -202,7 +228,7 @@ class _Block:
         if not groups:
             help = r"put the number in brackets, as in tip\s+(\S+)"
             raise Fault("this pattern captures nothing", help, call.positional[1].span)
-        return Pattern(output, plain_path(file), regex)
+        return Pattern(output, plain_path(file), regex, reduction, bool(absolute))
 
     def check(self, spec: SimulatorSpec, is_bound: bool) -> None:
         entries: Mapping[str, tree.Entry] = {**self.reads, **self._entries}
@@ -218,6 +244,8 @@ class _Block:
             if key in entries:
                 owner = "a Python function" if spec.command else "a command"
                 raise Fault(f"'{key}' belongs to {owner}", "remove it", entries[key].key.span)
+        if spec.command:
+            self._check_placeholders(spec, entries["command"].value)
         if spec.command and not spec.shell:
             self._check_words(spec.command, entries["command"].value)
         outputs = [port.name for port in spec.outputs]
@@ -229,7 +257,7 @@ class _Block:
             span = entries["templates"].value.span
             text, _ = read_template(self._folder / file)
             faults = list(template_faults(file, text, column_names(spec.inputs)))
-            for fault in faults[:20]:
+            for _, fault in faults[:20]:
                 self._scope.error(span, fault.message, fault.help)
             if faults:
                 raise Reported
@@ -246,12 +274,25 @@ class _Block:
                 help = f"remove it, or remove 'manual'; a person makes the runs in {sheet_name(spec.name)}"
                 raise Fault(f"a manual simulator takes no '{key}'", help, entry.key.span)
 
+    def _check_placeholders(self, spec: SimulatorSpec, command: tree.Expression) -> None:
+        """Double braces that name nothing of the model may be the program's own."""
+        ports = [port.name for port in spec.inputs]
+        for name, fault in template_faults("", spec.command, column_names(spec.inputs)):
+            if name.partition("[")[0] in ports:
+                raise Fault(fault.message, fault.help, command.span)
+            if re.fullmatch(r"[^\W\d]\w*", name) and (
+                self._scope.find(name) or suggest(name, ports)
+            ):
+                message = f"{fault.message}, so its placeholder reaches the program as it stands"
+                self._scope.warn(command.span, message, fault.help)
+
     @staticmethod
     def _check_words(command: str, value: tree.Expression) -> None:
         try:
-            words = split_command(command)
+            split_command(command)
         except ValueError as error:
             raise Fault(f"the command is incomplete: {error}", "close it", value.span) from None
-        for word in words:
+        # In quotes or after a backslash, a sign is a word for the program, as find's ';' is.
+        for word in re.sub(r"""\\.|"(\\.|[^"\\])*"|'[^']*'""", "_", command).split():
             if word in ("|", "||", "&&", ";", ">", ">>", "<", "2>&1", "2>"):
                 raise Fault(f"'{word}' needs a shell", "add shell = true", value.span)

@@ -158,6 +158,7 @@ class Evaluator:
         """Settles, before any engine asks, whether doubtful stored runs are reused."""
         for runner in runners:
             self.new_calls += runner.taken_in + settle_doubts(runner.shelf, runner.repeat)
+            self.new_calls += runner.recheck_reading()
             if runner.plain.columns and runner.store is not None:
                 stored = (run for _, run in runner.store.runs(runner.id))
                 runner.plain.recheck(stored, partial(self._run_again, runner))

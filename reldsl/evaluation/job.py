@@ -45,6 +45,8 @@ class Job:
     function: Callable[..., Any] | Packed | None
     # On a machine that need not have the model's folder.
     is_remote: bool = False
+    # Its runs are to be looked at, so each keeps its folder and its log.
+    is_shown: bool = False
 
 
 class Blame(Enum):
@@ -56,6 +58,19 @@ class Blame(Enum):
     MACHINE = auto()
     # No run can succeed until the user mends something.
     SET_UP = auto()
+
+
+class Excerpt(NamedTuple):
+    """The line of a result file from which one value of an output was read."""
+
+    output: str
+    line: int
+    text: str
+    # Of the number in that text.
+    start: int
+    width: int
+    # How many values the pattern found for it.
+    matches: int
 
 
 class Outcome(NamedTuple):
@@ -71,6 +86,13 @@ class Outcome(NamedTuple):
     # The run missed a file, which may be an input or a result that it did not reach.
     may_lack_file: bool = False
     sightings: tuple[Sighting, ...] = ()
+    excerpts: tuple[Excerpt, ...] = ()
+    # What is doubtful in how its outputs were read, each under a key that is the same in every run.
+    remarks: tuple[tuple[str, str], ...] = ()
+    # A pattern took no whole number.
+    is_misread: bool = False
+    # The programs that its log says were not found.
+    missing_programs: tuple[str, ...] = ()
 
     @property
     def is_fatal(self) -> bool:
@@ -98,6 +120,11 @@ class MachineFault(RunError):
 
 class SetUpError(RunError):
     blame = Blame.SET_UP
+
+
+class Misread(SetUpError):
+    def outcome(self, seconds: float = 0.0) -> Outcome:
+        return super().outcome(seconds)._replace(is_misread=True)
 
 
 def edited(name: str) -> SetUpError:

@@ -13,7 +13,7 @@ from reldsl.evaluation.fingerprinting.fillings import as_before_filling, remembe
 from reldsl.evaluation.fingerprinting.fingerprint import fingerprint_of
 from reldsl.evaluation.job import Job
 from reldsl.evaluation.manual.runner import ManualRunner, digits_for
-from reldsl.evaluation.runner import Runner
+from reldsl.evaluation.runner import Runner, Waiting
 from reldsl.evaluation.running.cluster import DaskExecutor
 from reldsl.evaluation.running.executors import Executor, LocalExecutor, runs_in_process
 from reldsl.evaluation.storing.database import default_path
@@ -32,6 +32,9 @@ class Resources:
     # The address of a Dask scheduler, or a Dask client.
     scheduler: Any
     interrupt: Interrupt
+    # Else a solve ends as waiting where the store has no run for it.
+    may_run: bool = True
+    shows_runs: bool = False
 
 
 @contextmanager
@@ -44,6 +47,8 @@ def open_runners(
         @cache
         def executor() -> Executor:
             """Started on the first real run: a replay from the store needs no cluster."""
+            if not resources.may_run:
+                raise Waiting
             started: Executor
             if resources.scheduler is None:
                 started = LocalExecutor(workers or 1, resources.run_root, resources.interrupt)
@@ -54,7 +59,11 @@ def open_runners(
 
         runners: list[Runner] = []
         for simulator in problem.simulators:
-            job = replace(bundle(simulator), is_remote=resources.scheduler is not None)
+            job = replace(
+                bundle(simulator),
+                is_remote=resources.scheduler is not None,
+                is_shown=resources.shows_runs,
+            )
             store = resources.store
             if job.spec.manual and (store is None or store.database.path is None):
                 # Only a store on disk can remember what was asked for.
@@ -114,7 +123,7 @@ def _shelved(
 def check_bound(problem: Problem) -> None:
     for simulator in problem.simulators:
         spec = simulator.spec
-        if not (spec.python or spec.command or spec.manual or simulator.function):
+        if not (spec.names_code or simulator.function):
             message = f"simulator '{spec.name}' names no code to run"
             help = f"add 'python', 'command' or 'manual', or pass simulators={{'{spec.name}': function}}"
             raise ModelError([problem.source.diagnose(simulator.outputs[0].span, message, help)])

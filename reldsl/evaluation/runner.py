@@ -1,19 +1,23 @@
 """One simulator behind the store: looks points up, runs the rest and applies `on_error`."""
 
+import json
 import textwrap
 from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.errors import SimulatorError
+from reldsl.errors import SimulatorError, printable
 from reldsl.evaluation.fingerprinting.sources import is_text
 from reldsl.evaluation.job import Blame, Job, Outcome, SetUpError, unpack_values
 from reldsl.evaluation.running.executors import Executor
 from reldsl.evaluation.running.faults import is_stored_fault
+from reldsl.evaluation.running.missing_files import INSTALL_IT
+from reldsl.evaluation.running.patterns import DIFFERING
 from reldsl.evaluation.storing.long_numbers import PlainInputs
 from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run, digest_of
+from reldsl.evaluation.storing.unchecked import note_of, recheck
 from reldsl.messages.notices import notify
 from reldsl.numerics.arrays import Array
 from reldsl.problem.simulator import column_names, width
@@ -27,6 +31,9 @@ _KEPT_ERRORS = 20
 # A simulator that has never given a value gets so many runs in a solve. They go in all directions,
 # and even where four runs in five diverge, all of them would do so only once in 100 times.
 _MOST_IN_VAIN = 20
+# After a run this long, a doubt about its reading cannot wait for the end of the solve.
+_LONG_SECONDS = 10.0
+_NOT_FINITE = "an output is not finite"
 _TREATMENT = {
     "failure": " and count as failure",
     "safe": " and count as safe",
@@ -95,6 +102,10 @@ class Runner:
         # The points that the present solve has asked for. Runs at another design do not count
         # against it, since this one may yet work.
         self.asked_for: set[bytes] = set()
+        # What is doubtful in how the outputs were read.
+        self._reading: dict[str, str] = {}
+        # Programs that a run did not find, and gave a value without.
+        self._dispensable: set[str] = set()
         self._chunk = _CHUNK if self.spec.vectorized else 1
 
     @property
@@ -108,7 +119,12 @@ class Runner:
             *filter(None, [shelf.set_aside * self._has_run]),
             *shelf.remarks,
             *shelf.witness.warnings,
+            *self._reading.values(),
         ]
+        if self.store is not None and (damaged := self.store.damaged.get(self.id)):
+            warnings.append(
+                f"{len(damaged):,} stored runs of simulator '{name}' are damaged, and were not used."
+            )
         if self.plain.set_aside:
             warnings.append(
                 f"{len(self.plain.set_aside):,} stored runs of simulator '{name}' are kept but not "
@@ -166,7 +182,42 @@ class Runner:
         if run.outputs is None:
             self.failed.add(run.inputs)
             if len(self.first_errors) < _KEPT_ERRORS:
-                self.first_errors.setdefault(run.inputs, run.error or "")
+                self.first_errors.setdefault(run.inputs, printable(run.error or ""))
+        elif run.allowance:
+            self._note_reading(
+                json.loads(run.allowance),
+                is_urgent=self._has_run and (run.seconds or 0) > _LONG_SECONDS,
+            )
+
+    def _note_reading(self, remarks: dict[str, str], is_urgent: bool) -> None:
+        meant = {f"{DIFFERING} {own.output}" for own in self.spec.patterns if own.reduction}
+        for key in sorted(remarks.keys() - self._reading.keys() - meant):
+            self._reading[key] = printable(f"In simulator '{self.spec.name}', {remarks[key]}.")
+            if is_urgent:
+                notify(self._reading[key])
+
+    def recheck_reading(self) -> int:
+        """Raises if a pattern is found to have cut the numbers of stored runs. Says how many runs it made."""
+        made, misread, inputs = recheck(self.job, self.shelf, self.repeat)
+        if misread is not None:
+            raise self._error(inputs, misread)
+        return made
+
+    def shown(self, key: bytes) -> Outcome:
+        """One run, which is made even if it is stored, and must give a value."""
+        self.shelf.witness.begin()
+        outcome = self._witnessed(self._blamed(self.repeat(key)))
+        if outcome.outputs is None or (run := self._runs([key], outcome)[0]).outputs is None:
+            raise self._error(key, outcome._replace(error=outcome.error or _NOT_FINITE))
+        stored = self.store.find(self.id, [key]).get(key) if self.store else None
+        if stored and stored.outputs not in (None, run.outputs):
+            self.shelf.remarks.append(
+                f"The store has other outputs of simulator '{self.spec.name}' for these inputs, and "
+                "keeps them. A simulator must repeat itself."
+            )
+        self._commit([run])
+        self.remember(run)
+        return outcome
 
     def outputs(self, keys: list[bytes], order: Order | None) -> Array:
         """One row for each key; NaN where a run failed and the solve may go on. Without an `order`,
@@ -222,9 +273,7 @@ class Runner:
         stoppers: list[tuple[int, bytes, Outcome]] = []
 
         def collect(index: int, outcome: Outcome) -> bool:
-            if outcome.may_lack_file and not self.has_ever_worked():
-                outcome = outcome._replace(blame=Blame.SET_UP)
-            group, outcome = groups[index], self._witnessed(outcome)
+            group, outcome = groups[index], self._witnessed(self._blamed(outcome))
             if outcome.blame is Blame.MACHINE and len(group) > 1:
                 # Memory may be what was lacking, so the rest goes in smaller calls.
                 self._chunk = min(self._chunk, max(1, len(group) // 8))
@@ -253,6 +302,21 @@ class Runner:
         if stoppers:
             raise self._error(*min(stoppers, key=lambda stopper: stopper[0])[1:])
         return again
+
+    def _blamed(self, outcome: Outcome) -> Outcome:
+        """A failed run that lacked what the others had, or that none has done without, says nothing
+        of the structure."""
+        if outcome.outputs is not None:
+            self._dispensable.update(outcome.missing_programs)
+        elif outcome.may_lack_file and not self.has_ever_worked():
+            return outcome._replace(blame=Blame.SET_UP)
+        elif not outcome.is_fatal:
+            for program in (
+                own for own in outcome.missing_programs if own not in self._dispensable
+            ):
+                error = f"{outcome.error}, and its output says that '{program}' was not found"
+                return outcome._replace(error=error, blame=Blame.SET_UP, help=INSTALL_IT)
+        return outcome
 
     def has_ever_worked(self) -> bool:
         if any(self.known.values()) or self.store is None:
@@ -292,12 +356,12 @@ class Runner:
             error = outcome.error if self.spec.on_error == "stop" or outcome.is_fatal else error
             return [Run(key, None, error, self._allowance, seconds) for key in group]
         if not self.spec.vectorized:
-            return [Run(group[0], outcome.outputs, None, None, seconds)]
+            return [Run(group[0], outcome.outputs, None, note_of(self.job, outcome), seconds)]
         rows = np.frombuffer(outcome.outputs, "<f8").reshape(len(group), -1)
         return [
             Run(key, outputs, None, None, seconds)
             if is_finite
-            else Run(key, None, "an output is not finite", self._allowance, seconds)
+            else Run(key, None, _NOT_FINITE, self._allowance, seconds)
             for key, outputs, is_finite in zip(
                 group, keys_of(rows), np.isfinite(rows).all(axis=1).tolist(), strict=True
             )
@@ -316,6 +380,6 @@ class Runner:
             lines.append(f"  help: {outcome.help}")
         elif outcome.blame is Blame.MACHINE:
             lines.append(f"  help: {_MACHINE_HELP}")
-        elif not outcome.is_fatal:
+        elif not (outcome.is_fatal or self.job.is_shown):
             lines.append("  help: set 'retries', or say what such a run counts as with 'on_error'")
         return SimulatorError("\n".join(lines))

@@ -1,7 +1,7 @@
 """A compiled model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -66,6 +66,8 @@ class Problem:
     dependence: tuple[str, ...] = ()
     # Of a view: the variables of the problem that it is of, in its own coordinates.
     viewed: RandomVector | None = None
+    # Of each limit state's margin; empty for a plain number.
+    margin_units: Mapping[str, str] = field(default_factory=dict)
 
     def alone(self, limit: str | None = None) -> "Problem":
         """With only what the system needs, or with one limit state as the system."""

@@ -4,7 +4,10 @@ import posixpath
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from reldsl.problem.template import placeholder_names
 from reldsl.units.unit import Unit
+
+REDUCTIONS = ("max", "min", "sum", "mean", "first", "last")
 
 
 class Port(NamedTuple):
@@ -20,6 +23,15 @@ class Pattern(NamedTuple):
     output: str
     file: str
     regex: str
+    # One of REDUCTIONS, over all that it matches; or empty, for the last.
+    reduction: str = ""
+    is_absolute: bool = False
+
+    @property
+    def identity(self) -> tuple[str | bool, ...]:
+        """The same for two patterns that read the same values, in every release."""
+        is_plain = self.reduction in ("", "last") and not self.is_absolute
+        return self[:3] if is_plain else (*self[:3], self.reduction or "last", self.is_absolute)
 
 
 @dataclass(frozen=True)
@@ -45,6 +57,17 @@ class SimulatorSpec:
     whole: tuple[str, ...] = ()
     # That of each port that has one.
     units: tuple[tuple[str, Unit], ...] = ()
+
+    @property
+    def names_code(self) -> bool:
+        """Else a function must be bound to it from Python."""
+        return bool(self.python or self.command or self.manual)
+
+
+def command_inputs(spec: SimulatorSpec) -> list[str]:
+    """Those that the command's placeholders name."""
+    named = placeholder_names(spec.command)
+    return [name for name in column_names(spec.inputs) if name in named]
 
 
 def width(ports: tuple[Port, ...]) -> int:

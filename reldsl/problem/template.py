@@ -17,6 +17,10 @@ def _parts(placeholder: re.Match[str]) -> tuple[str, str]:
     return "".join(name.split()), spec.rstrip()
 
 
+def placeholder_names(text: str) -> set[str]:
+    return {name for name, _ in map(_parts, _PLACEHOLDER.finditer(text))}
+
+
 def plain_names(text: str) -> set[str]:
     """The inputs that some placeholder writes without a format."""
     return {name for name, spec in map(_parts, _PLACEHOLDER.finditer(text)) if not spec}
@@ -33,44 +37,64 @@ def loses_exponent(value: float) -> bool:
     return len(repr(value)) > _PLAIN_WIDTH and "e" in repr(value)
 
 
-def template_faults(file: str, text: str, names: list[str]) -> Iterator[Fault]:
+def template_faults(file: str, text: str, names: list[str]) -> Iterator[tuple[str, Fault]]:
+    """Each with the name in its placeholder."""
     known = set(names)
     for placeholder in _PLACEHOLDER.finditer(text):
         name, spec = _parts(placeholder)
         if name in known and _FORMAT.fullmatch(spec):
             continue
         line = text.count("\n", 0, placeholder.start()) + 1
-        if name not in known:
+        place = f"{file}, line {line}: " * bool(file)
+        if f"{name}[1]" in known:
+            help = f"name each element, as in {{{{{name}[1]}}}}"
+            yield name, Fault(f"{place}'{name}' is a vector", help)
+        elif name not in known:
             help = suggest(name, names, "add it to 'inputs'")
-            yield Fault(f"{file}, line {line}: '{name}' is not an input", help)
+            yield name, Fault(f"{place}'{name}' is not an input", help)
         else:
             help = "write a format such as 10.4e, 8.3f, or a width alone"
-            yield Fault(f"{file}, line {line}: '{spec}' is not a number format", help)
+            yield name, Fault(f"{place}'{spec}' is not a number format", help)
 
 
 def fill(file: str, text: str, values: Mapping[str, float]) -> str:
-    def replacement(placeholder: re.Match[str]) -> str:
-        name, spec = _parts(placeholder)
-        value = values[name]
-        form = _FORMAT.fullmatch(spec)
-        assert form is not None
-        width = int(form["width"] or 0)
-        if form["rest"].endswith("d") and float(value).is_integer():
-            written = format(int(value), spec)
-        elif form["rest"]:
-            written = format(value, re.sub("d$", ".0f", spec))
-        elif isinstance(value, int):
-            written = str(value).rjust(width)
-        else:
-            written = _fit(value, width).rjust(width) if width else repr(value)
-        if width and len(written) > width:
-            raise Fault(
-                f"{file}: {name} = {written.strip()} is too wide for {placeholder[0]}",
-                "widen the field or give it fewer digits",
-            )
-        return written
+    return _PLACEHOLDER.sub(lambda placeholder: _written(file, placeholder, values), text)
 
-    return _PLACEHOLDER.sub(replacement, text)
+
+def fill_command(command: str, values: Mapping[str, float]) -> str:
+    """Braces that name no input are the program's own. A number has no sign that a shell would read,
+    and without its padding it is one word."""
+
+    def replacement(placeholder: re.Match[str]) -> str:
+        if _parts(placeholder)[0] not in values:
+            return placeholder[0]
+        # To a shell, 2>out is no number.
+        gap = " " * command.startswith(("<", ">"), placeholder.end())
+        return _written("the command", placeholder, values).strip() + gap
+
+    return _PLACEHOLDER.sub(replacement, command)
+
+
+def _written(file: str, placeholder: re.Match[str], values: Mapping[str, float]) -> str:
+    name, spec = _parts(placeholder)
+    value = values[name]
+    form = _FORMAT.fullmatch(spec)
+    assert form is not None
+    width = int(form["width"] or 0)
+    if form["rest"].endswith("d") and float(value).is_integer():
+        written = format(int(value), spec)
+    elif form["rest"]:
+        written = format(value, re.sub("d$", ".0f", spec))
+    elif isinstance(value, int):
+        written = str(value).rjust(width)
+    else:
+        written = _fit(value, width).rjust(width) if width else repr(value)
+    if width and len(written) > width:
+        raise Fault(
+            f"{file}: {name} = {written.strip()} is too wide for {placeholder[0]}",
+            "widen the field or give it fewer digits",
+        )
+    return written
 
 
 def _fit(value: float, width: int) -> str:

@@ -11,6 +11,7 @@ from reldsl.evaluation.fingerprinting.named import variables_among
 from reldsl.evaluation.fingerprinting.reach import Reach, reach_of
 from reldsl.evaluation.fingerprinting.sources import digest_now, digest_of_content, in_words
 from reldsl.evaluation.job import Job
+from reldsl.problem.simulator import command_inputs
 from reldsl.runtime.portable import is_absolute
 
 BLOCK = "its block in the model"
@@ -33,7 +34,13 @@ class Fingerprint:
 def fingerprint_of(job: Job) -> Fingerprint:
     spec = job.spec
     block = [spec.inputs, spec.outputs, spec.python, spec.vectorized, spec.command, spec.shell]
-    block += [sorted(spec.patterns), spec.version, *[spec.name] * spec.manual]
+    block += [
+        sorted(own.identity for own in spec.patterns),
+        spec.version,
+        *[spec.name] * spec.manual,
+    ]
+    # A store may hold runs whose command got its placeholders as they stand.
+    block += ["filled"] * bool(command_inputs(spec))
     # A program may treat 3 and 3.0 differently.
     parts = {BLOCK: _hash([*block, *[{"whole": spec.whole}] * bool(spec.whole)])}
     files = {file.origin: digest_of_content(file.data) for file in job.files.values()}

@@ -22,6 +22,7 @@ from reldsl.evaluation.fingerprinting.bundle import command_files, inside, pytho
 from reldsl.evaluation.fingerprinting.imports import local_modules
 from reldsl.evaluation.fingerprinting.sources import UNSEEN_FOLDERS, is_text
 from reldsl.evaluation.job import Job
+from reldsl.problem.simulator import command_inputs
 from reldsl.runtime.portable import relative_name
 
 _LOADS = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME")
@@ -32,6 +33,8 @@ _RECORDERS = ("append", "extend")
 def format_1_fingerprints(job: Job) -> set[str]:
     """For the files as they are, and with either kind of line end throughout."""
     spec, folder = job.spec, Path(job.folder)
+    if command_inputs(spec):
+        return set()
     try:
         files = _files(job, folder)
         outside = [Path(path).read_bytes() for path in job.outside]
@@ -50,7 +53,11 @@ def format_1_fingerprints(job: Job) -> set[str]:
         templates = {name: (ended(text), codec) for name, (text, codec) in job.templates.items()}
         parts = [
             [spec.inputs, spec.outputs, spec.python, spec.vectorized, spec.command, spec.shell],
-            [sorted(spec.patterns), spec.version, sorted(templates.items())],
+            [
+                sorted(own.identity for own in spec.patterns),
+                spec.version,
+                sorted(templates.items()),
+            ],
             [(name, hashed(data)) for name, data in sorted(files.items())],
             list(map(hashed, outside)),
             function,

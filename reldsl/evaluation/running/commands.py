@@ -1,7 +1,6 @@
 """Runs a simulator that is a program, in a folder of its own."""
 
 import json
-import re
 import subprocess
 import time
 from pathlib import Path
@@ -20,10 +19,16 @@ from reldsl.evaluation.job import (
 )
 from reldsl.evaluation.running.faults import is_full
 from reldsl.evaluation.running.functions import pack_outputs
-from reldsl.evaluation.running.missing_files import lacking, missing_elsewhere, unstarted
+from reldsl.evaluation.running.missing_files import (
+    INSTALL_IT,
+    lacking,
+    missing_elsewhere,
+    unstarted,
+)
+from reldsl.evaluation.running.patterns import search
 from reldsl.files.text import encoding_of
-from reldsl.problem.simulator import Pattern, column_names
-from reldsl.problem.template import fill
+from reldsl.problem.simulator import column_names
+from reldsl.problem.template import fill, fill_command
 from reldsl.runtime.portable import (
     describe_status,
     is_killed_from_outside,
@@ -37,16 +42,13 @@ _TAIL_BYTES = 2000
 _TAIL_LINES = 15
 # What sh, and then cmd.exe, end with when they cannot start a program.
 _UNSTARTED = (126, 127, 9009)
-_FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([-+]?\d+)|([-+]\d+))?")
 
 
 def run_command(job: Job, inputs: bytes, folder: Path) -> Outcome:
     started = time.perf_counter()
     try:
-        _prepare(job, inputs, folder)
-        _execute(job, folder)
-        outputs = pack_outputs(job.spec, _read_outputs(job, folder))
-        outcome = Outcome(outputs)
+        _execute(job, _prepared(job, inputs, folder), folder)
+        outcome = _read_outputs(job, folder)
     except RunError as error:
         outcome = error.outcome()
         if not outcome.is_fatal:
@@ -67,7 +69,8 @@ def _with_missing_files(job: Job, folder: Path, outcome: Outcome) -> Outcome:
     return outcome._replace(help=lack.help, may_lack_file=True) if lack else outcome
 
 
-def _prepare(job: Job, inputs: bytes, folder: Path) -> None:
+def _prepared(job: Job, inputs: bytes, folder: Path) -> str:
+    """Writes the run's files, and gives its command."""
     named = by_name(job.spec, inputs)
     numbers = [x for own in named.values() for x in (own if isinstance(own, list) else [own])]
     values = dict(zip(column_names(job.spec.inputs), numbers, strict=True))
@@ -82,15 +85,16 @@ def _prepare(job: Job, inputs: bytes, folder: Path) -> None:
         for name, (text, encoding) in job.templates.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(fill(name, text, values).encode(encoding))
+        return fill_command(job.spec.command, values)
     except Fault as fault:
         raise SetUpError(f"{fault.message}; {fault.help}") from None
     except OSError as error:
         raise MachineFault(f"cannot write the run's files: {error}") from None
 
 
-def _execute(job: Job, folder: Path) -> None:
+def _execute(job: Job, command: str, folder: Path) -> None:
     spec = job.spec
-    program, *arguments = [spec.command] if spec.shell else split_command(spec.command)
+    program, *arguments = [command] if spec.shell else split_command(command)
     try:
         with (folder / LOG_NAME).open("wb") as log:
             status = subprocess.call(
@@ -108,10 +112,14 @@ def _execute(job: Job, folder: Path) -> None:
         raise SetUpError(f"cannot start '{program}': {error.strerror}", help) from None
     if not status:
         return
-    if spec.shell and status in _UNSTARTED:
+    if status in _UNSTARTED:
         lack = lacking(job, folder, log_tail(folder / LOG_NAME))
-        message = f"the shell cannot start the command (status {status})"
-        raise SetUpError(message, lack.help if lack else "")
+        message = (
+            "the shell cannot start the command"
+            if spec.shell
+            else "the command cannot start a program"
+        )
+        raise SetUpError(f"{message} (status {status})", lack.help if lack else INSTALL_IT)
     kind = MachineFault if is_killed_from_outside(status) else RunFailed
     raise kind(f"the command {describe_status(status)}")
 
@@ -134,32 +142,20 @@ def _read(folder: Path, name: str) -> str:
     return data.decode(encoding_of(data), "replace").replace("\r\n", "\n")
 
 
-def _read_outputs(job: Job, folder: Path) -> dict[str, Any]:
+def _read_outputs(job: Job, folder: Path) -> Outcome:
     lengths = dict(job.spec.outputs)
     outputs: dict[str, Any] = {}
     if len(job.spec.patterns) < len(lengths):
         try:
-            found = json.loads(_read(folder, "outputs.json"))
+            given = json.loads(_read(folder, "outputs.json"))
         except (ValueError, RecursionError) as error:
             raise RunFailed(f"outputs.json is not valid JSON: {error}") from None
-        outputs = found if isinstance(found, dict) else {next(iter(lengths)): found}
+        outputs = given if isinstance(given, dict) else {next(iter(lengths)): given}
+    excerpts, remarks = [], {}
     for pattern in job.spec.patterns:
-        outputs[pattern.output] = _search(folder, pattern, lengths[pattern.output] or 1)
-    return outputs
-
-
-def _search(folder: Path, pattern: Pattern, count: int) -> list[float]:
-    """The last values count, since solvers print every step and the final one is wanted."""
-    matches = re.finditer(pattern.regex, _read(folder, pattern.file), re.MULTILINE)
-    captured = [text for match in matches for text in match.groups() if text is not None]
-    if len(captured) < count:
-        raise RunFailed(
-            f"the pattern for '{pattern.output}' finds {len(captured)} of {count} values "
-            f"in {pattern.file}"
-        )
-    numbers = []
-    for text in captured[-count:]:
-        if not (number := _FORTRAN.fullmatch(text.strip())):
-            raise RunFailed(f"{pattern.file} has '{text:.40}' for '{pattern.output}', not a number")
-        numbers.append(float(f"{number[1]}e{number[2] or number[3] or 0}"))
-    return numbers
+        found = search(_read(folder, pattern.file), pattern, lengths[pattern.output] or 1)
+        outputs[pattern.output] = found.numbers
+        excerpts += found.excerpts if job.is_shown else []
+        remarks.update(found.remarks)
+    packed = pack_outputs(job.spec, outputs)
+    return Outcome(packed, excerpts=tuple(excerpts), remarks=tuple(remarks.items()))

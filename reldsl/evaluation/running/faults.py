@@ -15,11 +15,12 @@ _COMPLAINT = re.compile(
     r"|input/output error|stale (nfs )?file handle|read-only file system|too many open files"
     r"|file too large|cannot allocate memory|out of memory|bad_alloc|\bMemoryError"
     r"|network (name is no longer available|path was not found)"
-    r"|died with <Signals\.SIG(KILL|TERM|HUP)|non-zero exit status (137|143)\b"
+    r"|died with <Signals\.SIG(KILL|TERM|HUP)|non-zero exit status (12[67]|137|143|9009)\b"
 )
-# A store of format 1 may hold these as the errors of failed runs.
+# A store from an earlier release may hold these as the errors of failed runs.
 _STORED_FAULT = re.compile(
-    r"killed by signal (1|2|9|15|25) |status (129|130|137|143)\b|\[Errno \d+\]"
+    r"killed by signal (1|2|9|15|25) |status (12[679]|130|137|143|9009)\b|\[Errno \d+\]"
+    r"| has '[-+]?\.?\d(?!\.#).*' for '.*', not a number"
     r"|^(FileNotFound|Permission|Import|ModuleNotFound)Error"
 )
 # With less free than this, a solver's output may have been cut short.

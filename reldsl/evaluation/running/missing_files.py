@@ -17,6 +17,17 @@ _NOT_FOUND = re.compile(
     r"|no module named|could not (open|find)"
 )
 _NO_FILE = re.compile(r"(?i)no such file|cannot find the (file|path)|(cannot|could not) open")
+# As sh, bash, zsh, cmd.exe, PowerShell, env and Python's subprocess word it.
+_NO_PROGRAM = re.compile(
+    r"(?m)^[^\s:]+: (?:line )?\d+: (?:exec: )?([^\s:]+): (?:command )?not found"
+    r"|([^\s:]+): [cC]ommand not found|command not found: (\S+)"
+    r"|'([^'\n]+)' is not recognized as (?:an internal|the name)"
+    r"|(?:^env:|failed to run command) .([^'’\n]+).: No such file"
+    r"|in _execute_child\n(?:.*\n){1,4}FileNotFoundError: .*?'([^'\n]+)'"
+)
+# A script says so as it starts or as it ends.
+_SEARCHED_BYTES = 20_000
+INSTALL_IT = "install the program, or put its folder on the PATH, and solve again"
 
 
 class Lack(NamedTuple):
@@ -24,6 +35,21 @@ class Lack(NamedTuple):
 
     help: str
     is_certain: bool
+
+
+def missing_programs(log: Path) -> tuple[str, ...]:
+    """Those that a run's log says it could not find."""
+    try:
+        with log.open("rb") as file:
+            data = file.read(_SEARCHED_BYTES)
+            file.seek(max(file.tell(), log.stat().st_size - _SEARCHED_BYTES))
+            data += file.read(_SEARCHED_BYTES)
+    except OSError:
+        return ()
+    if not re.search(b"not found|not recognized|No such file", data):
+        return ()
+    found = _NO_PROGRAM.findall(data.decode(errors="replace").replace("\r", ""))
+    return tuple(dict.fromkeys("".join(groups) for groups in found))
 
 
 def unstarted(job: Job, folder: Path, program: str) -> str:

@@ -20,6 +20,7 @@ from reldsl.evaluation.fingerprinting.sources import Sighting
 from reldsl.evaluation.job import Blame, Job, MachineFault, Outcome, RunFailed
 from reldsl.evaluation.running.commands import LOG_NAME, log_tail
 from reldsl.evaluation.running.faults import reconsidered
+from reldsl.evaluation.running.missing_files import missing_programs
 from reldsl.runtime.interrupts import GLANCE_SECONDS
 from reldsl.runtime.portable import describe_status, is_killed_from_outside, kill_tree, start_apart
 
@@ -68,10 +69,12 @@ class Worker:
         is_kept = False
         try:
             outcome = self._ask((inputs, folder), spec.timeout)
-            if outcome.outputs is not None or self._is_closed:
+            log = Path(folder or self._scratch) / LOG_NAME
+            outcome = outcome._replace(missing_programs=missing_programs(log))
+            if (outcome.outputs is not None and not self._job.is_shown) or self._is_closed:
                 return outcome
-            log = log_tail(Path(folder or self._scratch) / LOG_NAME)
-            outcome = reconsidered(outcome._replace(log=log))
+            outcome = outcome._replace(log=log_tail(log))
+            outcome = reconsidered(outcome) if outcome.outputs is None else outcome
             # It holds nothing to learn from, and the disk may be full.
             is_kept = outcome.blame is not Blame.MACHINE
             return outcome._replace(folder=folder if is_kept else "")

@@ -151,6 +151,17 @@ class Database:
         self._checkpoint_due = max(self._checkpoint_due, earliest) + spent / _CHECKPOINT_SHARE
 
     @contextmanager
+    def decoding(self, table: str) -> Iterator[None]:
+        """Round code that takes a table's cells to be as they were written."""
+        with self._explaining():
+            try:
+                yield
+            except (ValueError, TypeError):
+                raise sqlite3.DatabaseError(
+                    f"a cell of its table '{table}' cannot be read"
+                ) from None
+
+    @contextmanager
     def _explaining(self) -> Iterator[None]:
         try:
             yield

@@ -21,7 +21,8 @@ _AGREEMENT = 1e-5
 
 class PlainInputs:
     def __init__(self, job: Job) -> None:
-        plain = {name for text, _ in job.templates.values() for name in plain_names(text)}
+        texts = [job.spec.command, *(text for text, _ in job.templates.values())]
+        plain = {name for text in texts for name in plain_names(text)}
         self.columns = [i for i, name in enumerate(column_names(job.spec.inputs)) if name in plain]
         # The inputs of stored runs that the solver may have misread.
         self.set_aside: set[bytes] = set()

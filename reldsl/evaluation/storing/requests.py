@@ -19,7 +19,13 @@ class SheetRow(NamedTuple):
 
 def read_requests(store: Store, sheet: str) -> list[SheetRow]:
     query = "SELECT number, simulator, asked, taken FROM requests WHERE sheet = ? ORDER BY rowid"
-    return list(map(SheetRow._make, store.database.rows(query, sheet)))
+    rows = list(map(SheetRow._make, store.database.rows(query, sheet)))
+    with store.database.decoding("requests"):
+        for row in rows:
+            keys = [bytes(memoryview(key)) for key in (row.asked, row.taken) if key is not None]
+            if not isinstance(row.number, int | None) or any(len(key) % 8 for key in keys):
+                raise ValueError
+    return rows
 
 
 def write_requests(

@@ -2,16 +2,23 @@
 
 import hashlib
 import json
+import math
+import operator
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from reldsl.evaluation.fingerprinting.sources import Use
+from reldsl.evaluation.job import unpack_values
 from reldsl.evaluation.storing.database import Database
 from reldsl.evaluation.storing.records import Record
 
 _QUERY_SIZE = 900
+_SELECT_RUNS = "SELECT id, digest, inputs, outputs, error, allowance, seconds FROM runs"
+# An imported run has no time.
+_UNNOTED = "outputs IS NOT NULL AND allowance IS NULL AND seconds IS NOT NULL"
 _INTO_SOURCES = "INTO sources VALUES (?, ?, ?, ?, ?, ?)"
 # Waiting for the disk guards against a power cut too, and is free next to a run this long.
 _COSTLY_SECONDS = 1.0
@@ -23,7 +30,8 @@ class Run(NamedTuple):
     inputs: bytes
     outputs: bytes | None
     error: str | None = None
-    # The time-out and retries under which it failed: with more of either it may succeed.
+    # The time-out and retries under which it failed: with more of either it may succeed. Of one that
+    # patterns have read and checked, their remarks as a JSON object.
     allowance: str | None = None
     seconds: float | None = None
 
@@ -54,6 +62,34 @@ def digest_of(inputs: bytes) -> bytes:
     return hashlib.blake2b(inputs, digest_size=16).digest()
 
 
+def _is_whole(run: Run, digest: object, size: int) -> bool:
+    inputs, outputs, error, note, seconds = run
+    if not (isinstance(inputs, bytes) and digest_of(inputs) == digest):
+        return False
+    if not (isinstance(seconds, float | None) and isinstance(note, str | None)):
+        return False
+    if outputs is None:
+        return isinstance(error, str)
+    is_sized = isinstance(outputs, bytes) and len(outputs) == (size or len(outputs) // 8 * 8 or -1)
+    return (
+        is_sized
+        and all(map(math.isfinite, unpack_values(outputs)))
+        and (not note or _is_note(note))
+    )
+
+
+def _is_note(text: str) -> bool:
+    try:
+        return all(isinstance(own, str) for own in json.loads(text).values())
+    except (ValueError, AttributeError):
+        return False
+
+
+def _check_texts(*cells: object) -> None:
+    if not all(isinstance(own, str) and "\0" not in own for own in cells):
+        raise ValueError
+
+
 def _source_rows(simulator: int, records: Sequence[Record]) -> list[tuple[object, ...]]:
     return [
         (simulator, _safe(r.name), r.use.value, r.digest, _safe(r.origin), r.left) for r in records
@@ -69,6 +105,8 @@ class Store:
     def __init__(self, path: Path | None, writable: bool = True) -> None:
         """Without a path, the runs last as long as this object."""
         self.database = self._db = Database(path, writable)
+        # By simulator, the ids of the runs that were passed over for a cell that is not as it was written.
+        self.damaged: dict[int, set[int]] = defaultdict(set)
 
     def close(self) -> None:
         self._db.close()
@@ -108,8 +146,16 @@ class Store:
             "SELECT id, fingerprint, name, identity, parts FROM simulators "
             f"LEFT JOIN versions ON simulator = id WHERE {condition} ORDER BY id"
         )
-        rows = self._db.rows(query, value)
-        return [Version._make((*row, parts and json.loads(parts))) for *row, parts in rows]
+        rows = list(self._db.rows(query, value))
+        with self._db.decoding("versions"):
+            found = [
+                Version._make((*row, parts and dict(json.loads(parts)))) for *row, parts in rows
+            ]
+            for own in found:
+                _check_texts(
+                    own.fingerprint, own.name, own.identity or "", *(own.parts or {}).values()
+                )
+        return found
 
     def totals(self, simulator: int) -> Totals:
         query = "SELECT count(*), count(error), total(seconds) FROM runs WHERE simulator = ?"
@@ -122,10 +168,15 @@ class Store:
 
     def records(self, simulator: int) -> list[Record]:
         query = "SELECT name, use, digest, origin, remains FROM sources WHERE simulator = ?"
-        rows = self._db.rows(query, simulator)
-        return [
-            Record(os.fsdecode(n), Use(use), d, os.fsdecode(o), left) for n, use, d, o, left in rows
-        ]
+        rows = list(self._db.rows(query, simulator))
+        with self._db.decoding("sources"):
+            found = [
+                Record(os.fsdecode(name), Use(use), digest, os.fsdecode(origin), left)
+                for name, use, digest, origin, left in rows
+            ]
+            for own in found:
+                _check_texts(own.name, own.digest, own.origin, own.left or "")
+        return found
 
     def put_records(self, simulator: int, records: Sequence[Record]) -> str:
         """All or none. Returns a name under which another solve has read something else."""
@@ -147,11 +198,36 @@ class Store:
         for start in range(0, len(keys), _QUERY_SIZE):
             part = keys[start : start + _QUERY_SIZE]
             query = (
-                "SELECT inputs, outputs, error, allowance, seconds FROM runs "
-                f"WHERE simulator = ? AND {column} IN ({','.join('?' * len(part))})"
+                f"{_SELECT_RUNS} WHERE simulator = ? AND {column} IN ({','.join('?' * len(part))})"
             )
-            found += map(Run._make, self._db.rows(query, simulator, *part))
+            found += (run for _, run in self._whole(simulator, query, simulator, *part))
         return found
+
+    def _whole(self, simulator: int, query: str, *values: object) -> Iterator[tuple[int, Run]]:
+        """The runs that a query selects, with their ids, but for those with a damaged cell."""
+        size = 8 * len(self.columns(simulator)[1])
+        for id, digest, *cells in self._db.rows(query, *values):
+            if _is_whole(run := Run(*cells), digest, size):
+                yield id, run
+            else:
+                self.damaged[simulator].add(id)
+
+    def columns(self, simulator: int) -> tuple[list[str], ...]:
+        """The names of its inputs and of its outputs. A joint record has none."""
+        query = "SELECT inputs, outputs FROM simulators WHERE id = ?"
+        with self._db.decoding("simulators"):
+            (lists,) = list(self._db.rows(query, simulator)) or [("[]", "[]")]
+            return tuple([*json.loads(names)] for names in lists)
+
+    def without_note(self, simulator: int) -> list[Run]:
+        """The runs with a value that were made here and have no note of how they were read."""
+        query = f"{_SELECT_RUNS} WHERE simulator = ? AND {_UNNOTED}"
+        return [run for _, run in self._whole(simulator, query, simulator)]
+
+    def put_notes(self, simulator: int, note: str) -> None:
+        with self._db.writing():
+            query = f"UPDATE runs SET allowance = ? WHERE simulator = ? AND {_UNNOTED}"
+            self._db.change(query, [(note, simulator)])
 
     def add(self, simulator: int, runs: Sequence[Run]) -> int:
         """Commits at once and says how many were new. A stored success is never replaced."""
@@ -159,11 +235,14 @@ class Store:
             return self.put(simulator, runs, replaces=False)
 
     def put(self, simulator: int, runs: Sequence[Run], replaces: bool) -> int:
-        """Inside a transaction."""
+        """Inside a transaction. A run takes the place of its damaged self."""
+        if damaged := self.damaged.get(simulator):
+            pairs = [(id, digest_of(run.inputs)) for id in damaged for run in runs]
+            self._db.change("UPDATE runs SET outputs = NULL WHERE id = ? AND digest = ?", pairs)
         return self._db.change(
             "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?) "
-            "ON CONFLICT (simulator, digest) DO UPDATE SET outputs = excluded.outputs, "
-            "error = excluded.error, allowance = excluded.allowance, "
+            "ON CONFLICT (simulator, digest) DO UPDATE SET inputs = excluded.inputs, "
+            "outputs = excluded.outputs, error = excluded.error, allowance = excluded.allowance, "
             f"seconds = excluded.seconds{'' if replaces else ' WHERE outputs IS NULL'}",
             [(simulator, digest_of(run.inputs), *run) for run in runs],
         )
@@ -171,12 +250,10 @@ class Store:
     def runs(self, simulator: int, newest: int = -1) -> Iterator[tuple[int, Run]]:
         """With their ids, oldest first; only the `newest` ones if that is given."""
         query = (
-            "SELECT id, inputs, outputs, error, allowance, seconds FROM runs WHERE simulator = ? "
-            "AND id >= (SELECT min(id) FROM "
+            f"{_SELECT_RUNS} WHERE simulator = ? AND id >= (SELECT min(id) FROM "
             "(SELECT id FROM runs WHERE simulator = ? ORDER BY id DESC LIMIT ?)) ORDER BY id"
         )
-        for id, *fields in self._db.rows(query, simulator, simulator, newest):
-            yield id, Run(*fields)
+        return self._whole(simulator, query, simulator, simulator, newest)
 
     def start(self, solve: str, simulator: int, choose: Callable[[], list[int]]) -> list[Run]:
         """The runs a solve starts from: chosen the first time, and the same ever after."""
@@ -189,8 +266,9 @@ class Store:
 
     def start_ids(self, solve: str, simulator: int) -> list[int] | None:
         query = "SELECT runs FROM starts WHERE solve = ? AND simulator = ?"
-        ids: list[int] | None = json.loads(self._db.value(query, solve, simulator) or "null")
-        return ids
+        with self._db.decoding("starts"):
+            ids = json.loads(self._db.value(query, solve, simulator) or "null")
+            return None if ids is None else [*map(operator.index, ids)]
 
     def forget_start(self, solve: str, simulator: int) -> None:
         with self._db.writing():

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise, product
 from statistics import mode
 
@@ -16,7 +17,9 @@ from reldsl.units.headings import is_unit
 _SEPARATORS = (",", ";", "\t", "|")
 _HEADER_SEARCH_ROWS = 200
 _LONGEST_NAME = 500
-_UNIT = re.compile(r"(\(.*\)|\[[^\d].*\])$")
+# In a folded name.
+_UNIT = re.compile(r"_?(\(.*\)|\[(?!\d+\]).*\])$")
+_UNIT_OR_COMMENT = re.compile(rf"^#_?|{_UNIT.pattern}")
 # Fewer rows may count up by chance.
 _FEWEST_COUNTED = 3
 
@@ -51,10 +54,14 @@ class Layout:
             raise Fault(f"{len(found)} columns are called '{key}'", "rename all but one")
         return found[0]
 
+    @cached_property
+    def _folded(self) -> list[str]:
+        return [*map(_fold, self.header)]
+
     def is_header(self, row: list[str]) -> bool:
-        return len(row) == len(self.header) and all(
-            _fold(cell) == _fold(name) for cell, name in zip(row, self.header, strict=True)
-        )
+        if len(row) != len(self.header) or _fold(row[0]) != self._folded[0]:
+            return False
+        return [*map(_fold, row)] == self._folded
 
 
 def layout_of(text: str, keys: Sequence[Key] | None, misreading: str = "") -> Layout:
@@ -278,15 +285,11 @@ def _fold(name: str) -> str:
 
 def _matches(header: list[str], name: str) -> list[int]:
     """Exact spelling first, since `E` and `e` may both be there; then without case, unit or '#'."""
-    folded = _fold(name)
-    spellings: tuple[Callable[[str], str], ...] = (
-        lambda cell: cell,
-        lambda cell: _UNIT.sub("", cell[:_LONGEST_NAME]),
-        lambda cell: _UNIT.sub("", cell[:_LONGEST_NAME]).removeprefix("#"),
-    )
     if name in header:
         return [place for place, cell in enumerate(header) if cell == name]
-    for spelt in spellings:
-        if found := [i for i, cell in enumerate(header) if cell and _fold(spelt(cell)) == folded]:
+    wanted, folded = _fold(name), {place: _fold(cell) for place, cell in enumerate(header) if cell}
+    for ignored in (None, _UNIT, _UNIT_OR_COMMENT):
+        bare = {i: ignored.sub("", own) for i, own in folded.items()} if ignored else folded
+        if found := [place for place, own in bare.items() if own == wanted]:
             return found
     return []

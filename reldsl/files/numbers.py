@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 from reldsl.errors import Fault
 
 # A double written out in full is shorter.
 _LONGEST_NUMBER = 400
 _GROUP_MARKS = str.maketrans({"−": "-", "–": "-", "'": " ", "’": " "})
+_GROUP_MARKS |= str.maketrans("０１２３４５６７８９．，－＋", "0123456789.,-+")
 _NUMBER = re.compile(r"([-+]?)([0-9., ]*[0-9][0-9.,]*)(?:[eEdD]([-+]?[0-9]{1,4}))?")
 _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _CENSORED = re.compile(r"(?:(?P<above>>=?|[≥⩾＞])|<=?|[≤⩽＜])\s*")
@@ -40,8 +42,10 @@ def censoring(cell: str) -> tuple[int, str]:
     return (1, cell[:-1]) if cell.endswith("+") and cell[-2:-1].isdigit() else (0, cell)
 
 
+# Each cell is looked at several times, and rounded values come again.
+@lru_cache(maxsize=4096)
 def _match(cell: str) -> re.Match[str] | None:
-    if len(cell) > _LONGEST_NUMBER:
+    if len(cell) > _LONGEST_NUMBER or cell[:1].isalpha():
         return None
     return _NUMBER.fullmatch(cell) or _NUMBER.fullmatch(
         re.sub(r"\s", " ", censoring(cell)[1].translate(_GROUP_MARKS)).strip()
@@ -115,4 +119,4 @@ def number(cell: str, decimal: str, line: int, column: str) -> float:
                 return value
     cause = f"'{cell[:40]}' is not a number" if cell else "the cell is empty"
     help = "give the number, or NA if there is none; a run-out is written as in >2000000"
-    raise Fault(f"line {line}, column '{column}': {cause}", help)
+    raise Fault(f"line {line}, column '{column}': {cause}", help if cell else "fill it in")

@@ -117,7 +117,9 @@ def check_last_rows(columns: list[Values], labels: list[list[str]], say: Listene
         is_sure = is_labelled and (chance < _CHANCE or _Label.OF_A_SUMMARY in kinds)
         for line, name in matched.items() if is_sure else ():
             raise Fault(f"line {line} {_SUMS_UP}: it equals their {name}", "remove that row")
-        if (matched and is_labelled) or (len(matched) == count and chance < _CHANCE):
+        # More rows can match in more ways.
+        is_unlikely = len({*matched.values()}) == count and chance < _CHANCE / count**2
+        if (matched and is_labelled) or is_unlikely:
             what, where = " and ".join(matched.values()), lines_in_words([*matched])
             message = f"the {what} of the rows above stands on {where}, and counts as a value"
             say(Remark(message, "if it sums up the others, remove it; if it is a test, move it up"))
@@ -223,7 +225,8 @@ def _longer_and_unlike(rows: list[Row], place: int) -> list[int]:
     low, high = min(usual), max(usual)
     # Few values understate their range.
     margin = _APART * (high - low) * (1 + _FEWEST_FOR_WEAK / len(usual))
-    return [line for line, value in longer.items() if max(low - value, value - high) > margin]
+    far = [line for line, value in longer.items() if max(low - value, value - high) > margin]
+    return far if 2 * len(far) > len(longer) else []
 
 
 def strong_codes(column: Values) -> Iterator[Remark]:

@@ -179,9 +179,9 @@ class Table:
         return [row for row in rows if row[0] not in again], units is not None
 
     def _is_heading(self, row: list[str]) -> bool:
-        # A dash is the unit of a plain number only beside other units.
-        has_units = any(is_unit(own) and not is_missing(own) for own in row[1:])
-        is_gap = all(map(is_missing, self._wanted(row))) and not has_units
+        # A dash is the unit of a plain number.
+        is_gap = all(is_missing(own) and not is_unit(own) for own in self._wanted(row) if own)
+        is_gap = is_gap and (any(self._wanted(row)) or not any(map(is_unit, row[1:])))
         is_text = all(is_unit(own) or not _FIGURE.search(own) for own in row)
         is_again = self._layout.is_header(row)
         return is_text and not (is_gap or is_again or any(isinstance(own, Refused) for own in row))

@@ -9,9 +9,10 @@ from helpers import cli, command_model, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
-from tables import CORES, PSI, column, saved, seen, sheet, workbook
+from tables import CORES, PSI, column, seen
 
 import reldsl
+from benchmarks.workbooks import saved, sheet, workbook
 from reldsl.files.table import read_measurements
 
 FC = '"t.csv", column = "fc"'
@@ -51,6 +52,8 @@ def table(header, row, values=CORES):
         (table('"fc"', '"{n}"\t{v}'), '"t.csv"'),
         (table('"x"', '"{n}" {v}'), '"t.csv"'),
         (table('"","x"', '"{n}",{v}'), '"t.csv"'),
+        (table("id,fc （MPa）", "{n},{v}").replace("3", "３"), FC),
+        (table("id,fc\nname,-", "{n},{v}"), FC),
         (table("fc", "{v} MPa"), '"t.csv"'),
         (table("id,fc,unit", "{n},{v},MPa"), FC),
         (table("kind,fc", "max,{v}"), FC),

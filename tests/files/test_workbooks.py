@@ -3,11 +3,12 @@ import zipfile
 
 import openpyxl
 import pytest
-import tables
 from helpers import write
-from tables import CORES, sheet
+from tables import CORES, seen
 
 import reldsl
+from benchmarks import workbooks
+from benchmarks.workbooks import STRICT, sheet
 from reldsl.errors import Fault
 from reldsl.files import workbook
 from reldsl.files.table import Reading, read_measurements
@@ -148,14 +149,14 @@ STALE = '<calcPr fullCalcOnLoad="1"/>'
 
 
 def book(folder, rows, data='"t.xlsx"', unit="MPa", **options):
-    tables.saved(folder / "t.xlsx", tables.workbook(rows, **options))
-    return tables.seen(folder, None, data, unit)
+    workbooks.saved(folder / "t.xlsx", workbooks.workbook(rows, **options))
+    return seen(folder, None, data, unit)
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        {"namespace": "http://purl.oclc.org/ooxml/spreadsheetml/main"},
+        {"namespace": STRICT},
         {"fills": "<fills><fill/></fills>"},
         {"calculation": STALE},
         {"after": '<mergeCells><mergeCell ref="B1:XFD1048576"/></mergeCells>'},
@@ -236,7 +237,7 @@ def test_a_workbook_that_does_not_hold_what_it_shows(tmp_path, rows, options, ca
 def test_cells_far_apart_and_entities(tmp_path):
     far = '<row r="1048576"><c r="XFD1048576" t="inlineStr"><is><t>end</t></is></c></row>'
     assert book(tmp_path, sheet(CELLS) + far, '"t.xlsx", column = "fc"').is_of(CORES)
-    parts = tables.workbook(sheet(CELLS))
+    parts = workbooks.workbook(sheet(CELLS))
     parts["xl/workbook.xml"] = '<!DOCTYPE a [<!ENTITY a "b">]>' + parts["xl/workbook.xml"]
     with pytest.raises(Fault, match="not a workbook that can be read"):
-        read(tables.saved(tmp_path / "t.xlsx", parts), "fc")
+        read(workbooks.saved(tmp_path / "t.xlsx", parts), "fc")

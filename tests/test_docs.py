@@ -1,7 +1,8 @@
 """Runs the examples in the README and docs/, and the installed package.
 
-A block whose first line is `# name.ext` is saved under that name. Other `rel` blocks must solve,
-`python` blocks are run, and in `console` blocks each `$` line is run and a shown verdict or pf is compared.
+A block is saved exactly as it is shown, under the name that the text before it or its first line gives. Other
+`rel` blocks must solve, and `python` blocks are run. In `console` blocks each `$` line is run, and a shown
+verdict, pf or run is compared.
 """
 
 import os
@@ -33,9 +34,12 @@ def test_examples_run(name, tmp_path, monkeypatch):
     for folder in ("models", "examples"):
         shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns(".reldsl"))
     monkeypatch.chdir(tmp_path)
-    for kind, body in BLOCK.findall(PAGES[name].read_text("utf-8")):
-        if saved := re.match(r"# (\w+\.\w+)\n", body):
-            (tmp_path / saved[1]).write_text(body[saved.end() :], "utf-8")
+    page = PAGES[name].read_text("utf-8")
+    for block in BLOCK.finditer(page):
+        kind, body = block.groups()
+        named = re.search(r"as `(\w+\.\w+)`:\s*$", page[: block.start()])
+        if saved := named or re.match(r"# (\w+\.rel)\n", body):
+            (tmp_path / saved[1]).write_text(body, "utf-8")
         elif kind == "rel":
             assert solve(body).converged
         elif kind == "python":
@@ -43,6 +47,8 @@ def test_examples_run(name, tmp_path, monkeypatch):
         for command, shown in re.findall(r"^\$ reldsl (.*)\n([^$]*)", body, re.M):
             result = cli(*shlex.split(command))
             assert result.exit_code == 4 * ("NOT MET" in shown), (command, result.stderr)
+            if command.startswith("run"):
+                assert all(line in result.stdout for line in re.findall("^ .*", shown, re.M))
             assert all(line in result.stdout for line in re.findall("^verdict .*", shown, re.M))
             assert not pf_in(shown) or pf_in(result.stdout) == pytest.approx(pf_in(shown), rel=0.05)
 

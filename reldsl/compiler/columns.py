@@ -116,10 +116,8 @@ def _kept_sample(
 
 
 def _origin(scope: Scope, part: tree.Expression, values: Sequence[Value]) -> Origin | None:
-    first, name = (
-        scope.origins.get(values[0].node),
-        getattr(getattr(part, "function", None), "text", ""),
-    )
+    first = scope.origins.get(values[0].node)
+    name = part.function.text if isinstance(part, tree.Call) else ""
     match part:
         case tree.Index() | tree.Negation():
             return first
@@ -145,15 +143,31 @@ def _origin(scope: Scope, part: tree.Expression, values: Sequence[Value]) -> Ori
 
 
 def _product(scope: Scope, values: Sequence[Value], signs: Sequence[str]) -> Origin:
-    origin = Origin(())
-    for value, sign in zip(values, signs, strict=True):
-        own = None if value.unit else scope.origins.get(value.node)
-        if own is None and value.node.is_constant:
-            size = float(np.median(np.abs(value.node.detail)))
-            own = Origin((), (size,) if 0 < size < math.inf else ())
-        own = own or Origin((), is_blurred=True)
-        origin = origin.times(own if sign == "*" else own.to_power(-1))
-    return origin
+    origins = [None if value.unit else scope.origins.get(value.node) for value in values]
+    if sum(own is not None for own in origins) > 1 and any(map(_has_dimensions, origins)):
+        # Beside a column with a unit, one of ratios or without any only weighs it.
+        for place, own in enumerate(origins):
+            if own is not None and not _has_dimensions(own):
+                if not any(_is_number(value, 100) or _is_number(value, 0.01) for value in values):
+                    _check_per_cent(scope, own, values[place])
+                origins[place] = None
+    product = Origin(())
+    for value, own, sign in zip(values, origins, signs, strict=True):
+        own = own or _as_factor(value.node)
+        product = product.times(own if sign == "*" else own.to_power(-1))
+    return product
+
+
+def _has_dimensions(origin: Origin | None) -> bool:
+    return origin is not None and any(unit.dimensions for unit in origin.units)
+
+
+def _as_factor(node: Node) -> Origin:
+    if not node.is_constant:
+        return Origin((), is_blurred=True)
+    size = float(np.median(np.abs(node.detail)))
+    size = size if 0 < size < math.inf else 1.0
+    return Origin((), weight=size) if node.length else Origin((), (size,))
 
 
 def _common(scope: Scope, values: Sequence[Value], is_sum: bool) -> Origin | None:
@@ -198,9 +212,9 @@ def _check_given_unit(scope: Scope, origin: Origin, values: Sequence[Value], res
         return
     is_bare_unit = given.node.is_constant and given.unit == result.unit
     if not is_bare_unit or (own := origin.stated(given.unit).unit) is None:
-        size = float(np.median(np.abs(given.node.detail))) if given.node.is_constant else 1.0
+        size = _as_factor(given.node).factor
         bare = tuple(own for own in origin.factors if not math.isclose(own, size))
-        _check_per_cent(scope, replace(origin, factors=bare), result)
+        _check_per_cent(scope, replace(origin, factors=bare, weight=1.0), result)
     elif not (own.is_same_as(given.unit) or origin.is_converted(own, given.unit)):
         says = "shows per cent" if origin.is_fraction else f"is in {own}"
         message = (

@@ -138,10 +138,8 @@ def _likeliest(heads: Mapping[str, list[Row]], keys: Sequence[Key] | None) -> La
             last = heads[separator][position][1] if position >= 0 else None
             # Of comments the last counts; a header that comes again starts no new table.
             is_next = last is not None and candidate == separator and is_comment(last)
-            if (score > best or (score == best and is_next)) and (candidate, row) != (
-                separator,
-                last,
-            ):
+            is_again = candidate == separator and row == last
+            if (score > best or (score == best and is_next)) and not is_again:
                 separator, position = candidate, index
             best = max(best, score)
     if not names and best[0] < 1 and (first := _first_with_values(heads)):

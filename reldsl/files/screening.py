@@ -250,6 +250,18 @@ def weak_codes(column: Values) -> Iterator[Remark]:
                 yield _of_code(column, code, low, high)
 
 
+def unlike_first(column: Values) -> Iterator[Remark]:
+    """In a file that seems to have no header, a first number far from the rest may be one."""
+    first, *others = column.values
+    if len(others) >= _FEWEST_SUMMED:
+        low, high = min(others), max(others)
+        if max(low - first, first - high) > high - low:
+            message = (
+                f"it has no header, so {first:.12g} on line {column.lines[0]} counts as a value"
+            )
+            yield Remark(f"{message}, although it is unlike the others", "give the column a name")
+
+
 def _is_code(value: float) -> bool:
     return _CODE.fullmatch(f"{value:.12g}") is not None
 

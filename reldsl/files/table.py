@@ -250,7 +250,8 @@ class Table:
             for line, _ in rows[-screening.LABELS_COMPARED :]
         ]
         screening.check_last_rows(screened, labels, self._say)
-        for remark in (remark for own in screened for remark in screening.strong_codes(own)):
+        checks = [screening.strong_codes, *[screening.unlike_first] * (not self._layout.line)]
+        for remark in (remark for own in screened for check in checks for remark in check(own)):
             self._say(remark)
 
     def _screened(

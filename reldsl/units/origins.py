@@ -36,6 +36,8 @@ class Origin:
     is_shifted: bool = False
     # Whether it was multiplied by something random, of whatever size.
     is_blurred: bool = False
+    # The usual size of the vectors that it was multiplied by, which are no conversions.
+    weight: float = 1.0
 
     @staticmethod
     def of(heading: Heading) -> "Origin":
@@ -43,7 +45,7 @@ class Origin:
 
     @property
     def factor(self) -> float:
-        return math.prod(self.factors)
+        return math.prod(self.factors) * self.weight
 
     def times(self, other: "Origin") -> "Origin":
         factors = tuple(own for own in (*self.factors, *other.factors) if own != 1)
@@ -53,12 +55,16 @@ class Origin:
             factors if len(factors) <= _MOST_FACTORS else (math.prod(factors),),
             self.is_shifted or other.is_shifted,
             self.is_blurred or other.is_blurred,
+            self.weight * other.weight,
         )
 
     def to_power(self, power: float) -> "Origin":
         terms = tuple((heading, own * power) for heading, own in self.terms)
-        logs = (min(max(math.log(own or 1e-300) * power, -700), 700) for own in self.factors)
-        return replace(self, terms=terms, factors=tuple(map(math.exp, logs)))
+        weight, *factors = (
+            math.exp(min(max(math.log(own or 1e-300) * power, -700), 700))
+            for own in (self.weight, *self.factors)
+        )
+        return replace(self, terms=terms, factors=tuple(factors), weight=weight)
 
     @property
     def units(self) -> list[Unit]:
@@ -119,7 +125,7 @@ class Origin:
             raise Fault(message, help)
         size = math.log(min(max(self.factor, 1e-300), 1e300))
         is_nearer = abs(size - math.log(factor)) < abs(size)
-        if is_nearer or self.is_blurred or (offset and (self.factors or self.is_shifted)):
+        if is_nearer or self.is_blurred or (offset and (self.factor != 1 or self.is_shifted)):
             message = f"{says}, but is not converted, since the formula may do that"
             return Conversion(
                 remark=Remark(f"{message}; the result is taken to be in {target}", help)

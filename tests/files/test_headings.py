@@ -121,6 +121,17 @@ def test_the_unit_stays_through_arithmetic(tmp_path, formula, right):
     assert found.is_of(PSI * right(np.array(CORES))) and "converted to MPa" in found.said
 
 
+@pytest.mark.parametrize("weight", ["k", "(1 - loss / 100)", "left / 100", "left * 0.01"])
+def test_a_column_of_ratios_only_weighs_one_with_a_unit(tmp_path, weight):
+    table = "fc (psi),k,loss (%),left (%)\n" + "".join(f"{own},0.9,10,90\n" for own in CORES)
+    before = "".join(
+        f'const {name} = column("t.csv", "{name}")\n' for name in ("k", "loss", "left")
+    )
+    assert seen(tmp_path, table, f"{C} * {weight}", before=before).is_of(
+        np.multiply(CORES, 0.9 * PSI)
+    )
+
+
 def test_a_quotient_of_columns_has_the_quotient_of_their_units(tmp_path):
     table = "F (kN),A (cm2)\n" + "".join(f"{own},{4 + i % 3}\n" for i, own in enumerate(CORES))
     found = seen(tmp_path, table, 'column("t.csv", "F") / column("t.csv", "A")')

@@ -128,6 +128,11 @@ def test_what_reads_in_two_ways_is_said(tmp_path, text, cause):
     assert cause in seen(tmp_path, text, FC).said
 
 
+def test_a_header_that_is_a_number(tmp_path):
+    assert "2026 on line 1 counts as a value" in seen(tmp_path, column("2026")).said
+    assert seen(tmp_path, column("2026"), '"t.csv", column = "2026"') == (sorted(CORES), "")
+
+
 def test_a_comma_in_a_file_without_a_header(tmp_path):
     decimals = seen(tmp_path, table("", "{v}").replace(".", ","))
     assert decimals.is_of(CORES) and "read as a decimal mark" in decimals.said

@@ -9,8 +9,7 @@ from reldsl.errors import Fault
 
 # A double written out in full is shorter.
 _LONGEST_NUMBER = 400
-_GROUP_MARKS = str.maketrans({"−": "-", "–": "-", "'": " ", "’": " "})
-_GROUP_MARKS |= str.maketrans("０１２３４５６７８９．，－＋", "0123456789.,-+")
+_PLAIN_SIGNS = str.maketrans("−–－＋'’．，０１２３４５６７８９", "---+  .,0123456789")
 _NUMBER = re.compile(r"([-+]?)([0-9., ]*[0-9][0-9.,]*)(?:[eEdD]([-+]?[0-9]{1,4}))?")
 _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _CENSORED = re.compile(r"(?:(?P<above>>=?|[≥⩾＞])|<=?|[≤⩽＜])\s*")
@@ -48,7 +47,7 @@ def _match(cell: str) -> re.Match[str] | None:
     if len(cell) > _LONGEST_NUMBER or cell[:1].isalpha():
         return None
     return _NUMBER.fullmatch(cell) or _NUMBER.fullmatch(
-        re.sub(r"\s", " ", censoring(cell)[1].translate(_GROUP_MARKS)).strip()
+        re.sub(r"\s", " ", censoring(cell)[1].translate(_PLAIN_SIGNS)).strip()
     )
 
 
@@ -73,7 +72,7 @@ def with_unit(cell: str) -> tuple[str, str] | None:
 def as_fraction(per_cent: str) -> str:
     """By its exponent, so that 14.5 % is 0.145 to the last bit."""
     side, text = censoring(per_cent)
-    digits, exponent = re.split("[eEdD]|$", text.translate(_GROUP_MARKS), maxsplit=1)
+    digits, exponent = re.split("[eEdD]|$", text.translate(_PLAIN_SIGNS), maxsplit=1)
     return f"{['', '>', '<'][side]}{digits}e{int(exponent or 0) - 2}"
 
 

@@ -92,9 +92,10 @@ def test_no_damaged_cell_gives_a_traceback(tmp_path):
     assert 0 < refused < 2 * len(cells)
 
 
-def test_cached_bytecode_is_no_part_of_a_simulator(tmp_path, monkeypatch):
+@pytest.mark.parametrize("prefix", ["bytecode", "site-packages/bytecode"])
+def test_cached_bytecode_is_no_part_of_a_simulator(tmp_path, monkeypatch, prefix):
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
-    monkeypatch.setenv("PYTHONPYCACHEPREFIX", str(tmp_path / "bytecode"))
+    monkeypatch.setenv("PYTHONPYCACHEPREFIX", str(tmp_path / prefix))
     body = "import importlib\ndef f(X): return importlib.import_module('help' + 'er').g(X)"
     model = reldsl.compile(python_model(tmp_path, body))
     helper = write(tmp_path, helper_py="def g(x): return x + 3")

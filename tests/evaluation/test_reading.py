@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 import reldsl
+from reldsl.evaluation.fingerprinting import fingerprint
 from reldsl.evaluation.job import Misread, RunFailed, pack_values, unpack_values
 from reldsl.evaluation.running.patterns import search
 from reldsl.problem.simulator import Pattern
@@ -242,6 +243,18 @@ def test_a_placeholder_in_a_command_that_would_not_be_filled(tmp_path, placehold
         tmp_path, f'command = "solver {placeholder}"', variables, "X, P", limit="y <= k"
     )
     assert said in cli("check", model).stderr
+
+
+def test_runs_that_read_or_got_other_values_are_another_version(tmp_path, monkeypatch):
+    def new_calls(reduction):
+        reading = f'{reduction}(read("output.log", "^(\\S+)"))'
+        return reldsl.compile(awk_model(tmp_path, "print x", reading)).solve(**FORM).new_calls
+
+    with monkeypatch.context() as patch:
+        # As a release did that left a command's placeholders unfilled.
+        patch.setattr(fingerprint, "command_inputs", lambda _: [])
+        new_calls("max")
+    assert [new_calls(own) > 0 for own in ("max", "min", "max")] == [True, True, False]
 
 
 def test_a_solve_with_inputs_in_its_command(tmp_path):

@@ -171,6 +171,10 @@ def test_a_numbered_test_may_equal_the_mean(tmp_path):
     assert not seen(tmp_path, table("id,fc", "C{n},{v}", [*CORES, round(MEAN, 1)]), FC).said
 
 
+def test_so_may_any_value_of_coarse_data(tmp_path):
+    assert not seen(tmp_path, column("fc", [round(own) for own in (*CORES, MEAN)])).said
+
+
 def test_imported_and_manual_runs_are_screened_too(tmp_path):
     rows = [f"{x},{v}" for x, v in zip(np.linspace(-1, 2, 32).round(2), CORES, strict=True)]
     model = command_model(tmp_path, "manual = true")
@@ -224,7 +228,7 @@ def test_run_outs_that_are_written_as_failures(tmp_path, text, cause):
     "observed",
     [
         'observe column("t.csv", "N") ~ LogNormal(mu_log = m, sigma_log = 0.7)',
-        'const N = column("t.csv", "N")\nobserve log(N[1:10] / 10) + log(10) ~ Normal(mean = m, std = 0.7)',
+        'const N = column("t.csv", "N")\nobserve log(N[2:10] / 10) + log(10) ~ Normal(mean = m, std = 0.7)\nobserve log(352000) ~ Normal(mean = m, std = 0.7)',
     ],
 )
 def test_bounds_are_observed_as_bounds(tmp_path, observed):

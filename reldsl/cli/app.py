@@ -188,7 +188,8 @@ def run(
         from reldsl.cli import running
 
         flags, values = {"method": method, "seed": seed}, [*(constants or ()), *(values or ())]
-        running.run(Invocation.read(model, values, keys, flags, scheduler, cache, no_cache), at)
+        invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache, "run")
+        running.run(invocation, at)
 
 
 @app.command()

@@ -28,6 +28,7 @@ class Invocation:
         scheduler: str | None,
         cache: Path | None,
         no_cache: bool,
+        setter: str = "--set",
     ) -> "Invocation":
         if cache and no_cache:
             raise bad_call("--cache and --no-cache are both given", "keep one")
@@ -35,7 +36,7 @@ class Invocation:
         for key in solver.keys() & {"cache", "client", "progress", "name", "values", "self"}:
             raise bad_call(f"unknown solver key '{key}'", "see reldsl solve --help")
         solver.update({key: value for key, value in flags.items() if value is not None})
-        given = {name: _value(text) for name, text in (_pair(v, "--set") for v in values or ())}
+        given = {name: _value(text) for name, text in (_pair(v, setter) for v in values or ())}
         return Invocation(
             model, given, {**solver, "cache": cache or not no_cache, "client": scheduler}
         )

@@ -136,7 +136,7 @@ class Runner:
                 f"{len(self.failed):,} runs of simulator '{name}' gave no value"
                 f"{_TREATMENT[self.spec.on_error]}. The first: {next(iter(self.first_errors.values()))}."
             )
-        return warnings
+        return [*map(printable, warnings)]
 
     def allow_stand_ins(self) -> None:
         """For an engine that can learn from a run wherever it was made."""

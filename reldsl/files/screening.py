@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from enum import Enum, auto
+from itertools import takewhile
 from statistics import median, mode
 from typing import NamedTuple
 
@@ -106,12 +107,12 @@ def check_last_rows(columns: list[Values], labels: list[list[str]], say: Listene
         is_labelled = _Label.SILENT not in kinds
         if _Label.OF_A_TEST in kinds or not (is_labelled or size - count >= _FEWEST_SUMMED):
             return
-        statistics = [_Statistics(column, count) for column in columns]
         matched: dict[int, str] = {}
         chance = 1.0
         for row, kind in enumerate(kinds, -count):
-            found = [own.match(row, kind is _Label.OF_A_SUMMARY) for own in statistics]
-            if all(name for name, _ in found):
+            is_named = kind is _Label.OF_A_SUMMARY
+            matches = (_Statistics(column, count).match(row, is_named) for column in columns)
+            if len(found := list(takewhile(lambda own: own[0], matches))) == len(columns):
                 matched[columns[0].lines[row]] = found[0][0]
                 chance *= math.prod(own for _, own in found)
         is_sure = is_labelled and (chance < _CHANCE or _Label.OF_A_SUMMARY in kinds)
@@ -159,7 +160,8 @@ class _Statistics:
         """The statistic that this row equals, if any, and the chance that a measurement would."""
         # The zeros that end a whole number are rounding only where the others have them too.
         value, digit = self._column.values[row], min(self._column.digit(row), max(self._step, 1))
-        for name, own in self._usual + self._rarer * is_named if self._std else ():
+        is_measured = self._std and not censoring(self._column.cells[row])[0]
+        for name, own in self._usual + self._rarer * is_named if is_measured else ():
             if abs(value - own) <= 0.501 * digit + 1e-12 * abs(own):
                 # Student's t with 3 degrees of freedom, for data are seldom normal.
                 score = min(abs(value - self._mean) / self._std, 1e6)

@@ -171,7 +171,8 @@ def test_a_numbered_test_may_equal_the_mean(tmp_path):
     assert not seen(tmp_path, table("id,fc", "C{n},{v}", [*CORES, round(MEAN, 1)]), FC).said
 
 
-def test_so_may_any_value_of_coarse_data(tmp_path):
+def test_so_may_a_bound_and_any_value_of_coarse_data(tmp_path):
+    assert not seen(tmp_path, column("fc", [*CORES, f">{MEAN:.2f}"])).said
     assert not seen(tmp_path, column("fc", [round(own) for own in (*CORES, MEAN)])).said
 
 

@@ -8,6 +8,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from types import NoneType
 from typing import NamedTuple
 
 from reldsl.evaluation.fingerprinting.sources import Use
@@ -66,7 +67,7 @@ def _is_whole(run: Run, digest: object, size: int) -> bool:
     inputs, outputs, error, note, seconds = run
     if not (isinstance(inputs, bytes) and digest_of(inputs) == digest):
         return False
-    if not (isinstance(seconds, float | None) and isinstance(note, str | None)):
+    if type(seconds) not in (float, NoneType) or type(note) not in (str, NoneType):
         return False
     if outputs is None:
         return isinstance(error, str)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from reldsl._version import __version__
+from reldsl._version import METHODS_VERSION, __version__
 from reldsl.compiler.pipeline import Compiled
 from reldsl.engines.first_order.remarks import APPROXIMATION
 from reldsl.engines.updating.plausibility import IMPLAUSIBLE, IMPOSSIBLE
@@ -128,9 +128,7 @@ class Solve:
     def _run(self, problem: Problem, aim: Aim) -> Solved:
         method, settings = self.plan.method, self.plan.settings
         # The budget is part of the key: a solve given more starts from what the smaller one stored.
-        identity = (
-            f"{__version__} {self.compiled.model_hash} {method} {replace(settings, workers=None)}"
-        )
+        identity = f"{METHODS_VERSION} {self.compiled.model_hash} {method} {replace(settings, workers=None)}"
         return self._ledger.run(problem, method, settings, aim, identity + aim.in_words)
 
     def result(self) -> Result:

@@ -64,7 +64,8 @@ def opensees():
 def test_a_corroding_strut_agrees_with_sampling(examples, opensees):
     """`benchmarks.reassessment` samples both, to a c.o.v. of 2 to 4 %."""
     sampled = {"strut": (62, 5.95e-6, 2.36e-4), "proof_loaded": (67, 7.06e-7, 4.89e-5)}
-    results = [solve(examples / "reassessment" / f"{name}.rel", max_calls=120) for name in sampled]
+    keys = {"max_calls": 120, "target_cov": 0.1}
+    results = [solve(examples / "reassessment" / f"{name}.rel", **keys) for name in sampled]
     for result, (life, by_60, by_70) in zip(results, sampled.values(), strict=True):
         assert result.converged and life - 2 <= result.met_until[0]["at"] <= life
         for place, pf in ((19, by_60), (29, by_70)):

@@ -13,7 +13,9 @@ _PLAIN_SIGNS = str.maketrans("−–－＋'’．，０１２３４５６７８�
 _NUMBER = re.compile(r"([-+]?)([0-9., ]*[0-9][0-9.,]*)(?:[eEdD]([-+]?[0-9]{1,4}))?")
 _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _CENSORED = re.compile(r"(?:(?P<above>>=?|[≥⩾＞])|<=?|[≤⩽＜])\s*")
-_MISSING = re.compile(r"(?i)|#?n[/.]?a\.?|<na>|nan|null|none|missing|k\.? ?a\.|[-–—]{1,2}|[.?]")
+_MISSING = re.compile(
+    r"(?i)|#?n[/.]?a\.?|<na>|nan|null|none|missing|(?-i:MM)|k\.? ?a\.|[-–—]{1,2}|[.?]"
+)
 # A lone k or M after a number is as likely to multiply it.
 _WITH_UNIT = re.compile(r"(.*?\d)\s*([%％]|(?![kKM]$|[eEdD][-+]?\d)[^\W\d_].{0,15}|[°‰].{0,3})")
 DITTO = "〃"

@@ -41,7 +41,7 @@ _CODE = re.compile(
 )
 # These are also plain values, which only a sample tells from the rest.
 _WEAK_CODES = (0.0, -1.0, -9.0, 9.99, 99.0)
-# A code lies this part of the others' range beyond them. For a weak one it is the whole range, of so many.
+# A code lies this part of the others' range beyond them. For 0 or 99 it is the whole range, of so many.
 _APART, _FEWEST_FOR_WEAK = 0.5, 8
 _RUN_OUT = re.compile(
     r"(?i)run[ -]?outs?|r[./]?o\.?|(right[ -])?censored|suspen(ded|sion)|surviv(ed|or|al)|unbroken"
@@ -248,7 +248,7 @@ def weak_codes(column: Values) -> Iterator[Remark]:
     if len(others) >= _FEWEST_FOR_WEAK:
         low, high = min(others), max(others)
         for code in sorted(codes):
-            if max(low - code, code - high) > high - low:
+            if max(low - code, code - high) > (high - low) * (_APART if code < 0 else 1):
                 yield _of_code(column, code, low, high)
 
 

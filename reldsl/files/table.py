@@ -156,6 +156,11 @@ class Table:
 
     def _without_comments(self, rows: list[Row]) -> list[Row]:
         """A row that starts with '#' and has a number may be a specimen's, or be switched off."""
+        for line, (first, *others) in [row for row in rows[:1] if is_comment(row[1])]:
+            # Weather services put a '#' before the units as before the names.
+            row = [*filter(None, [first.lstrip("# ")]), *others]
+            if len(row) == len(self._layout.header) > 1 and all(map(is_unit, self._wanted(row))):
+                rows = [(line, row), *rows[1:]]
         counts = {n: any(map(is_number, self._wanted(row))) for n, row in rows if is_comment(row)}
         if comments := [line for line in counts if not counts[line]]:
             self._say(Remark(f"a comment stands on {lines_in_words(comments)}"))

@@ -91,7 +91,7 @@ class _Workbook:
         self._members = {m.filename.replace("\\", "/").casefold(): m for m in archive.infolist()}
         self._limit = min(MAX_UNPACKED_BYTES, max(_FREE_BYTES, _MOST_PACKING * size))
         self._unpacked = 0
-        main = dict(self._related("").values())["officeDocument"]
+        main = dict(self._related("").values()).get("officeDocument", "xl/workbook.xml")
         related, elements = self._related(main), self._elements(main, "sheet", "calcPr")
         self._sheets: dict[str, str] = {}
         for own in elements["sheet"]:
@@ -102,8 +102,8 @@ class _Workbook:
             own.get("fullCalcOnLoad") in ("1", "true") for own in elements["calcPr"]
         )
         parts = dict(related.values())
-        self.texts = self._shared_texts(parts.get("sharedStrings", ""))
-        self.formats = self._formats(parts.get("styles", ""))
+        self.texts = self._shared_texts(parts.get("sharedStrings", "xl/sharedStrings.xml"))
+        self.formats = self._formats(parts.get("styles", "xl/styles.xml"))
 
     def parse(
         self,

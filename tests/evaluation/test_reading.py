@@ -131,6 +131,7 @@ def test_reductions_of_one_value_and_of_a_vector(reduction, plain, absolute):
 def test_rows_that_a_pattern_passes_over_or_leaves_incomplete():
     (remark,) = read(r"^\d (\d+)", STEPS, reduction="max").remarks.values()
     assert "passes over negative numbers" in remark
+    assert "over NaN" in str(read(r"U = ([-+\d.E]+)", "U = 1\nU = NaN\n").remarks)
     with pytest.raises(RunFailed, match="no multiple of its 3 elements"):
         read(r"^\d (\S+)", STEPS, 3, reduction="max")
 

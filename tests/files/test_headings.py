@@ -45,6 +45,14 @@ def test_a_unit_with_one_sane_reading_is_converted(tmp_path, unit, size, heading
         assert found.is_of(np.multiply(CORES, size)) and "converted to" in found.said, heading
 
 
+def test_units_in_a_comment_below_the_header(tmp_path):
+    rows = "".join(f"2026 {n:02d} {own:4}  7.5\n" for n, own in enumerate([*CORES, "MM"]))
+    found = seen(
+        tmp_path, f"#YY  DD  GST  DPD\n#yr  dy  m/s  sec\n{rows}", '"t.csv", column = "GST"', "km/h"
+    )
+    assert found.is_of(np.multiply(CORES, 3.6)) and "no value for 'GST' on line 35" in found.said
+
+
 def test_a_temperature_in_tenths(tmp_path):
     found = seen(tmp_path, column("T (0.1 deg F)"), unit="degC")
     assert found.is_of((np.divide(CORES, 10) - 32) / 1.8)

@@ -11,8 +11,13 @@ from reldsl.evaluation.job import Excerpt, Misread, RunFailed
 from reldsl.files.numbers import decimal_marks, number
 from reldsl.problem.simulator import Pattern
 
-# The keys of a run's remarks, before the output's name.
-DIFFERING, NEGATIVE = "differing", "negative"
+# In the key of a run's remark, before the output's name.
+DIFFERING = "differing"
+_NEGATIVE = "negative numbers"
+_ODD_VALUES = {
+    _NEGATIVE: (re.compile(r"-(?<![\w-]-)(?=\.?\d)"), ""),
+    "NaN or infinite values": (re.compile(r"\b(NaN|nan|NAN|[Ii]nf(inity)?|INF)\b"), "1.0E+00"),
+}
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([-+]?\d+)|([-+]\d+))?")
 # Fortran drops the letter of an exponent of three digits. A row of dots is no decimal point.
 _DIGITS = r"(?:\d+(?:'\d{3})*(?:\.\d*)?|(?<![.\w])\.\d+)"
@@ -57,11 +62,10 @@ def search(text: str, pattern: Pattern, count: int) -> Found:
     every step and the final one is wanted."""
     name, reduction = pattern.output, pattern.reduction or "last"
     captures = list(_captures(text, pattern.regex))
-    skipped = _negatives_passed_over(text, pattern.regex, captures)
-    passes_over = f"the pattern for '{name}' passes over negative numbers in {pattern.file}"
+    passed = _passed_over(text, pattern.regex, captures)
     if len(captures) < count:
-        if len(captures) + skipped >= count:
-            raise Misread(passes_over, _WHOLE)
+        if len(captures) + passed.get(_NEGATIVE, 0) >= count:
+            raise Misread(_passes_over(pattern, _NEGATIVE), _WHOLE)
         raise RunFailed(
             f"the pattern for '{name}' finds {len(captures)} of {count} values in {pattern.file}"
         )
@@ -76,11 +80,10 @@ def search(text: str, pattern: Pattern, count: int) -> Found:
         own, shown = _reduced(values[element::count], reduction)
         numbers.append(own)
         excerpts.append(_excerpt(used[element::count][shown], pattern, len(captures) // count))
-    remarks = (
-        {f"{NEGATIVE} {name}": f"{passes_over}, {skipped:,} in one run; {_WHOLE}"}
-        if skipped > 0
-        else {}
-    )
+    remarks = {
+        f"{kind} {name}": f"{_passes_over(pattern, kind)}, {times:,} in one run; {_WHOLE}"
+        for kind, times in passed.items()
+    }
     if reduction == "last" and count == 1 and (differing := _differing(captures, pattern)):
         remarks[f"{DIFFERING} {name}"] = differing
     return Found(numbers, excerpts, remarks)
@@ -100,12 +103,18 @@ def _captures(text: str, regex: str) -> Iterator[_Capture]:
                 yield _Capture(match, start, start + len(raw.strip()))
 
 
-def _negatives_passed_over(text: str, regex: str, captures: list[_Capture]) -> int:
-    """How many more values the pattern would find if no number had a sign."""
-    if any(text.startswith("-", own.start) for own in captures):
-        return 0
-    unsigned, signs = re.subn(r"-(?<![\w-]-)(?=\.?\d)", "", text)
-    return signs and sum(1 for _ in _captures(unsigned, regex)) - len(captures)
+def _passed_over(text: str, regex: str, captures: list[_Capture]) -> dict[str, int]:
+    """By their kind, how many more values the pattern would find if those were plain numbers."""
+    takes_signs, passed = any(text.startswith("-", own.start) for own in captures), {}
+    for kind, (odd, plain) in _ODD_VALUES.items():
+        changed, changes = (text, 0) if kind == _NEGATIVE and takes_signs else odd.subn(plain, text)
+        if changes and (more := sum(1 for _ in _captures(changed, regex)) - len(captures)) > 0:
+            passed[kind] = more
+    return passed
+
+
+def _passes_over(pattern: Pattern, kind: str) -> str:
+    return f"the pattern for '{pattern.output}' passes over {kind} in {pattern.file}"
 
 
 def _reduced(values: list[float], reduction: str) -> tuple[float, int]:

@@ -1,8 +1,10 @@
 """Finds a table's separator and header row, and a column by its name."""
 
+import csv
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise, product
@@ -105,15 +107,21 @@ def _usual_width(rows: list[Row]) -> int:
 
 def _candidates(head: str, keys: Sequence[Key] | None) -> dict[str, list[Row]]:
     """The first rows, as each separator that may be the file's splits them."""
-    heads = {own: split(head, own) for own in _SEPARATORS}
+    heads: dict[str, list[Row]] = {}
+    for own in _SEPARATORS:
+        # To any other separator, a row of ten thousand inputs is one cell that is too long.
+        with suppress(csv.Error):
+            heads[own] = split(head, own)
+    if not heads:
+        raise Fault(f"a cell has more than the limit of {csv.field_size_limit():,} characters")
     # As in "fc, MPa" above "31,2".
     unit = re.search(r"(?m)^[^,;\t\n]{1,200}, (\S{1,20})\n\d+,\d+$", head)
     if unit and is_unit(unit[1]) and len(unit[1]) > 1:
-        del heads[","]
+        heads = {own: rows for own, rows in heads.items() if own != ","} or heads
     if _names(keys):
         return heads
     # No name tells the separator, so most rows must.
-    are_numbers = mode([_is_value(row[0]) for _, row in heads["|"]] or [True])
+    are_numbers = mode([_is_value(row[0]) for _, row in heads.get("|", [])] or [True])
     for own in ("\t", ";", "|", ","):
         if _usual_width(heads.get(own, [])) > 1 and (own != "," or keys or not are_numbers):
             return {own: heads[own]}
@@ -161,7 +169,7 @@ def _may_be_header(row: list[str], below: list[str]) -> bool:
 
 def _first_with_values(heads: Mapping[str, list[Row]]) -> Layout | None:
     """Of a file without a header."""
-    separator = SPACES if SPACES in heads else "|" if len(heads) > 1 else next(iter(heads))
+    separator = next((own for own in (SPACES, "|") if own in heads), next(iter(heads)))
     rows = heads[separator]
     if not any(_is_value(cell) for _, row in rows for cell in row):
         return None

@@ -23,7 +23,7 @@ from reldsl.messages.spelling import suggest
 # Reading takes about a second for every 3 MB of this.
 MAX_UNPACKED_BYTES = 100_000_000
 # Any workbook may unpack to the first, and beyond it to so many times its size. Real ones pack 5 to 50 to 1.
-_FREE_BYTES, _MOST_PACKING = 2_000_000, 60
+_FREE_BYTES, _MOST_PACKING = 1_000_000, 60
 # The same for the cells of the rectangle that its values span, and for those that its merges cover.
 _FREE_CELLS, _MOST_SPARSITY = 2_000_000, 20
 # Excel's own limits.

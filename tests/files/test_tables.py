@@ -126,3 +126,8 @@ def test_a_column_is_read_whole_or_remarked_on(tmp_path_factory, cells):
         assert "line" in fault.message
     else:
         assert len(found.values) == len(cells) + 1 or remarks
+
+
+def test_a_row_of_ten_thousand_columns(tmp_path):
+    rows = [[f"x[{i}]" for i in range(10_000)], [repr(i / 7) for i in range(10_000)]]
+    assert read(tmp_path, "\n".join(map(",".join, rows)), ["x[9999]"]) == [[9999 / 7]]

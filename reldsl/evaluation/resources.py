@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,12 @@ from reldsl.evaluation.fingerprinting.bundle import bundle
 from reldsl.evaluation.fingerprinting.fillings import as_before_filling, remember_filling
 from reldsl.evaluation.fingerprinting.fingerprint import fingerprint_of
 from reldsl.evaluation.job import Job
-from reldsl.evaluation.manual.runner import ManualRunner, digits_for
+from reldsl.evaluation.manual.runner import ManualRunner
 from reldsl.evaluation.runner import Runner, Waiting
 from reldsl.evaluation.running.cluster import DaskExecutor
 from reldsl.evaluation.running.executors import Executor, LocalExecutor, runs_in_process
 from reldsl.evaluation.storing.database import default_path
+from reldsl.evaluation.storing.nearby import pilot_inputs
 from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Store
 from reldsl.messages.notices import notify
@@ -70,10 +71,8 @@ def open_runners(
                 store = stack.enter_context(closing(Store(default_path(problem.folder))))
             opened = _shelved(job, store, Path(problem.source.name).name, workers or 1)
             job, shelf = stack.enter_context(opened)
-            if job.spec.manual:
-                runners.append(ManualRunner(job, shelf, executor, digits_for(problem, simulator)))
-            else:
-                runners.append(Runner(job, shelf, executor))
+            kind = ManualRunner if job.spec.manual else Runner
+            runners.append(kind(job, shelf, executor, partial(pilot_inputs, problem, simulator)))
         yield runners
 
 

@@ -3,6 +3,8 @@
 import json
 import textwrap
 from collections.abc import Callable, Container, Sequence
+from functools import cached_property
+from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +17,9 @@ from reldsl.evaluation.running.faults import is_stored_fault
 from reldsl.evaluation.running.missing_files import INSTALL_IT
 from reldsl.evaluation.running.patterns import DIFFERING
 from reldsl.evaluation.storing.long_numbers import PlainInputs
+from reldsl.evaluation.storing.nearby import NearbyIndex, Rounding
 from reldsl.evaluation.storing.shelf import Shelf
-from reldsl.evaluation.storing.store import Run, digest_of
+from reldsl.evaluation.storing.store import Run, Store, digest_of
 from reldsl.evaluation.storing.unchecked import note_of, recheck
 from reldsl.messages.notices import notify
 from reldsl.numerics.arrays import Array
@@ -26,6 +29,8 @@ from reldsl.problem.simulator import column_names, width
 _CHUNK = 4096
 # Runs kept in memory. Past this, a point that comes again is counted again.
 _REMEMBERED = 500_000
+# Stored inputs that are held at once while they are indexed.
+_INDEXED_VALUES = 1_000_000
 # As many as a report lists.
 _KEPT_ERRORS = 20
 # A simulator that has never given a value gets so many runs in a solve. They go in all directions,
@@ -84,8 +89,11 @@ class Order(NamedTuple):
 
 
 class Runner:
-    def __init__(self, job: Job, shelf: Shelf, executor: Callable[[], Executor]) -> None:
-        self.job, self.spec, self.executor = job, job.spec, executor
+    def __init__(
+        self, job: Job, shelf: Shelf, executor: Callable[[], Executor], pilot: Callable[[], Array]
+    ) -> None:
+        """`pilot` gives its inputs at some random points."""
+        self.job, self.spec, self.executor, self._pilot = job, job.spec, executor, pilot
         self.shelf, self.store = shelf, shelf.store
         self._allowance = allowance_of(job)
         self._has_run = False
@@ -227,7 +235,7 @@ class Runner:
         found = {key: self.known[key] for key in keys if key in self.known}
         missing = [key for key in dict.fromkeys(keys) if key not in found]
         if missing and self.store is not None:
-            for run in self.store.find(self.id, missing).values():
+            for run in self._stored(self.store, missing):
                 if self.accepts(run, order is not None and run.inputs in order.expendable):
                     found[run.inputs] = run.outputs
                     self.remember(run)
@@ -235,6 +243,42 @@ class Runner:
         if missing and order is not None:
             found.update(self._execute(missing, order))
         return values_of([found.get(key) for key in keys], width(self.spec.outputs))
+
+    def _stored(self, store: Store, keys: list[bytes]) -> list[Run]:
+        """A run whose inputs were only rounded otherwise gets those that are asked for."""
+        exact = store.find(self.id, keys)
+        keys = [key for key in keys if key not in exact]
+        if not keys or self._nearby is None:
+            return [*exact.values()]
+        asked = values_of(keys, width(self.spec.inputs))
+        with np.errstate(all="ignore"):
+            rows, ids = self._nearby.candidates(asked)
+        runs = store.with_ids(self.id, ids.tolist())
+        pairs = [
+            (row, runs[id])
+            for row, id in zip(rows.tolist(), ids.tolist(), strict=True)
+            if id in runs and runs[id].inputs not in self.plain.set_aside
+        ]
+        stored = values_of([run.inputs for _, run in pairs], asked.shape[1])
+        twins = compress(pairs, self._rounding.are_same(asked[[row for row, _ in pairs]], stored))
+        return [*exact.values(), *(run._replace(inputs=keys[row]) for row, run in twins)]
+
+    @cached_property
+    def _rounding(self) -> Rounding:
+        return Rounding.of(self._pilot())
+
+    @cached_property
+    def _nearby(self) -> NearbyIndex | None:
+        """Of the runs that were stored when this solve first missed one."""
+        if self.store is None or not self.store.newest(self.id):
+            return None
+        columns = width(self.spec.inputs)
+        rows, size = self.store.inputs(self.id, 8 * columns), _INDEXED_VALUES // columns + 1
+        blocks = (zip(*own, strict=True) for own in iter(lambda: [*islice(rows, size)], []))
+        with np.errstate(all="ignore"):
+            return NearbyIndex(
+                self._rounding, ((np.array(ids), values_of(own, columns)) for ids, own in blocks)
+            )
 
     @property
     def _is_in_vain(self) -> bool:

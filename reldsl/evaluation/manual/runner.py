@@ -18,8 +18,6 @@ from reldsl.evaluation.storing.shelf import Shelf
 from reldsl.evaluation.storing.store import Run
 from reldsl.messages.spelling import listed
 from reldsl.numerics.arrays import Array
-from reldsl.problem.graph import Program, from_rows, to_rows
-from reldsl.problem.problem import Problem, Simulator
 from reldsl.problem.simulator import column_names, sheet_name
 from reldsl.runtime.portable import relative_name
 
@@ -27,17 +25,10 @@ from reldsl.runtime.portable import relative_name
 _DIGITS = 6
 # An input that varies by less than this part of itself gets more digits.
 _USUAL_SPREAD = 0.01
-_PILOT_POINTS = 32
 
 
-def digits_for(problem: Problem, simulator: Simulator) -> list[int]:
-    """The significant digits in which each input is asked for."""
-    u = np.random.default_rng(0).standard_normal((_PILOT_POINTS, problem.vector.dimension))
-    values = problem.vector.to_physical(u)
-    for other in problem.simulators:
-        unknown = np.full((len(u), sum(node.size for node in other.outputs)), np.nan)
-        values.update(from_rows(other.outputs, unknown))
-    inputs = to_rows(Program(simulator.inputs)(values, len(u)), len(u))
+def _digits_for(inputs: Array) -> list[int]:
+    """The significant digits in which each input is asked for, from some rows of them."""
     with np.errstate(all="ignore"):
         more = np.ceil(np.log10(_USUAL_SPREAD * np.abs(inputs.mean(axis=0)) / inputs.std(axis=0)))
     # A constant is given whole.
@@ -46,11 +37,11 @@ def digits_for(problem: Problem, simulator: Simulator) -> list[int]:
 
 class ManualRunner(Runner):
     def __init__(
-        self, job: Job, shelf: Shelf, executor: Callable[[], Executor], digits: list[int]
+        self, job: Job, shelf: Shelf, executor: Callable[[], Executor], pilot: Callable[[], Array]
     ) -> None:
-        super().__init__(job, shelf, executor)
+        super().__init__(job, shelf, executor, pilot)
         assert self.store is not None and self.store.database.path is not None
-        self._store, self._digits = self.store, digits
+        self._store, self._digits = self.store, _digits_for(pilot())
         self._path = Path(job.folder, sheet_name(job.spec.name))
         self._home = self.store.database.path.resolve().parent
         self._key = relative_name(self._path, self._home)

@@ -192,16 +192,27 @@ class Store:
 
     def find(self, simulator: int, inputs: Sequence[bytes]) -> dict[bytes, Run]:
         digests = sorted(map(digest_of, inputs))
-        return {run.inputs: run for run in self._select(simulator, "digest", digests)}
+        return {run.inputs: run for run in self._select(simulator, "digest", digests).values()}
 
-    def _select(self, simulator: int, column: str, keys: Sequence[bytes | int]) -> list[Run]:
-        found: list[Run] = []
+    def with_ids(self, simulator: int, ids: Sequence[int]) -> dict[int, Run]:
+        return self._select(simulator, "id", ids)
+
+    def inputs(self, simulator: int, size: int) -> Iterator[tuple[int, bytes]]:
+        """Those of this many bytes, with their ids. They are not checked for damage."""
+        query = (
+            "SELECT id, inputs FROM runs "
+            "WHERE simulator = ? AND typeof(inputs) = 'blob' AND length(inputs) = ?"
+        )
+        return self._db.rows(query, simulator, size)
+
+    def _select(self, simulator: int, column: str, keys: Sequence[bytes | int]) -> dict[int, Run]:
+        found: dict[int, Run] = {}
         for start in range(0, len(keys), _QUERY_SIZE):
             part = keys[start : start + _QUERY_SIZE]
             query = (
                 f"{_SELECT_RUNS} WHERE simulator = ? AND {column} IN ({','.join('?' * len(part))})"
             )
-            found += (run for _, run in self._whole(simulator, query, simulator, *part))
+            found.update(self._whole(simulator, query, simulator, *part))
         return found
 
     def _whole(self, simulator: int, query: str, *values: object) -> Iterator[tuple[int, Run]]:
@@ -263,7 +274,7 @@ class Store:
             with self._db.writing():
                 self._db.change("INSERT OR IGNORE INTO starts VALUES (?, ?, ?)", [row])
         ids = self.start_ids(solve, simulator) or []
-        return sorted(self._select(simulator, "id", ids), key=lambda run: run.inputs)
+        return sorted(self.with_ids(simulator, ids).values(), key=lambda run: run.inputs)
 
     def start_ids(self, solve: str, simulator: int) -> list[int] | None:
         query = "SELECT runs FROM starts WHERE solve = ? AND simulator = ?"

@@ -149,6 +149,13 @@ def is_on_network(path: Path) -> bool:
     return mount is not None and bool(_NETWORK_SYSTEMS.fullmatch(mount.fstype))
 
 
+def is_read_only(path: Path) -> bool:
+    """By its mode too, because root may write anywhere, yet the user meant it."""
+    # Windows marks folders such as Documents so, to say that they have a view of their own.
+    is_marked = not path.stat().st_mode & 0o222 and not (IS_WINDOWS and path.is_dir())
+    return is_marked or not os.access(path, os.W_OK)
+
+
 def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

@@ -10,14 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.errors import SimulatorError
+from reldsl.evaluation.fingerprinting.sources import stamp_of
 from reldsl.evaluation.storing.formats import FORMATS
-from reldsl.runtime.portable import is_on_network, sqlite_uri
+from reldsl.runtime.portable import is_on_network, is_read_only, sqlite_uri
 
 _APPLICATION_ID = int.from_bytes(b"RELD")
 _WAIT_SECONDS = 120
 # Moving the log into the main file may take this share of the time, and this much at once.
 _CHECKPOINT_SHARE = 0.05
 _CHECKPOINT_SECONDS = 0.1
+# In bytes. A longer one slows every read, and is moved whatever that takes.
+_LONGEST_LOG = 80_000_000
 _NO_LOCKS = re.compile(r"SQLITE_(PROTOCOL|NOLFS|IOERR_(SHM.*|.*LOCK))")
 _REMEDY = "Mend or move it, give another file with --cache, or use --no-cache."
 
@@ -34,10 +37,12 @@ class Database:
         with self._explaining():
             target = "" if path is None else self._prepare(path, writable)
             self._db = _connect(target)
+            # It only ever holds the write lock, while the first moves the log into the main file.
+            self._doorkeeper = _connect(target, wait_seconds=0)
             try:
                 self._open(writable)
             except BaseException:
-                self._db.close()
+                self.close()
                 raise
 
     def _prepare(self, path: Path, writable: bool) -> str:
@@ -60,6 +65,8 @@ class Database:
             raise sqlite3.DatabaseError("it holds no tables")
         if not is_new and self._pragma("application_id") != _APPLICATION_ID:
             raise sqlite3.DatabaseError("it is another program's database")
+        # Its own checkpoints take no write lock.
+        self._db.execute("PRAGMA wal_autocheckpoint = 0")
         self.format: int = self._pragma("user_version")
         if self.format > len(FORMATS):
             raise SimulatorError(
@@ -74,10 +81,10 @@ class Database:
             self._use_write_ahead_log()
         self._db.execute("PRAGMA synchronous = NORMAL")
         self._db.execute("PRAGMA cache_size = -100000")
-        self._db.execute("PRAGMA wal_autocheckpoint = 20000")
+        self._db.execute(f"PRAGMA journal_size_limit = {_LONGEST_LOG}")
 
     def _migrate(self, writable: bool) -> None:
-        """One transaction that only adds tables, so a kill leaves either format whole."""
+        """One transaction that only adds, so a kill leaves either format whole."""
         if not writable:
             for statement in (s for added in FORMATS[self.format :] for s in added):
                 self._db.execute(statement.replace("CREATE TABLE", "CREATE TEMP TABLE"))
@@ -110,6 +117,7 @@ class Database:
         return not self._db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
 
     def close(self) -> None:
+        self._doorkeeper.close()
         self._db.close()
 
     def rows(self, query: str, *values: Any) -> Iterator[Any]:
@@ -139,16 +147,30 @@ class Database:
         self._checkpoint()
 
     def _checkpoint(self) -> None:
-        """People copy the main file alone, so it is kept up to date where that costs little."""
+        """People copy the main file alone, so it is kept up to date where that costs little.
+
+        SQLite before 3.51.3 can lose commits if another connection restarts the log just as a
+        checkpoint begins ("The WAL-Reset Bug" in its manual). With the write lock held, none can.
+        """
         started = time.monotonic()
-        if started < self._checkpoint_due:
+        if self.path is None or self._is_remote:
+            return
+        log = stamp_of(str(_log_of(self.path)))
+        if started < self._checkpoint_due and not (log and log.size > _LONGEST_LOG):
             return
         # The run is safe in the log whether this works or not.
-        with suppress(sqlite3.Error):
+        with suppress(sqlite3.Error), self._doorkeeper:
+            self._doorkeeper.execute("BEGIN IMMEDIATE")
             self._db.execute("PRAGMA main.wal_checkpoint(PASSIVE)").fetchall()
         earliest = started - _CHECKPOINT_SECONDS / _CHECKPOINT_SHARE
         spent = time.monotonic() - started
         self._checkpoint_due = max(self._checkpoint_due, earliest) + spent / _CHECKPOINT_SHARE
+
+    def shrink(self) -> None:
+        """Gives the room of deleted rows back to the disk, unless that lacks room for a copy."""
+        with suppress(sqlite3.Error):
+            self._db.execute("VACUUM")
+        self._checkpoint()
 
     @contextmanager
     def decoding(self, table: str) -> Iterator[None]:
@@ -194,9 +216,9 @@ class Database:
         return "is damaged or is not a reldsl store", _REMEDY
 
 
-def _connect(target: str) -> sqlite3.Connection:
+def _connect(target: str, wait_seconds: float = _WAIT_SECONDS) -> sqlite3.Connection:
     return sqlite3.connect(
-        target, timeout=_WAIT_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+        target, timeout=wait_seconds, isolation_level=None, check_same_thread=False, uri=True
     )
 
 
@@ -205,11 +227,8 @@ def _log_of(path: Path) -> Path:
 
 
 def _make_room(path: Path) -> None:
-    # The mode is checked as well because root may write anywhere, yet the user meant it.
     for existing in (path, path.parent):
-        if existing.exists() and not (
-            existing.stat().st_mode & 0o222 and os.access(existing, os.W_OK)
-        ):
+        if existing.exists() and is_read_only(existing):
             raise PermissionError(0, f"{existing.name or existing} may not be written")
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.parent.name == ".reldsl" and not (path.parent / ".gitignore").exists():

@@ -1,7 +1,7 @@
 """Statements to a Problem, in one pass that collects every diagnostic."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -48,6 +48,8 @@ class Compiled:
     overridden: Mapping[str, Any]
     warnings: tuple[Diagnostic, ...]
     model_hash: str
+    # Of what is written, given and read, and of nothing computed: the same on every machine.
+    written_hash: str
     # The value of each constant that `design` may vary.
     design_values: Mapping[str, float]
     # The names of the constants and thresholds.
@@ -82,9 +84,22 @@ def compile_model(
         overridden,
         tuple(diagnostics),
         model_hash,
+        _written_hash(whole, compiler, values),
         designed,
         (*compiler.constants,),
     )
+
+
+def _written_hash(whole: Whole, compiler: "_Compiler", given: Container[str]) -> str:
+    digest = hashlib.sha256(whole.digest.encode())
+    for name, node in compiler.constants.items():
+        value = node.detail
+        # Short ones too, so that giving a constant the value that it has makes no other model.
+        if name in given or (node.size == 1 and float(f"{value.item():.12g}") == value.item()):
+            digest.update(f" {name} {value.shape} ".encode() + value.astype("<f8").tobytes())
+    for array in (*compiler.scope.read_numbers, *compiler.scope.fitted_numbers):
+        digest.update(f"{array.shape}".encode() + array.astype("<f8").tobytes())
+    return digest.hexdigest()
 
 
 class Examined(NamedTuple):

@@ -24,9 +24,10 @@ class Aim:
     # Else only pf is asked for, even along an axis.
     wants_curves: bool = True
 
-    @property
-    def in_words(self) -> str:
-        """Empty for a plain solve."""
-        ends = self.input_range and [own.tolist() for own in self.input_range]
+    def in_words(self, digits: int = 6) -> str:
+        """Empty for a plain solve. With the usual `digits` it is the same on every machine."""
+        ends = self.input_range and [
+            [float(f"{x:.{digits}g}") for x in own] for own in self.input_range
+        ]
         parts = self.is_verdict, self.keeps_target, self.is_of_design, self.scouting_runs, ends
         return repr(parts) if any(parts) else ""

@@ -10,6 +10,7 @@ import numpy as np
 
 from reldsl.errors import SimulatorError
 from reldsl.evaluation.aim import Aim
+from reldsl.evaluation.journal import Journal
 from reldsl.evaluation.runner import Order, Runner, Waiting
 from reldsl.evaluation.storing.doubts import settle_doubts
 from reldsl.numerics.arrays import Array
@@ -52,14 +53,14 @@ class Evaluator:
         problem: Problem,
         runners: Sequence[Runner],
         max_calls: int | None,
-        solve_key: str = "",
+        journal: Journal | None = None,
         interrupt: Interrupt | None = None,
         slots: float = 1,
         aim: Aim | None = None,
     ) -> None:
         """`slots` is the most runs that can be made at once."""
         self._slots, self._unfinished = slots, 0
-        self.problem, self.runners, self.solve_key = problem, runners, solve_key
+        self.problem, self.runners, self.journal = problem, runners, journal or Journal()
         self.interrupt, self.aim = interrupt or Interrupt(), aim or Aim()
         self.dimension = problem.vector.dimension
         self.is_formula = not problem.simulators
@@ -73,6 +74,7 @@ class Evaluator:
         # Their probability, where the engine has measured it.
         self.undefined_share: float | None = None
         self.on_progress: Callable[[], None] = lambda: None
+        self.before_paying = Order().before_paying
         self._input_programs = [Program(simulator.inputs) for simulator in problem.simulators]
         # The runners may have served other evaluators already.
         self._lost_before = self._lost_by_runners()
@@ -238,7 +240,7 @@ class Evaluator:
         self._unfinished += len(unfinished)
         self.on_progress()
         try:
-            outputs = runner.outputs(keys, Order(on_runs, expendable))
+            outputs = runner.outputs(keys, Order(on_runs, expendable, self.before_paying))
         except Waiting:
             count({row for key, row in row_of.items() if key in runner.known}, are_new=False)
             raise

@@ -1,5 +1,6 @@
 """One simulator behind the store: looks points up, runs the rest and applies `on_error`."""
 
+import hashlib
 import json
 import textwrap
 from collections.abc import Callable, Container, Sequence
@@ -46,6 +47,10 @@ _TREATMENT = {
     "stop": ". They were probes far out, so the solve went on, but a failure region that only they "
     "would have shown is missing from pf",
 }
+_ELSEWHERE = (
+    "as it may on another processor or with another NumPy. Its method cannot use the rest, and makes "
+    "new ones. They stay in the store, and serve on the machine that made them."
+)
 _MACHINE_HELP = (
     "this is a fault of the machine, so 'on_error' does not apply and it is not stored; "
     "mend it and solve again, and no finished run is repeated"
@@ -75,6 +80,10 @@ class Waiting(Exception):
     """The runs that are wanted must be made by a person."""
 
 
+class Unpaid(Exception):
+    """A run is wanted of a runner that may not pay for any."""
+
+
 class NeverWorked(Exception):
     """Every run has failed, and more would only do the same."""
 
@@ -86,6 +95,8 @@ class Order(NamedTuple):
     on_runs: Callable[[Sequence[bytes]], None] = lambda _: None
     # Inputs so far out that a failed run does not end the solve, even with `on_error = stop`.
     expendable: Container[bytes] = ()
+    # Told the inputs that the store lacks, before any is run. It may raise.
+    before_paying: Callable[["Runner", list[bytes]], None] = lambda *_: None
 
 
 class Runner:
@@ -95,8 +106,12 @@ class Runner:
         """`pilot` gives its inputs at some random points."""
         self.job, self.spec, self.executor, self._pilot = job, job.spec, executor, pilot
         self.shelf, self.store = shelf, shelf.store
-        self._allowance = allowance_of(job)
+        self.allowance = allowance_of(job)
         self._has_run = False
+        # The key of the whole solve, under which the store counts the runs that it has.
+        self.solve, self.may_pay = "", True
+        # Whether its method takes in stored runs that it did not ask for.
+        self.takes_any_runs = False
         self._edit: Outcome | None = None
         # Runs that a person has made since the last solve.
         self.taken_in = 0
@@ -121,18 +136,20 @@ class Runner:
         return self.shelf.id
 
     @property
-    def warnings(self) -> list[str]:
-        name, shelf = self.spec.name, self.shelf
-        warnings = [
-            *filter(None, [shelf.set_aside * self._has_run]),
-            *shelf.remarks,
-            *shelf.witness.warnings,
-            *self._reading.values(),
-        ]
+    def remarks(self) -> list[str]:
+        """Of the store and the files as they are now, as against the runs that a result rests on."""
+        shelf = self.shelf
+        remarks = [*filter(None, [shelf.set_aside * self._has_run]), *shelf.remarks]
+        remarks += shelf.witness.warnings
         if self.store is not None and (damaged := self.store.damaged.get(self.id)):
-            warnings.append(
-                f"{len(damaged):,} stored runs of simulator '{name}' are damaged, and were not used."
+            remarks.append(
+                f"{len(damaged):,} stored runs of simulator '{self.spec.name}' are damaged, and were not used."
             )
+        return [*map(printable, remarks)]
+
+    @property
+    def warnings(self) -> list[str]:
+        name, warnings = self.spec.name, [*self._reading.values()]
         if self.plain.set_aside:
             warnings.append(
                 f"{len(self.plain.set_aside):,} stored runs of simulator '{name}' are kept but not "
@@ -144,14 +161,22 @@ class Runner:
                 f"{len(self.failed):,} runs of simulator '{name}' gave no value"
                 f"{_TREATMENT[self.spec.on_error]}. The first: {next(iter(self.first_errors.values()))}."
             )
-        return [*map(printable, warnings)]
+        return [*self.remarks, *map(printable, warnings)]
 
     def allow_stand_ins(self) -> None:
         """For an engine that can learn from a run wherever it was made."""
 
-    def start_afresh(self, solve: str) -> bool:
-        """Whether a solve that is waiting should begin again."""
+    def is_asked_for(self, keys: list[bytes]) -> bool:
+        """Whether a person has been asked for any of these runs."""
         return False
+
+    def forget_after(self, count: int) -> None:
+        """All but the first so many runs that it knows of, for a solve that begins again."""
+        self.known = dict(islice(self.known.items(), count))
+        self.failed &= self.known.keys()
+        self.first_errors = {
+            key: own for key, own in self.first_errors.items() if key in self.known
+        }
 
     def ask(self) -> str:
         """Asks for the runs that a solve is waiting for, and says so."""
@@ -170,7 +195,7 @@ class Runner:
         if run.outputs is not None:
             return True
         goes_on = is_expendable or self.spec.on_error != "stop"
-        is_final = goes_on and run.allowance == self._allowance
+        is_final = goes_on and run.allowance == self.allowance
         return is_final and not is_stored_fault(run.error or "")
 
     def keys(self, inputs: Array) -> list[bytes]:
@@ -241,8 +266,30 @@ class Runner:
                     self.remember(run)
             missing = [key for key in missing if key not in found]
         if missing and order is not None:
+            order.before_paying(self, missing)
+            if not self.may_pay:
+                raise Unpaid
+            if not self._has_run:
+                self._own_up()
             found.update(self._execute(missing, order))
         return values_of([found.get(key) for key in keys], width(self.spec.outputs))
+
+    def _own_up(self) -> None:
+        """Before the first new run: says if this solve had runs that it has not come back to."""
+        store, name, met = self.store, self.spec.name, len(self.known)
+        if store is None or not self.solve or store.damaged.get(self.id):
+            return
+        if (had := min(store.progress(self.solve, self.id), _REMEMBERED)) > met:
+            self.shelf.remarks.append(
+                f"This solve had {had:,} runs of simulator '{name}', and has come back to only {met:,}: "
+                f"it asks for other points here, {_ELSEWHERE}"
+            )
+            notify(self.shelf.remarks[-1])
+        elif not (had or self.takes_any_runs) and 0 < met < (older := store.progress("", self.id)):
+            notify(
+                f"Of {older:,} runs of simulator '{name}' from an earlier release, this solve has met only "
+                f"{met:,}. If it made them itself, it asks for other points here, {_ELSEWHERE}"
+            )
 
     def _stored(self, store: Store, keys: list[bytes]) -> list[Run]:
         """A run whose inputs were only rounded otherwise gets those that are asked for."""
@@ -371,7 +418,7 @@ class Runner:
     def _commit(self, runs: list[Run]) -> None:
         try:
             if self.store is not None and runs:
-                self.store.add(self.id, runs)
+                self.store.add(self.id, runs, self.solve, len(self.known) + len(runs))
         except SimulatorError as error:
             if len(runs) > 1 or runs[0].outputs is None:
                 raise
@@ -398,14 +445,14 @@ class Runner:
             error = outcome.error + (outcome.folder and f" (folder {outcome.folder})")
             error += outcome.help and f"; {outcome.help}"
             error = outcome.error if self.spec.on_error == "stop" or outcome.is_fatal else error
-            return [Run(key, None, error, self._allowance, seconds) for key in group]
+            return [Run(key, None, error, self.allowance, seconds) for key in group]
         if not self.spec.vectorized:
             return [Run(group[0], outcome.outputs, None, note_of(self.job, outcome), seconds)]
         rows = np.frombuffer(outcome.outputs, "<f8").reshape(len(group), -1)
         return [
             Run(key, outputs, None, None, seconds)
             if is_finite
-            else Run(key, None, _NOT_FINITE, self._allowance, seconds)
+            else Run(key, None, _NOT_FINITE, self.allowance, seconds)
             for key, outputs, is_finite in zip(
                 group, keys_of(rows), np.isfinite(rows).all(axis=1).tolist(), strict=True
             )
@@ -427,3 +474,16 @@ class Runner:
         elif not (outcome.is_fatal or self.job.is_shown):
             lines.append("  help: set 'retries', or say what such a run counts as with 'on_error'")
         return SimulatorError("\n".join(lines))
+
+
+def shared_store(runners: Sequence[Runner]) -> Store | None:
+    """The one that holds the runs of all of them, if there is one."""
+    stores = {runner.store for runner in runners}
+    return stores.pop() if len(stores) == 1 else None
+
+
+def key_of_solve(identity: str, runners: Sequence[Runner]) -> str:
+    """With these versions of its simulators."""
+    return hashlib.sha256(
+        " ".join([identity, *(r.shelf.key for r in runners)]).encode()
+    ).hexdigest()

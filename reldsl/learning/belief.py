@@ -1,6 +1,8 @@
 """What the learner knows of one event, as its parts are shown it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +44,8 @@ class Belief:
     asked: Array
     pending: Array
     forecasts: tuple[Forecast, ...] = ()
+    # The `grounds` of the requests for this event that an earlier learner made.
+    retraced: tuple[Mapping[str, Any], ...] = ()
     # None while there is nothing to learn from.
     fitted: MarginModel | None = None
     # The fit was chosen afresh, so what rested on the last one may be out of date.
@@ -96,6 +100,10 @@ class Belief:
         """Pending points, and runs in a region where they are lost. A learning function takes both
         as known, or it would keep asking where the solver cannot answer."""
         return np.concatenate([self.pending, self.runs.u[self.runs.is_in_lost_region]])
+
+    def inherited(self, word: str) -> list[Any]:
+        """What a part of an earlier learner left under this word, in order."""
+        return [grounds[word] for grounds in self.retraced if word in grounds]
 
     def margin_at(self, point: Array) -> float | None:
         """Of a point that was asked for: None while it is pending, and NaN if its run says nothing."""

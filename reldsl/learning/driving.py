@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,13 @@ from reldsl.estimates.trail import LEARNING, STORED
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.making import make_runs
 from reldsl.evaluation.black_box.rolling import RollingRuns, rolling_runs
+from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.black_box.stored import stored_runs
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.evaluation.journal import Asked
 from reldsl.learning.belief import Event
 from reldsl.learning.learner import Learner
-from reldsl.learning.recipe import AnyRecipe
+from reldsl.learning.recipe import AnyRecipe, Request
 
 # From the black box, an engine's settings and the solve's generator.
 RecipeMaker = Callable[[BlackBox, Any, np.random.Generator], AnyRecipe]
@@ -31,10 +35,14 @@ def learn(
     box = BlackBox(evaluator)
     recipe = recipe_for(box, settings, rng)
     is_rolling = settings.batch == "rolling" and evaluator.is_parallel
-    # A rolling solve cannot be replayed, so it starts from all that is stored by now.
-    stored = stored_runs(box, recipe.worth_reusing, is_rolling) if recipe.worth_reusing else None
+    if is_rolling:
+        # Its requests depend on the order in which runs end, so it cannot ask for them again.
+        evaluator.journal.leave_course()
+    stored = stored_runs(box, recipe.worth_reusing) if recipe.worth_reusing else None
     evaluator.runs_by = runs_by = Counter([STORED] * evaluator.calls)
     learner = Learner(recipe, box, _events(evaluator), stored)
+    if rounds := [*map(_request_of, evaluator.journal.begin())]:
+        learner.retrace(rounds, _runs_of(box, reduce(add, rounds), runs_by))
     if not is_rolling:
         yield from _in_rounds(learner, box, runs_by)
         return
@@ -57,18 +65,35 @@ def _events(evaluator: Evaluator) -> list[Event]:
 def _in_rounds(learner: Learner, box: BlackBox, runs_by: Counter[str]) -> Iterator[Estimate]:
     evaluator = box.evaluator
     while True:
-        request = learner.ask(evaluator.remaining)
+        request = _noted(learner.ask(evaluator.remaining), evaluator)
         yield from _latest(learner)
         if learner.is_finished:
             return
         if not len(request) or learner.run_count > _MOST_RUNS:
             raise BudgetSpent
-        calls = evaluator.calls
-        try:
-            learner.tell(request, make_runs(box, request.points, request.is_expendable))
-        finally:
-            # By calls and not by points: a round may be cut short, or repeat a simulator's inputs.
-            runs_by.update(request.parts[: evaluator.calls - calls].tolist())
+        learner.tell(request, _runs_of(box, request, runs_by))
+
+
+def _runs_of(box: BlackBox, request: Request, runs_by: Counter[str]) -> Runs:
+    calls = box.evaluator.calls
+    try:
+        return make_runs(box, request.points, request.is_expendable)
+    finally:
+        # By calls and not by points: a round may be cut short, or repeat a simulator's inputs.
+        runs_by.update(request.parts[: box.evaluator.calls - calls].tolist())
+
+
+def _noted(request: Request, evaluator: Evaluator) -> Request:
+    points, parts = request.points, request.parts.tolist()
+    evaluator.journal.note(
+        Asked(points, parts, request.is_expendable, request.event, request.grounds)
+    )
+    return request
+
+
+def _request_of(asked: Asked) -> Request:
+    parts = np.array(asked.parts, dtype=object)
+    return Request(asked.points, parts, asked.is_expendable, asked.grounds, asked.event)
 
 
 def _rolling(
@@ -81,7 +106,7 @@ def _rolling(
             runs_by.update(told.parts[: evaluator.calls - runs_by.total()].tolist())
         if not rolling.has_free_worker:
             continue
-        request = learner.ask(budget - runs_by.total())
+        request = _noted(learner.ask(budget - runs_by.total()), evaluator)
         for row in range(len(request)):
             one = request[row : row + 1]
             rolling.start(one.points, one.is_expendable, one)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -14,6 +16,9 @@ from reldsl.learning.iteration import Iteration, Progress, iterate
 from reldsl.learning.recipe import AnyRecipe, Handover, Recipe, Request, Safeguards
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.gaussian import MarginModel
+
+# Of retraced rounds, so many of the last are foretold again: only recent forecasts test a fit's variance.
+_FORETOLD_ROUNDS = 15
 
 
 @dataclass
@@ -46,6 +51,7 @@ class Learner:
         self._unasked = Request.by(FIRST_DESIGN, recipe.first_design(stored))
         self._asked = self._pending = self._unasked.points[:0]
         self._handover: tuple[str, str] | None = None
+        self._retraced: Sequence[Request] = ()
         self._follow(recipe)
 
     @property
@@ -96,6 +102,21 @@ class Learner:
             expected[:] = track.forecasts[-1].mean
         self._foretold = np.hstack([self._foretold, foretold])
 
+    def retrace(self, rounds: Sequence[Request], runs: Runs) -> None:
+        """In place of a first design: the requests of an earlier learner, with the runs of all."""
+        self._retraced, self._unasked = rounds, self._unasked[:0]
+        earlier, told = max(len(rounds) - _FORETOLD_ROUNDS, 1), 0
+        for request in [reduce(add, rounds[:earlier]), *rounds[earlier:]]:
+            if told and self._runs is not None:
+                self._beliefs(self._runs, np.inf)
+            self._asked, self._pending = (
+                np.concatenate([self._asked, request.points]),
+                request.points,
+            )
+            self.tell(request, runs[told : told + len(request)])
+            told += len(request)
+        self._is_review_due = True
+
     def _follow(self, recipe: AnyRecipe) -> None:
         self._recipe, self._is_review_due = recipe, True
         self._tracks = [_Track(event, recipe.safeguards()) for event in self.events]
@@ -115,7 +136,7 @@ class Learner:
                 return self._next_request(runs, budget)
             self._record(track, done, self._foretold[index])
             if isinstance(done.outcome, Request) and len(done.outcome) and budget >= 1:
-                return track.safeguards.top_up(done.belief, done.outcome)
+                return replace(track.safeguards.top_up(done.belief, done.outcome), event=index)
         return self._unasked[:0]
 
     def _beliefs(self, runs: Runs, budget: float) -> list[Belief]:
@@ -128,11 +149,12 @@ class Learner:
                 asked=self._asked,
                 pending=self._pending,
                 forecasts=track.forecasts,
+                retraced=tuple(own.grounds for own in self._retraced if own.event == index),
                 is_reviewed=review,
                 runs_left=budget,
                 runs_needed=track.estimate.runs_needed,
             )
-            for track in self._tracks
+            for index, track in enumerate(self._tracks)
         ]
         if self._fitted_at != self.run_count:
             models = self._recipe.surrogate.fit(beliefs, review)

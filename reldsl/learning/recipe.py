@@ -1,7 +1,7 @@
 """The parts of a learner, and what they say to it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,6 +24,11 @@ class Request:
     parts: Array
     # Whether each lies so far out that the solve can do without its value.
     is_expendable: Array
+    # What a part must remember of it if the solve is taken up on another machine, under that part's
+    # own word. These are stored, so a change to what a word holds needs another word.
+    grounds: Mapping[str, Any] = field(default_factory=dict)
+    # The place of the event that it serves. The learner fills that in.
+    event: int = 0
 
     @staticmethod
     def by(part: str, points: Array, is_expendable: Array | bool = False) -> "Request":
@@ -38,10 +43,16 @@ class Request:
         return True
 
     def __getitem__(self, rows: Array | slice) -> "Request":
-        return Request(self.points[rows], self.parts[rows], self.is_expendable[rows])
+        kept = self.points[rows], self.parts[rows], self.is_expendable[rows]
+        return Request(*kept, self.grounds, self.event)
 
     def __add__(self, other: "Request") -> "Request":
-        return Request(*map(np.concatenate, zip(astuple(self), astuple(other), strict=True)))
+        return replace(
+            self,
+            points=np.concatenate([self.points, other.points]),
+            parts=np.concatenate([self.parts, other.parts]),
+            is_expendable=np.concatenate([self.is_expendable, other.is_expendable]),
+        )
 
 
 @dataclass(frozen=True)

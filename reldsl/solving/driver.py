@@ -29,13 +29,14 @@ from reldsl.solving.beside import curves_of, prior_of
 from reldsl.solving.fields import result_fields
 from reldsl.solving.limit_states import OWN_COV, LimitStates, of_formula, within_its_limits
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import HALTS, INTERRUPTED, Ledger, Progress, Solved
+from reldsl.solving.recalling import recalled
+from reldsl.solving.running import HALTS, INTERRUPTED, Identity, Ledger, Progress, Solved
 from reldsl.solving.status import Claims
 from reldsl.solving.table_ends import table_warnings
 
 _ROLLING = (
-    "With batch = rolling the result depends on the order in which the runs ended. Solving again "
-    "starts from the stored runs, and may give a slightly different one."
+    "With batch = rolling the result depends on the order in which the runs ended. Without "
+    "this store, the same solve may give a slightly different one."
 )
 
 
@@ -64,12 +65,24 @@ def open_ledger(
         yield Ledger(runners, resources, progress)
 
 
+def identity_of(compiled: Compiled, plan: Plan, aim: Aim) -> Identity:
+    """The budget is part of it: a solve given more starts from what the smaller one stored."""
+    chosen = f"{plan.method} {replace(plan.settings, workers=None)}"
+    return Identity(
+        f"{METHODS_VERSION} {compiled.written_hash} {chosen}{aim.in_words()}",
+        f"{METHODS_VERSION} {compiled.model_hash} {chosen}{aim.in_words(digits=17)}",
+    )
+
+
 def solve(
     compiled: Compiled, plan: Plan, resources: Resources, progress: Progress, aim: Aim
 ) -> Result:
     started = time.perf_counter()
     with open_ledger(compiled.problem, plan, resources, progress) as ledger:
-        result = Solve(compiled, plan, ledger, aim).result()
+        result_of = Solve(compiled, plan, ledger, aim).result
+        result = recalled(
+            result_of, identity_of(compiled, plan, aim).own, compiled.problem, plan, ledger
+        )
     return replace(result, seconds=time.perf_counter() - started)
 
 
@@ -127,9 +140,9 @@ class Solve:
 
     def _run(self, problem: Problem, aim: Aim) -> Solved:
         method, settings = self.plan.method, self.plan.settings
-        # The budget is part of the key: a solve given more starts from what the smaller one stored.
-        identity = f"{METHODS_VERSION} {self.compiled.model_hash} {method} {replace(settings, workers=None)}"
-        return self._ledger.run(problem, method, settings, aim, identity + aim.in_words)
+        return self._ledger.run(
+            problem, method, settings, aim, identity_of(self.compiled, self.plan, aim)
+        )
 
     def result(self) -> Result:
         problem, ledger, interrupt = self.problem, self._ledger, self._ledger.resources.interrupt

@@ -20,6 +20,7 @@ from reldsl.estimates.trail import STORED
 from reldsl.estimates.verdicts import DECIDED
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.evaluation.journal import Astray, Journal
 from reldsl.evaluation.resources import Resources
 from reldsl.evaluation.runner import NeverWorked, Runner, Waiting
 from reldsl.findings.run_outcomes import RunOutcomes, run_outcomes
@@ -36,6 +37,14 @@ INTERRUPTED = "The solve was interrupted; this is a partial result."
 HALTS = ("interrupted", "waiting")
 # No run has given a value. A surrogate method that can fit none ends with the same reason.
 NO_VALUE = "no_fit"
+
+
+class Identity(NamedTuple):
+    """Of a solve, in words."""
+
+    own: str
+    # As stores of formats 1 and 2 know it, which depends on the last bits of computed constants.
+    former: str
 
 
 class Solved(NamedTuple):
@@ -59,6 +68,7 @@ class Ledger:
     # Stored runs that a learner starts from are no part of the budget.
     spent: int = 0
     _entries: int = field(default=0, init=False)
+    _is_reviewed: bool = field(default=False, init=False)
 
     def off_the_record(self) -> "Ledger":
         """For a formula's calls that no result counts."""
@@ -73,26 +83,33 @@ class Ledger:
         return budget if budget is None or not self.runners else max(budget - self.spent, 0)
 
     def run(
-        self, problem: Problem, method: str, settings: CommonSettings, aim: Aim, identity: str
+        self, problem: Problem, method: str, settings: CommonSettings, aim: Aim, identity: Identity
     ) -> Solved:
-        """With the same `identity` a learner starts from the same stored runs, and so replays."""
-        identity += f" step {self._entries}" * bool(self._entries)
-        solve_key = hashlib.sha256(identity.encode()).hexdigest()
+        """With the same `identity` a learner goes on from its own record."""
+        step = f" step {self._entries}" * bool(self._entries)
         runners, resources = self.runners_of(problem), self.resources
+        former = hashlib.sha256(f"{identity.former}{step}".encode()).hexdigest()
+        journal, known = (
+            Journal(runners, identity.own + step, former),
+            [len(r.known) for r in runners],
+        )
         slots = settings.workers or (1 if resources.scheduler is None else math.inf)
         budget = self.left_of(settings.max_calls)
         for runner in runners:
             runner.asked_for.clear()
-        for is_last in (False, True):
+        while True:
             evaluator = Evaluator(
-                problem, runners, budget, solve_key, resources.interrupt, slots, aim
+                problem, runners, budget, journal, resources.interrupt, slots, aim
             )
-            estimate, history = drive(method, evaluator, settings, self)
-            if estimate.stop_reason != "waiting":
+            try:
+                estimate, history = drive(method, evaluator, settings, self)
                 break
-            if is_last or not any(runner.start_afresh(solve_key) for runner in runners):
-                estimate = estimate.ended("waiting", *filter(None, (r.ask() for r in runners)))
-                break
+            except Astray:
+                self.new_calls += evaluator.new_calls
+                for runner, count in zip(runners, known, strict=True):
+                    runner.forget_after(count)
+        if estimate.stop_reason == "waiting":
+            estimate = estimate.ended("waiting", *filter(None, (r.ask() for r in runners)))
         trails = [own.trail for own in (estimate, *estimate.of_limits.values()) if own.trail]
         for (part, outcome), count in (run_outcomes(trails) if trails else {}).items():
             self.outcomes[part, outcome] += count * (part != STORED or not self._entries)
@@ -118,7 +135,8 @@ class Ledger:
         return self.calls + evaluator.calls - evaluator.reused * bool(self._entries)
 
     def review(self, evaluator: Evaluator) -> None:
-        if not self._entries:
+        if not self._is_reviewed:
+            self._is_reviewed = True
             evaluator.review_stored_runs(self.runners)
 
 

@@ -55,6 +55,12 @@ def table_warnings(problem: Problem, plan: Plan, ledger: Ledger, solved: Solved)
     ]
 
 
+def lines_of_tables(problem: Problem) -> list[int | None]:
+    """Of those that a warning may name. Nothing else in a result depends on the model's layout."""
+    tables = (node for node in problem.nodes if _has_unsaid_ends(node))
+    return [problem.source.diagnose(table.span, "").line for table in tables]
+
+
 def _has_unsaid_ends(node: Node) -> bool:
     if node.operation != "interp" or node.detail != UNSAID_ENDS:
         return False

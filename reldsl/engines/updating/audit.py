@@ -4,7 +4,8 @@ A run at a point of probability q adds what it changes in ln pf, over q. The mea
 unbiased to first order however wrong the surrogate is, and their scatter gives the interval.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import Evaluated
 from reldsl.evaluation.states import StateReader
+from reldsl.learning.belief import Belief
 from reldsl.learning.recipe import Request
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import from_rows
@@ -28,15 +30,20 @@ FEWEST_AUDITED = 60
 _ANYWHERE = 0.35
 # No round counts as better than a surrogate that is open on this part of pf.
 _LEAST_OPENNESS = 0.1
+_GROUNDS = "updated audit"
 
 
-@dataclass(frozen=True)
-class _Round:
-    doubts: Doubts
-    rows: Array
+class _Round(NamedTuple):
+    points: Array
+    # For each point: its probability of being drawn, the log of its weight before any evidence, and
+    # its weight and its part in pf as the surrogate had them.
     odds: Array
-    # Of the surrogate's own pf, from its sample.
-    cov: float
+    log_ratios: Array
+    weights: Array
+    parts: Array
+    # The surrogate's pf, the c.o.v. of that from its sample, and the part of it that was open; the
+    # log of the sum of the weights, and that of the most that one may rise to.
+    figures: Array
 
 
 class Audit:
@@ -48,6 +55,9 @@ class Audit:
     def has_begun(self) -> bool:
         return bool(self._rounds)
 
+    def inherit(self, belief: Belief) -> None:
+        self._rounds = self._rounds or [_Round(**own) for own in belief.inherited(_GROUNDS)]
+
     def next_round(self, doubts: Doubts, cov: float, runs: int, room: float) -> Request:
         openness, pf = doubts.openness[0], doubts.values[0]
         anywhere = doubts.weights * (1 + doubts.drawn.states.fails / pf)
@@ -57,8 +67,16 @@ class Audit:
         odds /= odds.sum()
         count = int(min(max(_ROUND, _ROUND_PART * runs), room))
         rows = self._rng.choice(len(odds), count, p=odds)
-        self._rounds.append(_Round(doubts, rows, odds[rows], cov))
-        return Request.by(AUDIT, doubts.drawn.points[np.unique(rows)])
+        drawn, weights = doubts.drawn, doubts.weights[rows]
+        figures = np.array([pf, cov, openness.sum(), doubts.log_total, doubts.log_ceiling])
+        parts = drawn.states.fails[rows] * weights
+        own = _Round(
+            drawn.points[rows], odds[rows], drawn.log_ratios[rows], weights, parts, figures
+        )
+        self._rounds.append(own)
+        return replace(
+            Request.by(AUDIT, drawn.points[np.unique(rows)]), grounds={_GROUNDS: own._asdict()}
+        )
 
     def corrected(self, estimate: Estimate, runs: Runs, unseen: float) -> tuple[Estimate, int]:
         """And the number of runs that it rests on."""
@@ -66,10 +84,8 @@ class Audit:
         counts = np.array([len(own) for own in terms])
         if counts.sum() < 2 or not estimate.pf > 0:
             return estimate, 0
-        pfs = np.array([own.doubts.values[0] for own in self._rounds])
-        sizes = np.array(
-            [max(own.doubts.openness[0].sum(), _LEAST_OPENNESS) for own in self._rounds]
-        )
+        pfs, covs, openness, *_ = np.transpose([own.figures for own in self._rounds])
+        sizes = np.maximum(openness, _LEAST_OPENNESS)
         # Early rounds count by their worth alone, lest one that saw too small a pf outweigh the rest.
         worths = 1 / (sizes * np.maximum(pfs, pfs[-1])) ** 2
         worths /= worths @ counts
@@ -79,7 +95,7 @@ class Audit:
         variance = (
             weights**2 @ (values - pf) ** 2 + ((worths * sizes * pfs)[counts > 0] ** 2).max() * 4
         )
-        variance += ((worths * counts * pfs * [own.cov for own in self._rounds]) ** 2).sum()
+        variance += ((worths * counts * pfs * covs) ** 2).sum()
         cov = float(np.hypot(np.sqrt(variance) / pf, unseen))
         errors = max(float((np.abs(values - np.repeat(pfs, counts)) > 1e-3 * pf).sum()), 10)
         interval, curves = log_interval(pf, cov, errors), estimate.over
@@ -93,7 +109,7 @@ class Audit:
     def _terms(self, own: _Round, runs: Runs) -> Array:
         """One estimate of pf for each of its runs that has ended with a value."""
         place = {u.tobytes(): row for row, u in enumerate(runs.u)}
-        points = own.doubts.drawn.points[own.rows]
+        points = own.points
         found = np.array([place.get(u.tobytes(), -1) for u in points], int)
         is_known = (found >= 0) & np.isfinite(runs.outputs[found]).all(axis=1)
         if not is_known.any():
@@ -101,6 +117,8 @@ class Audit:
         values = self._box.vector.to_physical(points[is_known])
         values |= from_rows(self._box.outputs, runs.outputs[found[is_known]])
         states = self._reader.of(Evaluated(values, np.zeros(is_known.sum())))
-        total, parts = own.doubts.changes(own.rows[is_known], states)
-        pf = own.doubts.values[0]
-        return pf + (parts[0, 0] - pf * total[0]) / own.odds[is_known]
+        pf, _, _, log_total, ceiling = own.figures
+        logs = states.log_support + own.log_ratios[is_known] - log_total
+        weights = np.exp(np.minimum(logs, ceiling))
+        total, parts = weights - own.weights[is_known], states.fails * weights - own.parts[is_known]
+        return pf + (parts - pf * total) / own.odds[is_known]

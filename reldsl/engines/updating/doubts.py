@@ -76,8 +76,9 @@ class Doubts:
         *self._earlier, emulator = emulators
         self._emulator, self._reader, self.drawn, self._rng = emulator, reader, drawn, rng
         logs = drawn.log_weights
-        self._log_total = float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
-        self.weights, self._outcomes = np.exp(logs - self._log_total), outcomes(drawn.states)
+        self.log_total = float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
+        self.weights, self._outcomes = np.exp(logs - self.log_total), outcomes(drawn.states)
+        self.log_ceiling = np.log(self.weights.max()) + _LARGEST_RISE
         self.values = self._outcomes @ self.weights
         floors = np.full(len(self.values), FLOOR * self.values[0] + 1e-300)
         # What each error is measured against.
@@ -93,9 +94,8 @@ class Doubts:
             rises = np.nan_to_num(rises).clip(-_LARGEST_RISE, _LARGEST_RISE)
             usual = self.weights[rows] / self._odds[rows] + 1e-300
             logs = logs - np.log(np.exp(rises) @ usual / usual.sum())[:, None]
-        logs = logs + self.drawn.log_ratios[rows] - self._log_total
-        ceiling = np.log(self.weights.max()) + _LARGEST_RISE
-        weights = np.exp(np.minimum(logs, ceiling))
+        logs = logs + self.drawn.log_ratios[rows] - self.log_total
+        weights = np.exp(np.minimum(logs, self.log_ceiling))
         parts = outcomes(states).reshape(-1, *weights.shape) * weights
         return weights - self.weights[rows], parts - (self._outcomes * self.weights)[:, None, rows]
 

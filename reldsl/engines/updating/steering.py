@@ -78,6 +78,8 @@ class Steering:
             return self._search(belief) or unknown().ended("no_fit", NO_FIT), unknown()
         self._model, has_crashed = belief.fitted, self._has_crashed(belief)
         belief = self._noise.note(belief)
+        self._audit.inherit(belief)
+        self._learnt = self._learnt or int((belief.chosen_by == LEARNING).sum())
         is_rough = belief.needs_audit or self._learnt >= self._patience
         if self._prior is None and (is_rough or has_crashed):
             cause = "some runs failed" if has_crashed else "the response is rough"

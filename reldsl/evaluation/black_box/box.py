@@ -71,6 +71,9 @@ class BlackBox:
         """From the variables and this box's outputs."""
         return Program(results, lambda node: is_source(node) or node in self.outputs)
 
+    def inputs_at(self, u: Array) -> Array:
+        return to_rows(self.input_program(self.vector.to_physical(u, exact=True), len(u)), len(u))
+
     def columns_of(self, output: Node) -> Array:
         """Which input columns can influence this output."""
         reached = set(ancestry([output], lambda node: node in self.inputs))

@@ -2,13 +2,17 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import MARGIN_ON_ERROR
-from reldsl.evaluation.runner import values_of
+from reldsl.evaluation.journal import Astray
+from reldsl.evaluation.runner import Runner, values_of
+from reldsl.evaluation.storing.nearby import Rounding, have_twins, pilot_points
 from reldsl.evaluation.storing.store import Run, Store
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import ancestry, converted_back, from_rows, to_rows, unconverted
@@ -43,29 +47,68 @@ def shelf_of(box: BlackBox) -> tuple[Store, int] | None:
     return store, store.register(fingerprint, name, [], [], runners[0].shelf.model)
 
 
-def stored_runs(box: BlackBox, choose: Callable[[Runs], Array], afresh: bool) -> Runs | None:
-    """The stored runs to start from, picked by `choose` the first time this solve is made, or
-    `afresh` each time."""
+def stored_runs(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:
+    """The runs of other solves to start from, picked by `choose` when this solve is first made, and
+    again if it has left its course."""
+    evaluator = box.evaluator
+    for runner in evaluator.runners:
+        runner.takes_any_runs = True
     shelf = shelf_of(box)
     if shelf is None:
         return _remembered(box, choose)
     store, id = shelf
-    runner = box.evaluator.runners[0]
+    journal, runner = evaluator.journal, evaluator.runners[0]
 
     def first_choice() -> list[int]:
-        found = [pair for pair in store.runs(id, _CONSIDERED) if runner.accepts(pair[1])]
-        found.sort(key=lambda pair: pair[1].inputs)
+        found = sorted(_of_others(box, store, id), key=lambda pair: pair[1].inputs)
         if not found:
             return []
         return [found[row][0] for row in choose(restored(box, [run for _, run in found]))]
 
-    if afresh:
-        store.forget_start(box.evaluator.solve_key, id)
-    start = list(filter(runner.accepts, store.start(box.evaluator.solve_key, id, first_choice)))
-    if len(box.evaluator.runners) == 1:
-        for run in start:
+    former = store.start_ids(journal.former_key, id)
+    is_former = not (former is None or journal.has_left_course)
+    is_former &= store.start_ids(journal.key, id) is None
+    start = store.start(journal.former_key if is_former else journal.key, id, first_choice)
+    if is_former or (runner.spec.manual and not journal.has_left_course):
+        evaluator.before_paying = partial(
+            _take_in_later_runs, box, store, id, max(start, default=0)
+        )
+    start = {number: run for number, run in start.items() if runner.accepts(run)}
+    runs = sorted(start.values(), key=lambda run: run.inputs)
+    if len(evaluator.runners) == 1:
+        for run in runs:
             runner.remember(run)
-    return _reused(box, start)
+    # An earlier format does not say whose they are, so those since it began count as its own.
+    own = 0 if former is None else sum(number > max(former, default=0) for number in start)
+    room = evaluator.remaining - sum(map(len, journal.points))
+    evaluator.reused -= int(min(own, max(room, 0)))
+    return _reused(box, runs)
+
+
+def _of_others(box: BlackBox, store: Store, id: int) -> list[tuple[int, Run]]:
+    """The usable runs, with their ids, that are not in this solve's own record."""
+    runners, points = box.evaluator.runners, box.evaluator.journal.points
+    found = [pair for pair in store.runs(id, _CONSIDERED) if runners[0].accepts(pair[1])]
+    if not (found and points):
+        return found
+    own = box.inputs_at(np.concatenate(points))
+    own = own[np.isfinite(own).all(axis=1)]
+    own = values_of(runners[0].keys(own), own.shape[1]) if len(runners) == 1 else own
+    rounding = Rounding.of(box.inputs_at(pilot_points(box.vector.dimension)))
+    is_own = have_twins(values_of([run.inputs for _, run in found], own.shape[1]), own, rounding)
+    return [*compress(found, ~is_own)]
+
+
+def _take_in_later_runs(
+    box: BlackBox, store: Store, id: int, newest: int, runner: Runner, wanted: list[bytes]
+) -> None:
+    """Before the first new run. Runs that its record lacks may be a person's own rows, or those of
+    this very solve from before it kept a record."""
+    box.evaluator.before_paying = lambda *_: None
+    later = (run for number, run in _of_others(box, store, id) if number > newest)
+    if not runner.is_asked_for(wanted) and any(run.inputs not in runner.known for run in later):
+        box.evaluator.journal.leave_course(withdraws_last=True)
+        raise Astray
 
 
 def _remembered(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:

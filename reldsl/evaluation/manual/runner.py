@@ -63,9 +63,7 @@ class ManualRunner(Runner):
         intake, runs = self._intake, []
         for key, row in intake.done.items():
             if row.outputs is None:
-                runs.append(
-                    Run(key, None, f"{self._path.name} says '{NO_RESULT}'", self._allowance)
-                )
+                runs.append(Run(key, None, f"{self._path.name} says '{NO_RESULT}'", self.allowance))
             else:
                 runs.append(Run(key, pack_values(row.outputs)))
         taken = [r.taken for r in intake.requests if r.taken and r.simulator == self.id]
@@ -120,27 +118,15 @@ class ManualRunner(Runner):
         self._wanted = keys
         raise Waiting
 
-    def start_afresh(self, solve: str) -> bool:
-        """Whether a surrogate had better begin again from all the runs, and if so lets it.
-
-        A solve replays its rounds. A corrected value or a row of the user's own takes that
-        replay elsewhere, past runs that someone has made.
-        """
-        started_from = self._store.start_ids(solve, self.id)
-        if started_from is None or any(key in self._intake.waiting for key in self._wanted):
-            return False
-        later = (run for id, run in self._store.runs(self.id) if id > max(started_from, default=0))
-        if all(run.inputs in self.known or not self.accepts(run) for run in later):
-            return False
-        self._store.forget_start(solve, self.id)
-        self.known, self.failed, self.first_errors, self._wanted = {}, set(), {}, []
-        return True
+    def is_asked_for(self, keys: list[bytes]) -> bool:
+        return any(key in self._intake.waiting for key in keys)
 
     def ask(self) -> str:
         """Adds the wanted runs to the sheet, and says what is waited for."""
         if not self._wanted:
             return ""
         self._has_run = True
+        self._store.add(self.id, [], self.solve, len(self.known))
         waiting, requests = self._intake.waiting, self._intake.requests
         numbers = [waiting[key] for key in self._wanted if key in waiting]
         # A round is finished before the next begins; but a row that was lost is put back.

@@ -37,6 +37,7 @@ def settle_doubts(shelf: Shelf, repeat: Callable[[bytes], Outcome]) -> int:
                 f"Stored runs are reused although {names} changed: a run to see whether that matters "
                 f"failed, because {outcome.error}."
             )
+            shelf.doubted = {}
             break
         if guilty := _guilty(shelf, run, outcome, is_telling=counts[run.outputs] == 1):
             shelf.convict(guilty, outcome)

@@ -26,4 +26,16 @@ _FORMAT_2 = (
         sheet TEXT NOT NULL, number INTEGER, simulator INTEGER NOT NULL, asked BLOB, taken BLOB)""",
 )
 
-FORMATS = (_FORMAT_1, _FORMAT_2)
+_FORMAT_3 = (
+    """CREATE TABLE rounds (
+        solve TEXT NOT NULL, number INTEGER NOT NULL, simulator INTEGER NOT NULL,
+        is_retraced INTEGER NOT NULL, asked BLOB NOT NULL, PRIMARY KEY (solve, number))""",
+    """CREATE TABLE results (
+        solve TEXT PRIMARY KEY, simulator INTEGER NOT NULL, finished BLOB NOT NULL)""",
+    """CREATE TABLE progress (
+        solve TEXT NOT NULL, simulator INTEGER NOT NULL, runs INTEGER NOT NULL,
+        PRIMARY KEY (solve, simulator))""",
+    "INSERT INTO progress SELECT '', simulator, count(*) FROM runs WHERE simulator NOTNULL GROUP BY 2",
+)
+
+FORMATS = (_FORMAT_1, _FORMAT_2, _FORMAT_3)

@@ -21,9 +21,13 @@ _LAST_BITS, _SAME_CONSTANT = 1e-15, 1e-13
 _PILOT_POINTS = 32
 
 
+def pilot_points(dimension: int) -> Array:
+    return np.random.default_rng(0).standard_normal((_PILOT_POINTS, dimension))
+
+
 def pilot_inputs(problem: Problem, simulator: Simulator) -> Array:
     """Its inputs at a few random points; NaN where they rest on another simulator's outputs."""
-    u = np.random.default_rng(0).standard_normal((_PILOT_POINTS, problem.vector.dimension))
+    u = pilot_points(problem.vector.dimension)
     values = problem.vector.to_physical(u)
     for other in problem.simulators:
         unknown = np.full((len(u), sum(node.size for node in other.outputs)), np.nan)
@@ -43,7 +47,7 @@ class Rounding(NamedTuple):
         """From some rows of inputs."""
         sample = np.where(np.isfinite(sample), sample, np.nan)
         low, high = np.quantile(sample, [0.25, 0.75], axis=0)
-        has_both = (sample < 0).any(axis=0) & (sample > 0).any(axis=0)
+        has_both = (sample.min(axis=0) < 0) & (sample.max(axis=0) > 0)
         return Rounding(np.nan_to_num(high - low), has_both)
 
     def reach(self, inputs: Array) -> Array:

@@ -37,7 +37,8 @@ def write_requests(
         before = {r.taken for r in read_requests(store, sheet) if r.simulator == simulator}
         after = {r.taken for r in requests if r.simulator == simulator}
         withdrawn = [(simulator, digest_of(key)) for key in before - after if key]
-        database.change("DELETE FROM runs WHERE simulator = ? AND digest = ?", withdrawn)
+        if database.change("DELETE FROM runs WHERE simulator = ? AND digest = ?", withdrawn):
+            database.change("DELETE FROM progress WHERE simulator = ?", [(simulator,)])
         store.put(simulator, runs, replaces=True)
         database.change("DELETE FROM requests WHERE sheet = ?", [(sheet,)])
         database.change(

@@ -241,10 +241,22 @@ class Store:
             query = f"UPDATE runs SET allowance = ? WHERE simulator = ? AND {_UNNOTED}"
             self._db.change(query, [(note, simulator)])
 
-    def add(self, simulator: int, runs: Sequence[Run]) -> int:
-        """Commits at once and says how many were new. A stored success is never replaced."""
+    def add(self, simulator: int, runs: Sequence[Run], solve: str = "", progress: int = 0) -> int:
+        """Commits at once and says how many were new. A stored success is never replaced.
+
+        `progress` is the number of runs that this `solve` then has.
+        """
         with self._db.writing(sum(run.seconds or 0 for run in runs) > _COSTLY_SECONDS):
+            if solve:
+                row = solve, simulator, progress
+                self._db.change("INSERT OR REPLACE INTO progress VALUES (?, ?, ?)", [row])
             return self.put(simulator, runs, replaces=False)
+
+    def progress(self, solve: str, simulator: int) -> int:
+        """The runs that it had when it last made one. Of no solve, those from before format 3."""
+        query = "SELECT runs FROM progress WHERE solve = ? AND simulator = ?"
+        count = self._db.value(query, solve, simulator)
+        return count if isinstance(count, int) else 0
 
     def put(self, simulator: int, runs: Sequence[Run], replaces: bool) -> int:
         """Inside a transaction. A run takes the place of its damaged self."""
@@ -267,14 +279,13 @@ class Store:
         )
         return self._whole(simulator, query, simulator, simulator, newest)
 
-    def start(self, solve: str, simulator: int, choose: Callable[[], list[int]]) -> list[Run]:
+    def start(self, solve: str, simulator: int, choose: Callable[[], list[int]]) -> dict[int, Run]:
         """The runs a solve starts from: chosen the first time, and the same ever after."""
         if self.start_ids(solve, simulator) is None:
             row = (solve, simulator, json.dumps(choose()))
             with self._db.writing():
                 self._db.change("INSERT OR IGNORE INTO starts VALUES (?, ?, ?)", [row])
-        ids = self.start_ids(solve, simulator) or []
-        return sorted(self.with_ids(simulator, ids).values(), key=lambda run: run.inputs)
+        return self.with_ids(simulator, self.start_ids(solve, simulator) or [])
 
     def start_ids(self, solve: str, simulator: int) -> list[int] | None:
         query = "SELECT runs FROM starts WHERE solve = ? AND simulator = ?"
@@ -282,17 +293,12 @@ class Store:
             ids = json.loads(self._db.value(query, solve, simulator) or "null")
             return None if ids is None else [*map(operator.index, ids)]
 
-    def forget_start(self, solve: str, simulator: int) -> None:
-        with self._db.writing():
-            self._db.change(
-                "DELETE FROM starts WHERE solve = ? AND simulator = ?", [(solve, simulator)]
-            )
-
     def clear(self, simulators: Sequence[int], only_failed: bool) -> None:
         rows = [(simulator,) for simulator in simulators]
         with self._db.writing():
-            if only_failed:
-                self._db.change("DELETE FROM runs WHERE simulator = ? AND outputs IS NULL", rows)
-            else:
-                self._db.change("DELETE FROM runs WHERE simulator = ?", rows)
-                self._db.change("DELETE FROM starts WHERE simulator = ?", rows)
+            failed = " AND outputs IS NULL" * only_failed
+            if self._db.change(f"DELETE FROM runs WHERE simulator = ?{failed}", rows):
+                self._db.change("DELETE FROM progress WHERE simulator = ?", rows)
+            for table in () if only_failed else ("starts", "rounds", "results"):
+                self._db.change(f"DELETE FROM {table} WHERE simulator = ?", rows)
+        self._db.shrink()

@@ -7,7 +7,7 @@ With π the surrogate's chance that a point fails, I whether it does, and q the 
 for any π at all. The variance is least for q ∝ φ √(π (1 - π)), if π is right.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,6 +48,29 @@ class Round:
     variance: float
     # A part of the population, with φ² / q and π there.
     witnesses: tuple[Array, Array, Array]
+
+    @property
+    def grounds(self) -> dict[str, Array]:
+        """For the solve's record."""
+        points, squares, then = self.witnesses
+        return {
+            "points": self.points,
+            "weights": self.weights,
+            "chances": self.chances,
+            "figures": np.array([self.expected, self.sampling_variance, self.foretold_variance]),
+            "witness_points": points.astype("<f4"),
+            "witness_figures": np.array([squares, then]),
+        }
+
+    @staticmethod
+    def of(grounds: Mapping[str, Array]) -> "Round":
+        drawn = grounds["points"], grounds["weights"], grounds["chances"]
+        (expected, of_sample, foretold), (squares, then) = (
+            grounds["figures"],
+            grounds["witness_figures"],
+        )
+        witnesses = grounds["witness_points"].astype(float), squares, then
+        return Round(*drawn, expected, of_sample, foretold, foretold, witnesses)
 
     def in_hindsight(self, models: Sequence[MarginModel]) -> "Round":
         """Its surrogate may have been sure of what later ones know to be wrong. Few of its draws

@@ -56,6 +56,7 @@ class Audit:
     def report(self, belief: Belief) -> Belief:
         """Replaces the interim result, once there are enough runs."""
         needed = None
+        self._rounds = self._rounds or [*map(Round.of, belief.inherited(AUDIT))]
         if belief.shows_boundary and not any(belief.model is model for model in self._models):
             self._models = [*self._models[-1:], belief.model]
         if belief.is_last or len(belief.runs) > _HINDSIGHT_GROWTH * self._looked_back_at:
@@ -132,7 +133,7 @@ class Audit:
         drawn = draw_round(population, self._calibration.scale, count, self._rng)
         self._rounds.append(drawn)
         first = np.sort(np.unique(drawn.points, axis=0, return_index=True)[1])
-        return Request.by(AUDIT, drawn.points[first])
+        return replace(Request.by(AUDIT, drawn.points[first]), grounds={AUDIT: drawn.grounds})
 
     def _result(self, belief: Belief, audited: Audited) -> Estimate:
         """A classifier knows no more of the runs than the audit does, and so adds nothing to it."""

@@ -1,5 +1,6 @@
 """Before a learner may stop: runs that would expose a failure region it has not seen."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -42,7 +43,7 @@ class Guard:
         self._sees_values, self._rng = sees_values, rng
         self.reach = _FIRST_REACH
         self._filled, self._has_flanks, self._dips = 0, False, Dips()
-        self._confirmed_pf, self._confirmed_at = 0.0, 0
+        self._confirmed_pf, self._confirmed_at, self._has_begun = 0.0, 0, False
 
     def check_early(self, belief: Belief) -> Belief | Request:
         """As soon as pf is roughly known, lest runs go into polishing half of the answer."""
@@ -56,7 +57,10 @@ class Guard:
         return self._runs(belief, reach, confirmations=0)
 
     def _runs(self, belief: Belief, reach: float, confirmations: int) -> Belief | Request:
-        self.reach = reach
+        self.reach, word = reach, "guard of values" if self._sees_values else "guard of labels"
+        if not self._has_begun and (earlier := belief.inherited(word)):
+            self._filled, self._has_flanks, self._confirmed_pf, self._confirmed_at = earlier[-1]
+        self._has_begun = True
         wanted = probes = self._probes(belief)
         wanted = np.concatenate([wanted, flanks := self._flanks(belief, belief.taken)])
         # A flank lies at the edge of the failure region, and so stands in for one confirmation.
@@ -68,7 +72,9 @@ class Guard:
         if self._sees_values and not len(wanted):
             wanted = self._dips.next_point(belief, reach)
         is_far = np.arange(len(wanted)) < len(probes) + len(flanks)
-        return Request.by(GUARD, wanted, is_far) if len(wanted) else belief
+        done = [self._filled, self._has_flanks, self._confirmed_pf, self._confirmed_at]
+        request = replace(Request.by(GUARD, wanted, is_far), grounds={word: done})
+        return request if len(wanted) else belief
 
     def has_looked(self, belief: Belief, reach: float) -> bool:
         """Whether the runs that have ended leave no probe to be made."""

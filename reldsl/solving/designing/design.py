@@ -3,10 +3,12 @@
 import time
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.evaluator import BudgetSpent
 from reldsl.evaluation.resources import Resources
 from reldsl.evaluation.runner import Waiting
@@ -18,9 +20,10 @@ from reldsl.solving.designing.space import DesignSpace
 from reldsl.solving.designing.steps import Step, Stepper
 from reldsl.solving.designing.trials import Trials
 from reldsl.solving.designing.whole_range import in_words
-from reldsl.solving.driver import open_ledger
+from reldsl.solving.driver import identity_of, open_ledger
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import Progress
+from reldsl.solving.recalling import recalled
+from reldsl.solving.running import Ledger, Progress
 
 # The last solve was kept for saying "met", and the slope that turns its interval into that of the
 # design has an error too. This allows for both.
@@ -40,11 +43,18 @@ _UNFINISHED = (
 def design(space: DesignSpace, plan: Plan, resources: Resources, progress: Progress) -> Result:
     started = time.perf_counter()
     with open_ledger(space.declared.problem, plan, resources, progress) as ledger:
-        ending = search(Trials(space, plan, ledger))
-        ends = None
-        with suppress(BudgetSpent, Waiting, KeyboardInterrupt):
-            ends = _interval(space, ending)
-        result = ending.trial.solve.result()
+        found = partial(_designed, space, plan, ledger)
+        identity = identity_of(space.declared, plan, Aim(is_of_design=True)).own
+        result = recalled(found, identity, space.declared.problem, plan, ledger)
+    return replace(result, seconds=time.perf_counter() - started)
+
+
+def _designed(space: DesignSpace, plan: Plan, ledger: Ledger) -> Result:
+    ending = search(Trials(space, plan, ledger))
+    ends = None
+    with suppress(BudgetSpent, Waiting, KeyboardInterrupt):
+        ends = _interval(space, ending)
+    result = ending.trial.solve.result()
     values = [result.values[name] for name in space.names]
     intervals = [None] * len(values) if ends is None else _around(values, space, ends)
     fields: dict[str, Any] = {"warnings": result.warnings}
@@ -64,7 +74,7 @@ def design(space: DesignSpace, plan: Plan, resources: Resources, progress: Progr
         name: {"value": value, "interval": interval}
         for name, value, interval in zip(space.names, values, intervals, strict=True)
     }
-    return replace(result, design=found, seconds=time.perf_counter() - started, **fields)
+    return replace(result, design=found, **fields)
 
 
 def _what_it_meets(plan: Plan) -> str:

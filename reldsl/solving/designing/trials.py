@@ -111,7 +111,9 @@ class Trials:
     def _evaluator(self, problem: Problem) -> Evaluator:
         ledger = self._ledger
         budget, interrupt = ledger.left_of(self.plan.settings.max_calls), ledger.resources.interrupt
-        return Evaluator(problem, ledger.runners_of(problem), budget, "", interrupt, aim=self._aim)
+        return Evaluator(
+            problem, ledger.runners_of(problem), budget, None, interrupt, aim=self._aim
+        )
 
     def _model(
         self, trial: Trial, limit: str | None, box: BlackBox | None = None

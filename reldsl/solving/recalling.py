@@ -1,0 +1,143 @@
+"""Keeps a finished solve's result in the store, and gives it again wherever the solve is repeated."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from reldsl._version import __version__
+from reldsl.estimates.trail import AuditFinding
+from reldsl.evaluation.fingerprinting.sources import digest_of_content
+from reldsl.evaluation.runner import Runner, Unpaid, Waiting, key_of_solve, shared_store
+from reldsl.evaluation.storing.doubts import settle_doubts
+from reldsl.evaluation.storing.packing import pack, unpack
+from reldsl.evaluation.storing.store import Store
+from reldsl.findings.grounds import Grounds, HeldOut, Validation
+from reldsl.findings.simulators import FailedRun, record_of
+from reldsl.problem.problem import Problem
+from reldsl.report.portraits import Change, FieldBand, Portraits
+from reldsl.report.scene import Scene
+from reldsl.result import Result
+from reldsl.solving.planner import Plan
+from reldsl.solving.running import HALTS, NO_VALUE, Ledger
+from reldsl.solving.table_ends import lines_of_tables
+
+# Older runs are only counted: they can change by being deleted, or by a person's correction.
+_COMPARED_RUNS = 2000
+_OF_OTHER_CODE = (
+    "This is the stored result of another release of reldsl ({}). This one could not repeat the "
+    "solve without new runs; to have it do so, change max_calls or the seed."
+)
+
+
+class Finished(NamedTuple):
+    # A digest of the program that computed it.
+    code: str
+    # For each simulator: the id of its newest run then, a digest of its runs, and those that failed.
+    newest: list[int]
+    digests: list[str]
+    failed: list[tuple[int, list[FailedRun]]]
+    # Without what a solve has to say of one occasion.
+    result: Result
+
+
+_OF_A_REPORT = Scene, Portraits, Change, FieldBand, Grounds, Validation, HeldOut, AuditFinding
+
+
+def recalled(
+    solve: Callable[[], Result], identity: str, problem: Problem, plan: Plan, ledger: Ledger
+) -> Result:
+    """The stored result if its runs still stand; and else that of `solve`, which is then stored.
+
+    Other code may have corrected a result, so it solves anew for as long as that costs no run.
+    """
+    runners = ledger.runners
+    if (store := shared_store(runners)) is None:
+        return solve()
+    # The solve meets the same end again, and makes a partial result of it.
+    with suppress(KeyboardInterrupt, Waiting):
+        for runner in runners:
+            ledger.new_calls += settle_doubts(runner.shelf, runner.repeat)
+    if any(runner.shelf.doubted for runner in runners):
+        return solve()
+    asked = plan.reason, plan.seeks_verdict, plan.asked_cov, lines_of_tables(problem)
+    key = key_of_solve(f"{identity} {asked}", runners)
+    kept = _standing(store, key, runners)
+    if kept and kept.code == _code():
+        return _result_of(kept, problem, plan, ledger)
+    for runner in runners:
+        runner.solve, runner.may_pay = key, kept is None
+    try:
+        result = solve()
+    except Unpaid:
+        assert kept is not None
+        return _result_of(kept, problem, plan, ledger, _OF_OTHER_CODE.format(kept.result.version))
+    if result.stop_reason not in (*HALTS, NO_VALUE) and not ledger.resources.interrupt.is_requested:
+        row = key, runners[0].id, pack(_finished(store, result, plan, runners))
+        with store.database.writing():
+            store.database.change("INSERT OR REPLACE INTO results VALUES (?, ?, ?)", [row])
+    return result
+
+
+def _standing(store: Store, key: str, runners: Sequence[Runner]) -> Finished | None:
+    packed = store.database.value("SELECT finished FROM results WHERE solve = ?", key)
+    kept = unpack(packed, (Finished, FailedRun, Result, *_OF_A_REPORT))
+    if isinstance(kept, Finished) and kept.digests == _digests(store, runners, kept.newest):
+        return kept
+    return None
+
+
+def _digests(store: Store, runners: Sequence[Runner], newest: list[int]) -> list[str]:
+    digests = []
+    for runner, last in zip(runners, newest, strict=True):
+        own = "FROM runs WHERE simulator = ? AND id <= ?"
+        (counts,) = store.database.rows(f"SELECT count(*), count(error) {own}", runner.id, last)
+        # With other line ends in its script, a failed run is tried again.
+        digest = hashlib.sha256(f"{counts} {runner.allowance * bool(counts[1])}".encode())
+        most = -1 if runner.spec.manual else _COMPARED_RUNS
+        for row in store.database.rows(
+            f"SELECT * {own} ORDER BY id DESC LIMIT ?", runner.id, last, most
+        ):
+            for cell in row:
+                digest.update(cell if isinstance(cell, bytes) else ascii(cell).encode())
+        digests.append(digest.hexdigest())
+    return digests
+
+
+def _of_the_occasion(plan: Plan, runners: Sequence[Runner]) -> list[str]:
+    return [*(remark for runner in runners for remark in runner.remarks), *plan.advice]
+
+
+def _finished(store: Store, result: Result, plan: Plan, runners: Sequence[Runner]) -> Finished:
+    newest, passing = [store.newest(own.id) for own in runners], _of_the_occasion(plan, runners)
+    failed = [(own.failed_count, own.failed) for own in result._grounds.simulators]
+    warnings = [own for own in result.warnings if own not in passing]
+    lasting = replace(result, warnings=warnings, _grounds=replace(result._grounds, simulators=[]))
+    return Finished(_code(), newest, _digests(store, runners, newest), failed, lasting)
+
+
+def _result_of(
+    kept: Finished, problem: Problem, plan: Plan, ledger: Ledger, *warnings: str
+) -> Result:
+    result, runners = kept.result, ledger.runners
+    simulators = [
+        record_of(runner, str(problem.folder))._replace(failed_count=count, failed=failed)
+        for runner, (count, failed) in zip(runners, kept.failed, strict=True)
+    ]
+    return replace(
+        result,
+        new_calls=ledger.new_calls + sum(runner.taken_in for runner in runners),
+        warnings=[*result.warnings, *_of_the_occasion(plan, runners), *warnings],
+        _grounds=replace(result._grounds, simulators=simulators),
+    )
+
+
+@cache
+def _code() -> str:
+    """The same for a release on every system, and another after any change to it."""
+    files = Path(__file__).parents[1].rglob("*.py")
+    parts = sorted(digest_of_content(path.read_bytes()) for path in files)
+    return digest_of_content(" ".join([__version__, *parts]).encode())

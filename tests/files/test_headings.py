@@ -290,7 +290,12 @@ def test_a_name_that_pint_takes_for_something_else(name, taken, likely):
             f"V ~ Normal(mean = 5, std = 1) [{unit}]\nlimit g fails when V < 0"
         ).warnings
 
-    (warning,) = warnings(name)
+    try:
+        (warning,) = warnings(name)
+    except reldsl.ModelError as error:
+        # Pint 0.26 has dropped this reading, and a name that is refused misleads no one.
+        assert "number_meter" in taken and f"unknown unit '{name}'" in str(error)
+        return
     assert taken in warning.message and f"[{likely}]" in warning.help
     assert not warnings(likely) and not warnings(warning.help.split("[")[1].partition("]")[0])
 

@@ -17,16 +17,17 @@ _Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 _LEFT_OUT = ("annotation", "returns", "type_comment", "kind", "ctx")
 
 
-def code_text(code: types.CodeType) -> str:
+def code_text(code: types.CodeType, ignored: tuple[str, ...] = ()) -> str:
     """Its syntax tree, if the source at hand compiles to this very code; else its bytecode.
 
     The file may have been edited since it was imported, and then says nothing of what will run.
+    `ignored` are further fields of the tree to leave out.
     """
-    return _code_text(code, "".join(linecache.getlines(code.co_filename)))
+    return _code_text(code, "".join(linecache.getlines(code.co_filename)), (*_LEFT_OUT, *ignored))
 
 
 @lru_cache(maxsize=4096)
-def _code_text(code: types.CodeType, source: str) -> str:
+def _code_text(code: types.CodeType, source: str, left_out: tuple[str, ...]) -> str:
     wanted = _bytecode(code)
     flags = code.co_flags & __future__.annotations.compiler_flag
     # A notebook compiles each statement alone, which changes how imported names are called.
@@ -34,9 +35,9 @@ def _code_text(code: types.CodeType, source: str) -> str:
         tree, compiled = _compiled(source, flags, is_whole)
         twins = (c for c in compiled.get(code.co_name, ()) if _bytecode(c) == wanted)
         if (twin := next(twins, None)) and (node := _node_of(twin, tree)):
-            return _dump([node.args.posonlyargs, node.args.args, node.args.vararg]) + _dump(
-                [node.args.kwonlyargs, node.args.kwarg, node.body]
-            )
+            before = [node.args.posonlyargs, node.args.args, node.args.vararg]
+            after = [node.args.kwonlyargs, node.args.kwarg, node.body]
+            return _dump(before, left_out) + _dump(after, left_out)
     return f"Python {sys.version_info[:2]} {wanted}"
 
 
@@ -91,17 +92,17 @@ def _node_of(code: types.CodeType, nodes: dict[int, list[_Function]]) -> _Functi
     return found[0] if len(found) == 1 else None
 
 
-def _dump(node: Any) -> str:
+def _dump(node: Any, left_out: tuple[str, ...]) -> str:
     """As `ast.dump`, less the empty fields that newer versions add."""
     if isinstance(node, list):
-        return f"[{','.join(map(_dump, node))}]"
+        return f"[{','.join(_dump(own, left_out) for own in node)}]"
     if not isinstance(node, ast.AST):
         return ascii(node)
     if isinstance(node, ast.Constant):
         return ascii(node.value)
     members = (
-        f"{name}={_dump(value)}"
+        f"{name}={_dump(value, left_out)}"
         for name, value in ast.iter_fields(node)
-        if name not in _LEFT_OUT and value is not None and value != []
+        if name not in left_out and value is not None and value != []
     )
     return f"{type(node).__name__}({','.join(members)})"

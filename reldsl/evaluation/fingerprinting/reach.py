@@ -42,6 +42,8 @@ _BOUNDLESS = ("eval", "exec", "globals")
 _NAMED_DEPTH = 3
 # Each is looked at after every run.
 _MOST_SETTINGS = 500
+# The function that 3.14 makes of a class's annotations, and a field that 3.15 gives every import.
+OF_NEWER_PYTHONS = ("__annotate_func__", "is_lazy")
 
 
 class Setting(NamedTuple):
@@ -73,11 +75,11 @@ class Reach:
     settings: list[Setting] = field(default_factory=list)
 
 
-def reach_of(function: Any) -> Reach:
+def reach_of(function: Any, ignored: tuple[str, ...] = OF_NEWER_PYTHONS) -> Reach:
     """Which attributes count depends on the code that is reached, so it walks until that settles."""
     uses, arrays = Uses(), dict[int, tuple[Any, str]]()
     while True:
-        walk = _Walk(uses, arrays)
+        walk = _Walk(uses, arrays, ignored)
         reach = walk.from_root(function)
         walk.found.add(uses)
         if walk.found == uses:
@@ -88,7 +90,10 @@ def reach_of(function: Any) -> Reach:
 class _Walk:
     """Breadth first, since a mesh of linked objects is deeper than Python's stack."""
 
-    def __init__(self, uses: Uses, arrays: dict[int, tuple[Any, str]]) -> None:
+    def __init__(
+        self, uses: Uses, arrays: dict[int, tuple[Any, str]], ignored: tuple[str, ...]
+    ) -> None:
+        self._ignored = ignored
         self._uses, self._arrays, self.found = uses, arrays, Uses()
         self._read = uses.attributes | uses.words
         self._operations = uses.variables | uses.attributes
@@ -233,7 +238,7 @@ class _Walk:
             return
         uses = uses_of(code)
         self.found.add(uses)
-        self._feed(label, code_text(code))
+        self._feed(label, code_text(code, self._ignored))
         self._items(label, "defaults", [function.__defaults__, function.__kwdefaults__])
         attributes = vars(function)
         kept = [name for name, value in attributes.items() if not self._is_tally(name, value)]
@@ -276,7 +281,7 @@ class _Walk:
         names = [
             n for n, v in space.items() if is_authored(kind, n, v) and not self._is_tally(n, v)
         ]
-        self._members(kind.__name__, True, space, names)
+        self._members(kind.__name__, True, space, {*names} - {*self._ignored})
         if kind.__module__ in sys.modules and kind.__module__ != "__main__":
             self._reach.modules.setdefault(kind.__module__, {})
 

@@ -1,9 +1,10 @@
 """Finds the version under which a simulator's runs are stored, and says why others are set aside."""
 
+import sys
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from reldsl.evaluation.fingerprinting.fingerprint import Fingerprint
+from reldsl.evaluation.fingerprinting.fingerprint import Fingerprint, fingerprint_of
 from reldsl.evaluation.fingerprinting.format_1 import format_1_fingerprints
 from reldsl.evaluation.fingerprinting.sources import in_words
 from reldsl.evaluation.job import Job
@@ -22,6 +23,9 @@ class Found(NamedTuple):
 def find_version(store: Store, job: Job, fingerprint: Fingerprint) -> Found:
     """The one with most runs among those whose sources are unchanged. Changes nothing."""
     candidates = store.with_identity(fingerprint.identity)
+    if not candidates and fingerprint.reach is not None and sys.version_info >= (3, 14):
+        # A store of format 2 may know a bound function with what these Pythons add to it.
+        candidates = store.with_identity(fingerprint_of(job, ignored=()).identity)
     if unclaimed := store.with_identity(None):
         older = format_1_fingerprints(job)
         candidates += [version for version in unclaimed if version.fingerprint in older]

@@ -1,7 +1,12 @@
-"""Runs on a Dask cluster. The simulator's files travel with the job; no disk is shared."""
+"""Runs on a Dask cluster. The simulator's files travel with the job; no disk is shared.
+
+A run depends on no other task, or Dask would send it to the worker that holds that one. It fetches
+its job itself, once a worker. And it is submitted only when a thread is free, so none waits behind another.
+"""
 
 import pickle
 import queue
+import threading
 import time
 import uuid
 from asyncio import CancelledError
@@ -18,8 +23,12 @@ from reldsl.messages.notices import notify
 from reldsl.runtime.interrupts import GLANCE_SECONDS, Interrupt
 
 _CONNECT_SECONDS = 20
-# Tasks beyond the cluster's size, which let an adaptive cluster see that it should grow.
-_QUEUED = 16
+# Tasks that no worker may take stand for the runs that wait, so that an adaptive cluster grows.
+_MOST_STAND_INS, _NOBODY = 16, "reldsl-nobody"
+# The last worker may leave just as a job is sent; so many failures in a row are no such chance.
+_SENDINGS = 3
+# While runs wait, the cluster's size is asked for this often.
+_GROWTH_SECONDS = 1.0
 # After this long without a result we ask whether anything runs, then ever less often.
 _QUIET_SECONDS = 2.0
 _LONGEST_QUIET_SECONDS = 60.0
@@ -35,6 +44,32 @@ class _Flight(NamedTuple):
     task: int
     # The number of runs that had ended when it was sent.
     ended_before: int
+
+
+class _Cargo:
+    """Each job's one copy on the cluster. Dask frees it when this client lets go of it, or dies."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._lock, self._failures = client, threading.Lock(), 0
+        self.futures: dict[Job, Any] = {}
+
+    def key_of(self, job: Job) -> str:
+        """Sends it if it is not there, as when the worker that held it has died. Empty if that fails."""
+        with self._lock:
+            sent = self.futures.get(job)
+            key = f"reldsl_job-{uuid.uuid4().hex}" if sent is None else str(sent.key)
+            try:
+                if sent is None or sent.status != "finished":
+                    self.futures[job] = self._client.scatter({key: pickle.dumps(job)})[key]
+            except (Exception, CancelledError) as error:
+                self._failures += 1
+                if self._failures < _SENDINGS:
+                    return ""
+                raise SimulatorError(
+                    f"cannot send the simulator to the cluster: {error!r}"
+                ) from None
+            self._failures = 0
+            return key
 
 
 class DaskExecutor:
@@ -56,7 +91,8 @@ class DaskExecutor:
                     f"cannot reach a Dask scheduler at {scheduler}: {error}"
                 ) from None
         self._workers, self._interrupt = workers, interrupt
-        self._shipped: dict[Job, Any] = {}
+        self._cargo, self._is_lane = _Cargo(self._client), False
+        self._stand_ins: list[Any] = []
         self._flying: dict[Any, _Flight] = {}
         self._landed: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._ended = 0
@@ -67,15 +103,15 @@ class DaskExecutor:
 
     def run(self, job: Job, tasks: Sequence[bytes], collect: Collector) -> None:
         waiting, goes_on = deque(range(len(tasks))), True
-        quiet = _QUIET_SECONDS
+        quiet, heard_at = _QUIET_SECONDS, time.monotonic()
         while self._flying or (waiting and goes_on):
-            for _ in range(min(len(waiting), self._room()) if goes_on else 0):
-                self._submit(job, tasks, waiting.popleft())
-            if (future := self._next_landed(quiet)) is None:
-                self._mind_the_wait()
-                quiet = min(2 * quiet, _LONGEST_QUIET_SECONDS)
+            self._submit_some(job, tasks, waiting if goes_on else deque())
+            if (future := self._next_landed(_GROWTH_SECONDS)) is None:
+                if time.monotonic() > heard_at + quiet:
+                    self._mind_the_wait()
+                    quiet, heard_at = min(2 * quiet, _LONGEST_QUIET_SECONDS), time.monotonic()
                 continue
-            flight, quiet = self._flying.pop(future), _QUIET_SECONDS
+            flight, quiet, heard_at = self._flying.pop(future), _QUIET_SECONDS, time.monotonic()
             if (outcome := self._outcome(future, flight)) is None:
                 waiting.appendleft(flight.task)
             else:
@@ -84,29 +120,41 @@ class DaskExecutor:
                     goes_on = False
                     self._recall_unstarted()
 
-    def slots(self) -> int:
+    def _threads(self) -> int:
         """Asked anew each time, since a queue system adds workers as they get a node."""
         try:
-            return self._workers or max(sum(self._client.nthreads().values()), 1)
+            threads = self._client.nthreads()
         except (Exception, CancelledError) as error:
             raise SimulatorError(f"the Dask scheduler no longer answers: {error!r}") from None
+        return sum(count for address, count in threads.items() if address not in self._unfit)
+
+    def slots(self) -> int:
+        return self._workers or max(self._threads(), 1)
 
     def lane(self) -> "DaskExecutor":
-        return DaskExecutor(self._client, 1, self._interrupt)
+        lane = DaskExecutor(self._client, 1, self._interrupt)
+        lane._cargo, lane._is_lane = self._cargo, True
+        return lane
 
-    def _room(self) -> int:
-        return max(0, self.slots() + (0 if self._workers else _QUEUED) - len(self._flying))
+    def _submit_some(self, job: Job, tasks: Sequence[bytes], waiting: deque[int]) -> None:
+        wanted = min(len(waiting), (self._workers or len(tasks)) - len(self._flying))
+        threads = self._threads()
+        job_key = self._cargo.key_of(job) if threads else ""
+        count = max(min(wanted, threads - len(self._flying)), 0) if job_key else 0
+        for _ in range(count):
+            self._submit(job_key, tasks, waiting.popleft())
+        # One that is let go of is cancelled.
+        del self._stand_ins[min(wanted - count, _MOST_STAND_INS) :]
+        while len(self._stand_ins) < min(wanted - count, _MOST_STAND_INS):
+            self._stand_ins.append(self._client.submit(int, key=_new_key(), workers=[_NOBODY]))
 
-    def _submit(self, job: Job, tasks: Sequence[bytes], index: int) -> None:
-        if job not in self._shipped or self._shipped[job].status == "error":
-            # As a task and not scattered data, so that the scheduler can restore it after a loss.
-            self._shipped[job] = self._client.submit(bytes, pickle.dumps(job), pure=False)
-        shipped = self._shipped[job]
+    def _submit(self, job_key: str, tasks: Sequence[bytes], index: int) -> None:
+        # The key goes in parts, lest Dask put the job in its place.
         future = self._client.submit(
             eval,
             _RUN,
-            {"arguments": [__version__, list(shipped.key.partition("-")), shipped, tasks[index]]},
-            key=f"reldsl-{uuid.uuid4().hex}",
+            {"arguments": [__version__, list(job_key.partition("-")), tasks[index]]},
+            key=_new_key(),
             workers=self._fit,
             allow_other_workers=self._fit is not None,
         )
@@ -139,13 +187,14 @@ class DaskExecutor:
             )
             help = "give the workers more memory, or a walltime longer than one run"
             return MachineFault(message, help).outcome()
-        except ImportError as error:
+        except (ImportError, TypeError) as error:
+            # The second if another release's worker takes other arguments.
             return self._after_unfit_worker(error, has_gone_on)
         except (Exception, CancelledError) as error:
             return MachineFault(f"the cluster lost the run: {error!r}").outcome()
         return outcome
 
-    def _after_unfit_worker(self, error: ImportError, has_gone_on: bool) -> Outcome | None:
+    def _after_unfit_worker(self, error: Exception, has_gone_on: bool) -> Outcome | None:
         answers = self._client.run(eval, _VERSION, {}, on_error="return")
         unfit = {
             address: f"{answer}" if isinstance(answer, Exception) else f"it has reldsl {answer}"
@@ -178,7 +227,7 @@ class DaskExecutor:
 
     def _mind_the_wait(self) -> None:
         with suppress(Exception):
-            if self._running() or not self._landed.empty():
+            if (self._flying and self._running()) or not self._landed.empty():
                 self._reminded_at = None
             elif (
                 self._reminded_at is None
@@ -191,7 +240,13 @@ class DaskExecutor:
                 notify(f"waiting for workers of the Dask scheduler at {address}: {state}.")
 
     def close(self) -> None:
+        cargo = [] if self._is_lane else [*self._cargo.futures.values()]
         with suppress(Exception):
-            self._client.cancel([*self._flying, *self._shipped.values()])
+            self._client.cancel([*self._flying, *self._stand_ins, *cargo])
         if self._owns_client:
             self._client.close()
+
+
+def _new_key() -> str:
+    """Dask learns from the part before the dash how long such tasks take."""
+    return f"reldsl-{uuid.uuid4().hex}"

@@ -4,6 +4,7 @@ import pickle
 import socket
 import threading
 import time
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,8 +16,8 @@ from reldsl.evaluation.running.worker import Worker
 _IDLE_GLANCE_SECONDS = 1.0
 _ENDING = ("closing", "closed", "failed")
 
-# By the Dask key of the job, and by thread.
-_slots: dict[tuple[str, int], "_Slot"] = {}
+# By the worker's address and the Dask key of the job.
+_guests: dict[tuple[str, str], "_Guest"] = {}
 _lock = threading.Lock()
 
 
@@ -24,55 +25,80 @@ class _Abandoned(Exception):
     """Nobody is waiting for this run any more."""
 
 
-class _Slot:
-    """A process that lives as long as its job is on this worker.
+class _Guest:
+    """A job on this worker, with a process for each thread. It stays until its solve has ended."""
 
-    Dask cannot stop a task that has begun. It only marks it, as it does when the client has died.
-    """
-
-    def __init__(self, host: Any, key: tuple[str, int], job: Job) -> None:
-        self._host, self._key, self.job = host, key, job
-        self.task = ""
-        self.worker = Worker(job, None, self._glance)
+    def __init__(self, host: Any, key: str) -> None:
+        self._host, self._key = host, key
+        self._job: Job | None = None
+        self._fetching = threading.Lock()
+        self._workers: dict[int, Worker] = {}
+        # The key of the task that each thread is running.
+        self.tasks: dict[int, str] = {}
         threading.Thread(target=self._outlast_job, daemon=True).start()
 
-    def _is_wanted(self, key: str) -> bool:
-        task = self._host.state.tasks.get(key)
-        is_known = task is not None and task.state not in ("cancelled", "released")
-        return is_known and self._host.status.name not in _ENDING
+    def _ask_scheduler(self, question: str) -> Any:
+        from distributed.utils import sync
 
-    def _glance(self) -> None:
-        if not self._is_wanted(self.task):
+        return sync(self._host.loop, getattr(self._host.scheduler, question), keys=[self._key])
+
+    def run(self, inputs: bytes) -> Outcome:
+        thread = threading.get_ident()
+        with self._fetching:
+            while self._job is None:
+                if (answer := self._ask_scheduler("gather"))["status"] == "OK":
+                    self._job = pickle.loads(answer["data"][self._key])
+                else:
+                    # It was lost with a worker, and the solve sends it again.
+                    time.sleep(_IDLE_GLANCE_SECONDS)
+                    self._glance(thread)
+        if thread not in self._workers:
+            self._workers[thread] = Worker(self._job, None, partial(self._glance, thread))
+        return with_retries(self._job, partial(self._workers[thread].run, inputs))
+
+    def _glance(self, thread: int) -> None:
+        """Dask cannot stop a task that has begun. It only marks it, as when the client has died."""
+        task = self._host.state.tasks.get(self.tasks[thread])
+        is_known = task is not None and task.state not in ("cancelled", "released")
+        if not is_known or self._host.status.name in _ENDING:
             raise _Abandoned
+
+    def _is_wanted(self) -> bool:
+        with suppress(Exception):
+            is_open = self._host.status.name not in _ENDING
+            return is_open and bool(self._ask_scheduler("who_has").get(self._key))
+        return False
 
     def _outlast_job(self) -> None:
         while True:
             time.sleep(_IDLE_GLANCE_SECONDS)
-            with _lock:
-                if not self.task and not self._is_wanted(self._key[0]):
-                    del _slots[self._key]
-                    break
-        self.worker.close()
+            if not self.tasks and not self._is_wanted():
+                with _lock:
+                    if not self.tasks:
+                        del _guests[self._host.address, self._key]
+                        break
+        for worker in self._workers.values():
+            worker.close()
 
 
-def run_task(version: str, job_key: list[str], job: bytes, inputs: bytes) -> Outcome | None:
-    """None if it was given up. The key comes in parts, lest Dask put the job in its place."""
+def run_task(version: str, job_key: list[str], inputs: bytes) -> Outcome | None:
+    """None if it was given up."""
     from distributed import get_worker
 
     if version != __version__:
         raise ImportError(f"it has reldsl {__version__}, and the solve has {version}")
-    host, key = get_worker(), ("".join(job_key), threading.get_ident())
+    host, key, thread = get_worker(), "".join(job_key), threading.get_ident()
     with _lock:
-        if key not in _slots:
-            _slots[key] = _Slot(host, key, pickle.loads(job))
-        slot = _slots[key]
-        slot.task = host.get_current_task()
+        if (host.address, key) not in _guests:
+            _guests[host.address, key] = _Guest(host, key)
+        guest = _guests[host.address, key]
+        guest.tasks[thread] = host.get_current_task()
     try:
-        outcome = with_retries(slot.job, partial(slot.worker.run, inputs))
+        outcome = guest.run(inputs)
     except _Abandoned:
         return None
     finally:
-        slot.task = ""
+        del guest.tasks[thread]
     machine = socket.gethostname()
     place = f" (on worker {host.name} of {machine})" * outcome.is_fatal
     return outcome._replace(

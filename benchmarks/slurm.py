@@ -1,6 +1,6 @@
 """The Slurm example on a private one-node Slurm, with a walltime shorter than the solve.
 
-Needs root, Debian's slurm-wlm and munge, and dask-jobqueue. Everything listens on loopback only.
+Needs root, Debian's slurm-wlm and munge, and the extra `dev`. Everything listens on loopback only.
 """
 
 import os
@@ -79,14 +79,14 @@ def main() -> None:
         model.parent.mkdir()
         model.write_text(MODEL)
         model.with_name("sim.py").write_text(SIMULATOR.format(log=str(log), seconds=RUN_SECONDS))
-        loopback = {"host": "127.0.0.1", "dashboard_address": None}
         result = runpy.run_path(str(EXAMPLE))["solve_on_slurm"](
             str(model),
             jobs=2,
             cores_a_run=2,
             minutes=1,
-            worker_arguments=("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"),
-            scheduler_options=loopback,
+            worker_arguments=("--host", "127.0.0.1"),
+            scheduler_options={"host": "127.0.0.1"},
+            shared_temp_directory=str(home),
             log_directory=str(home / "jobs"),
         )
         local = reldsl.compile(model).solve(batch=2, cache=False)

@@ -1,14 +1,19 @@
-"""Against a real scheduler and two workers on loopback."""
+"""Against a real scheduler and its workers on loopback, without work stealing."""
 
 import json
+import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
+import urllib.error
+import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from helpers import (
+    ROOT,
     X,
     bound,
     cli,
@@ -43,6 +48,7 @@ class Cluster:
         self.address = json.loads((home / "scheduler.json").read_text())["address"]
 
     def _start(self, *words, **options):
+        options["env"] = {**os.environ, "DASK_DISTRIBUTED__SCHEDULER__WORK_STEALING": "False"}
         common = ["--host", "127.0.0.1", "--scheduler-file", "scheduler.json", "--no-dashboard"]
         command = [
             sys.executable,
@@ -169,6 +175,66 @@ def test_a_solve_says_that_it_waits_and_names_a_worker_that_cannot_run_it(tmp_pa
     with distributed.Client(empty.address, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=60)
         assert solve(model, client=client, **KEYS).calls == 40
+
+
+@pytest.mark.slow
+def test_runs_spread_over_the_workers_and_a_large_file_goes_once_to_each(tmp_path, empty, capsys):
+    def count_jobs_fetched(dask_scheduler):
+        gather, dask_scheduler.fetched = dask_scheduler.handlers["gather"], []
+
+        async def counting(keys, **options):
+            dask_scheduler.fetched += [key for key in keys if "job" in key]
+            return await gather(keys, **options)
+
+        dask_scheduler.handlers["gather"] = counting
+
+    log = tmp_path / "log"
+    # The first run ends only once all the others have begun, so none may wait behind it.
+    body = f"""
+        import os, time
+        def f(X):
+            print(os.getpid(), file=open({str(log)!r}, "a"), flush=True)
+            is_first = int(open({str(log)!r}).readline()) == os.getpid()
+            while len(open({str(log)!r}).readlines()) < (9 if is_first else 3):
+                time.sleep(0.02)
+            return len(open("mesh.bin", "rb").read()) - X
+    """
+    (tmp_path / "mesh.bin").write_bytes(os.urandom(20_000_000))
+    model = python_model(tmp_path, body, 'files = ["mesh.bin"], timeout = 30')
+    for _ in range(2):
+        empty.add_worker()
+    client = distributed.Client(empty.address, set_as_default=False)
+    with client, ThreadPoolExecutor() as pool:
+        client.wait_for_workers(2, timeout=60)
+        client.run_on_scheduler(count_jobs_fetched)
+        solving = pool.submit(solve, model, client=client, method="monte_carlo", samples=9)
+        wait_until(lambda: len(lines_of(log)) == 2)
+        assert client.sync(client.scheduler.adaptive_target, target_duration="100ms") > 2
+        empty.add_worker()
+        assert solving.result(timeout=100).calls == 9
+        assert len(set(lines_of(log))) == 3 and "waiting" not in capsys.readouterr().err
+        assert len(client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.fetched)) == 3
+        wait_until(lambda: not any(map(is_running, lines_of(log))), 20)
+        assert not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+
+
+@pytest.mark.slow
+def test_the_slurm_example_is_closed_to_other_users(tmp_path):
+    example = runpy.run_path(str(ROOT / "examples" / "cluster" / "on_slurm.py"))
+    options = {"scheduler_options": {"host": "127.0.0.1"}, "shared_temp_directory": str(tmp_path)}
+    with example["closed_cluster"](**options) as cluster:
+        address = cluster.scheduler_address
+        with distributed.Client(cluster, set_as_default=False) as client:
+            assert address.startswith("tls://") and client.nthreads() == {}
+        for security in (None, distributed.Security.temporary()):
+            tried = address if security else address.replace("tls", "tcp")
+            with pytest.raises(OSError):
+                distributed.Client(tried, timeout=0.5, security=security, set_as_default=False)
+        for page in ("status", "info/main/logs.html", "json/identity.json", "metrics"):
+            port = cluster.scheduler.http_server.port
+            with pytest.raises(urllib.error.HTTPError, match="404"):
+                urllib.request.urlopen(f"http://127.0.0.1:{port}/{page}")
+        assert [path.stat().st_mode & 0o077 for path in tmp_path.iterdir()] == [0] * 3
 
 
 @pytest.mark.slow

@@ -55,6 +55,8 @@ class Server(LanguageServer):
         # The analysis behind the diagnostics that each open file shows.
         self.shown: dict[str, Analysis] = {}
         self._changes = 0
+        # The notices of its end that the editor has sent.
+        self.endings: set[str] = set()
         # The event loop holds a task only weakly.
         self._running: set[asyncio.Future[None]] = set()
 
@@ -270,8 +272,21 @@ async def _format(params: types.DocumentFormattingParams) -> list[types.TextEdit
     return [types.TextEdit(whole, tidy.replace("\n", line_end[0] if line_end else "\n"))]
 
 
-def serve() -> None:
-    """The protocol gets the standard streams to itself: no library can print into it or read from it."""
+@server.feature(types.SHUTDOWN)
+def _shut_down(_: None) -> None:
+    server.endings.add(types.SHUTDOWN)
+
+
+@server.feature(types.EXIT)
+def _exit(_: None) -> None:
+    server.endings.add(types.EXIT)
+
+
+def serve() -> int:
+    """Gives the exit status that the protocol asks for, which pygls drops.
+
+    The protocol gets the standard streams to itself: no library can print into it or read from it.
+    """
     incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     with open(os.devnull) as nothing:
@@ -286,3 +301,4 @@ def serve() -> None:
     # Each step of an answer would else wait 5 ms for the compiler's thread to let go.
     sys.setswitchinterval(0.001)
     server.start_io(incoming, outgoing)
+    return int(server.endings == {types.EXIT})

@@ -1,4 +1,5 @@
 import asyncio
+import json
 import math
 import re
 import subprocess
@@ -465,3 +466,16 @@ async def test_without_pygls_it_says_what_to_install():
     code = "import sys; sys.modules['pygls'] = None; from reldsl.cli.app import main; main()"
     ended = subprocess.run([sys.executable, "-c", code, "lsp"], capture_output=True, text=True)
     assert ended.returncode == 2 and "pip install '.[lsp]'" in ended.stderr
+
+
+@pytest.mark.parametrize(
+    ("endings", "status"),
+    [(["exit"], 1), pytest.param(["shutdown", "exit"], 0, marks=pytest.mark.slow)],
+)
+async def test_the_exit_status_tells_whether_it_was_shut_down(endings, status):
+    messages = [{"id": 0, "method": "initialize", "params": {"capabilities": {}}}]
+    messages += [{"method": own} | ({"id": 1} if own == "shutdown" else {}) for own in endings]
+    texts = [json.dumps({"jsonrpc": "2.0", **own}) for own in messages]
+    stream = "".join(f"Content-Length: {len(text)}\r\n\r\n{text}" for text in texts).encode()
+    command = [sys.executable, "-m", "reldsl", "lsp"]
+    assert subprocess.run(command, input=stream, capture_output=True).returncode == status

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reldsl._version import __version__
+from reldsl.errors import SimulatorError
 from reldsl.estimates.trail import AuditFinding
 from reldsl.evaluation.fingerprinting.sources import digest_of_content
 from reldsl.evaluation.runner import Runner, Unpaid, Waiting, key_of_solve, shared_store
@@ -77,7 +78,8 @@ def recalled(
         return _result_of(kept, problem, plan, ledger, _OF_OTHER_CODE.format(kept.result.version))
     if result.stop_reason not in (*HALTS, NO_VALUE) and not ledger.resources.interrupt.is_requested:
         row = key, runners[0].id, pack(_finished(store, result, plan, runners))
-        with store.database.writing():
+        # A full disk must not cost the result.
+        with suppress(SimulatorError), store.database.writing():
             store.database.change("INSERT OR REPLACE INTO results VALUES (?, ?, ?)", [row])
     return result
 

@@ -14,6 +14,7 @@ from reldsl.evaluation.journal import Astray
 from reldsl.evaluation.runner import Runner, values_of
 from reldsl.evaluation.storing.nearby import Rounding, have_twins, pilot_points
 from reldsl.evaluation.storing.store import Run, Store
+from reldsl.messages.notices import notify
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import ancestry, converted_back, from_rows, to_rows, unconverted
 
@@ -82,6 +83,8 @@ def stored_runs(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:
     own = 0 if former is None else sum(number > max(former, default=0) for number in start)
     room = evaluator.remaining - sum(map(len, journal.points))
     evaluator.reused -= int(min(own, max(room, 0)))
+    if own and journal.has_left_course:
+        evaluator.before_paying = partial(_say_why_it_pays, box, len(runs))
     return _reused(box, runs)
 
 
@@ -109,6 +112,14 @@ def _take_in_later_runs(
     if not runner.is_asked_for(wanted) and any(run.inputs not in runner.known for run in later):
         box.evaluator.journal.leave_course(withdraws_last=True)
         raise Astray
+
+
+def _say_why_it_pays(box: BlackBox, count: int, *_: object) -> None:
+    box.evaluator.before_paying = lambda *_: None
+    notify(
+        "This solve was begun by an earlier release, which kept no record of its course, and does not "
+        f"replay here. It goes on from {count:,} stored runs, and makes some more even if it had finished."
+    )
 
 
 def _remembered(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:

@@ -1,6 +1,5 @@
 """The command line. Only Typer is imported here, so that --help starts at once."""
 
-import io
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from reldsl.cli.invocation import Invocation
 from reldsl.cli.status import Status
 from reldsl.errors import ModelError, SimulatorError, bad_call
 from reldsl.runtime.interrupts import leave_when_interrupted
+from reldsl.runtime.streams import prepare_streams
 
 app = typer.Typer(
     add_completion=False,
@@ -227,7 +227,7 @@ def lsp(
             raise bad_call("the language server needs the package pygls", help)
         from reldsl.lsp.server import serve
 
-        serve()
+        raise typer.Exit(serve())
 
 
 @cache_app.command("info")
@@ -285,8 +285,6 @@ def cache_clear(
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    prepare_streams()
     leave_when_interrupted()
     app(prog_name="reldsl")

@@ -4,7 +4,6 @@ import csv
 import io
 import os
 import shutil
-import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -61,8 +60,4 @@ def _inert(cell: Any) -> Any:
 
 
 def show(text: str) -> None:
-    """A reader that has left, as `head` does, must not cost the report or the exit status."""
-    try:
-        print(printable(text), flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    print(printable(text), flush=True)

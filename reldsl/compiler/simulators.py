@@ -24,7 +24,8 @@ from reldsl.problem.simulator import (
     sheet_name,
 )
 from reldsl.problem.template import template_faults
-from reldsl.runtime.portable import relative_name, split_command
+from reldsl.runtime.command_lines import split_command
+from reldsl.runtime.portable import relative_name
 from reldsl.syntax import tree
 
 FLAGS = ("vectorized", "shell", "discontinuous", "cache", "manual")

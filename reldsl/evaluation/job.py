@@ -43,6 +43,8 @@ class Job:
     # Scripts and modules that are part of it but do not travel, since a whole path names them.
     outside: tuple[str, ...]
     function: Callable[..., Any] | Packed | None
+    # Those of `files` that count as read by its runs, and are no part of its fingerprint.
+    unlisted: tuple[str, ...] = ()
     # On a machine that need not have the model's folder.
     is_remote: bool = False
     # Its runs are to be looked at, so each keeps its folder and its log.

@@ -3,6 +3,8 @@
 import codecs
 import re
 import unicodedata
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from reldsl.errors import Fault
@@ -23,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BLOCK = 1 << 18
 
 
 def encoding_of(data: bytes) -> str:
@@ -88,7 +91,9 @@ def as_saved(data: bytes) -> str:
 def read_bytes(path: Path, most: int) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(most + 1)
+            # In blocks, since Windows takes a quarter of a second to make room for the limit.
+            blocks = iter(partial(file.read, _BLOCK), b"")
+            data = b"".join(islice(blocks, most // _BLOCK + 1))
     except OSError as error:
         raise Fault(f"cannot read '{path}': {error.strerror}") from None
     if len(data) > most:

@@ -18,7 +18,7 @@ from reldsl.evaluation.job import Job, unpack_values
 from reldsl.evaluation.runner import Runner
 from reldsl.files.text import read_template
 from reldsl.problem.simulator import SimulatorSpec
-from reldsl.runtime.portable import relative_name
+from reldsl.runtime.portable import real_path, relative_name
 
 _ROLES = {
     Use.READ: "read by its runs",
@@ -50,7 +50,7 @@ class SimulatorRecord(NamedTuple):
 
 
 def record_of(runner: Runner, model_folder: str) -> SimulatorRecord:
-    job, shelf, folder = runner.job, runner.shelf, os.path.realpath(model_folder)
+    job, shelf, folder = runner.job, runner.shelf, real_path(model_folder)
     listed = [os.path.join(job.folder, name) for name in job.spec.files]
     files = {
         path: ("listed in 'files'" if _is_among(path, listed) else "code", digest)

@@ -6,8 +6,6 @@ take the other path on Linux.
 
 import os
 import re
-import shlex
-import shutil
 import signal
 import subprocess
 import sys
@@ -18,14 +16,9 @@ from typing import Any
 from urllib.parse import quote
 
 IS_WINDOWS = sys.platform == "win32"
-# An absolute path of either kind, in running text.
-WHOLE_PATH = re.compile(r"""(?<![^\s'"=])(?:/|[A-Za-z]:\\|\\\\)[^\s'":,]*\w""")
 
 # Every process that a worker starts inherits this variable, and can be found by it.
 _MARK = "RELDSL_WORKER"
-_WINDOWS_PATH = re.compile(r"""(\S*?=)?"?([A-Za-z]:\\\w|\\\\\w[\w.-]*\\\w|\.\.?\\\w)""")
-_POSIX_WORD = re.compile(r"""(?:\\.|"(?:\\.|[^"\\])*"|'[^']*'|[^ \t\r\n])+""", re.DOTALL)
-_WINDOWS_WORD = re.compile(r"""(?:"[^"]*"|'[^']*'|[^ \t\r\n])+""")
 # By number, since Windows lacks the names: hang-up, interrupt, kill, terminate, file too large.
 _OUTSIDE_SIGNALS = (1, 2, 9, 15, 25)
 # Windows: Ctrl-C or a closed console, the end of the user's session, and no memory.
@@ -34,6 +27,8 @@ _NETWORK_SYSTEMS = re.compile(
     r"(fuse\.)?(nfs\d?|cifs|smb(3|fs)|afpfs|webdav|davfs|sshfs|rclone|lustre|gpfs|beegfs|panfs"
     r"|ceph|glusterfs|afs|9p|drvfs|vboxsf|vmhgfs(-fuse)?)"
 )
+
+_kept_to_the_end: list[object] = []
 
 
 def start_apart(command: list[str], **options: Any) -> tuple["subprocess.Popen[bytes]", str]:
@@ -79,42 +74,44 @@ def describe_status(status: int) -> str:
     return f"ended with status {status if status < 2**30 else hex(status)}"
 
 
-def is_killed_from_outside(status: int, is_worker: bool = False) -> bool:
+def is_killed_from_outside(status: int) -> bool:
     """As against a crash. A shell reports its child's signal as 128 more."""
-    # Windows' own tools end a process with 1 or 15, which a worker never gives by itself.
-    if IS_WINDOWS and is_worker and status in (1, 15):
-        return True
     return (
         status in _OUTSIDE_STATUSES or (-status if status < 0 else status - 128) in _OUTSIDE_SIGNALS
     )
 
 
-def split_command(command: str) -> list[str]:
-    """As a POSIX shell does, but a Windows path keeps its backslashes, and on Windows all do.
+def witness_own_exit(token: Path) -> None:
+    """Makes a file that Windows deletes if this thread ends the process, but not if it is killed.
 
-    Raises ValueError for a quotation mark that is not closed.
+    The status cannot tell: Fortran's STOP 1 and the Task Manager both give 1. But a thread that exits
+    has its fiber-local values cleaned up, and the function that does so here is DeleteFileW.
     """
-    words: list[str] = []
-    while command := command.lstrip(" \t\r\n"):
-        is_literal = IS_WINDOWS or _WINDOWS_PATH.match(command)
-        word = (_WINDOWS_WORD if is_literal else _POSIX_WORD).match(command)
-        assert word is not None
-        lexer = shlex.shlex(word[0], posix=True)
-        lexer.whitespace_split, lexer.commenters = True, ""
-        lexer.escape = "" if is_literal else "\\"
-        words += lexer
-        command = command[word.end() :]
-    return words
+    if sys.platform == "win32":
+        import ctypes
+
+        token.touch()
+        kernel, name = ctypes.WinDLL("kernel32"), ctypes.create_unicode_buffer(str(token))
+        _kept_to_the_end.append(name)
+        kernel.FlsSetValue(kernel.FlsAlloc(kernel.DeleteFileW), name)
 
 
-def program_path(program: str, folder: Path) -> str:
-    """Windows looks for a relative program in the parent's folder, and for no .bat on its PATH."""
-    if not IS_WINDOWS:
-        return program
-    if not re.search(r"[/\\]", program):
-        return shutil.which(program) or program
-    path = str(folder / program.replace("\\", "/"))
-    return shutil.which(path) or path
+def was_killed(status: int, token: Path) -> bool:
+    """From outside; of a process that has called `witness_own_exit`."""
+    # An exception's status has its top bit set. PowerShell kills with -1.
+    is_crash = 0x80000000 <= status < 0xFFFFFFFF
+    return is_killed_from_outside(status) or (token.exists() and not is_crash)
+
+
+def is_unc(path: str | Path) -> bool:
+    """Whether Windows names it by its server. cmd.exe refuses to work in such a folder."""
+    return Path(path).drive.startswith("\\\\")
+
+
+def real_path(path: str | Path) -> str:
+    """With its links resolved; but a network drive keeps its letter, which cmd.exe needs."""
+    real = os.path.realpath(path)
+    return os.path.abspath(path) if is_unc(real) else real
 
 
 def is_absolute(name: str) -> bool:
@@ -141,8 +138,8 @@ def is_on_network(path: Path) -> bool:
 
     place = Path(os.path.realpath(path))
     # Windows resolves a mapped drive to its UNC path.
-    if place.drive.startswith("\\\\"):
-        return True
+    if IS_WINDOWS:
+        return is_unc(place)
     mounts = [m for m in psutil.disk_partitions(all=True) if place.is_relative_to(m.mountpoint)]
     # Of two at one place, the later covers the earlier.
     mount = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)

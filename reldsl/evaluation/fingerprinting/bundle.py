@@ -10,11 +10,12 @@ from reldsl.evaluation.fingerprinting.sources import files_under, is_text, place
 from reldsl.evaluation.job import Job, ShippedFile
 from reldsl.files.text import read_template
 from reldsl.problem.problem import Simulator
-from reldsl.runtime.portable import is_absolute, relative_name, split_command
+from reldsl.runtime.command_lines import WINDOWS_PROGRAMS, first_word, spellings, split_command
+from reldsl.runtime.portable import is_absolute, real_path, relative_name
 
 
 def bundle(simulator: Simulator) -> Job:
-    spec, folder = simulator.spec, Path(os.path.realpath(simulator.folder))
+    spec, folder = simulator.spec, Path(real_path(simulator.folder))
     try:
         # A function finds a file where it lies; a command finds it in the run's folder.
         files = {
@@ -23,7 +24,7 @@ def bundle(simulator: Simulator) -> Job:
             for landing, path in _listed(folder / name, inside(name) if spec.command else name)
         }
         templates = {inside(name): read_template(folder / name) for name in spec.templates}
-        entry, outside = "", list[Path]()
+        entry, outside, unlisted = "", list[Path](), list[str]()
         if spec.python:
             home = spec.python.rpartition(":")[0]
             entry, modules = home * home.endswith(".py"), python_files(folder, home)
@@ -34,11 +35,16 @@ def bundle(simulator: Simulator) -> Job:
             outside = [] if modules else installed_files(home)
         if spec.command:
             programs, outside = command_files(folder, spec.command)
-            files.update({name: snapshot(folder / name) for name in programs})
+            unlisted = [
+                own
+                for own in _as_windows_finds(folder, spec.command)
+                if own not in {*files, *programs}
+            ]
+            files.update({name: snapshot(folder / name) for name in (*programs, *unlisted)})
     except (OSError, Fault) as error:
         raise SimulatorError(f"simulator '{spec.name}': cannot read its files: {error}") from None
     paths = tuple(place(str(path)) for path in outside)
-    return Job(spec, str(folder), entry, files, templates, paths, simulator.function)
+    return Job(spec, str(folder), entry, files, templates, paths, simulator.function, (*unlisted,))
 
 
 def inside(name: str) -> str:
@@ -70,6 +76,13 @@ def command_files(folder: Path, command: str) -> tuple[list[str], list[Path]]:
     is_own = "/" in written and inside(program) == program and (folder / program).is_file()
     named = [Path(word) for word in words if os.path.isabs(word) and os.path.isfile(word)]
     return [program] * is_own, [path for path in named if _is_script(path)]
+
+
+def _as_windows_finds(folder: Path, command: str) -> list[str]:
+    """The program beside the model that the first word names without a folder or an ending."""
+    names = map(str, map(PurePosixPath, spellings(first_word(command).replace("\\", "/"))))
+    own = (name for name in names if name.casefold().endswith(WINDOWS_PROGRAMS))
+    return [name for name in own if inside(name) == name and os.path.isfile(folder / name)][:1]
 
 
 def _is_script(path: Path) -> bool:

@@ -7,7 +7,6 @@ is read, so a change to it only casts a doubt, which one run then settles.
 import ast
 import os
 import re
-import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -26,7 +25,7 @@ from reldsl.evaluation.fingerprinting.sources import (
     stamp_of,
 )
 from reldsl.evaluation.job import Job
-from reldsl.runtime.portable import WHOLE_PATH
+from reldsl.runtime.command_lines import find_program, first_word, whole_paths
 
 # All are hashed before each solve, so there are limits.
 _MOST_FILES = 1000
@@ -68,7 +67,8 @@ def named_sources(job: Job, strings: Iterable[str]) -> dict[str, Use]:
             files = (
                 dict.fromkeys(members if len(members) <= _MOST_FILES else (), Use.NEARBY) | files
             )
-    return sources | {path: files[path] for path in _affordable(files)}
+    sources |= {path: files[path] for path in _affordable(files)}
+    return sources | {job.files[name].origin: Use.READ for name in job.unlisted}
 
 
 def files_beside(job: Job) -> list[str]:
@@ -93,8 +93,8 @@ def _texts(job: Job) -> Iterator[str]:
 def _paths(job: Job, texts: list[str], strings: Iterable[str]) -> Iterator[str]:
     if job.spec.command:
         # A command has a folder of its own, so only whole paths lead out of it.
-        found = [path for text in texts for path in WHOLE_PATH.findall(text) if os.path.isabs(path)]
-        found += filter(None, [shutil.which(job.spec.command.split()[0])])
+        found = [path for text in texts for path in whole_paths(text) if os.path.isabs(path)]
+        found += filter(None, [find_program(first_word(job.spec.command))])
         for script in (Path(path) for path in found.copy() if path.endswith(".py")):
             found += map(str, local_modules([script], [script.parent]) if script.is_file() else ())
         yield from filter(is_users, map(place, found))

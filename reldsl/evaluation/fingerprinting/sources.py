@@ -16,7 +16,7 @@ from enum import StrEnum
 from functools import cache
 from typing import NamedTuple
 
-from reldsl.runtime.portable import relative_name
+from reldsl.runtime.portable import IS_WINDOWS, real_path, relative_name
 
 ABSENT = "absent"
 _BLOCK = 1 << 20
@@ -103,7 +103,7 @@ def place(path: str) -> str:
     if ".." not in path:
         return os.path.abspath(path)
     head, tail = os.path.split(path)
-    return os.path.normpath(os.path.join(os.path.realpath(head), tail))
+    return os.path.normpath(os.path.join(real_path(head), tail))
 
 
 def home_of_bytecode(path: str) -> str:
@@ -199,7 +199,8 @@ def _installed_folders() -> tuple[str, ...]:
     folders += [os.path.join(sys.base_prefix, name) for name in ("DLLs", "share", "lib", "Library")]
     folders += [
         os.path.dirname(os.path.dirname(os.path.dirname(__file__))),
-        *_SYSTEM_FOLDERS.split(),
+        # On Windows C:\dev and C:\lib are a user's.
+        *_SYSTEM_FOLDERS.split() * (not IS_WINDOWS),
     ]
     folders += [os.path.expanduser(f"~/{name}") for name in (".cache", ".config", ".matplotlib")]
     folders += [os.environ[name] for name in ("SYSTEMROOT", "PROGRAMFILES") if name in os.environ]

@@ -28,6 +28,7 @@ from reldsl.evaluation.fingerprinting.sources import (
     split,
     stamp_of,
 )
+from reldsl.runtime.command_lines import first_word, possible_words, spellings
 
 # A file's time comes from a clock that ticks as seldom as every 16 ms.
 _TICK_NS = 20_000_000
@@ -221,16 +222,24 @@ class Watch:
             self._see(source)
 
     def _on_program(self, _: FrameType, program: Any, arguments: Any, cwd: Any, *rest: Any) -> None:
-        items = arguments if isinstance(arguments, list | tuple) else [arguments]
-        words = [os.fsdecode(item) for item in items]
-        self.programs.add(os.fsdecode(program or words[0]))
-        parts = [part.strip("'\"") for whole in words for part in whole.split()]
-        for word in {*words, *parts}:
+        # Windows, and any shell, get one line in place of words.
+        is_line = not isinstance(arguments, list | tuple)
+        lines = [*map(os.fsdecode, [arguments] if is_line else arguments)]
+        first = first_word(lines[0]) if is_line else lines[0]
+        self.programs.add(os.fsdecode(program or first))
+        for word in {
+            name for line in lines for own in possible_words(line) for name in spellings(own)
+        }:
             path = place(os.path.join(os.fsdecode(cwd or ""), word))
-            if word.lower().endswith(SCRIPTS) or (word == words[0] and os.path.dirname(word)):
+            if word.lower().endswith(SCRIPTS) or (word == first and os.path.dirname(word)):
                 self._read(path, may_be_absent=False)
             else:
                 self._named(path)
+
+    def _on_copy(self, _: FrameType, source: str, target: str, *rest: Any) -> None:
+        """From Python 3.12, Windows copies a file without Python's opening it."""
+        self._read(source)
+        self._wrote(target)
 
     def _on_shell(self, caller: FrameType, command: Any) -> None:
         self._on_program(caller, None, command, None)
@@ -266,6 +275,7 @@ _HANDLERS: dict[str, Callable[..., None]] = {
     "sqlite3.connect": Watch._on_database,
     "subprocess.Popen": Watch._on_program,
     "os.system": Watch._on_shell,
+    "_winapi.CopyFile2": Watch._on_copy,
     "os.rename": Watch._on_rename,
     "os.remove": Watch._on_change,
     "os.mkdir": Watch._on_mkdir,

@@ -1,6 +1,7 @@
 """Runs a simulator that is a program, in a folder of its own."""
 
 import json
+import os
 import subprocess
 import time
 from pathlib import Path
@@ -29,18 +30,14 @@ from reldsl.evaluation.running.patterns import search
 from reldsl.files.text import encoding_of
 from reldsl.problem.simulator import column_names
 from reldsl.problem.template import fill, fill_command
-from reldsl.runtime.portable import (
-    describe_status,
-    is_killed_from_outside,
-    program_path,
-    split_command,
-)
+from reldsl.runtime.command_lines import program_path, split_command, unknown_to_cmd
+from reldsl.runtime.portable import IS_WINDOWS, describe_status, is_killed_from_outside
 
 # Standard output and standard error of the command.
 LOG_NAME = "output.log"
 _TAIL_BYTES = 2000
 _TAIL_LINES = 15
-# What sh, and then cmd.exe, end with when they cannot start a program.
+# What sh, and then a batch file, end with when they cannot start a program.
 _UNSTARTED = (126, 127, 9009)
 
 
@@ -101,6 +98,8 @@ def _execute(job: Job, command: str, folder: Path) -> None:
                 program if spec.shell else [program_path(program, folder), *arguments],
                 shell=spec.shell,
                 cwd=folder,
+                # Else a Python script that prints a Greek letter fails there.
+                env={"PYTHONIOENCODING": "utf-8", **os.environ} if IS_WINDOWS else None,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -112,6 +111,10 @@ def _execute(job: Job, command: str, folder: Path) -> None:
         raise SetUpError(f"cannot start '{program}': {error.strerror}", help) from None
     if not status:
         return
+    for unknown in unknown_to_cmd(command, folder) if spec.shell else ():
+        if unknown in log_tail(folder / LOG_NAME):
+            help = unstarted(job, folder, unknown) or INSTALL_IT
+            raise SetUpError(f"the shell cannot start '{unknown}'", help)
     if status in _UNSTARTED:
         lack = lacking(job, folder, log_tail(folder / LOG_NAME))
         message = (

@@ -23,6 +23,7 @@ from reldsl.evaluation.job import (
 )
 from reldsl.evaluation.running.faults import is_full, reconsidered, system_error_in
 from reldsl.problem.simulator import SimulatorSpec, width
+from reldsl.runtime.portable import IS_WINDOWS
 
 
 def describe_error(error: BaseException) -> str:
@@ -69,7 +70,9 @@ def _blamed(error: BaseException, watch: Watch) -> tuple[RunError, bool]:
     name = os.fsdecode(cause.filename or str(cause).removesuffix(" not found."))
     help = "mend the path or bring the file back; a cluster gets only what 'files' lists. "
     help += "If it is a result that the analysis did not reach, catch this and return None"
-    if not watch.programs or name in watch.programs or watch.is_input(name):
+    # Windows does not name a program that it cannot start.
+    is_unnamed = IS_WINDOWS and cause.errno is not None and cause.filename is None
+    if not watch.programs or is_unnamed or name in watch.programs or watch.is_input(name):
         return MachineFault(describe_error(error), help), False
     is_result = watch.is_own(place(name))
     message = f"there is no file {name} after the program that it started"

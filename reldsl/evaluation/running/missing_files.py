@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from reldsl.evaluation.fingerprinting.watch import SCRIPTS
 from reldsl.evaluation.job import Job
-from reldsl.runtime.portable import WHOLE_PATH, is_absolute, split_command
+from reldsl.runtime.command_lines import split_command, whole_paths
+from reldsl.runtime.portable import is_absolute
 
 _NOT_FOUND = re.compile(
     r"(?i)no such file|not found|can(no|')t (open|find|locate|read)|does ?n(o|')t exist"
@@ -24,6 +25,8 @@ _NO_PROGRAM = re.compile(
     r"|'([^'\n]+)' is not recognized as (?:an internal|the name)"
     r"|(?:^env:|failed to run command) .([^'’\n]+).: No such file"
     r"|in _execute_child\n(?:.*\n){1,4}FileNotFoundError: .*?'([^'\n]+)'"
+    # Windows does not say which.
+    r"|in _execute_child\n(?:.*\n){1,4}FileNotFoundError: \[WinError [23]\]"
 )
 # A script says so as it starts or as it ends.
 _SEARCHED_BYTES = 20_000
@@ -46,14 +49,17 @@ def missing_programs(log: Path) -> tuple[str, ...]:
             data += file.read(_SEARCHED_BYTES)
     except OSError:
         return ()
-    if not re.search(b"not found|not recognized|No such file", data):
+    if not re.search(b"not found|not recognized|No such file|WinError", data):
         return ()
     found = _NO_PROGRAM.findall(data.decode(errors="replace").replace("\r", ""))
-    return tuple(dict.fromkeys("".join(groups) for groups in found))
+    return tuple(dict.fromkeys("".join(groups) or "a program" for groups in found))
 
 
 def unstarted(job: Job, folder: Path, program: str) -> str:
     """Help for a program that was not found, if it is one of the user's own."""
+    for path in whole_paths(job.spec.command):
+        if path.startswith(f"{program} ") and os.path.exists(path):
+            return f"a path with spaces needs quotation marks: '{path}'"
     if "/" not in program and (_is_file(folder, program) or _is_beside_model(job, program)):
         return f"write ./{program} for a program beside the model"
     return _add_to_files(program) if _is_left_behind(job, folder, program) else ""
@@ -70,7 +76,7 @@ def missing_elsewhere(job: Job, folder: Path, log: str) -> str:
     """A file outside the run's folder that the output says is not there, as on a lost share."""
     for line in filter(_NO_FILE.search, log.splitlines()):
         # A warning about some optional file is not why the run failed.
-        for path in () if "warning" in line.casefold() else WHOLE_PATH.findall(line):
+        for path in () if "warning" in line.casefold() else whole_paths(line):
             if not (folder.name in path or os.path.exists(path) or _is_scratch(job, path)):
                 return path
     return ""

@@ -22,8 +22,9 @@ from reldsl.evaluation.running.commands import LOG_NAME, log_tail
 from reldsl.evaluation.running.faults import reconsidered
 from reldsl.evaluation.running.missing_files import missing_programs
 from reldsl.runtime.interrupts import GLANCE_SECONDS
-from reldsl.runtime.portable import describe_status, is_killed_from_outside, kill_tree, start_apart
+from reldsl.runtime.portable import describe_status, is_unc, kill_tree, start_apart, was_killed
 
+_TOKEN_NAME = "running"
 # None is the end of the pipe.
 _Message = Outcome | Sighting | None
 
@@ -34,7 +35,8 @@ class Worker:
 
         `glance` is called now and then during a run, and may end the wait by raising.
         """
-        self._job, self._run_root, self._glance = job, run_root, glance
+        self._job, self._glance = job, glance
+        self._run_root = None if run_root is None or is_unc(run_root.absolute()) else run_root
         self._process: subprocess.Popen[bytes] | None = None
         self._mark = ""
         self._answers: queue.SimpleQueue[_Message] = queue.SimpleQueue()
@@ -109,7 +111,8 @@ class Worker:
             arguments = self._process.stdout, self._answers
             threading.Thread(target=_listen, args=arguments, daemon=True).start()
         return self._ask(
-            ([os.path.abspath(p) for p in sys.path], str(self._scratch), pickled), None
+            ([os.path.abspath(p) for p in sys.path], str(self._scratch / _TOKEN_NAME), pickled),
+            None,
         )
 
     def _ask(self, request: Any, timeout: float | None) -> Outcome:
@@ -129,7 +132,7 @@ class Worker:
         if status is None:
             return RunFailed(f"it timed out after {timeout:g} s").outcome(seconds)
         # A command's worker runs none of the user's code, so cannot crash because of it.
-        is_outside = self._job.spec.command or is_killed_from_outside(status, is_worker=True)
+        is_outside = self._job.spec.command or was_killed(status, self._scratch / _TOKEN_NAME)
         kind = MachineFault if is_outside else RunFailed
         return kind(f"its process {describe_status(status)}").outcome(seconds)
 

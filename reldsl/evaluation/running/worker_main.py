@@ -1,5 +1,6 @@
 """The program of a worker process: it takes one job, then runs it for each request."""
 
+import io
 import os
 import pickle
 import queue
@@ -13,7 +14,7 @@ from reldsl.evaluation.job import Outcome, SetUpError
 from reldsl.evaluation.running.commands import run_command
 from reldsl.evaluation.running.functions import call_function
 from reldsl.evaluation.running.loading import load
-from reldsl.runtime.portable import kill_own_tree
+from reldsl.runtime.portable import kill_own_tree, witness_own_exit
 
 
 def _listen(channel: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:
@@ -30,6 +31,9 @@ def main() -> None:
     incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
 
@@ -38,11 +42,12 @@ def main() -> None:
         outgoing.write(pickle.dumps(message))
         outgoing.flush()
 
-    import_path, scratch, pickled = requests.get()
+    import_path, token, pickled = requests.get()
+    witness_own_exit(Path(token))
     sys.path += [entry for entry in import_path if entry not in sys.path]
     try:
         job = pickle.loads(pickled)
-        loaded = None if job.spec.command else load(job, Path(scratch), send)
+        loaded = None if job.spec.command else load(job, Path(token).parent, send)
     except Exception as error:
         known = error if isinstance(error, SetUpError) else SetUpError(f"cannot load it: {error!r}")
         send(known.outcome())

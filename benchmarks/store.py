@@ -36,7 +36,11 @@ def main() -> None:
             200_000,
         )
         for seed, rows in ((1, "an empty store"), (3, "1e6 rows")):
-            rates = [count / seconds(vectorised, count, new, seed=seed) for new in (count, 0)]
+            # One sample fewer, or the second would be the stored result and no look-up.
+            times = [
+                seconds(vectorised, *own, seed=seed) for own in ((count, count), (count - 1, 0))
+            ]
+            rates = [count / own for own in times]
             print(f"vectorised, {rows}: {rates[0]:,.0f} points/s stored, {rates[1]:,.0f} looked up")
             if seed == 1:
                 seconds(vectorised, 800_000, 800_000, seed=2)

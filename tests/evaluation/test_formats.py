@@ -53,10 +53,20 @@ def test_runs_of_format_1_outlast_new_line_ends_but_not_an_edit(format_1):
     assert result.beta == pytest.approx(3) and "because sim.py changed" in result.warnings[-1]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
-    "statement", ["CREATE TABLE sources", "PRAGMA user_version =", "INTO sources"]
+    ("name", "statement"),
+    [
+        ("format_2", "INTO progress"),
+        ("format_2", "PRAGMA user_version ="),
+        ("format_2", "INTO results"),
+        ("format_1", "CREATE TABLE sources"),
+        ("format_1", "PRAGMA user_version ="),
+        ("format_1", "INTO sources"),
+    ],
 )
-def test_a_kill_during_the_migration_loses_nothing(format_1, statement):
+def test_a_kill_during_the_migration_loses_nothing(tmp_path, name, statement):
+    folder = sample(name, tmp_path)
     script = f"""if True:
         import os, sqlite3, reldsl
         def connect(*arguments, connect=sqlite3.connect, **options):
@@ -65,12 +75,10 @@ def test_a_kill_during_the_migration_loses_nothing(format_1, statement):
             return store
         sqlite3.connect = connect
         reldsl.compile("function.rel").solve(method="form", cache="runs.sqlite")"""
-    assert subprocess.run([sys.executable, "-c", script], cwd=format_1).returncode == 9
-    assert replay(format_1).new_calls == 0
-    exported = cli(
-        "cache", "export", format_1 / "function.rel", "--cache", format_1 / "runs.sqlite"
-    )
-    assert exported.stdout == (format_1 / "function.csv").read_text()
+    assert subprocess.run([sys.executable, "-c", script], cwd=folder).returncode == 9
+    assert replay(folder).new_calls == 0
+    exported = cli("cache", "export", folder / "function.rel", "--cache", folder / "runs.sqlite")
+    assert exported.stdout == (folder / "function.csv").read_text()
 
 
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="format 1 knows it by its bytecode")
@@ -107,3 +115,21 @@ def test_format_2_remembers_what_was_asked_of_a_person(format_2):
     assert (result.stop_reason, result.new_calls) == ("waiting", 1)
     exported = cli("cache", "export", format_2 / "manual.rel", "--cache", format_2 / "runs.sqlite")
     assert exported.stdout.splitlines()[4:] == ["4.12311,-2.12311,"]
+
+
+@pytest.mark.slow
+def test_a_store_of_format_3_opens_whole(tmp_path):
+    """It has a finished solve, and one that was killed in its audit after 50 runs."""
+    folder = sample("format_3", tmp_path)
+    model, store = folder / "m.rel", folder / "runs.sqlite"
+    assert cli("cache", "export", model, "--cache", store).stdout == (folder / "m.csv").read_text()
+    finished = solve(model, cache=store, max_calls=12)
+    assert finished.new_calls == 0 and finished.interval[0] < 2.8e-3 < finished.interval[1]
+    killed = solve(model, cache=store, max_calls=55, target_cov=0.07, reuse=False, seed=1)
+    assert (killed.calls, killed.new_calls) == (55, 5) and killed.runs_by["audit"] >= 20
+    assert killed._grounds.audits[None].draws >= killed.runs_by["audit"]
+
+
+def test_a_bound_function_keeps_its_runs_in_every_python(tmp_path):
+    """The sample was made by 3.11. Later ones add to annotated classes and to imports."""
+    assert new_calls_of_the_bound_function(sample("format_3", tmp_path)) == 0

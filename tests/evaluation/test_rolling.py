@@ -37,7 +37,7 @@ def test_free_workers_go_on_while_one_run_is_slow_and_no_run_is_lost(tmp_path):
     assert first.calls == sum(first.runs_by.values()) == len(lines_of(log)) == stored(path)["runs"]
     assert "order in which the runs ended" in " ".join(first.warnings)
     again = reldsl.compile(path).solve(batch="rolling", workers=3)
-    assert again.runs_by["stored"] == first.calls > again.new_calls
+    assert (again.pf, again.new_calls) == (first.pf, 0)
 
 
 @pytest.mark.slow
@@ -69,6 +69,19 @@ def test_a_run_in_flight_is_stored_when_another_ends_the_solve(tmp_path):
     with pytest.raises(reldsl.SimulatorError, match="diverged"):
         reldsl.compile(path).solve(batch="rolling", workers=2)
     assert stored(path)["runs"] == 1
+
+
+@pytest.mark.slow
+def test_a_solve_that_was_cut_short_goes_on_from_all_its_runs(tmp_path):
+    ending = "assert len(done.read_text().split()) < 14 or done.with_suffix('.go').exists()"
+    path, log = model_in(tmp_path, f"{ending}; return 3 - X1 + abs(X1 * X2 - 1) ** 0.7")
+    keys = {"batch": "rolling", "workers": 3, "max_calls": 20, "reuse": False}
+    with pytest.raises(reldsl.SimulatorError):
+        reldsl.compile(path).solve(**keys)
+    log.with_suffix(".go").touch()
+    made = stored(path)["runs"]
+    result = reldsl.compile(path).solve(**keys)
+    assert (result.calls, result.new_calls, stored(path)["runs"]) == (20, 20 - made, 20)
 
 
 def test_with_one_worker_it_is_one_run_at_a_time():

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 from helpers import (
+    IS_WINDOWS,
     RS,
     X,
     assert_hits,
@@ -24,6 +25,7 @@ from helpers import (
 )
 
 import reldsl
+from reldsl.evaluation.storing.store import Run, Store
 
 LINEAR = "def f(X): return 3 - X"
 SAMPLE = {"method": "monte_carlo", "samples": 200}
@@ -163,6 +165,29 @@ def test_two_solves_share_a_store(tmp_path):
     assert stored(model)["runs"] == 3000
 
 
+def test_no_one_can_write_while_the_log_is_checkpointed(tmp_path):
+    """SQLite before 3.51.3 can lose commits otherwise."""
+    path, could_write = tmp_path / "runs.sqlite", []
+
+    def try_to_write(statement):
+        if "wal_checkpoint" in statement:
+            with closing(sqlite3.connect(path, timeout=0)) as other:
+                try:
+                    could_write.append(bool(other.execute("BEGIN IMMEDIATE")))
+                except sqlite3.OperationalError:
+                    could_write.append(False)
+
+    with closing(Store(path)) as store:
+        store.database._db.set_trace_callback(try_to_write)
+        store.database._checkpoint_due = 0.0
+        store.add(1, [Run(bytes(8), bytes(8))])
+        assert store.database.value("PRAGMA wal_autocheckpoint") == 0
+        copy = shutil.copy(path, tmp_path / "copy.sqlite")
+    assert could_write == [False]
+    with closing(Store(copy)) as store:
+        assert store.totals(1).runs == 1
+
+
 def run_sql(path, statement):
     with closing(sqlite3.connect(path)) as connection:
         connection.execute(statement)
@@ -205,6 +230,8 @@ def on_network(monkeypatch, folder):
     mounts = [SimpleNamespace(mountpoint="/", fstype="ext4")]
     mounts.append(SimpleNamespace(mountpoint=str(folder.resolve()), fstype="nfs4"))
     monkeypatch.setattr(psutil, "disk_partitions", lambda all: mounts)
+    if IS_WINDOWS:
+        monkeypatch.setattr("reldsl.runtime.portable.is_unc", lambda _: True)
 
 
 @pytest.mark.parametrize("was_local", [False, True])
@@ -242,8 +269,10 @@ def test_export_clear_and_import_lose_nothing(tmp_path):
     )
     solve(model, **SAMPLE), solve(other, **SAMPLE)
     cli("cache", "export", model, table)
+    size = (store := tmp_path / ".reldsl" / "runs.sqlite").stat().st_size
     assert "deleted 200 runs" in cli("cache", "clear", model).stdout
     assert (stored(model)["runs"], stored(other)["runs"]) == (0, 200)
+    assert store.stat().st_size < size - 200 * 50
     assert "imported 200 runs" in cli("cache", "import", model, table).stdout
     assert "imported 0 runs" in cli("cache", "import", model, table).stdout
     assert solve(model, **SAMPLE).new_calls == 0

@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-OLDEST_TYPER := $(shell sed -n 's/.*"typer>=\([0-9.]*\),.*/\1/p' pyproject.toml)
-SIMULATOR_TESTS := tests/evaluation tests/runtime --ignore tests/evaluation/test_cluster.py
+# Each dependency, with those of the extras `dask` and `lsp`, at its lower bound.
+OLDEST := $(shell sed '/^opensees/,$$d' pyproject.toml | sed '1,/^dependencies/d' \
+  | grep -o '"[^"]*>=[0-9.]*' | tr -d '"' | sed 's/>=/==/')
+SIMULATOR_TESTS := tests/evaluation tests/runtime --ignore tests/evaluation/test_cluster.py \
+  -m 'not same_everywhere'
 
-.PHONY: demo test test-slow test-elsewhere lint lint-style vscode bytecode
+.PHONY: demo test test-slow test-elsewhere test-windows test-oldest test-newest lint lint-style vscode bytecode
 
 demo: .venv/installed
 	$(BIN)/reldsl solve models/truss.rel
@@ -17,10 +20,27 @@ test test-slow: bytecode
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m '$(if $(findstring slow,$@),slow,not slow)'
 
 test-elsewhere: bytecode
-	$(BIN)/python -m pip install -q --upgrade --target .venv/oldest 'typer==$(OLDEST_TYPER)'
-	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q tests/cli -k 'help_and'
+	$(BIN)/python -m pip install -q --upgrade --target .venv/oldest \
+	  $(filter typer% threadpoolctl%,$(OLDEST))
+	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q tests/cli tests/runtime -k 'help_and or blas'
 	PYTHONPATH=$(CURDIR)/tests/without_posix $(BIN)/python -m pytest -q -n 2 --dist worksteal \
 	  $(SIMULATOR_TESTS)
+
+test-windows: .venv/installed
+	tests/windows/wine.sh -m pytest -q -n 2 --dist worksteal -p no:cacheprovider \
+	  '--basetemp=C:\My Projects' $(SIMULATOR_TESTS) tests/files tests/cli tests/windows
+
+test-oldest:
+	$(PYTHON) -m venv --clear .venv/with-oldest
+	.venv/with-oldest/bin/python -m pip install -q -e '.[dev,dask,lsp]' $(patsubst %,'%',$(OLDEST))
+	.venv/with-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m 'not slow'
+	.venv/with-oldest/bin/python -m pytest -q tests/evaluation/test_cluster.py
+
+test-newest:
+	rm -rf .venv/with-newest
+	micromamba create -y -q -p $(CURDIR)/.venv/with-newest --override-channels -c conda-forge python pip
+	.venv/with-newest/bin/python -m pip install -q -e '.[dev,dask,lsp]'
+	.venv/with-newest/bin/python -m pytest -q -n 2 --dist worksteal -m 'not slow'
 
 lint: lint-style types-linux types-win32 types-darwin
 

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import psutil
+import pytest
 from typer.testing import CliRunner
 
 import reldsl
@@ -18,11 +19,20 @@ ROOT = Path(__file__).parents[1]
 X = "X ~ Normal(mean = 0, std = 1)\n"
 X12 = "X1 ~ Normal(mean = 0, std = 1)\nX2 ~ Normal(mean = 0, std = 1)\n"
 RS = "R ~ Normal(mean = 5, std = 0.8)\nS ~ Normal(mean = 2, std = 0.6)\n"
+# For a model's command.
+PYTHON = f"{Path(sys.executable).as_posix()} -S"
+IS_WINDOWS = sys.platform == "win32"
+posix_only = pytest.mark.skipif(IS_WINDOWS, reason="needs a POSIX shell, signals or links")
 COMMAND = [sys.executable, "-m", "reldsl"]
 KRIGING_METHODS = ["ak_pdem", "ak_pdemi", "ktimser", "ak_mcs", "cfak_mcs", "rasa", "active"]
 SURROGATE_METHODS = [*KRIGING_METHODS, "agpc_is"]
 PAPER_METHODS = [method for method in SURROGATE_METHODS if method != "active"]
 SAMPLING_METHODS = ["monte_carlo", "importance", "subset", "pdem"]
+
+
+def on_posix(*values):
+    """One case of a test's parameters."""
+    return pytest.param(*values, marks=posix_only)
 
 
 def solve(text, **solver):
@@ -69,12 +79,14 @@ def strict_json(text):
 
 def run_command(*arguments, **options):
     command = [*COMMAND, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=200, **options)
+    return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=200, **options)
 
 
 def start_command(*arguments):
     command = [*COMMAND, *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, encoding="utf-8"
+    )
 
 
 def write(folder, **files):

@@ -225,6 +225,7 @@ CHANGES = [
 ]
 
 
+@pytest.mark.same_everywhere
 @pytest.mark.slow
 @settings(max_examples=int(os.environ.get("RELDSL_EXAMPLES", 15)))
 @given(st.lists(st.tuples(st.sampled_from(CHANGES), st.integers(0, 2)), min_size=6, max_size=6))

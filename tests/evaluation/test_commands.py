@@ -1,17 +1,16 @@
 """Simulators that are programs."""
 
-import sys
 from pathlib import Path
 
 import pytest
-from helpers import RS, X, cli, command_model, same_fields, solve
+from helpers import IS_WINDOWS, PYTHON, RS, X, cli, command_model, same_fields, solve
 from hypothesis import given
 from hypothesis import strategies as st
 
 import reldsl
 from reldsl.problem.template import fill
 
-PYTHON = f"{sys.executable} -S"
+COPY = "copy" if IS_WINDOWS else "cp"
 
 
 @pytest.mark.slow
@@ -32,7 +31,9 @@ def test_runs_do_not_share_a_folder(tmp_path):
 
 
 def test_a_failed_run_keeps_its_folder(tmp_path):
-    model = command_model(tmp_path, 'command = "echo mesh is distorted >&2; exit 3", shell = true')
+    model = command_model(
+        tmp_path, 'command = "echo mesh is distorted >&2 && exit 3", shell = true'
+    )
     with pytest.raises(
         reldsl.SimulatorError, match=r"(?s)status 3.*X = 0.*mesh is distorted"
     ) as caught:
@@ -42,7 +43,9 @@ def test_a_failed_run_keeps_its_folder(tmp_path):
 
 
 def test_there_is_no_shell_unless_asked_for(tmp_path):
-    model = command_model(tmp_path, f'command = "echo $(touch {tmp_path}/ran)"')
+    model = command_model(
+        tmp_path, f'command = "{PYTHON} -c 0 $(mkdir {tmp_path}/ran) &mkdir {tmp_path}/ran"'
+    )
     with pytest.raises(reldsl.SimulatorError, match=r"wrote no file outputs\.json"):
         solve(model, method="form")
     assert not (tmp_path / "ran").exists()
@@ -55,7 +58,8 @@ def test_a_missing_program_is_not_a_failure_of_the_structure(tmp_path):
 
 def read_back(tmp_path, printed):
     """The number that the pattern reads from this text."""
-    options = 'command = "cp printed.txt result.txt", files = ["printed.txt"]\ny = read("result.txt", "tip\\s+(\\S+)")'
+    options = f'command = "{COPY} printed.txt result.txt", shell = true, files = ["printed.txt"]\n'
+    options += 'y = read("result.txt", "tip\\s+(\\S+)")'
     model = reldsl.compile(
         command_model(tmp_path, options, printed_txt=f"tip 7\r\n tip  {printed}\r\n")
     )

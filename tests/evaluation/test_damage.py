@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import signal
 import sqlite3
 import subprocess
 import sys
@@ -129,12 +128,12 @@ def test_a_damaged_kernel_is_compiled_again(tmp_path, suffix):
 @pytest.mark.parametrize("module", ["typer", "numpy"])
 def test_ctrl_c_during_the_first_import(tmp_path, module):
     script = f"""
-        import os, runpy, sys
+        import runpy, signal, sys
         class Interrupting:
             def find_spec(self, name, *_):
                 if name == "{module}":
                     try:
-                        os.kill(os.getpid(), {signal.SIGINT.value})
+                        signal.raise_signal(signal.SIGINT)
                     except KeyboardInterrupt:
                         raise ImportError("as a compiled module does") from None
         sys.meta_path.insert(0, Interrupting())

@@ -11,7 +11,18 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from helpers import cli, command_model, python_model, same_fields, solve, stored, write
+from helpers import (
+    IS_WINDOWS,
+    PYTHON,
+    cli,
+    command_model,
+    posix_only,
+    python_model,
+    same_fields,
+    solve,
+    stored,
+    write,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -23,6 +34,9 @@ from reldsl.runtime.interrupts import Interrupt
 
 R = "R ~ Normal(mean = 10, std = 1)\n"
 PRELUDE = "import glob, importlib, os, subprocess, sys\nfrom pathlib import Path\n"
+CAT = "type" if IS_WINDOWS else "cat"
+# Reads k.txt by a program, and without a word that names it.
+UNSEEN = f"float(subprocess.getoutput({'type k.t^xt' if IS_WINDOWS else 'cat k.t*'!r}))"
 
 
 def model_with(folder, load, before="", options=""):
@@ -35,7 +49,7 @@ def put(path, text):
     """With the old time, which is all that Python's bytecode cache and many tools look at."""
     path.parent.mkdir(parents=True, exist_ok=True)
     before = path.stat() if path.exists() else None
-    path.write_text(text)
+    path.write_text(text, newline="")
     if before:
         os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
@@ -55,9 +69,12 @@ READERS = {
     "numpy": ("../data/k.csv", "{}", "float(np.loadtxt('../data/k.csv'))", "import numpy as np"),
     "computed": ("case_b.py", "K = {}", "importlib.import_module('case_' + chr(98)).K", ""),
     "sys.path": ("../lib/h.py", "K = {}", "h.K", "sys.path.insert(0, '../l' + 'ib'); import h"),
-    "script": ("t.sh", "echo {}", "float(subprocess.check_output(['sh', 't' + '.sh']))", ""),
-    "program": ("k.dat", "{}", "float(subprocess.check_output('cat <k.dat'.split('<')[0] + '<' + NAME, shell=True))", "NAME = 'k.dat'"),
-    "rare": ("k.txt", "{}", "(float(open('k.' + 'txt').read()) if R < 9.9 else K)", "K = float(subprocess.getoutput('cat k.t*'))"),
+    "script": ("my t.py", "print({})", "float(subprocess.check_output([sys.executable, '-S', 'my t' + '.py']))", ""),
+    "in a shell": ("my t.py", "print({})", "float(subprocess.check_output(sys.executable + ' -S \"my t' + '.py\"', shell=True))", ""),
+    "program": ("k.dat", "{}", f"float(subprocess.check_output('{CAT} ' + NAME, shell=True))", "NAME = 'k.dat'"),
+    "rare": ("k.txt", "{}", "(float(open('k.' + 'txt').read()) if R < 9.9 else K)", f"K = {UNSEEN}"),
+    # As `shutil.copy2` does on Windows from Python 3.12, and nothing else that can be seen.
+    "copied": ("k.txt", "{}", "(sys.audit('_winapi.CopyFile2', 'k.' + 'txt', 'deck', 0) or K)", f"K = {UNSEEN}"),
 }  # fmt: skip
 
 
@@ -131,6 +148,7 @@ def test_an_environment_variable(tmp_path, monkeypatch):
     assert result.beta == pytest.approx(1) and "SNOW" in set_aside(result)
 
 
+@posix_only
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["listed", "read", "resolved"])
 def test_links_are_followed(tmp_path, kind):
@@ -154,11 +172,15 @@ def test_links_are_followed(tmp_path, kind):
     assert form(model).beta == pytest.approx(1, abs=0.01)
 
 
-def test_a_file_that_a_command_names_by_its_whole_path(tmp_path):
-    load = write(tmp_path, k_txt="7")
-    script = f'awk "BEGIN {{ print $(cat r.txt) - $(cat {load} ) }}" > outputs.json'
-    options = 'command = "sh go.sh", files = ["go.sh"], templates = ["r.txt"]'
-    model = command_model(tmp_path, options, R, "R", go_sh=script, r_txt="{{R}}")
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("spell", [str, Path.as_posix])
+def test_a_file_that_a_command_names_by_its_whole_path(tmp_path, spell):
+    put(load := tmp_path / "O'Brien's old loads" / "snow 1.txt", "7")
+    script = "import sys; print(float(sys.argv[1]) - float(open(open('deck').read()[9:-8]).read()))"
+    options = f'command = "{PYTHON} go.py {{{{R}}}}", files = ["go.py", "deck"]\n'
+    options += 'y = read("output.log", "(.+)")'
+    model = command_model(tmp_path, options, R, "R", go_py=script)
+    (tmp_path / "deck").write_text(f"*INCLUDE {spell(load)} in full")
     assert form(model).beta == pytest.approx(3, abs=0.01)
     put(load, "9")
     assert form(model).beta == pytest.approx(1, abs=0.01)
@@ -172,7 +194,7 @@ def test_line_ends_and_a_move_are_no_edit(tmp_path):
     form(model)
     moved = model.parent.rename(tmp_path / "elsewhere")
     for file in filter(Path.is_file, moved.iterdir()):
-        file.write_bytes(file.read_bytes().replace(b"\n", b"\r\n"))
+        file.write_bytes(file.read_bytes().replace(*(b"\n", b"\r\n")[:: -1 if IS_WINDOWS else 1]))
     assert form(moved / model.name).new_calls == 0
 
 
@@ -236,7 +258,7 @@ count = itertools.count(1)
 def edit():
     if next(count) == {number} and not os.path.exists('edited'):
         os.mkdir('edited')
-        ctypes.CDLL(None).system({f'{sys.executable} -S -c "{script}"'.encode()!r})
+        ctypes.CDLL({"msvcrt" if IS_WINDOWS else None!r}).system({f'{sys.executable} -S -c "{script}"'.encode()!r})
     return 0
 """
 
@@ -265,12 +287,9 @@ def test_a_listed_file_or_a_module_edited_during_the_solve_is_read_as_it_was(
     ("load", "options"),
     [
         ("float(open('k.' + 'txt').read())", ""),
-        ("float(subprocess.getoutput('cat k.t*'))", 'files = ["k.txt"]'),
-        (
-            "0 * len(open('k.txt').read()) - float(subprocess.getoutput('cat k.t*'))",
-            'files = ["k.txt"]',
-        ),
-        ("float(subprocess.getoutput('cat <' + NAME))", ""),
+        (UNSEEN, 'files = ["k.txt"]'),
+        (f"0 * len(open('k.txt').read()) - {UNSEEN}", 'files = ["k.txt"]'),
+        (f"float(subprocess.getoutput('{CAT} ' + NAME))", ""),
     ],
 )
 def test_any_other_edit_during_the_solve_stops_it(tmp_path, load, options):
@@ -330,6 +349,7 @@ EDITS = st.tuples(
 
 
 @pytest.mark.slow
+@pytest.mark.same_everywhere
 @settings(max_examples=int(os.environ.get("RELDSL_EXAMPLES", 6)))
 @given(st.lists(EDITS, min_size=4, max_size=4))
 def test_random_edits_never_give_another_result_than_no_cache(edits):

@@ -8,7 +8,19 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from helpers import X, bound, cli, command_model, lines_of, python_model, solve, stored, write
+from helpers import (
+    X,
+    bound,
+    cli,
+    command_model,
+    lines_of,
+    on_posix,
+    posix_only,
+    python_model,
+    solve,
+    stored,
+    write,
+)
 
 import reldsl
 from reldsl.evaluation.fingerprinting.bundle import bundle
@@ -28,7 +40,7 @@ def faulty_model(folder, fault):
         import errno, os, subprocess
         def f(X):
             open("log", "a").write("run\\n")
-            if os.path.getsize("log") > 20 and os.path.exists("broken"):
+            if len(open("log").read()) > 20 and os.path.exists("broken"):
                 {fault}
             return 9 - X
     """
@@ -44,8 +56,9 @@ def faulty_model(folder, fault):
         ("raise RuntimeError('solver') from MemoryError()", "RuntimeError"),
         ("open('soil.txt')", "soil.txt"),
         ("import not_installed_here", "not_installed_here"),
-        ("os.kill(os.getpid(), 9)", "signal 9"),
-        ("subprocess.run('kill -9 $$', shell=True, check=True)", "9"),
+        ("os.kill(os.getpid(), 9)", "(signal|status) 9"),
+        ("subprocess.run(['no_such_solver'])", "FileNotFoundError"),
+        on_posix("subprocess.run('kill -9 $$', shell=True, check=True)", "9"),
     ],
 )
 def test_a_lasting_fault_stops_the_solve_and_is_not_stored(tmp_path, fault, cause):
@@ -64,6 +77,7 @@ def test_a_single_kill_is_tried_again(tmp_path):
     assert (result.pf, result.failed_runs, len(lines_of(tmp_path / "log"))) == (0, 0, 13)
 
 
+@posix_only
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("script", "cause"),
@@ -84,6 +98,7 @@ def test_faults_around_a_command(tmp_path, script, cause):
     assert stored(model)["runs"] == 0
 
 
+@posix_only
 def test_a_result_missing_from_the_solvers_own_scratch_folder_is_a_failed_run(tmp_path):
     script = 'scratch=$(mktemp -d); rmdir "$scratch"; cat "$scratch/job.dat"'
     model = command_model(
@@ -112,7 +127,7 @@ def test_a_result_that_a_functions_program_did_not_write_is_a_failed_run(tmp_pat
     body = """
         import os
         def f(X):
-            os.system(f"echo 1 > out_{X}" if X > 0 else "true")
+            os.system(f"echo 1 > out_{X}" if X > 0 else "exit 0")
             return float(open(f"out_{X}").read())
     """
     model = python_model(tmp_path, body, COUNTED)

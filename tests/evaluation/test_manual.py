@@ -64,6 +64,7 @@ def test_a_first_solve_writes_the_points_and_waits(model):
     assert "run by hand, through lab_runs.csv" in cli("check", model).stdout
 
 
+@pytest.mark.same_everywhere
 @pytest.mark.slow
 def test_the_truss_in_ten_rounds_through_a_german_spreadsheet(tmp_path):
     def sag(E1, E2, A1, A2, *P):

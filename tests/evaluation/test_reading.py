@@ -8,7 +8,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from helpers import X, cli, command_model, python_model, stored, write
+from helpers import PYTHON, X, cli, command_model, on_posix, posix_only, python_model, stored, write
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtr
@@ -26,10 +26,12 @@ def read(regex, text, count=1, **options):
     return search(text, Pattern("u", "out", regex, **options), count)
 
 
-def awk_model(folder, program, reading, options="", limit="y <= -3", **keys):
+def script_model(folder, program, reading, options="", limit="y <= -3", **keys):
     """The program has the input as x."""
-    block = f'command = "awk -v x={{{{X}}}} -f s.awk"\nfiles = ["s.awk"]\ny = {reading}\n{options}'
-    return command_model(folder, block, limit=limit, s_awk=f"BEGIN {{ {program} }}", **keys)
+    block = f'command = "{PYTHON} s.py {{{{X}}}}"\nfiles = ["s.py"]\ny = {reading}\n{options}'
+    return command_model(
+        folder, block, limit=limit, s_py=f"import sys\nx = float(sys.argv[1])\n{program}", **keys
+    )
 
 
 @pytest.mark.parametrize(
@@ -136,24 +138,26 @@ def test_rows_that_a_pattern_passes_over_or_leaves_incomplete():
         read(r"^\d (\S+)", STEPS, 3, reduction="max")
 
 
-NODES = 'for (i = 1; i <= 1500; i++) printf "%d %.12E\\n", i, (i == 700 ? x - 5 : i / 1e4)'
+NODES = 'print("\\n".join(f"{i} {x - 5 if i == 700 else i / 1e4:.12E}" for i in range(1, 1501)))'
 
 
 def test_the_greatest_of_many_rows_and_the_warning_for_the_last(tmp_path):
     reading = r'read("output.log", "^\d+ (\S+)")'
     result = reldsl.compile(
-        awk_model(tmp_path, NODES, f"max(abs({reading}))", limit="y >= 8")
+        script_model(tmp_path, NODES, f"max(abs({reading}))", limit="y >= 8")
     ).solve(**FORM)
     assert result.beta == pytest.approx(3, abs=1e-3) and not any(
         "matches" in w for w in result.warnings
     )
     for new_runs in (True, False):
-        bare = reldsl.compile(awk_model(tmp_path, NODES, reading, limit="y + X >= 3")).solve(**FORM)
+        bare = reldsl.compile(script_model(tmp_path, NODES, reading, limit="y + X >= 3")).solve(
+            **FORM
+        )
         assert sum("matches 1,500 values" in warning for warning in bare.warnings) == 1
         assert bool(bare.new_calls) == new_runs
-    last = reldsl.compile(awk_model(tmp_path, NODES, f"last({reading})", limit="y + X >= 3")).solve(
-        **FORM
-    )
+    last = reldsl.compile(
+        script_model(tmp_path, NODES, f"last({reading})", limit="y + X >= 3")
+    ).solve(**FORM)
     assert last.new_calls == 0 and not any("matches" in warning for warning in last.warnings)
 
 
@@ -161,13 +165,15 @@ def test_the_greatest_of_many_rows_and_the_warning_for_the_last(tmp_path):
     "reading", ["2 * {}", "abs(max({}))", "max({}, 0)", "max({}, {})", "sqrt({})"]
 )
 def test_an_entry_that_holds_read_is_an_output(tmp_path, reading):
-    model = awk_model(tmp_path, "print x", reading.replace("{}", r'read("output.log", "(\S+)")'))
+    model = script_model(
+        tmp_path, "print(x)", reading.replace("{}", r'read("output.log", "(\S+)")')
+    )
     with pytest.raises(reldsl.ModelError, match="no way to read an output"):
         reldsl.compile(model)
 
 
 def test_an_output_may_have_the_name_of_a_key(tmp_path):
-    block = 'command = "echo 2 7"\ntimeout = max(read("output.log", "(\\S+)"))'
+    block = 'command = "echo 2 7", shell = true\ntimeout = max(read("output.log", "(\\S+)"))'
     model = command_model(tmp_path, block, outputs="timeout", limit="timeout <= X")
     assert re.search(r"timeout +7 ", cli("run", model).stdout)
 
@@ -175,7 +181,7 @@ def test_an_output_may_have_the_name_of_a_key(tmp_path):
 @pytest.mark.parametrize("policy", ["failure", "safe"])
 def test_a_cut_number_stops_the_solve_whatever_on_error_says(tmp_path, policy):
     reading = r'read("output.log", "U = ([-\d.]+)")'
-    model = awk_model(tmp_path, 'printf "U = %E\\n", x', reading, f"on_error = {policy}")
+    model = script_model(tmp_path, 'print("U = %E" % x)', reading, f"on_error = {policy}")
     result = cli("solve", model)
     assert result.exit_code == 1 and "before the exponent" in result.stderr
     assert stored(model)["runs"] == 0
@@ -194,8 +200,8 @@ def as_unchecked(folder, value=lambda own: own):
 )
 def test_stored_runs_that_were_read_whole_cost_one_check_at_most(tmp_path, group, offset, checks):
     reading = f'read("output.log", "U = ({group})")'
-    program = f'printf "U = %.9f\\n", x + {offset}'
-    model = reldsl.compile(awk_model(tmp_path, program, reading, limit=f"y <= {offset - 3}"))
+    program = f'print("U = %.9f" % (x + {offset}))'
+    model = reldsl.compile(script_model(tmp_path, program, reading, limit=f"y <= {offset - 3}"))
     model.solve(**FORM)
     as_unchecked(tmp_path)
     assert [model.solve(**FORM).new_calls for _ in range(2)] == [checks, 0]
@@ -204,9 +210,9 @@ def test_stored_runs_that_were_read_whole_cost_one_check_at_most(tmp_path, group
 def test_stored_runs_that_were_cut_are_not_reused(tmp_path, monkeypatch):
     # The solver's format comes from outside the version, so that the first solve can fill the store.
     monkeypatch.setenv("FORMAT", "%.9f")
-    program = 'printf "U = " ENVIRON["FOR" "MAT"] "\\n", (x + 5) / 100'
+    program = 'import os; print("U =", os.environ["for".upper() + "MAT"] % ((x + 5) / 100))'
     reading = r'read("output.log", "U = ([-\d.]+)")'
-    model = reldsl.compile(awk_model(tmp_path, program, reading, limit="y <= 0.02"))
+    model = reldsl.compile(script_model(tmp_path, program, reading, limit="y <= 0.02"))
     model.solve(**FORM)
     as_unchecked(tmp_path, lambda own: 100 * own)
     monkeypatch.setenv("FORMAT", "%.9E")
@@ -218,7 +224,7 @@ def test_stored_runs_that_were_cut_are_not_reused(tmp_path, monkeypatch):
 ARGUMENTS = "import json, sys; json.dump(sys.argv[1:], open('words', 'w')); print('y', sys.argv[1])"
 
 
-@pytest.mark.parametrize("shell", ["false", "true"])
+@pytest.mark.parametrize("shell", ["false", on_posix("true")])
 def test_inputs_in_a_command_are_one_word_each(tmp_path, shell):
     command = f"{Path(sys.executable).as_posix()} s.py {{{{ X }}}} --p={{{{P[2]:10.2f}}}} {{{{n}}}} '{{{{print}}}}' ';'"
     block = f'command = "{command}"\nshell = {shell}\nfiles = ["s.py"]\ny = read("output.log", "y (\\S+)")'
@@ -249,7 +255,7 @@ def test_a_placeholder_in_a_command_that_would_not_be_filled(tmp_path, placehold
 def test_runs_that_read_or_got_other_values_are_another_version(tmp_path, monkeypatch):
     def new_calls(reduction):
         reading = f'{reduction}(read("output.log", "^(\\S+)"))'
-        return reldsl.compile(awk_model(tmp_path, "print x", reading)).solve(**FORM).new_calls
+        return reldsl.compile(script_model(tmp_path, "print(x)", reading)).solve(**FORM).new_calls
 
     with monkeypatch.context() as patch:
         # As a release did that left a command's placeholders unfilled.
@@ -259,16 +265,16 @@ def test_runs_that_read_or_got_other_values_are_another_version(tmp_path, monkey
 
 
 def test_a_solve_with_inputs_in_its_command(tmp_path):
-    model = awk_model(tmp_path, 'printf "%.12E\\n", x', r'read("output.log", "^(\S+)")')
+    model = script_model(tmp_path, 'print("%.12E" % x)', r'read("output.log", "^(\S+)")')
     assert reldsl.compile(model).solve(**FORM).pf == pytest.approx(ndtr(-3), rel=1e-3)
 
 
 @pytest.mark.parametrize(
     ("command", "script"),
     [
-        ("sh s.sh", "no_such_solver deck"),
-        ("sh s.sh", "no_such_solver deck\necho done"),
-        ("bash s.sh", "no_such_solver deck\nseq 5000\nexit 1"),
+        on_posix("sh s.sh", "no_such_solver deck"),
+        on_posix("sh s.sh", "no_such_solver deck\necho done"),
+        on_posix("bash s.sh", "no_such_solver deck\nseq 5000\nexit 1"),
         (f"{sys.executable} s.sh", "import subprocess\nsubprocess.run(['no_such_solver'])"),
     ],
 )
@@ -280,6 +286,7 @@ def test_a_solver_that_is_not_there_is_no_failure_of_the_structure(tmp_path, com
     assert stored(model)["runs"] == 0
 
 
+@posix_only
 def test_a_program_that_good_runs_do_without_is_not_blamed(tmp_path):
     script = 'no_such_banner\ncase $1 in -*) exit 1;; esac\necho "y $1"'
     block = 'command = "sh s.sh {{X}}"\nfiles = ["s.sh"]\non_error = failure\ny = read("output.log", "y (\\S+)")'
@@ -290,8 +297,8 @@ def test_a_program_that_good_runs_do_without_is_not_blamed(tmp_path):
 
 @pytest.mark.parametrize("options", ["", "on_error = failure"])
 def test_escape_codes_in_a_simulators_output_stay_text(tmp_path, options):
-    program = 'printf "\\033]0;title\\007U = \\033[2Jbad\\n"'
-    model = awk_model(tmp_path, program, r'read("output.log", "U = (\S+)")', options)
+    program = 'print("\\033]0;title\\007U = \\033[2Jbad")'
+    model = script_model(tmp_path, program, r'read("output.log", "U = (\S+)")', options)
     said = "".join(
         cli(*command, model).output for command in (["solve"], ["run"], ["cache", "export"])
     )
@@ -304,8 +311,8 @@ BEAM = """
     const gap = 3 [cm]
     simulator first { python = "sim.py:f", inputs = [load [N]], outputs = [force [kN]] }
     simulator second {
-      command = "awk -v f={{force}} -f s.awk"
-      files = ["s.awk"]
+      command = "PYTHON s.py {{force}}"
+      files = ["s.py"]
       inputs = [force]
       outputs = [sag [mm]]
       sag = max(read("output.log", "SAG (\\S+)"))
@@ -318,12 +325,12 @@ BEAM = """
 
 @pytest.fixture
 def beam(tmp_path):
-    program = 'BEGIN { printf "SAG 1\\nSAG %.9E MM\\nSAG 2\\n", f / 4 }'
+    program = 'import sys; print("SAG 1\\nSAG %.9E MM\\nSAG 2" % (float(sys.argv[1]) / 4))'
     return write(
         tmp_path,
-        m_rel=BEAM,
+        m_rel=BEAM.replace("PYTHON", PYTHON),
         sim_py="def f(load):\n print('meshing')\n return load / 500",
-        s_awk=program,
+        s_py=program,
     )
 
 
@@ -343,7 +350,7 @@ def test_one_run_shows_all_that_went_in_and_came_out(beam):
 
 
 def test_a_run_at_the_design_point_makes_no_other(tmp_path):
-    model = awk_model(tmp_path, 'printf "%.12E\\n", x', r'read("output.log", "^(\S+)")')
+    model = script_model(tmp_path, 'print("%.12E" % x)', r'read("output.log", "^(\S+)")')
     refused = cli("run", model, "--at", "design_point")
     assert refused.exit_code == 2 and "reldsl solve" in refused.stderr and not stored(model)["runs"]
     assert cli("run", model).exit_code == 0

@@ -1,11 +1,13 @@
 """Simulators that are Python functions, their failures, and local workers."""
 
 import gc
+import os
 import signal
 
 import numpy as np
 import pytest
 from helpers import (
+    IS_WINDOWS,
     RS,
     SURROGATE_METHODS,
     X,
@@ -14,6 +16,7 @@ from helpers import (
     cli,
     is_running,
     lines_of,
+    on_posix,
     python_model,
     run_command,
     same_fields,
@@ -76,6 +79,7 @@ def test_a_crash_stops_the_solve_by_default(tmp_path):
         assert part in result.stderr
 
 
+@pytest.mark.same_everywhere
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["monte_carlo", "importance", "subset", "pdem", *SURROGATE_METHODS]
@@ -90,6 +94,7 @@ def test_crashed_runs_are_never_dropped(method):
     assert (again.new_calls, again.failed_runs) == (0, result.failed_runs)
 
 
+@pytest.mark.same_everywhere
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["importance", "active"])
 def test_crashed_runs_may_count_as_safe(method):
@@ -154,15 +159,15 @@ def test_a_process_that_dies_takes_no_other_run_with_it(tmp_path):
     keys = {"method": "monte_carlo", "samples": 150}
     result = solve(python_model(tmp_path, body, "on_error = failure"), workers=3, **keys)
     assert 0 < result.pf == solve(f"{X}limit g fails when X >= 1.8", **keys).pf
-    assert "killed by signal 6" in result.warnings[-1]
+    assert ("ended with status" if IS_WINDOWS else "killed by signal 6") in result.warnings[-1]
 
 
 def spawning(tmp_path):
     """Starts a child in a session of its own, notes both process ids, and hangs."""
     return f"""
-        import os, subprocess, time
+        import os, subprocess, sys, time
         def f(X):
-            child = subprocess.Popen(["sleep", "100"], start_new_session=True)
+            child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(100)"], start_new_session=True)
             with open({str(tmp_path / "pids")!r}, "a") as log:
                 log.write(f"{{os.getpid()}}\\n{{child.pid}}\\n")
             time.sleep(100)
@@ -176,18 +181,23 @@ def assert_all_end(tmp_path):
 
 
 def test_a_time_out_ends_the_whole_process_tree(tmp_path):
-    with pytest.raises(reldsl.SimulatorError, match="timed out after 1 s"):
-        solve(python_model(tmp_path, spawning(tmp_path), "timeout = 1"), method="form")
+    with pytest.raises(reldsl.SimulatorError, match=f"timed out after {1 + 2 * IS_WINDOWS} s"):
+        solve(
+            python_model(tmp_path, spawning(tmp_path), f"timeout = {1 + 2 * IS_WINDOWS}"),
+            method="form",
+        )
     assert_all_end(tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("workers", "stop"), [(1, signal.SIGINT), (2, signal.SIGINT), (2, 9)])
+@pytest.mark.parametrize(
+    ("workers", "stop"), [on_posix(1, signal.SIGINT), on_posix(2, signal.SIGINT), (2, 9)]
+)
 def test_an_interrupted_solve_leaves_no_child(tmp_path, workers, stop):
     model = python_model(tmp_path, spawning(tmp_path), "on_error = failure")
     process = start_command("solve", model, "--json", "--workers", workers)
     wait_until(lambda: len(lines_of(tmp_path / "pids")) == 2 * workers)
-    process.send_signal(stop)
+    os.kill(process.pid, stop)
     printed, _ = process.communicate(timeout=30)
     assert_all_end(tmp_path)
     if stop == signal.SIGINT:
@@ -242,6 +252,7 @@ def test_what_a_simulator_prints_never_reaches_the_json(tmp_path):
     assert strict_json(done.stdout)["beta"] == pytest.approx(3)
 
 
+@pytest.mark.same_everywhere
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "keys", [{"method": "active", "batch": 3}, {"method": "subset", "samples": 100}]

@@ -86,7 +86,7 @@ def main() -> None:
             minutes=1,
             worker_arguments=("--host", "127.0.0.1"),
             scheduler_options={"host": "127.0.0.1"},
-            shared_temp_directory=str(home),
+            shared_temp_directory=tempfile.gettempdir(),
             log_directory=str(home / "jobs"),
         )
         local = reldsl.compile(model).solve(batch=2, cache=False)

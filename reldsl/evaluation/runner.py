@@ -5,7 +5,7 @@ import json
 import textwrap
 from collections.abc import Callable, Container, Sequence
 from functools import cached_property
-from itertools import compress, islice
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +18,9 @@ from reldsl.evaluation.running.faults import is_stored_fault
 from reldsl.evaluation.running.missing_files import INSTALL_IT
 from reldsl.evaluation.running.patterns import DIFFERING
 from reldsl.evaluation.storing.long_numbers import PlainInputs
-from reldsl.evaluation.storing.nearby import NearbyIndex, Rounding
+from reldsl.evaluation.storing.nearby import Rounding, StoredTwins
 from reldsl.evaluation.storing.shelf import Shelf
-from reldsl.evaluation.storing.store import Run, Store, digest_of
+from reldsl.evaluation.storing.store import Run, Store, digest_of, keys_of, values_of
 from reldsl.evaluation.storing.unchecked import note_of, recheck
 from reldsl.messages.notices import notify
 from reldsl.numerics.arrays import Array
@@ -30,8 +30,6 @@ from reldsl.problem.simulator import column_names, width
 _CHUNK = 4096
 # Runs kept in memory. Past this, a point that comes again is counted again.
 _REMEMBERED = 500_000
-# Stored inputs that are held at once while they are indexed.
-_INDEXED_VALUES = 1_000_000
 # As many as a report lists.
 _KEPT_ERRORS = 20
 # A simulator that has never given a value gets so many runs in a solve. They go in all directions,
@@ -55,18 +53,6 @@ _MACHINE_HELP = (
     "this is a fault of the machine, so 'on_error' does not apply and it is not stored; "
     "mend it and solve again, and no finished run is repeated"
 )
-
-
-def keys_of(inputs: Array) -> list[bytes]:
-    """The stored form of each row. Adding 0 turns -0.0 into 0.0."""
-    rows = np.ascontiguousarray(inputs + 0.0, dtype="<f8")
-    return rows.view(f"V{8 * rows.shape[1]}").ravel().tolist()
-
-
-def values_of(packed: Sequence[bytes | None], columns: int) -> Array:
-    """Rows from their stored form; NaN for a run without a value."""
-    blank = np.full(columns, np.nan, "<f8").tobytes()
-    return np.frombuffer(b"".join(row or blank for row in packed), "<f8").reshape(-1, columns)
 
 
 def allowance_of(job: Job) -> str:
@@ -295,37 +281,16 @@ class Runner:
         """A run whose inputs were only rounded otherwise gets those that are asked for."""
         exact = store.find(self.id, keys)
         keys = [key for key in keys if key not in exact]
-        if not keys or self._nearby is None:
-            return [*exact.values()]
-        asked = values_of(keys, width(self.spec.inputs))
-        with np.errstate(all="ignore"):
-            rows, ids = self._nearby.candidates(asked)
-        runs = store.with_ids(self.id, ids.tolist())
-        pairs = [
-            (row, runs[id])
-            for row, id in zip(rows.tolist(), ids.tolist(), strict=True)
-            if id in runs and runs[id].inputs not in self.plain.set_aside
-        ]
-        stored = values_of([run.inputs for _, run in pairs], asked.shape[1])
-        twins = compress(pairs, self._rounding.are_same(asked[[row for row, _ in pairs]], stored))
-        return [*exact.values(), *(run._replace(inputs=keys[row]) for row, run in twins)]
+        twins = self._twins.of(keys) if keys and self._twins else {}
+        usable = {key: run for key, run in twins.items() if run.inputs not in self.plain.set_aside}
+        return [*exact.values(), *(run._replace(inputs=key) for key, run in usable.items())]
 
     @cached_property
-    def _rounding(self) -> Rounding:
-        return Rounding.of(self._pilot())
-
-    @cached_property
-    def _nearby(self) -> NearbyIndex | None:
-        """Of the runs that were stored when this solve first missed one."""
+    def _twins(self) -> StoredTwins | None:
+        """Among the runs that were stored when this solve first missed one."""
         if self.store is None or not self.store.newest(self.id):
             return None
-        columns = width(self.spec.inputs)
-        rows, size = self.store.inputs(self.id, 8 * columns), _INDEXED_VALUES // columns + 1
-        blocks = (zip(*own, strict=True) for own in iter(lambda: [*islice(rows, size)], []))
-        with np.errstate(all="ignore"):
-            return NearbyIndex(
-                self._rounding, ((np.array(ids), values_of(own, columns)) for ids, own in blocks)
-            )
+        return StoredTwins(self.store, self.id, Rounding.of(self._pilot()))
 
     @property
     def _is_in_vain(self) -> bool:

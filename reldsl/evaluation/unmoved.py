@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from reldsl.evaluation.evaluator import Evaluator
-from reldsl.evaluation.runner import Runner, values_of
+from reldsl.evaluation.runner import Runner
+from reldsl.evaluation.storing.store import values_of
 from reldsl.problem.graph import Node, ancestry, from_rows
 from reldsl.problem.problem import Problem, Simulator
 

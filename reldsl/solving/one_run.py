@@ -9,8 +9,8 @@ import numpy as np
 from reldsl.errors import SimulatorError, bad_call
 from reldsl.evaluation.job import Outcome, unpack_values
 from reldsl.evaluation.resources import Resources, open_runners
-from reldsl.evaluation.runner import values_of
 from reldsl.evaluation.storing.doubts import settle_doubts
+from reldsl.evaluation.storing.store import values_of
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, from_rows, to_rows
 from reldsl.problem.problem import Problem

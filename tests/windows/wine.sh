@@ -22,6 +22,7 @@ install_python() {
     echo "The Windows Python comes from conda-forge: install micromamba first." >&2
     exit 1
   }
+  echo "Setting up a Windows Python in $home"
   rm -rf "$home"
   mkdir -p "$home"
   wine winecfg -v win10 >/dev/null 2>&1
@@ -40,7 +41,8 @@ install_python() {
 command -v wine >/dev/null || install_wine
 [ "$home/installed" -nt "$root/pyproject.toml" ] || install_python
 
-wineserver -p
+# It fails if an earlier call has left one running, which serves as well.
+wineserver -p || true
 trap 'wineserver -k' EXIT
 # Wine's services start now, or they would inherit the pipe below and hold it open.
 wineboot >/dev/null 2>&1

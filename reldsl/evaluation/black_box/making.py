@@ -5,8 +5,7 @@ import numpy as np
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.black_box.stored import restored, shelf_of
-from reldsl.evaluation.runner import keys_of
-from reldsl.evaluation.storing.store import Run
+from reldsl.evaluation.storing.store import Run, keys_of
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import to_rows
 

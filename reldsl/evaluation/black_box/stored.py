@@ -11,9 +11,9 @@ from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import MARGIN_ON_ERROR
 from reldsl.evaluation.journal import Astray
-from reldsl.evaluation.runner import Runner, values_of
+from reldsl.evaluation.runner import Runner
 from reldsl.evaluation.storing.nearby import Rounding, have_twins, pilot_points
-from reldsl.evaluation.storing.store import Run, Store
+from reldsl.evaluation.storing.store import Run, Store, values_of
 from reldsl.messages.notices import notify
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import ancestry, converted_back, from_rows, to_rows, unconverted

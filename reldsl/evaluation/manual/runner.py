@@ -11,11 +11,11 @@ from reldsl.errors import Fault, Remark, SimulatorError, bad_call
 from reldsl.evaluation.job import Job, pack_values, unpack_values
 from reldsl.evaluation.manual.intake import take_in
 from reldsl.evaluation.manual.sheet import NO_RESULT, Sheet
-from reldsl.evaluation.runner import Order, Runner, Waiting, keys_of
+from reldsl.evaluation.runner import Order, Runner, Waiting
 from reldsl.evaluation.running.executors import Executor
 from reldsl.evaluation.storing.requests import SheetRow, read_requests, write_requests
 from reldsl.evaluation.storing.shelf import Shelf
-from reldsl.evaluation.storing.store import Run
+from reldsl.evaluation.storing.store import Run, keys_of
 from reldsl.messages.spelling import listed
 from reldsl.numerics.arrays import Array
 from reldsl.problem.simulator import column_names, sheet_name

@@ -105,7 +105,8 @@ class DaskExecutor:
         waiting, goes_on = deque(range(len(tasks))), True
         quiet, heard_at = _QUIET_SECONDS, time.monotonic()
         while self._flying or (waiting and goes_on):
-            self._submit_some(job, tasks, waiting if goes_on else deque())
+            if self._submit_some(job, tasks, waiting if goes_on else deque()):
+                heard_at = time.monotonic()
             if (future := self._next_landed(_GROWTH_SECONDS)) is None:
                 if time.monotonic() > heard_at + quiet:
                     self._mind_the_wait()
@@ -136,7 +137,8 @@ class DaskExecutor:
         lane._cargo, lane._is_lane = self._cargo, True
         return lane
 
-    def _submit_some(self, job: Job, tasks: Sequence[bytes], waiting: deque[int]) -> None:
+    def _submit_some(self, job: Job, tasks: Sequence[bytes], waiting: deque[int]) -> int:
+        """As many as there are free threads, and says how many."""
         wanted = min(len(waiting), (self._workers or len(tasks)) - len(self._flying))
         threads = self._threads()
         job_key = self._cargo.key_of(job) if threads else ""
@@ -147,6 +149,7 @@ class DaskExecutor:
         del self._stand_ins[min(wanted - count, _MOST_STAND_INS) :]
         while len(self._stand_ins) < min(wanted - count, _MOST_STAND_INS):
             self._stand_ins.append(self._client.submit(int, key=_new_key(), workers=[_NOBODY]))
+        return count
 
     def _submit(self, job_key: str, tasks: Sequence[bytes], index: int) -> None:
         # The key goes in parts, lest Dask put the job in its place.
@@ -227,7 +230,8 @@ class DaskExecutor:
 
     def _mind_the_wait(self) -> None:
         with suppress(Exception):
-            if (self._flying and self._running()) or not self._landed.empty():
+            is_starting = not self._flying and self._threads()
+            if is_starting or (self._flying and self._running()) or not self._landed.empty():
                 self._reminded_at = None
             elif (
                 self._reminded_at is None

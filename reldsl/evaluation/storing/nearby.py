@@ -5,10 +5,12 @@ FORM then differ by up to about 1e-12 standard deviations, and are the same poin
 """
 
 from collections.abc import Iterable
+from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
 
+from reldsl.evaluation.storing.store import Run, Store, values_of
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Program, from_rows, to_rows
 from reldsl.problem.problem import Problem, Simulator
@@ -19,6 +21,8 @@ _SAME = 1e-9
 # As parts of the value: a few last bits; and for a constant, a formula's worth of them.
 _LAST_BITS, _SAME_CONSTANT = 1e-15, 1e-13
 _PILOT_POINTS = 32
+# Stored inputs that are held at once while they are indexed.
+_INDEXED_VALUES = 1_000_000
 
 
 def pilot_points(dimension: int) -> Array:
@@ -60,7 +64,7 @@ class Rounding(NamedTuple):
         return (np.abs(asked - stored) <= self.reach(asked)).all(axis=1)
 
 
-class NearbyIndex:
+class _Index:
     """Rows of inputs, sorted along one slanting direction. It keeps two numbers for each."""
 
     def __init__(self, rounding: Rounding, blocks: Iterable[tuple[Array, Array]]) -> None:
@@ -93,5 +97,30 @@ class NearbyIndex:
 def have_twins(asked: Array, stored: Array, rounding: Rounding) -> Array:
     """For each row of `asked`, whether one of `stored` is the same but for rounding."""
     blocks = [(np.arange(len(stored)), stored)] if len(stored) else []
-    rows, twins = NearbyIndex(rounding, blocks).candidates(asked)
+    rows, twins = _Index(rounding, blocks).candidates(asked)
     return np.isin(np.arange(len(asked)), rows[rounding.are_same(asked[rows], stored[twins])])
+
+
+class StoredTwins:
+    def __init__(self, store: Store, simulator: int, rounding: Rounding) -> None:
+        self._store, self._simulator, self._rounding = store, simulator, rounding
+        self._columns = columns = len(rounding.spreads)
+        rows, size = store.inputs(simulator, 8 * columns), _INDEXED_VALUES // columns + 1
+        blocks = (zip(*own, strict=True) for own in iter(lambda: [*islice(rows, size)], []))
+        # A damaged cell may hold any number.
+        with np.errstate(all="ignore"):
+            self._index = _Index(
+                rounding, ((np.array(i), values_of(x, columns)) for i, x in blocks)
+            )
+
+    def of(self, keys: list[bytes]) -> dict[bytes, Run]:
+        """For those inputs that have one."""
+        with np.errstate(all="ignore"):
+            rows, ids = (
+                own.tolist() for own in self._index.candidates(values_of(keys, self._columns))
+            )
+        runs = self._store.with_ids(self._simulator, ids)
+        found = {keys[row]: runs[id] for row, id in zip(rows, ids, strict=True) if id in runs}
+        stored = values_of([run.inputs for run in found.values()], self._columns)
+        are_same = self._rounding.are_same(values_of([*found], self._columns), stored)
+        return dict(compress(found.items(), are_same))

@@ -11,10 +11,13 @@ from pathlib import Path
 from types import NoneType
 from typing import NamedTuple
 
+import numpy as np
+
 from reldsl.evaluation.fingerprinting.sources import Use
 from reldsl.evaluation.job import unpack_values
 from reldsl.evaluation.storing.database import Database
 from reldsl.evaluation.storing.records import Record
+from reldsl.numerics.arrays import Array
 
 _QUERY_SIZE = 900
 _SELECT_RUNS = "SELECT id, digest, inputs, outputs, error, allowance, seconds FROM runs"
@@ -57,6 +60,18 @@ class Version(NamedTuple):
     def is_joint(self) -> bool:
         """Not runs, but a record of the points at which several simulators ran together."""
         return "+" in self.name
+
+
+def keys_of(inputs: Array) -> list[bytes]:
+    """The stored form of each row. Adding 0 turns -0.0 into 0.0."""
+    rows = np.ascontiguousarray(inputs + 0.0, dtype="<f8")
+    return rows.view(f"V{8 * rows.shape[1]}").ravel().tolist()
+
+
+def values_of(packed: Sequence[bytes | None], columns: int) -> Array:
+    """Rows from their stored form; NaN for a run without a value."""
+    blank = np.full(columns, np.nan, "<f8").tobytes()
+    return np.frombuffer(b"".join(row or blank for row in packed), "<f8").reshape(-1, columns)
 
 
 def digest_of(inputs: bytes) -> bytes:

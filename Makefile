@@ -4,8 +4,8 @@ BIN := .venv/bin
 # Each dependency, with those of the extras `dask` and `lsp`, at its lower bound.
 OLDEST := $(shell sed '/^opensees/,$$d' pyproject.toml | sed '1,/^dependencies/d' \
   | grep -o '"[^"]*>=[0-9.]*' | tr -d '"' | sed 's/>=/==/')
-SIMULATOR_TESTS := tests/evaluation tests/runtime --ignore tests/evaluation/test_cluster.py \
-  -m 'not same_everywhere'
+# Those that start, watch and end processes, which is where POSIX calls are used.
+PROCESS_TESTS := tests/runtime $(patsubst %,tests/evaluation/test_%.py,simulators commands machine_faults rolling)
 
 .PHONY: demo test test-slow test-elsewhere test-windows test-oldest test-newest lint lint-style vscode bytecode
 
@@ -24,11 +24,12 @@ test-elsewhere: bytecode
 	  $(filter typer% threadpoolctl%,$(OLDEST))
 	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q tests/cli tests/runtime -k 'help_and or blas'
 	PYTHONPATH=$(CURDIR)/tests/without_posix $(BIN)/python -m pytest -q -n 2 --dist worksteal \
-	  $(SIMULATOR_TESTS)
+	  -m 'not same_everywhere' $(PROCESS_TESTS)
 
 test-windows: .venv/installed
 	tests/windows/wine.sh -m pytest -q -n 2 --dist worksteal -p no:cacheprovider \
-	  '--basetemp=C:\My Projects' $(SIMULATOR_TESTS) tests/files tests/cli tests/windows
+	  '--basetemp=C:\My Projects' -m 'not same_everywhere' --ignore tests/evaluation/test_cluster.py \
+	  tests/windows tests/evaluation tests/runtime tests/cli tests/files
 
 test-oldest:
 	$(PYTHON) -m venv --clear .venv/with-oldest

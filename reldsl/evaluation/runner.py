@@ -246,7 +246,10 @@ class Runner:
         found = {key: self.known[key] for key in keys if key in self.known}
         missing = [key for key in dict.fromkeys(keys) if key not in found]
         if missing and self.store is not None:
-            for run in self._stored(self.store, missing):
+            exact = self.store.find(self.id, missing)
+            # Only a run that would else be paid for is worth the search for a twin.
+            others = [key for key in missing if key not in exact] if order else []
+            for run in (*exact.values(), *self._twins_of(others)):
                 if self.accepts(run, order is not None and run.inputs in order.expendable):
                     found[run.inputs] = run.outputs
                     self.remember(run)
@@ -277,13 +280,13 @@ class Runner:
                 f"{met:,}. If it made them itself, it asks for other points here, {_ELSEWHERE}"
             )
 
-    def _stored(self, store: Store, keys: list[bytes]) -> list[Run]:
-        """A run whose inputs were only rounded otherwise gets those that are asked for."""
-        exact = store.find(self.id, keys)
-        keys = [key for key in keys if key not in exact]
+    def _twins_of(self, keys: list[bytes]) -> list[Run]:
+        """The runs whose inputs were only rounded otherwise, with those that are asked for."""
         twins = self._twins.of(keys) if keys and self._twins else {}
-        usable = {key: run for key, run in twins.items() if run.inputs not in self.plain.set_aside}
-        return [*exact.values(), *(run._replace(inputs=key) for key, run in usable.items())]
+        set_aside = self.plain.set_aside
+        return [
+            run._replace(inputs=key) for key, run in twins.items() if run.inputs not in set_aside
+        ]
 
     @cached_property
     def _twins(self) -> StoredTwins | None:

@@ -27,7 +27,7 @@ from hypothesis.extra import numpy as arrays
 from scipy.special import ndtr
 
 import reldsl
-from reldsl.evaluation.journal import Asked
+from reldsl.evaluation.journal import Asked, Journal
 from reldsl.evaluation.storing.nearby import Rounding, have_twins
 from reldsl.evaluation.storing.packing import pack, unpack
 from reldsl.evaluation.storing.store import Store
@@ -168,13 +168,15 @@ def test_a_learner_goes_on_from_all_its_runs(move, cut_short, capsys, keys):
 
 @pytest.mark.same_everywhere
 @pytest.mark.slow
-def test_there_it_replays_as_exactly_as_at_home(tmp_path, move, cut_short):
+def test_there_it_replays_as_exactly_as_at_home(tmp_path, monkeypatch, move, cut_short):
     model, paths = model_of(curved), [tmp_path / "a.sqlite", tmp_path / "b.sqlite"]
     cut_short(lambda: model.solve(cache=paths[0]), 9)
     shutil.copy(*paths)
     move()
     cut_short(lambda: model.solve(cache=paths[0]), 4)
-    assert same_fields(*(model.solve(cache=path) for path in paths))
+    at_one_go = model.solve(cache=paths[1])
+    monkeypatch.delattr(Journal, "leave_course")
+    assert same_fields(model.solve(cache=paths[0]), at_one_go)
 
 
 @pytest.mark.same_everywhere
@@ -309,6 +311,15 @@ def test_a_learner_of_format_2_goes_on_from_its_runs_within_its_budget(tmp_path,
     result = solving(max_calls=12)
     assert (result.calls, result.new_calls, result.stop_reason) == (12, 0, "max_calls")
     assert capsys.readouterr().err == ""
+
+
+def test_a_learner_of_format_2_says_why_before_it_adds_runs(tmp_path, move, capsys):
+    solving = learner_of_format_2(tmp_path)
+    with closing(sqlite3.connect(tmp_path / "copy" / "runs.sqlite")) as store, store:
+        store.execute("DELETE FROM runs WHERE id > 9")
+    move()
+    assert solving(max_calls=12).new_calls == 3
+    assert "goes on from 9 stored runs" in capsys.readouterr().err
 
 
 def test_any_other_method_of_format_2_says_what_it_may_lose(tmp_path, capsys):

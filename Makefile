@@ -6,6 +6,8 @@ OLDEST := $(shell sed '/^opensees/,$$d' pyproject.toml | sed '1,/^dependencies/d
   | grep -o '"[^"]*>=[0-9.]*' | tr -d '"' | sed 's/>=/==/')
 # Those that start, watch and end processes, which is where POSIX calls are used.
 PROCESS_TESTS := tests/runtime $(patsubst %,tests/evaluation/test_%.py,simulators commands machine_faults rolling)
+# On all cores and without their tests, which is quicker than pip.
+COMPILE_PACKAGES := -$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib
 
 .PHONY: demo test test-slow test-elsewhere test-windows test-oldest test-newest lint lint-style vscode bytecode
 
@@ -40,7 +42,7 @@ test-oldest:
 test-newest:
 	rm -rf .venv/with-newest
 	micromamba create -y -q -p $(CURDIR)/.venv/with-newest --override-channels -c conda-forge python pip
-	.venv/with-newest/bin/python -m pip install -q -e '.[dev,dask,lsp]'
+	.venv/with-newest/bin/python -m pip install -q --no-compile -e '.[dev,dask,lsp]'
 	.venv/with-newest/bin/python -m pytest -q -n 2 --dist worksteal -m 'not slow'
 
 lint: lint-style types-linux types-win32 types-darwin
@@ -58,10 +60,12 @@ vscode:
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q --no-compile -e .
+	$(COMPILE_PACKAGES)
 	touch $@
 
 .venv/installed-dev: .venv/installed
 	$(BIN)/python -m pip install -q -e '.[dev,dask,lsp]'
 	$(BIN)/python -m pip install -q -e '.[opensees]' || echo 'No OpenSees here: its example is skipped.'
+	$(COMPILE_PACKAGES)
 	touch $@

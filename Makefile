@@ -42,7 +42,7 @@ test-oldest:
 test-newest:
 	rm -rf .venv/with-newest
 	micromamba create -y -q -p $(CURDIR)/.venv/with-newest --override-channels -c conda-forge python pip
-	.venv/with-newest/bin/python -m pip install -q --no-compile -e '.[dev,dask,lsp]'
+	.venv/with-newest/bin/python -m pip install -q -e '.[dev,dask,lsp]'
 	.venv/with-newest/bin/python -m pytest -q -n 2 --dist worksteal -m 'not slow'
 
 lint: lint-style types-linux types-win32 types-darwin
@@ -65,7 +65,7 @@ vscode:
 	touch $@
 
 .venv/installed-dev: .venv/installed
-	$(BIN)/python -m pip install -q -e '.[dev,dask,lsp]'
+	$(BIN)/python -m pip install -q --no-compile -e '.[dev,dask,lsp]'
 	$(BIN)/python -m pip install -q -e '.[opensees]' || echo 'No OpenSees here: its example is skipped.'
 	$(COMPILE_PACKAGES)
 	touch $@

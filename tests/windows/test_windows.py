@@ -119,6 +119,7 @@ def test_a_result_that_is_missing_from_the_runs_folder_is_a_failed_run(folder):
         ("solver deck", Blame.SET_UP),
         ("cd . && solver>out", Blame.SET_UP),
         ("type solver", Blame.RUN),
+        ("call paths.bat && Befehl", Blame.RUN),
     ],
 )
 def test_cmd_ends_with_1_and_in_any_language_for_a_missing_program(

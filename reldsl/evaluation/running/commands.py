@@ -112,7 +112,8 @@ def _execute(job: Job, command: str, folder: Path) -> None:
     if not status:
         return
     for unknown in unknown_to_cmd(command, folder) if spec.shell else ():
-        if unknown in log_tail(folder / LOG_NAME):
+        # An earlier step may have put it on the PATH. If not, cmd.exe has quoted it, in any language.
+        if any(f"{mark}{unknown}{mark}" in log_tail(folder / LOG_NAME) for mark in "'\""):
             help = unstarted(job, folder, unknown) or INSTALL_IT
             raise SetUpError(f"the shell cannot start '{unknown}'", help)
     if status in _UNSTARTED:

@@ -115,7 +115,6 @@ def _measurements(
             scope, Value(note_column(scope, measured, file.span, None), span=file.span), unit
         )
         measured = Measurements(node.detail[:, 0].tolist(), sides_of(scope, node))
-    scope.fitted_numbers += [np.array(measured.values), np.array(measured.sides)]
     return text_of(scope, "data", file), measured, tuple(own.message for own in remarks)
 
 

@@ -97,8 +97,7 @@ def _written_hash(whole: Whole, compiler: "_Compiler", given: Container[str]) ->
         # Short ones too, so that giving a constant the value that it has makes no other model.
         if name in given or (node.size == 1 and float(f"{value.item():.12g}") == value.item()):
             digest.update(f" {name} {value.shape} ".encode() + value.astype("<f8").tobytes())
-    for array in (*compiler.scope.read_numbers, *compiler.scope.fitted_numbers):
-        digest.update(f"{array.shape}".encode() + array.astype("<f8").tobytes())
+    digest.update("".join(compiler.scope.read_columns).encode())
     return digest.hexdigest()
 
 

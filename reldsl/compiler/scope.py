@@ -96,8 +96,8 @@ class Scope:
     diagnostics: list[Diagnostic] = field(default_factory=list)
     # Numbers from other files, on which the model's hash depends.
     read_numbers: list[Array] = field(default_factory=list)
-    # Those of files that enter the model through the parameters fitted to them.
-    fitted_numbers: list[Array] = field(default_factory=list)
+    # Every column that was read: its values, their bounds, and the heading that may give their unit.
+    read_columns: list[str] = field(default_factory=list)
     # Of bare numbers that come from columns, and of vectors that are still a column's measurements.
     origins: dict[Node, Origin] = field(default_factory=dict)
     samples: dict[Node, Sample] = field(default_factory=dict)

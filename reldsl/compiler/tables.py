@@ -1,6 +1,7 @@
 """Reads a column for a model: the words that say how, and the warnings that come of it."""
 
 from collections.abc import Mapping
+from dataclasses import astuple
 
 from reldsl.compiler.scope import Scope
 from reldsl.errors import Fault, Remark
@@ -39,7 +40,9 @@ def read_column(
     key, reading = _key(scope, column) if column else None, Reading(**{"decimal": "", **said})
     remarks: list[Remark] = []
     try:
-        return read_measurements(path, key, remarks.append, reading), remarks
+        found = read_measurements(path, key, remarks.append, reading)
+        scope.read_columns.append(ascii((found.values, found.sides, astuple(found.heading))))
+        return found, remarks
     except Fault as fault:
         raise Fault(fault.message, fault.help, file.span) from None
     finally:

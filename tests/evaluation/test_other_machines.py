@@ -10,6 +10,7 @@ import pytest
 from helpers import (
     ROOT,
     X12,
+    X,
     assert_hits,
     bound,
     cli,
@@ -142,6 +143,14 @@ def test_a_model_is_known_by_its_data_and_not_by_the_last_bits_of_their_fit(tmp_
     assert hashes(5)[1] != first[1]
     monkeypatch.setattr("reldsl.compiler.measured.fit_family", fit_family)
     assert hashes()[0] != first[0] and hashes()[1] == first[1]
+
+
+def test_another_unit_in_a_heading_is_another_model(tmp_path):
+    variables = f'{X}const gaps = column("d.csv", "gap") [m]\n'
+    model = python_model(tmp_path, "def f(X): return X", "", "y * 1 [m] >= mean(gaps)", variables)
+    for unit, beta in (("m", 3), ("dm", 0.3)):
+        write(tmp_path, d_csv=f"gap [{unit}]\n2\n3\n4\n")
+        assert solve(model, method="form").beta == pytest.approx(beta)
 
 
 @pytest.mark.same_everywhere

@@ -1,3 +1,3 @@
-__version__ = "0.5.0"
-# The last release in which a method asks for other points than before. A solve replays across later ones.
+__version__ = "0.6.0"
+# Part of each stored solve's key. Raising it drops every stored result and record of rounds, but no run.
 METHODS_VERSION = "0.3.0"

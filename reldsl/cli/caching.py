@@ -21,7 +21,7 @@ from reldsl.files.table import read_runs
 from reldsl.messages.spelling import suggest
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width
-from reldsl.report.summary import table_text
+from reldsl.report.text import table_text
 from reldsl.units.origins import Origin
 
 

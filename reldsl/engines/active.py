@@ -26,6 +26,7 @@ from reldsl.learning.safeguards.jumps import Successors
 from reldsl.learning.safeguards.precision import is_precise
 from reldsl.learning.safeguards.standard import VARIANCE_REDUCTION, Sharpening, standard_safeguards
 from reldsl.learning.stopping_rules import StoppingRule
+from reldsl.sampling.streams import substream
 
 Settings = KrigingSettings
 _OWN = Sharpening(VARIANCE_REDUCTION, LEARNING)
@@ -40,9 +41,11 @@ def recipe(
 ) -> Recipe:
     features, budget, batch = Features(box), settings.budget, settings.batch_rule
 
+    sampling = substream(rng, "estimator")
+
     def estimator(candidates: Candidates) -> Estimate:
         population = candidates.belief.population
-        return by_importance(population, population.mixture, budget, rng)
+        return by_importance(population, population.mixture, budget, sampling)
 
     # Labels carry far less than values, so a target left at its default becomes the classifier's.
     target = settings.target_cov if box.evaluator.aim.keeps_target else agpc_is.Settings.target_cov
@@ -56,7 +59,9 @@ def recipe(
         return Handover("active", cause, recipe(box, own, rng, classifies_crashes=True))
 
     successors = Successors(labels_only, None if classifies_crashes else with_crashes)
-    kriging = OutputKriging(box, features, settings.kernel, settings.trend, rng)
+    kriging = OutputKriging(
+        box, features, settings.kernel, settings.trend, substream(rng, "surrogate")
+    )
     return Recipe(
         first_design=partial(spread_design, features, rng=rng),
         worth_reusing=partial(worth_reusing, features) if settings.reuse else None,

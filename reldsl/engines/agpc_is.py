@@ -35,6 +35,7 @@ from reldsl.learning.stopping_rules import (
 )
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.hypercubes import latin_hypercube
+from reldsl.sampling.streams import substream
 from reldsl.surrogates.classifier import LaplaceFitter, PropagationFitter
 from reldsl.surrogates.gaussian import deviations
 from reldsl.surrogates.probit import ProbitFitter
@@ -99,7 +100,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
         first_design=partial(spread_design, features, rng=rng),
         worth_reusing=partial(worth_reusing, features) if settings.reuse else None,
         surrogate=LabelClassifier(partial(fitter, box.vector.dimension), box.vector),
-        candidates=TrackedBoundary(rng),
+        candidates=TrackedBoundary(substream(rng, "candidates")),
         learning_function=LookAhead(_batch_merit),
         batch=batch,
         stopping_rule=StoppingRule(measure, rule),

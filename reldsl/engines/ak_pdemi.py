@@ -17,6 +17,7 @@ from reldsl.learning.candidates.representative import EnrichedPartition
 from reldsl.learning.candidates.tail import EnrichedTail
 from reldsl.learning.driving import learn
 from reldsl.learning.recipe import Recipe
+from reldsl.sampling.streams import substream
 from reldsl.sampling.voronoi import PAPER_POINTS
 
 
@@ -47,7 +48,9 @@ def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> R
 
 def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Recipe:
     count = settings.samples or PAPER_POINTS
-    enriched = EnrichedTail(count, settings.stability, settings.budget, rng)
+    enriched = EnrichedTail(
+        count, settings.stability, settings.budget, substream(rng, "candidates")
+    )
     return replace(ak_pdem.enhanced(box, settings, rng), candidates=enriched)
 
 

@@ -34,6 +34,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.numerics.differences import central_differences
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.sampling.normals import NormalStream
+from reldsl.sampling.streams import substream
 from reldsl.surrogates.classical import KrigingForm
 
 # δ, and r_d = λ (section 3.2.4).
@@ -110,13 +111,15 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
             at, offset, 1.0, _SPACING if settings.density_control else _LEAST_SPACING
         )
 
+    sampling, swarming = substream(rng, "estimator"), substream(rng, "candidates")
+
     def estimator(at: Particles) -> Estimate:
         population = at.belief.population
         plain = Mixture((GaussianMixture.isotropic(at.belief.dimension, 1.0),), np.ones(1))
         density = plain if population.pf > _COMMON_PF else population.mixture
-        return by_importance(population, density, settings.budget, rng)
+        return by_importance(population, density, settings.budget, sampling)
 
-    swarm = InformedSwarm(Pointwise(score), settings.r_c, settings.penalty_control, rng)
+    swarm = InformedSwarm(Pointwise(score), settings.r_c, settings.penalty_control, swarming)
     return enhanced_recipe(
         box,
         settings,

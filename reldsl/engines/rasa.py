@@ -23,6 +23,7 @@ from reldsl.learning.picking import Pointwise
 from reldsl.learning.recipe import Recipe
 from reldsl.learning.stopping_rules import StoppingRule, at_most
 from reldsl.sampling.conditional_curve import curve_cov
+from reldsl.sampling.streams import substream
 from reldsl.surrogates.classical import KrigingForm
 
 # x_in of section 6.
@@ -72,15 +73,17 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
     def gamma(level: Level) -> float:
         return _gamma(level) / (1 if level.is_last else _INTERMEDIATE)
 
-    cov = _SAMPLING_PART * settings.target_cov
+    cov, sampling = _SAMPLING_PART * settings.target_cov, substream(rng, "estimator")
     return enhanced_recipe(
         box,
         settings,
         rng,
-        candidates=Levels(rng),
+        candidates=Levels(substream(rng, "candidates")),
         learning_function=_DYNAMIC_LEARNING,
         stopping_rule=StoppingRule(gamma, at_most(settings.tolerance)),
-        estimator=lambda level: by_subsets(level.belief.population, cov, settings.capacity, rng),
+        estimator=lambda level: by_subsets(
+            level.belief.population, cov, settings.capacity, sampling
+        ),
     )
 
 

@@ -12,6 +12,7 @@ from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.population import Population
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
+from reldsl.sampling.streams import substream
 from reldsl.surrogates.gaussian import MarginModel
 
 
@@ -100,6 +101,11 @@ class Belief:
         """Pending points, and runs in a region where they are lost. A learning function takes both
         as known, or it would keep asking where the solver cannot answer."""
         return np.concatenate([self.pending, self.runs.u[self.runs.is_in_lost_region]])
+
+    def fresh(self, rng: np.random.Generator) -> np.random.Generator:
+        """A stream for points that are to test the fit. That of a resumed solve would else begin
+        again, and repeat draws that the fit has since seen."""
+        return substream(rng, len(self.runs) + len(self.pending))
 
     def inherited(self, word: str) -> list[Any]:
         """What a part of an earlier learner left under this word, in order."""

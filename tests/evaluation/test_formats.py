@@ -7,7 +7,7 @@ import sys
 from contextlib import closing
 
 import pytest
-from helpers import ROOT, cli, solve, stored
+from helpers import ROOT, assert_hits, cli, lines_of, solve, stored
 
 
 def sample(name, tmp_path):
@@ -128,6 +128,23 @@ def test_a_store_of_format_3_opens_whole(tmp_path):
     killed = solve(model, cache=store, max_calls=55, target_cov=0.07, reuse=False, seed=1)
     assert (killed.calls, killed.new_calls) == (55, 5) and killed.runs_by["audit"] >= 20
     assert killed._grounds.audits[None].draws >= killed.runs_by["audit"]
+
+
+def test_a_half_finished_manual_solve_of_other_random_streams_loses_no_run(tmp_path):
+    """Release 0.5 asked for 26 runs, of which the last two are not filled in yet."""
+    folder = sample("format_3_manual", tmp_path)
+    sheet, asked = folder / "rig_runs.csv", lines_of(folder / "rig_runs.csv")
+    result = solve(folder / "m.rel", cache=folder / "runs.sqlite")
+    assert (result.calls, result.new_calls) == (24, 0) and lines_of(sheet) == asked
+    while result.stop_reason == "waiting":
+        rows = [line.split(",")[:3] for line in lines_of(sheet)[1:]]
+        filled = [
+            f"{n},{a},{b},{3 - float(a) + 0.3 * abs(float(b)) ** 1.5:.6g}" for n, a, b in rows
+        ]
+        sheet.write_text("\n".join([asked[0], *filled, ""]))
+        result = solve(folder / "m.rel", cache=folder / "runs.sqlite")
+    assert_hits(result, 7.4313e-4)
+    assert result.calls == len(lines_of(sheet)) - 1 < 40 and "stored" not in result.runs_by
 
 
 def test_a_bound_function_keeps_its_runs_in_every_python(tmp_path):

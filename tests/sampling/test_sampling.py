@@ -13,6 +13,7 @@ from reldsl.sampling.mixture import GaussianMixture, Mixture, fit_gaussians
 from reldsl.sampling.normals import NormalStream
 from reldsl.sampling.partition import TailPartition
 from reldsl.sampling.product import Product
+from reldsl.sampling.streams import substream
 from reldsl.sampling.swarm import swarm_positions
 from reldsl.sampling.voronoi import VoronoiPartition
 from reldsl.sampling.weighted import Weighted
@@ -173,3 +174,13 @@ def test_swarm_finds_a_minimum(rng):
 
     visited = swarm_positions(objective, rng.standard_normal((50, 3)), 6, 60, rng)
     assert visited[objective(visited).argmin()] == pytest.approx([1, 1, 1], abs=0.05)
+
+
+def test_a_part_s_stream_depends_on_the_seed_and_its_name_alone():
+    def draw(seed, name, drawn_before=0):
+        rng = np.random.default_rng(seed)
+        rng.random(drawn_before), substream(rng, "other").random(drawn_before)
+        return substream(rng, name).random()
+
+    assert draw(1, "guard") == draw(1, "guard", drawn_before=5)
+    assert len({draw(1, "guard"), draw(2, "guard"), draw(1, "audit")}) == 3

@@ -11,6 +11,7 @@ from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.candidates.tail import DensityEstimator
 from reldsl.learning.recipe import Recipe
 from reldsl.learning.safeguards.standard import Sharpening
+from reldsl.sampling.streams import substream
 
 # The paper's rule is waived below this part of target_cov. Even `paper` has a floor, since
 # Kriging's nugget can put a rule out of reach.
@@ -33,4 +34,5 @@ def enhanced_recipe(
 
 
 def density_estimator(settings: DensitySettings, rng: np.random.Generator) -> DensityEstimator:
-    return DensityEstimator(settings.samples, settings.partition == "gf", settings.budget, rng)
+    is_gf = settings.partition == "gf"
+    return DensityEstimator(settings.samples, is_gf, settings.budget, substream(rng, "estimator"))

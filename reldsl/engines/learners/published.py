@@ -15,6 +15,7 @@ from reldsl.learning.models.outputs import OutputKriging
 from reldsl.learning.recipe import AnyRecipe, Recipe, SurrogateFitter
 from reldsl.learning.safeguards.second_opinion import SecondOpinion, unguarded
 from reldsl.numerics.arrays import Array
+from reldsl.sampling.streams import substream
 from reldsl.surrogates.classifier import PropagationFitter
 
 
@@ -28,6 +29,7 @@ def published_recipe(
     **parts: Any,
 ) -> Recipe:
     sees_values = not isinstance(surrogate, LabelClassifier)
+    rng = substream(rng, "second opinion")
 
     def ours() -> SurrogateFitter:
         if sees_values:

@@ -58,15 +58,15 @@ class Audit:
     def inherit(self, belief: Belief) -> None:
         self._rounds = self._rounds or [_Round(**own) for own in belief.inherited(_GROUNDS)]
 
-    def next_round(self, doubts: Doubts, cov: float, runs: int, room: float) -> Request:
+    def next_round(self, doubts: Doubts, cov: float, belief: Belief) -> Request:
         openness, pf = doubts.openness[0], doubts.values[0]
         anywhere = doubts.weights * (1 + doubts.drawn.states.fails / pf)
         # Failures that the surrogate misses lie near those that it sees, as the sample's points do.
         anywhere = anywhere / anywhere.sum() + 2 * (doubts.weights > 0) / (doubts.weights > 0).sum()
         odds = (1 - _ANYWHERE) * openness / (openness.sum() or 1.0) + _ANYWHERE * anywhere / 3
         odds /= odds.sum()
-        count = int(min(max(_ROUND, _ROUND_PART * runs), room))
-        rows = self._rng.choice(len(odds), count, p=odds)
+        count = int(min(max(_ROUND, _ROUND_PART * len(belief.runs)), belief.room))
+        rows = belief.fresh(self._rng).choice(len(odds), count, p=odds)
         drawn, weights = doubts.drawn, doubts.weights[rows]
         figures = np.array([pf, cov, openness.sum(), doubts.log_total, doubts.log_ceiling])
         parts = drawn.states.fails[rows] * weights

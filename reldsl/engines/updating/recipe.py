@@ -15,6 +15,7 @@ from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
 from reldsl.learning.recipe import Handover, Recipe, Safeguards, SteeredRecipe
 from reldsl.problem.graph import Node, apply, needs_simulator
+from reldsl.sampling.streams import substream
 from reldsl.surrogates.gaussian import MarginModel
 
 
@@ -53,7 +54,9 @@ def updating_recipe(
 ) -> SteeredRecipe:
     """The `plain` recipe takes over a rough response if nothing is observed."""
     features = Features(box)
-    kriging = _KrigingForAll(box, features, settings.kernel, settings.trend, rng)
+    kriging = _KrigingForAll(
+        box, features, settings.kernel, settings.trend, substream(rng, "surrogate")
+    )
     kriging.others = _other_margins(box)
 
     def hand_over(cause: str) -> Handover:

@@ -31,6 +31,7 @@ from reldsl.learning.safeguards.noise import NoiseTest
 from reldsl.learning.safeguards.planes import reach_for, reach_for_verdict
 from reldsl.learning.safeguards.tracking import NO_FIT
 from reldsl.learning.tracker import LEAST_PF
+from reldsl.sampling.streams import substream
 
 # Probes go this far out, in turn, while nothing fails.
 _BLIND_REACHES = (4.5, 6.0)
@@ -62,14 +63,19 @@ class Steering:
         self._box, self._hand_over, self._aim = box, hand_over, evaluator.aim
         verdicts = problem.targets(problem.margin) if self._aim.is_verdict else None
         self._tolerances = Tolerances(settings.target_cov, verdicts)
-        self._follower = Follower(evaluator, problem, settings.target_cov, rng)
-        self._guard = InputGuard(box, features, rng)
-        self._prior = (
-            Prior(evaluator, self._guard, settings.budget, rng) if problem.evidence else None
+        self._follower = Follower(
+            evaluator, problem, settings.target_cov, substream(rng, "tracker")
         )
-        self._audit = Audit(box, self._follower.reader, rng)
+        self._guard = InputGuard(box, features, substream(rng, "guard"))
+        self._prior = (
+            Prior(evaluator, self._guard, settings.budget, substream(rng, "prior"))
+            if problem.evidence
+            else None
+        )
+        self._audit = Audit(box, self._follower.reader, substream(rng, "audit"))
         self._noise, self._dips = NoiseTest(settings.target_cov), Dips()
-        self._reach, self._far_runs = _BLIND_REACHES[0], FarFailures(lambda: self._reach, rng)
+        self._reach = _BLIND_REACHES[0]
+        self._far_runs = FarFailures(lambda: self._reach, substream(rng, "far runs"))
         self._patience, self._learnt = _PATIENCE + _PATIENCE_AN_INPUT * features.widest, 0
 
     def step(self, belief: Belief) -> tuple[Request | Estimate | Handover, Estimate]:
@@ -202,7 +208,7 @@ class Steering:
         is_decided = verdicts is not None and settles(for_repeated_looks(estimate), verdicts)
         if count < FEWEST_AUDITED or not (is_precise or is_decided):
             cov = follower.sums.estimate().cov or 0.0
-            return self._audit.next_round(follower.doubts, cov, len(belief.runs), belief.room)
+            return self._audit.next_round(follower.doubts, cov, belief)
         estimate = self._audit.corrected(
             follower.final(target, self._unseen), belief.runs, self._unseen
         )[0]

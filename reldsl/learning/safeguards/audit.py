@@ -128,9 +128,9 @@ class Audit:
         count = int(min(self._batch_size * np.ceil(size / self._batch_size), belief.room))
         if not count:
             return Request.by(AUDIT, belief.pending[:0])
-        mixture = belief.population.mixture
-        population = Population(belief.model, mixture, _POPULATION, 0.0, self._rng)
-        drawn = draw_round(population, self._calibration.scale, count, self._rng)
+        mixture, rng = belief.population.mixture, belief.fresh(self._rng)
+        population = Population(belief.model, mixture, _POPULATION, 0.0, rng)
+        drawn = draw_round(population, self._calibration.scale, count, rng)
         self._rounds.append(drawn)
         first = np.sort(np.unique(drawn.points, axis=0, return_index=True)[1])
         return replace(Request.by(AUDIT, drawn.points[first]), grounds={AUDIT: drawn.grounds})

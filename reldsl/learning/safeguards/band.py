@@ -76,7 +76,7 @@ class BandRuns:
     _runs: list[_Run] = field(default_factory=list)
 
     def next_points(self, belief: Belief, target: float, count: int) -> Array:
-        band = band_of(belief.model, belief.dimension, target, self.rng)
+        band = band_of(belief.model, belief.dimension, target, belief.fresh(self.rng))
         points = band.points[:count]
         margins = belief.model.margin(points) if len(points) else np.empty(0)
         pairs = zip(points, margins, strict=True)

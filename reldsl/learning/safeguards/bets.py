@@ -66,7 +66,8 @@ class Bets:
         growth = rel_entr(chances, rates) + rel_entr(1 - chances, 1 - rates)
         if growth[last := int(growth.argmax())] < _LEAST_GROWTH:
             return population.points[:0]
-        rows = self.rng.choice(order[: last + 1], count, p=weights[: last + 1] / sizes[last])
+        odds = weights[: last + 1] / sizes[last]
+        rows = belief.fresh(self.rng).choice(order[: last + 1], count, p=odds)
         points = population.points[np.unique(rows)]
         self._bets += [
             _Bet(point, masses[last], chances[last], len(belief.runs)) for point in points

@@ -15,6 +15,7 @@ from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.band import BandRuns
 from reldsl.learning.safeguards.bets import Bets
 from reldsl.learning.safeguards.planes import UNSEEN_PART, Planes, reach_for_verdict
+from reldsl.sampling.streams import substream
 
 # Wants runs until no region within this distance of the origin can have been overlooked.
 ReachCheck = Callable[[Belief, float], Belief | Request]
@@ -45,7 +46,7 @@ class Decision:
         """`audited` gives the audit's estimate, once that may end a solve."""
         self._planes, self._checks, self._audited = planes, checks, audited
         self._batch_size = batch_size
-        self._bets, self._band = Bets(rng), BandRuns(rng)
+        self._bets, self._band = Bets(substream(rng, "bets")), BandRuns(substream(rng, "band"))
 
     def check(self, belief: Belief) -> Belief | Request | Estimate:
         targets = belief.event.targets

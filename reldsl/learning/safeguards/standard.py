@@ -35,6 +35,7 @@ from reldsl.learning.safeguards.untried_values import UntriedValues
 from reldsl.learning.tracker import Tracker
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first
+from reldsl.sampling.streams import substream
 
 
 def _variance_scorer(candidates: Candidates, covariance: Array) -> Score:
@@ -70,16 +71,20 @@ def standard_safeguards(
 
     # A program may as well be asked for one run at a time; a person may not.
     round_size = batch.most if box.evaluator.problem.is_manual and not batch.least_gain else 1
-    planes = Planes(box.vector.zero_scores(), successors is not None, rng)
-    guard = Guard(planes, budget.target, successors is not None, rng)
-    tracker = Tracker(box.vector.dimension, budget.unseen, rng)
+    planes = Planes(box.vector.zero_scores(), successors is not None, substream(rng, "planes"))
+    guard = Guard(planes, budget.target, successors is not None, substream(rng, "guard"))
+    tracker = Tracker(box.vector.dimension, budget.unseen, substream(rng, "tracker"))
     precision = Precision(tracker, budget, improve)
-    audit = Audit(guard, budget, batch.most, rng)
-    values = UntriedValues(box, budget.target, successors is not None, rng)
-    edges = CrashEdges(box, rng)
+    audit = Audit(guard, budget, batch.most, substream(rng, "audit"))
+    values = UntriedValues(
+        box, budget.target, successors is not None, substream(rng, "untried values")
+    )
+    edges = CrashEdges(box, substream(rng, "crash edges"))
     first: list[Safeguard] = [
-        Tracking(tracker, planes, budget, rng).track,
-        Scouting(box.evaluator.aim.scouting_runs, reduce_variance, rng).check,
+        Tracking(tracker, planes, budget, substream(rng, "interim")).track,
+        Scouting(
+            box.evaluator.aim.scouting_runs, reduce_variance, substream(rng, "scouting")
+        ).check,
         audit.report,
         partial(with_what_is_unchecked, box, planes, guard, edges if successors else None),
         LostProbes(guard).retry,
@@ -91,12 +96,16 @@ def standard_safeguards(
         reach_checks.append(lambda belief, _: edges.check(belief))
         last += [edges.check, noise.check]
         jumps = JumpTest(successors, DiscreteLevels(box.vector))
-        far_runs, pieces = FarRuns(lambda: guard.reach, rng), UntestedPieces(rng)
+        far_runs = FarRuns(lambda: guard.reach, substream(rng, "far runs"))
+        pieces = UntestedPieces(substream(rng, "pieces"))
         first = [jumps.check, noise.note, *first, far_runs.follow_up, jumps.bisect, pieces.test]
-    search = BoundarySearch(planes, reduce_variance, round_size, rng)
+    search = BoundarySearch(planes, reduce_variance, round_size, substream(rng, "search"))
     first.append(partial(search.move_outputs, box.evaluator))
     at_once = 1 if batch.least_gain else batch.most
-    first.append(Decision(planes, reach_checks, audit.sound_estimate, at_once, rng).check)
+    decision = Decision(
+        planes, reach_checks, audit.sound_estimate, at_once, substream(rng, "verdict")
+    )
+    first.append(decision.check)
     return Safeguards(
         before_learning=(*first, search.search, guard.check_early, values.check_early, audit.check),
         before_stopping=(*last, audit.before_stopping),

@@ -9,6 +9,7 @@ from matplotlib.patches import Circle
 
 import reldsl
 from reldsl.engines import active
+from reldsl.estimates.estimate import with_answer
 from reldsl.estimates.trail import GUARD
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.learning.safeguards.planes import reach_for
@@ -63,14 +64,19 @@ def importance() -> None:
 def guard() -> None:
     limit = "limit g fails when min(2.6 - a + 0.1 * b^2, 60 * (2.7 + 0.98 * a + 0.2 * b)) <= 0"
     evaluator = Evaluator(reldsl.compile(VARIABLES + limit)._compiled.problem, [], None)
-    steps = list(active.run(evaluator, active.Settings(), np.random.default_rng(0)))
-    before = [step for step in steps if GUARD not in step.trail.chosen_by][-1]
+    steps = [
+        report.estimate
+        for report in with_answer(
+            active.run(evaluator, active.Settings(), np.random.default_rng(0))
+        )
+    ]
+    before = [step for step in steps if GUARD not in step.learning.chosen_by][-1]
     figure, row = panels("Before the guard", "At the end")
     points = GRID.reshape(2, -1).T
     for axes, step in zip(row, (before, steps[-1]), strict=True):
         truth, fitted = (
             own(points).reshape(GRID[0].shape)
-            for own in (evaluator.free_margin, step.trail.model.margin)
+            for own in (evaluator.free_margin, step.learning.model.margin)
         )
         axes.contourf(*GRID, truth, [-1e9, 0], colors="#f8dfdc")
         axes.contour(*GRID, fitted, [0], colors=RED)
@@ -84,7 +90,7 @@ def guard() -> None:
                 label="reach",
             )
         )
-        u, is_guard = step.trail.runs.u, step.trail.chosen_by == GUARD
+        u, is_guard = step.learning.runs.u, step.learning.chosen_by == GUARD
         axes.plot([], [], color=RED, label="surrogate's boundary")
         axes.scatter(*u[~is_guard].T, s=12, c=BLUE, label="other runs")
         axes.scatter(*u[is_guard].T, s=30, c="black", marker="^", label="guard's runs")

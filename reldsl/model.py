@@ -23,7 +23,6 @@ from reldsl.runtime.interrupts import watching
 from reldsl.solving import driver
 from reldsl.solving.moved_inputs import corners_first, input_range
 from reldsl.solving.planner import Plan, check_solver, plan
-from reldsl.solving.running import HALTS
 from reldsl.syntax.imports import Whole, with_imports
 from reldsl.syntax.parser import parse, read_source, text_source
 
@@ -163,7 +162,7 @@ class Model:
         with self._resources(cache, client, is_shared=True) as resources:
             for row in corners_first(places) if aim.input_range else range(len(places)):
                 results[row] = variants[row]._solve(plans[row], resources, progress, aim)
-                if results[row].stop_reason in HALTS:
+                if results[row]._status.is_halt:
                     break
         return [results[row] for row in sorted(results)]
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from reldsl.estimates.status import Status
 from reldsl.findings.grounds import Grounds
 from reldsl.report.portraits import Portraits
 from reldsl.report.scene import Scene
@@ -54,6 +55,10 @@ class Result:
     _scene: Scene | None = field(default=None, compare=False)
     _portraits: Portraits | None = field(default=None, compare=False)
     _grounds: Grounds = field(default_factory=Grounds, compare=False)
+
+    @property
+    def _status(self) -> Status:
+        return Status.of({"stop_reason": self.stop_reason, "converged": self.converged})
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON fields, as plain lists, dicts, numbers and strings."""

@@ -11,7 +11,7 @@ import typer
 
 from reldsl._version import __version__
 from reldsl.cli.invocation import Invocation
-from reldsl.cli.status import Status
+from reldsl.cli.status import ExitStatus
 from reldsl.errors import ModelError, SimulatorError, bad_call
 from reldsl.runtime.interrupts import leave_when_interrupted
 from reldsl.runtime.streams import prepare_streams
@@ -58,15 +58,15 @@ def _reporting() -> Iterator[None]:
         yield
     except ModelError as error:
         print(error, file=sys.stderr)
-        raise typer.Exit(Status.BAD_CALL) from None
+        raise typer.Exit(ExitStatus.BAD_CALL) from None
     except SimulatorError as error:
         print(f"error: {error}", file=sys.stderr)
-        raise typer.Exit(Status.FAILED) from None
+        raise typer.Exit(ExitStatus.FAILED) from None
     except MemoryError:
         print("error: out of memory; use smaller 'samples'", file=sys.stderr)
-        raise typer.Exit(Status.FAILED) from None
+        raise typer.Exit(ExitStatus.FAILED) from None
     except KeyboardInterrupt:
-        raise typer.Exit(Status.INTERRUPTED) from None
+        raise typer.Exit(ExitStatus.INTERRUPTED) from None
 
 
 def _show_version(is_wanted: bool) -> None:

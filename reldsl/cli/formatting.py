@@ -4,15 +4,15 @@ import sys
 from pathlib import Path
 
 from reldsl.cli.output import write_text
-from reldsl.cli.status import Status
+from reldsl.cli.status import ExitStatus
 from reldsl.errors import ModelError, bad_call
 from reldsl.files.text import encoding_of
 from reldsl.syntax.formatter import format_source
 from reldsl.syntax.parser import read_source
 
 
-def format_files(paths: list[Path], only_check: bool) -> Status:
-    status = Status.DONE
+def format_files(paths: list[Path], only_check: bool) -> ExitStatus:
+    status = ExitStatus.DONE
     for path in paths:
         try:
             source = read_source(path)
@@ -20,13 +20,13 @@ def format_files(paths: list[Path], only_check: bool) -> Status:
             if text == source.text:
                 continue
             if only_check:
-                status = max(status, Status.FAILED)
+                status = max(status, ExitStatus.FAILED)
             else:
                 _rewrite(path, text)
             print(f"{path}: {'would be tidied' if only_check else 'tidied'}")
         except ModelError as error:
             print(error, end="\n\n", file=sys.stderr)
-            status = Status.BAD_CALL
+            status = ExitStatus.BAD_CALL
     return status
 
 

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from reldsl.cli.output import show
-from reldsl.cli.status import Status
+from reldsl.cli.status import ExitStatus
 from reldsl.errors import ModelError
 from reldsl.model import Model, compile
 from reldsl.report.simulators import code_of
@@ -12,15 +12,15 @@ from reldsl.report.text import number, table_text, wrapped
 from reldsl.report.variables import variable_notes, variable_table
 
 
-def check(paths: list[Path]) -> Status:
-    status = Status.DONE
+def check(paths: list[Path]) -> ExitStatus:
+    status = ExitStatus.DONE
     for index, path in enumerate(paths):
         try:
             model = compile(path)
             text = _describe(path, model)
         except ModelError as error:
             print(error, end="\n\n", file=sys.stderr)
-            status = Status.BAD_CALL
+            status = ExitStatus.BAD_CALL
             continue
         for warning in model.warnings:
             print(warning, end="\n\n", file=sys.stderr)

@@ -9,6 +9,7 @@ from typing import Any
 from reldsl.cli.invocation import Invocation
 from reldsl.cli.output import show
 from reldsl.errors import bad_call, printable
+from reldsl.estimates.status import Status
 from reldsl.evaluation.job import Excerpt, unpack_values
 from reldsl.messages.notices import notify
 from reldsl.messages.spelling import suggest
@@ -75,11 +76,11 @@ def _design_point(model: Model, cache: Any, solver: Mapping[str, Any]) -> dict[s
         result = model._solve(
             plan, replace(resources, may_run=False), False, model._aim([model], plan)
         )
-    if result.stop_reason == "interrupted":
+    if result._status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     if result.design_point is None:
         message, help = "the solve gives no design point", "give the values as NAME=VALUE"
-        if result.stop_reason == "waiting":
+        if result._status is Status.WAITING:
             message = "the stored runs give no design point, and finding one takes many runs"
             help = f"use 'reldsl solve' first, with the same flags; or {help}"
         raise bad_call(message, help)

@@ -8,8 +8,9 @@ from typing import Any
 
 from reldsl.cli.invocation import Invocation, sweep_axes
 from reldsl.cli.output import check_writable, csv_text, show, write_text
-from reldsl.cli.status import Status
-from reldsl.estimates.verdicts import MET
+from reldsl.cli.status import ExitStatus
+from reldsl.estimates.status import Status
+from reldsl.estimates.verdicts import Verdict
 from reldsl.model import Model, compile
 from reldsl.report.decisions import worst_verdict
 from reldsl.report.sweeps import sweep_table, sweep_warnings
@@ -21,7 +22,7 @@ _CSV_FIELDS = ("beta", "cov", "converged", "stop_reason", "method", "calls", "ne
 
 def solve(
     invocation: Invocation, as_json: bool, report: Path | None, designs: bool = False
-) -> Status:
+) -> ExitStatus:
     model = _load(invocation, report)
     result = (model.design if designs else model.solve)(
         progress=sys.stderr.isatty(), **invocation.options
@@ -42,7 +43,7 @@ def sweep(
     as_json: bool,
     report: Path | None,
     csv: Path | None,
-) -> Status:
+) -> ExitStatus:
     axes = sweep_axes(arguments)
     model, names = _load(invocation, report, csv), list(axes)
     results = model._sweep(axes, progress=sys.stderr.isatty(), **invocation.options)
@@ -87,10 +88,10 @@ def _json(value: Any) -> str:
     return json.dumps(value, allow_nan=False)
 
 
-def _status(results: Sequence[Result]) -> Status:
-    if any(result.stop_reason == "interrupted" for result in results):
-        return Status.INTERRUPTED
+def _status(results: Sequence[Result]) -> ExitStatus:
+    if any(result._status is Status.INTERRUPTED for result in results):
+        return ExitStatus.INTERRUPTED
     if not all(result.converged for result in results):
-        return Status.NOT_CONVERGED
+        return ExitStatus.NOT_CONVERGED
     verdicts = {own["verdict"] for result in results for own in result.requirements}
-    return Status.DONE if verdicts <= {MET} else Status.NOT_MET
+    return ExitStatus.DONE if verdicts <= {Verdict.MET} else ExitStatus.NOT_MET

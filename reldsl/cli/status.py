@@ -5,7 +5,7 @@ from enum import IntEnum
 from reldsl.runtime.interrupts import INTERRUPTED_STATUS
 
 
-class Status(IntEnum):
+class ExitStatus(IntEnum):
     DONE = 0
     FAILED = 1
     BAD_CALL = 2

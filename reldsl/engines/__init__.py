@@ -1,8 +1,8 @@
 """One module a method.
 
 An engine is a module with a frozen `Settings` record and a generator
-`run(evaluator, settings, rng)` that yields an `Estimate` after each iteration. The last one has a
-`stop_reason`. The evaluator raises when the budget is spent, and the driver keeps the last estimate.
+`run(evaluator, settings, rng)` that yields its `Progress` and returns an `Estimate` with a status.
+The evaluator raises when the budget is spent, and the driver then keeps the last progress.
 """
 
 from importlib import import_module

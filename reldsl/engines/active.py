@@ -1,18 +1,18 @@
 """Our own recipe: cross-validated Kriging, expected variance reduction, and every safeguard."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from reldsl.engines import agpc_is
-from reldsl.engines.learners.settings import KrigingSettings
+from reldsl.engines.learners.settings import EnhancedSettings, KrigingSettings
 from reldsl.engines.updating.recipe import updating_recipe
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import Estimate, MethodChange, Steps
 from reldsl.estimates.trail import LEARNING
 from reldsl.evaluation.black_box.box import BlackBox, ports_of
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.learning.answers import Handover
 from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.candidates.uncertain import UncertainPoints
 from reldsl.learning.driving import learn
@@ -21,10 +21,10 @@ from reldsl.learning.first_designs import spread_design, worth_reusing
 from reldsl.learning.models.crashes import KrigingWithCrashes
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import Handover, Recipe, SteeredRecipe
+from reldsl.learning.recipe import Recipe, SteeredRecipe
 from reldsl.learning.safeguards.jumps import Successors
 from reldsl.learning.safeguards.precision import is_precise
-from reldsl.learning.safeguards.standard import VARIANCE_REDUCTION, Sharpening, standard_safeguards
+from reldsl.learning.safeguards.standard import VARIANCE_REDUCTION, Sharpening, standard_checks
 from reldsl.learning.stopping_rules import StoppingRule
 from reldsl.sampling.streams import substream
 
@@ -52,11 +52,14 @@ def recipe(
 
     def labels_only(cause: str) -> Handover:
         own = agpc_is.Settings(target_cov=target, batch=settings.batch)
-        return Handover("agpc_is", cause, agpc_is.enhanced(box, own, rng))
+        return Handover(MethodChange.to("agpc_is", cause), agpc_is.enhanced(box, own, rng))
 
     def with_crashes(cause: str) -> Handover:
         own = replace(settings, target_cov=target)
-        return Handover("active", cause, recipe(box, own, rng, classifies_crashes=True))
+        change = MethodChange.to("active", cause)
+        if not isinstance(settings, EnhancedSettings):
+            change = MethodChange("active", f"It added a classifier, because {cause}.")
+        return Handover(change, recipe(box, own, rng, classifies_crashes=True))
 
     successors = Successors(labels_only, None if classifies_crashes else with_crashes)
     kriging = OutputKriging(
@@ -71,7 +74,7 @@ def recipe(
         batch=batch,
         stopping_rule=StoppingRule(lambda candidates: is_precise(candidates.belief, budget)),
         estimator=estimator,
-        safeguards=lambda: standard_safeguards(
+        checks=lambda: standard_checks(
             box, budget, batch, rng, sharpening=sharpening, successors=successors
         ),
     )
@@ -81,6 +84,6 @@ def _updating(box: BlackBox, settings: Settings, rng: np.random.Generator) -> St
     return updating_recipe(partial(recipe, box, settings, rng), box, settings, rng)
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
     is_updated = evaluator.needs_updating and ports_of(evaluator.problem).has_simulators
     return learn(_updating if is_updated else recipe, evaluator, settings, rng)

@@ -26,7 +26,7 @@ from reldsl.learning.models.features import Features
 from reldsl.learning.models.labels import LabelClassifier
 from reldsl.learning.picking import LookAhead, Pointwise, Score
 from reldsl.learning.recipe import Recipe
-from reldsl.learning.safeguards.standard import Sharpening, standard_safeguards
+from reldsl.learning.safeguards.standard import Sharpening, standard_checks
 from reldsl.learning.stopping_rules import (
     NoisyEstimate,
     StoppingRule,
@@ -106,7 +106,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
         stopping_rule=StoppingRule(measure, rule),
         # The audit always gives the result, so no estimator is reached.
         estimator=lambda at: at.belief.population.estimate(),
-        safeguards=lambda: standard_safeguards(
+        checks=lambda: standard_checks(
             box, budget, batch, rng, sharpening=Sharpening(), successors=None
         ),
     )

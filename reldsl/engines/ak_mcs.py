@@ -14,6 +14,7 @@ from reldsl.engines.learners.published import by_variant, published_recipe
 from reldsl.engines.learners.settings import EnhancedSettings, PublishedSettings
 from reldsl.engines.settings import key, one_of, whole
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.status import Status
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.candidates.pool import INCREMENT, GrowingPool, LazyPool, Pool
@@ -95,7 +96,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
         estimate = pool.belief.population.estimate(pool.pf, cov)
         estimate = replace(estimate, failures=Weighted.evenly(pool.failed))
         is_enough = cov < _LARGEST_POOL_PART * settings.target_cov
-        return estimate if is_enough else estimate.ended("pool", too_small(pool.size))
+        return estimate if is_enough else estimate.ended(Status.SMALL_POOL, too_small(pool.size))
 
     return enhanced_recipe(
         box,

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.lost_runs import with_lost_runs
-from reldsl.estimates.verdicts import DECIDED, for_repeated_looks, settles
+from reldsl.estimates.status import Status
+from reldsl.estimates.verdicts import for_repeated_looks, settles
 from reldsl.evaluation.evaluator import Evaluator
 
 # It gives β to about 0.002, for four times the default's sample.
@@ -22,7 +23,7 @@ def decided(evaluator: Evaluator, estimate: Estimate) -> Estimate | None:
     cautious = replace(for_repeated_looks(estimate), warnings=())
     if not settles(with_lost_runs(cautious, evaluator.lost, evaluator.calls), targets):
         return None
-    return cautious.ended(DECIDED, converged=True)
+    return cautious.ended(Status.DECIDED)
 
 
 def has_reached(evaluator: Evaluator, estimate: Estimate, target: float) -> bool:

@@ -1,6 +1,6 @@
 """Adaptive importance sampling: explore each branch, fit a mixture, adapt it, then sample."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +11,14 @@ from reldsl.engines.exploring import explore
 from reldsl.engines.guides import lowest_probability, pilot_sample, usual_budget
 from reldsl.engines.settings import FRACTION, CommonSettings, key
 from reldsl.engines.updating.methods import by_importance
-from reldsl.estimates.estimate import Estimate, no_failure
+from reldsl.estimates.estimate import (
+    Estimate,
+    MethodChange,
+    Progress,
+    Steps,
+    no_failure,
+    with_answer,
+)
 from reldsl.estimates.lost_runs import lost_bound
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.exploration import Explorer
@@ -41,43 +48,41 @@ class Settings(CommonSettings):
     target_cov: float | None = key(None, FRACTION)
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
     target = settings.target_cov or (0.01 if evaluator.is_formula else 0.05)
     if evaluator.needs_updating:
-        yield from by_importance(evaluator, target, rng)
-        return
+        return (yield from by_importance(evaluator, target, rng))
     pilot = pilot_sample(evaluator, rng)
     size = len(pilot.verdict)
     failures = int((pilot.margins(evaluator.margin_program)[0] <= 0).sum())
     first = Estimate(failures / size, None, binomial_interval(failures, size))
     if last := decided(evaluator, first):
-        yield last
-        return
-    yield first
+        return last
+    yield Progress(first)
     if failures >= _COMMON * size:
         plain = monte_carlo.Settings(settings.seed, settings.max_calls, settings.workers, target)
-        for estimate in monte_carlo.run(evaluator, plain, rng):
-            yield estimate
-        if estimate.converged and is_close_call(evaluator, estimate):
-            yield from monte_carlo.run(evaluator, replace(plain, target_cov=CLOSE_CALL_COV), rng)
-        return
+        estimate = yield from monte_carlo.run(evaluator, plain, rng)
+        if not (estimate.converged and is_close_call(evaluator, estimate)):
+            return estimate
+        yield Progress(estimate.reopened())
+        sharper = replace(plain, target_cov=CLOSE_CALL_COV)
+        return (yield from monte_carlo.run(evaluator, sharper, rng))
     explorer = explore(evaluator, pilot, rng)
     if not explorer.proposal.regions:
-        yield no_failure(explorer.bound)
-        return
+        return no_failure(explorer.bound)
     most_lost = binomial_interval(int(np.isnan(pilot.verdict).sum()), size)[1]
     sampler = _Sampler(evaluator, explorer, size, target, most_lost, rng)
     for _ in range(_MAX_RESTARTS):
         if not (yield from sampler.adapt()):
-            yield no_failure(lowest_probability(evaluator))
-            return
-        if (yield from sampler.estimate()):
-            return
-    reason = "no importance density fitted the failure region"
+            return no_failure(lowest_probability(evaluator))
+        if (answer := (yield from sampler.estimate())) is not None:
+            return answer
+    change = MethodChange.to("subset", "no importance density fitted the failure region")
     levels = subset.Settings(settings.seed, settings.max_calls, settings.workers, target)
-    for estimate in subset.run(evaluator, levels, rng):
-        if estimate.cov is not None or estimate.stop_reason:
-            yield replace(estimate, handover=("subset", reason))
+    for estimate, _ in with_answer(subset.run(evaluator, levels, rng)):
+        if estimate.cov is not None and not estimate.is_final:
+            yield Progress(replace(estimate, change=change))
+    return replace(estimate, change=change)
 
 
 class _Sampler:
@@ -120,7 +125,7 @@ class _Sampler:
         self._lost.count += count
         return failures, tally
 
-    def adapt(self) -> Generator[Estimate, None, bool]:
+    def adapt(self) -> Generator[Progress, None, bool]:
         """Refit until the density stops improving. These samples do not enter the result.
         Returns False if failure is too rare to be told from none."""
         proposal, best = self._explorer.proposal, 0.0
@@ -130,7 +135,7 @@ class _Sampler:
             if len(failures) >= _FEWEST_EFFECTIVE and tally.largest < _SMALLEST_WEIGHT:
                 return False
             if tally.total:
-                yield _estimate(tally, failures)
+                yield Progress(_estimate(tally, failures))
                 weighted = Weighted(failures.points, failures.weights / tally.count)
                 proposal.adapt(weighted, mixture.parts(failures.points), self._rng)
             efficiency = tally.effective / tally.count
@@ -152,8 +157,8 @@ class _Sampler:
     def _needs_rivals(self, efficiency: float) -> bool:
         return not self._has_rivals and efficiency < _POOR and self._evaluator.dimension > 3
 
-    def estimate(self) -> Generator[Estimate, None, bool]:
-        """Samples one fixed density. Returns False if it proves to be a poor one."""
+    def estimate(self) -> Generator[Progress, None, Estimate | None]:
+        """Samples one fixed density. Returns None if it proves to be a poor one."""
         mixture, tally, size = self._explorer.proposal.mixture(), Tally(), self._size
         kept: list[Weighted] = []
         self._lost = Tally()
@@ -163,33 +168,30 @@ class _Sampler:
             if sum(map(len, kept)) < kept_count(self._evaluator.dimension):
                 kept.append(failures)
             if not tally.total:
-                return False
+                return None
             estimate = replace(
                 _estimate(tally, Weighted.joined(kept)),
                 lost_bound=min(lost_bound(self._lost), self._most_lost),
-                runs_needed=tally.count * ((tally.cov / self._target) ** 2 - 1),
             )
             if estimate.meets(self._target) and is_close_call(self._evaluator, estimate):
                 self._target = min(self._target, CLOSE_CALL_COV)
             is_even = tally.largest <= _LARGEST_SHARE * self._target * tally.total
             is_precise = has_reached(self._evaluator, estimate, self._target)
             if is_precise and is_even and tally.effective >= _FEWEST_EFFECTIVE:
-                yield estimate.reached(self._target)
-                return True
+                return estimate.reached(self._target)
             is_sound = tally.effective >= _FEWEST_TO_DECIDE and not self._is_lopsided(tally)
             if is_sound and (last := decided(self._evaluator, estimate)):
-                yield last
-                return True
-            yield estimate
+                return last
             needed = tally.count * (tally.cov / self._target) ** 2
+            yield Progress(estimate, needed - tally.count)
             if (
                 drawn.largest == tally.largest
                 and self._is_lopsided(tally)
                 and self._cover(failures)
             ):
-                return False
+                return None
             if max(needed, tally.count) > self._most and tally.count > self._most / 50:
-                return False
+                return None
             size = int(np.clip(1.05 * needed - tally.count, tally.count / 8, 4 * tally.count))
             size = min(size, 10 * self._largest)
 

@@ -13,6 +13,7 @@ from reldsl.engines.guides import lowest_probability
 from reldsl.engines.rare_values import add_rare_values
 from reldsl.errors import SimulatorError
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.status import Status
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.intervals import log_interval
@@ -56,7 +57,7 @@ def with_missed_regions(
     )
     cov = float(np.log(interval[1] / interval[0]) / 4)
     widened = replace(estimate, pf=pf, cov=cov, interval=interval, curve=None, failures=None)
-    return widened.ended("missed_region", warning)
+    return widened.ended(Status.MISSED_REGION, warning)
 
 
 def _missed(evaluator: Evaluator, estimate: Estimate, rng: np.random.Generator) -> Tally | None:

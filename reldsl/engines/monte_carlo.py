@@ -1,6 +1,5 @@
 """Plain Monte Carlo, in blocks, on all cores and in constant memory."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,8 @@ from reldsl.engines.deciding import decided, has_reached
 from reldsl.engines.settings import FRACTION, CommonSettings, key, whole
 from reldsl.engines.updating.methods import by_monte_carlo
 from reldsl.estimates.curve import empirical_curve
-from reldsl.estimates.estimate import Estimate, no_failure
+from reldsl.estimates.estimate import Estimate, Progress, Steps, no_failure
+from reldsl.estimates.status import Status
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.threads import map_on_cores
@@ -38,13 +38,12 @@ class _Part:
     undefined: Array
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
     stream = NormalStream(settings.seed, evaluator.dimension)
     target = settings.target_cov or (0.01 if evaluator.is_formula else 0.05)
     if evaluator.problem.evidence:
         asked = settings.target_cov if settings.samples else target
-        yield from by_monte_carlo(evaluator, asked, settings.samples, rng)
-        return
+        return (yield from by_monte_carlo(evaluator, asked, settings.samples, rng))
     usual_most = min(10**9, 10**10 // evaluator.problem.vector.width)
     usual_most = usual_most if evaluator.is_formula else 10**6
     most = settings.samples or settings.max_calls or usual_most
@@ -73,36 +72,32 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
         if not failures:
             estimate = no_failure(interval[1])
             if last := decided(evaluator, estimate):
-                yield last
-                return
-            yield estimate if count >= most_in_vain else Estimate(0.0, None, interval)
+                return last
             if count >= most_in_vain:
-                return
+                return estimate
+            yield Progress(Estimate(0.0, None, interval))
             continue
         cov = float(np.sqrt(max(count - failures, 1) / (failures * count)))
         more = (settings.samples or count * (cov / target) ** 2) - count
-        estimate = Estimate(
-            pf, cov, interval, failures=Weighted.evenly(kept), curve=curve, runs_needed=more
-        )
+        estimate = Estimate(pf, cov, interval, failures=Weighted.evenly(kept), curve=curve)
         is_enough = failures >= _FEWEST_FAILURES
         if count == settings.samples:
-            yield _judge_fixed_sample(estimate, failures, settings.target_cov)
-            return
+            return _judge_fixed_sample(estimate, failures, settings.target_cov)
         if not settings.samples and is_enough and has_reached(evaluator, estimate, target):
-            yield estimate.reached(target)
-            return
+            return estimate.reached(target)
         if last := decided(evaluator, estimate):
-            yield last
-            return
-        yield estimate
+            return last
+        yield Progress(estimate, more)
 
 
 def _judge_fixed_sample(estimate: Estimate, failures: int, target: float | None) -> Estimate:
     if failures < _FEWEST_FAILURES:
-        return estimate.ended("samples", f"Only {failures} samples failed: take more.")
+        return estimate.ended(Status.TOO_FEW_SAMPLES, f"Only {failures} samples failed: take more.")
     if target is not None and not estimate.meets(target):
-        return estimate.ended("samples", f"This many samples do not reach target_cov = {target:g}.")
-    return estimate.ended("samples", converged=True)
+        return estimate.ended(
+            Status.TOO_FEW_SAMPLES, f"This many samples do not reach target_cov = {target:g}."
+        )
+    return estimate.ended(Status.SAMPLED)
 
 
 def _sample(

@@ -1,6 +1,5 @@
 """The probability density evolution method on the model itself."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +8,10 @@ from reldsl.engines.deciding import decided, has_reached
 from reldsl.engines.exploring import explore
 from reldsl.engines.guides import pilot_sample
 from reldsl.engines.settings import FRACTION, CommonSettings, key, one_of, whole
-from reldsl.estimates.estimate import Estimate, no_failure
+from reldsl.estimates.estimate import Estimate, Progress, Steps, no_failure, unknown
 from reldsl.estimates.evolved import GF_WARNING, Evolved
 from reldsl.estimates.lost_runs import lost_bound
+from reldsl.estimates.status import Status
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.intervals import binomial_interval, log_interval
@@ -32,14 +32,12 @@ class Settings(CommonSettings):
     partition: str = key("tail", PARTITION)
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
     if settings.partition == "gf":
-        yield _textbook(evaluator, settings.samples or PAPER_POINTS, rng)
-        return
+        return _textbook(evaluator, settings.samples or PAPER_POINTS, rng)
     explorer = explore(evaluator, pilot_sample(evaluator, rng), rng)
     if not explorer.proposal.regions:
-        yield no_failure(explorer.bound)
-        return
+        return no_failure(explorer.bound)
     # Exploration says only roughly how pf is shared among the regions.
     mixture = explorer.proposal.mixture()
     trial = mixture.sample(int(min(1500, evaluator.remaining / 4)) + 1, rng)
@@ -54,10 +52,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
     while True:
         evolved = Evolved.of(partition.assigned, margins)
         if not evolved.pf:
-            yield Estimate(0.0, None, (0.0, 1.0)).ended(
-                "samples", "No representative point failed."
-            )
-            return
+            return unknown(0.0).ended(Status.TOO_FEW_SAMPLES, "No representative point failed.")
         interval = log_interval(evolved.pf, evolved.cov, len(evolved.failures))
         lost = Tally()
         lost.add(len(margins) * partition.assigned.weights[np.isnan(margins)], len(margins))
@@ -70,19 +65,15 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
             lost_bound=lost_bound(lost),
         )
         if settings.samples:
-            is_met = estimate.meets(settings.target_cov or 0.25)
-            advice = (
-                () if is_met else ("There are too few points for a sound estimate: raise samples.",)
-            )
-            yield estimate.ended("samples", *advice, converged=is_met)
-            return
+            if estimate.meets(settings.target_cov or 0.25):
+                return estimate.ended(Status.SAMPLED)
+            advice = "There are too few points for a sound estimate: raise samples."
+            return estimate.ended(Status.TOO_FEW_SAMPLES, advice)
         if has_reached(evaluator, estimate, target):
-            yield estimate.reached(target)
-            return
+            return estimate.reached(target)
         if last := decided(evaluator, estimate):
-            yield last
-            return
-        yield estimate
+            return last
+        yield Progress(estimate)
         wanted = len(margins) * min(1.1 * (evolved.cov / target) ** 2 - 1, 2)
         count = int(
             min(
@@ -105,4 +96,4 @@ def _textbook(evaluator: Evaluator, count: int, rng: np.random.Generator) -> Est
     low, high = binomial_interval(failing, count)
     interval = min(low, evolved.pf) / 2, min(1.0, 2 * max(high, evolved.pf))
     estimate = Estimate(evolved.pf, None, interval, failures=evolved.failures, curve=evolved.curve)
-    return estimate.ended("partition", GF_WARNING.format(count=failing))
+    return estimate.ended(Status.COARSE_PARTITION, GF_WARNING.format(count=failing))

@@ -1,6 +1,5 @@
 """The second-order reliability method: FORM's planes, each moved to allow for its curvature."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from reldsl.engines.first_order.analysis import analyse
 from reldsl.engines.first_order.curvature import Boundary
 from reldsl.engines.settings import CommonSettings
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import Progress, Steps
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.polyhedra import hazard
@@ -26,10 +25,10 @@ _NOT_APPLICABLE = (
 )
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
     analysis = yield from analyse(evaluator)
     first_order = analysis.combine()
-    yield analysis.estimate(first_order)
+    yield Progress(analysis.estimate(first_order))
     shifts, uncorrected = {}, 0.0
     for point, share in first_order.shares.items():
         if share >= _NEGLIGIBLE / len(first_order.shares):
@@ -42,7 +41,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
     estimate = analysis.conclusion(
         "SORM", combined, *(objections if uncorrected > _TOLERATED else ())
     )
-    yield replace(estimate, of_limits=analysis.of_limits(lambda point: shifts.get(point, 0.0)))
+    return replace(estimate, of_limits=analysis.of_limits(lambda point: shifts.get(point, 0.0)))
 
 
 def equivalent_shift(beta: float, curvatures: Array) -> float | None:

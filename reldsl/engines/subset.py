@@ -1,6 +1,5 @@
 """Subset simulation with adaptive conditional sampling."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +9,9 @@ from reldsl.engines.guides import Guide, followed_branches, lowest_probability, 
 from reldsl.engines.missed_regions import with_missed_regions
 from reldsl.engines.settings import FRACTION, CommonSettings, between, key, whole
 from reldsl.estimates.curve import Curve
-from reldsl.estimates.estimate import Estimate, no_failure
+from reldsl.estimates.estimate import Estimate, Progress, Steps, no_failure
 from reldsl.estimates.lost_runs import share_bound
+from reldsl.estimates.status import Status
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import is_whole
@@ -31,7 +31,7 @@ class Settings(CommonSettings):
     p0: float = key(0.1, between(0, 0.51))
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Iterator[Estimate]:
+def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
     """Independent runs are pooled until the target is met; with `samples` alone there is one."""
     target = settings.target_cov or (0.05 if evaluator.is_formula else 0.1)
     is_fixed = settings.samples is not None and settings.target_cov is None
@@ -56,10 +56,9 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
             # Chains never enter where runs are lost, but their steps into it show how large it is.
             lost = max(lost, level.probability * share_bound(*np.subtract(seen, before)))
             if not pool.runs and not level.is_last:
-                yield Estimate(level.pf, None, (0.0, _upper_bound(level, settings.p0)))
+                yield Progress(Estimate(level.pf, None, (0.0, _upper_bound(level, settings.p0))))
         if not pool.runs and not level.failed.any():
-            yield no_failure(_upper_bound(level, settings.p0))
-            return
+            return no_failure(_upper_bound(level, settings.p0))
         pool.add(level, size)
         if pool.runs == 1:
             shown = None if is_split else _curve(curve, guide.scales[0].spread)
@@ -67,20 +66,15 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> I
             pool.pf, pool.cov, pool.interval, failures=pool.failures, curve=shown, lost_bound=lost
         )
         if is_fixed:
-            is_sound = estimate.meets(0.5)
-            advice = () if is_sound else ("The levels are too small for this pf: raise samples.",)
-            last = estimate.ended("samples", *advice, converged=is_sound)
-            yield with_missed_regions(evaluator, last, rng) if is_sound else last
-            return
+            if estimate.meets(0.5):
+                return with_missed_regions(evaluator, estimate.ended(Status.SAMPLED), rng)
+            advice = "The levels are too small for this pf: raise samples."
+            return estimate.ended(Status.TOO_FEW_SAMPLES, advice)
+        yield Progress(estimate)
         if has_reached(evaluator, estimate, target) and pool.effective >= _FEWEST_FAMILIES:
-            yield estimate
-            yield with_missed_regions(evaluator, estimate.reached(target), rng)
-            return
+            return with_missed_regions(evaluator, estimate.reached(target), rng)
         if pool.effective >= _FEWEST_TO_DECIDE and (early := decided(evaluator, estimate)):
-            yield estimate
-            yield with_missed_regions(evaluator, early, rng)
-            return
-        yield estimate
+            return with_missed_regions(evaluator, early, rng)
     raise BudgetSpent
 
 

@@ -1,16 +1,18 @@
 """An engine's answer so far."""
 
 import math
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from scipy.special import ndtri
 
 from reldsl.estimates.along import Curves
 from reldsl.estimates.curve import Curve
-from reldsl.estimates.trail import AuditFinding, Trail
+from reldsl.estimates.status import Status
+from reldsl.estimates.trail import AuditFinding, LearningRecord
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.problem.whitening import Whitening
@@ -22,8 +24,6 @@ from reldsl.sampling.weighted import Weighted
 _WIDENING, _LOWER_BY, _HIGHER_BY = 0.5, 1.1, 2
 # A surrogate less sure than this may have made up the region that it shows.
 _BASELESS_COV = 0.5
-# The stop reason of a solve that ends because it is precise enough.
-TARGET_COV = "target_cov"
 
 
 class Surrogate(Protocol):
@@ -67,54 +67,74 @@ class Posterior:
     whitening: Whitening
 
 
+class MethodChange(NamedTuple):
+    """The engine that took over, and a sentence on it for the result's plan."""
+
+    method: str
+    sentence: str
+
+    @staticmethod
+    def to(method: str, cause: str) -> "MethodChange":
+        return MethodChange(method, f"It handed over to {method}, because {cause}.")
+
+
+class MethodCaveat(str):
+    """A warning that holds for every result of a method, and so is given once in a solve."""
+
+
 @dataclass(frozen=True)
 class Estimate:
+    """A probability with its 95 % interval, its status, and what it rests on."""
+
     pf: float
     cov: float | None = None
     interval: Interval | None = None
-    converged: bool = False
-    stop_reason: str = ""
+    status: Status = Status.RUNNING
     warnings: tuple[str, ...] = ()
     # The target that its engine says it has reached.
     target_cov: float = 0.0
     # Given where it cannot be recovered from pf, which rounds to 0 or 1 far out.
     beta: float | None = None
+    # Of a sampler: a bound on the probability of the points whose runs were lost.
+    lost_bound: float | None = None
+
     # From the engines that search for design points.
     regions: tuple[FailureRegion, ...] = ()
     failures: Weighted | None = None
     surrogate: Surrogate | None = None
     curve: Curve | None = None
-    # The evaluated points of a learning engine, and whether each failed.
-    evaluated: tuple[Array, Array] | None = None
-    trail: Trail | None = None
-    audit: AuditFinding | None = None
-    # The engine that took over, if one did, and why.
-    handover: tuple[str, str] | None = None
-    # Of a learning engine: its surrogate in words, and whether its method's stopping rule held.
-    surrogate_choice: dict[str, str] | None = None
-    is_rule_met: bool | None = None
-    # Of a sampler: a bound on the probability of the points whose runs were lost.
-    lost_bound: float | None = None
-    # A rough forecast of the further runs that the target takes.
-    runs_needed: float | None = None
-    # Those of single limit states that the engine made on the way, by their margins.
-    of_limits: Mapping[Node, "Estimate"] = field(default_factory=dict)
     over: Curves | None = None
     posterior: Posterior | None = None
-    # Without the evidence, if the engine made that on the way.
+
+    learning: LearningRecord | None = None
+    audit: AuditFinding | None = None
+    change: MethodChange | None = None
+    # Those of single limit states that the engine made on the way, by their margins.
+    of_limits: Mapping[Node, "Estimate"] = field(default_factory=dict)
     prior: "Estimate | None" = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status.is_converged
+
+    @property
+    def is_final(self) -> bool:
+        return self.status is not Status.RUNNING
 
     @property
     def index(self) -> float:
         """β, which is infinite where pf is 0 or 1."""
         return -float(ndtri(self.pf)) if self.beta is None else self.beta
 
-    def ended(self, reason: str, *warnings: str, converged: bool = False) -> "Estimate":
-        warnings = (*self.warnings, *warnings)
-        return replace(self, stop_reason=reason, warnings=warnings, converged=converged)
+    def ended(self, status: Status, *warnings: str) -> "Estimate":
+        return replace(self, status=status, warnings=(*self.warnings, *warnings))
+
+    def reopened(self) -> "Estimate":
+        """The same figures, without a status or warnings."""
+        return replace(self, status=Status.RUNNING, warnings=())
 
     def reached(self, target_cov: float) -> "Estimate":
-        return replace(self, target_cov=target_cov).ended(TARGET_COV, converged=True)
+        return replace(self, target_cov=target_cov).ended(Status.PRECISE)
 
     def meets(self, target_cov: float) -> bool:
         return self.cov is not None and self.cov <= target_cov
@@ -143,7 +163,7 @@ class Estimate:
     def unfinished(self) -> "Estimate":
         """Widened, for until its safeguards are satisfied a surrogate's view of its own error is
         not to be trusted."""
-        estimate = replace(self, stop_reason="", converged=False, warnings=())
+        estimate = self.reopened()
         if not self.pf > 0:
             return estimate
         low, high = self.interval or (0.0, 1.0)
@@ -166,4 +186,25 @@ def no_failure(bound: float) -> Estimate:
         f"No failure was found, so pf is given as 0; it is below about {bound:.1g}. "
         "Check that the limit state can be reached, and its units."
     )
-    return Estimate(0.0, None, (0.0, bound), stop_reason="no_failure", warnings=(warning,))
+    return Estimate(0.0, None, (0.0, bound), status=Status.NO_FAILURE, warnings=(warning,))
+
+
+class Progress(NamedTuple):
+    """What an engine reports on its way. The estimate stands only if the solve is cut short."""
+
+    estimate: Estimate
+    # A rough forecast of the further runs that the target takes.
+    runs_needed: float | None = None
+
+
+# An engine at work: it yields its progress, and returns its answer.
+Steps = Generator[Progress, None, Estimate]
+
+
+def with_answer(steps: Steps) -> Generator[Progress, None, None]:
+    """The engine's reports, and then one with its answer."""
+    yield Progress((yield from steps))
+
+
+def answer_of(steps: Steps) -> Estimate:
+    return deque(with_answer(steps), maxlen=1)[0].estimate

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
-from reldsl.estimates.verdicts import DECIDED
+from reldsl.estimates.status import Status
 from reldsl.sampling.intervals import Z_95, binomial_interval, log_interval
 from reldsl.sampling.tally import Tally
 
@@ -38,6 +38,6 @@ def with_lost_runs(estimate: Estimate, lost: int, runs: int) -> Estimate:
         return widened
     doubt = bound / (2 * Z_95 * pf)
     widened = replace(widened, cov=float(np.hypot(estimate.cov, doubt)))
-    if estimate.converged and estimate.stop_reason != DECIDED and doubt > estimate.cov / 2:
-        return widened.ended("lost_runs", LOST_RUNS)
+    if estimate.converged and estimate.status is not Status.DECIDED and doubt > estimate.cov / 2:
+        return widened.ended(Status.LOST_RUNS, LOST_RUNS)
     return widened

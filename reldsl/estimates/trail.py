@@ -15,16 +15,21 @@ VERDICT, PRIOR, DESIGN = "verdict", "prior", "design"
 
 
 @dataclass(frozen=True)
-class Trail:
-    """Of one event. Each array has an entry for each run."""
+class LearningRecord:
+    """How one target was learnt. The first three fields have an entry for each run."""
 
     runs: Runs
     # The part that asked for it.
     chosen_by: Array
     # The margin that the surrogate gave it before it was made; NaN if there was no surrogate yet.
     foretold: Array
-    # The last fit.
+    # The last fit, and what it is in words.
     model: MarginModel | None
+    description: dict[str, str]
+    # Whether the method's own stopping rule held.
+    is_rule_met: bool
+    # The points with a known outcome, and whether each failed.
+    evaluated: tuple[Array, Array]
 
 
 class AuditFinding(NamedTuple):

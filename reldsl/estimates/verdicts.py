@@ -2,13 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from enum import StrEnum
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.problem.questions import Requirement
 
-MET, NOT_MET, UNDECIDED = "met", "not_met", "undecided"
-# The stop reason of a solve that ends because its verdicts are settled.
-DECIDED = "decided"
 # An interval that is looked at again and again errs at some look far more often than one time in
 # forty. At 3.3 standard errors, which is this many times as wide, twenty looks err one time in 100.
 STRETCH = 1.7
@@ -16,13 +14,25 @@ STRETCH = 1.7
 _ONE_OUTCOME_STRETCH = 2.5
 
 
-def verdict(estimate: Estimate, requirement: Requirement) -> str:
+class Verdict(StrEnum):
+    MET = "met"
+    NOT_MET = "not_met"
+    UNDECIDED = "undecided"
+
+
+def verdict(estimate: Estimate, requirement: Requirement) -> Verdict:
     if estimate.interval is None:
         if not estimate.converged:
-            return UNDECIDED
-        return MET if estimate.index >= requirement.beta else NOT_MET
+            return Verdict.UNDECIDED
+        return Verdict.MET if estimate.index >= requirement.beta else Verdict.NOT_MET
     low, high = estimate.interval
-    return MET if high <= requirement.pf else NOT_MET if low > requirement.pf else UNDECIDED
+    return (
+        Verdict.MET
+        if high <= requirement.pf
+        else Verdict.NOT_MET
+        if low > requirement.pf
+        else Verdict.UNDECIDED
+    )
 
 
 def settles(estimate: Estimate, targets: Iterable[float]) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.estimates.trail import Trail
+from reldsl.estimates.trail import LearningRecord
 from reldsl.findings.grounds import HeldOut, Validation
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.crashes import of_values
@@ -13,7 +13,7 @@ from reldsl.surrogates.classifier import Classifier
 
 
 @np.errstate(all="ignore")
-def validation_of(trail: Trail) -> Validation:
+def validation_of(trail: LearningRecord) -> Validation:
     model, margins = trail.model, trail.runs.margins
     outcomes = np.where(np.isnan(margins), np.nan, margins <= 0)
     if composed := of_values(model):
@@ -31,7 +31,7 @@ def validation_of(trail: Trail) -> Validation:
     return Validation([])
 
 
-def _of_outputs(model: ComposedMargin, trail: Trail, outcomes: Array) -> Validation:
+def _of_outputs(model: ComposedMargin, trail: LearningRecord, outcomes: Array) -> Validation:
     runs, names = trail.runs, model.box.output_names
     outputs, is_left_out = [], np.zeros(len(runs), bool)
     for fit in model.fits:

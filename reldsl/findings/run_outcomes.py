@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reldsl.estimates.trail import Trail
+from reldsl.estimates.trail import LearningRecord
 
 FAILED, SAFE, NO_VALUE = "failed", "safe", "no value"
 # Of the runs with a forecast: those that failed though foretold safe, and the other way round.
@@ -15,7 +15,7 @@ FORETOLD, UNFORESEEN, FALSE_ALARM = "foretold", "unforeseen", "false alarm"
 RunOutcomes = Counter[tuple[str, str]]
 
 
-def run_outcomes(trails: Sequence[Trail]) -> RunOutcomes:
+def run_outcomes(trails: Sequence[LearningRecord]) -> RunOutcomes:
     """The trails of one learner's events. A run counts as failed if any of them happened in it."""
     count = min(len(trail.runs) for trail in trails)
     margins = np.array([trail.runs.margins[:count] for trail in trails])

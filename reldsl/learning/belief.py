@@ -53,7 +53,7 @@ class Belief:
     is_reviewed: bool = False
     # In the budget, with the pending ones.
     runs_left: float = np.inf
-    # As foretold at the last iteration.
+    # As last foretold.
     runs_needed: float | None = None
     # From `safeguards.tracking`: a sample of what may fail, and the result if the solve ended here.
     tracked: Population | None = None

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import Estimate, Progress, Steps
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import LEARNING, STORED
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.making import make_runs
@@ -18,9 +19,10 @@ from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.black_box.stored import stored_runs
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.journal import Asked
+from reldsl.learning.answers import Request
 from reldsl.learning.belief import Event
 from reldsl.learning.learner import Learner
-from reldsl.learning.recipe import AnyRecipe, Request
+from reldsl.learning.recipe import AnyRecipe
 
 # From the black box, an engine's settings and the solve's generator.
 RecipeMaker = Callable[[BlackBox, Any, np.random.Generator], AnyRecipe]
@@ -31,7 +33,7 @@ _MOST_RUNS = 3000
 
 def learn(
     recipe_for: RecipeMaker, evaluator: Evaluator, settings: Any, rng: np.random.Generator
-) -> Iterator[Estimate]:
+) -> Steps:
     box = BlackBox(evaluator)
     recipe = recipe_for(box, settings, rng)
     is_rolling = settings.batch == "rolling" and evaluator.is_parallel
@@ -44,11 +46,10 @@ def learn(
     if rounds := [*map(_request_of, evaluator.journal.begin())]:
         learner.retrace(rounds, _runs_of(box, reduce(add, rounds), runs_by))
     if not is_rolling:
-        yield from _in_rounds(learner, box, runs_by)
-        return
+        return (yield from _in_rounds(learner, box, runs_by))
     try:
         with rolling_runs(box, settings.workers) as rolling:
-            yield from _rolling(learner, evaluator, rolling, runs_by)
+            return (yield from _rolling(learner, evaluator, rolling, runs_by))
     finally:
         # Those that ended while the solve was stopping.
         runs_by += Counter({LEARNING: evaluator.calls - runs_by.total()})
@@ -62,13 +63,13 @@ def _events(evaluator: Evaluator) -> list[Event]:
     return [system, *(Event(own, problem.targets(own)) for own in problem.further_margins)]
 
 
-def _in_rounds(learner: Learner, box: BlackBox, runs_by: Counter[str]) -> Iterator[Estimate]:
+def _in_rounds(learner: Learner, box: BlackBox, runs_by: Counter[str]) -> Steps:
     evaluator = box.evaluator
     while True:
         request = _noted(learner.ask(evaluator.remaining), evaluator)
-        yield from _latest(learner)
         if learner.is_finished:
-            return
+            return _with_limits(learner)
+        yield from _progress(learner)
         if not len(request) or learner.run_count > _MOST_RUNS:
             raise BudgetSpent
         learner.tell(request, _runs_of(box, request, runs_by))
@@ -98,7 +99,7 @@ def _request_of(asked: Asked) -> Request:
 
 def _rolling(
     learner: Learner, evaluator: Evaluator, rolling: RollingRuns, runs_by: Counter[str]
-) -> Iterator[Estimate]:
+) -> Steps:
     budget, must_hear = min(evaluator.remaining, _MOST_RUNS) + runs_by.total(), False
     while True:
         for told, runs in rolling.ended(waits=must_hear or not rolling.has_free_worker):
@@ -110,20 +111,21 @@ def _rolling(
         for row in range(len(request)):
             one = request[row : row + 1]
             rolling.start(one.points, one.is_expendable, one)
-        yield from _latest(learner)
         if learner.is_finished:
-            return
+            return _with_limits(learner)
+        yield from _progress(learner)
         if not len(rolling):
             raise BudgetSpent
         must_hear = not len(request)
 
 
-def _latest(learner: Learner) -> Iterator[Estimate]:
-    """There is no estimate until the first design has been run."""
+def _progress(learner: Learner) -> Iterator[Progress]:
+    """There is none until the first design has been run."""
+    if (latest := _with_limits(learner)).learning is not None:
+        yield Progress(replace(latest, status=Status.RUNNING), learner.runs_needed)
+
+
+def _with_limits(learner: Learner) -> Estimate:
     system, *others = learner.estimates
-    if system.evaluated is None:
-        return
-    if others and not learner.is_finished:
-        system = replace(system, stop_reason="", converged=False)
     margins = (event.margin for event in learner.events[1:])
-    yield replace(system, of_limits=dict(zip(margins, others, strict=True)))
+    return replace(system, of_limits=dict(zip(margins, others, strict=True)))

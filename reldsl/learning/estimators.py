@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.status import Status
 from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.population import Population
 from reldsl.numerics.arrays import PointFunction
@@ -76,7 +77,11 @@ def from_counts(
     """Of a Monte Carlo population (CFAK-MCS eq. 9), with its sampling error alone."""
     cov, interval = monte_carlo_cov(failures, count), binomial_interval(failures, count)
     estimate = Estimate(failures / count, cov, interval, failures=failed, surrogate=model)
-    return estimate if estimate.meets(target_cov) else estimate.ended("pool", too_small(count))
+    return (
+        estimate
+        if estimate.meets(target_cov)
+        else estimate.ended(Status.SMALL_POOL, too_small(count))
+    )
 
 
 def too_small(count: int) -> str:

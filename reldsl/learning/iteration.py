@@ -1,25 +1,17 @@
 """One iteration for one event: the order in which a recipe's parts are consulted."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.trail import LEARNING
+from reldsl.learning.answers import Handover, Pass, Request, Stop, consult
 from reldsl.learning.belief import Belief
 from reldsl.learning.candidates.base import Candidates
-from reldsl.learning.recipe import (
-    AnyRecipe,
-    Handover,
-    Request,
-    Safeguard,
-    Safeguards,
-    SteeredRecipe,
-)
+from reldsl.learning.recipe import AnyRecipe, Checks, SteeredRecipe
 
 
 @dataclass(frozen=True)
-class Progress:
+class RuleState:
     """What an event carries from one iteration to the next."""
 
     candidates: Candidates | None = None
@@ -30,20 +22,19 @@ class Progress:
 
 @dataclass(frozen=True)
 class Iteration:
-    # An estimate here is final.
-    outcome: Request | Estimate | Handover
+    answer: Request | Stop | Handover
     belief: Belief
-    progress: Progress
+    state: RuleState
 
 
-def iterate(recipe: AnyRecipe, safeguards: Safeguards, belief: Belief, last: Progress) -> Iteration:
+def iterate(recipe: AnyRecipe, checks: Checks, belief: Belief, last: RuleState) -> Iteration:
     if isinstance(recipe, SteeredRecipe):
         step, interim = recipe.step(belief)
-        is_met = isinstance(step, Estimate) and step.converged
-        return Iteration(step, replace(belief, interim=interim), Progress(is_rule_met=is_met))
-    belief, outcome = _consult(safeguards.before_learning, belief)
-    if outcome is not None:
-        return Iteration(outcome, belief, replace(last, is_rule_met=False))
+        is_met = isinstance(step, Stop) and step.estimate.converged
+        return Iteration(step, replace(belief, interim=interim), RuleState(is_rule_met=is_met))
+    belief, answer = consult(checks.before_learning, belief)
+    if not isinstance(answer, Pass):
+        return Iteration(answer, belief, replace(last, is_rule_met=False))
 
     # Asking again before any run is told must not count as meeting a rule twice in a row.
     measures = tuple(pair for pair in last.measures if pair[0] < len(belief.runs))
@@ -51,27 +42,16 @@ def iterate(recipe: AnyRecipe, safeguards: Safeguards, belief: Belief, last: Pro
     while True:
         measures += ((len(belief.runs), rule.measure(candidates)),)
         is_met = bool(rule.holds([measure for _, measure in measures]))
-        progress = Progress(candidates, measures, is_met)
+        state = RuleState(candidates, measures, is_met)
         if not is_met and not recipe.waiver(belief):
             points = recipe.learning_function.choose(candidates, recipe.batch)
             if len(points):
-                return Iteration(Request.by(LEARNING, points), belief, progress)
+                return Iteration(Request.by(LEARNING, points), belief, state)
         if (refined := recipe.candidates.refine(candidates)) is None:
             break
         candidates = refined
 
-    belief, outcome = _consult(safeguards.before_stopping, belief)
-    if outcome is None:
-        outcome = safeguards.judge(belief, recipe.estimator(replace(candidates, belief=belief)))
-    return Iteration(outcome, belief, progress)
-
-
-def _consult(
-    safeguards: Sequence[Safeguard], belief: Belief
-) -> tuple[Belief, Request | Estimate | Handover | None]:
-    for safeguard in safeguards:
-        answer = safeguard(belief)
-        if not isinstance(answer, Belief):
-            return belief, answer
-        belief = answer
-    return belief, None
+    belief, answer = consult(checks.before_stopping, belief)
+    if isinstance(answer, Pass):
+        answer = checks.judge(belief, recipe.estimator(replace(candidates, belief=belief)))
+    return Iteration(answer, belief, state)

@@ -7,13 +7,14 @@ from operator import add
 
 import numpy as np
 
-from reldsl.estimates.estimate import Estimate, unknown
-from reldsl.estimates.trail import FIRST_DESIGN, STORED, Trail
+from reldsl.estimates.estimate import Estimate, MethodChange, unknown
+from reldsl.estimates.trail import FIRST_DESIGN, STORED, LearningRecord
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
+from reldsl.learning.answers import Handover, Request, Stop
 from reldsl.learning.belief import Belief, Event, Forecast, is_among
-from reldsl.learning.iteration import Iteration, Progress, iterate
-from reldsl.learning.recipe import AnyRecipe, Handover, Recipe, Request, Safeguards
+from reldsl.learning.iteration import Iteration, RuleState, iterate
+from reldsl.learning.recipe import AnyRecipe, Checks, Recipe
 from reldsl.numerics.arrays import Array
 from reldsl.surrogates.gaussian import MarginModel
 
@@ -26,11 +27,12 @@ class _Track:
     """One event's share of the learner."""
 
     event: Event
-    safeguards: Safeguards
-    progress: Progress = field(default_factory=Progress)
+    checks: Checks
+    state: RuleState = field(default_factory=RuleState)
     forecasts: tuple[Forecast, ...] = ()
     model: MarginModel | None = None
     estimate: Estimate = field(default_factory=unknown)
+    runs_needed: float | None = None
     # The number of runs on which its final estimate rests, if it has one.
     finished_at: int | None = None
 
@@ -50,14 +52,19 @@ class Learner:
         self._foretold = np.full((len(events), len(self._chosen_by)), np.nan)
         self._unasked = Request.by(FIRST_DESIGN, recipe.first_design(stored))
         self._asked = self._pending = self._unasked.points[:0]
-        self._handover: tuple[str, str] | None = None
+        self._change: MethodChange | None = None
         self._retraced: Sequence[Request] = ()
         self._follow(recipe)
 
     @property
     def estimates(self) -> list[Estimate]:
-        """Each event's, as of the last `ask` that looked at it. A final one has a stop reason."""
+        """Each event's, as of the last `ask` that looked at it. A final one has a status."""
         return [track.estimate for track in self._tracks]
+
+    @property
+    def runs_needed(self) -> float | None:
+        """A rough forecast for the first event."""
+        return self._tracks[0].runs_needed
 
     @property
     def run_count(self) -> int:
@@ -119,7 +126,7 @@ class Learner:
 
     def _follow(self, recipe: AnyRecipe) -> None:
         self._recipe, self._is_review_due = recipe, True
-        self._tracks = [_Track(event, recipe.safeguards()) for event in self.events]
+        self._tracks = [_Track(event, recipe.checks()) for event in self.events]
         self._fitted_at = -1
 
     def _next_request(self, runs: Runs, budget: float) -> Request:
@@ -129,14 +136,14 @@ class Learner:
         due = [i for i, track in enumerate(self._tracks) if track.finished_at != self.run_count]
         for index in sorted(due, key=lambda i: self._tracks[i].finished_at is not None):
             track = self._tracks[index]
-            done = iterate(self._recipe, track.safeguards, beliefs[index], track.progress)
-            if isinstance(done.outcome, Handover):
-                self._handover = done.outcome.method, done.outcome.cause
-                self._follow(done.outcome.recipe)
+            done = iterate(self._recipe, track.checks, beliefs[index], track.state)
+            if isinstance(done.answer, Handover):
+                self._change = done.answer.change
+                self._follow(done.answer.recipe)
                 return self._next_request(runs, budget)
             self._record(track, done, self._foretold[index])
-            if isinstance(done.outcome, Request) and len(done.outcome) and budget >= 1:
-                return replace(track.safeguards.top_up(done.belief, done.outcome), event=index)
+            if isinstance(done.answer, Request) and len(done.answer) and budget >= 1:
+                return replace(track.checks.top_up(done.belief, done.answer), event=index)
         return self._unasked[:0]
 
     def _beliefs(self, runs: Runs, budget: float) -> list[Belief]:
@@ -152,7 +159,7 @@ class Learner:
                 retraced=tuple(own.grounds for own in self._retraced if own.event == index),
                 is_reviewed=review,
                 runs_left=budget,
-                runs_needed=track.estimate.runs_needed,
+                runs_needed=track.runs_needed,
             )
             for index, track in enumerate(self._tracks)
         ]
@@ -165,31 +172,35 @@ class Learner:
 
     def _record(self, track: _Track, done: Iteration, foretold: Array) -> None:
         # A pending run may yet overturn an estimate, above all one that a safeguard asked for.
-        if isinstance(done.outcome, Estimate) and not len(self._pending):
-            estimate, track.finished_at = done.outcome, self.run_count
+        if isinstance(done.answer, Stop) and not len(self._pending):
+            estimate, track.finished_at = done.answer.estimate, self.run_count
+            track.runs_needed = None
         else:
             estimate, track.finished_at = self._interim(track, done), None
-        belief, track.progress = done.belief, done.progress
+            track.runs_needed = done.belief.runs_needed
+        belief, track.state = done.belief, done.state
         known = belief.runs.labelled
-        track.estimate = replace(
-            estimate,
-            evaluated=(known.u, known.margins <= 0),
-            trail=Trail(belief.runs, belief.chosen_by, foretold, belief.fitted),
-            audit=estimate.audit or belief.audit,
-            handover=self._handover,
-            surrogate_choice=self._recipe.surrogate.describe() or None,
-            is_rule_met=done.progress.is_rule_met,
+        record = LearningRecord(
+            belief.runs,
+            belief.chosen_by,
+            foretold,
+            belief.fitted,
+            self._recipe.surrogate.describe(),
+            done.state.is_rule_met,
+            (known.u, known.margins <= 0),
         )
+        audit = estimate.audit or belief.audit
+        track.estimate = replace(estimate, learning=record, audit=audit, change=self._change)
 
     def _interim(self, track: _Track, done: Iteration) -> Estimate:
         """What the result would be if the solve ended here."""
-        belief, candidates = done.belief, done.progress.candidates
+        belief, candidates = done.belief, done.state.candidates
         if belief.interim is not None:
             return belief.interim
         if candidates is None:
             return unknown()
         if belief.is_last and isinstance(self._recipe, Recipe):
-            judged = track.safeguards.judge(belief, self._recipe.estimator(candidates))
-            if isinstance(judged, Estimate):
-                return judged.unfinished()
+            judged = track.checks.judge(belief, self._recipe.estimator(candidates))
+            if isinstance(judged, Stop):
+                return judged.estimate.unfinished()
         return unknown(candidates.pf)

@@ -29,7 +29,7 @@ def model_of(margin: Node, estimate: Estimate, box: BlackBox | None = None) -> M
 def population_of(
     model: MarginModel, system: Estimate, dimension: int, rng: np.random.Generator
 ) -> Population:
-    runs = system.evaluated[0] if system.evaluated else np.empty((0, dimension))
+    runs = system.learning.evaluated[0] if system.learning else np.empty((0, dimension))
     return Tracker(dimension, _UNSEEN_COV, rng).search(model, runs)
 
 
@@ -38,12 +38,14 @@ def estimate_of(
 ) -> Estimate | None:
     if isinstance(system.surrogate, Emulator):
         system = replace(system, surrogate=system.surrogate.model)
-    if (model := model_of(margin, system)) is None or system.evaluated is None:
+    if (model := model_of(margin, system)) is None or system.learning is None:
         return None
     population = population_of(model, system, evaluator.dimension, rng)
     if 0 < population.pf < 1:
         return population.estimate()
     planes = Planes(evaluator.problem.vector.zero_scores(), True, rng)
-    open_ = max(planes.bound(system.evaluated[0]), abs(population.expected - population.pf))
+    open_ = max(
+        planes.bound(system.learning.evaluated[0]), abs(population.expected - population.pf)
+    )
     interval = (1 - open_, 1.0) if population.pf else (0.0, open_)
     return Estimate(float(population.pf > 0), None, interval)

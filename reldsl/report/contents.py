@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from reldsl.estimates.trail import STORED
-from reldsl.estimates.verdicts import MET
+from reldsl.estimates.verdicts import Verdict
 from reldsl.findings.grounds import Grounds, of_sweep
 from reldsl.problem.problem import Problem
 from reldsl.report import assessment, decisions, summary, surrogate, sweeps
@@ -109,7 +109,7 @@ def sweep_page(
     unsettled, count = sum(not fields["converged"] for fields in results), len(results)
     verdict = f"NOT CONVERGED at {unsettled} of {count} values" if unsettled else "converged"
     if results[0]["requirements"]:
-        met = sum(decisions.worst_verdict(fields) == MET for fields in results)
+        met = sum(decisions.worst_verdict(fields) == Verdict.MET for fields in results)
         verdict = f"requirements met at {met} of {count} values; {verdict}"
     # A target that is itself swept has no one line.
     targets = [

@@ -2,7 +2,7 @@
 
 from itertools import compress
 
-from reldsl.estimates.verdicts import MET, NOT_MET, UNDECIDED
+from reldsl.estimates.verdicts import Verdict
 from reldsl.problem.problem import Problem
 from reldsl.report.text import (
     Fields,
@@ -15,7 +15,11 @@ from reldsl.report.text import (
     with_unit,
 )
 
-_WORDS = {MET: "met", NOT_MET: "NOT MET", UNDECIDED: "UNDECIDED"}
+_WORDS: dict[str, str] = {
+    Verdict.MET: "met",
+    Verdict.NOT_MET: "NOT MET",
+    Verdict.UNDECIDED: "UNDECIDED",
+}
 # What fits on the first line.
 _NAMED_REQUIREMENTS = 2
 # A design's value is shown whole, so that it can be copied into the model.
@@ -24,7 +28,10 @@ _VALUE_DIGITS, _END_DIGITS = 10, 6
 
 def worst_verdict(fields: Fields) -> str:
     verdicts = {own["verdict"] for own in fields["requirements"]}
-    return next((verdict for verdict in (NOT_MET, UNDECIDED) if verdict in verdicts), MET)
+    return next(
+        (verdict for verdict in (Verdict.NOT_MET, Verdict.UNDECIDED) if verdict in verdicts),
+        Verdict.MET,
+    )
 
 
 def overall_verdict(fields: Fields) -> str:

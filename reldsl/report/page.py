@@ -11,7 +11,7 @@ from typing import Any
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
-from reldsl.estimates.verdicts import MET
+from reldsl.estimates.verdicts import Verdict
 from reldsl.problem.problem import Problem
 from reldsl.report import decisions, summary
 from reldsl.report.axes import with_plain_ticks
@@ -77,7 +77,9 @@ def page(
         .get_template("report.html")
         .render(
             title=Path(problem.source.name).name,
-            is_sound=all(f["converged"] and decisions.worst_verdict(f) == MET for f in results),
+            is_sound=all(
+                f["converged"] and decisions.worst_verdict(f) == Verdict.MET for f in results
+            ),
             sections={
                 title: kept for title, own in sections.items() if (kept := [*filter(None, own)])
             },

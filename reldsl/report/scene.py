@@ -42,7 +42,9 @@ def scene_of(evaluator: Evaluator, estimate: Estimate) -> Scene | None:
     if estimate.failures is not None and len(estimate.failures):
         rows = systematic(estimate.failures.weights, _SHOWN_FAILURES, np.random.default_rng(0))
         sampled = estimate.failures.points[np.unique(rows)]
-    points, failed = estimate.evaluated or (sampled, np.ones(len(sampled), bool))
+    points, failed = (
+        estimate.learning.evaluated if estimate.learning else (sampled, np.ones(len(sampled), bool))
+    )
     nearest = np.array([r.design_point for r in estimate.regions]) if estimate.regions else sampled
     reach = float(np.clip(np.sqrt(squared_norms(nearest).min(initial=100)) + 2, 4.5, 12))
     u = np.stack(np.meshgrid(*[np.linspace(-reach, reach, _GRID)] * 2), axis=-1).reshape(-1, 2)
@@ -59,5 +61,5 @@ def scene_of(evaluator: Evaluator, estimate: Estimate) -> Scene | None:
         estimate.surrogate is not None,
         physical(points),
         failed,
-        estimate.evaluated is not None,
+        estimate.learning is not None,
     )

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
-from reldsl.estimates.verdicts import DECIDED
+from reldsl.estimates.status import Status
 from reldsl.report import assessment, decisions
 from reldsl.report.text import (
     Fields,
@@ -38,7 +38,7 @@ _SLOPE_DIGITS = 3
 def status(fields: Fields, briefly: bool = False) -> str:
     if not fields["converged"]:
         return f"NOT CONVERGED ({fields['stop_reason']})"
-    if fields["stop_reason"] == DECIDED:
+    if Status.of(fields) is Status.DECIDED:
         return "decided" if briefly else "converged on the verdict; set target_cov for a precise pf"
     return "converged" if fields["interval"] else "converged, as an approximation"
 

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from reldsl.estimates import trail
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import AuditFinding
-from reldsl.estimates.verdicts import DECIDED, MET, NOT_MET
+from reldsl.estimates.verdicts import Verdict
 from reldsl.findings import run_outcomes as outcome
 from reldsl.findings.grounds import Grounds, HeldOut, Validation
 from reldsl.report.axes import BLUE, GREY, RED, new_axes
@@ -162,14 +163,14 @@ def guard_block(runs_by: Mapping[str, int], grounds: Grounds, results: Sequence[
 def _guards_ending(results: Sequence[Fields]) -> str:
     if not all(fields["converged"] for fields in results):
         return "The result is not converged, and the guard may not have finished."
-    early = [fields for fields in results if fields["stop_reason"] == DECIDED]
+    early = [fields for fields in results if Status.of(fields) is Status.DECIDED]
     if not early:
         return "It was satisfied at the end. That makes a missed region rare, not impossible."
     text = "The solve ended at its verdict, so pf itself may not be guarded."
     verdicts = {own["verdict"] for fields in early for own in fields["requirements"]}
-    if MET in verdicts:
+    if Verdict.MET in verdicts:
         text += " For 'met', the guard looked as far as matters for the target, and was satisfied."
-    if NOT_MET in verdicts:
+    if Verdict.NOT_MET in verdicts:
         text += " 'Not met' needs no guard, as a region that was missed could only add to pf."
     return text
 

@@ -10,6 +10,7 @@ from reldsl.engines.updating.sampler import LOOSENESS
 from reldsl.errors import SimulatorError
 from reldsl.estimates.along import KINDS, Curves, CurveTally
 from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.estimates.status import Status
 from reldsl.evaluation.aim import Aim
 from reldsl.findings.limit_shares import values_at
 from reldsl.messages.spelling import listed
@@ -19,7 +20,7 @@ from reldsl.problem.questions import Questions
 from reldsl.sampling.weighted import effective_size
 from reldsl.solving.limit_states import of_formula, target_cov
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import HALTS, Ledger, Solved
+from reldsl.solving.running import Ledger, Solved
 
 # The runs of a surrogate lie near the boundary of the whole axis. For each factor of e that a point
 # is rarer than that, its pf may be off by this much in logarithms, whatever the variance says.
@@ -41,7 +42,7 @@ def prior_of(
 ) -> Estimate:
     """By a solve of its own, of which a formula's calls are not counted."""
     prior = replace(problem.prior.alone(), questions=Questions())
-    if system.stop_reason in HALTS or ledger.resources.interrupt.is_requested:
+    if system.status.is_halt or ledger.resources.interrupt.is_requested:
         return unknown()
     if not prior.simulators:
         aim = Aim(is_checked=False, wants_curves=False)
@@ -63,7 +64,7 @@ def curves_of(
     if course is None or np.isnan(estimate.pf):
         return None, []
     curves, is_halted = estimate.over, ledger.resources.interrupt.is_requested
-    if curves is None and (is_halted or estimate.stop_reason in HALTS):
+    if curves is None and (is_halted or estimate.status.is_halt):
         return None, []
     if curves is None and not problem.simulators:
         sampled = replace(problem.alone(), questions=Questions())
@@ -76,7 +77,11 @@ def curves_of(
     elif curves is None and (curves := _by_shares(course, outcome)) is None:
         return None, [_NO_CURVES] * (estimate.pf > 0)
     wanted = LOOSENESS * max(target_cov(plan), estimate.cov or 0.0)
-    if curves and estimate.stop_reason in ("target_cov", "samples") and curves.worst > 2 * wanted:
+    if (
+        curves
+        and estimate.status in (Status.PRECISE, Status.SAMPLED, Status.TOO_FEW_SAMPLES)
+        and curves.worst > 2 * wanted
+    ):
         covs = (curves.covs * (curves.values > curves.scales / 2)).max(axis=1)
         kinds = listed([*compress(KINDS, covs > 2 * wanted * curves.tolerances[:, 0])])
         notes.append(_ROUGH_PLACES.format(kinds, 100 * covs.max()))

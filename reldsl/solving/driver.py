@@ -9,11 +9,10 @@ import numpy as np
 
 from reldsl._version import METHODS_VERSION, __version__
 from reldsl.compiler.pipeline import Compiled
-from reldsl.engines.first_order.remarks import APPROXIMATION
-from reldsl.engines.updating.plausibility import IMPLAUSIBLE, IMPOSSIBLE
 from reldsl.estimates.along import KINDS, Curves
-from reldsl.estimates.estimate import Estimate, unknown
-from reldsl.estimates.verdicts import DECIDED, UNDECIDED, verdict
+from reldsl.estimates.estimate import Estimate, MethodCaveat, unknown
+from reldsl.estimates.status import Status
+from reldsl.estimates.verdicts import Verdict, verdict
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.resources import Resources, open_runners
 from reldsl.findings.grounds import Grounds
@@ -30,7 +29,7 @@ from reldsl.solving.fields import result_fields
 from reldsl.solving.limit_states import OWN_COV, LimitStates, of_formula, within_its_limits
 from reldsl.solving.planner import Plan
 from reldsl.solving.recalling import recalled
-from reldsl.solving.running import HALTS, INTERRUPTED, Identity, Ledger, Progress, Solved
+from reldsl.solving.running import INTERRUPTED, Identity, Ledger, OnProgress, Solved
 from reldsl.solving.status import Claims
 from reldsl.solving.table_ends import table_warnings
 
@@ -48,18 +47,16 @@ _RULED_OUT = (
 
 def _never(problem: Problem, solved: Estimate) -> Estimate:
     """Of a margin that the evidence rules out, unless the solve put that evidence in doubt."""
-    if solved.stop_reason in (*HALTS, IMPOSSIBLE, IMPLAUSIBLE):
+    if solved.status.is_halt or solved.status.is_contradiction:
         return solved
     zeros = np.zeros((4, len(KINDS), len(problem.axis.at) if problem.axis else 0))
     never = Estimate(0.0, None, (0.0, 0.0), over=Curves(*zeros) if problem.axis else None)
-    return replace(never, posterior=solved.posterior, prior=solved.prior).ended(
-        DECIDED, converged=True
-    )
+    return replace(never, posterior=solved.posterior, prior=solved.prior).ended(Status.DECIDED)
 
 
 @contextmanager
 def open_ledger(
-    problem: Problem, plan: Plan, resources: Resources, progress: Progress
+    problem: Problem, plan: Plan, resources: Resources, progress: OnProgress
 ) -> Iterator[Ledger]:
     with open_runners(problem, resources, plan.settings.workers) as runners, serial_blas():
         yield Ledger(runners, resources, progress)
@@ -75,7 +72,7 @@ def identity_of(compiled: Compiled, plan: Plan, aim: Aim) -> Identity:
 
 
 def solve(
-    compiled: Compiled, plan: Plan, resources: Resources, progress: Progress, aim: Aim
+    compiled: Compiled, plan: Plan, resources: Resources, progress: OnProgress, aim: Aim
 ) -> Result:
     started = time.perf_counter()
     with open_ledger(compiled.problem, plan, resources, progress) as ledger:
@@ -94,7 +91,7 @@ class Solve:
         aim = replace(aim, is_verdict=plan.seeks_verdict, keeps_target=bool(plan.asked_cov))
         self._ledger, self._aim = ledger, aim
         self.outcomes: dict[Node, Solved] = {}
-        self._halt: tuple[str, ...] = ()
+        self._halt: Estimate | None = None
 
     def outcome(self, limit: str | None = None) -> Solved:
         """Of the system, or of a limit state that has a requirement."""
@@ -109,9 +106,9 @@ class Solve:
         has_curves = self.problem.axis and self._aim.wants_curves and self.plan.method == "active"
         return self.plan.learns and not (self.problem.evidence or has_curves)
 
-    def halt(self, reason: str, *warnings: str) -> None:
+    def halt(self, status: Status, *warnings: str) -> None:
         """Makes its result say that the work of which it is a part was cut short."""
-        self._halt = reason, *warnings
+        self._halt = unknown().ended(status, *warnings)
 
     def _solved(self, limit: str | None, margin: Node) -> Solved:
         problem, plan, aim = self.problem, self.plan, self._aim
@@ -125,14 +122,14 @@ class Solve:
         if is_ruled_out:
             system = self.outcome()
             return Solved(
-                system.evaluator, _never(problem, unknown().ended(system.estimate.stop_reason))
+                system.evaluator, _never(problem, unknown().ended(system.estimate.status))
             )
         if not problem.alone(limit).simulators:
             looseness = 1.0 if aim.is_checked else OWN_COV
             return of_formula(problem.alone(limit), plan, aim, self._ledger, looseness=looseness)
         for outcome in self.outcomes.values():
-            if outcome.estimate.stop_reason in HALTS and not self._shares_events:
-                return Solved(outcome.evaluator, unknown().ended(outcome.estimate.stop_reason))
+            if outcome.estimate.status.is_halt and not self._shares_events:
+                return Solved(outcome.evaluator, unknown().ended(outcome.estimate.status))
         if not self._shares_events:
             return self._run(problem.alone(limit), replace(aim, is_verdict=True))
         system = self.outcome()
@@ -152,8 +149,8 @@ class Solve:
         estimate = claims.of_solve(problem.margin, estimate)
         required = {n: claims.of_solve(problem.margin_of(n), own) for n, own in required.items()}
         estimate = self._concluded(estimate, required)
-        if self._halt and estimate.stop_reason != self._halt[0]:
-            estimate = estimate.ended(*self._halt)
+        if self._halt and estimate.status is not self._halt.status:
+            estimate = estimate.ended(self._halt.status, *self._halt.warnings)
         with interrupt.deferred():
             shares = limit_shares(evaluator, estimate)
         limits = LimitStates(problem, self.plan, ledger, evaluator, estimate, shares)
@@ -176,15 +173,12 @@ class Solve:
             grounds = self._grounds(estimate, required)
         warnings += [warning for runner in ledger.runners for warning in runner.warnings]
         fields["warnings"][len(estimate.warnings) : len(estimate.warnings)] = warnings
-        if interrupt.is_requested and estimate.stop_reason != "interrupted":
-            fields.update(stop_reason="interrupted", converged=False)
+        if interrupt.is_requested and estimate.status is not Status.INTERRUPTED:
+            fields.update(Status.INTERRUPTED.as_fields)
             fields["warnings"].append(INTERRUPTED)
         method, reason, settings = self.plan.method, self.plan.reason, self.plan.settings
-        if estimate.handover:
-            before, (method, cause) = method, estimate.handover
-            within = "learnt pf alone" if cause.endswith("axis") else "added a classifier"
-            change = within if method == before else f"handed over to {method}"
-            reason += f" It {change}, because {cause}."
+        if estimate.change:
+            method, reason = estimate.change.method, f"{reason} {estimate.change.sentence}"
         if getattr(settings, "batch", None) == "rolling" and evaluator.is_parallel:
             fields["warnings"].append(_ROLLING)
         fields["warnings"] += self.plan.advice
@@ -226,11 +220,11 @@ class Solve:
         }
         events: list[tuple[str | None, Estimate]] = [(None, system), *apart.items()]
         validation = None
-        if system.trail is not None:
+        if system.learning is not None:
             # A formula's solve does not pay for loading the surrogates.
             from reldsl.findings.held_out import validation_of
 
-            validation = validation_of(system.trail)
+            validation = validation_of(system.learning)
         return Grounds(
             [record_of(runner, str(problem.folder)) for runner in ledger.runners],
             validation,
@@ -241,23 +235,29 @@ class Solve:
 
     def _concluded(self, system: Estimate, required: dict[str, Estimate]) -> Estimate:
         """It has converged only if every verdict rests on a solve that did, or on a sure bound."""
-        if system.stop_reason == DECIDED and not self.problem.targets(self.problem.margin):
+        if system.status is Status.DECIDED and not self.problem.targets(self.problem.margin):
             system = within_its_limits(self.problem, system, required)
         for name, own in required.items():
             requirements = [r for r in self.problem.questions.requirements if r.limit == name]
-            is_settled = all(verdict(own, requirement) != UNDECIDED for requirement in requirements)
-            is_bound = is_settled and own.stop_reason in ("no_failure", "no_survival")
+            is_settled = all(
+                verdict(own, requirement) != Verdict.UNDECIDED for requirement in requirements
+            )
+            is_bound = is_settled and own.status.is_one_sided
             if self.problem.margin_of(name) is self.problem.margin or is_bound:
                 continue
             notes = [note for note in own.warnings if note not in system.warnings]
-            notes = [f"Limit state '{name}': {note}" for note in notes if APPROXIMATION not in note]
+            notes = [
+                f"Limit state '{name}': {note}"
+                for note in notes
+                if not isinstance(note, MethodCaveat)
+            ]
             system = replace(system, warnings=(*system.warnings, *notes))
-            if system.converged and not own.converged:
-                system = system.ended(own.stop_reason)
-            elif system.stop_reason == DECIDED and not is_settled:
-                system = system.ended(own.stop_reason, converged=True)
-        if system.stop_reason == "target_cov" and self._is_clear(system, required):
-            return replace(system, stop_reason=DECIDED)
+            if (system.converged and not own.converged) or (
+                system.status is Status.DECIDED and not is_settled
+            ):
+                system = system.ended(own.status)
+        if system.status is Status.PRECISE and self._is_clear(system, required):
+            return replace(system, status=Status.DECIDED)
         return system
 
     def _is_clear(self, system: Estimate, required: dict[str, Estimate]) -> bool:
@@ -266,6 +266,6 @@ class Solve:
         if not (self.plan.seeks_verdict and self.problem.simulators) or self._aim.is_of_design:
             return False
         return all(
-            verdict(required.get(own.limit or "", system).unfinished(), own) != UNDECIDED
+            verdict(required.get(own.limit or "", system).unfinished(), own) != Verdict.UNDECIDED
             for own in self.problem.questions.requirements
         )

@@ -25,7 +25,7 @@ def result_fields(
     whole: Problem, evaluator: Evaluator, estimate: Estimate, limits: Mapping[str, Estimate]
 ) -> dict[str, Any]:
     """The evaluator's problem may be only the part of the `whole` that the system needs."""
-    problem = evaluator.problem
+    problem, record = evaluator.problem, estimate.learning
     findings = (updated_findings if problem.evidence else findings_of)(evaluator, estimate)
     described = [
         {"share": region.share, "design_point": _physical(problem, region.design_point)}
@@ -34,10 +34,9 @@ def result_fields(
     return {
         **_probability(estimate),
         "cov": finite(estimate.cov),
-        "converged": estimate.converged,
-        "stop_reason": estimate.stop_reason,
+        **estimate.status.as_fields,
         "warnings": [
-            *estimate.warnings,
+            *map(str, estimate.warnings),
             *statistical_warnings(
                 problem.vector, estimate.pf, None if problem.evidence else findings
             ),
@@ -45,13 +44,15 @@ def result_fields(
         "requirements": [
             {
                 "text": own.text,
-                "verdict": verdict(limits[own.limit] if own.limit else estimate, own),
+                "verdict": verdict(limits[own.limit] if own.limit else estimate, own).value,
             }
             for own in whole.questions.requirements
         ],
         "limits": {name: _probability(own) for name, own in limits.items()},
-        "surrogate": estimate.surrogate_choice,
-        "stopping_rule_met": None if evaluator.runs_by is None else bool(estimate.is_rule_met),
+        "surrogate": record.description or None if record else None,
+        "stopping_rule_met": None
+        if evaluator.runs_by is None
+        else bool(record and record.is_rule_met),
         "design_point": described[0]["design_point"] if findings else None,
         "importance": _by_name(problem, findings.importances) if findings else None,
         **(_of_variables(evaluator, estimate, findings) if findings else {}),

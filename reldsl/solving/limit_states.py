@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 from reldsl.engines import importance
 from reldsl.engines.settings import CommonSettings
-from reldsl.engines.updating.plausibility import IMPOSSIBLE
 from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.estimates.status import Status
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.findings.limit_shares import Share, values_at
@@ -18,7 +18,7 @@ from reldsl.problem.problem import Problem
 from reldsl.sampling.intervals import Z_95, Interval, binomial_interval
 from reldsl.sampling.weighted import effective_size
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import HALTS, Ledger, Solved, drive
+from reldsl.solving.running import Ledger, Solved, drive
 
 # Each may take a tenth of a second, and a longer table is not read.
 MOST_LISTED = 20
@@ -122,7 +122,11 @@ class LimitStates:
         margin, system = self.problem.margin_of(name), self.system
         if margin is self.problem.margin:
             return system
-        if system.stop_reason in (*HALTS, IMPOSSIBLE) or self.evaluator.interrupt.is_requested:
+        if (
+            system.status.is_halt
+            or system.status is Status.IMPOSSIBLE_EVIDENCE
+            or self.evaluator.interrupt.is_requested
+        ):
             return self._unknown(name)
         if not self.problem.alone(name).simulators:
             return self._of_formula(name)
@@ -144,7 +148,7 @@ class LimitStates:
             values = problem.prior.vector.to_physical(np.empty((1, 0)))
             pf = float(Program([problem.margin])(values, 1)[0][0] <= 0)
             return Estimate(pf, None, None if self.plan.is_first_order else (pf, pf))
-        if self.plan.method in _INDEPENDENT and system.converged and not system.handover:
+        if self.plan.method in _INDEPENDENT and system.converged and not system.change:
             shared = self._by_share(name)
             if shared.meets(_SHARED_COV * target_cov(self.plan)):
                 return shared

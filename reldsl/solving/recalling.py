@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from reldsl._version import __version__
 from reldsl.errors import SimulatorError
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import AuditFinding
 from reldsl.evaluation.fingerprinting.sources import digest_of_content
 from reldsl.evaluation.runner import Runner, Unpaid, Waiting, key_of_solve, shared_store
@@ -23,7 +24,7 @@ from reldsl.report.portraits import Change, FieldBand, Portraits
 from reldsl.report.scene import Scene
 from reldsl.result import Result
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import HALTS, NO_VALUE, Ledger
+from reldsl.solving.running import Ledger
 from reldsl.solving.table_ends import lines_of_tables
 
 # Older runs are only counted: they can change by being deleted, or by a person's correction.
@@ -76,7 +77,11 @@ def recalled(
     except Unpaid:
         assert kept is not None
         return _result_of(kept, problem, plan, ledger, _OF_OTHER_CODE.format(kept.result.version))
-    if result.stop_reason not in (*HALTS, NO_VALUE) and not ledger.resources.interrupt.is_requested:
+    if not (
+        result._status.is_halt
+        or result._status is Status.NO_FIT
+        or ledger.resources.interrupt.is_requested
+    ):
         row = key, runners[0].id, pack(_finished(store, result, plan, runners))
         # A full disk must not cost the result.
         with suppress(SimulatorError), store.database.writing():

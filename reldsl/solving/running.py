@@ -14,10 +14,10 @@ import numpy as np
 from reldsl.engines import engine
 from reldsl.engines.deciding import decided
 from reldsl.engines.settings import CommonSettings
-from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.estimates.estimate import Estimate, Progress, unknown, with_answer
 from reldsl.estimates.lost_runs import with_lost_runs
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import STORED
-from reldsl.estimates.verdicts import DECIDED
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.journal import Astray, Journal
@@ -27,16 +27,12 @@ from reldsl.findings.run_outcomes import RunOutcomes, run_outcomes
 from reldsl.problem.problem import Problem
 from reldsl.solving.undefined import UndefinedWatch
 
-# Gets the number of calls, that of the runs in flight, and the latest estimate.
-Progress = Callable[[int, int, Estimate], None]
+# Gets the number of calls, that of the runs in flight, and the engine's latest report.
+OnProgress = Callable[[int, int, Progress], None]
 
 # Undefined points below this part of pf change none of its printed digits, and get no warning.
 _NOTABLE_UNDEFINED = 1e-4
 INTERRUPTED = "The solve was interrupted; this is a partial result."
-# After one of these, nothing more can be run.
-HALTS = ("interrupted", "waiting")
-# No run has given a value. A surrogate method that can fit none ends with the same reason.
-NO_VALUE = "no_fit"
 
 
 class Identity(NamedTuple):
@@ -59,7 +55,7 @@ class Ledger:
 
     runners: Sequence[Runner]
     resources: Resources
-    progress: Progress
+    progress: OnProgress
     calls: int = 0
     new_calls: int = 0
     rounds: int = 0
@@ -108,9 +104,9 @@ class Ledger:
                 self.new_calls += evaluator.new_calls
                 for runner, count in zip(runners, known, strict=True):
                     runner.forget_after(count)
-        if estimate.stop_reason == "waiting":
-            estimate = estimate.ended("waiting", *filter(None, (r.ask() for r in runners)))
-        trails = [own.trail for own in (estimate, *estimate.of_limits.values()) if own.trail]
+        if estimate.status is Status.WAITING:
+            estimate = estimate.ended(Status.WAITING, *filter(None, (r.ask() for r in runners)))
+        trails = [own.learning for own in (estimate, *estimate.of_limits.values()) if own.learning]
         for (part, outcome), count in (run_outcomes(trails) if trails else {}).items():
             self.outcomes[part, outcome] += count * (part != STORED or not self._entries)
         self.enter(evaluator)
@@ -144,15 +140,20 @@ def drive(
     method: str, evaluator: Evaluator, settings: CommonSettings, ledger: Ledger
 ) -> tuple[Estimate, list[dict[str, Any]]]:
     calls = partial(ledger.calls_with, evaluator)
-    estimate = Estimate(math.nan)
+    estimate, needed = Estimate(math.nan), None
     history: list[dict[str, Any]] = []
     watch = UndefinedWatch(evaluator)
-    evaluator.on_progress = lambda: ledger.progress(calls(), evaluator.in_flight, estimate)
-    estimates = engine(method).run(evaluator, settings, np.random.default_rng(settings.seed))
+    evaluator.on_progress = lambda: ledger.progress(
+        calls(), evaluator.in_flight, Progress(estimate, needed)
+    )
+    reports = with_answer(
+        engine(method).run(evaluator, settings, np.random.default_rng(settings.seed))
+    )
     try:
         ledger.review(evaluator)
-        for estimate in estimates:
-            if estimate.stop_reason in ("no_failure", "no_survival"):
+        for report in reports:
+            estimate, needed = report
+            if estimate.status.is_one_sided:
                 estimate = decided(evaluator, estimate) or estimate
             if evaluator.runs_by is None:
                 estimate = with_lost_runs(estimate, evaluator.lost, evaluator.calls)
@@ -172,15 +173,15 @@ def drive(
     except BudgetSpent:
         estimate = estimate.ended(*budget_spent(calls()))
     except NeverWorked:
-        estimate = unknown().ended(NO_VALUE)
+        estimate = unknown().ended(Status.NO_FIT)
     except Waiting:
-        estimate = replace(estimate, warnings=()).ended("waiting")
+        estimate = replace(estimate, warnings=()).ended(Status.WAITING)
     except KeyboardInterrupt:
-        estimate = estimate.ended("interrupted", INTERRUPTED)
+        estimate = estimate.ended(Status.INTERRUPTED, INTERRUPTED)
     finally:
         # An engine may have runs in flight, which must not outlive it.
         with suppress(KeyboardInterrupt):
-            estimates.close()
+            reports.close()
     if estimate.interval is not None and watch.probability > _NOTABLE_UNDEFINED * estimate.pf:
         warning = (
             f"The model is undefined with a probability of about {watch.probability:.1g}. "
@@ -191,10 +192,10 @@ def drive(
     return estimate, history
 
 
-def budget_spent(calls: int) -> tuple[str, str]:
-    """The stop reason and its warning."""
+def budget_spent(calls: int) -> tuple[Status, str]:
+    """The status and its warning."""
     return (
-        "max_calls",
+        Status.BUDGET_SPENT,
         f"The budget ran out after {calls:,} calls, before the result converged. "
         "Raise max_calls or target_cov; stored simulator runs are not paid for again.",
     )
@@ -204,7 +205,7 @@ def _judged_against(evaluator: Evaluator, estimate: Estimate) -> float:
     """The probability next to which undefined points must be negligible."""
     if not evaluator.aim.is_checked:
         return math.inf
-    is_precise = estimate.converged and estimate.stop_reason != DECIDED
+    is_precise = estimate.converged and estimate.status is not Status.DECIDED
     own = estimate.pf if is_precise else (estimate.interval or (0.0, 1.0))[1]
     # Far below its target a pf need not be exact, and the top of its interval counts them.
     targets = evaluator.problem.targets(evaluator.problem.margin) * evaluator.aim.is_verdict

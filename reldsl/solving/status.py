@@ -3,14 +3,15 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from reldsl.estimates.estimate import TARGET_COV, Estimate, unknown
+from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.estimates.lost_runs import LOST_RUNS
-from reldsl.estimates.verdicts import DECIDED, settles
+from reldsl.estimates.status import Status
+from reldsl.estimates.verdicts import settles
 from reldsl.evaluation.unmoved import Unmoved, unmoved_outputs
 from reldsl.problem.graph import Node, ancestry
 from reldsl.problem.problem import Problem
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import HALTS, NO_VALUE, Ledger, budget_spent
+from reldsl.solving.running import Ledger, budget_spent
 
 _UNMOVED = (
     "No input moved the output '{name}' of simulator '{simulator}': it is {value:.6g} in all "
@@ -74,17 +75,17 @@ class Claims:
         evidence = self.problem.evidence
         used = set(ancestry([margin, *(evidence.nodes if evidence else ())]))
         if warnings := {text: 0 for node, text in self._never_worked.items() if node in used}:
-            withdrawn, reason = unknown(), NO_VALUE
+            withdrawn, reason = unknown(), Status.NO_FIT
         elif suspects := [own for own in self._unmoved if own.is_suspect and own.output in used]:
-            withdrawn, reason = unknown(estimate.pf), "unmoved_output"
+            withdrawn, reason = unknown(estimate.pf), Status.UNMOVED_OUTPUT
             warnings = {_in_words(own) + _PROVES_NOTHING: 0 for own in suspects}
         else:
             return estimate
         # What cut the solve short is still to be mended first.
-        if estimate.stop_reason in (*HALTS, "max_calls"):
-            withdrawn, reason = replace(withdrawn, warnings=estimate.warnings), estimate.stop_reason
+        if estimate.status.is_halt or estimate.status is Status.BUDGET_SPENT:
+            withdrawn, reason = replace(withdrawn, warnings=estimate.warnings), estimate.status
         withdrawn = replace(
-            withdrawn, handover=estimate.handover, prior=unknown() if evidence else None
+            withdrawn, change=estimate.change, prior=unknown() if evidence else None
         )
         # FORM and SORM have no interval.
         return replace(withdrawn, interval=estimate.interval and (0.0, 1.0)).ended(
@@ -92,18 +93,18 @@ class Claims:
         )
 
     def _has_reached_its_goal(self, margin: Node, estimate: Estimate) -> bool:
-        if estimate.stop_reason == TARGET_COV:
+        if estimate.status is Status.PRECISE:
             return estimate.meets(self.plan.asked_cov or estimate.target_cov)
-        if estimate.stop_reason == DECIDED:
+        if estimate.status is Status.DECIDED:
             return settles(estimate, self.problem.targets(margin))
-        return bool(estimate.stop_reason)
+        return estimate.is_final
 
-    def _shortfall(self) -> tuple[str, str]:
+    def _shortfall(self) -> tuple[Status, str]:
         if self.ledger.left_of(self.plan.settings.max_calls) == 0:
             return budget_spent(self.ledger.calls)
         if any(own.failed and own.spec.on_error == "unknown" for own in self.ledger.runners):
-            return "lost_runs", LOST_RUNS
-        return "sampling", _SHORT
+            return Status.LOST_RUNS, LOST_RUNS
+        return Status.COARSE_SAMPLING, _SHORT
 
 
 def _in_words(found: Unmoved) -> str:

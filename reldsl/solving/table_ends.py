@@ -21,7 +21,7 @@ from reldsl.problem.problem import Problem
 from reldsl.sampling.weighted import systematic
 from reldsl.solving.limit_states import of_formula
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import HALTS, Ledger, Solved
+from reldsl.solving.running import Ledger, Solved
 
 # A change of pf by this part moves β in its second decimal; so may this share of the failures.
 _NOTABLE = 0.1
@@ -41,7 +41,7 @@ _REMEDY = (
 def table_warnings(problem: Problem, plan: Plan, ledger: Ledger, solved: Solved) -> list[str]:
     """`solved` is of the problem's own margin."""
     tables = [node for node in problem.nodes if _has_unsaid_ends(node)]
-    if not tables or solved.estimate.stop_reason in HALTS or np.isnan(solved.estimate.pf):
+    if not tables or solved.estimate.status.is_halt or np.isnan(solved.estimate.pf):
         return []
     in_formulas = {*ancestry([problem.margin], is_source)}
     if not (problem.simulators or problem.evidence) and in_formulas.issuperset(tables):

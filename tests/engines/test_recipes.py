@@ -241,7 +241,7 @@ def refereed(name, changes=(), **swapped):
         learner.tell(request, make_runs(box, request.points))
     assert learner.is_finished
     # An audit may follow the rule, and then it is what ends the solve.
-    assert learner.estimates[0].is_rule_met or learner.estimates[0].surrogate.needs_audit
+    assert learner.estimates[0].learning.is_rule_met or learner.estimates[0].surrogate.needs_audit
     return referee
 
 

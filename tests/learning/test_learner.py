@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 import reldsl
 from reldsl.engines import active, ak_mcs, engine
+from reldsl.estimates.estimate import answer_of
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.making import make_runs
 from reldsl.evaluation.evaluator import Evaluator
@@ -60,7 +61,7 @@ def test_a_new_learning_function_is_a_short_recipe(rng):
         return replace(active.recipe(box, settings, rng), learning_function=Pointwise(likely_wrong))
 
     evaluator = Evaluator(reldsl.compile(MODEL)._compiled.problem, [], max_calls=100)
-    *_, estimate = learn(recipe, evaluator, active.Settings(trend="constant"), rng)
+    estimate = answer_of(learn(recipe, evaluator, active.Settings(trend="constant"), rng))
     assert_hits(estimate, beyond(3))
     assert evaluator.runs_by["learning"] >= 3
 
@@ -82,7 +83,7 @@ def test_several_events_share_one_surrogate_and_its_runs(rng):
     for estimate, level in zip(estimates, (2.5, 3, 3.5), strict=True):
         assert_hits(estimate, beyond(level))
         assert estimate.surrogate.fits is estimates[0].surrogate.fits
-        assert list(estimate.surrogate_choice) == ["y"]
+        assert list(estimate.learning.description) == ["y"]
     assert together < 0.7 * sum(solved(margin)[1] for margin in problem.limits.values())
 
 
@@ -160,7 +161,7 @@ def test_consulting_a_stopping_rule_changes_nothing(box, method):
         learner = learner_for(box, replace(recipe, stopping_rule=often))
         while len(request := learner.ask(22 - learner.run_count)):
             answer(learner, box, request)
-        return learner.estimates[0].evaluated[0]
+        return learner.estimates[0].learning.evaluated[0]
 
     assert (points(1) == points(3)).all()
 

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 import reldsl
 from reldsl.engines import ak_mcs
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import STORED
 from reldsl.evaluation.black_box.making import make_runs
 from reldsl.learning.belief import Belief, Event
@@ -24,7 +25,7 @@ def judged(pf, cov, points=ALL_ROUND, margin="3 - X1 + 0 * X2"):
     parts = np.full(len(points), STORED)
     belief = Belief(event=event, runs=runs, chosen_by=parts, asked=points, pending=points[:0])
     recipe = ak_mcs.published(box, ak_mcs.Published(), np.random.default_rng(0))
-    return recipe.safeguards().judge(belief, Estimate(pf, cov))
+    return recipe.checks().judge(belief, Estimate(pf, cov)).estimate
 
 
 @pytest.mark.slow_after_first
@@ -42,7 +43,7 @@ def judged(pf, cov, points=ALL_ROUND, margin="3 - X1 + 0 * X2"):
 )
 def test_pf_stays_and_the_interval_holds_the_truth(factor, cov, reason):
     estimate = judged(factor * PF, cov)
-    assert (estimate.pf, estimate.stop_reason) == (factor * PF, reason)
+    assert (estimate.pf, estimate.status.value) == (factor * PF, reason)
     assert estimate.converged == (reason == "stopping_rule") == (not estimate.warnings)
     assert (
         estimate.interval[0] <= min(PF, estimate.pf) <= max(PF, estimate.pf) <= estimate.interval[1]
@@ -63,7 +64,7 @@ def test_directions_without_a_far_run_are_counted():
 def test_runs_that_leave_pf_open():
     margin = "3 - X1 + sin(5 * X2)"
     rough = judged(0.01, 10.0, margin=margin)
-    assert (rough.stop_reason, rough.converged) == ("unconfirmed", False)
+    assert rough.status is Status.UNCONFIRMED
     assert "leave pf open" in rough.warnings[0]
 
 

@@ -16,7 +16,8 @@ from reldsl.engines.first_order.probing import Prober
 from reldsl.engines.first_order.quick_sample import QuickSample, quick_sample
 from reldsl.engines.first_order.unfinished import search_from_sample, settle
 from reldsl.engines.first_order.unseen import Unseen
-from reldsl.estimates.estimate import Estimate, FailureRegion
+from reldsl.estimates.estimate import Estimate, FailureRegion, MethodCaveat, Progress
+from reldsl.estimates.status import Status
 from reldsl.evaluation.evaluator import Evaluated, Evaluator
 from reldsl.problem.branches import is_whole
 from reldsl.problem.graph import Node, apply
@@ -68,15 +69,14 @@ class Analysis:
         if self.sample is not None:
             notes = (*self.sample.disagreement(method, self.sign * combined.distance), *notes)
         if gaps or objections:
-            reason = "no_design_point" if gaps else "curvature"
-            return self.estimate(combined).ended(reason, *gaps, *objections, *notes)
+            status = Status.NO_DESIGN_POINT if gaps else Status.SHARP_CURVATURE
+            return self.estimate(combined).ended(status, *gaps, *objections, *notes)
         approximation = remarks.approximation(method, self.points, combined, self.sign)
-        converged = combined.error <= _LARGEST_ERROR
-        reason = "design_point" if converged else "sampling"
-        return self.estimate(combined).ended(reason, *notes, approximation, converged=converged)
+        status = Status.DESIGN_POINT if combined.error <= _LARGEST_ERROR else Status.COARSE_SAMPLING
+        return self.estimate(combined).ended(status, *notes, MethodCaveat(approximation))
 
 
-def analyse(evaluator: Evaluator) -> Generator[Estimate, None, Analysis]:
+def analyse(evaluator: Evaluator) -> Generator[Progress, None, Analysis]:
     """Yields the nearest point so far, for a solve that is cut short."""
     problem, components, pilot = evaluator.problem, Components(evaluator), _pilot(evaluator)
     sign = -1.0 if pilot.margins(evaluator.margin_program)[0][0] <= 0 else 1.0
@@ -91,7 +91,7 @@ def analyse(evaluator: Evaluator) -> Generator[Estimate, None, Analysis]:
         points = DesignPoints(components, branches.found, must_fail=sign * is_split)
     for searches in points.from_origin():
         if not tree and (region := _nearest_so_far(searches)):
-            yield _estimate(sign, float(np.linalg.norm(region.design_point)), [region])
+            yield Progress(_estimate(sign, float(np.linalg.norm(region.design_point)), [region]))
     prober = Prober(points)
     prober.probe()
     is_sampled = evaluator.is_formula and evaluator.aim.is_checked

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.engines import importance, subset
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import Estimate, with_answer
+from reldsl.estimates.status import Status
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.problem.branches import Branch
 from reldsl.problem.graph import apply
@@ -39,7 +40,7 @@ class QuickSample:
         sample, own = self.estimate, float(ndtr(-self.sign * beta))
         if sample.cov is None or sample.interval is None or not 0 < sample.pf < 1:
             is_below_bound = (
-                sample.stop_reason == "no_failure" and own <= (sample.interval or (0, 0))[1]
+                sample.status is Status.NO_FAILURE and own <= (sample.interval or (0, 0))[1]
             )
             advice = f"A quick sample could not confirm {method}'s pf. Check it with method = auto."
             return () if is_below_bound or np.isnan(beta) else (advice,)
@@ -78,10 +79,10 @@ def _sampled(problem: Problem, sign: float, has_corners: bool) -> Estimate:
     evaluator = Evaluator(problem, [], min(_MOST_CALLS, _MOST_VALUES // problem.vector.width))
     rng, latest = np.random.default_rng(0), Estimate(np.nan)
     if has_corners:
-        estimates = subset.run(evaluator, subset.Settings(target_cov=_SUBSET_COV), rng)
+        steps = subset.run(evaluator, subset.Settings(target_cov=_SUBSET_COV), rng)
     else:
-        estimates = importance.run(evaluator, importance.Settings(target_cov=_TARGET_COV), rng)
+        steps = importance.run(evaluator, importance.Settings(target_cov=_TARGET_COV), rng)
     with suppress(BudgetSpent):
-        for estimate in estimates:
+        for estimate, _ in with_answer(steps):
             latest = estimate if estimate.cov is not None or latest.cov is None else latest
     return latest

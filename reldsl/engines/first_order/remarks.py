@@ -10,7 +10,6 @@ from reldsl.engines.first_order.unseen import Unseen
 
 _SHOWN_NAMES = 6
 _SHOWN_POINTS = 3
-APPROXIMATION = "is an approximation with no error estimate"
 
 
 def _listed(names: Iterable[str]) -> str:
@@ -99,7 +98,10 @@ def notes(method: str, points: DesignPoints, unseen: Unseen) -> tuple[str, ...]:
 def approximation(method: str, points: DesignPoints, combined: Combined, sign: float) -> str:
     shape = "a plane" if method == "FORM" else "a paraboloid"
     used = sorted(combined.shares, key=lambda point: point.distance)
-    text = f"{method} {APPROXIMATION}: it replaces the failure boundary by {shape} at each design point."
+    text = (
+        f"{method} is an approximation with no error estimate: it replaces the failure boundary by "
+        f"{shape} at each design point."
+    )
     if len(used) > 1 or len(used[0].planes.betas) > 1:
         shown = [
             f"{sign * point.distance:.4g} ({', '.join(_limits(points, [point.branch])[:_SHOWN_NAMES])})"

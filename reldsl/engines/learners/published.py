@@ -40,7 +40,7 @@ def published_recipe(
     return Recipe(
         first_design=lambda stored: first_design(),
         surrogate=surrogate,
-        safeguards=partial(unguarded, opinion, first_design),
+        checks=partial(unguarded, opinion, first_design),
         **parts,
     )
 

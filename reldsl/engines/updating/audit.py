@@ -16,8 +16,8 @@ from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.evaluation.evaluator import Evaluated
 from reldsl.evaluation.states import StateReader
+from reldsl.learning.answers import Request
 from reldsl.learning.belief import Belief
-from reldsl.learning.recipe import Request
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import from_rows
 from reldsl.sampling.intervals import log_interval

@@ -9,7 +9,8 @@ from reldsl.engines.updating.doubts import Doubts, followed_places
 from reldsl.engines.updating.sampler import Sampler
 from reldsl.engines.updating.survey import Survey
 from reldsl.engines.updating.tally import Sums
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import Estimate, answer_of
+from reldsl.estimates.status import Status
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.evaluation.states import StateReader
 from reldsl.evaluation.views import Emulated
@@ -97,14 +98,15 @@ class Follower:
 
     def final(self, sampling: float, unseen: float) -> Estimate:
         """It has the stop reason of sampling the surrogate to this c.o.v."""
-        estimates = self._sampler.estimates(sampling, self.survey)
-        estimate = self._with_doubts(deque(estimates, maxlen=1)[0], unseen)
+        estimate = self._with_doubts(
+            answer_of(self._sampler.estimates(sampling, self.survey)), unseen
+        )
         share = self._emulated.undefined_share or 0.0
         if estimate.interval is None or not share > _NOTABLE_UNDEFINED * estimate.pf:
             return estimate
         low, high = estimate.interval
         estimate = replace(estimate, interval=(low, min(high + share, 1.0)))
-        return estimate.ended("undefined", _UNDEFINED.format(share))
+        return estimate.ended(Status.UNDEFINED, _UNDEFINED.format(share))
 
     def _with_doubts(self, estimate: Estimate, unseen: float) -> Estimate:
         estimate = replace(estimate, surrogate=self.emulator, lost_bound=None)

@@ -11,9 +11,9 @@ import numpy as np
 
 from reldsl.estimates.trail import GUARD
 from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.answers import Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.models.features import Features
-from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.planes import Planes
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import chdtrc
 
 from reldsl.engines.updating.tally import Sums
-from reldsl.estimates.estimate import Estimate, Posterior
+from reldsl.estimates.estimate import Estimate, Posterior, unknown
+from reldsl.estimates.status import Status
 from reldsl.problem.evidence import Evidence
 from reldsl.sampling.weighted import effective_size
 
-IMPOSSIBLE, IMPLAUSIBLE = "impossible_evidence", "implausible_evidence"
 # Evidence with less than this chance gets a warning; a sound model earns one once in 10,000 times.
 _SURPRISING = 1e-4
 # Beyond 6.4 standard deviations no distribution is known well enough to update it, and a slip of
@@ -28,7 +28,7 @@ def impossible(evidence: Evidence, bound: float | None) -> Estimate:
         subject = "the observed conditions all hold" if evidence.conditions[1:] else "it holds"
         cause = f"no values of the variables were found at which {subject}"
     warning = f"The evidence seems impossible under this model: {cause}. There is no pf. {_ADVICE}"
-    return Estimate(np.nan, None, (0.0, 1.0), stop_reason=IMPOSSIBLE, warnings=(warning,))
+    return unknown().ended(Status.IMPOSSIBLE_EVIDENCE, warning)
 
 
 def judged(
@@ -60,7 +60,7 @@ def judged(
         warning = f"{told}, so pf rests on the tails of the distributions. {_ADVICE}"
         return replace(estimate, warnings=(*estimate.warnings, warning))
     return replace(estimate, warnings=()).ended(
-        IMPLAUSIBLE, f"{told}: model and evidence contradict each other. {_ADVICE}"
+        Status.IMPLAUSIBLE_EVIDENCE, f"{told}: model and evidence contradict each other. {_ADVICE}"
     )
 
 

@@ -9,11 +9,11 @@ from reldsl.engines.updating.guard import InputGuard
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.trail import PRIOR
 from reldsl.evaluation.evaluator import Evaluator
+from reldsl.learning.answers import Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.picking import Batch
-from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.planes import reach_for
 
 # It is there for comparison, so it gets this many times target_cov, and no more than so many runs.

@@ -8,12 +8,14 @@ import numpy as np
 
 from reldsl.engines.learners.settings import KrigingSettings
 from reldsl.engines.updating.steering import Steering
+from reldsl.estimates.estimate import MethodChange
 from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.answers import Handover
 from reldsl.learning.belief import Belief, Event
 from reldsl.learning.first_designs import spread_design, worth_reusing
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import Handover, Recipe, Safeguards, SteeredRecipe
+from reldsl.learning.recipe import Checks, Recipe, SteeredRecipe
 from reldsl.problem.graph import Node, apply, needs_simulator
 from reldsl.sampling.streams import substream
 from reldsl.surrogates.gaussian import MarginModel
@@ -60,7 +62,7 @@ def updating_recipe(
     kriging.others = _other_margins(box)
 
     def hand_over(cause: str) -> Handover:
-        return Handover("active", cause, plain())
+        return Handover(MethodChange("active", f"It learnt pf alone, because {cause}."), plain())
 
     steering = Steering(box, features, settings, hand_over, rng)
     return SteeredRecipe(
@@ -68,5 +70,5 @@ def updating_recipe(
         worth_reusing=partial(worth_reusing, features) if settings.reuse else None,
         surrogate=kriging,
         step=steering.step,
-        safeguards=Safeguards,
+        checks=Checks,
     )

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.engines.deciding import CLOSE_CALL_COV, decided, is_close_call
-from reldsl.engines.updating.plausibility import IMPLAUSIBLE, impossible, judged
+from reldsl.engines.updating.plausibility import impossible, judged
 from reldsl.engines.updating.survey import Survey, Surveyor
 from reldsl.engines.updating.tally import Drawn, Sums, wanted_weights
-from reldsl.estimates.estimate import Estimate, Posterior, no_failure
+from reldsl.estimates.estimate import Estimate, Posterior, Progress, Steps, no_failure
 from reldsl.estimates.lost_runs import with_lost_runs
+from reldsl.estimates.status import Status
 from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
 from reldsl.evaluation.states import StateReader
 from reldsl.evaluation.views import Emulated
@@ -108,30 +109,32 @@ class Sampler:
             if worth < 3 * _FEWEST_EFFECTIVE and not self._evaluator.runners:
                 size = min(2 * size, self._block)
 
-    def estimates(self, target: float, survey: Survey | None = None) -> Iterator[Estimate]:
+    def estimates(self, target: float, survey: Survey | None = None) -> Steps:
         survey, evidence = survey or self.survey(), self.reader.problem.evidence
         for restart in range(_MOST_RESTARTS + 1):
             if survey.is_impossible and evidence:
-                yield impossible(evidence, survey.conditions if survey.conditions < 0.01 else None)
-                return
+                return impossible(evidence, survey.conditions if survey.conditions < 0.01 else None)
             for sums in self.adapt(survey):
-                yield self.interim(survey, sums).unfinished()
-            if (yield from self.sample(survey, target, may_mend=restart < _MOST_RESTARTS)):
-                return
+                yield Progress(self.interim(survey, sums).unfinished())
+            answer = yield from self.sample(survey, target, may_mend=restart < _MOST_RESTARTS)
+            if answer is not None:
+                break
+        assert answer is not None
+        return answer
 
     def sample(
         self, survey: Survey, target: float, may_mend: bool, fixed: int | None = None
-    ) -> Generator[Estimate, None, bool]:
-        """One fixed density. Returns False if it proved to lack a region, and has been given one."""
+    ) -> Generator[Progress, None, Estimate | None]:
+        """One fixed density. Returns None if it proved to lack a region, and has been given one."""
         sums, evaluator = self.sums(survey), self._evaluator
         most = fixed or max(_MOST_RUNS, 0 if evaluator.runners else int(_MOST_VALUES / self._cost))
         size = survey.size * (_ADAPTING_SIZE if evaluator.runners else 10)
         while True:
             sums.add(drawn := self.draw(survey, min(size, self._block, most - sums.count)))
             estimate = self.interim(survey, sums, drawn)
-            is_absurd = self.concluded(survey, sums, estimate).stop_reason == IMPLAUSIBLE
+            is_absurd = self.concluded(survey, sums, estimate).status is Status.IMPLAUSIBLE_EVIDENCE
             if may_mend and not is_absurd and self._mend(survey, sums, drawn):
-                return False
+                return None
             if estimate.meets(target) and is_close_call(evaluator, estimate):
                 target = min(target, CLOSE_CALL_COV)
             needed = fixed or self._needed(sums, estimate, target)
@@ -140,16 +143,14 @@ class Sampler:
             if survey.patchwork.guards and sums.count >= _PATIENCE * survey.size:
                 is_in_vain |= is_absurd or not sums.failed.squares
             if sums.count >= min(needed, most) or is_in_vain:
-                yield self.concluded(survey, sums, self._ended(survey, sums, estimate, target))
-                return True
+                return self.concluded(survey, sums, self._ended(survey, sums, estimate, target))
             if (
                 _is_sound(sums)
                 and not self.reader.places
                 and (last := decided(evaluator, estimate))
             ):
-                yield self.concluded(survey, sums, last)
-                return True
-            yield replace(estimate, runs_needed=needed - sums.count)
+                return self.concluded(survey, sums, last)
+            yield Progress(estimate, needed - sums.count)
             size = int(np.clip(1.05 * needed - sums.count, sums.count / 8, 4 * sums.count))
 
     def interim(self, survey: Survey, sums: Sums, drawn: Drawn | None = None) -> Estimate:
@@ -185,7 +186,7 @@ class Sampler:
         if _needed_for_pf(sums, estimate, target) > sums.count:
             evidence = self.reader.problem.evidence
             cause = f" {_TOO_EXACT}" if evidence and evidence.measurements else ""
-            return estimate.unfinished().ended("sampling", _POOR_FIT + cause)
+            return estimate.unfinished().ended(Status.COARSE_SAMPLING, _POOR_FIT + cause)
         return estimate.reached(target)
 
     def concluded(self, survey: Survey, sums: Sums, estimate: Estimate) -> Estimate:

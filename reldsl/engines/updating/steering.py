@@ -12,19 +12,19 @@ from reldsl.engines.updating.audit import FEWEST_AUDITED, Audit
 from reldsl.engines.updating.doubts import Doubts
 from reldsl.engines.updating.following import Follower
 from reldsl.engines.updating.guard import InputGuard
-from reldsl.engines.updating.plausibility import IMPLAUSIBLE, IMPOSSIBLE
 from reldsl.engines.updating.prior import Prior
 from reldsl.engines.updating.tolerances import Tolerances, cautious
 from reldsl.estimates.estimate import Estimate, no_failure, unknown
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import GUARD, LEARNING, SEARCH
-from reldsl.estimates.verdicts import DECIDED, for_repeated_looks, settles
+from reldsl.estimates.verdicts import for_repeated_looks, settles
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.unmoved import has_dead_output
+from reldsl.learning.answers import Handover, Request, Stop
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
-from reldsl.learning.recipe import Handover, Request
 from reldsl.learning.safeguards.dips import Dips
 from reldsl.learning.safeguards.far_runs import FarFailures
 from reldsl.learning.safeguards.noise import NoiseTest
@@ -78,12 +78,15 @@ class Steering:
         self._far_runs = FarFailures(lambda: self._reach, substream(rng, "far runs"))
         self._patience, self._learnt = _PATIENCE + _PATIENCE_AN_INPUT * features.widest, 0
 
-    def step(self, belief: Belief) -> tuple[Request | Estimate | Handover, Estimate]:
-        """And the result if the solve ended here."""
+    def step(self, belief: Belief) -> tuple[Request | Stop | Handover, Estimate]:
+        """What to do next, and the result if the solve ended here."""
         if not isinstance(belief.fitted, ComposedMargin):
-            return self._search(belief) or unknown().ended("no_fit", NO_FIT), unknown()
+            wanted = self._search(belief)
+            return Stop(
+                unknown().ended(Status.NO_FIT, NO_FIT)
+            ) if wanted is None else wanted, unknown()
         self._model, has_crashed = belief.fitted, self._has_crashed(belief)
-        belief = self._noise.note(belief)
+        belief = self._noise.note(belief).belief
         self._audit.inherit(belief)
         self._learnt = self._learnt or int((belief.chosen_by == LEARNING).sum())
         is_rough = belief.needs_audit or self._learnt >= self._patience
@@ -96,8 +99,8 @@ class Steering:
             interim = self._interim(belief)
             return outcome, _unbounded(interim) if has_crashed else interim
         if has_crashed:
-            outcome = _unbounded(outcome).ended("failed_runs")
-        return self._with_prior(belief, outcome), outcome.unfinished()
+            outcome = _unbounded(outcome).ended(Status.FAILED_RUNS)
+        return Stop(self._with_prior(belief, outcome)), outcome.unfinished()
 
     def _has_crashed(self, belief: Belief) -> bool:
         """Whether `on_error` has judged a run, of which a fit of the outputs knows nothing."""
@@ -109,17 +112,22 @@ class Steering:
         if (scouting := self._aim.scouting_runs) is not None:
             if follower.doubts and self._learnt < scouting:
                 return self._learn(belief, follower.doubts)
-            return replace(self._interim(belief), surrogate=follower.emulator).ended("scouted")
-        if has_dead_output(self._box.evaluator) and (wanted := self._search(belief)):
+            return replace(self._interim(belief), surrogate=follower.emulator).ended(Status.SCOUTED)
+        if has_dead_output(self._box.evaluator) and (wanted := self._search(belief)) is not None:
             return wanted
         if isinstance(followed := self._far_runs.follow_up(belief), Request):
             return followed
-        if follower.doubts and (outcome := self._needed(belief, follower.doubts, is_rough)):
+        if (
+            follower.doubts
+            and (outcome := self._needed(belief, follower.doubts, is_rough)) is not None
+        ):
             return outcome
         follower.search_thoroughly()
         if (doubts := follower.doubts) is None:
-            return self._search(belief) or self._without_failures(belief)
-        return self._needed(belief, doubts, is_rough) or self._result(belief, doubts)
+            wanted = self._search(belief)
+            return self._without_failures(belief) if wanted is None else wanted
+        outcome = self._needed(belief, doubts, is_rough)
+        return self._result(belief, doubts) if outcome is None else outcome
 
     def _needed(self, belief: Belief, doubts: Doubts, is_rough: bool) -> Request | Estimate | None:
         """None if by these doubts the surrogate will do."""
@@ -129,12 +137,13 @@ class Steering:
         is_precise = bool((doubts.covs <= tolerances).all())
         # As soon as pf is roughly known, lest runs go into polishing half of the answer.
         if is_precise or doubts.covs[0] < ROUGH_COV or self._learnt >= self._patience:
-            if wanted := self._guarded(belief, float(doubts.values[0])):
+            if (wanted := self._guarded(belief, float(doubts.values[0]))) is not None:
                 return wanted
             if is_rough:
                 return self._audited(belief)
         if is_precise and trust.is_tested(self._model, belief, self._patience / 3):
-            return self._noise.step(belief, self._follower.sums.failures, float(doubts.values[0]))
+            step = self._noise.step(belief, self._follower.sums.failures, float(doubts.values[0]))
+            return step if isinstance(step, Request) else None
         return self._learn(belief, doubts)
 
     def _learn(self, belief: Belief, doubts: Doubts) -> Request:
@@ -145,9 +154,11 @@ class Steering:
     def _guarded(self, belief: Belief, pf: float) -> Request | None:
         sums, tolerances = self._follower.sums, self._tolerances
         self._reach = reach = reach_for(min(tolerances.verdicts or [pf]), tolerances.target)
-        if probes := self._guard.probes(belief, sums.posterior, reach):
+        if (probes := self._guard.probes(belief, sums.posterior, reach)) is not None:
             return probes
-        if wanted := self._guard.confirmations(belief, sums.posterior, sums.failures, pf):
+        if (
+            wanted := self._guard.confirmations(belief, sums.posterior, sums.failures, pf)
+        ) is not None:
             return wanted
         centre = self._dips.next_point(belief, reach)
         return Request.by(GUARD, centre) if len(centre) else None
@@ -157,35 +168,35 @@ class Steering:
         is_known = belief.fitted is not None and self._follower.sums.total
         posterior = self._follower.sums.posterior if is_known else None
         for reach in _BLIND_REACHES:
-            if wanted := self._guard.probes(belief, posterior, reach):
+            if (wanted := self._guard.probes(belief, posterior, reach)) is not None:
                 return Request.by(SEARCH, wanted.points, True)
         return None
 
     def _without_failures(self, belief: Belief) -> Estimate:
         follower, reach = self._follower, _BLIND_REACHES[-1]
         estimate = follower.final(self._tolerances.target, self._unseen)
-        if estimate.stop_reason in (IMPOSSIBLE, IMPLAUSIBLE):
+        if estimate.status.is_contradiction:
             return estimate
         is_sure = follower.sums.total and self._guard.is_tested(
             belief, follower.sums.posterior, reach
         )
         if estimate.pf > _MISSED * LEAST_PF or not (is_sure and trust.fits_closely(self._model)):
             estimate = replace(estimate, interval=(0.0, 1.0), warnings=(), over=None)
-            return estimate.ended("no_fit", NO_FIT)
+            return estimate.ended(Status.NO_FIT, NO_FIT)
         return replace(no_failure(_MISSED * float(ndtr(-reach))), posterior=estimate.posterior)
 
     def _result(self, belief: Belief, doubts: Doubts) -> Request | Estimate:
         follower, tolerances = self._follower, self._tolerances
         if tolerances.verdicts is None:
             prior = None if self._aim.is_of_design else self._prior
-            if prior and (wanted := prior.next_runs(self._model, belief, self._batch)):
+            if prior and (wanted := prior.next_runs(self._model, belief, self._batch)) is not None:
                 return wanted
         elif doubts.covs[0] > tolerances.surrogate:
             estimate = cautious(follower.final(tolerances.target, self._unseen))
             if not estimate.converged:
                 return estimate
             if settles(estimate, tolerances.verdicts):
-                return estimate.ended(DECIDED, converged=True)
+                return estimate.ended(Status.DECIDED)
             # The verdict is closer than it looked, and gets the precision of a plain solve.
             self._tolerances = replace(tolerances, verdicts=None)
             return self._learn(belief, doubts)
@@ -216,7 +227,7 @@ class Steering:
             return estimate
         if is_precise:
             return estimate.reached(target)
-        return for_repeated_looks(estimate).ended(DECIDED, converged=True)
+        return for_repeated_looks(estimate).ended(Status.DECIDED)
 
     def _interim(self, belief: Belief) -> Estimate:
         follower = self._follower
@@ -228,8 +239,7 @@ class Steering:
                 belief, follower.final(self._tolerances.target, self._unseen)
             )
         estimate, count = self._audit.corrected(estimate, belief.runs, self._unseen)
-        unended = replace(estimate, stop_reason="", converged=False, warnings=())
-        estimate = unended if count >= FEWEST_AUDITED else estimate.unfinished()
+        estimate = estimate.reopened() if count >= FEWEST_AUDITED else estimate.unfinished()
         # No requirement is met, even for a part of the axis, before the guard has looked.
         problem, posterior = self._box.evaluator.problem, follower.sums.posterior
         lowest = estimate.over.highs[0, 0] if estimate.over else (estimate.interval or (0, 1))[1]
@@ -239,7 +249,7 @@ class Steering:
         return estimate
 
     def _with_prior(self, belief: Belief, estimate: Estimate) -> Estimate:
-        if self._prior is None or estimate.stop_reason == "scouted":
+        if self._prior is None or estimate.status is Status.SCOUTED:
             return estimate
         is_trusted = not (self._audit.has_begun or belief.is_last or self._has_crashed(belief))
         return replace(estimate, prior=self._prior.estimate(self._model, belief, is_trusted))

@@ -9,6 +9,7 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.evolved import curve_of
+from reldsl.estimates.status import Status
 from reldsl.learning.belief import Belief
 from reldsl.learning.candidates.base import Candidates, CandidateSource
 from reldsl.learning.stopping_rules import has_settled
@@ -146,5 +147,5 @@ def evolved_estimate(candidates: Representatives) -> Estimate:
         candidates.pf, failures=failures, surrogate=candidates.belief.model, curve=curve
     )
     return estimate.ended(
-        "partition", _FEW_FAIL.format(count=len(failures), total=len(candidates.points))
+        Status.COARSE_PARTITION, _FEW_FAIL.format(count=len(failures), total=len(candidates.points))
     )

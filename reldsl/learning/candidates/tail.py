@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.evolved import GF_WARNING, Evolved
+from reldsl.estimates.status import Status
 from reldsl.learning.belief import Belief
 from reldsl.learning.candidates.base import Candidates, CandidateSource
 from reldsl.learning.candidates.representative import ENRICHMENT_REACH
@@ -147,4 +148,4 @@ class DensityEstimator:
         low, high = belief.population.estimate().interval or (0.0, 1.0)
         interval = min(low, evolved.pf), max(high, evolved.pf)
         shown = replace(better, pf=evolved.pf, cov=None, interval=interval, curve=evolved.curve)
-        return shown.ended("partition", warning)
+        return shown.ended(Status.COARSE_PARTITION, warning)

@@ -1,1 +1,1 @@
-"""Safeguards: what our recipes add to a method, so that its result can be trusted."""
+"""Checks: what our recipes add to a method, so that its result can be trusted."""

@@ -6,7 +6,9 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.lost_runs import LOST_RUNS
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import AUDIT, AuditFinding
+from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.auditing.calibration import Calibration
 from reldsl.learning.auditing.gains import FEWEST_AUDITED, Gains
 from reldsl.learning.auditing.pooling import Audited, pooled
@@ -15,7 +17,6 @@ from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV, ErrorBudget
 from reldsl.learning.models.crashes import of_values
 from reldsl.learning.population import Population
-from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.guard import Guard
 from reldsl.learning.safeguards.precision import is_precise
 from reldsl.learning.safeguards.tracking import NO_FIT
@@ -53,7 +54,7 @@ class Audit:
         # The latest fit that shows a boundary, and the one before.
         self._models: list[MarginModel] = []
 
-    def report(self, belief: Belief) -> Belief:
+    def report(self, belief: Belief) -> Pass:
         """Replaces the interim result, once there are enough runs."""
         needed = None
         self._rounds = self._rounds or [*map(Round.of, belief.inherited(AUDIT))]
@@ -74,15 +75,14 @@ class Audit:
                 interim = replace(interim, warnings=(NO_FIT,))
             excess = (audited.cov / self._budget.target) ** 2 - 1
             needed = max(audited.count * excess, _FEWEST_TO_CONVERGE - audited.count)
-        interim = interim and replace(interim, runs_needed=needed)
         found = _finding(belief, audited, is_result=False) if audited else None
-        return replace(belief, interim=interim, audit=found)
+        return Pass(replace(belief, interim=interim, audit=found, runs_needed=needed))
 
-    def check(self, belief: Belief) -> Belief | Request | Estimate:
+    def check(self, belief: Belief) -> Pass | Request | Stop:
         if not belief.needs_audit and is_precise(belief, self._budget):
             return self.before_stopping(belief)
         asked = sum(len(own.points) for own in self._rounds)
-        return self._go_on(belief) if self._gains.prefer_audit(belief, asked) else belief
+        return self._go_on(belief) if self._gains.prefer_audit(belief, asked) else Pass(belief)
 
     def sound_estimate(self, belief: Belief) -> Estimate | None:
         """Once its runs are enough to end a solve."""
@@ -91,8 +91,8 @@ class Audit:
             return None
         return _estimate(belief, audited)
 
-    def before_stopping(self, belief: Belief) -> Belief | Request | Estimate:
-        return belief if self._may_stop(belief) else self._go_on(belief)
+    def before_stopping(self, belief: Belief) -> Pass | Request | Stop:
+        return Pass(belief) if self._may_stop(belief) else self._go_on(belief)
 
     def _may_stop(self, belief: Belief) -> bool:
         """Whether the surrogate's own interval may be the result."""
@@ -103,7 +103,7 @@ class Audit:
         low, high = audited.interval if audited else (0.0, 1.0)
         return low - slack <= population.expected <= high + slack
 
-    def _go_on(self, belief: Belief) -> Request | Estimate:
+    def _go_on(self, belief: Belief) -> Request | Stop:
         """The audit draws few points where the surrogate is sure, so the guard must pass before it
         begins and before it converges. In between, a rough fit would set the guard off at each round."""
         audited = self._audited(belief)
@@ -114,9 +114,9 @@ class Audit:
             if audited.cov <= self._budget.target:
                 if isinstance(wanted := self._guard.check(belief), Request):
                     return wanted
-                return self._result(belief, audited).reached(self._budget.target)
+                return Stop(self._result(belief, audited).reached(self._budget.target))
             if audited.lost_cov > max(self._budget.target, _MOSTLY_LOST * audited.cov):
-                return self._result(belief, audited).ended("lost_runs", LOST_RUNS)
+                return Stop(self._result(belief, audited).ended(Status.LOST_RUNS, LOST_RUNS))
         if not self._rounds and self._guard_turns < _GUARD_TURNS:
             self._guard_turns += 1
             if isinstance(wanted := self._guard.check(belief), Request):

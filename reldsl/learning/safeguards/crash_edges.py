@@ -8,10 +8,10 @@ import numpy as np
 
 from reldsl.estimates.trail import GUARD
 from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief, is_among
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.crashes import WithCrashes
-from reldsl.learning.recipe import Request
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances
 from reldsl.sampling.designs import farthest_first
@@ -35,13 +35,13 @@ class CrashEdges:
         self._tested_at: dict[bool, float] = {}
         self._asked = np.empty((0, box.vector.dimension))
 
-    def check(self, belief: Belief) -> Belief | Request:
+    def check(self, belief: Belief) -> Pass | Request:
         crashes, population = self._box.crash_margins(belief.runs), belief.population
         if not crashes.any() or isinstance(belief.model, WithCrashes) or not population.pf:
-            return belief
+            return Pass(belief)
         is_rough = population.surrogate_cov > ROUGH_COV
         if 1 / _PF_CHANGE < self._tested_at.get(is_rough, 0.0) / population.pf < _PF_CHANGE:
-            return belief
+            return Pass(belief)
         self._tested_at[is_rough] = population.pf
         self._asked = points = np.concatenate(
             [
@@ -49,7 +49,7 @@ class CrashEdges:
                 for margin in np.unique(crashes[crashes != 0])
             ]
         )
-        return Request.by(GUARD, points) if len(points) else belief
+        return Request.by(GUARD, points) if len(points) else Pass(belief)
 
     def are_unknown(self, belief: Belief) -> bool:
         """Whether some runs count as failures, and it is not shown that such runs begin no nearer

@@ -7,18 +7,19 @@ import numpy as np
 from scipy.special import ndtri
 
 from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import LEARNING, PRECISION, SEARCH, STORED, VERDICT
-from reldsl.estimates.verdicts import DECIDED, for_repeated_looks, settles
+from reldsl.estimates.verdicts import for_repeated_looks, settles
+from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
 from reldsl.learning.models.crashes import of_values
-from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.band import BandRuns
 from reldsl.learning.safeguards.bets import Bets
 from reldsl.learning.safeguards.planes import UNSEEN_PART, Planes, reach_for_verdict
 from reldsl.sampling.streams import substream
 
 # Wants runs until no region within this distance of the origin can have been overlooked.
-ReachCheck = Callable[[Belief, float], Belief | Request]
+ReachCheck = Callable[[Belief, float], Pass | Request]
 
 # The top of the surrogate's interval, times this, must be below the target. It is about what
 # the surrogate still moves by once the guard and the band have had their runs.
@@ -48,14 +49,14 @@ class Decision:
         self._batch_size = batch_size
         self._bets, self._band = Bets(substream(rng, "bets")), BandRuns(substream(rng, "band"))
 
-    def check(self, belief: Belief) -> Belief | Request | Estimate:
+    def check(self, belief: Belief) -> Pass | Request | Stop:
         targets = belief.event.targets
         if targets is None:
-            return belief
+            return Pass(belief)
         if not targets:
-            return self._rough(belief).ended(DECIDED, converged=True)
+            return Stop(self._rough(belief).ended(Status.DECIDED))
         if belief.tracked is None:
-            return belief
+            return Pass(belief)
         if (audited := self._audited(belief)) is not None:
             return self._by_audit(belief, for_repeated_looks(audited), targets)
         rough = self._rough(belief)
@@ -63,28 +64,28 @@ class Decision:
         exceeded = [target for target in targets if target < rough.pf]
         if exceeded and (low := self._bets.lower_bound(belief)) <= max(exceeded):
             points = self._bets.next_points(belief, max(exceeded), self._batch_size)
-            return Request.by(VERDICT, points) if len(points) else belief
+            return Request.by(VERDICT, points) if len(points) else Pass(belief)
         if kept := [target for target in targets if target >= rough.pf]:
             if (wanted := self._bears_out(belief, min(kept))) is not None:
                 return wanted
             high = min(_widened_top(belief) + UNSEEN_PART * min(kept), min(kept))
         low = min(low, rough.pf)
         estimate = replace(rough, interval=(low, high))
-        return estimate.ended(DECIDED, converged=True) if settles(estimate, targets) else belief
+        return Stop(estimate.ended(Status.DECIDED)) if settles(estimate, targets) else Pass(belief)
 
-    def _bears_out(self, belief: Belief, target: float) -> Belief | Request | None:
+    def _bears_out(self, belief: Belief, target: float) -> Pass | Request | None:
         """None once pf is shown to be at most the target."""
         # A classifier's own variance bounds nothing, so only its audit can show that.
         if not of_values(belief.model) or _top(belief) > (1 - UNSEEN_PART) * target:
-            return belief
+            return Pass(belief)
         if not _has_tried_its_boundary(belief, target):
-            return belief
+            return Pass(belief)
         if (wanted := self._guarded(belief, target)) is not None:
             return wanted
         # These come last, so that they test the surrogate on which the verdict rests.
         if missing := self._band.missing(belief, target):
             points = self._band.next_points(belief, target, min(missing, self._batch_size))
-            return Request.by(VERDICT, points) if len(points) else belief
+            return Request.by(VERDICT, points) if len(points) else Pass(belief)
         return None
 
     def _guarded(self, belief: Belief, target: float) -> Request | None:
@@ -95,15 +96,15 @@ class Decision:
 
     def _by_audit(
         self, belief: Belief, estimate: Estimate, targets: Sequence[float]
-    ) -> Belief | Request | Estimate:
+    ) -> Pass | Request | Stop:
         low, high = estimate.interval or (0.0, 1.0)
         kept = [target for target in targets if target >= estimate.pf]
         high = min(high + UNSEEN_PART * min(kept, default=0.0), 1.0)
         estimate = replace(estimate, interval=(max(low, self._bets.lower_bound(belief)), high))
         if not settles(estimate, targets):
-            return belief
+            return Pass(belief)
         wanted = self._guarded(belief, min(kept)) if kept else None
-        return estimate.ended(DECIDED, converged=True) if wanted is None else wanted
+        return Stop(estimate.ended(Status.DECIDED)) if wanted is None else wanted
 
     def _rough(self, belief: Belief) -> Estimate:
         """With no check made: its top allows for any region that the runs may have missed."""

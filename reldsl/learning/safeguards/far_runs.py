@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from reldsl.estimates.trail import GUARD
+from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief, Forecast, is_among
 from reldsl.learning.models.crashes import of_values
-from reldsl.learning.recipe import Request
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.designs import stencil_around
@@ -46,17 +46,17 @@ class FarRuns:
         self._forecasts_seen = self._follow_ups = 0
         self._is_following = False
 
-    def follow_up(self, belief: Belief) -> Belief | Request:
+    def follow_up(self, belief: Belief) -> Pass | Request:
         if not self._is_following:
             for forecast in belief.forecasts[self._forecasts_seen :]:
                 self._suspects += list(self._alarming(forecast))
         self._forecasts_seen = len(belief.forecasts)
         if self._awaited is not None and is_among(self._awaited, belief.pending).any():
-            return belief
+            return Pass(belief)
         points = self._next_points(belief)
         self._is_following = len(points) > 0
         is_far = squared_norms(points) > self._reach() ** 2
-        return Request.by(GUARD, points, is_far) if len(points) else belief
+        return Request.by(GUARD, points, is_far) if len(points) else Pass(belief)
 
     def _alarming(self, forecast: Forecast) -> Array:
         """The worst first."""

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from reldsl.estimates.trail import GUARD
+from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
 from reldsl.learning.models.crashes import of_values
-from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.dips import Dips
 from reldsl.learning.safeguards.flanks import flank_points
 from reldsl.learning.safeguards.planes import MAX_PROBES, Planes, reach_for
@@ -45,18 +45,18 @@ class Guard:
         self._filled, self._has_flanks, self._dips = 0, False, Dips()
         self._confirmed_pf, self._confirmed_at, self._has_begun = 0.0, 0, False
 
-    def check_early(self, belief: Belief) -> Belief | Request:
+    def check_early(self, belief: Belief) -> Pass | Request:
         """As soon as pf is roughly known, lest runs go into polishing half of the answer."""
-        return self.check(belief) if belief.population.surrogate_cov < ROUGH_COV else belief
+        return self.check(belief) if belief.population.surrogate_cov < ROUGH_COV else Pass(belief)
 
-    def check(self, belief: Belief) -> Belief | Request:
+    def check(self, belief: Belief) -> Pass | Request:
         return self._runs(belief, reach_for(belief.population.pf, self._target_cov), _CONFIRMATIONS)
 
-    def check_within(self, belief: Belief, reach: float) -> Belief | Request:
+    def check_within(self, belief: Belief, reach: float) -> Pass | Request:
         """For an upper bound alone, which holds even if the predicted failures are none."""
         return self._runs(belief, reach, confirmations=0)
 
-    def _runs(self, belief: Belief, reach: float, confirmations: int) -> Belief | Request:
+    def _runs(self, belief: Belief, reach: float, confirmations: int) -> Pass | Request:
         self.reach, word = reach, "guard of values" if self._sees_values else "guard of labels"
         if not self._has_begun and (earlier := belief.inherited(word)):
             self._filled, self._has_flanks, self._confirmed_pf, self._confirmed_at = earlier[-1]
@@ -74,7 +74,7 @@ class Guard:
         is_far = np.arange(len(wanted)) < len(probes) + len(flanks)
         done = [self._filled, self._has_flanks, self._confirmed_pf, self._confirmed_at]
         request = replace(Request.by(GUARD, wanted, is_far), grounds={word: done})
-        return request if len(wanted) else belief
+        return request if len(wanted) else Pass(belief)
 
     def has_looked(self, belief: Belief, reach: float) -> bool:
         """Whether the runs that have ended leave no probe to be made."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from reldsl.estimates.trail import GUARD
 from reldsl.evaluation.black_box.runs import Runs
+from reldsl.learning.answers import Handover, Pass, Request
 from reldsl.learning.belief import Belief, is_among
 from reldsl.learning.forecasts import aimed_errors
 from reldsl.learning.models.discrete_levels import DiscreteLevels
-from reldsl.learning.recipe import Handover, Request
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_distances, squared_norms
 
@@ -58,7 +58,7 @@ class JumpTest:
         self._changes: list[float] = []
         self._aimed_when_cleared = self._level_halvings = 0
 
-    def check(self, belief: Belief) -> Belief | Handover:
+    def check(self, belief: Belief) -> Pass | Handover:
         known = belief.runs.labelled
         valued, crashed = known[np.isfinite(known.margins)], known[np.isinf(known.margins)]
         if belief.fitted is None and len(crashed) and not len(belief.pending):
@@ -83,11 +83,11 @@ class JumpTest:
                 else "jumps at the failure boundary"
             )
             return self._hand_over(f"the response {habit}")
-        return belief
+        return Pass(belief)
 
-    def bisect(self, belief: Belief) -> Belief | Request:
+    def bisect(self, belief: Belief) -> Pass | Request:
         if self._bracket is None or self._is_waiting(belief):
-            return belief
+            return Pass(belief)
         return Request.by(GUARD, _middle(self._bracket))
 
     def _is_waiting(self, belief: Belief) -> bool:

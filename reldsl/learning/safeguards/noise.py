@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from reldsl.estimates.trail import GUARD
+from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.models.crashes import of_values
-from reldsl.learning.recipe import Request
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.differences import central_differences
 from reldsl.numerics.distances import squared_norms
@@ -54,25 +54,25 @@ class NoiseTest:
         self._steps: list[_Step] = []
         self._has_short_waves = False
 
-    def note(self, belief: Belief) -> Belief:
+    def note(self, belief: Belief) -> Pass:
         """Marks the belief, if a step has shown noise."""
         is_shown = any(own.error(belief) > own.noisy for own in self._steps)
-        return replace(belief, is_noisy=is_shown or self._has_short_waves)
+        return Pass(replace(belief, is_noisy=is_shown or self._has_short_waves))
 
-    def check(self, belief: Belief) -> Belief | Request:
-        return self.step(belief, belief.population.failures, belief.population.pf) or belief
+    def check(self, belief: Belief) -> Pass | Request:
+        return self.step(belief, belief.population.failures, belief.population.pf)
 
-    def step(self, belief: Belief, failures: Weighted, pf: float) -> Request | None:
+    def step(self, belief: Belief, failures: Weighted, pf: float) -> Pass | Request:
         """When the surrogate's own interval is about to be the result: once, and again if that is unclear."""
         model, margins = of_values(belief.model), belief.runs.margins
         rows = np.flatnonzero(np.isfinite(margins))
         made = len(self._steps)
         is_open = made < _MOST_STEPS and all(own.error(belief) > own.smooth for own in self._steps)
         if not is_open or belief.needs_audit or model is None or not (len(rows) and len(failures)):
-            return None
+            return Pass(belief)
         likeliest = failures.points[squared_norms(failures.points).argmin()][None]
         if not (slope := float(np.linalg.norm(central_differences(model.margin, likeliest)))):
-            return None
+            return Pass(belief)
         u, beta = belief.runs.u[rows], -float(ndtri(min(pf, 0.5)))
         # In standard deviations, from the boundary and from as far out as the failures lie.
         beyond = np.sqrt(squared_norms(u)) - np.sqrt(beta**2 + belief.dimension - 1)
@@ -81,7 +81,7 @@ class NoiseTest:
         unit = self._target_cov * slope / hazard(beta)
         errors = margins[rows] - model.held_out_margins(belief.runs.u[rows], rows)
         if not np.sqrt(np.mean(errors**2)) > _SUSPECT * unit:
-            return None
+            return Pass(belief)
         shortest = min(fit.fitted.kriging.hyper.scales.min() for fit in model.fits)
         self._has_short_waves = shortest < _SHORTEST_SHAPE
         # Not the nearest twice, nor the first step's own run beside it.
@@ -89,7 +89,7 @@ class NoiseTest:
         start = belief.runs.u[[row]]
         gradient = central_differences(model.margin, start)
         if not (own_slope := float(np.linalg.norm(gradient))):
-            return None
+            return Pass(belief)
         point = start + _STEP * gradient / own_slope
         foretold = margins[row] + model.margin(point)[0] - model.margin(start)[0]
         smooth, at_a_kink = (own * _STEP * own_slope for own in _SLOPE_ERRORS)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import LEARNING
+from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
-from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.band import band_of
 from reldsl.numerics.arrays import Array
 
@@ -24,9 +24,9 @@ class Scouting:
     rng: np.random.Generator
     _asked: int = 0
 
-    def check(self, belief: Belief) -> Belief | Request | Estimate:
+    def check(self, belief: Belief) -> Pass | Request | Stop:
         if self.runs is None or belief.tracked is None:
-            return belief
+            return Pass(belief)
         population, targets = belief.population, belief.event.targets
         points = belief.pending[:0]
         if targets and self._asked < self.runs:
@@ -38,4 +38,4 @@ class Scouting:
             self._asked += len(points)
         if len(points):
             return Request.by(LEARNING, points)
-        return population.estimate().unfinished().ended("scouted")
+        return Stop(population.estimate().unfinished().ended(Status.SCOUTED))

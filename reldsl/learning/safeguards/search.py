@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import SEARCH
 from reldsl.evaluation.evaluator import Evaluator
 from reldsl.evaluation.unmoved import has_dead_output
+from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
-from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.planes import Planes
 from reldsl.learning.safeguards.tracking import NO_FIT
 from reldsl.numerics.arrays import Array
@@ -43,15 +44,15 @@ class BoundarySearch:
         self._planes, self._reduce_variance, self._rng = planes, reduce_variance, rng
         self._at_once, self._leads = max(_AT_ONCE, round_size), 0
 
-    def search(self, belief: Belief) -> Belief | Request | Estimate:
+    def search(self, belief: Belief) -> Pass | Request | Stop:
         if belief.shows_boundary:
-            return belief
-        return _request(points) if len(points := self._points(belief)) else _given_up(belief)
+            return Pass(belief)
+        return _request(points) if len(points := self._points(belief)) else Stop(_given_up(belief))
 
-    def move_outputs(self, evaluator: Evaluator, belief: Belief) -> Belief | Request:
+    def move_outputs(self, evaluator: Evaluator, belief: Belief) -> Pass | Request:
         """An output that is the same in every run proves nothing, but may yet move further out."""
         points = self._probes(belief) if has_dead_output(evaluator) else belief.pending[:0]
-        return _request(points) if len(points) else belief
+        return _request(points) if len(points) else Pass(belief)
 
     def _probes(self, belief: Belief) -> Array:
         for reach in _REACHES:
@@ -87,7 +88,7 @@ def _request(points: Array) -> Request:
 def _given_up(belief: Belief) -> Estimate:
     is_foretold = belief.tracked is not None and 0 < belief.tracked.pf < 1
     if belief.has_both_outcomes or is_foretold or not len(belief.runs.labelled):
-        return replace(belief.interim or unknown(), stop_reason="no_fit", warnings=(NO_FIT,))
+        return replace(belief.interim or unknown(), status=Status.NO_FIT, warnings=(NO_FIT,))
     return (belief.interim or unknown()).ended(
-        "no_survival" if len(belief.failed) else "no_failure"
+        Status.NO_SURVIVAL if len(belief.failed) else Status.NO_FAILURE
     )

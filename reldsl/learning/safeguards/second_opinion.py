@@ -5,18 +5,20 @@ surrogate is fitted once to the method's runs, and sampled properly. That sets t
 says whether the method's pf may be called converged.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate, unknown
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import FIRST_DESIGN
 from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.estimators import by_importance
-from reldsl.learning.recipe import Request, Safeguards, SurrogateFitter
+from reldsl.learning.recipe import Checks, SurrogateFitter
 from reldsl.learning.safeguards.planes import Planes, reach_for
 from reldsl.learning.safeguards.tracking import unfounded
 from reldsl.learning.tracker import Tracker
@@ -28,7 +30,6 @@ _EXPLAINED = 3.0
 _SURROGATE_TARGETS = 2.0
 # The papers assume that a first design can be learnt from. This many in all are tried.
 _MOST_DESIGNS = 5
-_CONFIRMED = "stopping_rule"
 _COARSE = "The method's sample cannot reach target_cov: raise that, or its capacity or samples."
 _ENHANCE = "Solve again with variant = enhanced, which starts from these runs."
 
@@ -41,45 +42,45 @@ class SecondOpinion:
     budget: ErrorBudget
     rng: np.random.Generator
 
-    def judge(self, belief: Belief, estimate: Estimate) -> Estimate:
-        """`estimate` has the method's sampling error, or none if it does not sample. A stop reason
+    def judge(self, belief: Belief, estimate: Estimate) -> Stop:
+        """`estimate` has the method's sampling error, or none if it does not sample. A status
         in it is the one that applies if our surrogate disagrees."""
         planes = Planes(self.box.vector.zero_scores(), self.sees_values, self.rng)
         ours = self._our_belief(belief)
         if ours.tracked is None or not 0 < ours.tracked.pf < 1:
-            return self._unfounded(ours, planes, estimate)
+            return Stop(self._unfounded(ours, planes, estimate))
         other = by_importance(ours.tracked, ours.tracked.mixture, self.budget, self.rng)
         gap = abs(np.log(estimate.pf / other.pf)) if estimate.pf and other.pf else np.inf
-        reason, *warnings = self._verdict(estimate, other, gap, ours.has_both_outcomes)
-        unguarded, is_converged = self._unguarded(ours, planes), reason == _CONFIRMED
-        if unguarded and not is_converged:
+        status, warnings = self._status(estimate, other, gap, ours.has_both_outcomes)
+        unguarded = self._unguarded(ours, planes)
+        if unguarded and not status.is_converged:
             other = other.unfinished()
         ends = [estimate.pf, *(estimate.interval or ()), *(other.interval or (0.0, 1.0))]
         cov = float(np.hypot(max(estimate.cov or 0.0, gap), other.cov or np.inf))
         shown = replace(estimate, interval=(min(ends), max(ends)), cov=cov, warnings=())
-        return shown.ended(reason, *warnings, *unguarded, converged=is_converged)
+        return Stop(shown.ended(status, *warnings, *unguarded))
 
-    def _verdict(
+    def _status(
         self, estimate: Estimate, other: Estimate, gap: float, has_both_outcomes: bool
-    ) -> tuple[str, ...]:
-        """The stop reason, and then the warnings."""
+    ) -> tuple[Status, Sequence[str]]:
+        """How far our surrogate's `other` estimate bears out the method's, and the warnings that say so."""
+        claimed = estimate.status if estimate.is_final else None
         target = self.budget.target
         if gap >= max(_EXPLAINED * (estimate.cov or 0.0), target):
             differs = (
                 f"As published, the method gives pf = {estimate.pf:.3g}, but its own runs point to "
                 f"{other.pf:.3g}; the interval holds both. {_ENHANCE}"
             )
-            return estimate.stop_reason or "unconfirmed", *estimate.warnings, differs
+            return claimed or Status.UNCONFIRMED, [*estimate.warnings, differs]
         if not has_both_outcomes:
-            return (
-                "unconfirmed",
-                f"As published, it stops with no run beyond its boundary. {_ENHANCE}",
-            )
+            warning = f"As published, it stops with no run beyond its boundary. {_ENHANCE}"
+            return Status.UNCONFIRMED, [warning]
         if not other.meets(_SURROGATE_TARGETS * target):
-            return "unconfirmed", f"As published, it stops while its runs leave pf open. {_ENHANCE}"
+            warning = f"As published, it stops while its runs leave pf open. {_ENHANCE}"
+            return Status.UNCONFIRMED, [warning]
         if estimate.cov is not None and not estimate.meets(target):
-            return estimate.stop_reason or "sampling", *(estimate.warnings or (_COARSE,))
-        return (_CONFIRMED,)
+            return claimed or Status.COARSE_SAMPLING, estimate.warnings or [_COARSE]
+        return Status.RULE_CONFIRMED, []
 
     def _our_belief(self, belief: Belief) -> Belief:
         # The forecasts tested the method's surrogate, and say nothing of ours.
@@ -93,9 +94,9 @@ class SecondOpinion:
     def _unfounded(self, ours: Belief, planes: Planes, estimate: Estimate) -> Estimate:
         bounded = unfounded(ours, planes)
         if estimate.pf == bounded.pf:
-            return bounded.ended("no_survival" if bounded.pf else "no_failure")
+            return bounded.ended(Status.NO_SURVIVAL if bounded.pf else Status.NO_FAILURE)
         warning = f"Our own surrogate finds no failure boundary in the method's runs. {_ENHANCE}"
-        return replace(estimate, cov=None, interval=(0.0, 1.0)).ended("unconfirmed", warning)
+        return replace(estimate, cov=None, interval=(0.0, 1.0)).ended(Status.UNCONFIRMED, warning)
 
     def _unguarded(self, ours: Belief, planes: Planes) -> tuple[str, ...]:
         reach = reach_for(ours.population.pf, self.budget.target)
@@ -109,15 +110,15 @@ class SecondOpinion:
         return (warning,) if share else ()
 
 
-def unguarded(opinion: SecondOpinion, design: Callable[[], Array]) -> Safeguards:
+def unguarded(opinion: SecondOpinion, design: Callable[[], Array]) -> Checks:
     """Besides the second opinion, only what to do where a paper's method has no next step."""
 
-    def check_learnable(belief: Belief) -> Belief | Request | Estimate:
+    def check_learnable(belief: Belief) -> Pass | Request | Stop:
         if opinion.sees_values and np.isinf(belief.runs.margins).any():
             warning = "As published, the method has no place for a run without a value. " + _ENHANCE
-            return unknown().ended("no_fit", warning)
+            return Stop(unknown().ended(Status.NO_FIT, warning))
         if belief.fitted is not None:
-            return belief
+            return Pass(belief)
         more = design()
         if len(belief.pending) or belief.is_last:
             return Request.by(FIRST_DESIGN, more[:0])
@@ -125,4 +126,4 @@ def unguarded(opinion: SecondOpinion, design: Callable[[], Array]) -> Safeguards
             return Request.by(FIRST_DESIGN, more)
         return opinion.judge(belief, unknown(float(len(belief.failed) > 0)))
 
-    return Safeguards(before_learning=(check_learnable,), judge=opinion.judge)
+    return Checks(before_learning=(check_learnable,), judge=opinion.judge)

@@ -8,6 +8,7 @@ import numpy as np
 
 from reldsl.estimates.trail import PRECISION
 from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.answers import Check, Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.candidates.uncertain import UncertainPoints
@@ -15,7 +16,7 @@ from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.learning_functions import pf_variance_reduction
 from reldsl.learning.models.discrete_levels import DiscreteLevels
 from reldsl.learning.picking import Batch, LearningFunction, LookAhead, Score
-from reldsl.learning.recipe import Request, Safeguard, Safeguards
+from reldsl.learning.recipe import Checks
 from reldsl.learning.safeguards.audit import Audit
 from reldsl.learning.safeguards.crash_edges import CrashEdges
 from reldsl.learning.safeguards.decision import Decision, ReachCheck
@@ -52,7 +53,7 @@ class Sharpening(NamedTuple):
     part: str = PRECISION
 
 
-def standard_safeguards(
+def standard_checks(
     box: BlackBox,
     budget: ErrorBudget,
     batch: Batch,
@@ -60,7 +61,7 @@ def standard_safeguards(
     *,
     sharpening: Sharpening,
     successors: Successors | None,
-) -> Safeguards:
+) -> Checks:
     """For a surrogate of values, which has `successors`; or for one of labels."""
 
     def reduce_variance(belief: Belief) -> Array:
@@ -80,7 +81,7 @@ def standard_safeguards(
         box, budget.target, successors is not None, substream(rng, "untried values")
     )
     edges = CrashEdges(box, substream(rng, "crash edges"))
-    first: list[Safeguard] = [
+    first: list[Check] = [
         Tracking(tracker, planes, budget, substream(rng, "interim")).track,
         Scouting(
             box.evaluator.aim.scouting_runs, reduce_variance, substream(rng, "scouting")
@@ -90,7 +91,7 @@ def standard_safeguards(
         LostProbes(guard).retry,
     ]
     reach_checks: list[ReachCheck] = [guard.check_within, values.check_within]
-    last: list[Safeguard] = [precision.check, guard.check, values.check]
+    last: list[Check] = [precision.check, guard.check, values.check]
     if successors is not None:
         noise = NoiseTest(budget.target)
         reach_checks.append(lambda belief, _: edges.check(belief))
@@ -106,7 +107,7 @@ def standard_safeguards(
         planes, reach_checks, audit.sound_estimate, at_once, substream(rng, "verdict")
     )
     first.append(decision.check)
-    return Safeguards(
+    return Checks(
         before_learning=(*first, search.search, guard.check_early, values.check_early, audit.check),
         before_stopping=(*last, audit.before_stopping),
         judge=precision.judge,

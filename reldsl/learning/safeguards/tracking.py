@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate, no_failure, unknown
+from reldsl.estimates.status import Status
+from reldsl.learning.answers import Pass
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV, ErrorBudget
 from reldsl.learning.estimators import by_importance
@@ -24,10 +26,10 @@ class Tracking:
     ) -> None:
         self._tracker, self._planes, self._budget, self._rng = tracker, planes, budget, rng
 
-    def track(self, belief: Belief) -> Belief:
+    def track(self, belief: Belief) -> Pass:
         if belief.fitted is not None:
             belief = replace(belief, tracked=self._tracker.follow(belief))
-        return replace(belief, interim=self._interim(belief))
+        return Pass(replace(belief, interim=self._interim(belief)))
 
     def _interim(self, belief: Belief) -> Estimate:
         if not belief.shows_boundary:
@@ -52,5 +54,5 @@ def unfounded(belief: Belief, planes: Planes) -> Estimate:
         warning = "Every run failed, so pf is given as 1. Check the limit state and its units."
         return Estimate(1.0, None, (1 - bound, 1.0), warnings=(warning,))
     return replace(
-        no_failure(max(bound, population.expected if population else 0.0)), stop_reason=""
+        no_failure(max(bound, population.expected if population else 0.0)), status=Status.RUNNING
     )

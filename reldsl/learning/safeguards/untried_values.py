@@ -11,9 +11,9 @@ from scipy.special import ndtr, ndtri
 
 from reldsl.estimates.trail import GUARD
 from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ROUGH_COV
-from reldsl.learning.recipe import Request
 from reldsl.learning.safeguards.planes import reach_for
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import ancestry
@@ -40,17 +40,19 @@ class UntriedValues:
         self._variables = [v for v in box.vector.variables if v.is_discrete and v.node in reached]
         self._asked: set[tuple[int, float]] = set()
 
-    def check_early(self, belief: Belief) -> Belief | Request:
-        return self.check(belief) if belief.population.surrogate_cov < ROUGH_COV else belief
+    def check_early(self, belief: Belief) -> Pass | Request:
+        return self.check(belief) if belief.population.surrogate_cov < ROUGH_COV else Pass(belief)
 
-    def check(self, belief: Belief) -> Belief | Request:
+    def check(self, belief: Belief) -> Pass | Request:
         return self.check_within(belief, reach_for(belief.population.pf, self._target_cov))
 
-    def check_within(self, belief: Belief, reach: float) -> Belief | Request:
+    def check_within(self, belief: Belief, reach: float) -> Pass | Request:
         if not self._variables:
-            return belief
+            return Pass(belief)
         points = [self._point(belief, reach, *own) for own in self._untried(belief, reach)]
-        return Request.by(GUARD, np.array(points), not self._sees_values) if points else belief
+        return (
+            Request.by(GUARD, np.array(points), not self._sees_values) if points else Pass(belief)
+        )
 
     def _untried(self, belief: Belief, reach: float) -> Iterator[tuple[int, float, float]]:
         """The dimension, a score and the probability of each such value."""

@@ -25,13 +25,14 @@ def carried(
     """From the first of each pair to the second."""
     (old, new), dimension, rng = models, vectors[0].dimension, np.random.default_rng(0)
     estimate = replace(estimate, surrogate=new, curve=None, of_limits={})
-    if estimate.evaluated is not None:
-        points, failed = estimate.evaluated
+    if estimate.learning is not None:
+        points, failed = estimate.learning.evaluated
         nodes = [variable.node for variable in vectors[1].variables]
         with np.errstate(invalid="ignore"):
             points = vectors[1].to_standard(from_rows(nodes, vectors[0].physical_rows(points)))
         is_known = np.isfinite(points).all(axis=1)
-        estimate = replace(estimate, evaluated=(points[is_known], failed[is_known]))
+        record = replace(estimate.learning, evaluated=(points[is_known], failed[is_known]))
+        estimate = replace(estimate, learning=record)
     if estimate.failures is None or not len(estimate.failures) or estimate.interval is None:
         return estimate
     explorer = Explorer(old.margin, dimension, 0, 0.0, rng)

@@ -4,12 +4,11 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.solving.designing.course import (
-    FOUND,
-    OUT_OF_RANGE,
     SAME,
     SURROGATE_REACH,
     DesignSearch,
-    Ending,
+    Reached,
+    SearchResult,
 )
 from reldsl.solving.designing.local_models import Linear
 from reldsl.solving.designing.steps import Stepper
@@ -38,7 +37,7 @@ def with_slopes(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> 
     return Stepper([Linear(trial.x, *own) for own in zip(betas, slopes, strict=True)], False)
 
 
-def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper) -> Ending | Array:
+def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper) -> SearchResult | Array:
     cost, aims, starts = course.trials.space.cost, course.aims(trial), [trial.x]
     if not course.path and not stepper.are_costly:
         starts.append(np.full(len(trial.x), _OTHER_START))
@@ -47,12 +46,12 @@ def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper) -> Ending |
     length = float(np.abs(move).max())
     is_stuck = course.is_surveying or length <= _SETTLED < course.reach / 2
     if not step.is_answer and is_stuck and not trial.is_met:
-        return next_place(course) if course.tested else Ending(trial, OUT_OF_RANGE)
+        return next_place(course) if course.tested else SearchResult(trial, Reached.OUT_OF_RANGE)
     settled = _SETTLED if course.trials.plan.is_first_order else _SETTLED_IF_SAMPLED
     if course.may_end(trial) and length <= settled * (1 + course.misses):
         dearest = stepper.cheapest(cost, [step.x], course.window(trial), course.reach)
         if length <= SAME or cost(trial.x) <= cost(dearest.x):
-            return Ending(trial, FOUND, stepper)
+            return SearchResult(trial, Reached.DESIGN, stepper)
     is_active = (stepper.slacks(step.x, aims) < _ACTIVE) | (trial.betas < aims)
     last_move = trial.x - course.path[-1].trial.x if course.path else 0 * move
     course.stalls += course.note(trial, float(np.abs(trial.betas - aims)[is_active].max(initial=0)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,6 @@ from reldsl.solving.designing.steps import Stepper
 from reldsl.solving.designing.trial import Trial
 from reldsl.solving.designing.trials import Trials
 
-FOUND, OUT_OF_RANGE, UNFINISHED = "found", "out_of_range", "unfinished"
 # In a solve's tolerances: a design aims this far above its target, so that three solves in four say
 # that it is met. One that is carried over has no new noise, and needs less.
 _RESERVE, _CARRIED_RESERVE = 1.5, 1.15
@@ -27,9 +27,17 @@ _STALL = 0.6
 SAME, SURROGATE_REACH = 2e-5, 0.35
 
 
-class Ending(NamedTuple):
+class Reached(Enum):
+    """How far a search for a design got."""
+
+    DESIGN = auto()
+    OUT_OF_RANGE = auto()
+    UNFINISHED = auto()
+
+
+class SearchResult(NamedTuple):
     trial: Trial
-    reason: str
+    reached: Reached
     # The local models there, or without them the nearest design that falls short.
     stepper: Stepper | None = None
     across: Array | None = None

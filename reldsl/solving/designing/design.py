@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from reldsl.estimates.status import Status
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.evaluator import BudgetSpent
 from reldsl.evaluation.resources import Resources
 from reldsl.evaluation.runner import Waiting
 from reldsl.numerics.arrays import Array
 from reldsl.result import Result
-from reldsl.solving.designing.course import FOUND, OUT_OF_RANGE, Ending
+from reldsl.solving.designing.course import Reached, SearchResult
 from reldsl.solving.designing.search import search
 from reldsl.solving.designing.space import DesignSpace
 from reldsl.solving.designing.steps import Step, Stepper
@@ -23,7 +24,7 @@ from reldsl.solving.designing.whole_range import in_words
 from reldsl.solving.driver import identity_of, open_ledger
 from reldsl.solving.planner import Plan
 from reldsl.solving.recalling import recalled
-from reldsl.solving.running import Ledger, Progress
+from reldsl.solving.running import Ledger, OnProgress
 
 # The last solve was kept for saying "met", and the slope that turns its interval into that of the
 # design has an error too. This allows for both.
@@ -40,7 +41,7 @@ _UNFINISHED = (
 )
 
 
-def design(space: DesignSpace, plan: Plan, resources: Resources, progress: Progress) -> Result:
+def design(space: DesignSpace, plan: Plan, resources: Resources, progress: OnProgress) -> Result:
     started = time.perf_counter()
     with open_ledger(space.declared.problem, plan, resources, progress) as ledger:
         found = partial(_designed, space, plan, ledger)
@@ -58,18 +59,14 @@ def _designed(space: DesignSpace, plan: Plan, ledger: Ledger) -> Result:
     values = [result.values[name] for name in space.names]
     intervals = [None] * len(values) if ends is None else _around(values, space, ends)
     fields: dict[str, Any] = {"warnings": result.warnings}
-    if ending.reason == FOUND:
+    if ending.reached is Reached.DESIGN:
         fields["plan"] = f"{result.plan} {_what_it_meets(plan)}"
-    elif ending.reason == OUT_OF_RANGE:
+    elif ending.reached is Reached.OUT_OF_RANGE:
         fields["warnings"] = [_out_of_range(space, ending, values), *result.warnings]
     else:
-        is_own = result.converged or result.stop_reason == "scouted"
-        reason = "no_design" if is_own else result.stop_reason
-        fields = {
-            "warnings": [_UNFINISHED, *result.warnings],
-            "converged": False,
-            "stop_reason": reason,
-        }
+        is_own = result.converged or result._status is Status.SCOUTED
+        status = Status.NO_DESIGN if is_own else result._status
+        fields = {"warnings": [_UNFINISHED, *result.warnings], **status.as_fields}
     found = {
         name: {"value": value, "interval": interval}
         for name, value, interval in zip(space.names, values, intervals, strict=True)
@@ -85,7 +82,7 @@ def _what_it_meets(plan: Plan) -> str:
     return "The design meets the β of the exact pf, with the whole of its interval."
 
 
-def _out_of_range(space: DesignSpace, ending: Ending, values: list[float]) -> str:
+def _out_of_range(space: DesignSpace, ending: SearchResult, values: list[float]) -> str:
     units = space.declared.problem.units
     places = []
     for name, x, value in zip(space.names, ending.trial.x, values, strict=True):
@@ -105,10 +102,10 @@ def _around(values: list[float], space: DesignSpace, ends: Array) -> list[Any]:
     ]
 
 
-def _interval(space: DesignSpace, ending: Ending) -> Array | None:
+def _interval(space: DesignSpace, ending: SearchResult) -> Array | None:
     """The least and the greatest design that would be the answer, were each β anywhere in its interval."""
     trial, stepper = ending.trial, ending.stepper
-    if trial.solve.plan.is_first_order or ending.reason == OUT_OF_RANGE:
+    if trial.solve.plan.is_first_order or ending.reached is Reached.OUT_OF_RANGE:
         return None
     if ending.across is not None:
         return np.sort([trial.x, ending.across], axis=0)
@@ -125,7 +122,9 @@ def _interval(space: DesignSpace, ending: Ending) -> Array | None:
 
     (centre, is_answer), moves = step(stepper, trial.targets), [0 * trial.x]
     is_near = abs(trial.slack) < _NEAR and trial.errors.max() < _ROUGH
-    if (ending.reason != FOUND or trial.is_out_of_runs) and not (is_answer and is_near):
+    if (ending.reached is not Reached.DESIGN or trial.is_out_of_runs) and not (
+        is_answer and is_near
+    ):
         return None
     below, above = _CAUTION * trial.errors
     is_active = stepper.slacks(centre, trial.targets) < _ACTIVE + below

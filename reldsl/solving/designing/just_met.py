@@ -7,15 +7,7 @@ bracket the answer.
 import numpy as np
 
 from reldsl.numerics.arrays import Array
-from reldsl.solving.designing.course import (
-    FOUND,
-    OUT_OF_RANGE,
-    SAME,
-    UNFINISHED,
-    DesignSearch,
-    Ending,
-    Tried,
-)
+from reldsl.solving.designing.course import SAME, DesignSearch, Reached, SearchResult, Tried
 from reldsl.solving.designing.steps import Step, Stepper
 from reldsl.solving.designing.trial import Trial
 from reldsl.solving.designing.whole_range import ALIKE, next_place
@@ -30,7 +22,7 @@ _JUST_SHORT, _WIDENING = 0.025, 3
 _MOST_STALLS = 2
 
 
-def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> Ending | Array:
+def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> SearchResult | Array:
     aims = course.aims(trial)
     if course.may_end(trial) and (trial.betas <= course.window(trial)).any():
         return _found(course, trial, stepper)
@@ -55,11 +47,11 @@ def next_trial(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> E
     return _look_further(course, step, sure)
 
 
-def _found(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> Ending | Array:
+def _found(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> SearchResult | Array:
     """Without a local model the interval ends at a design that falls short, so one is sought nearby."""
     shorts = [own for own in course.path if own.error < 0 and _is_sure(course, own)]
     if stepper or not shorts:
-        return Ending(trial, FOUND, stepper)
+        return SearchResult(trial, Reached.DESIGN, stepper)
     short = min(shorts, key=lambda own: abs(own.trial.x - trial.x)[0]).trial
     rise = trial.slack - short.slack
     for growth in (1, _WIDENING, _WIDENING**2) if course.trials.are_free else (_WIDENING,):
@@ -67,10 +59,10 @@ def _found(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> Endin
             break
         nearer = course.trials.solve(trial.x + part * (short.x - trial.x), trial.is_checked)
         if nearer.is_halted:
-            return Ending(nearer, UNFINISHED)
+            return SearchResult(nearer, Reached.UNFINISHED)
         if nearer.is_not_met:
-            return Ending(trial, FOUND, across=nearer.x)
-    return Ending(trial, FOUND, across=short.x)
+            return SearchResult(trial, Reached.DESIGN, across=nearer.x)
+    return SearchResult(trial, Reached.DESIGN, across=short.x)
 
 
 def _is_unmet(tried: Tried) -> bool:
@@ -90,7 +82,9 @@ def _width(first: Tried, second: Tried) -> float:
     return abs(first.trial.x[0] - second.trial.x[0])
 
 
-def _within(course: DesignSearch, short: Tried, safe: Tried, led: Array | None) -> Ending | Array:
+def _within(
+    course: DesignSearch, short: Tried, safe: Tried, led: Array | None
+) -> SearchResult | Array:
     left, right, rise = short.trial.x, safe.trial.x, safe.error - short.error
     if led is None or (led - left) @ (led - right) >= 0:
         is_slow = course.stalls > 1 or rise > _FAR
@@ -99,10 +93,12 @@ def _within(course: DesignSearch, short: Tried, safe: Tried, led: Array | None) 
         for place in (led, (left + right) / 2):
             if course.trials.space.rounded(place)[0][0] not in (left[0], right[0]):
                 return place
-    return Ending(safe.trial, FOUND, across=left)
+    return SearchResult(safe.trial, Reached.DESIGN, across=left)
 
 
-def _look_further(course: DesignSearch, step: Step | None, sure: list[Tried]) -> Ending | Array:
+def _look_further(
+    course: DesignSearch, step: Step | None, sure: list[Tried]
+) -> SearchResult | Array:
     """While every trial lies on one side."""
     places = [] if step is None else [step.x]
     is_nearing = len(sure) > 1 and abs(sure[-1].error) < abs(sure[-2].error) - ALIKE / 10
@@ -112,4 +108,8 @@ def _look_further(course: DesignSearch, step: Step | None, sure: list[Tried]) ->
     for place in places:
         if all(abs(own.x - place)[0] > SAME for own in course.tested or [course.path[-1].trial]):
             return place
-    return next_place(course) if course.tested else Ending(course.path[-1].trial, OUT_OF_RANGE)
+    return (
+        next_place(course)
+        if course.tested
+        else SearchResult(course.path[-1].trial, Reached.OUT_OF_RANGE)
+    )

@@ -6,12 +6,12 @@ The first trials are scouts, which are cheap and unchecked. The last is a solve 
 
 import numpy as np
 
-from reldsl.estimates.verdicts import DECIDED
+from reldsl.estimates.status import Status
 from reldsl.evaluation.evaluator import BudgetSpent
 from reldsl.evaluation.runner import Waiting
 from reldsl.numerics.arrays import Array
 from reldsl.solving.designing import cheapest, just_met
-from reldsl.solving.designing.course import SURROGATE_REACH, UNFINISHED, DesignSearch, Ending
+from reldsl.solving.designing.course import SURROGATE_REACH, DesignSearch, Reached, SearchResult
 from reldsl.solving.designing.steps import Stepper
 from reldsl.solving.designing.trial import Trial
 from reldsl.solving.designing.trials import Trials
@@ -29,7 +29,7 @@ _CARRIED, _CARRIED_AT_LAST = 0.15, 0.5
 _FIRST_LOOK, _CARRIED_STEP = 0.15, 0.05
 
 
-def search(trials: Trials) -> Ending:
+def search(trials: Trials) -> SearchResult:
     is_published = getattr(trials.plan.settings, "variant", "") == "published"
     has_values = trials.has_outputs and trials.plan.method != "agpc_is" and not is_published
     course = DesignSearch(
@@ -42,29 +42,31 @@ def search(trials: Trials) -> Ending:
                 break
             course.enter(trial)
             answer, stepper = _next_trial(course, trial)
-            if isinstance(answer, Ending) and answer.trial.is_checked:
+            if isinstance(answer, SearchResult) and answer.trial.is_checked:
                 return answer
-            x = answer.trial.x if isinstance(answer, Ending) else answer
+            x = answer.trial.x if isinstance(answer, SearchResult) else answer
             if stepper and _may_carry(trials, anchor, stepper, x):
                 trial = trials.carry(anchor, x)
                 continue
             if trial.is_out_of_runs:
                 return _best_within_budget(course, trial, stepper)
-            course.is_scouting &= not isinstance(answer, Ending) and _needs_scouts(course, trial)
+            course.is_scouting &= not isinstance(answer, SearchResult) and _needs_scouts(
+                course, trial
+            )
             trial = anchor = trials.solve(x, not course.is_scouting)
     except (BudgetSpent, Waiting, KeyboardInterrupt) as halt:
-        return Ending(trials.halted(trial, halt), UNFINISHED)
+        return SearchResult(trials.halted(trial, halt), Reached.UNFINISHED)
     met = [own for own, _ in course.path if own.is_checked and own.is_met]
-    return Ending(met[-1] if met and not trial.is_halted else trial, UNFINISHED)
+    return SearchResult(met[-1] if met and not trial.is_halted else trial, Reached.UNFINISHED)
 
 
-def _best_within_budget(course: DesignSearch, last: Trial, stepper: Stepper | None) -> Ending:
+def _best_within_budget(course: DesignSearch, last: Trial, stepper: Stepper | None) -> SearchResult:
     """A trial that was cut short may say less than the one before it."""
     checked = [own for own in course.path if own.trial.is_checked and not np.isnan(own.error)]
     best = min(checked, key=lambda own: abs(own.error) + own.trial.noise, default=None)
     if best is None or best.trial is last:
-        return Ending(last, UNFINISHED, stepper)
-    return Ending(course.trials.halted(best.trial, BudgetSpent()), UNFINISHED)
+        return SearchResult(last, Reached.UNFINISHED, stepper)
+    return SearchResult(course.trials.halted(best.trial, BudgetSpent()), Reached.UNFINISHED)
 
 
 def _first_trial(course: DesignSearch) -> Trial:
@@ -76,7 +78,7 @@ def _first_trial(course: DesignSearch) -> Trial:
     return trial
 
 
-def _next_trial(course: DesignSearch, trial: Trial) -> tuple[Ending | Array, Stepper | None]:
+def _next_trial(course: DesignSearch, trial: Trial) -> tuple[SearchResult | Array, Stepper | None]:
     stepper = course.trials.stepper(trial)
     if trial.solve.problem.questions.cost is None:
         return just_met.next_trial(course, trial, stepper), stepper
@@ -99,7 +101,7 @@ def _may_carry(trials: Trials, anchor: Trial, stepper: Stepper, x: Array) -> boo
     shifts = np.abs(stepper.slacks(x, anchor.betas))[is_active]
     if anchor.is_out_of_runs:
         return bool(len(shifts) and (shifts <= _CARRIED_AT_LAST).all())
-    is_rough = np.array([own.estimate.stop_reason == DECIDED for own in anchor.outcomes])
+    is_rough = np.array([own.estimate.status is Status.DECIDED for own in anchor.outcomes])
     # The guard's runs vouch for the simulator only where they were made.
     is_guarded = inputs_stay(anchor.solve.problem, trials.space.compiled(x).problem)
     is_short = len(x) == 1 or np.abs(x - anchor.x).max() <= _CARRIED_STEP

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from reldsl.engines.deciding import CLOSE_CALL_COV
-from reldsl.estimates.verdicts import DECIDED, MET, NOT_MET, STRETCH, verdict
+from reldsl.estimates.status import Status
+from reldsl.estimates.verdicts import STRETCH, Verdict, verdict
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.intervals import Z_95
 from reldsl.sampling.polyhedra import hazard
 from reldsl.solving.driver import Solve
-from reldsl.solving.running import HALTS, Solved
+from reldsl.solving.running import Solved
 
 # Stands for the β of a design that never fails, or always does.
 _LARGEST_BETA = 40.0
@@ -66,7 +67,7 @@ class Trial:
         # Such a solve gets sharper near its target, so one further off does not show how sharp.
         sharpens = evaluator.is_formula and self.solve.plan.seeks_verdict
         is_near = abs(estimate.index - target) < (STRETCH * below if sharpens else _NEAR)
-        if self.is_checked and is_near and estimate.cov and estimate.stop_reason != DECIDED:
+        if self.is_checked and is_near and estimate.cov and estimate.status is not Status.DECIDED:
             return float(below)
         return (Z_95 * CLOSE_CALL_COV if sharpens else _USUAL_HALF_WIDTH) / hazard(target)
 
@@ -76,7 +77,7 @@ class Trial:
         row = int(np.nan_to_num(self.betas - self.targets).argmin())
         estimate = self.outcomes[row].estimate
         # The interval of a verdict, or a mere bound, is wide and yet lies on one side.
-        if estimate.stop_reason == DECIDED or not 0 < estimate.pf < 1:
+        if estimate.status is Status.DECIDED or not 0 < estimate.pf < 1:
             return 0.0
         return 2 * float(self.errors[int(self.betas[row] < self.targets[row]), row])
 
@@ -86,22 +87,22 @@ class Trial:
         return float(np.min(self.betas - self.targets))
 
     @property
-    def _verdicts(self) -> set[str]:
+    def _verdicts(self) -> set[Verdict]:
         pairs = zip(self.outcomes, self.solve.problem.questions.requirements, strict=True)
         return {verdict(own.estimate, requirement) for own, requirement in pairs}
 
     @property
     def is_met(self) -> bool:
-        return self._verdicts == {MET}
+        return self._verdicts == {Verdict.MET}
 
     @property
     def is_not_met(self) -> bool:
-        return NOT_MET in self._verdicts
+        return Verdict.NOT_MET in self._verdicts
 
     @property
     def is_halted(self) -> bool:
-        return any(own.estimate.stop_reason in HALTS for own in self.outcomes)
+        return any(own.estimate.status.is_halt for own in self.outcomes)
 
     @property
     def is_out_of_runs(self) -> bool:
-        return any(own.estimate.stop_reason == "max_calls" for own in self.outcomes)
+        return any(own.estimate.status is Status.BUDGET_SPENT for own in self.outcomes)

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.status import Status
 from reldsl.estimates.trail import DESIGN
 from reldsl.evaluation.aim import Aim
 from reldsl.evaluation.black_box.box import BlackBox, ports_of
@@ -81,12 +82,12 @@ class Trials:
     def halted(self, trial: Trial, halt: BaseException) -> Trial:
         """The same, when the step that was to follow it could not be made."""
         if isinstance(halt, KeyboardInterrupt):
-            reason, warnings = "interrupted", [INTERRUPTED]
+            status, warnings = Status.INTERRUPTED, [INTERRUPTED]
         elif isinstance(halt, Waiting):
-            reason, warnings = "waiting", [runner.ask() for runner in self._ledger.runners]
+            status, warnings = Status.WAITING, [runner.ask() for runner in self._ledger.runners]
         else:
-            reason, warnings = "max_calls", ["The budget ran out. Raise max_calls."]
-        trial.solve.halt(reason, *filter(None, warnings))
+            status, warnings = Status.BUDGET_SPENT, ["The budget ran out. Raise max_calls."]
+        trial.solve.halt(status, *filter(None, warnings))
         return trial
 
     def have_evidence(self, trial: Trial) -> bool:
@@ -187,7 +188,7 @@ class Trials:
 
 
 def _is_classified(estimate: Estimate, plan: Plan) -> bool:
-    return (estimate.handover[0] if estimate.handover else plan.method) == "agpc_is"
+    return (estimate.change.method if estimate.change else plan.method) == "agpc_is"
 
 
 def _boundary(

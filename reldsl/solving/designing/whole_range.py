@@ -11,7 +11,7 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first
-from reldsl.solving.designing.course import OUT_OF_RANGE, SAME, UNFINISHED, DesignSearch, Ending
+from reldsl.solving.designing.course import SAME, DesignSearch, Reached, SearchResult
 from reldsl.solving.designing.trial import Trial
 
 # By whether a solve is free. As parts of the range: the widest gap between the places that are
@@ -25,7 +25,7 @@ _CANDIDATES = 500
 ALIKE = 0.02
 
 
-def next_place(course: DesignSearch) -> Ending | Array:
+def next_place(course: DesignSearch) -> SearchResult | Array:
     """Or the ending, once all of them are solved and lie on one side of the requirements."""
     course.is_surveying, tested = True, course.tested
     places = np.array([own.x for own in tested])
@@ -35,7 +35,7 @@ def next_place(course: DesignSearch) -> Ending | Array:
             return corner
     known = [own for own in tested if not np.isnan(own.slack)]
     if not known or not course.trials.have_evidence(tested[-1]):
-        return Ending(tested[-1], UNFINISHED)
+        return SearchResult(tested[-1], Reached.UNFINISHED)
     least = min(abs(own.slack) for own in known)
     if places.shape[1] == 1:
         nearest = next(own for own in known if abs(own.slack) == least)
@@ -47,7 +47,9 @@ def next_place(course: DesignSearch) -> Ending | Array:
     alike = [own for own in known if abs(own.slack) <= least + ALIKE]
     best = max(reversed(alike), key=lambda own: (own.x[0] in (0, 1), own.is_checked))
     is_clear = len(known) == len(tested) and len({own.is_met for own in tested}) == 1
-    return Ending(best, OUT_OF_RANGE if is_clear else UNFINISHED, tested=tested)
+    return SearchResult(
+        best, Reached.OUT_OF_RANGE if is_clear else Reached.UNFINISHED, tested=tested
+    )
 
 
 def _corners(dimension: int, most: int) -> Iterator[Array]:

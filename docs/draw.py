@@ -11,8 +11,9 @@ import reldsl
 from reldsl.engines import active
 from reldsl.estimates.estimate import with_answer
 from reldsl.estimates.trail import GUARD
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Formula
 from reldsl.learning.safeguards.planes import reach_for
+from reldsl.problem.query import Query
 from reldsl.report.axes import BLUE, GREY, RED
 
 VARIABLES = "a ~ Normal(mean = 0, std = 1)\nb ~ Normal(mean = 0, std = 1)\n"
@@ -63,11 +64,13 @@ def importance() -> None:
 
 def guard() -> None:
     limit = "limit g fails when min(2.6 - a + 0.1 * b^2, 60 * (2.7 + 0.98 * a + 0.2 * b)) <= 0"
-    evaluator = Evaluator(reldsl.compile(VARIABLES + limit)._compiled.problem, [], None)
+    responses = Formula(reldsl.compile(VARIABLES + limit)._compiled.problem)
     steps = [
         report.estimate
         for report in with_answer(
-            active.run(evaluator, active.Settings(), np.random.default_rng(0))
+            active.run(
+                Query(responses.problem), responses, active.Settings(), np.random.default_rng(0)
+            )
         )
     ]
     before = [step for step in steps if GUARD not in step.learning.chosen_by][-1]
@@ -76,7 +79,7 @@ def guard() -> None:
     for axes, step in zip(row, (before, steps[-1]), strict=True):
         truth, fitted = (
             own(points).reshape(GRID[0].shape)
-            for own in (evaluator.free_margin, step.learning.model.margin)
+            for own in (responses.free_margin, step.learning.model.margin)
         )
         axes.contourf(*GRID, truth, [-1e9, 0], colors="#f8dfdc")
         axes.contour(*GRID, fitted, [0], colors=RED)

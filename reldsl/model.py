@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import product
@@ -11,18 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.compiler.pipeline import Compiled, compile_model
-from reldsl.errors import Diagnostic, ModelError, bad_call
-from reldsl.evaluation.aim import Aim
+from reldsl.errors import Diagnostic, bad_call
 from reldsl.evaluation.resources import Resources, check_bound
 from reldsl.evaluation.storing.database import default_path
 from reldsl.evaluation.storing.store import Store
 from reldsl.problem.problem import Problem
-from reldsl.report.progress import progress_bar
 from reldsl.result import Result
 from reldsl.runtime.interrupts import watching
-from reldsl.solving import driver
-from reldsl.solving.moved_inputs import corners_first, input_range
 from reldsl.solving.planner import Plan, check_solver, plan
+from reldsl.studies.study import Study, Sweep
 from reldsl.syntax.imports import Whole, with_imports
 from reldsl.syntax.parser import parse, read_source, text_source
 
@@ -104,25 +101,21 @@ class Model:
         `cache` is a store file, or False for none. `client` is a Dask client or a scheduler's
         address. Raises `ModelError` for a bad key and `SimulatorError` for a failed run.
         """
-        chosen = self._plan(solver)
+        single = Sweep(self._compiled, self._variant, [{}], solver)
         with self._resources(cache, client, is_shared=False) as resources:
-            return self._solve(chosen, resources, progress, self._aim([self], chosen))
+            return single.results(Study(resources, progress))[0]
 
     def design(
         self, *, cache: Cache = True, client: Any = None, progress: bool = False, **solver: Any
     ) -> Result:
         """Find the values of the `design` constants that just meet the requirements, or the
         cheapest that do. The result is a solve there, with the values in its `design`."""
-        from reldsl.solving.designing.design import design
-        from reldsl.solving.designing.space import DesignSpace
+        from reldsl.studies.design.design import design
+        from reldsl.studies.design.space import DesignSpace
 
-        space = DesignSpace(self._compiled, lambda values: self.with_values(**values)._compiled)
-        chosen = self._plan(solver)
-        with (
-            self._resources(cache, client, is_shared=True) as resources,
-            progress_bar(progress, chosen.method, chosen.settings.max_calls) as update,
-        ):
-            return design(space, chosen, resources, update)
+        space, chosen = DesignSpace(self._compiled, self._variant), self._plan(solver)
+        with self._resources(cache, client, is_shared=True) as resources:
+            return design(space, chosen, Study(resources, progress))
 
     def sweep(
         self,
@@ -155,33 +148,15 @@ class Model:
         **solver: Any,
     ) -> list[Result]:
         places = [dict(zip(axes, own, strict=True)) for own in product(*axes.values())]
-        variants = [self.with_values(**place) for place in places]
-        plans = [variant._plan(solver) for variant in variants]
-        aim = self._aim(variants, plans[0]) if plans else Aim()
-        results: dict[int, Result] = {}
+        sweep = Sweep(self._compiled, self._variant, places, solver)
         with self._resources(cache, client, is_shared=True) as resources:
-            for row in corners_first(places) if aim.input_range else range(len(places)):
-                results[row] = variants[row]._solve(plans[row], resources, progress, aim)
-                if results[row]._status.is_halt:
-                    break
-        return [results[row] for row in sorted(results)]
+            return sweep.results(Study(resources, progress))
 
-    def _aim(self, variants: list["Model"], chosen: Plan) -> Aim:
-        """A surrogate spans these variants and the design ranges, so that all their runs serve it."""
-        if not (chosen.learns and self._compiled.problem.simulators):
-            return Aim()
-        for name, ends in self._compiled.problem.questions.ranges.items():
-            for end in ends[:2]:
-                with suppress(ModelError):
-                    variants = [*variants, self.with_values(**{name: end})]
-        return Aim(input_range=input_range([own._compiled.problem for own in variants]))
+    def _variant(self, values: Mapping[str, Any]) -> Compiled:
+        return self.with_values(**values)._compiled
 
     def _plan(self, solver: Mapping[str, Any]) -> Plan:
         return plan(self._compiled.problem, self._compiled.solver, solver)
-
-    def _solve(self, chosen: Plan, resources: Resources, progress: bool, aim: Aim) -> Result:
-        with progress_bar(progress, chosen.method, chosen.settings.max_calls) as update:
-            return driver.solve(self._compiled, chosen, resources, update, aim)
 
     @contextmanager
     def _resources(

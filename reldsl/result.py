@@ -1,12 +1,20 @@
 """What a solve gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from reldsl.estimates.status import Status
 from reldsl.findings.grounds import Grounds
 from reldsl.report.portraits import Portraits
 from reldsl.report.scene import Scene
+
+
+class Later:
+    """Stands for a field of a result until that is first read."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self.compute = compute
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,6 +63,29 @@ class Result:
     _scene: Scene | None = field(default=None, compare=False)
     _portraits: Portraits | None = field(default=None, compare=False)
     _grounds: Grounds = field(default_factory=Grounds, compare=False)
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            if name == "__dict__":
+                self._complete()
+            value = object.__getattribute__(self, name)
+            if isinstance(value, Later):
+                object.__setattr__(self, name, value := value.compute())
+            return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__
+
+    def _complete(self) -> "Result":
+        """Computes the fields that still wait, and so lets go of the samples behind them."""
+        for waiting in fields(self):
+            getattr(self, waiting.name)
+        return self
+
+    def _with(self, **changes: Any) -> "Result":
+        """As `dataclasses.replace`, but the fields that wait go on waiting."""
+        return Result(**object.__getattribute__(self, "__dict__") | changes)
 
     @property
     def _status(self) -> Status:

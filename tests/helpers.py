@@ -13,7 +13,7 @@ import reldsl
 from reldsl.cli.app import app
 from reldsl.compiler.pipeline import _Compiler
 from reldsl.evaluation.black_box.box import BlackBox
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Formula
 
 ROOT = Path(__file__).parents[1]
 X = "X ~ Normal(mean = 0, std = 1)\n"
@@ -148,4 +148,4 @@ def same_fields(first, second):
 
 def black_box(model):
     """Of a model of formulas, for a learner that is driven by hand."""
-    return BlackBox(Evaluator(model._compiled.problem, [], None))
+    return BlackBox(Formula(model._compiled.problem))

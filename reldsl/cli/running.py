@@ -18,6 +18,7 @@ from reldsl.problem.problem import Problem
 from reldsl.problem.simulator import Pattern, column_names
 from reldsl.report.text import number, table_text, wrapped
 from reldsl.solving.one_run import OneRun, ShownRun, one_run, whole_of
+from reldsl.studies.study import Study, Sweep
 
 PLACES = ("median", "design_point")
 # Enough to compare a value with the solver's own print of it.
@@ -71,11 +72,9 @@ def _parted(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any], di
 
 def _design_point(model: Model, cache: Any, solver: Mapping[str, Any]) -> dict[str, float]:
     """That of a solve which makes no run, and so replays or starts from the stored ones."""
-    plan = model._plan(solver)
+    single = Sweep(model._compiled, model._variant, [{}], solver)
     with model._resources(cache, None, is_shared=False) as resources:
-        result = model._solve(
-            plan, replace(resources, may_run=False), False, model._aim([model], plan)
-        )
+        (result,) = single.results(Study(replace(resources, may_run=False)))
     if result._status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     if result.design_point is None:

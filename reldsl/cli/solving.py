@@ -16,6 +16,7 @@ from reldsl.report.decisions import worst_verdict
 from reldsl.report.sweeps import sweep_table, sweep_warnings
 from reldsl.report.text import table_text, wrapped
 from reldsl.result import Result
+from reldsl.runtime.interrupts import watching
 
 _CSV_FIELDS = ("beta", "cov", "converged", "stop_reason", "method", "calls", "new_calls")
 
@@ -27,7 +28,10 @@ def solve(
     result = (model.design if designs else model.solve)(
         progress=sys.stderr.isatty(), **invocation.options
     )
-    show(_json(result.to_dict()) if as_json else str(result))
+    # Findings take a moment, in which Ctrl-C must not cost the result.
+    with watching():
+        text = _json(result.to_dict()) if as_json else str(result)
+    show(text)
     if report:
         from reldsl.report.contents import solve_page
 

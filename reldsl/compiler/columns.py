@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from reldsl.compiler.scope import Reported, Sample, Scope, Value
+from reldsl.compiler.scope import ColumnValues, Reported, Scope, Value
 from reldsl.compiler.units.rules import rescaled
 from reldsl.errors import Fault, Span
 from reldsl.files.table import Measurements
@@ -25,7 +25,7 @@ _RISING = ("log", "log10", "sqrt", "exp")
 def note_column(scope: Scope, column: Measurements, file: Span, span: Span | None) -> Node:
     node = constant(column.values, span)
     scope.origins[node] = Origin.of(column.heading)
-    scope.samples[node] = sample = Sample(np.array(column.sides), column, scope.placed(file))
+    scope.samples[node] = sample = ColumnValues(np.array(column.sides), column, scope.placed(file))
     if column.objection:
         scope.untaken[sample.span] = column.objection
     return node
@@ -95,8 +95,8 @@ def follow(scope: Scope, part: tree.Expression, values: Sequence[Value], result:
 
 
 def _kept_sample(
-    sample: Sample, value: Value, part: tree.Expression, values: Sequence[Value]
-) -> Sample | None:
+    sample: ColumnValues, value: Value, part: tree.Expression, values: Sequence[Value]
+) -> ColumnValues | None:
     """A bound stays one under whatever keeps the order of values."""
     others = [own.node for own in values if own is not value]
     match part:

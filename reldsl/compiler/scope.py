@@ -50,7 +50,7 @@ class Symbol:
     uses: list[Span] = field(default_factory=list)
 
 
-class Sample(NamedTuple):
+class ColumnValues(NamedTuple):
     """Values that still stand for a column's measurements."""
 
     # 1 for a lower bound, -1 for an upper one, and 0 for a value that was measured.
@@ -100,7 +100,7 @@ class Scope:
     read_columns: list[str] = field(default_factory=list)
     # Of bare numbers that come from columns, and of vectors that are still a column's measurements.
     origins: dict[Node, Origin] = field(default_factory=dict)
-    samples: dict[Node, Sample] = field(default_factory=dict)
+    samples: dict[Node, ColumnValues] = field(default_factory=dict)
     # Columns that can only be fitted or observed, and have not been yet, by where they are named.
     untaken: dict[Span, Remark] = field(default_factory=dict)
     # Of each matrix that is made of kernels, the coordinates of its points by their labels.

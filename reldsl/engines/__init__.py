@@ -1,8 +1,8 @@
 """One module a method.
 
 An engine is a module with a frozen `Settings` record and a generator
-`run(evaluator, settings, rng)` that yields its `Progress` and returns an `Estimate` with a status.
-The evaluator raises when the budget is spent, and the driver then keeps the last progress.
+`run(query, responses, settings, rng)` that yields its `Progress` and returns an `Estimate` with a status.
+The responses raise when the budget is spent, and the driver then keeps the last progress.
 """
 
 from importlib import import_module

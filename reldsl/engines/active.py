@@ -11,7 +11,7 @@ from reldsl.engines.updating.recipe import updating_recipe
 from reldsl.estimates.estimate import Estimate, MethodChange, Steps
 from reldsl.estimates.trail import LEARNING
 from reldsl.evaluation.black_box.box import BlackBox, ports_of
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.learning.answers import Handover
 from reldsl.learning.candidates.base import Candidates
 from reldsl.learning.candidates.uncertain import UncertainPoints
@@ -26,6 +26,7 @@ from reldsl.learning.safeguards.jumps import Successors
 from reldsl.learning.safeguards.precision import is_precise
 from reldsl.learning.safeguards.standard import VARIANCE_REDUCTION, Sharpening, standard_checks
 from reldsl.learning.stopping_rules import StoppingRule
+from reldsl.problem.query import Query
 from reldsl.sampling.streams import substream
 
 Settings = KrigingSettings
@@ -48,7 +49,7 @@ def recipe(
         return by_importance(population, population.mixture, budget, sampling)
 
     # Labels carry far less than values, so a target left at its default becomes the classifier's.
-    target = settings.target_cov if box.evaluator.aim.keeps_target else agpc_is.Settings.target_cov
+    target = settings.target_cov if box.query.keeps_target else agpc_is.Settings.target_cov
 
     def labels_only(cause: str) -> Handover:
         own = agpc_is.Settings(target_cov=target, batch=settings.batch)
@@ -84,6 +85,6 @@ def _updating(box: BlackBox, settings: Settings, rng: np.random.Generator) -> St
     return updating_recipe(partial(recipe, box, settings, rng), box, settings, rng)
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
-    is_updated = evaluator.needs_updating and ports_of(evaluator.problem).has_simulators
-    return learn(_updating if is_updated else recipe, evaluator, settings, rng)
+def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
+    is_updated = not query.is_plain and ports_of(query.problem).has_simulators
+    return learn(_updating if is_updated else recipe, query, responses, settings, rng)

@@ -27,7 +27,7 @@ from reldsl.learning.recipe import Recipe
 from reldsl.learning.stopping_rules import StoppingRule, at_most
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.normals import NormalStream
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 from reldsl.surrogates.classical import KrigingForm
 
 # The first design of the 126 calls that are quoted for the method (k-TIMSER, table 1).
@@ -69,7 +69,7 @@ def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> R
         return function.best_score(pool) <= 0 and not is_blind
 
     def estimator(pool: Pool) -> Estimate:  # eqs. 9 and 11
-        failed = Weighted.evenly(pool.failed)
+        failed = Sample.evenly(pool.failed)
         return from_counts(pool.belief.model, pool.failure_count, pool.size, failed, target)
 
     return published_recipe(
@@ -94,7 +94,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
     def estimator(pool: Pool) -> Estimate:
         cov = monte_carlo_cov(pool.failure_count, pool.size)
         estimate = pool.belief.population.estimate(pool.pf, cov)
-        estimate = replace(estimate, failures=Weighted.evenly(pool.failed))
+        estimate = replace(estimate, failures=Sample.evenly(pool.failed))
         is_enough = cov < _LARGEST_POOL_PART * settings.target_cov
         return estimate if is_enough else estimate.ended(Status.SMALL_POOL, too_small(pool.size))
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.evaluation.evaluator import Evaluated, Evaluator
+from reldsl.evaluation.responses import Evaluated, Responses
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.branches import Branch, split_branches
 from reldsl.problem.graph import Node, Program
@@ -25,14 +25,14 @@ _LONG_FIELD = 500
 class Guide:
     """Least over branches of the greatest of their margins, each on a scale of its own."""
 
-    def __init__(self, evaluator: Evaluator, branches: Sequence[Branch], pilot: Evaluated) -> None:
-        self._evaluator = evaluator
+    def __init__(self, responses: Responses, branches: Sequence[Branch], pilot: Evaluated) -> None:
+        self._responses = responses
         self._components = list(dict.fromkeys(c for branch in branches for c in branch))
         rows = {component: row for row, component in enumerate(self._components)}
         self._rows = np.array([rows[component] for branch in branches for component in branch])
         self._starts = np.cumsum([0, *map(len, branches)])[:-1]
         nodes = [component.alone() for component in self._components]
-        self._program = Program([evaluator.problem.margin, *nodes])
+        self._program = Program([responses.problem.margin, *nodes])
         self._at_pilot = pilot.margins(self._program)
         self.scales = [MarginScale.linear(values) for values in self._at_pilot[1:]]
 
@@ -46,15 +46,17 @@ class Guide:
 
     def calibrate(self, rng: np.random.Generator) -> None:
         """Scales that hold all the way to failure. The terms of a vector share one."""
-        evaluator, shared = self._evaluator, dict[Node, MarginScale]()
-        size = _FORMULA_WALK if evaluator.is_formula else _SIMULATOR_WALK
+        responses, shared = self._responses, dict[Node, MarginScale]()
+        size = _FORMULA_WALK if responses.is_formula else _SIMULATOR_WALK
         # A walk has up to about ten levels, and all of them get at most a third of the budget.
         walks = len({component.margin for component in self._components})
-        if (size := int(min(size, evaluator.remaining / (30 * walks)))) < _SIMULATOR_WALK / 2:
+        if (
+            size := int(min(size, responses.budget.remaining / (30 * walks)))
+        ) < _SIMULATOR_WALK / 2:
             return
         first, floor = (
-            rng.standard_normal((size, evaluator.dimension)),
-            lowest_probability(evaluator),
+            rng.standard_normal((size, responses.dimension)),
+            responses.lowest_probability,
         )
         medians = [float(np.median(np.nan_to_num(values))) for values in self._at_pilot[1:]]
         looks = np.array([m / scale.spread for m, scale in zip(medians, self.scales, strict=True)])
@@ -71,14 +73,14 @@ class Guide:
 
     def _margin(self, row: int) -> PointFunction:
         program = Program([self._program.results[0], self._program.results[1 + row]])
-        return lambda u: self._evaluator.evaluate(u, program)[1]
+        return lambda u: self._responses.evaluate(u, program)[1]
 
     def _of(self, margins: list[Array]) -> Array:
         scaled = np.array([scale(own) for scale, own in zip(self.scales, margins[1:], strict=True)])
         return np.fmin.reduce(np.maximum.reduceat(scaled[self._rows], self._starts), axis=0)
 
     def __call__(self, u: Array) -> Array:
-        return self._of(self._evaluator.evaluate(u, self._program))
+        return self._of(self._responses.evaluate(u, self._program))
 
     def _exact_of(self, margins: list[Array]) -> Array:
         """With the sign of the system's own margin, whatever the branches say."""
@@ -87,30 +89,20 @@ class Guide:
         return np.where(np.isnan(margins[0]), np.nan, signed)
 
     def exact(self, u: Array) -> Array:
-        return self._exact_of(self._evaluator.evaluate(u, self._program))
+        return self._exact_of(self._responses.evaluate(u, self._program))
 
 
-def is_cheap(evaluator: Evaluator) -> bool:
+def is_cheap(responses: Responses) -> bool:
     """Whether a point costs so little that a search may take many."""
-    added = evaluator.problem.vector.width - evaluator.dimension
-    return evaluator.is_formula and added < _LONG_FIELD
+    added = responses.problem.vector.width - responses.dimension
+    return responses.is_formula and added < _LONG_FIELD
 
 
-def pilot_sample(evaluator: Evaluator, rng: np.random.Generator) -> Evaluated:
+def pilot_sample(responses: Responses, rng: np.random.Generator) -> Evaluated:
     """Its size is also that of each level of the exploration that follows."""
-    size = int(max(20, min(1000 if is_cheap(evaluator) else 300, evaluator.remaining / 60)))
-    return evaluator.observe(rng.standard_normal((size, evaluator.dimension)))
+    size = int(max(20, min(1000 if is_cheap(responses) else 300, responses.budget.remaining / 60)))
+    return responses.observe(rng.standard_normal((size, responses.dimension)))
 
 
 def followed_branches(splitter: Splitter, margin: Node) -> list[Branch]:
     return split_branches(splitter, margin, _MOST_BRANCHES, _MOST_BRANCHES).found
-
-
-def lowest_probability(evaluator: Evaluator) -> float:
-    """Where a walk that has not met failure gives up."""
-    return 1e-30 if evaluator.is_formula else 1e-14
-
-
-def usual_budget(evaluator: Evaluator) -> int:
-    """Where sampling that does not reach its target gives up, without `max_calls`."""
-    return min(10**8, 10**9 // evaluator.problem.vector.width) if evaluator.is_formula else 10**6

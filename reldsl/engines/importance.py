@@ -8,7 +8,7 @@ import numpy as np
 from reldsl.engines import monte_carlo, subset
 from reldsl.engines.deciding import CLOSE_CALL_COV, decided, has_reached, is_close_call
 from reldsl.engines.exploring import explore
-from reldsl.engines.guides import lowest_probability, pilot_sample, usual_budget
+from reldsl.engines.guides import pilot_sample
 from reldsl.engines.settings import FRACTION, CommonSettings, key
 from reldsl.engines.updating.methods import by_importance
 from reldsl.estimates.estimate import (
@@ -20,12 +20,14 @@ from reldsl.estimates.estimate import (
     with_answer,
 )
 from reldsl.estimates.lost_runs import lost_bound
-from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.evaluation.budget import BudgetSpent
+from reldsl.evaluation.responses import Responses
+from reldsl.problem.query import Query
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.intervals import binomial_interval, log_interval
 from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.tally import Tally
-from reldsl.sampling.weighted import Weighted, kept_count
+from reldsl.sampling.weighted import Sample, kept_count
 
 # Above this pf the standard normal density is as good an importance density as any.
 _COMMON = 0.1
@@ -48,38 +50,38 @@ class Settings(CommonSettings):
     target_cov: float | None = key(None, FRACTION)
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
-    target = settings.target_cov or (0.01 if evaluator.is_formula else 0.05)
-    if evaluator.needs_updating:
-        return (yield from by_importance(evaluator, target, rng))
-    pilot = pilot_sample(evaluator, rng)
+def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
+    target = settings.target_cov or responses.usual_target_cov
+    if not query.is_plain:
+        return (yield from by_importance(query, responses, target, rng))
+    pilot = pilot_sample(responses, rng)
     size = len(pilot.verdict)
-    failures = int((pilot.margins(evaluator.margin_program)[0] <= 0).sum())
+    failures = int((pilot.margins(responses.margin_program)[0] <= 0).sum())
     first = Estimate(failures / size, None, binomial_interval(failures, size))
-    if last := decided(evaluator, first):
+    if last := decided(query, responses, first):
         return last
     yield Progress(first)
     if failures >= _COMMON * size:
         plain = monte_carlo.Settings(settings.seed, settings.max_calls, settings.workers, target)
-        estimate = yield from monte_carlo.run(evaluator, plain, rng)
-        if not (estimate.converged and is_close_call(evaluator, estimate)):
+        estimate = yield from monte_carlo.run(query, responses, plain, rng)
+        if not (estimate.converged and is_close_call(query, responses, estimate)):
             return estimate
         yield Progress(estimate.reopened())
         sharper = replace(plain, target_cov=CLOSE_CALL_COV)
-        return (yield from monte_carlo.run(evaluator, sharper, rng))
-    explorer = explore(evaluator, pilot, rng)
+        return (yield from monte_carlo.run(query, responses, sharper, rng))
+    explorer = explore(responses, pilot, query.wants_curves, rng)
     if not explorer.proposal.regions:
         return no_failure(explorer.bound)
     most_lost = binomial_interval(int(np.isnan(pilot.verdict).sum()), size)[1]
-    sampler = _Sampler(evaluator, explorer, size, target, most_lost, rng)
+    sampler = _Sampler(query, responses, explorer, size, target, most_lost, rng)
     for _ in range(_MAX_RESTARTS):
         if not (yield from sampler.adapt()):
-            return no_failure(lowest_probability(evaluator))
+            return no_failure(responses.lowest_probability)
         if (answer := (yield from sampler.estimate())) is not None:
             return answer
     change = MethodChange.to("subset", "no importance density fitted the failure region")
     levels = subset.Settings(settings.seed, settings.max_calls, settings.workers, target)
-    for estimate, _ in with_answer(subset.run(evaluator, levels, rng)):
+    for estimate, _ in with_answer(subset.run(query, responses, levels, rng)):
         if estimate.cov is not None and not estimate.is_final:
             yield Progress(replace(estimate, change=change))
     return replace(estimate, change=change)
@@ -88,7 +90,8 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> S
 class _Sampler:
     def __init__(
         self,
-        evaluator: Evaluator,
+        query: Query,
+        responses: Responses,
         explorer: Explorer,
         size: int,
         target: float,
@@ -96,31 +99,31 @@ class _Sampler:
         rng: np.random.Generator,
     ) -> None:
         """`most_lost` is the pilot's bound on the probability of points whose runs are lost."""
-        self._most_lost = most_lost
-        self._evaluator, self._explorer, self._target, self._rng = evaluator, explorer, target, rng
-        self._largest = max(1000, min(100_000, _BLOCK_VALUES // evaluator.dimension))
+        self._query, self._most_lost = query, most_lost
+        self._responses, self._explorer, self._target, self._rng = responses, explorer, target, rng
+        self._largest = max(1000, min(100_000, _BLOCK_VALUES // responses.dimension))
         self._has_rivals = False
         # Of the points of the present density whose runs gave no verdict.
         self._lost = Tally()
         regions = len(explorer.proposal.regions)
         self._size = (
-            size * min(3 + regions, 50) if evaluator.is_formula else size * min(1 + regions, 5)
+            size * min(3 + regions, 50) if responses.is_formula else size * min(1 + regions, 5)
         )
-        self._most = usual_budget(evaluator)
+        self._most = responses.usual_most_calls
 
-    def _draw(self, mixture: Mixture, count: int) -> tuple[Weighted, Tally]:
-        count = int(min(count, self._evaluator.remaining))
+    def _draw(self, mixture: Mixture, count: int) -> tuple[Sample, Tally]:
+        count = int(min(count, self._responses.budget.remaining))
         if count < 1:
             raise BudgetSpent
         parts = []
         for start in range(0, count, self._largest):
             points = mixture.sample(min(self._largest, count - start), self._rng)
-            margins = self._evaluator.margin(points)
-            if self._evaluator.lost:
+            margins = self._responses.margin(points)
+            if self._responses.lost:
                 self._lost.add(mixture.weights(points[np.isnan(margins)]), 0)
             points = points[margins <= 0]
-            parts.append(Weighted(points, mixture.weights(points)))
-        failures, tally = Weighted.joined(parts), Tally()
+            parts.append(Sample(points, mixture.weights(points)))
+        failures, tally = Sample.joined(parts), Tally()
         tally.add(failures.weights, count)
         self._lost.count += count
         return failures, tally
@@ -136,12 +139,12 @@ class _Sampler:
                 return False
             if tally.total:
                 yield Progress(_estimate(tally, failures))
-                weighted = Weighted(failures.points, failures.weights / tally.count)
+                weighted = Sample(failures.points, failures.weights / tally.count)
                 proposal.adapt(weighted, mixture.parts(failures.points), self._rng)
             efficiency = tally.effective / tally.count
             if self._needs_rivals(efficiency) and len(failures):
                 self._has_rivals = True
-                proposal.add_rivals(Weighted(failures.points, np.sqrt(failures.weights)))
+                proposal.add_rivals(Sample(failures.points, np.sqrt(failures.weights)))
                 best = 0.0
             elif self._is_lopsided(tally) and self._cover(failures):
                 best = 0.0
@@ -150,37 +153,39 @@ class _Sampler:
             ):
                 break
             best = max(best, efficiency)
-            if tally.effective < 3 * _FEWEST_EFFECTIVE and self._evaluator.is_formula:
+            if tally.effective < 3 * _FEWEST_EFFECTIVE and self._responses.is_formula:
                 self._size = max(self._size, min(2 * self._size, 5 * self._largest))
         return True
 
     def _needs_rivals(self, efficiency: float) -> bool:
-        return not self._has_rivals and efficiency < _POOR and self._evaluator.dimension > 3
+        return not self._has_rivals and efficiency < _POOR and self._responses.dimension > 3
 
     def estimate(self) -> Generator[Progress, None, Estimate | None]:
         """Samples one fixed density. Returns None if it proves to be a poor one."""
         mixture, tally, size = self._explorer.proposal.mixture(), Tally(), self._size
-        kept: list[Weighted] = []
+        kept: list[Sample] = []
         self._lost = Tally()
         while True:
             failures, drawn = self._draw(mixture, size)
             tally.add(failures.weights, drawn.count)
-            if sum(map(len, kept)) < kept_count(self._evaluator.dimension):
+            if sum(map(len, kept)) < kept_count(self._responses.dimension):
                 kept.append(failures)
             if not tally.total:
                 return None
             estimate = replace(
-                _estimate(tally, Weighted.joined(kept)),
+                _estimate(tally, Sample.joined(kept)),
                 lost_bound=min(lost_bound(self._lost), self._most_lost),
             )
-            if estimate.meets(self._target) and is_close_call(self._evaluator, estimate):
+            if estimate.meets(self._target) and is_close_call(
+                self._query, self._responses, estimate
+            ):
                 self._target = min(self._target, CLOSE_CALL_COV)
             is_even = tally.largest <= _LARGEST_SHARE * self._target * tally.total
-            is_precise = has_reached(self._evaluator, estimate, self._target)
+            is_precise = has_reached(self._responses, estimate, self._target)
             if is_precise and is_even and tally.effective >= _FEWEST_EFFECTIVE:
                 return estimate.reached(self._target)
             is_sound = tally.effective >= _FEWEST_TO_DECIDE and not self._is_lopsided(tally)
-            if is_sound and (last := decided(self._evaluator, estimate)):
+            if is_sound and (last := decided(self._query, self._responses, estimate)):
                 return last
             needed = tally.count * (tally.cov / self._target) ** 2
             yield Progress(estimate, needed - tally.count)
@@ -200,11 +205,11 @@ class _Sampler:
         """One point makes up a good part of the variance."""
         return tally.largest**2 > 0.2 * tally.squares and tally.largest > 30 * tally.mean
 
-    def _cover(self, failures: Weighted) -> bool:
+    def _cover(self, failures: Sample) -> bool:
         heaviest = failures.weights >= failures.weights.max() / 3
         return self._explorer.cover(failures.points[heaviest])
 
 
-def _estimate(tally: Tally, failures: Weighted) -> Estimate:
+def _estimate(tally: Tally, failures: Sample) -> Estimate:
     pf = min(tally.mean, 1.0)
     return Estimate(pf, tally.cov, log_interval(pf, tally.cov, tally.effective), failures=failures)

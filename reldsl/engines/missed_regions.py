@@ -9,16 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from reldsl.engines.guides import lowest_probability
 from reldsl.engines.rare_values import add_rare_values
 from reldsl.errors import SimulatorError
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.status import Status
-from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.evaluation.budget import BudgetSpent
+from reldsl.evaluation.responses import Responses
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.intervals import log_interval
 from reldsl.sampling.tally import Tally
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 # Points a level of the explorer, far probes, and points in each sample of what those find.
 _FORMULA_SIZES, _SIMULATOR_SIZES = (300, 5000, 4000), (100, 300, 1000)
@@ -31,13 +31,13 @@ _FEWEST_EFFECTIVE = 10
 
 
 def with_missed_regions(
-    evaluator: Evaluator, estimate: Estimate, rng: np.random.Generator
+    responses: Responses, estimate: Estimate, rng: np.random.Generator
 ) -> Estimate:
     """The same estimate, unless it misses enough to matter. A formula's probes are not counted."""
     missed = None
     try:
         with suppress(BudgetSpent):
-            missed = _missed(evaluator, estimate, rng)
+            missed = _missed(responses, estimate, rng)
     except SimulatorError as error:
         cause = str(error).splitlines()[0]
         warning = f"The look for other failure regions was cut short, because {cause}."
@@ -60,26 +60,26 @@ def with_missed_regions(
     return widened.ended(Status.MISSED_REGION, warning)
 
 
-def _missed(evaluator: Evaluator, estimate: Estimate, rng: np.random.Generator) -> Tally | None:
+def _missed(responses: Responses, estimate: Estimate, rng: np.random.Generator) -> Tally | None:
     if (seen := estimate.failures) is None or not 0 < estimate.pf < 0.01:
         return None
-    margin = evaluator.free_margin if evaluator.is_formula else evaluator.margin
-    sizes = _FORMULA_SIZES if evaluator.is_formula else _SIMULATOR_SIZES
-    size, probes, count = (min(own, _MOST_VALUES // evaluator.dimension) for own in sizes)
+    margin = responses.free_margin if responses.is_formula else responses.margin
+    sizes = _FORMULA_SIZES if responses.is_formula else _SIMULATOR_SIZES
+    size, probes, count = (min(own, _MOST_VALUES // responses.dimension) for own in sizes)
     # The probes may cost a small part of what the chains did, if that is more.
     probes = max(
         probes,
         min(
-            evaluator.calls // _CALLS_A_PROBE,
-            _MOST_VALUES // evaluator.dimension,
+            responses.budget.calls // _CALLS_A_PROBE,
+            _MOST_VALUES // responses.dimension,
             _FORMULA_SIZES[1],
         ),
     )
-    explorer = Explorer(margin, evaluator.dimension, size, lowest_probability(evaluator), rng)
+    explorer = Explorer(margin, responses.dimension, size, responses.lowest_probability, rng)
     explorer.start_from(seen, estimate.pf)
     proposal = explorer.proposal
     first = proposal.regions[0]
-    explorer.sweep(probes, add_rare_values(evaluator.problem, margin, explorer, size, rng))
+    explorer.sweep(probes, add_rare_values(responses.problem, margin, explorer, size, rng))
     if len(proposal.regions) == 1:
         return None
     for adaptation in range(_ADAPTATIONS + 1):
@@ -88,7 +88,7 @@ def _missed(evaluator: Evaluator, estimate: Estimate, rng: np.random.Generator) 
         points = points[margin(points) <= 0]
         weights, parts = mixture.weights(points), mixture.parts(points)
         if adaptation < _ADAPTATIONS:
-            proposal.adapt(Weighted(points, weights / count), parts, rng)
+            proposal.adapt(Sample(points, weights / count), parts, rng)
     is_new = np.array([region is not first for region in proposal.regions] + [False])
     tally = Tally()
     tally.add(weights[parts[is_new].sum(axis=0) > 0.5], count)

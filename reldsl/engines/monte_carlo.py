@@ -10,13 +10,15 @@ from reldsl.engines.updating.methods import by_monte_carlo
 from reldsl.estimates.curve import empirical_curve
 from reldsl.estimates.estimate import Estimate, Progress, Steps, no_failure
 from reldsl.estimates.status import Status
-from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.evaluation.budget import BudgetSpent
+from reldsl.evaluation.responses import Responses
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.threads import map_on_cores
+from reldsl.problem.query import Query
 from reldsl.runtime.portable import core_count
 from reldsl.sampling.intervals import binomial_interval
 from reldsl.sampling.normals import NormalStream
-from reldsl.sampling.weighted import Weighted, kept_count
+from reldsl.sampling.weighted import Sample, kept_count
 
 # With fewer failures than this, a fixed sample says little more than an order of magnitude.
 _FEWEST_FAILURES = 10
@@ -38,30 +40,30 @@ class _Part:
     undefined: Array
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
-    stream = NormalStream(settings.seed, evaluator.dimension)
-    target = settings.target_cov or (0.01 if evaluator.is_formula else 0.05)
-    if evaluator.problem.evidence:
+def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
+    stream = NormalStream(settings.seed, responses.dimension)
+    target = settings.target_cov or responses.usual_target_cov
+    if responses.problem.evidence:
         asked = settings.target_cov if settings.samples else target
-        return (yield from by_monte_carlo(evaluator, asked, settings.samples, rng))
-    usual_most = min(10**9, 10**10 // evaluator.problem.vector.width)
-    usual_most = usual_most if evaluator.is_formula else 10**6
+        return (yield from by_monte_carlo(query, responses, asked, settings.samples, rng))
+    usual_most = min(10**9, 10**10 // responses.problem.vector.width)
+    usual_most = usual_most if responses.is_formula else 10**6
     most = settings.samples or settings.max_calls or usual_most
     most_in_vain = most if settings.samples or settings.max_calls else usual_most // 50
     count = failures = 0
-    kept, margins = np.empty((0, evaluator.dimension)), np.empty(0)
+    kept, margins = np.empty((0, responses.dimension)), np.empty(0)
     curve = None
     while True:
-        size = max(count, 10_000 if evaluator.is_formula else 100)
+        size = max(count, 10_000 if responses.is_formula else 100)
         if failures and not settings.samples:
             needed = (count - failures) / failures / target**2
             size = min(4 * size, max(int(needed - count), count // 20, 1))
-        largest = _BLOCKS_A_ROUND * stream.block_size if evaluator.is_formula else 2**16
-        size = int(min(size, largest, most - count, evaluator.remaining))
+        largest = _BLOCKS_A_ROUND * stream.block_size if responses.is_formula else 2**16
+        size = int(min(size, largest, most - count, responses.budget.remaining))
         if size <= 0:
             raise BudgetSpent
-        room = kept_count(evaluator.dimension) - len(kept)
-        parts = _sample(evaluator, stream, count, size, room, settings.workers)
+        room = kept_count(responses.dimension) - len(kept)
+        parts = _sample(responses, stream, count, size, room, settings.workers)
         failures += sum(part.failures for part in parts)
         kept = np.concatenate([kept, *(part.points for part in parts)])[: len(kept) + room]
         if count < _CURVE_POINTS:
@@ -71,7 +73,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> S
         pf, interval = failures / count, binomial_interval(failures, count)
         if not failures:
             estimate = no_failure(interval[1])
-            if last := decided(evaluator, estimate):
+            if last := decided(query, responses, estimate):
                 return last
             if count >= most_in_vain:
                 return estimate
@@ -79,13 +81,13 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> S
             continue
         cov = float(np.sqrt(max(count - failures, 1) / (failures * count)))
         more = (settings.samples or count * (cov / target) ** 2) - count
-        estimate = Estimate(pf, cov, interval, failures=Weighted.evenly(kept), curve=curve)
+        estimate = Estimate(pf, cov, interval, failures=Sample.evenly(kept), curve=curve)
         is_enough = failures >= _FEWEST_FAILURES
         if count == settings.samples:
             return _judge_fixed_sample(estimate, failures, settings.target_cov)
-        if not settings.samples and is_enough and has_reached(evaluator, estimate, target):
+        if not settings.samples and is_enough and has_reached(responses, estimate, target):
             return estimate.reached(target)
-        if last := decided(evaluator, estimate):
+        if last := decided(query, responses, estimate):
             return last
         yield Progress(estimate, more)
 
@@ -101,7 +103,7 @@ def _judge_fixed_sample(estimate: Estimate, failures: int, target: float | None)
 
 
 def _sample(
-    evaluator: Evaluator,
+    responses: Responses,
     stream: NormalStream,
     start: int,
     size: int,
@@ -109,7 +111,7 @@ def _sample(
     workers: int | None,
 ) -> list[_Part]:
     pieces = stream.pieces(start, start + size)
-    margin_of = evaluator.free_margin if evaluator.is_formula else evaluator.margin
+    margin_of = responses.free_margin if responses.is_formula else responses.margin
 
     def lane(own: list[tuple[int, slice]]) -> list[_Part]:
         parts, left = [], room
@@ -124,12 +126,12 @@ def _sample(
             parts.append(_Part(int(np.count_nonzero(fails)), points, shown, undefined))
         return parts
 
-    if not evaluator.is_formula:
+    if not responses.is_formula:
         return lane(pieces)
     share = -(-len(pieces) // min(workers or core_count(), core_count()))
     lanes = [pieces[first : first + share] for first in range(0, len(pieces), share)]
     parts = [part for parts in map_on_cores(lane, lanes) for part in parts]
-    evaluator.charge(size)
+    responses.charge(size)
     undefined = np.concatenate([part.undefined for part in parts])
-    evaluator.note_undefined(undefined, np.full(len(undefined), np.nan))
+    responses.note_undefined(undefined, np.full(len(undefined), np.nan))
     return parts

@@ -12,13 +12,15 @@ from reldsl.estimates.estimate import Estimate, Progress, Steps, no_failure, unk
 from reldsl.estimates.evolved import GF_WARNING, Evolved
 from reldsl.estimates.lost_runs import lost_bound
 from reldsl.estimates.status import Status
-from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.evaluation.budget import BudgetSpent
+from reldsl.evaluation.responses import Responses
+from reldsl.problem.query import Query
 from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.intervals import binomial_interval, log_interval
 from reldsl.sampling.partition import TailPartition
 from reldsl.sampling.tally import Tally
 from reldsl.sampling.voronoi import PAPER_POINTS, VoronoiPartition
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 PARTITION = one_of("tail", "gf")
 _FIRST_POINTS = 4096
@@ -32,23 +34,23 @@ class Settings(CommonSettings):
     partition: str = key("tail", PARTITION)
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
+def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
     if settings.partition == "gf":
-        return _textbook(evaluator, settings.samples or PAPER_POINTS, rng)
-    explorer = explore(evaluator, pilot_sample(evaluator, rng), rng)
+        return _textbook(responses, settings.samples or PAPER_POINTS, rng)
+    explorer = explore(responses, pilot_sample(responses, rng), query.wants_curves, rng)
     if not explorer.proposal.regions:
         return no_failure(explorer.bound)
     # Exploration says only roughly how pf is shared among the regions.
     mixture = explorer.proposal.mixture()
-    trial = mixture.sample(int(min(1500, evaluator.remaining / 4)) + 1, rng)
-    failed = trial[evaluator.margin(trial) <= 0]
+    trial = mixture.sample(int(min(1500, responses.budget.remaining / 4)) + 1, rng)
+    failed = trial[responses.margin(trial) <= 0]
     explorer.proposal.adapt(
-        Weighted(failed, mixture.weights(failed) / len(trial)), mixture.parts(failed), rng
+        Sample(failed, mixture.weights(failed) / len(trial)), mixture.parts(failed), rng
     )
     mixture, target = explorer.proposal.mixture(), settings.target_cov or 0.03
-    count = settings.samples or max(1, int(min(_FIRST_POINTS, evaluator.remaining)))
+    count = settings.samples or max(1, int(min(_FIRST_POINTS, responses.budget.remaining)))
     partition = TailPartition.around(mixture, count, rng)
-    margins = evaluator.margin(partition.points)
+    margins = responses.margin(partition.points)
     while True:
         evolved = Evolved.of(partition.assigned, margins)
         if not evolved.pf:
@@ -69,28 +71,28 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> S
                 return estimate.ended(Status.SAMPLED)
             advice = "There are too few points for a sound estimate: raise samples."
             return estimate.ended(Status.TOO_FEW_SAMPLES, advice)
-        if has_reached(evaluator, estimate, target):
+        if has_reached(responses, estimate, target):
             return estimate.reached(target)
-        if last := decided(evaluator, estimate):
+        if last := decided(query, responses, estimate):
             return last
         yield Progress(estimate)
         wanted = len(margins) * min(1.1 * (evolved.cov / target) ** 2 - 1, 2)
         count = int(
             min(
                 max(wanted, 512),
-                evaluator.remaining,
-                _MAX_VALUES / evaluator.dimension - len(margins),
+                responses.budget.remaining,
+                _MAX_VALUES / responses.dimension - len(margins),
             )
         )
         if count < 16:
             raise BudgetSpent
         partition = partition.enriched(mixture, count, rng)
-        margins = np.append(margins, evaluator.margin(partition.points[-count:]))
+        margins = np.append(margins, responses.margin(partition.points[-count:]))
 
 
-def _textbook(evaluator: Evaluator, count: int, rng: np.random.Generator) -> Estimate:
-    partition = VoronoiPartition.of(sobol_normal(count, evaluator.dimension, rng), rng).assigned()
-    evolved = Evolved.of(partition, evaluator.margin(partition.points))
+def _textbook(responses: Responses, count: int, rng: np.random.Generator) -> Estimate:
+    partition = VoronoiPartition.of(sobol_normal(count, responses.dimension, rng), rng).assigned()
+    evolved = Evolved.of(partition, responses.margin(partition.points))
     failing = len(evolved.failures)
     # Voronoi cells rob the tail of probability, so the count of failing points bounds pf better.
     low, high = binomial_interval(failing, count)

@@ -9,8 +9,9 @@ from reldsl.engines.first_order.analysis import analyse
 from reldsl.engines.first_order.curvature import Boundary
 from reldsl.engines.settings import CommonSettings
 from reldsl.estimates.estimate import Progress, Steps
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.numerics.arrays import Array
+from reldsl.problem.query import Query
 from reldsl.sampling.polyhedra import hazard
 
 Settings = CommonSettings
@@ -25,8 +26,8 @@ _NOT_APPLICABLE = (
 )
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
-    analysis = yield from analyse(evaluator)
+def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
+    analysis = yield from analyse(query, responses)
     first_order = analysis.combine()
     yield Progress(analysis.estimate(first_order))
     shifts, uncorrected = {}, 0.0
@@ -41,7 +42,7 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> S
     estimate = analysis.conclusion(
         "SORM", combined, *(objections if uncorrected > _TOLERATED else ())
     )
-    return replace(estimate, of_limits=analysis.of_limits(lambda point: shifts.get(point, 0.0)))
+    return replace(estimate, others=analysis.of_limits(lambda point: shifts.get(point, 0.0)))
 
 
 def equivalent_shift(beta: float, curvatures: Array) -> float | None:

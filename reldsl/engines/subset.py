@@ -5,16 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from reldsl.engines.deciding import decided, has_reached
-from reldsl.engines.guides import Guide, followed_branches, lowest_probability, usual_budget
+from reldsl.engines.guides import Guide, followed_branches
 from reldsl.engines.missed_regions import with_missed_regions
 from reldsl.engines.settings import FRACTION, CommonSettings, between, key, whole
 from reldsl.estimates.curve import Curve
 from reldsl.estimates.estimate import Estimate, Progress, Steps, no_failure
 from reldsl.estimates.lost_runs import share_bound
 from reldsl.estimates.status import Status
-from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.evaluation.budget import BudgetSpent
+from reldsl.evaluation.responses import Responses
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import is_whole
+from reldsl.problem.query import Query
 from reldsl.sampling.intervals import binomial_interval
 from reldsl.sampling.levels import Families, Level, descend, quantiles
 
@@ -31,28 +33,30 @@ class Settings(CommonSettings):
     p0: float = key(0.1, between(0, 0.51))
 
 
-def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> Steps:
+def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
     """Independent runs are pooled until the target is met; with `samples` alone there is one."""
-    target = settings.target_cov or (0.05 if evaluator.is_formula else 0.1)
+    target = settings.target_cov or (0.05 if responses.is_formula else 0.1)
     is_fixed = settings.samples is not None and settings.target_cov is None
-    size = settings.samples or _usual_size(evaluator, target)
-    pool = Families(evaluator.dimension)
-    guide, lost, seen = None, 0.0, (evaluator.lost, evaluator.calls)
-    while not pool.runs or settings.max_calls or evaluator.calls < usual_budget(evaluator):
-        first = rng.standard_normal((size, evaluator.dimension))
+    size = settings.samples or _usual_size(responses, target)
+    pool = Families(responses.dimension)
+    guide, lost, seen = None, 0.0, (responses.lost, responses.budget.calls)
+    while (
+        not pool.runs or settings.max_calls or responses.budget.calls < responses.usual_most_calls
+    ):
+        first = rng.standard_normal((size, responses.dimension))
         if guide is None:
-            pilot = evaluator.observe(first)
-            branches = followed_branches(evaluator.splitter(pilot), evaluator.problem.margin)
-            guide = Guide(evaluator, branches, pilot)
-            if is_split := not is_whole(branches, evaluator.problem.margin):
+            pilot = responses.observe(first)
+            branches = followed_branches(responses.splitter(pilot), responses.problem.margin)
+            guide = Guide(responses, branches, pilot)
+            if is_split := not is_whole(branches, responses.problem.margin):
                 guide.calibrate(rng)
             values = guide.at_pilot
         else:
             values = guide.exact(first)
-        floor, curve = lowest_probability(evaluator), []
+        floor, curve = responses.lowest_probability, []
         for level in descend(guide.exact, first, values, rng, settings.p0, floor, unbiased=True):
             curve.append(quantiles(level))
-            before, seen = seen, (evaluator.lost, evaluator.calls)
+            before, seen = seen, (responses.lost, responses.budget.calls)
             # Chains never enter where runs are lost, but their steps into it show how large it is.
             lost = max(lost, level.probability * share_bound(*np.subtract(seen, before)))
             if not pool.runs and not level.is_last:
@@ -67,25 +71,25 @@ def run(evaluator: Evaluator, settings: Settings, rng: np.random.Generator) -> S
         )
         if is_fixed:
             if estimate.meets(0.5):
-                return with_missed_regions(evaluator, estimate.ended(Status.SAMPLED), rng)
+                return with_missed_regions(responses, estimate.ended(Status.SAMPLED), rng)
             advice = "The levels are too small for this pf: raise samples."
             return estimate.ended(Status.TOO_FEW_SAMPLES, advice)
         yield Progress(estimate)
-        if has_reached(evaluator, estimate, target) and pool.effective >= _FEWEST_FAMILIES:
-            return with_missed_regions(evaluator, estimate.reached(target), rng)
-        if pool.effective >= _FEWEST_TO_DECIDE and (early := decided(evaluator, estimate)):
-            return with_missed_regions(evaluator, early, rng)
+        if has_reached(responses, estimate, target) and pool.effective >= _FEWEST_FAMILIES:
+            return with_missed_regions(responses, estimate.reached(target), rng)
+        if pool.effective >= _FEWEST_TO_DECIDE and (early := decided(query, responses, estimate)):
+            return with_missed_regions(responses, early, rng)
     raise BudgetSpent
 
 
-def _usual_size(evaluator: Evaluator, target: float) -> int:
+def _usual_size(responses: Responses, target: float) -> int:
     size = 1000
-    if evaluator.is_formula:
+    if responses.is_formula:
         size = int(
-            np.clip(25 / target**2, 2000, max(2000, min(10**5, 10**7 // evaluator.dimension)))
+            np.clip(25 / target**2, 2000, max(2000, min(10**5, 10**7 // responses.dimension)))
         )
     # Leave room for the eight levels that reach 1e-8.
-    return int(max(20, min(size, evaluator.remaining / 8)))
+    return int(max(20, min(size, responses.budget.remaining / 8)))
 
 
 def _upper_bound(level: Level, p0: float) -> float:

@@ -15,9 +15,10 @@ from reldsl.estimates.status import Status
 from reldsl.estimates.trail import AuditFinding, LearningRecord
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
+from reldsl.problem.query import Target
 from reldsl.problem.whitening import Whitening
 from reldsl.sampling.intervals import Z_95, Interval
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 # An unfinished interval grows by this part of its logarithmic width, and then by these factors:
 # more at the top, as a region that has not been seen can only add to pf.
@@ -62,7 +63,7 @@ class FailureRegion:
 class Posterior:
     """Of standard space, given the evidence."""
 
-    sample: Weighted
+    sample: Sample
     # A normal fit, which is narrow where the measurements make it so.
     whitening: Whitening
 
@@ -100,7 +101,7 @@ class Estimate:
 
     # From the engines that search for design points.
     regions: tuple[FailureRegion, ...] = ()
-    failures: Weighted | None = None
+    failures: Sample | None = None
     surrogate: Surrogate | None = None
     curve: Curve | None = None
     over: Curves | None = None
@@ -109,9 +110,8 @@ class Estimate:
     learning: LearningRecord | None = None
     audit: AuditFinding | None = None
     change: MethodChange | None = None
-    # Those of single limit states that the engine made on the way, by their margins.
-    of_limits: Mapping[Node, "Estimate"] = field(default_factory=dict)
-    prior: "Estimate | None" = None
+    # Those of other targets, which the engine made on the way.
+    others: Mapping[Target, "Estimate"] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:

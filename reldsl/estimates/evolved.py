@@ -8,7 +8,7 @@ from reldsl.estimates.curve import Curve
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.evolution import evolve
 from reldsl.sampling.tally import Tally
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 GF_WARNING = (
     "With partition = gf only {count} representative points fail, and pf is commonly 10 to 90 % "
@@ -27,10 +27,10 @@ class Evolved:
     pf: float
     cov: float
     curve: Curve
-    failures: Weighted
+    failures: Sample
 
     @staticmethod
-    def of(partition: Weighted, margins: Array) -> "Evolved":
+    def of(partition: Sample, margins: Array) -> "Evolved":
         edges, masses = evolve(margins, partition.weights)
         failures, tally = partition[margins <= 0], Tally()
         pf, survival = masses.reshape(2, -1).sum(axis=1).tolist()

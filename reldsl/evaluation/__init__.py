@@ -1,1 +1,1 @@
-"""The only door to the user's model: evaluator, store, simulators, executors."""
+"""The only door to the user's model: responses, store, simulators, executors."""

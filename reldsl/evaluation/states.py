@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from reldsl.evaluation.evaluator import Evaluated, Evaluator
+from reldsl.evaluation.responses import Evaluated, Responses
 from reldsl.numerics.arrays import Array
 from reldsl.problem.evidence import Likelihood
 from reldsl.problem.graph import Program, needs_simulator
@@ -64,15 +64,16 @@ class StateReader:
         self.width += self._evidence.count if self._evidence else 0
 
     def at(
-        self, evaluator: Evaluator, u: Array, with_scores: bool = False, is_free: bool = False
+        self, responses: Responses, u: Array, with_scores: bool = False, is_free: bool = False
     ) -> States:
         """With `is_free`, no run is made and no call is counted."""
-        size = _PASS_VALUES // self.width if not evaluator.runners else _RUNS_AT_ONCE
+        size = _PASS_VALUES // self.width if not responses.runners else _RUNS_AT_ONCE
         blocks = np.array_split(u, -(-len(u) // max(size, 16)) or 1)
-        if evaluator.is_formula and not is_free:
-            evaluator.charge(len(u))
-        may_run = not (is_free or evaluator.is_formula)
-        return States.joined([self.of(evaluator.complete(b, may_run), with_scores) for b in blocks])
+        if not is_free:
+            responses.charge(len(u))
+        return States.joined(
+            [self.of(responses.complete(b, not is_free), with_scores) for b in blocks]
+        )
 
     def of(self, evaluated: Evaluated, with_scores: bool = False) -> States:
         evidence, verdict, count = self._evidence, evaluated.verdict, len(evaluated.verdict)

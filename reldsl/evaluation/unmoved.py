@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.evaluation.runner import Runner
 from reldsl.evaluation.storing.store import values_of
 from reldsl.problem.graph import Node, ancestry, from_rows
@@ -52,8 +52,8 @@ def unmoved_outputs(problem: Problem, runners: Sequence[Runner]) -> list[Unmoved
     return [own._replace(is_suspect=own.is_suspect or own.output in alone) for own in found]
 
 
-def has_dead_output(evaluator: Evaluator) -> bool:
-    return any(own.is_suspect for own in unmoved_outputs(evaluator.problem, evaluator.runners))
+def has_dead_output(responses: Responses) -> bool:
+    return any(own.is_suspect for own in unmoved_outputs(responses.problem, responses.runners))
 
 
 def _unmoved(simulator: Simulator, runs: dict[bytes, bytes]) -> Iterator[Unmoved]:

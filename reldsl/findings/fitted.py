@@ -1,5 +1,7 @@
 """Says how much pf leaves out by taking fitted parameters as exact."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -13,7 +15,9 @@ _TOLERATED_BETA = 0.1
 _REMEDY = "Write predictive = true beside 'data' to include it."
 
 
-def statistical_warnings(vector: RandomVector, pf: float, findings: Findings | None) -> list[str]:
+def statistical_warnings(
+    vector: RandomVector, pf: float, found: Callable[[], Findings | None]
+) -> list[str]:
     fits = {variable: variable.fit for variable in vector.variables if variable.fit}
     fits = {variable: fit for variable, fit in fits.items() if not fit.is_predictive}
     if not fits:
@@ -23,6 +27,7 @@ def statistical_warnings(vector: RandomVector, pf: float, findings: Findings | N
     warning = f"pf and its interval leave out the statistical error of fitting {sizes}."
     if not all(len(fit.repeats) for fit in fits.values()):
         return [f"{warning} {_REMEDY}"]
+    findings = found()
     if findings is None or not 0 < pf < 1 or any(variable.is_conditional for variable in fits):
         return [f"{warning} {_REMEDY}"] * has_few
     factors = []

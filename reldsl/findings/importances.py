@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate, FailureRegion
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.findings.elements import element_importances
 from reldsl.findings.likeness import like_variables
+from reldsl.findings.limit_shares import free_margin_of
 from reldsl.findings.regions import (
     LEAST_SHARE,
     MAX_REGIONS,
@@ -16,9 +17,9 @@ from reldsl.findings.regions import (
     same_points,
 )
 from reldsl.findings.scores import importances_along, steady_score_slopes
-from reldsl.numerics.arrays import Array, PointFunction
+from reldsl.numerics.arrays import Array
 from reldsl.problem.random_vector import RandomVector
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 _TRIED_FAILURES = 2000
 
@@ -40,11 +41,11 @@ class Findings:
         return [region for region in self.regions[:MAX_REGIONS] if region.share >= least]
 
 
-def findings_of(evaluator: Evaluator, estimate: Estimate) -> Findings | None:
-    regions, are_all = failure_regions(evaluator, estimate)
+def findings_of(responses: Responses, estimate: Estimate) -> Findings | None:
+    regions, are_all = failure_regions(responses, estimate)
     if not regions:
         return None
-    vector, failures = evaluator.problem.vector, estimate.failures
+    vector, failures = responses.problem.vector, estimate.failures
     shares = np.array([region.share for region in regions])
     directions = np.array([region.direction for region in regions])
     points = np.array([region.design_point for region in regions])
@@ -52,7 +53,7 @@ def findings_of(evaluator: Evaluator, estimate: Estimate) -> Findings | None:
     if not are_all and failures is not None and are_too_few(directions[:MAX_REGIONS], failures):
         importances = _excess_squares(vector, failures)
     groups = like_variables(
-        vector, _free_margin(evaluator, estimate), trial_points(regions, failures)
+        vector, free_margin_of(responses, estimate), trial_points(regions, failures)
     )
     for group in groups:
         importances[group] = importances[group].mean()
@@ -66,7 +67,7 @@ def _largest_first(region: FailureRegion) -> tuple[float, int]:
     return -round(region.share, 12), int(np.abs(region.design_point).round(3).argmax())
 
 
-def _excess_squares(vector: RandomVector, failures: Weighted) -> Array:
+def _excess_squares(vector: RandomVector, failures: Sample) -> Array:
     """Beyond a plane E[u_i²] - 1 is proportional to α_i², and over a union of planes to their
     average by share. This needs no regions, but is noisier."""
     weights = failures.weights / failures.weights.sum()
@@ -77,16 +78,7 @@ def _excess_squares(vector: RandomVector, failures: Weighted) -> Array:
     return weights @ steady_score_slopes(vector, failures.points) ** 2 - usual
 
 
-def _free_margin(evaluator: Evaluator, estimate: Estimate) -> PointFunction:
-    if evaluator.is_formula:
-        return evaluator.free_margin
-    if estimate.surrogate is not None:
-        return estimate.surrogate.margin
-    # Known wherever the simulators' own inputs stay as they were.
-    return lambda u: evaluator.recall(u).margins(evaluator.margin_program)[0]
-
-
-def trial_points(regions: list[FailureRegion], failures: Weighted | None) -> list[Array]:
+def trial_points(regions: list[FailureRegion], failures: Sample | None) -> list[Array]:
     """Samples of the failure regions in which no two variables are equal by chance."""
     nearest = np.array([region.design_point for region in regions])
     scattered = nearest + 0.2 * np.random.default_rng(0).standard_normal(nearest.shape)

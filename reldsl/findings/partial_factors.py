@@ -3,7 +3,7 @@
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate, FailureRegion
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.findings.elements import element_directions
 from reldsl.findings.limit_shares import values_at
 from reldsl.findings.scores import score_slopes
@@ -23,9 +23,9 @@ def signed_alphas(vector: RandomVector, region: FailureRegion) -> Array:
     return 0.0 - element_directions(vector, gamma / np.linalg.norm(gamma))
 
 
-def partial_factors(evaluator: Evaluator, estimate: Estimate, point: Array) -> dict[str, float]:
+def partial_factors(responses: Responses, estimate: Estimate, point: Array) -> dict[str, float]:
     """NaN for the output of a simulator that has neither a run nor a surrogate there."""
-    problem, factors = evaluator.problem, dict[str, float]()
+    problem, factors = responses.problem, dict[str, float]()
     if not problem.questions.characteristics:
         return {}
     # Variables that do not reach the failure event stand at their medians.
@@ -33,7 +33,7 @@ def partial_factors(evaluator: Evaluator, estimate: Estimate, point: Array) -> d
     variables |= problem.vector.to_physical(point[None])
     for node, names, characteristic, _ in problem.questions.characteristics:
         if needs_simulator(node):
-            found = values_at(evaluator, estimate, point[None], [node])
+            found = values_at(responses, estimate, point[None], [node])
         else:
             found = Program([node])(variables, 1)
         ratios = (np.nan if found is None else found[0].ravel()) / characteristic

@@ -8,7 +8,7 @@ from reldsl.problem.graph import ancestry
 from reldsl.problem.problem import Problem
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 # Of a sample that is turned into the variables' values, which takes about half a second.
 _MOST_VALUES = 20_000_000
@@ -32,14 +32,14 @@ def _prior_moments(problem: Problem, variable: Variable) -> Array:
         vector = problem.declared.restricted_to(ancestry([variable.node]))
         count = min(_PRIOR_POINTS, _MOST_VALUES // vector.width)
         u = np.random.default_rng(0).standard_normal((count, vector.dimension))
-        return _moments(vector, Weighted.evenly(u), (variable,))[variable]
+        return _moments(vector, Sample.evenly(u), (variable,))[variable]
     marginal, size = variable.marginal, variable.node.size
     own = [marginal.element(place).moments() for place in range(1 if marginal.is_alike else size)]
     return np.broadcast_to(own, (size, 2))
 
 
 def _moments(
-    vector: RandomVector, sample: Weighted, variables: tuple[Variable, ...]
+    vector: RandomVector, sample: Sample, variables: tuple[Variable, ...]
 ) -> dict[Variable, Array]:
     sample = sample[:: -(-len(sample) * vector.width // _MOST_VALUES)]
     weights = sample.weights / sample.weights.sum()

@@ -8,14 +8,15 @@ from scipy.special import chdtri, ndtri
 from reldsl.engines.first_order.design_points import SAME_POINT
 from reldsl.engines.first_order.margins import BranchMargins, Components
 from reldsl.estimates.estimate import Estimate, FailureRegion
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.findings.held_steps import HeldSteps
+from reldsl.findings.limit_shares import free_margin_of
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.kinks import Component
 from reldsl.sampling.design_point import Differenced, Ending, Margins, Searches, Tolerances
 from reldsl.sampling.likeliest import in_a_corner
-from reldsl.sampling.weighted import Weighted, effective_size, kept_count, systematic
+from reldsl.sampling.weighted import Sample, effective_size, kept_count, systematic
 
 MAX_REGIONS = 8
 LEAST_SHARE = 0.005
@@ -42,18 +43,18 @@ _SAME_WAY = 0.95
 _GAPS = 4
 
 
-def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[FailureRegion], bool]:
+def failure_regions(responses: Responses, estimate: Estimate) -> tuple[list[FailureRegion], bool]:
     """The largest first; and whether they are known to be all."""
     if estimate.regions:
         return merged(list(estimate.regions)), True
     failures = estimate.failures
     if failures is None or not failures.weights.sum() > 0 or not 0 < estimate.pf < 1:
         return [], False
-    if len(failures) > 2 * (most := kept_count(evaluator.dimension)):
-        failures = Weighted.evenly(
+    if len(failures) > 2 * (most := kept_count(responses.dimension)):
+        failures = Sample.evenly(
             failures.points[systematic(failures.weights, most, np.random.default_rng(0))]
         )
-    failures = Weighted(failures.points, failures.weights / failures.weights.sum())
+    failures = Sample(failures.points, failures.weights / failures.weights.sum())
     clusters = [c for c in clusters_of(failures, is_single=estimate.pf > 0.3) if c[1].any()]
     regions = []
     for share, centre in clusters:
@@ -63,12 +64,12 @@ def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[Fail
     if not regions:
         return [], False
     nearest = (failures.points @ np.transpose([r.direction for r in regions])).argmax(axis=1)
-    if not (evaluator.is_formula or estimate.surrogate):
+    if not (responses.is_formula or estimate.surrogate):
         if estimate.pf < 0.5:
             cov = estimate.cov or 0.0
             regions = [_by_its_runs(r, failures[nearest == i], cov) for i, r in enumerate(regions)]
         return merged(regions), False
-    margin = _FreeMargin(evaluator, estimate)
+    margin = _FreeMargin(responses, estimate)
     centres = np.array([centre for _, centre in clusters])
     # A step can hide a nearer point from the search, but not from the sample.
     for index, polished in enumerate(margin.descend(centres)):
@@ -82,14 +83,14 @@ def failure_regions(evaluator: Evaluator, estimate: Estimate) -> tuple[list[Fail
     return _completed(merged(regions), failures, margin)
 
 
-def sampling_gap(failures: Weighted) -> float:
+def sampling_gap(failures: Sample) -> float:
     """About how much further out, in squared distance, the nearest of these points lies than the
     design point. Beyond a plane that excess is χ² with one more degree than there are dimensions."""
     worth = max(effective_size(failures.weights) / _THINNING, 2.0)
     return float(chdtri(failures.points.shape[1] + 1, 1 - 1 / worth))
 
 
-def _by_its_runs(plane: FailureRegion, failures: Weighted, cov: float) -> FailureRegion:
+def _by_its_runs(plane: FailureRegion, failures: Sample, cov: float) -> FailureRegion:
     """The nearest failed run, if that shows the plane's design point to be off the boundary."""
     if not len(failures):
         return plane
@@ -104,21 +105,18 @@ def _by_its_runs(plane: FailureRegion, failures: Weighted, cov: float) -> Failur
 class _FreeMargin:
     """The formula or the surrogate, seen from the origin."""
 
-    def __init__(self, evaluator: Evaluator, estimate: Estimate) -> None:
-        margin = evaluator.free_margin
-        if estimate.surrogate is not None and not evaluator.is_formula:
-            margin = estimate.surrogate.margin
-        self._margin = margin
-        self.sign = -1.0 if margin(np.zeros((1, evaluator.dimension)))[0] <= 0 else 1.0
+    def __init__(self, responses: Responses, estimate: Estimate) -> None:
+        self._margin = margin = free_margin_of(responses, estimate)
+        self.sign = -1.0 if margin(np.zeros((1, responses.dimension)))[0] <= 0 else 1.0
         self._margins: Margins = Differenced(lambda u, _: self.sign * margin(u)[:, None])
-        self._components = Components(evaluator, exact=True) if evaluator.is_formula else None
-        whole = Component(evaluator.problem.margin)
+        self._components = Components(responses, exact=True) if responses.is_formula else None
+        whole = Component(responses.problem.margin)
         self._whole = (
             self._components.opposite(whole) if self._components and self.sign < 0 else whole
         )
-        vector = evaluator.problem.vector
+        vector = responses.problem.vector
         self._held = HeldSteps(vector) if vector.has_steps else None
-        values = _FORMULA_VALUES if evaluator.is_formula else _SURROGATE_VALUES
+        values = _FORMULA_VALUES if responses.is_formula else _SURROGATE_VALUES
         self.most_points = max(_TRIAL_POINTS, min(_MOST_FOLLOWED, values // vector.width))
 
     def descend(self, starts: Array, precision: Tolerances = _POLISH) -> list[FailureRegion | None]:
@@ -174,7 +172,7 @@ class _FreeMargin:
 
 
 def _completed(
-    regions: list[FailureRegion], failures: Weighted, margin: _FreeMargin
+    regions: list[FailureRegion], failures: Sample, margin: _FreeMargin
 ) -> tuple[list[FailureRegion], bool]:
     """Clusters tell a few regions apart. Of many, each failure point must show its own."""
     if margin.sign < 0:
@@ -193,7 +191,7 @@ def _completed(
     return (many, True) if many else (regions, False)
 
 
-def are_too_few(directions: Array, failures: Weighted) -> bool:
+def are_too_few(directions: Array, failures: Sample) -> bool:
     """Whether the failure points lie further out than these directions account for."""
     dimension, weights = directions.shape[1], failures.weights / failures.weights.sum()
     basis = np.linalg.qr(directions.T)[0]
@@ -205,7 +203,7 @@ def are_too_few(directions: Array, failures: Weighted) -> bool:
 
 
 def _followed(
-    failures: Weighted, count: int, margin: _FreeMargin, precision: Tolerances = _POLISH
+    failures: Sample, count: int, margin: _FreeMargin, precision: Tolerances = _POLISH
 ) -> list[FailureRegion]:
     """The regions that some of the points lead to; none if too many lead nowhere."""
     drawn = systematic(failures.weights, count, np.random.default_rng(0))
@@ -246,7 +244,7 @@ def same_points(points: Array, within: float) -> Array:
     return firsts
 
 
-def clusters_of(failures: Weighted, is_single: bool) -> list[tuple[float, Array]]:
+def clusters_of(failures: Sample, is_single: bool) -> list[tuple[float, Array]]:
     """Shares and centres. A region is the points beyond a plane that faces its own centre."""
     points, weights = failures.points, failures.weights
     if is_single:

@@ -28,7 +28,7 @@ from reldsl.problem.moment_changes import MOMENTS, MomentChange, moment_changes
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
 from reldsl.sampling.polyhedra import hazard
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 # ∂ ln f is taken over bins of this width in normal scores, so that kinks and steps count too.
 _BIN = 0.1
@@ -49,7 +49,7 @@ def sensitivities(vector: RandomVector, estimate: Estimate, findings: Findings) 
     if estimate.regions:
         shares = np.array([region.share for region in estimate.regions])
         points = np.array([region.design_point for region in estimate.regions])
-        source: _Points = _DesignPoints(vector, Weighted(points, shares), estimate)
+        source: _Points = _DesignPoints(vector, Sample(points, shares), estimate)
     elif estimate.failures is not None:
         source = _Points(vector, _thinned(estimate.failures, vector), estimate)
     else:
@@ -68,7 +68,7 @@ def _unknown(vector: RandomVector) -> dict[str, Array]:
     return {moment: np.full(vector.dimension, np.nan) for moment in MOMENTS}
 
 
-def _thinned(sample: Weighted, vector: RandomVector) -> Weighted:
+def _thinned(sample: Sample, vector: RandomVector) -> Sample:
     return sample[:: -(-len(sample) * vector.width // _MOST_VALUES)]
 
 
@@ -77,7 +77,7 @@ class _Points:
     """A sample of the failures. Arrays of one variable have a row for each of its elements."""
 
     vector: RandomVector
-    sample: Weighted
+    sample: Sample
     estimate: Estimate
 
     @cached_property

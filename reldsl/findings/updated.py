@@ -9,9 +9,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.estimates.estimate import Estimate, FailureRegion, Posterior, UpdatedSurrogate
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Emulated, Responses
 from reldsl.evaluation.states import StateReader, States
-from reldsl.evaluation.views import Emulated
 from reldsl.findings.elements import element_directions, element_importances
 from reldsl.findings.held_steps import HeldSteps
 from reldsl.findings.importances import Findings, evened, trial_points
@@ -26,7 +25,7 @@ from reldsl.problem.whitening import Whitening
 from reldsl.sampling.exploration import forward_gradient
 from reldsl.sampling.likeliest import ITERATIONS, Terms, in_a_corner, likeliest
 from reldsl.sampling.normal_fits import corrected, orthonormal
-from reldsl.sampling.weighted import Weighted, effective_size, systematic
+from reldsl.sampling.weighted import Sample, effective_size, systematic
 
 # Failure points that are followed to their design points, within a limit on the values that this may
 # compute, for a formula and for a surrogate.
@@ -47,16 +46,16 @@ _WINDOW, _FARTHEST = 1.0, 2.0
 _NOTABLE = 0.15
 
 
-def updated_findings(evaluator: Evaluator, estimate: Estimate) -> Findings | None:
+def updated_findings(responses: Responses, estimate: Estimate) -> Findings | None:
     failures, posterior = estimate.failures, estimate.posterior
     if posterior is None or failures is None or not len(failures) or not 0 < estimate.pf < 1:
         return None
-    model, vector = _FreeModel(evaluator, estimate), evaluator.problem.vector
+    model, vector = _FreeModel(responses, estimate), responses.problem.vector
     regions = _regions(model, failures, posterior.whitening)
     count = min(_SLOPED, max(model.slope_budget // vector.width, _FEWEST_FOLLOWED))
     points = failures.points[systematic(failures.weights, count, np.random.default_rng(0))]
     slopes = model.slopes(np.vstack([points, regions[0].design_point]), failures)
-    gammas = _gammas(evaluator, posterior, points, slopes[:-1])
+    gammas = _gammas(responses, posterior, points, slopes[:-1])
     if not len(rows := np.flatnonzero(gammas.any(axis=1))):
         return None
     gammas, cosines = gammas[rows], _units(slopes[rows]) @ _units(slopes[-1:])[0]
@@ -80,12 +79,12 @@ def updated_findings(evaluator: Evaluator, estimate: Estimate) -> Findings | Non
 class _FreeModel:
     """The formulas, the surrogate, or else the runs that were made."""
 
-    def __init__(self, evaluator: Evaluator, estimate: Estimate) -> None:
-        problem, surrogate = evaluator.problem, estimate.surrogate
-        self.evaluator, self._reader = evaluator, StateReader(problem, with_course=False)
+    def __init__(self, responses: Responses, estimate: Estimate) -> None:
+        problem, surrogate = responses.problem, estimate.surrogate
+        self.responses, self._reader = responses, StateReader(problem, with_course=False)
         if isinstance(surrogate, UpdatedSurrogate):
-            self.evaluator = Emulated(evaluator, problem, surrogate.values)
-        self.is_free = evaluator.is_formula or self.evaluator is not evaluator
+            self.responses = Emulated(responses, problem, surrogate.values)
+        self.is_free = responses.is_formula or self.responses is not responses
         assert problem.evidence is not None
         parts = problem.evidence.single_conditions
         if sum(own.size for own in parts) > _MOST_CONDITIONS and problem.evidence.margin:
@@ -93,19 +92,19 @@ class _FreeModel:
         self._conditions = Program(parts)
         self._is_exact = not needs_simulator(problem.margin)
         self.search_budget = (
-            _FORMULA_VALUES if evaluator.is_formula else _SURROGATE_VALUES
+            _FORMULA_VALUES if responses.is_formula else _SURROGATE_VALUES
         ) / self._reader.width
         self.slope_budget = _EXACT_VALUES if self._is_exact else _DIFFERENCED_VALUES
 
     def states(self, u: Array) -> States:
-        return self._reader.at(self.evaluator, u, is_free=True)
+        return self._reader.at(self.responses, u, is_free=True)
 
     def terms(self, u: Array) -> Array:
         """For each point: minus the logarithm of the posterior's density, the margin, and those of
         the conditions."""
         # A search may try points so far out that a surrogate overflows.
         with np.errstate(all="ignore"):
-            evaluated = self.evaluator.complete(u, may_run=False)
+            evaluated = self.responses.complete(u, may_run=False)
         states, conditions = self._reader.of(evaluated), evaluated.compute(self._conditions)
         return to_rows(
             [squared_norms(u) / 2 - states.log_likelihoods, states.margins, *conditions], len(u)
@@ -116,9 +115,9 @@ class _FreeModel:
         states = self.states(u)
         return states.margins * (2 + np.tanh(states.slacks) + np.sin(states.log_likelihoods) / 2)
 
-    def slopes(self, points: Array, failures: Weighted) -> Array:
+    def slopes(self, points: Array, failures: Sample) -> Array:
         """Of the margin; without a model, those of a plane through the failed runs."""
-        problem = self.evaluator.problem
+        problem = self.responses.problem
         if self._is_exact:
             slopes = Gradient(problem.vector, problem.margin)(points)
         elif self.is_free:
@@ -135,10 +134,10 @@ class _FreeModel:
         return self.states(u).margins
 
 
-def _regions(model: _FreeModel, failures: Weighted, whitening: Whitening) -> list[FailureRegion]:
+def _regions(model: _FreeModel, failures: Sample, whitening: Whitening) -> list[FailureRegion]:
     v, weights = whitening.whitened(failures.points), failures.weights / failures.weights.sum()
     if model.is_free:
-        ends = _followed(model, Weighted(v, weights), whitening)
+        ends = _followed(model, Sample(v, weights), whitening)
         found = merged([FailureRegion(1.0, end, _units(end[None])[0]) for end in ends])
         if len(found) <= MAX_REGIONS:
             # The whole sample gives better shares than the few that were followed.
@@ -150,7 +149,7 @@ def _regions(model: _FreeModel, failures: Weighted, whitening: Whitening) -> lis
                 for s, r in zip(shares, found, strict=True)
             ]
     else:
-        clusters = clusters_of(Weighted(v, weights), is_single=False)
+        clusters = clusters_of(Sample(v, weights), is_single=False)
         points = _likeliest_runs(model, failures, v, np.array([centre for _, centre in clusters]))
         found = [
             FailureRegion(share, point, _units(point[None])[0])
@@ -164,7 +163,7 @@ def _regions(model: _FreeModel, failures: Weighted, whitening: Whitening) -> lis
     ]
 
 
-def _likeliest_runs(model: _FreeModel, failures: Weighted, v: Array, centres: Array) -> Array:
+def _likeliest_runs(model: _FreeModel, failures: Sample, v: Array, centres: Array) -> Array:
     """Of the failed runs around each centre, where they are dense enough to show the boundary. Else
     the centres, which lie a little beyond it."""
     if sampling_gap(failures) > _DENSE:
@@ -174,9 +173,9 @@ def _likeliest_runs(model: _FreeModel, failures: Weighted, v: Array, centres: Ar
     return v[[np.where(nearest == own, heights, np.inf).argmin() for own in range(len(centres))]]
 
 
-def _followed(model: _FreeModel, failures: Weighted, whitening: Whitening) -> Array:
+def _followed(model: _FreeModel, failures: Sample, whitening: Whitening) -> Array:
     """The design points that some of the failures lead to, all in the whitened coordinates."""
-    vector, dimension = model.evaluator.problem.vector, failures.points.shape[1]
+    vector, dimension = model.responses.problem.vector, failures.points.shape[1]
     count = model.search_budget / (ITERATIONS * min(dimension, MOST_WAYS))
     count = int(np.clip(count, _FEWEST_FOLLOWED, _FOLLOWED))
     starts = failures.points[systematic(failures.weights, count, np.random.default_rng(0))]
@@ -219,10 +218,10 @@ def _units(rows: Array) -> Array:
     return rows / np.where(lengths > 0, lengths, 1.0)
 
 
-def _gammas(evaluator: Evaluator, posterior: Posterior, points: Array, slopes: Array) -> Array:
+def _gammas(responses: Responses, posterior: Posterior, points: Array, slopes: Array) -> Array:
     """A unit vector of signed α by dimension for each point; 0 where the margin has no slope."""
-    problem, sample = evaluator.problem, posterior.sample
-    vector, is_informed = problem.vector, np.zeros(evaluator.dimension, bool)
+    problem, sample = responses.problem, posterior.sample
+    vector, is_informed = problem.vector, np.zeros(responses.dimension, bool)
     for variable in problem.informed:
         is_informed[vector.rows_of[variable.node]] = not variable.is_discrete
     spread = posterior.whitening
@@ -230,7 +229,7 @@ def _gammas(evaluator: Evaluator, posterior: Posterior, points: Array, slopes: A
         # Chance alone must not tie a variable to those of which the evidence says something.
         rows = np.flatnonzero(is_informed)
         basis = spread.basis[rows]
-        own = Weighted(sample.points[:, rows], sample.weights)
+        own = Sample(sample.points[:, rows], sample.weights)
         start = Whitening(spread.mean[rows], basis, spread.scales)
         if not np.allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-3):
             start = Whitening.none(len(rows))
@@ -239,17 +238,17 @@ def _gammas(evaluator: Evaluator, posterior: Posterior, points: Array, slopes: A
         slopes[:, rows] = fit.stretched(slopes[:, rows])
     gammas = score_slopes(vector, _units(slopes), points)
     scores, at = vector.to_scores(sample.points), vector.to_scores(points)
-    for dimension in np.flatnonzero(is_informed & _has_own_score(evaluator)):
+    for dimension in np.flatnonzero(is_informed & _has_own_score(responses)):
         gammas[:, dimension] *= _local_spreads(
             scores[:, dimension], sample.weights, at[:, dimension]
         )
-    return _with_steps(evaluator, _units(gammas), Weighted(scores, sample.weights), at)
+    return _with_steps(responses, _units(gammas), Sample(scores, sample.weights), at)
 
 
-def _with_steps(evaluator: Evaluator, gammas: Array, scores: Weighted, at: Array) -> Array:
+def _with_steps(responses: Responses, gammas: Array, scores: Sample, at: Array) -> Array:
     """A discrete variable has no slope. It goes by how far its score has moved at the failures, as a
     part of how far all have."""
-    if not (is_discrete := evaluator.problem.vector.is_discrete).any():
+    if not (is_discrete := responses.problem.vector.is_discrete).any():
         return gammas
     mean = np.average(scores.points, axis=0, weights=scores.weights)
     spread = np.sqrt(np.average((scores.points - mean) ** 2, axis=0, weights=scores.weights))
@@ -257,8 +256,8 @@ def _with_steps(evaluator: Evaluator, gammas: Array, scores: Weighted, at: Array
     return _units(np.sqrt(max(1 - moves @ moves, 0.0)) * gammas + moves)
 
 
-def _has_own_score(evaluator: Evaluator) -> Array:
-    vector, has_own = evaluator.problem.vector, np.ones(evaluator.dimension, bool)
+def _has_own_score(responses: Responses) -> Array:
+    vector, has_own = responses.problem.vector, np.ones(responses.dimension, bool)
     for variable in vector.fields:
         has_own[vector.rows_of[variable.node]] = False
     return has_own

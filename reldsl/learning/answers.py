@@ -40,8 +40,8 @@ class Request(_NoTruthValue):
     # What a part must remember of it if the solve is taken up on another machine, under that part's
     # own word. These are stored, so a change to what a word holds needs another word.
     grounds: Mapping[str, Any] = field(default_factory=dict)
-    # The place of the event that it serves. The learner fills that in.
-    event: int = 0
+    # The place of the target that it serves. The learner fills that in.
+    target: int = 0
 
     @staticmethod
     def by(part: str, points: Array, is_expendable: Array | bool = False) -> "Request":
@@ -53,7 +53,7 @@ class Request(_NoTruthValue):
 
     def __getitem__(self, rows: Array | slice) -> "Request":
         kept = self.points[rows], self.parts[rows], self.is_expendable[rows]
-        return Request(*kept, self.grounds, self.event)
+        return Request(*kept, self.grounds, self.target)
 
     def __add__(self, other: "Request") -> "Request":
         return replace(

@@ -1,4 +1,4 @@
-"""What the learner knows of one event, as its parts are shown it."""
+"""What the learner knows of one target, as its parts are shown it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,18 +11,9 @@ from reldsl.estimates.trail import AuditFinding
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.population import Population
 from reldsl.numerics.arrays import Array
-from reldsl.problem.graph import Node
+from reldsl.problem.query import Target
 from reldsl.sampling.streams import substream
 from reldsl.surrogates.gaussian import MarginModel
-
-
-@dataclass(frozen=True, eq=False)
-class Event:
-    """It happens where `margin` ≤ 0, which must follow from the variables and the box's outputs."""
-
-    margin: Node
-    # If only verdicts are asked of it, the values of pf that they turn on; there may be none.
-    targets: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -36,8 +27,8 @@ class Forecast:
 
 @dataclass(frozen=True, kw_only=True)
 class Belief:
-    event: Event
-    # With this event's margins.
+    target: Target
+    # With this target's margins.
     runs: Runs
     # For each run, the part that asked for it.
     chosen_by: Array
@@ -45,7 +36,7 @@ class Belief:
     asked: Array
     pending: Array
     forecasts: tuple[Forecast, ...] = ()
-    # The `grounds` of the requests for this event that an earlier learner made.
+    # The `grounds` of the requests for this target that an earlier learner made.
     retraced: tuple[Mapping[str, Any], ...] = ()
     # None while there is nothing to learn from.
     fitted: MarginModel | None = None

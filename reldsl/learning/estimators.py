@@ -14,7 +14,7 @@ from reldsl.sampling.kernel_density import AdaptiveKernels
 from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.normals import NormalStream
 from reldsl.sampling.tally import Tally
-from reldsl.sampling.weighted import Weighted, kept_count
+from reldsl.sampling.weighted import Sample, kept_count
 from reldsl.surrogates.gaussian import MarginModel
 
 # Points at once, within a limit on their values for memory; and the most such blocks, which take
@@ -32,22 +32,22 @@ def by_importance(
 ) -> Estimate:
     """Importance sampling of the mean surrogate, with the population's residual and error."""
     tally, size = Tally(), min(_BLOCK, _BLOCK_VALUES // density.dimension)
-    kept: list[Weighted] = []
+    kept: list[Sample] = []
     while tally.cov > budget.sampling and tally.count < _MOST_BLOCKS * size:
         failures = weighted_failures(population.model.margin, density, size, rng)
         tally.add(failures.weights, size)
         if sum(map(len, kept)) < kept_count(density.dimension):
             kept.append(failures)
     estimate = population.estimate(min(tally.mean * population.residual_factor, 1.0), tally.cov)
-    return replace(estimate, failures=Weighted.joined(kept))
+    return replace(estimate, failures=Sample.joined(kept))
 
 
 def weighted_failures(
     margin: PointFunction, density: Mixture | AdaptiveKernels, count: int, rng: np.random.Generator
-) -> Weighted:
+) -> Sample:
     points = density.sample(count, rng)
     points = points[margin(points) <= 0]
-    return Weighted(points, density.weights(points))
+    return Sample(points, density.weights(points))
 
 
 def monte_carlo_cov(failures: int, count: int) -> float:
@@ -68,11 +68,11 @@ def by_monte_carlo(model: MarginModel, stream: NormalStream, target_cov: float) 
             kept += [failed] if failures < kept_count(stream.dimension) else []
             failures += len(failed)
         count += _INCREMENT
-    return from_counts(model, failures, count, Weighted.evenly(np.concatenate(kept)), target_cov)
+    return from_counts(model, failures, count, Sample.evenly(np.concatenate(kept)), target_cov)
 
 
 def from_counts(
-    model: MarginModel, failures: int, count: int, failed: Weighted, target_cov: float
+    model: MarginModel, failures: int, count: int, failed: Sample, target_cov: float
 ) -> Estimate:
     """Of a Monte Carlo population (CFAK-MCS eq. 9), with its sampling error alone."""
     cov, interval = monte_carlo_cov(failures, count), binomial_interval(failures, count)

@@ -1,4 +1,4 @@
-"""One iteration for one event: the order in which a recipe's parts are consulted."""
+"""One iteration for one target: the order in which a recipe's parts are consulted."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +12,7 @@ from reldsl.learning.recipe import AnyRecipe, Checks, SteeredRecipe
 
 @dataclass(frozen=True)
 class RuleState:
-    """What an event carries from one iteration to the next."""
+    """What a target carries from one iteration to the next."""
 
     candidates: Candidates | None = None
     # The stopping rule's measure of each set of candidates so far, by the number of runs.

@@ -12,10 +12,11 @@ from reldsl.estimates.trail import FIRST_DESIGN, STORED, LearningRecord
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.answers import Handover, Request, Stop
-from reldsl.learning.belief import Belief, Event, Forecast, is_among
+from reldsl.learning.belief import Belief, Forecast, is_among
 from reldsl.learning.iteration import Iteration, RuleState, iterate
 from reldsl.learning.recipe import AnyRecipe, Checks, Recipe
 from reldsl.numerics.arrays import Array
+from reldsl.problem.query import Target
 from reldsl.surrogates.gaussian import MarginModel
 
 # Of retraced rounds, so many of the last are foretold again: only recent forecasts test a fit's variance.
@@ -24,9 +25,9 @@ _FORETOLD_ROUNDS = 15
 
 @dataclass
 class _Track:
-    """One event's share of the learner."""
+    """One target's share of the learner."""
 
-    event: Event
+    target: Target
     checks: Checks
     state: RuleState = field(default_factory=RuleState)
     forecasts: tuple[Forecast, ...] = ()
@@ -38,18 +39,22 @@ class _Track:
 
 
 class Learner:
-    """It runs nothing itself. All events share the runs, and the surrogate that is fitted to them."""
+    """It runs nothing itself. All targets share the runs, and the surrogate that is fitted to them."""
 
     _tracks: list[_Track]
 
     def __init__(
-        self, recipe: AnyRecipe, box: BlackBox, events: Sequence[Event], stored: Runs | None = None
+        self,
+        recipe: AnyRecipe,
+        box: BlackBox,
+        targets: Sequence[Target],
+        stored: Runs | None = None,
     ) -> None:
-        self._box, self.events = box, events
+        self._box, self.targets = box, targets
         self._runs = stored
         self._chosen_by = np.full(len(stored or ()), STORED, dtype=object)
-        # For each event and run, the margin that was expected of it.
-        self._foretold = np.full((len(events), len(self._chosen_by)), np.nan)
+        # For each target and run, the margin that was expected of it.
+        self._foretold = np.full((len(targets), len(self._chosen_by)), np.nan)
         self._unasked = Request.by(FIRST_DESIGN, recipe.first_design(stored))
         self._asked = self._pending = self._unasked.points[:0]
         self._change: MethodChange | None = None
@@ -58,12 +63,12 @@ class Learner:
 
     @property
     def estimates(self) -> list[Estimate]:
-        """Each event's, as of the last `ask` that looked at it. A final one has a status."""
+        """Each target's, as of the last `ask` that looked at it. A final one has a status."""
         return [track.estimate for track in self._tracks]
 
     @property
     def runs_needed(self) -> float | None:
-        """A rough forecast for the first event."""
+        """A rough forecast for the first target."""
         return self._tracks[0].runs_needed
 
     @property
@@ -103,7 +108,7 @@ class Learner:
             if track.model is None:
                 self._is_review_due = True
                 continue
-            own = self._box.with_margins_of(track.event.margin, runs)
+            own = self._box.with_margins_of(track.target.margin, runs)
             track.forecasts += (self._recipe.surrogate.forecast(track.model, own),)
             self._is_review_due |= self._recipe.surrogate.is_surprised_by(track.forecasts[-1])
             expected[:] = track.forecasts[-1].mean
@@ -126,11 +131,11 @@ class Learner:
 
     def _follow(self, recipe: AnyRecipe) -> None:
         self._recipe, self._is_review_due = recipe, True
-        self._tracks = [_Track(event, recipe.checks()) for event in self.events]
+        self._tracks = [_Track(target, recipe.checks()) for target in self.targets]
         self._fitted_at = -1
 
     def _next_request(self, runs: Runs, budget: float) -> Request:
-        """Serves one event at a time. One that has finished is looked at again if more runs have
+        """Serves one target at a time. One that has finished is looked at again if more runs have
         come since, for they may show it a region that it had not seen."""
         beliefs = self._beliefs(runs, budget)
         due = [i for i, track in enumerate(self._tracks) if track.finished_at != self.run_count]
@@ -143,20 +148,20 @@ class Learner:
                 return self._next_request(runs, budget)
             self._record(track, done, self._foretold[index])
             if isinstance(done.answer, Request) and len(done.answer) and budget >= 1:
-                return replace(track.checks.top_up(done.belief, done.answer), event=index)
+                return replace(track.checks.top_up(done.belief, done.answer), target=index)
         return self._unasked[:0]
 
     def _beliefs(self, runs: Runs, budget: float) -> list[Belief]:
         review = self._is_review_due or budget < 1
         beliefs = [
             Belief(
-                event=track.event,
-                runs=self._box.with_margins_of(track.event.margin, runs),
+                target=track.target,
+                runs=self._box.with_margins_of(track.target.margin, runs),
                 chosen_by=self._chosen_by,
                 asked=self._asked,
                 pending=self._pending,
                 forecasts=track.forecasts,
-                retraced=tuple(own.grounds for own in self._retraced if own.event == index),
+                retraced=tuple(own.grounds for own in self._retraced if own.target == index),
                 is_reviewed=review,
                 runs_left=budget,
                 runs_needed=track.runs_needed,

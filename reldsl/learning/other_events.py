@@ -6,7 +6,7 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.evaluation.black_box.box import BlackBox
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.crashes import WithCrashes
 from reldsl.learning.models.emulator import Emulator
@@ -34,16 +34,16 @@ def population_of(
 
 
 def estimate_of(
-    margin: Node, evaluator: Evaluator, system: Estimate, rng: np.random.Generator
+    margin: Node, responses: Responses, system: Estimate, rng: np.random.Generator
 ) -> Estimate | None:
     if isinstance(system.surrogate, Emulator):
         system = replace(system, surrogate=system.surrogate.model)
     if (model := model_of(margin, system)) is None or system.learning is None:
         return None
-    population = population_of(model, system, evaluator.dimension, rng)
+    population = population_of(model, system, responses.dimension, rng)
     if 0 < population.pf < 1:
         return population.estimate()
-    planes = Planes(evaluator.problem.vector.zero_scores(), True, rng)
+    planes = Planes(responses.problem.vector.zero_scores(), True, rng)
     open_ = max(
         planes.bound(system.learning.evaluated[0]), abs(population.expected - population.pf)
     )

@@ -11,7 +11,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.sampling.intervals import Z_95
 from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.tally import Tally
-from reldsl.sampling.weighted import Weighted, systematic
+from reldsl.sampling.weighted import Sample, systematic
 from reldsl.surrogates.gaussian import MarginModel
 
 # Uncertain points and joint draws on them: the cost is in the cube of the first, and the second
@@ -82,8 +82,8 @@ class Population:
         return float(self.weights @ ndtr(-scores))
 
     @property
-    def failures(self) -> Weighted:
-        return Weighted(self.points, self.weights)[self.mean <= 0]
+    def failures(self) -> Sample:
+        return Sample(self.points, self.weights)[self.mean <= 0]
 
     @property
     def openness(self) -> Array:

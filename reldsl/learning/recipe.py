@@ -17,7 +17,7 @@ from reldsl.surrogates.gaussian import MarginModel
 
 class SurrogateFitter(Protocol):
     def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
-        """A model of each event's margin. With `review`, choices of earlier fits are made anew."""
+        """A model of each target's margin. With `review`, choices of earlier fits are made anew."""
 
     def describe(self) -> dict[str, str]:
         """What the last fit chose, by the name of what it models."""
@@ -49,7 +49,7 @@ class Basics:
     # From the stored runs that the learner starts with, if any, to the first points.
     first_design: Callable[[Runs | None], Array]
     surrogate: SurrogateFitter
-    # They remember what they have checked, so each event gets its own.
+    # They remember what they have checked, so each target gets its own.
     checks: Callable[[], Checks]
     # The rows of the stored runs to start with. Without it, the learner starts with none.
     worth_reusing: Callable[[Runs], Array] | None = None

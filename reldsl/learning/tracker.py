@@ -8,7 +8,7 @@ from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.sampling.proposal import Proposal
-from reldsl.sampling.weighted import Weighted, effective_size
+from reldsl.sampling.weighted import Sample, effective_size
 from reldsl.surrogates.gaussian import MarginModel
 
 # Gives pf to a few per cent at each iteration; a result rests on the larger one.
@@ -68,7 +68,7 @@ class Tracker:
         rows = np.flatnonzero(wanted > _NEGLIGIBLE * wanted.mean())
         if len(rows):
             points = population.points[rows]
-            self._proposal.adapt(Weighted(points, wanted[rows]), mixture.parts(points), self._rng)
+            self._proposal.adapt(Sample(points, wanted[rows]), mixture.parts(points), self._rng)
         return population
 
     def _explore(self, model: MarginModel, failed: Array) -> None:

@@ -110,7 +110,7 @@ class Problem:
     def margin_of(self, limit: str | None) -> Node:
         return self.margin if limit is None else self.declared_limits[limit]
 
-    def targets(self, margin: Node) -> tuple[float, ...]:
+    def required_pfs(self, margin: Node) -> tuple[float, ...]:
         """The values of pf that the requirements on this margin allow."""
         requirements = self.questions.requirements
         return tuple(own.pf for own in requirements if self.margin_of(own.limit) is margin)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate, Posterior
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import to_rows
 from reldsl.problem.problem import Problem
 from reldsl.problem.random_vector import RandomVector
-from reldsl.sampling.weighted import Weighted, systematic
+from reldsl.sampling.weighted import Sample, systematic
 
 # The variables that the evidence has changed most, and the fields, that get a picture.
 _SHOWN_VARIABLES, _SHOWN_FIELDS = 4, 4
@@ -44,8 +44,8 @@ class Portraits:
     fields: dict[str, FieldBand]
 
 
-def portraits_of(evaluator: Evaluator, estimate: Estimate) -> Portraits | None:
-    problem, vector = evaluator.problem, evaluator.problem.vector
+def portraits_of(responses: Responses, estimate: Estimate) -> Portraits | None:
+    problem, vector = responses.problem, responses.problem.vector
     fields = [v for v in vector.variables if v.name in vector.places][:_SHOWN_FIELDS]
     if not fields and estimate.posterior is None:
         return None
@@ -65,7 +65,7 @@ def _count(vector: RandomVector) -> int:
     return min(_POINTS, _MOST_VALUES // vector.width)
 
 
-def _even(vector: RandomVector, sample: Weighted) -> Array:
+def _even(vector: RandomVector, sample: Sample) -> Array:
     return sample.points[systematic(sample.weights, _count(vector), np.random.default_rng(0))]
 
 

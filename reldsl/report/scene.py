@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.weighted import systematic
@@ -29,9 +29,9 @@ class Scene:
     are_runs: bool
 
 
-def scene_of(evaluator: Evaluator, estimate: Estimate) -> Scene | None:
-    vector = evaluator.problem.vector
-    if vector.dimension != 2 or vector.fields or evaluator.problem.evidence:
+def scene_of(responses: Responses, estimate: Estimate) -> Scene | None:
+    vector = responses.problem.vector
+    if vector.dimension != 2 or vector.fields or responses.problem.evidence:
         return None
     is_random = np.concatenate([variable.is_random for variable in vector.variables])
 
@@ -51,8 +51,8 @@ def scene_of(evaluator: Evaluator, estimate: Estimate) -> Scene | None:
     margin = None
     if estimate.surrogate is not None:
         margin = estimate.surrogate.margin(u).reshape(_GRID, _GRID)
-    elif evaluator.is_formula:
-        margin = evaluator.free_margin(u).reshape(_GRID, _GRID)
+    elif responses.is_formula:
+        margin = responses.free_margin(u).reshape(_GRID, _GRID)
     return Scene(
         (vector.names[0], vector.names[1]),
         physical(u).T.reshape(2, _GRID, _GRID),

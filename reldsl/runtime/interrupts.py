@@ -29,11 +29,11 @@ class Interrupt:
     @contextmanager
     def deferred(self) -> Iterator[None]:
         """While a result is put together, which must not be cut short."""
-        self._is_deferred = True
+        was_deferred, self._is_deferred = self._is_deferred, True
         try:
             yield
         finally:
-            self._is_deferred = False
+            self._is_deferred = was_deferred
 
     def _handle(self, *_: object) -> None:
         is_repeated, self.is_requested = self.is_requested, True

@@ -13,7 +13,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import log_sum
-from reldsl.sampling.weighted import Weighted, systematic
+from reldsl.sampling.weighted import Sample, systematic
 
 # Kernels for each plane, and in all: each costs an exponential at every point.
 _KERNELS_A_PLANE, _MOST_KERNELS = 5, 400
@@ -33,7 +33,7 @@ class BentPlanes:
         return self.planes.dimension
 
     @staticmethod
-    def fit(planes: HalfSpaces, failures: Weighted, rng: np.random.Generator) -> "BentPlanes":
+    def fit(planes: HalfSpaces, failures: Sample, rng: np.random.Generator) -> "BentPlanes":
         normals = planes.directions
         count = min(_KERNELS_A_PLANE * len(normals), _MOST_KERNELS)
         own = (failures.points @ normals.T - planes.betas).argmax(axis=1)

@@ -10,7 +10,7 @@ from reldsl.sampling.chains import run_chains
 from reldsl.sampling.levels import Level, descend, last_level
 from reldsl.sampling.mixture import fit_gaussians, wide_scale
 from reldsl.sampling.proposal import Proposal, Region
-from reldsl.sampling.weighted import Weighted, effective_size, systematic
+from reldsl.sampling.weighted import Sample, effective_size, systematic
 
 # Points of a chain that are worth one independent point.
 _CHAIN_THINNING = 8
@@ -72,7 +72,7 @@ class Explorer:
             else:
                 self._unreached.append(3 * _CHAIN_THINNING * bound / self._size)
 
-    def start_from(self, failures: Weighted, pf: float) -> None:
+    def start_from(self, failures: Sample, pf: float) -> None:
         """Takes a sample of failure points, drawn by chains, as its first region."""
         effective = max(effective_size(failures.weights) / _CHAIN_THINNING, 2.0)
         self.proposal.regions.append(
@@ -176,7 +176,7 @@ class Explorer:
         if hints is not None:
             points = self._stir(guide, points, hints)
         effective = max(len(points) / _CHAIN_THINNING, 2.0)
-        density = fit_gaussians(Weighted.evenly(points), effective, rng, hints)
+        density = fit_gaussians(Sample.evenly(points), effective, rng, hints)
         self.proposal.regions.append(Region(density, max(pf, 1e-150), hints, effective))
         return True
 

@@ -9,7 +9,7 @@ import numpy as np
 from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.intervals import Interval, binomial_interval, log_interval
-from reldsl.sampling.weighted import Weighted, effective_size, kept_count, systematic
+from reldsl.sampling.weighted import Sample, effective_size, kept_count, systematic
 
 # Times that chains go on across a plateau before it is taken to have no lower edge.
 _PLATEAU_PATIENCE = 4
@@ -131,7 +131,7 @@ class Families:
     def __init__(self, dimension: int) -> None:
         self.runs, self._trials, self._room = 0, 0, kept_count(dimension)
         self._sums = np.empty(0)
-        self._kept: list[Weighted] = []
+        self._kept: list[Sample] = []
         self._least_variance = 0.0
 
     def add(self, level: Level, trials: int) -> None:
@@ -145,11 +145,11 @@ class Families:
         self._least_variance += level.independent_variance + (1 - share) / (share * size)
         if sum(map(len, self._kept)) < self._room:
             points = level.points[level.failed]
-            self._kept.append(Weighted(points, np.full(len(points), weight)))
+            self._kept.append(Sample(points, np.full(len(points), weight)))
 
     @property
-    def failures(self) -> Weighted:
-        return Weighted.joined(self._kept)
+    def failures(self) -> Sample:
+        return Sample.joined(self._kept)
 
     @property
     def effective(self) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
-from reldsl.sampling.weighted import Weighted, effective_size, systematic
+from reldsl.sampling.weighted import Sample, effective_size, systematic
 
 _MAX_RANK = 14
 _MAX_COMPONENTS = 16
@@ -144,7 +144,7 @@ def _log_components(along: Array, shares: Array, means: Array, axes: Array, scal
 
 
 def fit_gaussians(
-    sample: Weighted, effective: float, rng: np.random.Generator, hints: Array | None = None
+    sample: Sample, effective: float, rng: np.random.Generator, hints: Array | None = None
 ) -> GaussianMixture:
     """`effective` is the sample's worth in independent points; `hints` are directions that matter."""
     weights = sample.weights / sample.weights.sum()
@@ -208,7 +208,7 @@ def _subspace(
 def _components(
     points: Array, weights: Array, effective: float, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
-    """Weighted expectation-maximisation, which scikit-learn's mixture does not offer."""
+    """Sample expectation-maximisation, which scikit-learn's mixture does not offer."""
     rank = points.shape[1]
     distances = [squared_norms(points - points[rng.choice(len(points), p=weights)])]
     while len(distances) < count:

@@ -4,7 +4,7 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.problem.whitening import Whitening
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 # A direction whose variance the measurements lower by less than this part is left as it is.
 _LEAST_GAIN = 1e-4
@@ -35,7 +35,7 @@ def linearised(points: Array, scores: Array, jacobian: Array, power: float) -> W
     return Whitening(basis @ (centre @ basis), basis, 1 / np.sqrt(1 + gains.clip(0)))
 
 
-def corrected(start: Whitening, sample: Weighted, effective: float, only_wider: bool) -> Whitening:
+def corrected(start: Whitening, sample: Sample, effective: float, only_wider: bool) -> Whitening:
     """With the sample's own mean and spread, where they differ by more than chance. `effective` is
     its worth in independent points."""
     weights, v = sample.weights / sample.weights.sum(), start.whitened(sample.points)

@@ -8,7 +8,7 @@ import numpy as np
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.mixture import GaussianMixture, Mixture
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 # Enough points in the body to give the whole curve, and to bound every probability.
 _PRIOR_SHARE = 0.25
@@ -36,8 +36,8 @@ class TailPartition:
         return TailPartition(np.concatenate([self.points, added]), density)
 
     @cached_property
-    def assigned(self) -> Weighted:
-        return Weighted(self.points, self.density.weights(self.points) / len(self.points))
+    def assigned(self) -> Sample:
+        return Sample(self.points, self.density.weights(self.points) / len(self.points))
 
 
 def _blend(first: Mixture, second: Mixture, share: float) -> Mixture:

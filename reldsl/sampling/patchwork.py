@@ -15,7 +15,7 @@ from reldsl.sampling.bent_planes import BentPlanes
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import Density, GaussianMixture, Mixture, fit_gaussians, log_sum
 from reldsl.sampling.product import Product
-from reldsl.sampling.weighted import Weighted, effective_size, systematic
+from reldsl.sampling.weighted import Sample, effective_size, systematic
 
 # Of the adapted share, this part is spread evenly, in case a patch is underrated.
 _EVEN_SHARE = 0.08
@@ -88,7 +88,7 @@ class Patchwork:
         """Of the standard normal density over this one."""
         return -squared_norms(u) / 2 - log_sum(self._log_terms(u))
 
-    def adapt(self, wanted: Weighted, rng: np.random.Generator) -> None:
+    def adapt(self, wanted: Sample, rng: np.random.Generator) -> None:
         """One step of expectation-maximisation towards the density of which this is a sample."""
         terms = self._log_terms(wanted.points)[: len(self.patches)]
         is_reached = np.flatnonzero(np.isfinite(terms).any(axis=0))
@@ -97,10 +97,10 @@ class Patchwork:
         total = sum(patch.share for patch in self.patches)
         for patch, part in zip(self.patches, parts, strict=True):
             patch.share = max(float(weights @ part), _FASTEST_FALL * patch.share / total)
-            own = Weighted(wanted.points, weights * part)[part > 0.01]
+            own = Sample(wanted.points, weights * part)[part > 0.01]
             effective = effective_size(own.weights)
             if effective >= max(_FEWEST_FOR_REFIT, patch.effective / 2):
-                seen = Weighted(patch.whitening.whitened(own.points), own.weights)
+                seen = Sample(patch.whitening.whitened(own.points), own.weights)
                 if isinstance(patch.density, GaussianMixture):
                     patch.density = fit_gaussians(seen, effective, rng, patch.hints)
                 elif isinstance(patch.density, Product):
@@ -108,15 +108,15 @@ class Patchwork:
                 patch.effective = effective
         self.patches = [patch for patch in self.patches if patch.share >= _NEGLIGIBLE]
 
-    def add_products(self, whitening: Whitening, samples: list[Weighted]) -> None:
+    def add_products(self, whitening: Whitening, samples: list[Sample]) -> None:
         """Once. Conditions on many variables, each by itself, leave a box that no Gaussian fills."""
         if not any(isinstance(patch.density, Product) for patch in self.patches):
             for own in (own for own in samples if len(own) >= _FEWEST_FOR_REFIT):
-                seen = Weighted(whitening.whitened(own.points), np.sqrt(own.weights))
+                seen = Sample(whitening.whitened(own.points), np.sqrt(own.weights))
                 density = Product.fit(seen, effective_size(seen.weights))
                 self.patches.append(Patch(whitening, density, 1 / len(samples)))
 
-    def bend(self, failures: Weighted, rng: np.random.Generator) -> None:
+    def bend(self, failures: Sample, rng: np.random.Generator) -> None:
         """Gives the largest union of planes a twin that follows these failures, or fits that anew."""
         unions = [(p, own) for p in self.patches if isinstance(own := p.density, HalfSpaces)]
         unions = [(patch, own) for patch, own in unions if len(own.betas) >= _FEWEST_TO_BEND]
@@ -124,7 +124,7 @@ class Patchwork:
             return
         twin = next((p for p in self.patches if isinstance(p.density, BentPlanes)), None)
         patch, planes = max(unions, key=lambda pair: pair[0].share)
-        seen = Weighted(patch.whitening.whitened(failures.points), failures.weights)
+        seen = Sample(patch.whitening.whitened(failures.points), failures.weights)
         if twin is None:
             self.patches.append(twin := replace(patch, share=patch.share * _BENT_SHARE))
             patch.share *= 1 - _BENT_SHARE

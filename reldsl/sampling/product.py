@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.numerics.arrays import Array
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 _WIDTH, _BINS_A_SIDE = 0.25, 40
 _EDGES = _WIDTH * np.arange(-_BINS_A_SIDE, _BINS_A_SIDE + 1)
@@ -39,7 +39,7 @@ class Product:
         return len(self.masses)
 
     @staticmethod
-    def fit(sample: Weighted, effective: float) -> "Product":
+    def fit(sample: Sample, effective: float) -> "Product":
         """At least half of each histogram is the pooled one: the sample has missed most regions."""
         own = np.array(
             [np.bincount(b, sample.weights, len(_PRIOR)) for b in _bins(sample.points).T]

@@ -9,7 +9,7 @@ from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import GaussianMixture, Mixture, fit_gaussians, wide_scale
 from reldsl.sampling.product import Product
-from reldsl.sampling.weighted import Weighted, effective_size
+from reldsl.sampling.weighted import Sample, effective_size
 
 _WIDE_SHARE = 0.1
 # Share of the sample spread evenly over the regions, in case one is underrated.
@@ -51,7 +51,7 @@ class Proposal:
         densities = (*(region.density for region in self.regions), wide)
         return Mixture(densities, np.append((1 - _WIDE_SHARE) * shares, _WIDE_SHARE))
 
-    def add_rivals(self, failures: Weighted) -> None:
+    def add_rivals(self, failures: Sample) -> None:
         """A product density and a shell, on equal terms; adapting shows which explains most."""
         scale = np.sqrt(
             np.average(squared_norms(failures.points), weights=failures.weights) / self.dimension
@@ -62,11 +62,11 @@ class Proposal:
         )
         self.regions += [Region(rival, self.probability) for rival in rivals]
 
-    def adapt(self, failures: Weighted, parts: Array, rng: np.random.Generator) -> None:
+    def adapt(self, failures: Sample, parts: Array, rng: np.random.Generator) -> None:
         """`failures` has weights that sum to pf; `parts` is as `Mixture.parts` gives it."""
         parts = parts[:-1] / np.maximum(parts[:-1].sum(axis=0), 1e-300)
         for region, part in zip(self.regions, parts, strict=True):
-            own = Weighted(failures.points, failures.weights * part)[part > 0.01]
+            own = Sample(failures.points, failures.weights * part)[part > 0.01]
             effective = effective_size(own.weights)
             # A region that this sample missed is not yet shown to be empty.
             seen = float(own.weights.sum())

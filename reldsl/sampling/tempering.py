@@ -14,7 +14,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.whitening import Whitening
 from reldsl.sampling.normal_fits import corrected, linearised
-from reldsl.sampling.weighted import Weighted, effective_size, systematic
+from reldsl.sampling.weighted import Sample, effective_size, systematic
 
 # Each stage halves the width of about one direction; this is enough for hundreds of them.
 _MOST_STAGES = 150
@@ -65,7 +65,7 @@ def tempered(
         chains.move(done)
         if done == 1:
             break
-    sample, worth = Weighted.evenly(chains.points), len(points) / THINNING
+    sample, worth = Sample.evenly(chains.points), len(points) / THINNING
     return Particles(chains.points, corrected(chains.fit(1.0), sample, worth, only_wider=True))
 
 
@@ -128,7 +128,7 @@ class _Chains:
         return linearised(self.points, self._scores, jacobian, 1.0 if self._start else done)
 
     def move(self, done: float) -> None:
-        sample = Weighted.evenly(self.points)
+        sample = Sample.evenly(self.points)
         fit = corrected(self.fit(done), sample, len(sample) / THINNING, only_wider=False)
 
         def log_excess(points: Array, logs: Array, v: Array) -> Array:

@@ -10,7 +10,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.mixture import GaussianMixture, Mixture, wide_scale
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 # The number of representative points in AK-PDEMi and k-TIMSER.
 PAPER_POINTS = 2000
@@ -29,7 +29,7 @@ _TREE_DIMENSIONS, _BLOCK_VALUES = 5, 2_000_000
 class VoronoiPartition:
     points: Array
     # The sample that the cells are integrated with; each of its points' cell, and squared distance.
-    _sample: Weighted
+    _sample: Sample
     _cells: Array
     _distances: Array
 
@@ -44,7 +44,7 @@ class VoronoiPartition:
         )
         u = density.sample(size, rng, sobol_normal(size, dimension, rng))
         weights = density.weights(u)
-        sample = Weighted(u, weights / weights.sum())
+        sample = Sample(u, weights / weights.sum())
         empty = VoronoiPartition(u[:0], sample, np.zeros(size, int), np.full(size, np.inf))
         return empty.enriched(points)
 
@@ -53,8 +53,8 @@ class VoronoiPartition:
         """Eq. 10."""
         return np.bincount(self._cells, self._sample.weights, len(self.points))
 
-    def assigned(self) -> Weighted:
-        return Weighted(self.points, self.probabilities)
+    def assigned(self) -> Sample:
+        return Sample(self.points, self.probabilities)
 
     def enriched(self, points: Array) -> "VoronoiPartition":
         """With these points too, each first moved to where the marginal distributions put it among

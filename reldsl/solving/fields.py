@@ -1,6 +1,7 @@
 """The fields of a result that follow from its estimates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from reldsl.estimates.along import KINDS
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.verdicts import verdict
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.findings.elements import random_names, without_fields
 from reldsl.findings.fitted import statistical_warnings
 from reldsl.findings.importances import Findings, findings_of
@@ -17,51 +18,59 @@ from reldsl.findings.posterior import posterior_moments
 from reldsl.findings.sensitivities import sensitivities
 from reldsl.findings.updated import updated_findings
 from reldsl.numerics.arrays import Array
+from reldsl.numerics.threads import serial_blas
 from reldsl.problem.problem import Problem, Response
-from reldsl.solving.running import finite
+from reldsl.report.portraits import portraits_of
+from reldsl.report.scene import scene_of
+from reldsl.result import Later
+from reldsl.solving.driver import finite
+
+_FINDINGS = "design_point", "importance", "regions", "alpha", "factors", "sensitivity"
 
 
 def result_fields(
-    whole: Problem, evaluator: Evaluator, estimate: Estimate, limits: Mapping[str, Estimate]
+    whole: Problem,
+    responses: Responses,
+    estimate: Estimate,
+    limits: Mapping[str, Estimate],
+    prior: Estimate | None,
 ) -> dict[str, Any]:
-    """The evaluator's problem may be only the part of the `whole` that the system needs."""
-    problem, record = evaluator.problem, estimate.learning
-    findings = (updated_findings if problem.evidence else findings_of)(evaluator, estimate)
-    described = [
-        {"share": region.share, "design_point": _physical(problem, region.design_point)}
-        for region in (findings.listed if findings else ())
-    ]
+    """The fields by name; findings and figures are computed only when they are read.
+
+    The problem of the `responses` may be only the part of the `whole` that the system needs.
+    """
+    problem, record = responses.problem, estimate.learning
+
+    def shielded(compute: Callable[..., Any], *arguments: Any) -> Any:
+        with serial_blas(), responses.budget.interrupt.deferred():
+            return compute(responses, estimate, *arguments)
+
+    findings = cache(partial(shielded, updated_findings if problem.evidence else findings_of))
+    described = cache(lambda: shielded(_of_findings, findings()))
     return {
         **_probability(estimate),
         "cov": finite(estimate.cov),
         **estimate.status.as_fields,
-        "warnings": [
-            *map(str, estimate.warnings),
-            *statistical_warnings(
-                problem.vector, estimate.pf, None if problem.evidence else findings
-            ),
-        ],
+        "warnings": statistical_warnings(
+            problem.vector, estimate.pf, lambda: None if problem.evidence else findings()
+        ),
         "requirements": [
-            {
-                "text": own.text,
-                "verdict": verdict(limits[own.limit] if own.limit else estimate, own).value,
-            }
-            for own in whole.questions.requirements
+            {"text": r.text, "verdict": verdict(limits[r.limit] if r.limit else estimate, r).value}
+            for r in whole.questions.requirements
         ],
-        "limits": {name: _probability(own) for name, own in limits.items()},
+        "limits": {name: _probability(limit) for name, limit in limits.items()},
         "surrogate": record.description or None if record else None,
         "stopping_rule_met": None
-        if evaluator.runs_by is None
+        if responses.budget.runs_by is None
         else bool(record and record.is_rule_met),
-        "design_point": described[0]["design_point"] if findings else None,
-        "importance": _by_name(problem, findings.importances) if findings else None,
-        **(_of_variables(evaluator, estimate, findings) if findings else {}),
-        "regions": described,
         "curve": _curve(problem, estimate),
         "units": _units(problem),
-        "prior": estimate.prior and _probability(estimate.prior),
-        "posterior": _posterior(problem, estimate),
+        "prior": prior and _probability(prior),
         **_along(whole, estimate, limits),
+        **{name: Later(partial(lambda key: described().get(key), name)) for name in _FINDINGS},
+        "posterior": Later(partial(shielded, _posterior)),
+        "_scene": Later(partial(shielded, scene_of)),
+        "_portraits": Later(partial(shielded, portraits_of)),
     }
 
 
@@ -73,10 +82,10 @@ def _probability(estimate: Estimate) -> dict[str, Any]:
     }
 
 
-def _posterior(problem: Problem, estimate: Estimate) -> dict[str, Any] | None:
+def _posterior(responses: Responses, estimate: Estimate) -> dict[str, Any] | None:
     if estimate.posterior is None:
         return None
-    moments = posterior_moments(problem, estimate.posterior)
+    moments = posterior_moments(responses.problem, estimate.posterior)
     return {
         name: {"mean": finite(mean), "std": finite(std)} for name, (mean, std) in moments.items()
     }
@@ -105,19 +114,30 @@ def _along(problem: Problem, system: Estimate, limits: Mapping[str, Estimate]) -
     }
 
 
-def _of_variables(evaluator: Evaluator, estimate: Estimate, findings: Findings) -> dict[str, Any]:
-    problem, region = evaluator.problem, findings.listed[0]
+def _of_findings(
+    responses: Responses, estimate: Estimate, findings: Findings | None
+) -> dict[str, Any]:
+    if findings is None:
+        return {"regions": []}
+    problem, region = responses.problem, findings.listed[0]
     slopes = sensitivities(problem.vector, estimate, findings)
     alphas = signed_alphas(problem.vector, region) if findings.alphas is None else findings.alphas
     by_moment = {
         moment: _by_name(problem, without_fields(problem.vector, own))
         for moment, own in slopes.items()
     }
-    factors = partial_factors(evaluator, estimate, region.design_point)
+    factors = partial_factors(responses, estimate, region.design_point)
     # One without a spread has no failures to tell of it.
     fixed = {name for v in problem.vector.variables for name in v.names}
     fixed -= {*random_names(problem.vector)}
+    regions = [
+        {"share": listed.share, "design_point": _physical(problem, listed.design_point)}
+        for listed in findings.listed
+    ]
     return {
+        "design_point": regions[0]["design_point"],
+        "importance": _by_name(problem, findings.importances),
+        "regions": regions,
         "alpha": _by_name(problem, alphas),
         "factors": {name: finite(factor) for name, factor in factors.items()},
         "sensitivity": {

@@ -9,6 +9,7 @@ from reldsl.engines import METHODS, engine
 from reldsl.engines.settings import CommonSettings, Rule, one_of
 from reldsl.errors import Fault, ModelError
 from reldsl.evaluation.black_box.box import MAX_OUTPUTS, ports_of
+from reldsl.evaluation.responses import Formula
 from reldsl.messages.spelling import listed, suggest
 from reldsl.problem.problem import Problem
 from reldsl.problem.step_cases import MOST_COMBINATIONS, MOST_VALUES
@@ -45,6 +46,11 @@ class Plan:
     @property
     def is_published(self) -> bool:
         return getattr(self.settings, "variant", "") == "published"
+
+    @property
+    def side_cov(self) -> float:
+        """The c.o.v. to which a formula is sampled beside this plan's own solve."""
+        return min(getattr(self.settings, "target_cov", None) or Formula.usual_target_cov, 0.1)
 
     @property
     def learns(self) -> bool:

@@ -23,8 +23,8 @@ from reldsl.problem.problem import Problem
 from reldsl.report.portraits import Change, FieldBand, Portraits
 from reldsl.report.scene import Scene
 from reldsl.result import Result
+from reldsl.solving.driver import Driver
 from reldsl.solving.planner import Plan
-from reldsl.solving.running import Ledger
 from reldsl.solving.table_ends import lines_of_tables
 
 # Older runs are only counted: they can change by being deleted, or by a person's correction.
@@ -50,37 +50,35 @@ _OF_A_REPORT = Scene, Portraits, Change, FieldBand, Grounds, Validation, HeldOut
 
 
 def recalled(
-    solve: Callable[[], Result], identity: str, problem: Problem, plan: Plan, ledger: Ledger
+    solve: Callable[[], Result], identity: str, problem: Problem, driver: Driver
 ) -> Result:
     """The stored result if its runs still stand; and else that of `solve`, which is then stored.
 
     Other code may have corrected a result, so it solves anew for as long as that costs no run.
     """
-    runners = ledger.runners
+    plan, runners = driver.plan, driver.runners
     if (store := shared_store(runners)) is None:
         return solve()
     # The solve meets the same end again, and makes a partial result of it.
     with suppress(KeyboardInterrupt, Waiting):
         for runner in runners:
-            ledger.new_calls += settle_doubts(runner.shelf, runner.repeat)
+            driver.new_calls += settle_doubts(runner.shelf, runner.repeat)
     if any(runner.shelf.doubted for runner in runners):
         return solve()
     asked = plan.reason, plan.seeks_verdict, plan.asked_cov, lines_of_tables(problem)
     key = key_of_solve(f"{identity} {asked}", runners)
     kept = _standing(store, key, runners)
     if kept and kept.code == _code():
-        return _result_of(kept, problem, plan, ledger)
+        return _result_of(kept, problem, driver)
     for runner in runners:
         runner.solve, runner.may_pay = key, kept is None
     try:
         result = solve()
     except Unpaid:
         assert kept is not None
-        return _result_of(kept, problem, plan, ledger, _OF_OTHER_CODE.format(kept.result.version))
+        return _result_of(kept, problem, driver, _OF_OTHER_CODE.format(kept.result.version))
     if not (
-        result._status.is_halt
-        or result._status is Status.NO_FIT
-        or ledger.resources.interrupt.is_requested
+        result._status.is_halt or result._status is Status.NO_FIT or driver.interrupt.is_requested
     ):
         row = key, runners[0].id, pack(_finished(store, result, plan, runners))
         # A full disk must not cost the result.
@@ -126,18 +124,16 @@ def _finished(store: Store, result: Result, plan: Plan, runners: Sequence[Runner
     return Finished(_code(), newest, _digests(store, runners, newest), failed, lasting)
 
 
-def _result_of(
-    kept: Finished, problem: Problem, plan: Plan, ledger: Ledger, *warnings: str
-) -> Result:
-    result, runners = kept.result, ledger.runners
+def _result_of(kept: Finished, problem: Problem, driver: Driver, *warnings: str) -> Result:
+    result, runners = kept.result, driver.runners
     simulators = [
         record_of(runner, str(problem.folder))._replace(failed_count=count, failed=failed)
         for runner, (count, failed) in zip(runners, kept.failed, strict=True)
     ]
     return replace(
         result,
-        new_calls=ledger.new_calls + sum(runner.taken_in for runner in runners),
-        warnings=[*result.warnings, *_of_the_occasion(plan, runners), *warnings],
+        new_calls=driver.new_calls + sum(runner.taken_in for runner in runners),
+        warnings=[*result.warnings, *_of_the_occasion(driver.plan, runners), *warnings],
         _grounds=replace(result._grounds, simulators=simulators),
     )
 

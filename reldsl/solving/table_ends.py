@@ -5,9 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.aim import Aim
 from reldsl.findings.limit_shares import values_at
-from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import (
     UNSAID_ENDS,
     Node,
@@ -18,10 +16,9 @@ from reldsl.problem.graph import (
     substitute,
 )
 from reldsl.problem.problem import Problem
-from reldsl.sampling.weighted import systematic
-from reldsl.solving.limit_states import of_formula
-from reldsl.solving.planner import Plan
-from reldsl.solving.running import Ledger, Solved
+from reldsl.problem.query import Query
+from reldsl.sampling.weighted import Sample, mean_of, systematic
+from reldsl.solving.driver import Driver, Solved
 
 # A change of pf by this part moves β in its second decimal; so may this share of the failures.
 _NOTABLE = 0.1
@@ -38,14 +35,14 @@ _REMEDY = (
 )
 
 
-def table_warnings(problem: Problem, plan: Plan, ledger: Ledger, solved: Solved) -> list[str]:
+def table_warnings(problem: Problem, driver: Driver, solved: Solved) -> list[str]:
     """`solved` is of the problem's own margin."""
     tables = [node for node in problem.nodes if _has_unsaid_ends(node)]
     if not tables or solved.estimate.status.is_halt or np.isnan(solved.estimate.pf):
         return []
     in_formulas = {*ancestry([problem.margin], is_source)}
     if not (problem.simulators or problem.evidence) and in_formulas.issuperset(tables):
-        return _by_second_solve(problem, plan, ledger, solved, tables)
+        return _by_second_solve(problem, driver, solved, tables)
     subject, least = ("pf", _NOTABLE) if solved.estimate.pf else ("all cases", _SOME)
     return [
         f"About {100 * share:.0f} % of {subject} is beyond the ends of {_named(problem, table)}, "
@@ -76,7 +73,7 @@ def _named(problem: Problem, table: Node) -> str:
 
 
 def _by_second_solve(
-    problem: Problem, plan: Plan, ledger: Ledger, level: Solved, tables: list[Node]
+    problem: Problem, driver: Driver, level: Solved, tables: list[Node]
 ) -> list[str]:
     """A level end may also hide failures, of which the first solve shows nothing."""
     margin = problem.margin
@@ -86,7 +83,7 @@ def _by_second_solve(
             margin, table, replace(table, operation="extrapolate", is_stepped=False)
         )
     other = replace(problem.prior.view(margin), limits={"": margin}, further_margins=(), axis=None)
-    linear = of_formula(other, plan, Aim(is_checked=False), ledger, _MOST_CALLS, _LOOSENESS)
+    linear = driver.run_aside(Query(other, is_reported=False), _LOOSENESS, _MOST_CALLS)
     if not _differ(level.estimate, linear.estimate):
         return []
     shares = [max(_share_beyond(own, table) for own in (level, linear)) for table in tables]
@@ -109,26 +106,28 @@ def _differ(first: Estimate, second: Estimate) -> bool:
 
 def _share_beyond(solved: Solved, table: Node) -> float:
     """Of the failures, or if there are none, of all points."""
-    evaluator, estimate = solved.evaluator, solved.estimate
-    points, weights = _points(solved)
+    responses, estimate = solved.responses, solved.estimate
+    sample = _sample_of(solved)
     at, places, heights = table.arguments
     # Where no simulator gives the place, no surrogate is needed for it.
     own = estimate if needs_simulator(at) else replace(estimate, surrogate=None)
-    if (found := values_at(evaluator, own, points, [at])) is None:
+    if (found := values_at(responses, own, sample.points, [at])) is None:
         return 0.0
     inset = _AT_THE_END * bool(
         estimate.failures is None and estimate.regions and not at.is_constant
     )
     is_beyond = is_beyond_table(np.atleast_2d(found[0]), places, heights, inset).any(axis=0)
-    return float(weights @ is_beyond / weights.sum())
+    return mean_of(replace(sample, values=np.asarray(is_beyond))).value
 
 
-def _points(solved: Solved) -> tuple[Array, Array]:
+def _sample_of(solved: Solved) -> Sample:
     failures, regions = solved.estimate.failures, solved.estimate.regions
     if failures is not None and failures.weights.sum() > 0:
         rows = systematic(failures.weights, _LOOKED_AT, np.random.default_rng(0))
-        return failures.points[rows], np.ones(len(rows))
+        return Sample.evenly(failures.points[rows])
     if regions:
-        return np.array([r.design_point for r in regions]), np.array([r.share for r in regions])
-    points = np.random.default_rng(0).standard_normal((_LOOKED_AT, solved.evaluator.dimension))
-    return points, np.ones(_LOOKED_AT)
+        return Sample(
+            np.array([r.design_point for r in regions]), np.array([r.share for r in regions])
+        )
+    points = np.random.default_rng(0).standard_normal((_LOOKED_AT, solved.responses.dimension))
+    return Sample.evenly(points)

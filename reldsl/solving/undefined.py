@@ -1,10 +1,13 @@
 """Judges points at which the model's formulas have no value."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from reldsl.errors import Diagnostic, SimulatorError
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.estimates.estimate import Estimate
+from reldsl.evaluation.responses import Responses
 from reldsl.findings.elements import random_names
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
@@ -13,6 +16,8 @@ from reldsl.sampling.chains import run_chains
 
 # Undefined points stop a solve once they could move pf by this part of itself.
 _TOLERATED = 0.01
+# Below this part of pf they change none of its printed digits, and get no warning.
+_NOTABLE = 1e-4
 # They are judged again only when one comes nearer, to this part of the squared distance.
 _NEARER = 0.9
 # Chains from about this many points find where their region comes nearest the origin. An order of
@@ -23,17 +28,17 @@ _SHOWN_VARIABLES, _SHOWN_CHARACTERS = 12, 80
 
 
 class UndefinedWatch:
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator = evaluator
+    def __init__(self, responses: Responses) -> None:
+        self._responses = responses
         self._judged_norm = np.inf
         self.probability = 0.0
 
     def check(self, pf: float) -> None:
         """Raises unless the undefined points met so far are negligible next to this pf."""
-        points = self._evaluator.undefined
-        if (share := self._evaluator.undefined_share) is not None:
+        points = self._responses.undefined
+        if (share := self._responses.undefined_share) is not None:
             self.probability = share * bool(len(points))
-        elif self._evaluator.problem.evidence:
+        elif self._responses.problem.evidence:
             return
         elif len(points) and (norm := float(points[0] @ points[0])) < _NEARER * self._judged_norm:
             self._judged_norm = norm
@@ -41,14 +46,25 @@ class UndefinedWatch:
         if self.probability > _TOLERATED * pf:
             raise SimulatorError(str(self._diagnostic(points[0])).removeprefix("error: "))
 
+    def allowed_for(self, estimate: Estimate) -> Estimate:
+        """The estimate with the undefined points in the top of its interval, if they are notable."""
+        if estimate.interval is None or not self.probability > _NOTABLE * estimate.pf:
+            return estimate
+        warning = (
+            f"The model is undefined with a probability of about {self.probability:.1g}. "
+            "Those points count as safe in pf, and as failures in the top of its interval."
+        )
+        interval = estimate.interval[0], min(1.0, estimate.interval[1] + self.probability)
+        return replace(estimate, interval=interval, warnings=(*estimate.warnings, warning))
+
     def _probability(self, points: Array) -> float:
         """Roughly that of the half-space, or of the outside of the ball, that they lie in."""
         dimension = points.shape[1]
-        if not self._evaluator.is_formula:
+        if not self._responses.is_formula:
             return float(ndtr(-np.sqrt(max(points[0] @ points[0] - dimension + 1, 0.0))))
 
         def is_defined(u: Array) -> Array:
-            return 1.0 - np.isnan(self._evaluator.free_margin(u))
+            return 1.0 - np.isnan(self._responses.free_margin(u))
 
         estimates = []
         for point in points[:: max(1, len(points) // _STARTS)]:
@@ -63,8 +79,8 @@ class UndefinedWatch:
         return float(max(estimates))
 
     def _diagnostic(self, point: Array) -> Diagnostic:
-        problem = self._evaluator.problem
-        known = self._evaluator.recall(point[None]).values
+        problem = self._responses.problem
+        known = self._responses.recall(point[None]).values
         node: Node = problem.margin
         roots: tuple[Node, ...] = (node,)
         # A variable or output is undefined because one of its parameters or inputs is.

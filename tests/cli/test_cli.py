@@ -157,7 +157,7 @@ def test_progress_shows_the_runs_in_flight_and_those_still_needed(monkeypatch):
     def recording(*_):
         yield lambda *status: lines.append(status_line(*status))
 
-    monkeypatch.setattr("reldsl.model.progress_bar", recording)
+    monkeypatch.setattr("reldsl.studies.study.progress_bar", recording)
     result = bound(lambda X1, X2: 3 - X1 + np.sin(X2), X12, "X1, X2").solve()
     assert lines[0] == "0 calls, 1 running"
     assert any(

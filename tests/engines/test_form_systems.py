@@ -240,9 +240,9 @@ def test_a_flat_simulator_output_that_no_probe_reaches_is_not_left_out():
     assert not result.converged and "No input moved the output 'y'" in result.warnings[0]
 
 
-@pytest.mark.parametrize("event", ["V >= 2", "1 + X2^2 <= 0", "X2 >= 30"])
-def test_a_limit_state_that_cannot_matter_is_named_too(event):
-    text = f"{X12}V ~ Uniform(lower = 0, upper = 1)\nlimit a fails when X1 >= 3\nlimit b fails when {event}"
+@pytest.mark.parametrize("target", ["V >= 2", "1 + X2^2 <= 0", "X2 >= 30"])
+def test_a_limit_state_that_cannot_matter_is_named_too(target):
+    text = f"{X12}V ~ Uniform(lower = 0, upper = 1)\nlimit a fails when X1 >= 3\nlimit b fails when {target}"
     result = solve(text, method="form")
     assert result.converged and result.beta == pytest.approx(3)
     assert said(result, "No design point of limit state 'b'")

@@ -39,7 +39,7 @@ def test_the_greatest_of_365():
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
-    ("event", "pf"),
+    ("target", "pf"),
     [
         ("min(R - Q) <= 0", greatest(40)),
         ("max((Q - 4)^2) >= (R - 4)^2", over_r(lambda r: 1 - (2 * ndtr((r - 4) / 0.8) - 1) ** 40)),
@@ -51,8 +51,8 @@ def test_the_greatest_of_365():
     ],
     ids=["least", "two points a term", "switched", "listed"],
 )
-def test_other_unions_are_quick_too(event, pf):
-    result = solve(f"{loads(40)}B[40] ~ Normal(mean = 0, std = 1)\nlimit g fails when {event}")
+def test_other_unions_are_quick_too(target, pf):
+    result = solve(f"{loads(40)}B[40] ~ Normal(mean = 0, std = 1)\nlimit g fails when {target}")
     assert_hits(result, pf)
     assert result.calls < 250_000
 

@@ -16,10 +16,10 @@ from scipy.stats import norm
 import reldsl
 from reldsl.engines import engine
 from reldsl.evaluation.black_box.making import make_runs
-from reldsl.learning.belief import Event
 from reldsl.learning.learner import Learner
 from reldsl.learning.picking import Pointwise
 from reldsl.learning.stopping_rules import StoppingRule
+from reldsl.problem.query import Target
 
 MODEL = f"{X12}limit g fails when 2.4 - X1 + 0.4 * sin(2 * X2 + X1) - 0.5 * abs(X2 - 0.5)^1.5 <= 0"
 
@@ -236,7 +236,7 @@ def refereed(name, changes=(), **swapped):
     recipe = replace(
         recipe, candidates=referee, learning_function=referee, waiver=lambda belief: False
     )
-    learner = Learner(recipe, box, [Event(box.evaluator.problem.margin)])
+    learner = Learner(recipe, box, [Target(box.responses.problem.margin)])
     while len(request := learner.ask(300 - learner.run_count)):
         learner.tell(request, make_runs(box, request.points))
     assert learner.is_finished

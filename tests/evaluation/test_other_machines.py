@@ -33,7 +33,7 @@ from reldsl.evaluation.storing.nearby import Rounding, have_twins
 from reldsl.evaluation.storing.packing import pack, unpack
 from reldsl.evaluation.storing.store import Store
 from reldsl.problem.random_vector import RandomVector
-from reldsl.solving import recalling, running
+from reldsl.solving import driver, recalling
 
 CURVED = "def f(X1, X2): return 3 - X1 + 0.3 * abs(X2) ** 1.5"
 CURVED_PF = 7.4313e-4
@@ -59,7 +59,7 @@ def move(monkeypatch, round_otherwise):
     def moved():
         round_otherwise()
         random = SimpleNamespace(default_rng=lambda seed: np.random.default_rng(seed + 1000))
-        monkeypatch.setattr(running, "np", SimpleNamespace(random=random))
+        monkeypatch.setattr(driver, "np", SimpleNamespace(random=random))
 
     return moved
 
@@ -292,7 +292,7 @@ def test_other_code_solves_anew_unless_that_would_cost_runs(monkeypatch, move):
     model, keys = model_of(curved), {"method": "subset", "samples": 50}
     first = model.solve(**keys)
     monkeypatch.setattr(recalling, "_code", lambda: "corrected")
-    monkeypatch.setattr("reldsl.solving.driver.__version__", "9.0")
+    monkeypatch.setattr("reldsl.solving.solve.__version__", "9.0")
     assert (model.solve(**keys).version, model.solve(**keys).warnings) == ("9.0", first.warnings)
     monkeypatch.setattr(recalling, "_code", lambda: "corrected again")
     move()

@@ -56,7 +56,7 @@ def test_a_new_threshold_or_a_larger_sample_keeps_every_run(tmp_path):
 def test_a_solve_stored_by_another_release_starts_from_its_runs(tmp_path, monkeypatch):
     model = reldsl.compile(python_model(tmp_path, LINEAR))
     with monkeypatch.context() as earlier:
-        earlier.setattr("reldsl.solving.driver.METHODS_VERSION", "0.1.0")
+        earlier.setattr("reldsl.solving.solve.METHODS_VERSION", "0.1.0")
         first = model.solve()
     assert model.solve().runs_by["stored"] == first.calls
 

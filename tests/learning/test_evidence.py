@@ -7,10 +7,11 @@ import pytest
 from scipy.special import ndtr
 
 from reldsl.evaluation.black_box.runs import Runs
-from reldsl.learning.belief import Belief, Event
+from reldsl.learning.belief import Belief
 from reldsl.learning.population import Population
 from reldsl.learning.safeguards.band import BandRuns, band_of
 from reldsl.learning.safeguards.bets import Bets
+from reldsl.problem.query import Target
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 
 WIDE = Mixture((GaussianMixture.isotropic(2, 2.0),), np.ones(1))
@@ -32,7 +33,7 @@ class Plane:
 def belief_of(model, truth, points, population=None):
     runs = Runs(points, points, truth(points)[:, None], truth(points))
     fields = {"chosen_by": np.empty(0), "asked": points, "pending": NO_POINTS}
-    return Belief(event=Event(None), runs=runs, fitted=model, tracked=population, **fields)
+    return Belief(target=Target(None), runs=runs, fitted=model, tracked=population, **fields)
 
 
 def bets_made(model, truth, target, seed, most):

@@ -1,4 +1,4 @@
-"""The learner, driven by hand: events, pending points and new parts."""
+"""The learner, driven by hand: targets, pending points and new parts."""
 
 from dataclasses import replace
 
@@ -14,13 +14,15 @@ from reldsl.engines import active, ak_mcs, engine
 from reldsl.estimates.estimate import answer_of
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.making import make_runs
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.budget import RunBudget
 from reldsl.evaluation.resources import Resources, open_runners
-from reldsl.learning.belief import Event
+from reldsl.evaluation.responses import Formula
+from reldsl.evaluation.simulated import Simulated
 from reldsl.learning.driving import learn
 from reldsl.learning.learner import Learner
 from reldsl.learning.picking import Pointwise
 from reldsl.learning.stopping_rules import StoppingRule
+from reldsl.problem.query import Query, Target
 from reldsl.runtime.interrupts import Interrupt
 
 WAVE = "X1 + 0.5 * sin(1.5 * X2)"
@@ -34,7 +36,7 @@ def beyond(level):
 
 
 def learner_for(box, recipe, *margins):
-    return Learner(recipe, box, [Event(m) for m in margins or [box.evaluator.problem.margin]])
+    return Learner(recipe, box, [Target(m) for m in margins or [box.responses.problem.margin]])
 
 
 def answer(learner, box, request):
@@ -60,10 +62,12 @@ def test_a_new_learning_function_is_a_short_recipe(rng):
     def recipe(box, settings, rng):
         return replace(active.recipe(box, settings, rng), learning_function=Pointwise(likely_wrong))
 
-    evaluator = Evaluator(reldsl.compile(MODEL)._compiled.problem, [], max_calls=100)
-    estimate = answer_of(learn(recipe, evaluator, active.Settings(trend="constant"), rng))
+    responses = Formula(reldsl.compile(MODEL)._compiled.problem, RunBudget(100))
+    estimate = answer_of(
+        learn(recipe, Query(responses.problem), responses, active.Settings(trend="constant"), rng)
+    )
     assert_hits(estimate, beyond(3))
-    assert evaluator.runs_by["learning"] >= 3
+    assert responses.budget.runs_by["learning"] >= 3
 
 
 @pytest.mark.slow
@@ -75,7 +79,7 @@ def test_several_events_share_one_surrogate_and_its_runs(rng):
 
     def solved(*margins):
         with open_runners(problem, Resources(None, None, None, Interrupt()), None) as runners:
-            box = BlackBox(Evaluator(problem, runners, None))
+            box = BlackBox(Simulated(problem, runners, RunBudget()))
             learner = learner_for(box, active.recipe(box, active.Settings(), rng), *margins)
             return finish(learner, box), learner.run_count
 
@@ -93,7 +97,7 @@ def test_a_method_as_published_serves_several_events_too(rng):
         reldsl.compile(f"{X12}limit a fails when {WAVE} >= 2\nlimit b fails when X2 >= 2.2")
     )
     recipe = ak_mcs.published(box, ak_mcs.Published(), rng)
-    first, second = finish(learner_for(box, recipe, *box.evaluator.problem.limits.values()), box)
+    first, second = finish(learner_for(box, recipe, *box.responses.problem.limits.values()), box)
     assert_hits(first, beyond(2))
     assert_hits(second, ndtr(-2.2))
 

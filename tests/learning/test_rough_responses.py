@@ -12,18 +12,19 @@ from benchmarks.physical.brittle import bundle
 from benchmarks.physical.cases import cases
 from reldsl.estimates.trail import STORED
 from reldsl.evaluation.black_box.making import make_runs
-from reldsl.learning.belief import Belief, Event
+from reldsl.learning.belief import Belief
 from reldsl.learning.models.composed import _slope_to_zero
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
 from reldsl.learning.safeguards.flanks import flank_points
-from reldsl.sampling.weighted import Weighted
+from reldsl.problem.query import Target
+from reldsl.sampling.weighted import Sample
 
 
 def fitted_to(text, u, rng):
     box = black_box(reldsl.compile(text))
     belief = Belief(
-        event=Event(box.evaluator.problem.margin),
+        target=Target(box.responses.problem.margin),
         runs=make_runs(box, u),
         chosen_by=np.full(len(u), STORED),
         asked=u,
@@ -120,7 +121,7 @@ def test_hundreds_of_outputs_are_learnt_by_their_leads():
 def test_flanks_go_far_out_in_minor_variables_and_on_to_the_boundary():
     centre = np.array([3.0, 0.5, -0.4, 0.3, 0.2, 0.0])
     belief = SimpleNamespace(
-        population=SimpleNamespace(failures=Weighted(centre[None], np.ones(1))),
+        population=SimpleNamespace(failures=Sample(centre[None], np.ones(1))),
         model=SimpleNamespace(margin=lambda u: centre @ centre - u @ centre),
     )
     tested = np.array([[2.0, 3.5, 0, 0, 0, 0]])

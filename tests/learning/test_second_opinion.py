@@ -11,7 +11,8 @@ from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.status import Status
 from reldsl.estimates.trail import STORED
 from reldsl.evaluation.black_box.making import make_runs
-from reldsl.learning.belief import Belief, Event
+from reldsl.learning.belief import Belief
+from reldsl.problem.query import Target
 
 PF = ndtr(-3)
 ANGLES = np.linspace(0, 2 * np.pi, 16, endpoint=False)
@@ -21,9 +22,9 @@ ALL_ROUND = np.concatenate([RING[::2], 4 * RING])
 
 def judged(pf, cov, points=ALL_ROUND, margin="3 - X1 + 0 * X2"):
     box = black_box(reldsl.compile(f"{X12}limit g fails when {margin} <= 0"))
-    event, runs = Event(box.evaluator.problem.margin), make_runs(box, points)
+    target, runs = Target(box.responses.problem.margin), make_runs(box, points)
     parts = np.full(len(points), STORED)
-    belief = Belief(event=event, runs=runs, chosen_by=parts, asked=points, pending=points[:0])
+    belief = Belief(target=target, runs=runs, chosen_by=parts, asked=points, pending=points[:0])
     recipe = ak_mcs.published(box, ak_mcs.Published(), np.random.default_rng(0))
     return recipe.checks().judge(belief, Estimate(pf, cov)).estimate
 

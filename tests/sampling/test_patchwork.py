@@ -11,7 +11,7 @@ from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import GaussianMixture
 from reldsl.sampling.normal_fits import linearised
 from reldsl.sampling.patchwork import Patch, Patchwork
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 PLANES = HalfSpaces(np.eye(10), np.linspace(2.5, 3, 10), np.full(10, 0.1))
 
@@ -26,7 +26,7 @@ def test_the_table_of_planes_agrees_with_single_points_to_the_last_bit():
 def test_patches_in_other_coordinates_weigh_a_sample_rightly():
     rng = np.random.default_rng(0)
     failures = 3 * np.repeat(np.eye(10), 20, axis=0) + 0.3 * rng.standard_normal((200, 10))
-    bent = BentPlanes.fit(PLANES, Weighted.evenly(failures), rng)
+    bent = BentPlanes.fit(PLANES, Sample.evenly(failures), rng)
     narrow = Whitening(np.full(10, 0.1), np.eye(10)[:, :2], np.array([0.5, 1.5]))
     patchwork = Patchwork(
         [Patch(Whitening.none(10), bent, 0.7), Patch(narrow, GaussianMixture.isotropic(10, 1), 0.3)]

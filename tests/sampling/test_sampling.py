@@ -16,7 +16,7 @@ from reldsl.sampling.product import Product
 from reldsl.sampling.streams import substream
 from reldsl.sampling.swarm import swarm_positions
 from reldsl.sampling.voronoi import VoronoiPartition
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 
 def beyond(level, dimension, count, rng):
@@ -83,9 +83,7 @@ def test_chains_keep_the_conditional_density(dimension, rng):
 
 
 def test_mixture_density_matches_a_plain_twin(rng):
-    density = fit_gaussians(
-        Weighted.evenly(beyond(3, 8, 2000, rng) * [1, 2, *[0.8] * 6]), 2000, rng
-    )
+    density = fit_gaussians(Sample.evenly(beyond(3, 8, 2000, rng) * [1, 2, *[0.8] * 6]), 2000, rng)
     points = rng.standard_normal((50, 8)) + np.eye(8)[0] * 3
     plain = 0
     for share, mean, axes, scales, bulk in zip(
@@ -102,7 +100,7 @@ def test_mixture_density_matches_a_plain_twin(rng):
 
 @pytest.mark.parametrize("kind", ["mixture", "adaptive", "product", "partition"])
 def test_importance_densities_are_unbiased(kind, rng):
-    failures = Weighted.evenly(beyond(3, 5, 1000, rng))
+    failures = Sample.evenly(beyond(3, 5, 1000, rng))
     density = Mixture(
         (fit_gaussians(failures, 1000, rng), GaussianMixture.isotropic(5, 1.5)),
         np.array([0.9, 0.1]),
@@ -112,7 +110,7 @@ def test_importance_densities_are_unbiased(kind, rng):
     if kind == "product":
         density = Mixture((Product.fit(failures, 1000),), np.ones(1))
     points = density.sample(40_000, rng)
-    sample = Weighted(points, density.weights(points) / len(points))
+    sample = Sample(points, density.weights(points) / len(points))
     if kind == "partition":
         sample = TailPartition.around(density, 4096, rng).enriched(density, 8192, rng).assigned
         assert sample.weights.sum() == pytest.approx(1, abs=0.02)

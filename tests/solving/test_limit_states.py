@@ -6,7 +6,7 @@ from helpers import SAMPLING_METHODS, X12, X, solve
 from scipy.special import ndtr
 
 import reldsl
-from reldsl.solving.limit_states import MOST_LISTED
+from reldsl.solving.side_targets import MOST_LISTED
 
 MODES = (
     "limit near fails when y >= 2.5\nlimit next fails when z >= 3\nlimit far fails when y <= -6\n"

@@ -18,9 +18,10 @@ from reldsl.engines.first_order.unfinished import search_from_sample, settle
 from reldsl.engines.first_order.unseen import Unseen
 from reldsl.estimates.estimate import Estimate, FailureRegion, MethodCaveat, Progress
 from reldsl.estimates.status import Status
-from reldsl.evaluation.evaluator import Evaluated, Evaluator
+from reldsl.evaluation.responses import Evaluated, Responses
 from reldsl.problem.branches import is_whole
-from reldsl.problem.graph import Node, apply
+from reldsl.problem.graph import apply, needs_simulator
+from reldsl.problem.query import Query, Target
 from reldsl.sampling.design_point import ROUNDED, Ending, Searches
 
 _PILOT_SIZE = 200
@@ -46,20 +47,22 @@ class Analysis:
     def estimate(self, combined: Combined) -> Estimate:
         return _estimate(self.sign, combined.distance, combined.regions)
 
-    def of_limits(self, correction: Correction = lambda _: 0.0) -> dict[Node, Estimate]:
+    def of_limits(self, correction: Correction = lambda _: 0.0) -> dict[Target, Estimate]:
         """Of the limit states in series whose design points are all among the system's."""
         points, found = self.points, {}
-        evaluator = points.components.evaluator
+        responses = points.components.responses
         # A formula's limit states are each analysed in full, which costs nothing.
-        if evaluator.is_formula or self.tree or self.sign < 0 or len(evaluator.problem.limits) < 2:
+        if responses.is_formula or self.tree or self.sign < 0 or len(responses.problem.limits) < 2:
             return {}
-        for name in evaluator.problem.in_series:
+        for name in responses.problem.in_series:
+            if not needs_simulator(responses.problem.limits[name]):
+                continue
             is_own = [all(c.limit == name for c in branch) for branch in points.branches]
             own = copy(points)
             own.of_branch = [p * is_it for p, is_it in zip(points.of_branch, is_own, strict=True)]
             if own.found and not any(is_own[index] for index in points.incomplete):
                 estimate = self.estimate(combine_cut_sets(own, correction))
-                found[evaluator.problem.limits[name]] = estimate
+                found[Target(responses.problem.limits[name])] = estimate
         return found
 
     def conclusion(self, method: str, combined: Combined, *objections: str) -> Estimate:
@@ -76,15 +79,15 @@ class Analysis:
         return self.estimate(combined).ended(status, *notes, MethodCaveat(approximation))
 
 
-def analyse(evaluator: Evaluator) -> Generator[Progress, None, Analysis]:
+def analyse(query: Query, responses: Responses) -> Generator[Progress, None, Analysis]:
     """Yields the nearest point so far, for a solve that is cut short."""
-    problem, components, pilot = evaluator.problem, Components(evaluator), _pilot(evaluator)
-    sign = -1.0 if pilot.margins(evaluator.margin_program)[0][0] <= 0 else 1.0
+    problem, components, pilot = responses.problem, Components(responses), _pilot(responses)
+    sign = -1.0 if pilot.margins(responses.margin_program)[0][0] <= 0 else 1.0
     margin = problem.margin if sign > 0 else apply("negate", problem.margin)
-    splitter = evaluator.splitter(pilot)
-    branches, tree = branches_of(evaluator, splitter, margin), None
+    splitter = responses.splitter(pilot)
+    branches, tree = branches_of(responses, splitter, margin), None
     if branches.has_unsplit_intersection:
-        tree = FaultTree(splitter, components, margin, most_branches(evaluator))
+        tree = FaultTree(splitter, components, margin, most_branches(responses))
         points = DesignPoints(components, tree.branches, each_matters=True)
     else:
         is_split = not is_whole(branches.found, margin)
@@ -94,25 +97,25 @@ def analyse(evaluator: Evaluator) -> Generator[Progress, None, Analysis]:
             yield Progress(_estimate(sign, float(np.linalg.norm(region.design_point)), [region]))
     prober = Prober(points)
     prober.probe()
-    is_sampled = evaluator.is_formula and evaluator.aim.is_checked
+    is_sampled = responses.is_formula and query.is_reported
     sample = quick_sample(problem, sign, branches.found) if is_sampled else None
     if sample and sample.sign == sign and sample.estimate.failures and not tree:
         search_from_sample(points, sample.estimate.failures)
     settle(points)
-    if evaluator.is_formula:
+    if responses.is_formula:
         prober.test_new_points()
     return Analysis(points, sign, tree, prober.unseen, sample)
 
 
-def _pilot(evaluator: Evaluator) -> Evaluated:
+def _pilot(responses: Responses) -> Evaluated:
     """The origin comes first. A simulator is run at the points of the first gradient only."""
-    dimension = evaluator.dimension
+    dimension = responses.dimension
     origin = np.zeros((1, dimension))
-    if evaluator.is_formula:
+    if responses.is_formula:
         scatter = np.random.default_rng(0).standard_normal((_PILOT_SIZE, dimension))
-        return evaluator.recall(np.concatenate([origin, scatter]))
+        return responses.recall(np.concatenate([origin, scatter]))
     shifts = ROUNDED.step * np.eye(min(dimension, 500), dimension)
-    return evaluator.observe(np.concatenate([origin, origin + shifts, origin - shifts]))
+    return responses.observe(np.concatenate([origin, origin + shifts, origin - shifts]))
 
 
 def _nearest_so_far(searches: Searches) -> FailureRegion | None:

@@ -65,7 +65,7 @@ def _with_slack_planes(points: DesignPoints, found: list[DesignPoint]) -> list[P
     """A component that fails at the design point with room to spare was linearised far from its
     boundary. Its plane is taken where that boundary comes nearest to the point."""
     alphas, betas = ([getattr(p.planes, n).copy() for p in found] for n in ("alphas", "betas"))
-    nearest_worth = np.inf if points.components.evaluator.is_formula else _WORTH_RUNS
+    nearest_worth = np.inf if points.components.responses.is_formula else _WORTH_RUNS
     slack = [
         (row, column)
         for row, point in enumerate(found)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from reldsl.engines.first_order.margins import BranchMargins, Components
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch, Branches, split_branches
 from reldsl.problem.graph import Node
@@ -34,17 +34,17 @@ _SAME_TERM = 0.998
 _MANY_TERMS = 64
 
 
-def most_branches(evaluator: Evaluator) -> int:
-    return _MAX_VALUES // evaluator.dimension
+def most_branches(responses: Responses) -> int:
+    return _MAX_VALUES // responses.dimension
 
 
 def branches_of(
-    evaluator: Evaluator, splitter: Splitter, margin: Node, alike: float = _SAME_TERM
+    responses: Responses, splitter: Splitter, margin: Node, alike: float = _SAME_TERM
 ) -> Branches:
     """Terms of a field whose correlation exceeds `alike` count as one."""
-    most_joint = _MOST_JOINT_ON_FORMULA if evaluator.is_formula else _MOST_JOINT_ON_SIMULATOR
-    branches = split_branches(splitter, margin, most_branches(evaluator), most_joint)
-    if alike >= 1 or not evaluator.problem.vector.fields or len(branches.found) <= _MANY_TERMS:
+    most_joint = _MOST_JOINT_ON_FORMULA if responses.is_formula else _MOST_JOINT_ON_SIMULATOR
+    branches = split_branches(splitter, margin, most_branches(responses), most_joint)
+    if alike >= 1 or not responses.problem.vector.fields or len(branches.found) <= _MANY_TERMS:
         return branches
     return replace(branches, found=distinct_branches(branches.found, splitter, alike))
 
@@ -93,7 +93,7 @@ class DesignPoints:
         """
         self.each_matters = each_matters
         self.components, self.branches, self._must_fail = components, branches, must_fail
-        self.dimension = components.evaluator.dimension
+        self.dimension = components.responses.dimension
         self.of_branch: list[list[DesignPoint]] = [[] for _ in branches]
         # How each branch's search from the origin went.
         self.first: list[SearchEnd] = []
@@ -197,13 +197,13 @@ class DesignPoints:
         return outcomes
 
     def _system_fails(self, points: list[DesignPoint]) -> Array:
-        evaluator, fails = self.components.evaluator, np.ones(len(points), bool)
+        responses, fails = self.components.responses, np.ones(len(points), bool)
         if not self._must_fail or not points:
             return fails
         inside = [self._just_inside(point) for point in points]
         rows = [row for row, point in enumerate(inside) if point is not None]
         if rows:
-            margin = evaluator.free_margin if evaluator.is_formula else evaluator.margin
+            margin = responses.free_margin if responses.is_formula else responses.margin
             fails[rows] = ~(self._must_fail * margin(np.array([inside[row] for row in rows])) > 0)
         return fails
 

@@ -19,7 +19,7 @@ from reldsl.problem.graph import Node
 from reldsl.problem.kinks import Component, Splitter
 from reldsl.sampling.levels import Families, descend, last_level
 from reldsl.sampling.polyhedra import Polyhedron, nearest_multipliers
-from reldsl.sampling.weighted import Weighted, systematic
+from reldsl.sampling.weighted import Sample, systematic
 
 # This knows β to about 0.005, and the two bounds on the work keep it to seconds.
 _TARGET_COV = 0.02
@@ -41,7 +41,7 @@ class FaultTree:
         self._splitter, self._room = splitter, most
         self._numbers: dict[Component, int] = {}
         self._root = self._grow(splitter.component(margin))
-        leaves, origin = list(self._numbers), np.zeros((1, components.evaluator.dimension))
+        leaves, origin = list(self._numbers), np.zeros((1, components.responses.dimension))
         at_origin = BranchMargins(components, [tuple(leaves)]).values(origin, np.zeros(1, int))[0]
         # A leaf that fails at the origin is searched from the other side.
         self._signs = np.where(at_origin <= 0, -1.0, 1.0)
@@ -78,12 +78,12 @@ class FaultTree:
             pool.add(last_level(descend(margin, first, margin(first), rng, unbiased=True)), size)
             if not pool.pf:
                 return Combined(np.nan, [], {})
-        failures = Weighted(pool.failures.points @ basis.T, pool.failures.weights)
+        failures = Sample(pool.failures.points @ basis.T, pool.failures.weights)
         regions, shares = self._regions(points, failures, rng)
         return Combined(-float(ndtri(pool.pf)), regions, shares, pool.cov)
 
     def _regions(
-        self, points: DesignPoints, failures: Weighted, rng: np.random.Generator
+        self, points: DesignPoints, failures: Sample, rng: np.random.Generator
     ) -> tuple[list[FailureRegion], dict[DesignPoint, float]]:
         """For each of some failure points, the corner of the planes that it lies beyond."""
         found = points.found

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from reldsl.evaluation.evaluator import Evaluated, Evaluator
+from reldsl.evaluation.responses import Evaluated, Responses
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch
 from reldsl.problem.gradient import Gradient
@@ -21,8 +21,8 @@ _JUMP_WORDS = {"steps": "quantile or cdf", "variable": "a discrete value"}
 class _Shape:
     """A margin that any number of components share, each with its own positions."""
 
-    def __init__(self, evaluator: Evaluator, margin: Node) -> None:
-        self._vector, self._margin = evaluator.problem.vector, margin
+    def __init__(self, responses: Responses, margin: Node) -> None:
+        self._vector, self._margin = responses.problem.vector, margin
         self.program = Program([margin])
         self.positions = [node for node in self.program.inputs if node.operation == "position"]
         self.jumps = [node for node in self.program.steps if node.operation in _JUMPS]
@@ -65,20 +65,20 @@ class _Shape:
 class Components:
     """Evaluates any component at any point. Those of one shape are computed together."""
 
-    def __init__(self, evaluator: Evaluator, exact: bool = False) -> None:
+    def __init__(self, responses: Responses, exact: bool = False) -> None:
         """With `exact`, even a formula with steps gets its own gradients."""
-        self.evaluator, self.vector = evaluator, evaluator.problem.vector
+        self.responses, self.vector = responses, responses.problem.vector
         self._shapes: dict[Node, _Shape] = {}
         self._opposites: dict[Node, Node] = {}
-        nodes = ancestry([evaluator.problem.margin], is_source)
+        nodes = ancestry([responses.problem.margin], is_source)
         has_stairs = any(node.operation in STAIRS for node in nodes)
         # Wide differences see through fine steps, as they do through a simulator's rounding.
-        self.is_exact = evaluator.is_formula and (exact or not has_stairs)
+        self.is_exact = responses.is_formula and (exact or not has_stairs)
         self.precision = EXACT if self.is_exact else ROUNDED
 
     def shape(self, component: Component) -> _Shape:
         if component.margin not in self._shapes:
-            self._shapes[component.margin] = _Shape(self.evaluator, component.margin)
+            self._shapes[component.margin] = _Shape(self.responses, component.margin)
         return self._shapes[component.margin]
 
     def opposite(self, component: Component) -> Component:
@@ -118,7 +118,7 @@ class BranchMargins:
         centres: Array | None = None,
     ) -> None:
         """With `centres`, row i has its origin there."""
-        self._components, self._evaluator = components, components.evaluator
+        self._components, self._responses = components, components.responses
         self._counted, self._centres, self._width = counted, centres, len(branches[0])
         flat = [component for branch in branches for component in branch]
         numbers: dict[_Shape, int] = {}
@@ -146,10 +146,10 @@ class BranchMargins:
         return points if self._centres is None else points + self._centres[rows]
 
     def values(self, points: Array, rows: Array) -> Array:
-        evaluator, points = self._evaluator, self._shifted(points, rows)
-        if evaluator.is_formula and self._counted:
-            evaluator.charge(len(points))
-        evaluated = evaluator.recall(points) if evaluator.is_formula else evaluator.observe(points)
+        responses, points = self._responses, self._shifted(points, rows)
+        if self._counted:
+            responses.charge(len(points))
+        evaluated = responses.recall(points) if responses.is_formula else responses.observe(points)
         values = np.empty((len(points), self._width))
         for shape, own, columns, positions in self._groups(rows):
             where = slice(None) if len(own) == len(points) and self._width == 1 else own
@@ -168,5 +168,5 @@ class BranchMargins:
             jacobians[own, columns] = shape.gradient(points[own], positions)
         if self._counted:
             # As many calls as forward differences would take.
-            self._evaluator.charge(int(jacobians.any(axis=1).sum()))
+            self._responses.charge(int(jacobians.any(axis=1).sum()))
         return jacobians

@@ -38,20 +38,20 @@ class Plane(NamedTuple):
     normal: Array
 
 
-def other_ways(points: DesignPoints, planes: list[Plane]) -> list[Plane]:
+def other_ways(points: DesignPoints, planes: list[Plane], wants_curves: bool) -> list[Plane]:
     """Further planes for the branches of these, which are at their design points."""
-    evaluator, normals = points.components.evaluator, np.array([own.normal for own in planes])
+    responses, normals = points.components.responses, np.array([own.normal for own in planes])
     is_own = np.median(np.abs(normals), axis=0) < _UNSHARED
     pairs = [
         (row, ray)
         for row, normal in enumerate(normals)
-        for ray in _rays(normal, is_own, _AXES_TRIED * evaluator.aim.wants_curves)
+        for ray in _rays(normal, is_own, _AXES_TRIED * wants_curves)
     ]
     if not pairs:
         return []
     rows, rays = map(np.array, zip(*pairs, strict=True))
     branches, betas = np.array([own[:2] for own in planes])[rows].T
-    whole = DesignPoints(points.components, _unsplit(evaluator.problem, points.branches))
+    whole = DesignPoints(points.components, _unsplit(responses.problem, points.branches))
     found: dict[int, list[Plane]] = {own.branch: [] for own in planes}
     for block in whole.blocks(branches := branches.astype(int)):
         ends = betas[block] + _FURTHER

@@ -54,7 +54,7 @@ class Prober:
     def __init__(self, points: DesignPoints) -> None:
         self._points = points
         self._components, self._rng = points.components, np.random.default_rng(0)
-        self._is_formula = points.components.evaluator.is_formula
+        self._is_formula = points.components.responses.is_formula
         self._tested: set[DesignPoint] = set()
         self.unseen = Unseen()
 

@@ -9,10 +9,12 @@ from scipy.special import ndtr, ndtri
 from reldsl.engines import importance, subset
 from reldsl.estimates.estimate import Estimate, with_answer
 from reldsl.estimates.status import Status
-from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.evaluation.budget import BudgetSpent, RunBudget
+from reldsl.evaluation.responses import Formula
 from reldsl.problem.branches import Branch
 from reldsl.problem.graph import apply
 from reldsl.problem.problem import Problem
+from reldsl.problem.query import Query
 
 # This knows β to about 0.01.
 _TARGET_COV = 0.02
@@ -76,12 +78,13 @@ def _sampled(problem: Problem, sign: float, has_corners: bool) -> Estimate:
     problem = replace(problem, axis=None)
     if sign < 0:
         problem = replace(problem, margin=apply("negate", problem.margin))
-    evaluator = Evaluator(problem, [], min(_MOST_CALLS, _MOST_VALUES // problem.vector.width))
+    budget = RunBudget(min(_MOST_CALLS, _MOST_VALUES // problem.vector.width))
+    query, responses = Query(problem), Formula(problem, budget)
     rng, latest = np.random.default_rng(0), Estimate(np.nan)
     if has_corners:
-        steps = subset.run(evaluator, subset.Settings(target_cov=_SUBSET_COV), rng)
+        steps = subset.run(query, responses, subset.Settings(target_cov=_SUBSET_COV), rng)
     else:
-        steps = importance.run(evaluator, importance.Settings(target_cov=_TARGET_COV), rng)
+        steps = importance.run(query, responses, importance.Settings(target_cov=_TARGET_COV), rng)
     with suppress(BudgetSpent):
         for estimate, _ in with_answer(steps):
             latest = estimate if estimate.cov is not None or latest.cov is None else latest

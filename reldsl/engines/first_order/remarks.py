@@ -21,7 +21,7 @@ def _listed(names: Iterable[str]) -> str:
 
 def _limits(points: DesignPoints, indices: Iterable[int]) -> list[str]:
     """A component that spans several limit states has no name of its own."""
-    everyone = list(points.components.evaluator.problem.limits)
+    everyone = list(points.components.responses.problem.limits)
     parts = (component for index in sorted(indices) for component in points.branches[index])
     return list(dict.fromkeys(n for c in parts for n in ([c.limit] if c.limit else everyone)))
 
@@ -86,7 +86,7 @@ def notes(method: str, points: DesignPoints, unseen: Unseen) -> tuple[str, ...]:
         )
     accounted = {point.branch for point in points.found} | points.incomplete
     named = _limits(points, accounted)
-    absent = [name for name in points.components.evaluator.problem.limits if name not in named]
+    absent = [name for name in points.components.responses.problem.limits if name not in named]
     if absent and points.found:
         found.append(
             f"No design point of {_limit_states(absent)} lies within β = {points.reach:.2g}, "
@@ -111,6 +111,6 @@ def approximation(method: str, points: DesignPoints, combined: Combined, sign: f
         text += f" β is that of the system, which has {count} at {_listed(shown)}."
     if combined.error:
         text += f" The planes were combined by sampling, to {100 * combined.error:.1f} %."
-    if not points.components.evaluator.is_formula:
+    if not points.components.responses.is_formula:
         text += " It can miss a way to fail that no slope leads to. Check it with method = auto."
     return text

@@ -9,7 +9,7 @@ from reldsl.engines.first_order.design_points import DesignPoints, branches_of
 from reldsl.engines.first_order.margins import Components
 from reldsl.engines.first_order.other_ways import Plane, other_ways
 from reldsl.estimates.along import FLOOR
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.numerics.arrays import Array
 from reldsl.problem.branches import Branch
 from reldsl.problem.kinks import Splitter
@@ -34,16 +34,16 @@ _RARE_SHARE = 0.2
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def station_region(evaluator: Evaluator, splitter: Splitter) -> Region | None:
+def station_region(responses: Responses, splitter: Splitter, wants_curves: bool) -> Region | None:
     """None if no search found a point. Without curves to draw, the likelier planes get more."""
-    (branches, left_out), wants_curves = _chosen(evaluator, splitter), evaluator.aim.wants_curves
-    points = DesignPoints(Components(evaluator), branches, must_fail=1.0, each_matters=True)
+    branches, left_out = _chosen(responses, splitter)
+    points = DesignPoints(Components(responses), branches, must_fail=1.0, each_matters=True)
     deque(points.from_origin() if branches else (), maxlen=0)
     found = [own for own in points.found if own.distance > 0 and np.isfinite(own.direction).all()]
     if not found:
         return None
     planes = [Plane(own.branch, own.distance, own.direction) for own in found]
-    planes += other_ways(points, planes)
+    planes += other_ways(points, planes, wants_curves)
     owners, betas, directions = map(np.array, zip(*planes, strict=True))
     odds = ndtr(-betas) / ndtr(-betas.min())
     shares = np.sqrt(odds)
@@ -57,12 +57,12 @@ def station_region(evaluator: Evaluator, splitter: Splitter) -> Region | None:
     ends = zip(branches, points.first, strict=True)
     left_out += [branch for branch, end in ends if end.ending == Ending.STALLED]
     probability = min(float(ndtr(-betas).sum()), 1.0)
-    return Region(density, probability, explored=_explored(evaluator, branches, left_out))
+    return Region(density, probability, explored=_explored(responses, branches, left_out))
 
 
-def _explored(evaluator: Evaluator, branches: list[Branch], left_out: list[Branch]) -> Array | None:
+def _explored(responses: Responses, branches: list[Branch], left_out: list[Branch]) -> Array | None:
     """For each place, whether its own ways to fail were searched. None if the margin was not split."""
-    axis = evaluator.problem.axis
+    axis = responses.problem.axis
     if axis is None or not any(own.positions for branch in branches for own in branch):
         return None
     # The vector of a limit state over the axis is the first to be split.
@@ -70,13 +70,13 @@ def _explored(evaluator: Evaluator, branches: list[Branch], left_out: list[Branc
     return ~np.isin(np.arange(len(axis.at)), places)
 
 
-def _chosen(evaluator: Evaluator, splitter: Splitter) -> tuple[list[Branch], list[Branch]]:
+def _chosen(responses: Responses, splitter: Splitter) -> tuple[list[Branch], list[Branch]]:
     """The branches to search, and those for which not even one that is alike is searched."""
-    branches = branches_of(evaluator, splitter, evaluator.problem.margin, alike=1.0).found
-    most = max(_PLANES_A_DIMENSION * evaluator.dimension, _FEWEST_PLANES)
-    if not evaluator.is_formula:
-        calls = min(_BUDGET_PART * evaluator.remaining, _MOST_CALLS)
-        most = int(min(most, calls / (_CALLS_A_DIMENSION * evaluator.dimension)))
+    branches = branches_of(responses, splitter, responses.problem.margin, alike=1.0).found
+    most = max(_PLANES_A_DIMENSION * responses.dimension, _FEWEST_PLANES)
+    if not responses.is_formula:
+        calls = min(_BUDGET_PART * responses.budget.remaining, _MOST_CALLS)
+        most = int(min(most, calls / (_CALLS_A_DIMENSION * responses.dimension)))
     if len(branches) <= most:
         return branches, []
     spread = (np.arange(most) * _GOLDEN % 1 * len(branches)).astype(int)

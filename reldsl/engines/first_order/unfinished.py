@@ -8,7 +8,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.design_point import Ending
 from reldsl.sampling.levels import descend, last_level, spread_of
-from reldsl.sampling.weighted import Weighted, systematic
+from reldsl.sampling.weighted import Sample, systematic
 
 _SAMPLED_STARTS = 64
 # Failure this little short of a plane is the plane's own curvature, not another region.
@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-4
 _LEAST_PROBABILITY = 1e-30
 
 
-def search_from_sample(points: DesignPoints, failures: Weighted) -> None:
+def search_from_sample(points: DesignPoints, failures: Sample) -> None:
     """Starts a search from sampled failures that no plane accounts for."""
     rows = np.unique(systematic(failures.weights, _SAMPLED_STARTS, np.random.default_rng(0)))
     starts, count = failures.points[rows], len(points.branches)
@@ -38,7 +38,7 @@ def search_from_sample(points: DesignPoints, failures: Weighted) -> None:
 
 def settle(points: DesignPoints) -> None:
     """Adds to `incomplete` each branch without a point that is not shown to be out of reach."""
-    is_formula, reach, walks = points.components.evaluator.is_formula, points.reach, 0
+    is_formula, reach, walks = points.components.responses.is_formula, points.reach, 0
     for index, first in enumerate(points.first):
         if points.of_branch[index] or first.safe_distance > reach:
             continue

@@ -13,7 +13,7 @@ from reldsl.engines.first_order.design_points import DesignPoints, branches_of
 from reldsl.engines.first_order.margins import Components
 from reldsl.engines.first_order.probing import Prober
 from reldsl.engines.first_order.unfinished import settle
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.problem.graph import ancestry
 from reldsl.problem.kinks import Splitter
 from reldsl.sampling.half_spaces import HalfSpaces
@@ -35,19 +35,19 @@ _OWN_SHARE = 0.2
 _FURTHEST = 25.0
 
 
-def union_region(evaluator: Evaluator, splitter: Splitter) -> Region | None:
+def union_region(responses: Responses, splitter: Splitter) -> Region | None:
     """None if there are few branches, or if their design points cannot all be had."""
-    branches = branches_of(evaluator, splitter, evaluator.problem.margin, _ALIKE).found
-    fewest = 1 if evaluator.problem.vector.fields and evaluator.is_formula else _FEW_BRANCHES
-    if len(branches) <= fewest or not _is_affordable(evaluator, len(branches)):
+    branches = branches_of(responses, splitter, responses.problem.margin, _ALIKE).found
+    fewest = 1 if responses.problem.vector.fields and responses.is_formula else _FEW_BRANCHES
+    if len(branches) <= fewest or not _is_affordable(responses, len(branches)):
         return None
     if np.median([len(branch) for branch in branches]) > _WIDEST_BRANCH:
         return None
-    points = DesignPoints(Components(evaluator), branches, must_fail=1.0)
+    points = DesignPoints(Components(responses), branches, must_fail=1.0)
     deque(points.from_origin(), maxlen=0)
     prober = Prober(points)
     # Each probe of a field would compute all its points, and the explorer's own walk checks the union.
-    if not evaluator.problem.vector.fields:
+    if not responses.problem.vector.fields:
         prober.probe()
     settle(points)
     if points.incomplete or prober.unseen.moving or not points.nearest < _FURTHEST:
@@ -62,11 +62,11 @@ def union_region(evaluator: Evaluator, splitter: Splitter) -> Region | None:
     return Region(density, float(ndtr(-combined.distance)))
 
 
-def _is_affordable(evaluator: Evaluator, branches: int) -> bool:
-    problem = evaluator.problem
-    if evaluator.is_formula:
-        return branches * _CALLS_A_TERM <= evaluator.remaining / 2
+def _is_affordable(responses: Responses, branches: int) -> bool:
+    problem = responses.problem
+    if responses.is_formula:
+        return branches * _CALLS_A_TERM <= responses.budget.remaining / 2
     inputs = ancestry(node for simulator in problem.simulators for node in simulator.inputs)
     runs = branches * _RUNS_AN_INPUT * problem.vector.restricted_to(inputs).dimension
     is_smooth = not any(simulator.spec.discontinuous for simulator in problem.simulators)
-    return is_smooth and runs <= min(_MOST_RUNS, evaluator.remaining / 2)
+    return is_smooth and runs <= min(_MOST_RUNS, responses.budget.remaining / 2)

@@ -28,7 +28,7 @@ def flat_variables(points: DesignPoints, index: int) -> Array:
     """Those of a branch that may hide behind a step, and have no slope at any of its points."""
     components, branch = points.components, points.branches[index]
     suspects = np.array([*components.jumps(branch)], int)
-    if not components.evaluator.is_formula:
+    if not components.responses.is_formula:
         suspects = components.dimensions(branch)
     for point in points.of_branch[index]:
         suspects = suspects[~point.planes.alphas[:, suspects].any(axis=0)]
@@ -49,7 +49,7 @@ def moving_variables(points: DesignPoints, index: int, radius: float) -> set[int
         # An earlier search in this loop may have found a point at which it has a slope.
         if changes.max() < least or dimension not in flat_variables(points, index):
             continue
-        if not points.components.evaluator.is_formula:
+        if not points.components.responses.is_formula:
             (outcome,) = points.from_starts(np.array([index]), probes[changes.argmax(), None])
             if outcome.sloped_at_start[dimension]:
                 continue
@@ -60,7 +60,7 @@ def moving_variables(points: DesignPoints, index: int, radius: float) -> set[int
 def is_one_straight_line(points: DesignPoints) -> bool:
     """Whether every run of a simulator so far is linear in one variable and blind to the others."""
     found = points.found
-    if points.components.evaluator.is_formula or len(points.branches) > 1 or len(found) != 1:
+    if points.components.responses.is_formula or len(points.branches) > 1 or len(found) != 1:
         return False
     alphas, slopes = found[0].planes.alphas, found[0].slopes
     if np.count_nonzero(alphas) != 1:

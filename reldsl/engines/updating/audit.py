@@ -14,7 +14,7 @@ from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.trail import AUDIT, AuditFinding
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
-from reldsl.evaluation.evaluator import Evaluated
+from reldsl.evaluation.responses import Evaluated
 from reldsl.evaluation.states import StateReader
 from reldsl.learning.answers import Request
 from reldsl.learning.belief import Belief

@@ -13,7 +13,7 @@ from scipy.ndimage import median_filter
 
 from reldsl.engines.updating.tally import Drawn
 from reldsl.estimates.along import FLOOR
-from reldsl.evaluation.evaluator import Evaluated
+from reldsl.evaluation.responses import Evaluated
 from reldsl.evaluation.states import StateReader, States
 from reldsl.learning.models.emulator import Emulator, Prediction
 from reldsl.learning.picking import Batch, downdate

@@ -11,13 +11,14 @@ from reldsl.engines.updating.survey import Survey
 from reldsl.engines.updating.tally import Sums
 from reldsl.estimates.estimate import Estimate, answer_of
 from reldsl.estimates.status import Status
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.black_box.box import BlackBox
+from reldsl.evaluation.responses import Emulated
 from reldsl.evaluation.states import StateReader
-from reldsl.evaluation.views import Emulated
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.emulator import Emulator
 from reldsl.learning.tracker import LEAST_PF
 from reldsl.problem.problem import Problem
+from reldsl.problem.query import Query
 from reldsl.sampling.intervals import Z_95
 
 # Gives pf to a few per cent at each iteration; a result rests on the larger one.
@@ -46,11 +47,11 @@ class Follower:
     emulator: Emulator
 
     def __init__(
-        self, evaluator: Evaluator, problem: Problem, target: float, rng: np.random.Generator
+        self, box: BlackBox, problem: Problem, target: float, rng: np.random.Generator
     ) -> None:
-        self.reader, self._rng = StateReader(problem, evaluator.aim.wants_curves), rng
-        self._emulated = Emulated(evaluator, problem, lambda u: self.emulator.values(u))
-        self._sampler = Sampler(self._emulated, self.reader, target, rng)
+        self.reader, self._rng = StateReader(problem, box.query.wants_curves), rng
+        self._emulated = Emulated(box.responses, problem, lambda u: self.emulator.values(u))
+        self._sampler = Sampler(Query.aside(problem), self._emulated, self.reader, target, rng)
         self.doubts: Doubts | None = None
         self._model: ComposedMargin | None = None
         self._fits: list[Emulator] = []

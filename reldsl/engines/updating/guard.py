@@ -17,7 +17,7 @@ from reldsl.learning.models.features import Features
 from reldsl.learning.safeguards.planes import Planes
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first
-from reldsl.sampling.weighted import Weighted, systematic
+from reldsl.sampling.weighted import Sample, systematic
 
 # Of the posterior, for the spread of the inputs; within a limit on their values.
 _POINTS, _MOST_VALUES = 3000, 4_000_000
@@ -58,7 +58,7 @@ class InputGuard:
             :, features.is_fitted
         ]
 
-    def _spread(self, posterior: Weighted | None) -> _Spread:
+    def _spread(self, posterior: Sample | None) -> _Spread:
         """Of the prior, without one."""
         vector, rng = self._box.vector, np.random.default_rng(0)
         count = min(_POINTS, _MOST_VALUES // vector.width)
@@ -90,16 +90,16 @@ class InputGuard:
             self._planes[rank] = Planes(np.full(rank, np.inf), True, np.random.default_rng(rank))
         return self._planes[rank]
 
-    def is_tested(self, belief: Belief, posterior: Weighted | None, reach: float) -> bool:
+    def is_tested(self, belief: Belief, posterior: Sample | None, reach: float) -> bool:
         spread = self._spread(posterior)
         return not len(self._planes_for(spread).untested(self._taken(belief, spread, False), reach))
 
-    def bound(self, belief: Belief, posterior: Weighted) -> float:
+    def bound(self, belief: Belief, posterior: Sample) -> float:
         """On the probability of a region that the runs may all have missed."""
         spread = self._spread(posterior)
         return self._planes_for(spread).bound(self._taken(belief, spread, False))
 
-    def probes(self, belief: Belief, posterior: Weighted | None, reach: float) -> Request | None:
+    def probes(self, belief: Belief, posterior: Sample | None, reach: float) -> Request | None:
         spread = self._spread(posterior)
         planes, taken = self._planes_for(spread), self._taken(belief, spread, with_lost=False)
         if self._turns[round(reach)] >= _MOST_TURNS or not len(planes.untested(taken, reach)):
@@ -120,7 +120,7 @@ class InputGuard:
         return Request.by(GUARD, lifted(aims), True) if len(aims) else None
 
     def confirmations(
-        self, belief: Belief, posterior: Weighted, failures: Weighted, pf: float
+        self, belief: Belief, posterior: Sample, failures: Sample, pf: float
     ) -> Request | None:
         """Points across the predicted failures, since an unseen branch may cut them off; and one amid
         the posterior, where the evidence is weighed."""

@@ -6,8 +6,9 @@ from reldsl.engines.updating.sampler import Sampler
 from reldsl.engines.updating.survey import Survey
 from reldsl.estimates.estimate import Steps
 from reldsl.estimates.status import Status
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.evaluation.states import StateReader
+from reldsl.problem.query import Query
 from reldsl.problem.whitening import Whitening
 from reldsl.sampling.mixture import GaussianMixture
 from reldsl.sampling.patchwork import Patch, Patchwork
@@ -19,19 +20,27 @@ _ROUGHEST = 0.3
 _TOO_FEW = "Too few samples of the prior suit the evidence and fail. Take more, or use method = importance."
 
 
-def by_importance(evaluator: Evaluator, target: float, rng: np.random.Generator) -> Steps:
-    reader = StateReader(evaluator.problem, with_course=evaluator.aim.wants_curves)
-    return Sampler(evaluator, reader, target, rng).estimates(target)
+def by_importance(
+    query: Query, responses: Responses, target: float, rng: np.random.Generator
+) -> Steps:
+    reader = StateReader(responses.problem, with_course=query.wants_curves)
+    return Sampler(query, responses, reader, target, rng).estimates(target)
 
 
 def by_monte_carlo(
-    evaluator: Evaluator, target: float | None, samples: int | None, rng: np.random.Generator
+    query: Query,
+    responses: Responses,
+    target: float | None,
+    samples: int | None,
+    rng: np.random.Generator,
 ) -> Steps:
     """Samples of the prior, each weighted by its likelihood."""
-    sampler = Sampler(evaluator, StateReader(evaluator.problem, with_course=False), _ROUGHEST, rng)
-    prior = Whitening.none(evaluator.dimension)
-    patchwork = Patchwork([Patch(prior, GaussianMixture.isotropic(evaluator.dimension, 1.0), 1.0)])
-    survey = Survey(patchwork, prior, _FORMULA_SIZE if evaluator.is_formula else _SIMULATOR_SIZE, 1)
+    sampler = Sampler(
+        query, responses, StateReader(responses.problem, with_course=False), _ROUGHEST, rng
+    )
+    prior = Whitening.none(responses.dimension)
+    patchwork = Patchwork([Patch(prior, GaussianMixture.isotropic(responses.dimension, 1.0), 1.0)])
+    survey = Survey(patchwork, prior, _FORMULA_SIZE if responses.is_formula else _SIMULATOR_SIZE, 1)
     estimate = yield from sampler.sample(survey, target or _ROUGHEST, may_mend=False, fixed=samples)
     assert estimate is not None
     if estimate.status is Status.COARSE_SAMPLING or np.isnan(estimate.pf):

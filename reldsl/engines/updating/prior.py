@@ -8,7 +8,7 @@ from reldsl.engines.updating.following import Follower
 from reldsl.engines.updating.guard import InputGuard
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.trail import PRIOR
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.answers import Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.error_budget import ErrorBudget
@@ -22,11 +22,11 @@ _LOOSENESS, _MOST_RUNS = 3.0, 12
 
 class Prior:
     def __init__(
-        self, evaluator: Evaluator, guard: InputGuard, budget: ErrorBudget, rng: np.random.Generator
+        self, box: BlackBox, guard: InputGuard, budget: ErrorBudget, rng: np.random.Generator
     ) -> None:
-        problem = replace(evaluator.problem.view(evaluator.problem.margin), axis=None)
+        problem = replace(box.query.problem.view(box.query.problem.margin), axis=None)
         self._follower, self._guard, self._budget = (
-            Follower(evaluator, problem, budget.target, rng),
+            Follower(box, problem, budget.target, rng),
             guard,
             budget,
         )

@@ -11,12 +11,13 @@ from reldsl.engines.updating.steering import Steering
 from reldsl.estimates.estimate import MethodChange
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.answers import Handover
-from reldsl.learning.belief import Belief, Event
+from reldsl.learning.belief import Belief
 from reldsl.learning.first_designs import spread_design, worth_reusing
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
 from reldsl.learning.recipe import Checks, Recipe, SteeredRecipe
 from reldsl.problem.graph import Node, apply, needs_simulator
+from reldsl.problem.query import Target
 from reldsl.sampling.streams import substream
 from reldsl.surrogates.gaussian import MarginModel
 
@@ -31,7 +32,7 @@ class _KrigingForAll(OutputKriging):
         others = [
             replace(
                 first,
-                event=Event(node),
+                target=Target(node),
                 runs=self._box.with_margins_of(node, first.runs),
                 forecasts=(),
             )
@@ -41,7 +42,7 @@ class _KrigingForAll(OutputKriging):
 
 
 def _other_margins(box: BlackBox) -> list[Node]:
-    problem = box.evaluator.problem
+    problem = box.responses.problem
     nodes = [
         apply("sum", n) if n.length else n
         for n in (problem.evidence.nodes if problem.evidence else ())

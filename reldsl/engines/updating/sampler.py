@@ -12,12 +12,13 @@ from reldsl.engines.updating.tally import Drawn, Sums, wanted_weights
 from reldsl.estimates.estimate import Estimate, Posterior, Progress, Steps, no_failure
 from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.estimates.status import Status
-from reldsl.evaluation.evaluator import BudgetSpent, Evaluator
+from reldsl.evaluation.budget import BudgetSpent
+from reldsl.evaluation.responses import Emulated, Responses
 from reldsl.evaluation.states import StateReader
-from reldsl.evaluation.views import Emulated
 from reldsl.numerics.arrays import Array
+from reldsl.problem.query import Query
 from reldsl.sampling.tally import Tally
-from reldsl.sampling.weighted import Weighted, effective_size
+from reldsl.sampling.weighted import Sample, effective_size
 
 # The c.o.v. of each point along an axis, in that of pf: what is aimed at while it is cheap, and what
 # is promised.
@@ -56,26 +57,31 @@ _TOO_EXACT = (
 
 class Sampler:
     def __init__(
-        self, evaluator: Evaluator, reader: StateReader, for_curves: float, rng: np.random.Generator
+        self,
+        query: Query,
+        responses: Responses,
+        reader: StateReader,
+        for_curves: float,
+        rng: np.random.Generator,
     ) -> None:
         """The curves go by the solve's own target_cov, even where pf is sampled to less."""
-        self._evaluator, self.reader, self._rng = evaluator, reader, rng
-        self._surveyor = Surveyor(evaluator, reader, rng)
-        self._block = max(_BLOCK_VALUES // (evaluator.dimension + reader.places // 4), 500)
-        self._cost = (reader.width + _OVERHEAD) * (1 if evaluator.is_formula else _SURROGATE_COST)
-        self._for_curves = for_curves
+        self._responses, self.reader, self._rng = responses, reader, rng
+        self._surveyor = Surveyor(responses, reader, rng)
+        self._block = max(_BLOCK_VALUES // (responses.dimension + reader.places // 4), 500)
+        self._cost = (reader.width + _OVERHEAD) * (1 if responses.is_formula else _SURROGATE_COST)
+        self._query, self._for_curves = query, for_curves
 
     def survey(self) -> Survey:
         return self._surveyor.survey()
 
     def sums(self, survey: Survey) -> Sums:
-        return Sums(self._evaluator.dimension, self.reader.places, survey.explored, self._rng)
+        return Sums(self._responses.dimension, self.reader.places, survey.explored, self._rng)
 
     def draw(self, survey: Survey, count: int) -> Drawn:
-        if (count := int(min(count, self._evaluator.remaining))) < 1:
+        if (count := int(min(count, self._responses.budget.remaining))) < 1:
             raise BudgetSpent
         u, strata = survey.patchwork.sample(count, self._rng)
-        return Drawn(u, strata, survey.patchwork.log_weights(u), self.reader.at(self._evaluator, u))
+        return Drawn(u, strata, survey.patchwork.log_weights(u), self.reader.at(self._responses, u))
 
     def adapt_to(self, survey: Survey, drawn: Drawn) -> tuple[Sums, float]:
         """Its sums, and its worth as a sample of the ideal density."""
@@ -84,13 +90,13 @@ class Sampler:
             return sums, 0.0
         pf, weights = sums.failed.total / sums.total, sums.weights(drawn)
         wanted = wanted_weights(drawn, weights, pf, sums.curves(), LOOSENESS)
-        survey.patchwork.adapt(Weighted(drawn.points, wanted)[wanted > 0], self._rng)
+        survey.patchwork.adapt(Sample(drawn.points, wanted)[wanted > 0], self._rng)
         fails = drawn.states.fails & (wanted > 0)
         if min(sums.failed.effective, effective_size(wanted[fails])) < _POOR_PLANES * fails.sum():
-            survey.patchwork.bend(Weighted(drawn.points, wanted)[fails], self._rng)
-        is_boxed = self.reader.problem.evidence and self._evaluator.dimension > _FEW_DIMENSIONS
+            survey.patchwork.bend(Sample(drawn.points, wanted)[fails], self._rng)
+        is_boxed = self.reader.problem.evidence and self._responses.dimension > _FEW_DIMENSIONS
         if is_boxed and effective_size(wanted) < _POOR * sums.count:
-            parts = [Weighted(drawn.points, wanted)[own] for own in (fails, ~fails & (wanted > 0))]
+            parts = [Sample(drawn.points, wanted)[own] for own in (fails, ~fails & (wanted > 0))]
             survey.patchwork.add_products(survey.whitening, parts)
         return sums, effective_size(wanted)
 
@@ -106,7 +112,7 @@ class Sampler:
             if is_good and worth >= _FEWEST_EFFECTIVE:
                 return
             best = max(best, efficiency)
-            if worth < 3 * _FEWEST_EFFECTIVE and not self._evaluator.runners:
+            if worth < 3 * _FEWEST_EFFECTIVE and not self._responses.runners:
                 size = min(2 * size, self._block)
 
     def estimates(self, target: float, survey: Survey | None = None) -> Steps:
@@ -126,16 +132,16 @@ class Sampler:
         self, survey: Survey, target: float, may_mend: bool, fixed: int | None = None
     ) -> Generator[Progress, None, Estimate | None]:
         """One fixed density. Returns None if it proved to lack a region, and has been given one."""
-        sums, evaluator = self.sums(survey), self._evaluator
-        most = fixed or max(_MOST_RUNS, 0 if evaluator.runners else int(_MOST_VALUES / self._cost))
-        size = survey.size * (_ADAPTING_SIZE if evaluator.runners else 10)
+        sums, responses = self.sums(survey), self._responses
+        most = fixed or max(_MOST_RUNS, 0 if responses.runners else int(_MOST_VALUES / self._cost))
+        size = survey.size * (_ADAPTING_SIZE if responses.runners else 10)
         while True:
             sums.add(drawn := self.draw(survey, min(size, self._block, most - sums.count)))
             estimate = self.interim(survey, sums, drawn)
             is_absurd = self.concluded(survey, sums, estimate).status is Status.IMPLAUSIBLE_EVIDENCE
             if may_mend and not is_absurd and self._mend(survey, sums, drawn):
                 return None
-            if estimate.meets(target) and is_close_call(evaluator, estimate):
+            if estimate.meets(target) and is_close_call(self._query, responses, estimate):
                 target = min(target, CLOSE_CALL_COV)
             needed = fixed or self._needed(sums, estimate, target)
             # More points would not find a failure that a search missed, nor mend a contradiction.
@@ -147,7 +153,7 @@ class Sampler:
             if (
                 _is_sound(sums)
                 and not self.reader.places
-                and (last := decided(evaluator, estimate))
+                and (last := decided(self._query, responses, estimate))
             ):
                 return self.concluded(survey, sums, last)
             yield Progress(estimate, needed - sums.count)
@@ -157,17 +163,17 @@ class Sampler:
         estimate = sums.estimate()
         if drawn is not None and sums.total:
             is_possible = np.isfinite(drawn.log_weights) & ~drawn.states.is_lost
-            self._evaluator.note_undefined(
+            self._responses.note_undefined(
                 drawn.points[is_possible], drawn.states.margins[is_possible]
             )
-            self._evaluator.undefined_share = sums.undefined.total / sums.total
+            self._responses.undefined_share = sums.undefined.total / sums.total
         if self.reader.problem.evidence and sums.total:
             estimate = replace(estimate, posterior=Posterior(sums.posterior, survey.whitening))
         return estimate
 
     def _needed(self, sums: Sums, estimate: Estimate, target: float) -> float:
         """The size of the sample that would do for pf, the posterior and the curves."""
-        needed, is_free = _needed_for_pf(sums, estimate, target), not self._evaluator.runners
+        needed, is_free = _needed_for_pf(sums, estimate, target), not self._responses.runners
         cheap = _CHEAP_VALUES / self._cost
         if self.reader.problem.evidence and is_free and sums.total:
             needed = max(needed, min(sums.count * _FOR_MOMENTS / sums.effective, cheap))
@@ -191,12 +197,12 @@ class Sampler:
 
     def concluded(self, survey: Survey, sums: Sums, estimate: Estimate) -> Estimate:
         evidence = self.reader.problem.evidence
-        if sums.lost.total and not self._evaluator.lost:
+        if sums.lost.total and not self._responses.lost:
             # `on_error` says whether such a run fails, but not whether it suits the evidence.
             estimate = with_lost_runs(estimate, 1, sums.count)
         if evidence is None:
             return estimate
-        is_emulated = isinstance(self._evaluator, Emulated)
+        is_emulated = isinstance(self._responses, Emulated)
         return judged(estimate, evidence, sums, survey.conditions, is_emulated)
 
     def _mend(self, survey: Survey, sums: Sums, drawn: Drawn) -> bool:

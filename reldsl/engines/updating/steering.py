@@ -31,6 +31,7 @@ from reldsl.learning.safeguards.noise import NoiseTest
 from reldsl.learning.safeguards.planes import reach_for, reach_for_verdict
 from reldsl.learning.safeguards.tracking import NO_FIT
 from reldsl.learning.tracker import LEAST_PF
+from reldsl.problem.query import Target
 from reldsl.sampling.streams import substream
 
 # Probes go this far out, in turn, while nothing fails.
@@ -58,17 +59,15 @@ class Steering:
         hand_over: Callable[[str], Handover],
         rng: np.random.Generator,
     ) -> None:
-        evaluator, problem = box.evaluator, box.evaluator.problem
+        query, problem = box.query, box.query.problem
         self._unseen, self._batch = settings.budget.unseen, settings.batch_rule
-        self._box, self._hand_over, self._aim = box, hand_over, evaluator.aim
-        verdicts = problem.targets(problem.margin) if self._aim.is_verdict else None
+        self._box, self._hand_over, self._step = box, hand_over, query.step
+        verdicts = query.system.required if query.seeks_verdict else None
         self._tolerances = Tolerances(settings.target_cov, verdicts)
-        self._follower = Follower(
-            evaluator, problem, settings.target_cov, substream(rng, "tracker")
-        )
+        self._follower = Follower(box, problem, settings.target_cov, substream(rng, "tracker"))
         self._guard = InputGuard(box, features, substream(rng, "guard"))
         self._prior = (
-            Prior(evaluator, self._guard, settings.budget, substream(rng, "prior"))
+            Prior(box, self._guard, settings.budget, substream(rng, "prior"))
             if problem.evidence
             else None
         )
@@ -109,11 +108,11 @@ class Steering:
 
     def _next(self, belief: Belief, is_rough: bool) -> Request | Estimate:
         follower = self._follower
-        if (scouting := self._aim.scouting_runs) is not None:
+        if (scouting := self._step.scouting_runs) is not None:
             if follower.doubts and self._learnt < scouting:
                 return self._learn(belief, follower.doubts)
             return replace(self._interim(belief), surrogate=follower.emulator).ended(Status.SCOUTED)
-        if has_dead_output(self._box.evaluator) and (wanted := self._search(belief)) is not None:
+        if has_dead_output(self._box.responses) and (wanted := self._search(belief)) is not None:
             return wanted
         if isinstance(followed := self._far_runs.follow_up(belief), Request):
             return followed
@@ -188,7 +187,7 @@ class Steering:
     def _result(self, belief: Belief, doubts: Doubts) -> Request | Estimate:
         follower, tolerances = self._follower, self._tolerances
         if tolerances.verdicts is None:
-            prior = None if self._aim.is_of_design else self._prior
+            prior = None if self._step.is_of_design else self._prior
             if prior and (wanted := prior.next_runs(self._model, belief, self._batch)) is not None:
                 return wanted
         elif doubts.covs[0] > tolerances.surrogate:
@@ -241,9 +240,9 @@ class Steering:
         estimate, count = self._audit.corrected(estimate, belief.runs, self._unseen)
         estimate = estimate.reopened() if count >= FEWEST_AUDITED else estimate.unfinished()
         # No requirement is met, even for a part of the axis, before the guard has looked.
-        problem, posterior = self._box.evaluator.problem, follower.sums.posterior
+        problem, posterior = self._box.responses.problem, follower.sums.posterior
         lowest = estimate.over.highs[0, 0] if estimate.over else (estimate.interval or (0, 1))[1]
-        kept = [target for target in problem.targets(problem.margin) if target >= lowest]
+        kept = [target for target in problem.required_pfs(problem.margin) if target >= lowest]
         if kept and not self._guard.is_tested(belief, posterior, reach_for_verdict(min(kept))):
             return estimate.with_unseen(self._guard.bound(belief, posterior))
         return estimate
@@ -252,7 +251,8 @@ class Steering:
         if self._prior is None or estimate.status is Status.SCOUTED:
             return estimate
         is_trusted = not (self._audit.has_begun or belief.is_last or self._has_crashed(belief))
-        return replace(estimate, prior=self._prior.estimate(self._model, belief, is_trusted))
+        prior = self._prior.estimate(self._model, belief, is_trusted)
+        return replace(estimate, others={Target(belief.target.margin, is_prior=True): prior})
 
 
 def _unbounded(estimate: Estimate) -> Estimate:

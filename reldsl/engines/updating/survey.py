@@ -13,9 +13,8 @@ import numpy as np
 from reldsl.engines.exploring import explore
 from reldsl.engines.first_order.stations import station_region
 from reldsl.engines.guides import pilot_sample
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.evaluation.states import StateReader
-from reldsl.evaluation.views import View
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.problem.graph import Node, apply
@@ -24,7 +23,7 @@ from reldsl.sampling.mixture import GaussianMixture, fit_gaussians, wide_scale
 from reldsl.sampling.patchwork import Patch, Patchwork
 from reldsl.sampling.proposal import Proposal, Region
 from reldsl.sampling.tempering import THINNING, Fitness, Particles, tempered
-from reldsl.sampling.weighted import Weighted, effective_size, systematic
+from reldsl.sampling.weighted import Sample, effective_size, systematic
 
 # An event that a pilot hits this often needs no search.
 _COMMON = 0.1
@@ -71,9 +70,9 @@ class Survey:
 
 
 class Surveyor:
-    def __init__(self, evaluator: Evaluator, reader: StateReader, rng: np.random.Generator) -> None:
-        self._evaluator, self._reader, self._rng = evaluator, reader, rng
-        evidence, dimension = reader.problem.evidence, evaluator.dimension
+    def __init__(self, responses: Responses, reader: StateReader, rng: np.random.Generator) -> None:
+        self._responses, self._reader, self._rng = responses, reader, rng
+        evidence, dimension = reader.problem.evidence, responses.dimension
         self._condition = evidence.margin if evidence else None
         self._is_measured = bool(evidence and evidence.measurements)
         self._prior, self._standard = (
@@ -100,13 +99,13 @@ class Surveyor:
             starts = (failing, whitening), (self._search(margin), None)
             carried = (self._tempered(own, start, must_fail=True) for own, start in starts)
             failures += [self._patch_of(own, _FAILURE_SHARE / 2) for own in carried if own]
-        dimension = self._evaluator.dimension
+        dimension = self._responses.dimension
         wide = GaussianMixture.isotropic(
             dimension, wide_scale(failing.proposal.probability or 1e-9, dimension)
         )
         guards = [Patch(whitening, wide, _WIDE_SHARE)]
         guards += [Patch(self._prior, self._standard, _PRIOR_SHARE)] * self._is_measured
-        if self._is_measured and not self._evaluator.runners:
+        if self._is_measured and not self._responses.runners:
             guards += self._far_modes(whitening, size)
         bound = None if failures else min(failing.bound / conditions, 1.0)
         masks = (own.explored for own in failing.proposal.regions if own.explored is not None)
@@ -116,7 +115,7 @@ class Surveyor:
     def _far_modes(self, posterior: Whitening, size: int) -> list[Patch]:
         """A mode far out in the prior may be too light for tempering to keep, and yet set the
         posterior's spread. Under a wider prior it is not."""
-        fitness, dimension = self._fitness(must_fail=False), self._evaluator.dimension
+        fitness, dimension = self._fitness(must_fail=False), self._responses.dimension
         if dimension > _MOST_FOR_FAR_MODES:
             return []
         starts = self._rng.standard_normal((size, dimension))
@@ -142,17 +141,17 @@ class Surveyor:
     def _search(self, margin: Node | None, whitening: Whitening | None = None) -> Found:
         """The whole space, if there is no margin."""
         is_of_failure = margin is not None and margin is not self._condition
-        view = View(self._evaluator, margin or self._reader.problem.margin, whitening)
-        view.aim = replace(view.aim, wants_curves=is_of_failure and bool(self._reader.places))
+        view = self._responses.view(margin or self._reader.problem.margin, whitening)
+        wants_curves = is_of_failure and bool(self._reader.places)
         pilot = pilot_sample(view, self._rng)
         size, share = len(pilot.verdict), (pilot.margins(view.margin_program)[0] <= 0).mean()
         if margin is None or share >= _COMMON:
             worth = 0.0 if margin else np.inf
             regions = [Region(self._standard, float(share) if margin else 1.0, None, worth)]
-            if view.aim.wants_curves and (planes := station_region(view, view.splitter(pilot))):
+            if wants_curves and (planes := station_region(view, view.splitter(pilot), True)):
                 regions.append(planes)
             return Found(Proposal(view.dimension, regions), 1.0, size)
-        explorer = explore(view, pilot, self._rng)
+        explorer = explore(view, pilot, wants_curves, self._rng)
         return Found(explorer.proposal, explorer.bound, size)
 
     def _patches(self, found: Found, whitening: Whitening, share: float) -> list[Patch]:
@@ -166,7 +165,7 @@ class Surveyor:
 
     def _fitness(self, must_fail: bool) -> Callable[[Array], Fitness]:
         def fitness(u: Array) -> Fitness:
-            states = self._reader.at(self._evaluator, u, with_scores=True)
+            states = self._reader.at(self._responses, u, with_scores=True)
             is_inside = (states.slacks <= 0) & (states.fails | (not must_fail))
             is_inside &= np.isfinite(states.log_likelihoods) & np.isfinite(states.misfits)
             return Fitness(np.where(is_inside, states.log_likelihoods, -np.inf), states.scores)
@@ -194,12 +193,12 @@ class Surveyor:
         )
         if (
             particles is None
-            or self._reader.at(self._evaluator, particles.points).is_excluded.all()
+            or self._reader.at(self._responses, particles.points).is_excluded.all()
         ):
             return None
         return particles
 
     def _patch_of(self, particles: Particles, share: float) -> Patch:
         whitening, worth = particles.whitening, len(particles.points) / THINNING
-        sample = Weighted.evenly(whitening.whitened(particles.points))
+        sample = Sample.evenly(whitening.whitened(particles.points))
         return Patch(whitening, fit_gaussians(sample, worth, self._rng), share, None, worth)

@@ -10,7 +10,7 @@ from reldsl.evaluation.states import States
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.intervals import binomial_interval
 from reldsl.sampling.tally import Tally
-from reldsl.sampling.weighted import Weighted, kept_count
+from reldsl.sampling.weighted import Sample, kept_count
 
 # In the sample of the posterior that is kept, lighter points than this part of a typical one are
 # thinned out.
@@ -50,8 +50,8 @@ class Sums:
         # Of the prior: where the evidence itself has no value.
         self.unexplained = Tally()
         self._along = CurveTally(places, explored) if places else None
-        self._failures: list[Weighted] = []
-        self._posterior: list[Weighted] = []
+        self._failures: list[Sample] = []
+        self._posterior: list[Sample] = []
         self._misfit = 0.0
         # For each patch: its points, and the weights of those that fail and of the others.
         self._strata = np.zeros((3, 0))
@@ -102,7 +102,7 @@ class Sums:
         self._misfit += float(weights[weights > 0] @ states.misfits[weights > 0])
         if self._along:
             self._along.add(weights, states.failing, states.first)
-        sample = Weighted(drawn.points, weights)
+        sample = Sample(drawn.points, weights)
         if sum(map(len, self._failures)) < self._room:
             self._failures.append(sample[states.fails & (weights > 0)])
         if sum(map(len, self._posterior)) < self._room and self.total:
@@ -112,15 +112,15 @@ class Sums:
             reach = (offs / np.maximum(variances, 1e-300)).max(axis=1) / _FAR**2
             least = _LIGHT * self.total / self.effective / reach.clip(1.0, 1e12)
             is_kept = weights > least * self._rng.random(count)
-            self._posterior.append(Weighted(drawn.points, np.maximum(weights, least))[is_kept])
+            self._posterior.append(Sample(drawn.points, np.maximum(weights, least))[is_kept])
 
     @property
-    def posterior(self) -> Weighted:
-        return Weighted.joined(self._posterior)
+    def posterior(self) -> Sample:
+        return Sample.joined(self._posterior)
 
     @property
-    def failures(self) -> Weighted:
-        return Weighted.joined(self._failures)
+    def failures(self) -> Sample:
+        return Sample.joined(self._failures)
 
     def curves(self) -> Curves | None:
         return self._along.curves() if self._along and self.total else None

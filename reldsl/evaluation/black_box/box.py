@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from reldsl.evaluation.black_box.runs import Runs
-from reldsl.evaluation.evaluator import MARGIN_ON_ERROR, Evaluator
+from reldsl.evaluation.responses import Responses
+from reldsl.evaluation.simulated import MARGIN_ON_ERROR
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, ancestry, from_rows, is_source, to_rows
 from reldsl.problem.problem import Problem
+from reldsl.problem.query import Query
 from reldsl.problem.simulator import element_names
 
 # Each prediction computes every output; past this many, that would take longer than most runs.
@@ -58,14 +60,15 @@ def _frontier(problem: Problem, outputs: list[Node]) -> list[Node]:
 
 
 class BlackBox:
-    def __init__(self, evaluator: Evaluator) -> None:
-        self.evaluator, problem = evaluator, evaluator.problem
+    def __init__(self, responses: Responses, query: Query | None = None) -> None:
+        self.query = query or Query(responses.problem)
+        self.responses, problem = responses, responses.problem
         self.vector = problem.vector
         self.inputs, self.outputs, self.has_simulators = ports_of(problem)
         self.input_program, self.output_program = Program(self.inputs), Program(self.outputs)
         self.margin_program = self.program([problem.margin])
-        if self.has_simulators and len(evaluator.runners) == 1:
-            evaluator.runners[0].allow_stand_ins()
+        if self.has_simulators and len(responses.runners) == 1:
+            responses.runners[0].allow_stand_ins()
 
     def program(self, results: list[Node]) -> Program:
         """From the variables and this box's outputs."""
@@ -82,7 +85,7 @@ class BlackBox:
     @property
     def output_names(self) -> list[str]:
         """One for each column of the outputs."""
-        problem = self.evaluator.problem
+        problem = self.responses.problem
         names = {problem.margin: "margin"}
         names |= {node: name for name, node in problem.declared_limits.items()}
         for simulator in problem.simulators if self.has_simulators else ():
@@ -93,7 +96,7 @@ class BlackBox:
 
     def with_margins_of(self, node: Node, runs: Runs) -> Runs:
         """The same runs, as they bear on another margin that follows from the same outputs."""
-        if node is self.evaluator.problem.margin:
+        if node is self.responses.problem.margin:
             return runs
         values = {**self.vector.to_physical(runs.u), **from_rows(self.outputs, runs.outputs)}
         margins = self.program([node])(values, len(runs))[0]
@@ -107,7 +110,7 @@ class BlackBox:
         """∓inf for each run that counts as a failure or as safe for want of a value, and else 0.
         Unlike its margin, this is also known of a run at other constants."""
         crashes = np.where(np.isinf(runs.margins), runs.margins, 0.0)
-        simulators = self.evaluator.problem.simulators
+        simulators = self.responses.problem.simulators
         if self.has_simulators and len(simulators) == 1:
             margin = MARGIN_ON_ERROR[simulators[0].spec.on_error]
             has_failed = np.isnan(runs.outputs).any(axis=1) & np.isfinite(runs.inputs).all(axis=1)
@@ -117,7 +120,7 @@ class BlackBox:
     @cached_property
     def varied_constants(self) -> Array:
         """For each input column: its value if it is a constant that a design or sweep varies, else NaN."""
-        low, high = self.evaluator.aim.input_range or (0.0, 0.0)
+        low, high = self.query.step.input_range or (0.0, 0.0)
         # By their values, since a constant may be one element of a vector that varies.
         u = _WIDE * np.random.default_rng(0).standard_normal((_TRIED, self.vector.dimension))
         inputs = to_rows(self.input_program(self.vector.to_physical(u), _TRIED), _TRIED)

@@ -11,20 +11,20 @@ from reldsl.problem.graph import to_rows
 
 
 def make_runs(box: BlackBox, u: Array, is_expendable: Array | None = None) -> Runs:
-    evaluated = box.evaluator.observe(u, is_expendable)
+    evaluated = box.responses.observe(u, is_expendable)
     inputs = to_rows(evaluated.compute(box.input_program), len(u))
     outputs = to_rows(evaluated.compute(box.output_program), len(u))
-    runs = Runs(u, inputs, outputs, evaluated.margins(box.evaluator.margin_program)[0])
-    if len(box.evaluator.runners) > 1 and (shelf := shelf_of(box)):
+    runs = Runs(u, inputs, outputs, evaluated.margins(box.responses.margin_program)[0])
+    if len(box.responses.runners) > 1 and (shelf := shelf_of(box)):
         whole = runs[np.flatnonzero(np.isfinite(outputs).all(axis=1))]
         if len(whole):
             shelf[0].add(shelf[1], list(map(Run, keys_of(whole.inputs), keys_of(whole.outputs))))
-    return _as_made(box, runs) if any(r.stand_ins for r in box.evaluator.runners) else runs
+    return _as_made(box, runs) if any(r.stand_ins for r in box.responses.runners) else runs
 
 
 def _as_made(box: BlackBox, runs: Runs) -> Runs:
     """A specimen is never quite the one that was asked for."""
-    runner = box.evaluator.runners[0]
+    runner = box.responses.runners[0]
     keys, moved = runner.keys(runs.inputs), set(runner.stand_ins.values())
     rows = np.flatnonzero([key in moved for key in keys])
     if not len(rows):

@@ -45,7 +45,7 @@ class RollingRuns:
     def ended(self, waits: bool) -> list[tuple[Any, Runs]]:
         """The tags and runs of those that have ended; if it `waits`, of at least one."""
         while waits and not wait(self._tags, GLANCE_SECONDS, FIRST_COMPLETED).done:
-            self._box.evaluator.interrupt.check()
+            self._box.responses.budget.interrupt.check()
         done = [(future, future.result()) for future in self._tags if future.done()]
         return [(self._tags.pop(future), runs) for future, runs in done if runs is not None]
 
@@ -53,12 +53,12 @@ class RollingRuns:
         """Starts no more, and lets those in flight end and be stored."""
         self._has_failed = True
         while wait(self._tags, GLANCE_SECONDS).not_done:
-            self._box.evaluator.interrupt.check()
+            self._box.responses.budget.interrupt.check()
 
 
 @contextmanager
 def rolling_runs(box: BlackBox, workers: int | None) -> Iterator[RollingRuns]:
-    runners = box.evaluator.runners
+    runners = box.responses.runners
     executors, lanes = [runner.executor for runner in runners], Lanes(runners[0].executor())
     threads = ThreadPoolExecutor(workers or _MOST_THREADS)
     rolling = RollingRuns(box, lanes, threads)

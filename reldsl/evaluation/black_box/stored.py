@@ -9,9 +9,9 @@ import numpy as np
 
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
-from reldsl.evaluation.evaluator import MARGIN_ON_ERROR
 from reldsl.evaluation.journal import Astray
 from reldsl.evaluation.runner import Runner
+from reldsl.evaluation.simulated import MARGIN_ON_ERROR
 from reldsl.evaluation.storing.nearby import Rounding, have_twins, pilot_points
 from reldsl.evaluation.storing.store import Run, Store, values_of
 from reldsl.messages.notices import notify
@@ -24,7 +24,7 @@ _CONSIDERED = 20_000
 
 def shelf_of(box: BlackBox) -> tuple[Store, int] | None:
     """Where the runs of this box are stored. Several simulators get a joint record."""
-    runners = box.evaluator.runners
+    runners = box.responses.runners
     if not box.has_simulators or (store := runners[0].store) is None:
         return None
     if len(runners) == 1:
@@ -51,14 +51,14 @@ def shelf_of(box: BlackBox) -> tuple[Store, int] | None:
 def stored_runs(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:
     """The runs of other solves to start from, picked by `choose` when this solve is first made, and
     again if it has left its course."""
-    evaluator = box.evaluator
-    for runner in evaluator.runners:
+    responses = box.responses
+    for runner in responses.runners:
         runner.takes_any_runs = True
     shelf = shelf_of(box)
     if shelf is None:
         return _remembered(box, choose)
     store, id = shelf
-    journal, runner = evaluator.journal, evaluator.runners[0]
+    journal, runner = responses.journal, responses.runners[0]
 
     def first_choice() -> list[int]:
         found = sorted(_of_others(box, store, id), key=lambda pair: pair[1].inputs)
@@ -71,26 +71,26 @@ def stored_runs(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:
     is_former &= store.start_ids(journal.key, id) is None
     start = store.start(journal.former_key if is_former else journal.key, id, first_choice)
     if is_former or (runner.spec.manual and not journal.has_left_course):
-        evaluator.before_paying = partial(
+        responses.budget.before_paying = partial(
             _take_in_later_runs, box, store, id, max(start, default=0)
         )
     start = {number: run for number, run in start.items() if runner.accepts(run)}
     runs = sorted(start.values(), key=lambda run: run.inputs)
-    if len(evaluator.runners) == 1:
+    if len(responses.runners) == 1:
         for run in runs:
             runner.remember(run)
     # An earlier format does not say whose they are, so those since it began count as its own.
     own = 0 if former is None else sum(number > max(former, default=0) for number in start)
-    room = evaluator.remaining - sum(map(len, journal.points))
-    evaluator.reused -= int(min(own, max(room, 0)))
+    room = responses.budget.remaining - sum(map(len, journal.points))
+    responses.budget.reused -= int(min(own, max(room, 0)))
     if own and journal.has_left_course:
-        evaluator.before_paying = partial(_say_why_it_pays, box, len(runs))
+        responses.budget.before_paying = partial(_say_why_it_pays, box, len(runs))
     return _reused(box, runs)
 
 
 def _of_others(box: BlackBox, store: Store, id: int) -> list[tuple[int, Run]]:
     """The usable runs, with their ids, that are not in this solve's own record."""
-    runners, points = box.evaluator.runners, box.evaluator.journal.points
+    runners, points = box.responses.runners, box.responses.journal.points
     found = [pair for pair in store.runs(id, _CONSIDERED) if runners[0].accepts(pair[1])]
     if not (found and points):
         return found
@@ -107,15 +107,15 @@ def _take_in_later_runs(
 ) -> None:
     """Before the first new run. Runs that its record lacks may be a person's own rows, or those of
     this very solve from before it kept a record."""
-    box.evaluator.before_paying = lambda *_: None
+    box.responses.budget.before_paying = lambda *_: None
     later = (run for number, run in _of_others(box, store, id) if number > newest)
     if not runner.is_asked_for(wanted) and any(run.inputs not in runner.known for run in later):
-        box.evaluator.journal.leave_course(withdraws_last=True)
+        box.responses.journal.leave_course(withdraws_last=True)
         raise Astray
 
 
 def _say_why_it_pays(box: BlackBox, count: int, *_: object) -> None:
-    box.evaluator.before_paying = lambda *_: None
+    box.responses.budget.before_paying = lambda *_: None
     notify(
         "This solve was begun by an earlier release, which kept no record of its course, and does not "
         f"replay here. It goes on from {count:,} stored runs, and makes some more even if it had finished."
@@ -124,7 +124,7 @@ def _say_why_it_pays(box: BlackBox, count: int, *_: object) -> None:
 
 def _remembered(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:
     """The steps of a design share their runs even where those are not stored."""
-    runners = box.evaluator.runners
+    runners = box.responses.runners
     if not box.has_simulators or len(runners) != 1 or not runners[0].known:
         return None
     known = [Run(*pair) for pair in runners[0].known.items()][-_CONSIDERED:]
@@ -132,13 +132,13 @@ def _remembered(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:
 
 
 def _reused(box: BlackBox, start: list[Run]) -> Runs | None:
-    box.evaluator.reused += len(start)
-    box.evaluator.calls += len(start)
+    box.responses.budget.reused += len(start)
+    box.responses.budget.calls += len(start)
     return restored(box, start) if start else None
 
 
 def restored(box: BlackBox, stored: list[Run]) -> Runs:
-    count, simulators = len(stored), box.evaluator.problem.simulators
+    count, simulators = len(stored), box.responses.problem.simulators
     given = list(simulators[0].outputs) if len(simulators) == 1 else box.outputs
     inputs = values_of([run.inputs for run in stored], sum(n.size for n in box.inputs))
     outputs = from_rows(given, values_of([r.outputs for r in stored], sum(n.size for n in given)))

@@ -31,7 +31,7 @@ class Candidates:
 
 class CandidateSource(Protocol):
     def draw(self, belief: Belief, last: Any) -> Candidates:
-        """For a new fit. `last` is what this source last gave for the event, or None."""
+        """For a new fit. `last` is what this source last gave for the target, or None."""
 
     def refine(self, candidates: Any) -> Candidates | None:
         """A method's outer loop, once its stopping rule holds: a larger pool, the next subset,

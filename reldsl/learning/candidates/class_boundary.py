@@ -19,7 +19,7 @@ from reldsl.sampling.hypercubes import improved_hypercube
 from reldsl.sampling.intervals import log_interval
 from reldsl.sampling.kernel_density import AdaptiveKernels
 from reldsl.sampling.tally import Tally
-from reldsl.sampling.weighted import Weighted, systematic
+from reldsl.sampling.weighted import Sample, systematic
 from reldsl.surrogates.classical import ClassicalKriging, KrigingForm
 from reldsl.surrogates.classifier import Classifier
 
@@ -46,7 +46,7 @@ class BoundaryPoints(Candidates):
     gradient: Array
     # The importance density of this iteration's pf, and its failing points out of `trials`.
     density: AdaptiveKernels | None = None
-    failures: Weighted | None = None
+    failures: Sample | None = None
     trials: int = 0
 
     @property
@@ -78,7 +78,7 @@ class ClassBoundary(CandidateSource):
 
         failed = conditional_sample(score, _FAILURE_SAMPLES, belief.failed, self.rng)
         density = AdaptiveKernels.fit(failed) if len(failed) else None
-        failures = Weighted(failed[:0], np.empty(0))
+        failures = Sample(failed[:0], np.empty(0))
         if density is not None:
             failures = weighted_failures(classifier.margin, density, self.samples, self.rng)
         points = conditional_sample(off_band, _CANDIDATES, failed, self.rng)

@@ -17,7 +17,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import sobol_blocks
 from reldsl.sampling.oscillation import Oscillation
 from reldsl.sampling.voronoi import VoronoiPartition
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 # AK-PDEMi: the region of enrichment reaches this much further from the threshold than that of
 # interest (eq. 26), which is found in steps of h over the second number (algorithm B1).
@@ -139,7 +139,7 @@ class EnrichedPartition(FixedPartition):
 
 def evolved_estimate(candidates: Representatives) -> Estimate:
     """The papers give it no error. If it turns out to be off, the partition is the likely cause."""
-    failures = Weighted(candidates.points, candidates.weights)[candidates.mean <= 0]
+    failures = Sample(candidates.points, candidates.weights)[candidates.mean <= 0]
     curve = curve_of(
         *candidates.equation.masses(candidates.mean, candidates.weights), candidates.pf
     )

@@ -18,7 +18,7 @@ from reldsl.sampling.conditional_curve import (
     threshold_for,
 )
 from reldsl.sampling.intervals import log_interval
-from reldsl.sampling.weighted import Weighted, systematic
+from reldsl.sampling.weighted import Sample, systematic
 
 # N_ss and p₀ of the first pass (section 6.1); a larger N_ss is rounded up to this, as in 6.1.2.
 FIRST_SIZE, _FIRST_P0, _SIZE_STEP = 5000, 0.1, 1000
@@ -175,6 +175,6 @@ def subset_estimate(subset: Subset) -> Estimate:
         pf,
         cov,
         log_interval(pf, cov) if pf else None,
-        failures=Weighted.evenly(subset.points[subset.mean <= 0]),
+        failures=Sample.evenly(subset.points[subset.mean <= 0]),
         surrogate=subset.level.model,
     )

@@ -20,7 +20,7 @@ from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.mixture import Mixture, fit_gaussians
 from reldsl.sampling.partition import TailPartition
 from reldsl.sampling.voronoi import PAPER_POINTS, VoronoiPartition
-from reldsl.sampling.weighted import Weighted, effective_size, systematic
+from reldsl.sampling.weighted import Sample, effective_size, systematic
 
 # The part of the expected pf that may lie outside the region of interest. The papers' 1e-5 is for
 # their few points; among our many, it would stretch the region far into the safe side.
@@ -54,9 +54,9 @@ class TailPoints(Candidates):
     earlier: tuple[float, ...] = ()
 
     @property
-    def in_enrichment_region(self) -> Weighted:
+    def in_enrichment_region(self) -> Sample:
         boundary = ENRICHMENT_REACH * interest_boundary(self.mean, self.std, self.weights)
-        return Weighted(self.points, self.weights)[self.mean <= boundary]
+        return Sample(self.points, self.weights)[self.mean <= boundary]
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,14 @@ import numpy as np
 
 from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.evaluation.black_box.runs import Runs
-from reldsl.learning.belief import Belief, Event, Forecast
+from reldsl.learning.belief import Belief, Forecast
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
 from reldsl.learning.recipe import SurrogateFitter
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
+from reldsl.problem.query import Target
 from reldsl.surrogates.classifier import Classifier, PropagationFitter
 from reldsl.surrogates.gaussian import MarginModel
 
@@ -86,7 +87,7 @@ def _seen_by(classifier: Classifier, model: "ComposedMargin | WithCrashes") -> C
 class KrigingWithCrashes(SurrogateFitter):
     def __init__(self, kriging: OutputKriging, box: BlackBox, features: Features) -> None:
         self._kriging, self._box, self._features = kriging, box, features
-        self._fitters: dict[tuple[Event, float], PropagationFitter] = defaultdict(
+        self._fitters: dict[tuple[Target, float], PropagationFitter] = defaultdict(
             lambda: PropagationFitter(int(features.is_fitted.sum()))
         )
 
@@ -106,7 +107,7 @@ class KrigingWithCrashes(SurrogateFitter):
         for sign in (-1.0, 1.0):
             if (has_crashed := crashes[is_known] == -sign * np.inf).any():
                 labels = sign * np.where(has_crashed, -1.0, 1.0)
-                classifier = self._fitters[belief.event, sign].fit(x, labels, review)
+                classifier = self._fitters[belief.target, sign].fit(x, labels, review)
                 classifier = _seen_by(classifier, values)
                 sizes = [np.median(np.abs(own.margin(u))) or 1.0 for own in (values, classifier)]
                 model = WithCrashes(model, classifier, sign, float(sizes[0] / sizes[1]))

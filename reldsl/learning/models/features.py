@@ -41,7 +41,7 @@ class Features:
     def __init__(self, box: BlackBox) -> None:
         self._box, vector = box, box.vector
         direct = {v.node: v for v in vector.variables if not (v.is_conditional or v.is_discrete)}
-        low, high = box.evaluator.aim.input_range or np.zeros((2, len(box.varied_constants)))
+        low, high = box.query.step.input_range or np.zeros((2, len(box.varied_constants)))
         is_moved = from_rows(box.inputs, (high > low)[None])
         sources = {node: unconverted(node) for node in box.inputs if not is_moved[node].any()}
         self._variables = {node: direct[own] for node, own in sources.items() if own in direct}
@@ -57,7 +57,7 @@ class Features:
         self.varies = (far.max(axis=0) > far.min(axis=0)) | (high > low)
         self.dimension = vector.dimension
         # A step of a design, whose earlier steps have made a first design for the same question.
-        self.is_of_design = box.evaluator.aim.is_of_design
+        self.is_of_design = box.query.step.is_of_design
         self._is_logged = self.varies & ~self._is_score & (far.min(axis=0) > 0)
         self._is_logged &= (low > 0) | (high == low)
         self._fixed = far[0]

@@ -1,4 +1,4 @@
-"""A classifier for each event, which learns from pass and fail alone."""
+"""A classifier for each target, which learns from pass and fail alone."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from reldsl.learning.belief import Belief, Event, Forecast
+from reldsl.learning.belief import Belief, Forecast
 from reldsl.learning.models.discrete_levels import DiscreteLevels
 from reldsl.learning.recipe import SurrogateFitter
+from reldsl.problem.query import Target
 from reldsl.problem.random_vector import RandomVector
 from reldsl.surrogates.classifier import Classifier, ClassifierFitter
 from reldsl.surrogates.gaussian import MarginModel
@@ -17,14 +18,14 @@ from reldsl.surrogates.gaussian import MarginModel
 class LabelClassifier(SurrogateFitter):
     def __init__(self, fitter: Callable[[], ClassifierFitter], vector: RandomVector) -> None:
         self._levels = DiscreteLevels(vector)
-        self._fitters: dict[Event, ClassifierFitter] = defaultdict(fitter)
+        self._fitters: dict[Target, ClassifierFitter] = defaultdict(fitter)
         self._description: dict[str, str] = {}
 
     def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
         return [self._fit(b, review) if b.has_both_outcomes else None for b in beliefs]
 
     def _fit(self, belief: Belief, review: bool) -> Classifier:
-        known, fitter = belief.runs.labelled, self._fitters[belief.event]
+        known, fitter = belief.runs.labelled, self._fitters[belief.target]
         self._description = {
             "margin": f"Gaussian process classifier of its sign: {fitter.in_words}"
         }

@@ -30,7 +30,7 @@ def leads_of(box: BlackBox, family: Array, beliefs: Sequence[Belief]) -> Array:
     # So that outputs that vary come before constant ones, even if none moves a margin yet.
     gains = 1e-9 * (spreads > 0)
     for belief in beliefs:
-        moves = _influence(box, box.program([belief.event.margin]), belief.runs, family, spreads)
+        moves = _influence(box, box.program([belief.target.margin]), belief.runs, family, spreads)
         gains = gains + np.sqrt(moves / (moves.max() or 1.0))
     leads: list[int] = []
     least = _LEAST_GAIN * gains.max()

@@ -1,4 +1,4 @@
-"""The papers' surrogate: classical Kriging of the margin itself, one for each event."""
+"""The papers' surrogate: classical Kriging of the margin itself, one for each target."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,9 +7,10 @@ import numpy as np
 
 from reldsl.estimates.trail import FIRST_DESIGN
 from reldsl.evaluation.black_box.runs import Runs
-from reldsl.learning.belief import Belief, Event
+from reldsl.learning.belief import Belief
 from reldsl.learning.recipe import SurrogateFitter
 from reldsl.numerics.arrays import Array
+from reldsl.problem.query import Target
 from reldsl.problem.random_vector import RandomVector
 from reldsl.surrogates.classical import ClassicalKriging, KrigingForm
 from reldsl.surrogates.gaussian import MarginModel, gaussian_draws
@@ -50,7 +51,7 @@ class MarginKriging(SurrogateFitter):
     ) -> None:
         """On the `physical` values of these variables, or else in standard normal space."""
         self._form, self._physical, self._first_design_only = form, physical, first_design_only
-        self._models: dict[Event, KrigedMargin] = {}
+        self._models: dict[Target, KrigedMargin] = {}
 
     def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
         return [self._fit(belief) for belief in beliefs]
@@ -60,7 +61,7 @@ class MarginKriging(SurrogateFitter):
         return {"margin": f"Kriging on {space}: {self._form.in_words}"} if self._models else {}
 
     def _fit(self, belief: Belief) -> KrigedMargin | None:
-        runs, last = belief.runs, self._models.get(belief.event)
+        runs, last = belief.runs, self._models.get(belief.target)
         if self._first_design_only:
             runs = runs[belief.chosen_by == FIRST_DESIGN]
         x, y = _training_set(runs, self._inputs)
@@ -68,8 +69,8 @@ class MarginKriging(SurrogateFitter):
             return None
         if last is None or len(y) != last.kriging.count:
             kriging = ClassicalKriging.fit(x, y, self._form, last.kriging if last else None)
-            self._models[belief.event] = KrigedMargin(kriging, self._inputs)
-        return self._models[belief.event]
+            self._models[belief.target] = KrigedMargin(kriging, self._inputs)
+        return self._models[belief.target]
 
     def _inputs(self, u: Array) -> Array:
         if self._physical is None:

@@ -1,4 +1,4 @@
-"""Our surrogate: Kriging of each output of the black box, which serves every event."""
+"""Our surrogate: Kriging of each output of the black box, which serves every target."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -83,7 +83,7 @@ class OutputKriging(SurrogateFitter):
         fits = [self._fit_family(runs, own, spaces, review, stage) for own in self._families]
         self._fits = [fit for own in fits for fit in own] if all(fits) else []
         return [
-            ComposedMargin(self._box, self._features, b.event.margin, self._fits, inflation(b))
+            ComposedMargin(self._box, self._features, b.target.margin, self._fits, inflation(b))
             if self._fits
             else None
             for b in beliefs

@@ -1,4 +1,4 @@
-"""Aims the runs at an event's verdicts, and ends its learning when those are settled."""
+"""Aims the runs at a target's verdicts, and ends its learning when those are settled."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,6 +16,7 @@ from reldsl.learning.models.crashes import of_values
 from reldsl.learning.safeguards.band import BandRuns
 from reldsl.learning.safeguards.bets import Bets
 from reldsl.learning.safeguards.planes import UNSEEN_PART, Planes, reach_for_verdict
+from reldsl.problem.query import Goal
 from reldsl.sampling.streams import substream
 
 # Wants runs until no region within this distance of the origin can have been overlooked.
@@ -50,10 +51,10 @@ class Decision:
         self._bets, self._band = Bets(substream(rng, "bets")), BandRuns(substream(rng, "band"))
 
     def check(self, belief: Belief) -> Pass | Request | Stop:
-        targets = belief.event.targets
-        if targets is None:
+        goal, targets = belief.target.goal, belief.target.required
+        if goal is Goal.PRECISION:
             return Pass(belief)
-        if not targets:
+        if goal is Goal.NONE:
             return Stop(self._rough(belief).ended(Status.DECIDED))
         if belief.tracked is None:
             return Pass(belief)

@@ -18,7 +18,7 @@ from reldsl.numerics.arrays import Array
 from reldsl.numerics.differences import central_differences
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.polyhedra import hazard
-from reldsl.sampling.weighted import Weighted
+from reldsl.sampling.weighted import Sample
 
 # In standard deviations: far below the length of any shape that a few hundred runs could learn.
 _STEP = 0.001
@@ -62,7 +62,7 @@ class NoiseTest:
     def check(self, belief: Belief) -> Pass | Request:
         return self.step(belief, belief.population.failures, belief.population.pf)
 
-    def step(self, belief: Belief, failures: Weighted, pf: float) -> Pass | Request:
+    def step(self, belief: Belief, failures: Sample, pf: float) -> Pass | Request:
         """When the surrogate's own interval is about to be the result: once, and again if that is unclear."""
         model, margins = of_values(belief.model), belief.runs.margins
         rows = np.flatnonzero(np.isfinite(margins))

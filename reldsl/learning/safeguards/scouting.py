@@ -27,13 +27,13 @@ class Scouting:
     def check(self, belief: Belief) -> Pass | Request | Stop:
         if self.runs is None or belief.tracked is None:
             return Pass(belief)
-        population, targets = belief.population, belief.event.targets
+        population, required = belief.population, belief.target.required
         points = belief.pending[:0]
-        if targets and self._asked < self.runs:
+        if required and self._asked < self.runs:
             if 0 < population.pf < 1:
                 points = self.reduce_variance(belief)
             else:
-                points = band_of(belief.model, belief.dimension, min(targets), self.rng).points[:1]
+                points = band_of(belief.model, belief.dimension, min(required), self.rng).points[:1]
                 points = points if len(points) else population.surest(True, self.rng)
             self._asked += len(points)
         if len(points):

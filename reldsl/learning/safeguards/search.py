@@ -8,7 +8,7 @@ import numpy as np
 from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.estimates.status import Status
 from reldsl.estimates.trail import SEARCH
-from reldsl.evaluation.evaluator import Evaluator
+from reldsl.evaluation.responses import Responses
 from reldsl.evaluation.unmoved import has_dead_output
 from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
@@ -49,9 +49,9 @@ class BoundarySearch:
             return Pass(belief)
         return _request(points) if len(points := self._points(belief)) else Stop(_given_up(belief))
 
-    def move_outputs(self, evaluator: Evaluator, belief: Belief) -> Pass | Request:
+    def move_outputs(self, responses: Responses, belief: Belief) -> Pass | Request:
         """An output that is the same in every run proves nothing, but may yet move further out."""
-        points = self._probes(belief) if has_dead_output(evaluator) else belief.pending[:0]
+        points = self._probes(belief) if has_dead_output(responses) else belief.pending[:0]
         return _request(points) if len(points) else Pass(belief)
 
     def _probes(self, belief: Belief) -> Array:

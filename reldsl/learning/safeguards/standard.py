@@ -71,7 +71,7 @@ def standard_checks(
         return Request.by(sharpening.part, reduce_variance(belief))
 
     # A program may as well be asked for one run at a time; a person may not.
-    round_size = batch.most if box.evaluator.problem.is_manual and not batch.least_gain else 1
+    round_size = batch.most if box.responses.problem.is_manual and not batch.least_gain else 1
     planes = Planes(box.vector.zero_scores(), successors is not None, substream(rng, "planes"))
     guard = Guard(planes, budget.target, successors is not None, substream(rng, "guard"))
     tracker = Tracker(box.vector.dimension, budget.unseen, substream(rng, "tracker"))
@@ -83,11 +83,9 @@ def standard_checks(
     edges = CrashEdges(box, substream(rng, "crash edges"))
     first: list[Check] = [
         Tracking(tracker, planes, budget, substream(rng, "interim")).track,
-        Scouting(
-            box.evaluator.aim.scouting_runs, reduce_variance, substream(rng, "scouting")
-        ).check,
+        Scouting(box.query.step.scouting_runs, reduce_variance, substream(rng, "scouting")).check,
         audit.report,
-        partial(with_what_is_unchecked, box, planes, guard, edges if successors else None),
+        partial(with_what_is_unchecked, planes, guard, edges if successors else None),
         LostProbes(guard).retry,
     ]
     reach_checks: list[ReachCheck] = [guard.check_within, values.check_within]
@@ -101,7 +99,7 @@ def standard_checks(
         pieces = UntestedPieces(substream(rng, "pieces"))
         first = [jumps.check, noise.note, *first, far_runs.follow_up, jumps.bisect, pieces.test]
     search = BoundarySearch(planes, reduce_variance, round_size, substream(rng, "search"))
-    first.append(partial(search.move_outputs, box.evaluator))
+    first.append(partial(search.move_outputs, box.responses))
     at_once = 1 if batch.least_gain else batch.most
     decision = Decision(
         planes, reach_checks, audit.sound_estimate, at_once, substream(rng, "verdict")

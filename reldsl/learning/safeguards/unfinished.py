@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.evaluation.black_box.box import BlackBox
 from reldsl.learning.answers import Pass
 from reldsl.learning.belief import Belief
 from reldsl.learning.safeguards.crash_edges import CrashEdges
@@ -14,15 +13,14 @@ from reldsl.learning.safeguards.planes import Planes, reach_for_verdict
 
 
 def with_what_is_unchecked(
-    box: BlackBox, planes: Planes, guard: Guard, edges: CrashEdges | None, belief: Belief
+    planes: Planes, guard: Guard, edges: CrashEdges | None, belief: Belief
 ) -> Pass:
     """The top of the interim interval goes by the safe runs alone, where crashes may begin anywhere
     short of the surrogate's boundary, or where it would meet a requirement that is not yet guarded."""
     interim = belief.interim
     if interim is None or interim.interval is None or belief.tracked is None:
         return Pass(belief)
-    targets = box.evaluator.problem.targets(belief.event.margin)
-    kept = [target for target in targets if target >= interim.interval[1]]
+    kept = [pf for pf in belief.target.required if pf >= interim.interval[1]]
     is_unguarded = bool(kept) and not guard.has_looked(belief, reach_for_verdict(min(kept)))
     is_unbounded = edges is not None and belief.audit is None and edges.are_unknown(belief)
     if not (is_unguarded or is_unbounded):

@@ -1,17 +1,20 @@
 """What a result may claim. Every estimate passes through here, whichever engine made it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from reldsl.estimates.estimate import Estimate, unknown
+import numpy as np
+
+from reldsl.estimates.estimate import Estimate, MethodCaveat, unknown
 from reldsl.estimates.lost_runs import LOST_RUNS
 from reldsl.estimates.status import Status
-from reldsl.estimates.verdicts import settles
+from reldsl.estimates.verdicts import Verdict, settles, verdict
 from reldsl.evaluation.unmoved import Unmoved, unmoved_outputs
 from reldsl.problem.graph import Node, ancestry
 from reldsl.problem.problem import Problem
-from reldsl.solving.planner import Plan
-from reldsl.solving.running import Ledger, budget_spent
+from reldsl.problem.query import Target
+from reldsl.solving.driver import Driver, budget_spent
 
 _UNMOVED = (
     "No input moved the output '{name}' of simulator '{simulator}': it is {value:.6g} in all "
@@ -34,17 +37,16 @@ class Claims:
     """For the estimates of one solve, by the runs that have been made so far."""
 
     problem: Problem
-    plan: Plan
-    ledger: Ledger
+    driver: Driver
 
     @cached_property
     def _unmoved(self) -> list[Unmoved]:
-        return unmoved_outputs(self.problem, self.ledger.runners)
+        return unmoved_outputs(self.problem, self.driver.runners)
 
     @cached_property
     def _never_worked(self) -> dict[Node, str]:
         """The warning for each output of a simulator whose runs have all failed."""
-        pairs = zip(self.problem.simulators, self.ledger.runners_of(self.problem), strict=True)
+        pairs = zip(self.problem.simulators, self.driver.runners_of(self.problem), strict=True)
         return {
             output: _NEVER_WORKED.format(runner.spec.name, next(iter(runner.first_errors.values())))
             for simulator, runner in pairs
@@ -68,6 +70,39 @@ class Claims:
             estimate = estimate.ended(*self._shortfall())
         return self.with_evidence(margin, estimate)
 
+    def of_whole(self, system: Estimate, required: Mapping[str, Estimate]) -> Estimate:
+        """The system's estimate, converged only if every verdict rests on a solve that is, or on a
+        sure bound. `required` has the estimates of the limit states with a requirement."""
+        problem = self.problem
+        if system.status is Status.DECIDED and not problem.required_pfs(problem.margin):
+            system = _within_its_limits(problem, system, required)
+        for name, limit in required.items():
+            verdicts = {
+                verdict(limit, r) for r in problem.questions.requirements if r.limit == name
+            }
+            is_settled = Verdict.UNDECIDED not in verdicts
+            if problem.margin_of(name) is problem.margin or (
+                is_settled and limit.status.is_one_sided
+            ):
+                continue
+            notes = [
+                f"Limit state '{name}': {note}"
+                for note in limit.warnings
+                if note not in system.warnings and not isinstance(note, MethodCaveat)
+            ]
+            is_weaker = not limit.converged or (system.status is Status.DECIDED and not is_settled)
+            status = limit.status if system.converged and is_weaker else system.status
+            system = system.ended(status, *notes)
+        return system
+
+    def are_clear(self, system: Estimate, required: Mapping[str, Estimate]) -> bool:
+        """Whether a solve for verdicts had none that was close. A simulator that is easy to fit may
+        reach `target_cov` before its surrogate is let decide anything."""
+        return bool(self.driver.plan.seeks_verdict and self.problem.simulators) and all(
+            verdict(required.get(r.limit or "", system).unfinished(), r) is not Verdict.UNDECIDED
+            for r in self.problem.questions.requirements
+        )
+
     def with_evidence(self, margin: Node, estimate: Estimate) -> Estimate:
         """Without its interval, and so without a verdict, if it rests on runs that prove nothing."""
         if self.has_evidence:
@@ -85,7 +120,7 @@ class Claims:
         if estimate.status.is_halt or estimate.status is Status.BUDGET_SPENT:
             withdrawn, reason = replace(withdrawn, warnings=estimate.warnings), estimate.status
         withdrawn = replace(
-            withdrawn, change=estimate.change, prior=unknown() if evidence else None
+            withdrawn, change=estimate.change, others={Target(margin, is_prior=True): unknown()}
         )
         # FORM and SORM have no interval.
         return replace(withdrawn, interval=estimate.interval and (0.0, 1.0)).ended(
@@ -94,18 +129,33 @@ class Claims:
 
     def _has_reached_its_goal(self, margin: Node, estimate: Estimate) -> bool:
         if estimate.status is Status.PRECISE:
-            return estimate.meets(self.plan.asked_cov or estimate.target_cov)
+            return estimate.meets(self.driver.plan.asked_cov or estimate.target_cov)
         if estimate.status is Status.DECIDED:
-            return settles(estimate, self.problem.targets(margin))
+            return settles(estimate, self.problem.required_pfs(margin))
         return estimate.is_final
 
     def _shortfall(self) -> tuple[Status, str]:
-        if self.ledger.left_of(self.plan.settings.max_calls) == 0:
-            return budget_spent(self.ledger.calls)
-        if any(own.failed and own.spec.on_error == "unknown" for own in self.ledger.runners):
+        if self.driver.calls_left == 0:
+            return budget_spent(self.driver.calls)
+        if any(own.failed and own.spec.on_error == "unknown" for own in self.driver.runners):
             return Status.LOST_RUNS, LOST_RUNS
         return Status.COARSE_SAMPLING, _SHORT
 
 
 def _in_words(found: Unmoved) -> str:
     return _UNMOVED.format(name=found.output.detail, **found._asdict())
+
+
+def _within_its_limits(
+    problem: Problem, system: Estimate, limits: Mapping[str, Estimate]
+) -> Estimate:
+    """A system without a requirement is known only roughly, but its limit states bound it."""
+    members = [own for name, own in limits.items() if name in problem.in_series and own.interval]
+    if not members or system.interval is None:
+        return system
+    lows, highs = np.transpose([own.interval for own in members])
+    low, high = max(system.interval[0], lows.max()), max(system.interval[1], highs.max())
+    if len(members) == len(problem.limits):
+        high = min(high, highs.sum())
+    low = min(low, high)
+    return replace(system, pf=float(np.clip(system.pf, low, high)), interval=(low, high))

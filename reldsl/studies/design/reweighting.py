@@ -18,7 +18,7 @@ from reldsl.evaluation.states import States
 from reldsl.numerics.arrays import Array
 from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.mixture import fit_gaussians, log_sum
-from reldsl.sampling.weighted import Weighted, effective_size
+from reldsl.sampling.weighted import Sample, effective_size
 
 # From a design to its states as a function of standard space.
 StatesAt = Callable[[Array], Callable[[Array], States]]
@@ -79,7 +79,7 @@ def reweighted(states_at: StatesAt, x: Array, estimate: Estimate, width: int) ->
     whitening, count = posterior.whitening, min(_POINTS, _MOST_VALUES // width) // 2
     fits = [
         fit_gaussians(
-            Weighted(whitening.whitened(own.points), own.weights), effective_size(own.weights), rng
+            Sample(whitening.whitened(own.points), own.weights), effective_size(own.weights), rng
         )
         for own in (posterior.sample, failures)
     ]

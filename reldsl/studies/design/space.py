@@ -1,7 +1,6 @@
 """The designs that a model allows, as points of the unit cube."""
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
@@ -14,9 +13,7 @@ from reldsl.findings.elements import random_names
 from reldsl.numerics.arrays import Array
 from reldsl.problem.problem import Problem
 from reldsl.problem.questions import Questions
-
-# From other values of some constants to the model with those.
-Compiler = Callable[[Mapping[str, float]], Compiled]
+from reldsl.studies.variants import Variants
 
 # A positive range that spans more than this factor is searched in logarithms.
 _WIDE = 10.0
@@ -35,8 +32,8 @@ _KEPT_MODELS = 128
 
 
 class DesignSpace:
-    def __init__(self, declared: Compiled, compiler: Compiler) -> None:
-        self.declared, self._compiler = declared, compiler
+    def __init__(self, declared: Compiled, variants: Variants) -> None:
+        self.declared, self._variants = declared, variants
         problem, questions = declared.problem, declared.problem.questions
         self.names, self._ranges = list(questions.ranges), questions.ranges
         if not questions.ranges:
@@ -124,7 +121,7 @@ class DesignSpace:
         given = dict(zip(self.names, values, strict=True))
         where = ", ".join(f"{name} = {value:.6g}" for name, value in given.items())
         try:
-            compiled = self._compiler(given)
+            compiled = self._variants(given)
         except ModelError as error:
             help = "a design constant must be able to take every value in its range"
             (note,) = self._error(self.names[0], f"this is with {where}", help).diagnostics

@@ -1,14 +1,18 @@
-"""Which inputs of the simulators a design or a sweep moves, and how far."""
+"""A model at other values of its constants, and how far those move the inputs of its simulators."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from reldsl.compiler.pipeline import Compiled
 from reldsl.evaluation.black_box.box import ports_of
 from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Program, to_rows
 from reldsl.problem.problem import Problem
+
+# From other values of some constants to the model with those.
+Variants = Callable[[Mapping[str, Any]], Compiled]
 
 # Inputs are compared at the median and this far to either side, where a change of spread shows.
 _SCORES = (0.0, -1.0, 1.0)
@@ -42,10 +46,3 @@ def inputs_stay(first: Problem, second: Problem) -> bool:
 def _inputs(problem: Problem, u: Array) -> Array:
     values = Program(ports_of(problem).inputs)(problem.vector.to_physical(u), len(u))
     return np.nan_to_num(to_rows(values, len(u)), posinf=0, neginf=0)
-
-
-def corners_first(places: Sequence[Mapping[str, Any]]) -> list[int]:
-    """The order in which to solve a sweep: after its ends, a surrogate interpolates what lies between."""
-    values = np.array([np.concatenate([*map(np.ravel, place.values())]) for place in places], float)
-    is_corner = ((values == values.min(axis=0)) | (values == values.max(axis=0))).all(axis=1)
-    return np.argsort(~is_corner, kind="stable").tolist()

@@ -1,6 +1,5 @@
 """The result of a design: a solve there, with the values, their intervals and what they meet."""
 
-import time
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,22 +8,20 @@ from typing import Any
 import numpy as np
 
 from reldsl.estimates.status import Status
-from reldsl.evaluation.aim import Aim
-from reldsl.evaluation.evaluator import BudgetSpent
-from reldsl.evaluation.resources import Resources
+from reldsl.evaluation.budget import BudgetSpent
 from reldsl.evaluation.runner import Waiting
 from reldsl.numerics.arrays import Array
+from reldsl.problem.query import StudyStep
 from reldsl.result import Result
-from reldsl.solving.designing.course import Reached, SearchResult
-from reldsl.solving.designing.search import search
-from reldsl.solving.designing.space import DesignSpace
-from reldsl.solving.designing.steps import Step, Stepper
-from reldsl.solving.designing.trials import Trials
-from reldsl.solving.designing.whole_range import in_words
-from reldsl.solving.driver import identity_of, open_ledger
+from reldsl.solving.driver import Driver
 from reldsl.solving.planner import Plan
-from reldsl.solving.recalling import recalled
-from reldsl.solving.running import Ledger, OnProgress
+from reldsl.studies.design.course import Reached, SearchResult
+from reldsl.studies.design.search import search
+from reldsl.studies.design.space import DesignSpace
+from reldsl.studies.design.steps import Step, Stepper
+from reldsl.studies.design.trials import Trials
+from reldsl.studies.design.whole_range import in_words
+from reldsl.studies.study import Study
 
 # The last solve was kept for saying "met", and the slope that turns its interval into that of the
 # design has an error too. This allows for both.
@@ -41,17 +38,14 @@ _UNFINISHED = (
 )
 
 
-def design(space: DesignSpace, plan: Plan, resources: Resources, progress: OnProgress) -> Result:
-    started = time.perf_counter()
-    with open_ledger(space.declared.problem, plan, resources, progress) as ledger:
-        found = partial(_designed, space, plan, ledger)
-        identity = identity_of(space.declared, plan, Aim(is_of_design=True)).own
-        result = recalled(found, identity, space.declared.problem, plan, ledger)
-    return replace(result, seconds=time.perf_counter() - started)
+def design(space: DesignSpace, plan: Plan, study: Study) -> Result:
+    return study.result(
+        space.declared, plan, StudyStep(is_of_design=True), partial(_designed, space)
+    )
 
 
-def _designed(space: DesignSpace, plan: Plan, ledger: Ledger) -> Result:
-    ending = search(Trials(space, plan, ledger))
+def _designed(space: DesignSpace, driver: Driver) -> Result:
+    ending = search(Trials(space, driver))
     ends = None
     with suppress(BudgetSpent, Waiting, KeyboardInterrupt):
         ends = _interval(space, ending)
@@ -60,7 +54,7 @@ def _designed(space: DesignSpace, plan: Plan, ledger: Ledger) -> Result:
     intervals = [None] * len(values) if ends is None else _around(values, space, ends)
     fields: dict[str, Any] = {"warnings": result.warnings}
     if ending.reached is Reached.DESIGN:
-        fields["plan"] = f"{result.plan} {_what_it_meets(plan)}"
+        fields["plan"] = f"{result.plan} {_what_it_meets(driver.plan)}"
     elif ending.reached is Reached.OUT_OF_RANGE:
         fields["warnings"] = [_out_of_range(space, ending, values), *result.warnings]
     else:
@@ -71,7 +65,7 @@ def _designed(space: DesignSpace, plan: Plan, ledger: Ledger) -> Result:
         name: {"value": value, "interval": interval}
         for name, value, interval in zip(space.names, values, intervals, strict=True)
     }
-    return replace(result, design=found, **fields)
+    return result._with(design=found, **fields)
 
 
 def _what_it_meets(plan: Plan) -> str:

@@ -17,7 +17,7 @@ from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.problem.random_vector import RandomVector
 from reldsl.sampling.exploration import forward_gradient
 from reldsl.sampling.polyhedra import hazard
-from reldsl.sampling.weighted import Weighted, systematic
+from reldsl.sampling.weighted import Sample, systematic
 
 # From a design to its margin as a function of standard space.
 Margins = Callable[[Array], PointFunction]
@@ -90,7 +90,7 @@ class Boundary:
 
 
 def on_rays(
-    margins: Margins, x: Array, beta: float, failures: Weighted, vector: RandomVector
+    margins: Margins, x: Array, beta: float, failures: Sample, vector: RandomVector
 ) -> Boundary | None:
     """Each failure point is followed towards the origin, with its discrete variables held.
 

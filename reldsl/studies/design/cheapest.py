@@ -3,17 +3,11 @@
 import numpy as np
 
 from reldsl.numerics.arrays import Array
-from reldsl.solving.designing.course import (
-    SAME,
-    SURROGATE_REACH,
-    DesignSearch,
-    Reached,
-    SearchResult,
-)
-from reldsl.solving.designing.local_models import Linear
-from reldsl.solving.designing.steps import Stepper
-from reldsl.solving.designing.trial import Trial
-from reldsl.solving.designing.whole_range import next_place
+from reldsl.studies.design.course import SAME, SURROGATE_REACH, DesignSearch, Reached, SearchResult
+from reldsl.studies.design.local_models import Linear
+from reldsl.studies.design.steps import Stepper
+from reldsl.studies.design.trial import Trial
+from reldsl.studies.design.whole_range import next_place
 
 # As parts of the range: how far FORM's optimum may still want to move, how far a sampled one, and
 # the step of a difference of two solves.

@@ -12,8 +12,8 @@ from reldsl.estimates.verdicts import STRETCH, Verdict, verdict
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.intervals import Z_95
 from reldsl.sampling.polyhedra import hazard
-from reldsl.solving.driver import Solve
-from reldsl.solving.running import Solved
+from reldsl.solving.driver import Solved
+from reldsl.solving.solve import Solve
 
 # Stands for the β of a design that never fails, or always does.
 _LARGEST_BETA = 40.0
@@ -60,12 +60,12 @@ class Trial:
         return np.array([self._tolerance(row) for row in range(len(self.targets))])
 
     def _tolerance(self, row: int) -> float:
-        evaluator, estimate, _ = self.outcomes[row]
+        responses, estimate, _ = self.outcomes[row]
         target, below = self.targets[row], self.errors[0, row]
         if self.solve.plan.is_first_order:
-            return _FORM_ON_FORMULA if evaluator.is_formula else _FORM_ON_SIMULATOR
+            return _FORM_ON_FORMULA if responses.is_formula else _FORM_ON_SIMULATOR
         # Such a solve gets sharper near its target, so one further off does not show how sharp.
-        sharpens = evaluator.is_formula and self.solve.plan.seeks_verdict
+        sharpens = responses.is_formula and self.solve.plan.seeks_verdict
         is_near = abs(estimate.index - target) < (STRETCH * below if sharpens else _NEAR)
         if self.is_checked and is_near and estimate.cov and estimate.status is not Status.DECIDED:
             return float(below)

@@ -8,7 +8,7 @@ from reldsl.estimates.estimate import Estimate
 from reldsl.problem.graph import from_rows
 from reldsl.problem.random_vector import RandomVector
 from reldsl.sampling.exploration import Explorer
-from reldsl.sampling.weighted import Weighted, kept_count
+from reldsl.sampling.weighted import Sample, kept_count
 from reldsl.surrogates.gaussian import MarginModel
 
 # The same points serve both designs, so their ratio is good to a few per cent of its logarithm.
@@ -24,7 +24,7 @@ def carried(
 ) -> Estimate:
     """From the first of each pair to the second."""
     (old, new), dimension, rng = models, vectors[0].dimension, np.random.default_rng(0)
-    estimate = replace(estimate, surrogate=new, curve=None, of_limits={})
+    estimate = replace(estimate, surrogate=new, curve=None, others={})
     if estimate.learning is not None:
         points, failed = estimate.learning.evaluated
         nodes = [variable.node for variable in vectors[1].variables]
@@ -49,5 +49,5 @@ def carried(
         down, up = np.hypot(np.log([estimate.pf / np.float64(low), high / estimate.pf]), doubt)
     pf = min(estimate.pf * ratio, 1.0)
     interval = float(pf * np.exp(-down)), float(min(pf * np.exp(up), 1.0))
-    failures = Weighted(points, weights)[fails][: kept_count(dimension)]
+    failures = Sample(points, weights)[fails][: kept_count(dimension)]
     return replace(estimate, pf=pf, interval=interval, failures=failures)

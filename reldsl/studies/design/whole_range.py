@@ -11,8 +11,8 @@ import numpy as np
 
 from reldsl.numerics.arrays import Array
 from reldsl.sampling.designs import farthest_first
-from reldsl.solving.designing.course import SAME, DesignSearch, Reached, SearchResult
-from reldsl.solving.designing.trial import Trial
+from reldsl.studies.design.course import SAME, DesignSearch, Reached, SearchResult
+from reldsl.studies.design.trial import Trial
 
 # By whether a solve is free. As parts of the range: the widest gap between the places that are
 # solved for one constant, and the same beside the nearest of them, where β may peak.

@@ -7,15 +7,15 @@ The first trials are scouts, which are cheap and unchecked. The last is a solve 
 import numpy as np
 
 from reldsl.estimates.status import Status
-from reldsl.evaluation.evaluator import BudgetSpent
+from reldsl.evaluation.budget import BudgetSpent
 from reldsl.evaluation.runner import Waiting
 from reldsl.numerics.arrays import Array
-from reldsl.solving.designing import cheapest, just_met
-from reldsl.solving.designing.course import SURROGATE_REACH, DesignSearch, Reached, SearchResult
-from reldsl.solving.designing.steps import Stepper
-from reldsl.solving.designing.trial import Trial
-from reldsl.solving.designing.trials import Trials
-from reldsl.solving.moved_inputs import inputs_stay
+from reldsl.studies.design import cheapest, just_met
+from reldsl.studies.design.course import SURROGATE_REACH, DesignSearch, Reached, SearchResult
+from reldsl.studies.design.steps import Stepper
+from reldsl.studies.design.trial import Trial
+from reldsl.studies.design.trials import Trials
+from reldsl.studies.variants import inputs_stay
 
 # Halving a range to its last digit takes about twenty, and solving across it about thirty.
 _MOST_TRIALS = 60

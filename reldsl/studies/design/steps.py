@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize
 
 from reldsl.numerics.arrays import Array
-from reldsl.solving.designing.local_models import LocalModel
+from reldsl.studies.design.local_models import LocalModel
 
 # The way to a root is walked in these steps, as parts of the range.
 _WALK = (0.002, 0.02, 0.06, 0.15, 0.3, 0.5, 0.75, 1.0)

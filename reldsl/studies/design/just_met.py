@@ -7,10 +7,10 @@ bracket the answer.
 import numpy as np
 
 from reldsl.numerics.arrays import Array
-from reldsl.solving.designing.course import SAME, DesignSearch, Reached, SearchResult, Tried
-from reldsl.solving.designing.steps import Step, Stepper
-from reldsl.solving.designing.trial import Trial
-from reldsl.solving.designing.whole_range import ALIKE, next_place
+from reldsl.studies.design.course import SAME, DesignSearch, Reached, SearchResult, Tried
+from reldsl.studies.design.steps import Step, Stepper
+from reldsl.studies.design.trial import Trial
+from reldsl.studies.design.whole_range import ALIKE, next_place
 
 # In β. Beyond the first a secant says nothing, and a bracket is halved. A bracket across more than
 # the second holds a step.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from reldsl.numerics.arrays import Array
-from reldsl.solving.designing.steps import Stepper
-from reldsl.solving.designing.trial import Trial
-from reldsl.solving.designing.trials import Trials
+from reldsl.studies.design.steps import Stepper
+from reldsl.studies.design.trial import Trial
+from reldsl.studies.design.trials import Trials
 
 # In a solve's tolerances: a design aims this far above its target, so that three solves in four say
 # that it is met. One that is carried over has no new noise, and needs less.

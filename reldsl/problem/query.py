@@ -1,0 +1,93 @@
+"""What a solve is asked: a few probabilities of one problem, and what is wanted of each."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import cached_property
+
+from reldsl.numerics.arrays import Array
+from reldsl.problem.graph import Node
+from reldsl.problem.problem import Problem
+
+
+class Goal(Enum):
+    """What a target is worth runs for."""
+
+    PRECISION = auto()
+    # Its interval must lie on one side of each required value.
+    VERDICT = auto()
+    # It is read off what the runs for other targets leave.
+    NONE = auto()
+
+
+@dataclass(frozen=True)
+class Target:
+    """The probability that `margin` ≤ 0, given the problem's evidence unless it `is_prior`."""
+
+    margin: Node
+    is_prior: bool = False
+    goal: Goal = field(default=Goal.PRECISION, compare=False)
+    # The values of pf that its requirements allow.
+    required: tuple[float, ...] = field(default=(), compare=False)
+
+
+@dataclass(frozen=True)
+class StudyStep:
+    """What a solve knows of the sweep or the design that it is a part of."""
+
+    # The least and the greatest median of each of the black box's inputs, over the whole study.
+    # They are equal for an input that stays as it is.
+    input_range: tuple[Array, Array] | None = None
+    is_of_design: bool = False
+    # It only prepares a step of a design, with this many learning runs for each requirement.
+    scouting_runs: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    problem: Problem
+    # Its verdicts set its precision.
+    seeks_verdict: bool = False
+    # Its target_cov was asked for, and holds even if a classifier takes over.
+    keeps_target: bool = False
+    # Else it is no result by itself: FORM draws no sample, and undefined points do not end it.
+    is_reported: bool = True
+    # Else only pf is asked for, even along an axis.
+    wants_curves: bool = True
+    step: StudyStep = field(default_factory=StudyStep)
+
+    @staticmethod
+    def aside(problem: Problem) -> "Query":
+        """For a pf that only stands beside a result, or goes into one."""
+        return Query(problem, is_reported=False, wants_curves=False)
+
+    @cached_property
+    def targets(self) -> list[Target]:
+        """The system, and then each limit state that shares its runs and has a requirement."""
+        problem = self.problem
+        is_rough = self.seeks_verdict or self.step.scouting_runs is not None
+        targets: list[Target] = []
+        for margin in (problem.margin, *problem.further_margins):
+            required = problem.required_pfs(margin)
+            goal = Goal.VERDICT if required else Goal.NONE
+            if not (targets or (is_rough and problem.simulators)):
+                goal = Goal.PRECISION
+            targets.append(Target(margin, goal=goal, required=required))
+        return targets
+
+    @property
+    def system(self) -> Target:
+        return self.targets[0]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether only prior probabilities are asked, and none along an axis."""
+        return not (self.problem.evidence or (self.problem.course and self.wants_curves))
+
+    def in_words(self, digits: int = 6) -> str:
+        """Part of a stored solve's key. With the usual `digits` it is the same on every machine."""
+        step = self.step
+        ends = step.input_range and [
+            [float(f"{x:.{digits}g}") for x in side] for side in step.input_range
+        ]
+        parts = self.seeks_verdict, self.keeps_target, step.is_of_design, step.scouting_runs, ends
+        return repr(parts) if any(parts) else ""

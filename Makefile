@@ -5,7 +5,7 @@ BIN := .venv/bin
 OLDEST := $(shell sed '/^opensees/,$$d' pyproject.toml | sed '1,/^dependencies/d' \
   | grep -o '"[^"]*>=[0-9.]*' | tr -d '"' | sed 's/>=/==/')
 # Those that start, watch and end processes, which is where POSIX calls are used.
-PROCESS_TESTS := tests/runtime $(patsubst %,tests/evaluation/test_%.py,simulators commands machine_faults rolling)
+PROCESS_TESTS := tests/support $(patsubst %,tests/simulators/test_%.py,simulators commands machine_faults rolling)
 # On all cores and without their tests, which is quicker than pip.
 COMPILE_PACKAGES := -$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib
 
@@ -24,20 +24,20 @@ test test-slow: bytecode
 test-elsewhere: bytecode
 	$(BIN)/python -m pip install -q --upgrade --target .venv/oldest \
 	  $(filter typer% threadpoolctl%,$(OLDEST))
-	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q tests/cli tests/runtime -k 'help_and or blas'
+	PYTHONPATH=.venv/oldest $(BIN)/python -m pytest -q tests/cli tests/support -k 'help_and or blas'
 	PYTHONPATH=$(CURDIR)/tests/without_posix $(BIN)/python -m pytest -q -n 2 --dist worksteal \
 	  -m 'not same_everywhere' $(PROCESS_TESTS)
 
 test-windows: .venv/installed
 	tests/windows/wine.sh -m pytest -q -n 2 --dist worksteal -p no:cacheprovider \
-	  '--basetemp=C:\My Projects' -m 'not same_everywhere' --ignore tests/evaluation/test_cluster.py \
-	  tests/windows tests/evaluation tests/runtime tests/cli tests/files
+	  '--basetemp=C:\My Projects' -m 'not same_everywhere' --ignore tests/simulators/test_cluster.py \
+	  tests/windows tests/simulators tests/support tests/cli tests/files
 
 test-oldest:
 	$(PYTHON) -m venv --clear .venv/with-oldest
 	.venv/with-oldest/bin/python -m pip install -q -e '.[dev,dask,lsp]' $(patsubst %,'%',$(OLDEST))
 	.venv/with-oldest/bin/python -m pytest -q -n 2 --dist worksteal -m 'not slow'
-	.venv/with-oldest/bin/python -m pytest -q tests/evaluation/test_cluster.py
+	.venv/with-oldest/bin/python -m pytest -q tests/simulators/test_cluster.py
 
 test-newest:
 	rm -rf .venv/with-newest

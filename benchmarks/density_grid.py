@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks import black_box, study
 from benchmarks.generator import generate
-from reldsl.engines import ak_pdem
+from reldsl.methods.papers import ak_pdem
 
 GRIDS = (15, 25, 35, 50, 70)
 KEYS = {"variant": "published", "max_calls": 200}

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import reldsl
-from reldsl.report.text import interval_text, probability
+from reldsl.results.report.text import interval_text, probability
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

@@ -18,7 +18,7 @@ import numpy as np
 import reldsl
 from benchmarks import designs, problems, study
 from benchmarks.physical.cases import cases
-from reldsl.evaluation.storing.store import Store
+from reldsl.simulators.storing.store import Store
 
 KILLED = 9
 MEASURED = "[351, 363, 378, 340, 369, 359, 381, 356, 348, 372, 365, 390, 360, 350]"

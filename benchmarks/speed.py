@@ -14,9 +14,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from threadpoolctl import threadpool_limits
 
 from benchmarks import problems
-from reldsl.numerics.threads import map_on_cores, serial_blas
-from reldsl.runtime.portable import core_count
-from reldsl.sampling.normals import NormalStream
+from reldsl.sampling.streams import NormalStream
+from reldsl.support.portable import core_count
+from reldsl.support.threads import map_on_cores, serial_blas
 from reldsl.surrogates.kriging import Kriging
 from reldsl.surrogates.trends import Polynomial
 

@@ -8,13 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 import reldsl
-from reldsl.engines import active
-from reldsl.estimates.estimate import with_answer
-from reldsl.estimates.trail import GUARD
-from reldsl.evaluation.responses import Formula
-from reldsl.learning.safeguards.planes import reach_for
+from reldsl.estimates.estimate import GUARD, with_answer
+from reldsl.learning.checks.planes import reach_for
+from reldsl.methods import active
 from reldsl.problem.query import Query
-from reldsl.report.axes import BLUE, GREY, RED
+from reldsl.responses.responses import Formula
+from reldsl.results.report.figures import BLUE, GREY, RED
 
 VARIABLES = "a ~ Normal(mean = 0, std = 1)\nb ~ Normal(mean = 0, std = 1)\n"
 GRID = np.stack(np.meshgrid(*[np.linspace(-5.5, 5.5, 200)] * 2))

@@ -1,6 +1,6 @@
 """Starts the command. Ctrl-C is taken over before anything slow is imported."""
 
-from reldsl.runtime.interrupts import leave_when_interrupted
+from reldsl.support.interrupts import leave_when_interrupted
 
 
 def main() -> None:

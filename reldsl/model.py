@@ -10,18 +10,18 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from reldsl.compiler.pipeline import Compiled, compile_model
 from reldsl.errors import Diagnostic, bad_call
-from reldsl.evaluation.resources import Resources, check_bound
-from reldsl.evaluation.storing.database import default_path
-from reldsl.evaluation.storing.store import Store
+from reldsl.language.compiler.pipeline import Compiled, compile_model
+from reldsl.language.syntax.imports import Whole, with_imports
+from reldsl.language.syntax.parser import parse, read_source, text_source
 from reldsl.problem.problem import Problem
 from reldsl.result import Result
-from reldsl.runtime.interrupts import watching
+from reldsl.simulators.resources import Resources, check_bound
+from reldsl.simulators.storing.database import default_path
+from reldsl.simulators.storing.store import Store
 from reldsl.solving.planner import Plan, check_solver, plan
 from reldsl.studies.study import Study, Sweep
-from reldsl.syntax.imports import Whole, with_imports
-from reldsl.syntax.parser import parse, read_source, text_source
+from reldsl.support.interrupts import watching
 
 Cache = bool | str | os.PathLike[str]
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 from reldsl.estimates.status import Status
-from reldsl.findings.grounds import Grounds
-from reldsl.report.portraits import Portraits
-from reldsl.report.scene import Scene
+from reldsl.results.findings.grounds import Grounds
+from reldsl.results.report.figure_data import Portraits, Scene
 
 
 class Later:
@@ -98,14 +97,14 @@ class Result:
 
     def plot(self) -> list[Any]:
         """The Matplotlib figures of the result, as in the report."""
-        from reldsl.report.figures import result_figures
+        from reldsl.results.report.figures import result_figures
 
         return [
             figure for _, figure in result_figures(self.to_dict(), self._scene, self._portraits)
         ]
 
     def __str__(self) -> str:
-        from reldsl.report.summary import summary_text
+        from reldsl.results.report.summary import summary_text
 
         return summary_text(self.to_dict())
 
@@ -114,7 +113,7 @@ class Result:
         return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     def _repr_html_(self) -> str:
-        from reldsl.report.page import notebook_table
+        from reldsl.results.report.page import notebook_table
 
         return notebook_table(self.to_dict())
 

@@ -11,9 +11,9 @@ from typer.testing import CliRunner
 
 import reldsl
 from reldsl.cli.app import app
-from reldsl.compiler.pipeline import _Compiler
-from reldsl.evaluation.black_box.box import BlackBox
-from reldsl.evaluation.responses import Formula
+from reldsl.language.compiler.pipeline import _Compiler
+from reldsl.responses.black_box import BlackBox
+from reldsl.responses.responses import Formula
 
 ROOT = Path(__file__).parents[1]
 X = "X ~ Normal(mean = 0, std = 1)\n"

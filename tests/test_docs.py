@@ -15,7 +15,7 @@ import sys
 import pytest
 from helpers import ROOT, cli, solve, strict_json
 
-from reldsl.engines import METHODS
+from reldsl.methods import METHODS
 from reldsl.solving.planner import _rules
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}

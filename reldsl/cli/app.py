@@ -10,11 +10,10 @@ from typing import Annotated
 import typer
 
 from reldsl._version import __version__
-from reldsl.cli.invocation import Invocation
-from reldsl.cli.status import ExitStatus
+from reldsl.cli.invocation import ExitStatus, Invocation
 from reldsl.errors import ModelError, SimulatorError, bad_call
-from reldsl.runtime.interrupts import leave_when_interrupted
-from reldsl.runtime.streams import prepare_streams
+from reldsl.support.interrupts import leave_when_interrupted
+from reldsl.support.portable import prepare_streams
 
 app = typer.Typer(
     add_completion=False,

@@ -10,18 +10,18 @@ from typing import Any
 
 from reldsl.cli.output import check_writable, csv_text, write_text
 from reldsl.errors import Diagnostic, Fault, Remark, bad_call
-from reldsl.evaluation.fingerprinting.bundle import bundle
-from reldsl.evaluation.fingerprinting.fingerprint import fingerprint_of
-from reldsl.evaluation.job import Job, pack_values, unpack_values
-from reldsl.evaluation.storing.database import default_path
-from reldsl.evaluation.storing.shelf import Shelf
-from reldsl.evaluation.storing.store import Run, Store, Totals, Version
-from reldsl.evaluation.storing.versions import find_version
 from reldsl.files.table import read_runs
-from reldsl.messages.spelling import suggest
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width
-from reldsl.report.text import table_text
+from reldsl.results.report.text import table_text
+from reldsl.simulators.fingerprinting.bundle import bundle
+from reldsl.simulators.fingerprinting.fingerprint import fingerprint_of
+from reldsl.simulators.job import Job, pack_values, unpack_values
+from reldsl.simulators.storing.database import default_path
+from reldsl.simulators.storing.shelf import Shelf
+from reldsl.simulators.storing.store import Run, Store, Totals, Version
+from reldsl.simulators.storing.versions import find_version
+from reldsl.support.messages import suggest
 from reldsl.units.origins import Origin
 
 

@@ -3,12 +3,12 @@
 import sys
 from pathlib import Path
 
+from reldsl.cli.invocation import ExitStatus
 from reldsl.cli.output import write_text
-from reldsl.cli.status import ExitStatus
 from reldsl.errors import ModelError, bad_call
 from reldsl.files.text import encoding_of
-from reldsl.syntax.formatter import format_source
-from reldsl.syntax.parser import read_source
+from reldsl.language.syntax.formatter import format_source
+from reldsl.language.syntax.parser import read_source
 
 
 def format_files(paths: list[Path], only_check: bool) -> ExitStatus:

@@ -3,13 +3,13 @@
 import sys
 from pathlib import Path
 
+from reldsl.cli.invocation import ExitStatus
 from reldsl.cli.output import show
-from reldsl.cli.status import ExitStatus
 from reldsl.errors import ModelError
 from reldsl.model import Model, compile
-from reldsl.report.simulators import code_of
-from reldsl.report.text import number, table_text, wrapped
-from reldsl.report.variables import variable_notes, variable_table
+from reldsl.results.report.contents import code_of
+from reldsl.results.report.text import number, table_text, wrapped
+from reldsl.results.report.variables import variable_notes, variable_table
 
 
 def check(paths: list[Path]) -> ExitStatus:

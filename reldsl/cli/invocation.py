@@ -1,14 +1,18 @@
-"""Flags to the arguments of the Python interface."""
+"""Flags to the arguments of the Python interface, and the exit statuses."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
 from reldsl.errors import bad_call
+from reldsl.support.interrupts import INTERRUPTED_STATUS
+
+# --- Flags to the arguments of the Python interface.
 
 MAX_SWEEP_POINTS = 10_000
 
@@ -100,3 +104,15 @@ def _sweep_axis(argument: str) -> tuple[str, list[float]]:
     return name, [
         float(f"{start + (stop - start) * i / (count - 1):.14g}") for i in range(int(count))
     ]
+
+
+# --- The command's exit statuses.
+
+
+class ExitStatus(IntEnum):
+    DONE = 0
+    FAILED = 1
+    BAD_CALL = 2
+    NOT_CONVERGED = 3
+    NOT_MET = 4
+    INTERRUPTED = INTERRUPTED_STATUS

@@ -10,15 +10,14 @@ from reldsl.cli.invocation import Invocation
 from reldsl.cli.output import show
 from reldsl.errors import bad_call, printable
 from reldsl.estimates.status import Status
-from reldsl.evaluation.job import Excerpt, unpack_values
-from reldsl.messages.notices import notify
-from reldsl.messages.spelling import suggest
 from reldsl.model import Model, compile
 from reldsl.problem.problem import Problem
 from reldsl.problem.simulator import Pattern, column_names
-from reldsl.report.text import number, table_text, wrapped
+from reldsl.results.report.text import number, table_text, wrapped
+from reldsl.simulators.job import Excerpt, unpack_values
 from reldsl.solving.one_run import OneRun, ShownRun, one_run, whole_of
 from reldsl.studies.study import Study, Sweep
+from reldsl.support.messages import notify, suggest
 
 PLACES = ("median", "design_point")
 # Enough to compare a value with the solver's own print of it.

@@ -6,17 +6,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from reldsl.cli.invocation import Invocation, sweep_axes
+from reldsl.cli.invocation import ExitStatus, Invocation, sweep_axes
 from reldsl.cli.output import check_writable, csv_text, show, write_text
-from reldsl.cli.status import ExitStatus
 from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import Verdict
 from reldsl.model import Model, compile
-from reldsl.report.decisions import worst_verdict
-from reldsl.report.sweeps import sweep_table, sweep_warnings
-from reldsl.report.text import table_text, wrapped
 from reldsl.result import Result
-from reldsl.runtime.interrupts import watching
+from reldsl.results.report.decisions import worst_verdict
+from reldsl.results.report.sweeps import sweep_table, sweep_warnings
+from reldsl.results.report.text import table_text, wrapped
+from reldsl.support.interrupts import watching
 
 _CSV_FIELDS = ("beta", "cov", "converged", "stop_reason", "method", "calls", "new_calls")
 
@@ -33,7 +32,7 @@ def solve(
         text = _json(result.to_dict()) if as_json else str(result)
     show(text)
     if report:
-        from reldsl.report.contents import solve_page
+        from reldsl.results.report.contents import solve_page
 
         shown = model.with_values(**result.values) if designs else model
         beside = result._scene, result._portraits, result._grounds
@@ -60,7 +59,7 @@ def sweep(
     if csv:
         write_text(csv, csv_text(_csv_table(names, rows)))
     if report:
-        from reldsl.report.contents import sweep_page
+        from reldsl.results.report.contents import sweep_page
 
         grounds = [result._grounds for result in results]
         write_text(report, sweep_page(model._compiled.problem, names, rows, grounds))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from reldsl.numerics.arrays import Array
+from reldsl.support.arrays import Array
 
 KINDS = ("cumulative", "conditional", "instantaneous")
 # A point is good relative to itself down to this part of its curve's highest, and relative to that

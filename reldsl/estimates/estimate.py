@@ -1,4 +1,4 @@
-"""An engine's answer so far."""
+"""What an engine gives: an estimate with what it rests on, and its progress on the way."""
 
 import math
 from collections import deque
@@ -9,16 +9,83 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from scipy.special import ndtri
 
+from reldsl.distributions.whitening import Whitening
 from reldsl.estimates.along import Curves
-from reldsl.estimates.curve import Curve
 from reldsl.estimates.status import Status
-from reldsl.estimates.trail import AuditFinding, LearningRecord
-from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.problem.query import Target
-from reldsl.problem.whitening import Whitening
-from reldsl.sampling.intervals import Z_95, Interval
-from reldsl.sampling.weighted import Sample
+from reldsl.responses.runs import Runs
+from reldsl.sampling.sample import Z_95, Interval, Sample
+from reldsl.support.arrays import Array
+from reldsl.surrogates.gaussian import MarginModel
+
+# --- The distribution of the margin.
+
+# A probability that rests on fewer points is mostly noise, and is not drawn.
+_FEWEST_BELOW = 20
+# Enough for a smooth line in a figure.
+_CURVE_POINTS = 120
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The distribution of the margin: P(margin ≤ m) and, where known, its density."""
+
+    margins: Array
+    probabilities: Array
+    densities: Array | None = None
+
+
+def empirical_curve(margins: Array, weights: Array) -> Curve | None:
+    """From a weighted sample of the whole space, at points evenly spaced in log probability."""
+    order = np.argsort(margins)
+    margins, below = margins[order], np.cumsum(weights[order])
+    usable = np.flatnonzero(np.isfinite(margins) & (below > 0) & (below <= 1))[_FEWEST_BELOW:]
+    if len(usable) < _FEWEST_BELOW:
+        return None
+    wanted = np.geomspace(below[usable[0]], below[usable[-1]], _CURVE_POINTS)
+    rows = np.unique(usable[np.searchsorted(below[usable], wanted).clip(0, len(usable) - 1)])
+    return Curve(margins[rows], below[rows])
+
+
+# --- How a learner came to its estimate, kept so that a checker can follow it.
+
+# The parts that choose runs, which are the keys of a result's `runs_by`.
+STORED, FIRST_DESIGN, SEARCH = "stored", "first_design", "search"
+LEARNING, PRECISION, GUARD, AUDIT = "learning", "precision", "guard", "audit"
+VERDICT, PRIOR, DESIGN = "verdict", "prior", "design"
+
+
+@dataclass(frozen=True)
+class LearningRecord:
+    """How one target was learnt. The first three fields have an entry for each run."""
+
+    runs: Runs
+    # The part that asked for it.
+    chosen_by: Array
+    # The margin that the surrogate gave it before it was made; NaN if there was no surrogate yet.
+    foretold: Array
+    # The last fit, and what it is in words.
+    model: MarginModel | None
+    description: dict[str, str]
+    # Whether the method's own stopping rule held.
+    is_rule_met: bool
+    # The points with a known outcome, and whether each failed.
+    evaluated: tuple[Array, Array]
+
+
+class AuditFinding(NamedTuple):
+    """What runs drawn at random say of pf, beside what the surrogate says alone."""
+
+    draws: int
+    pf: float
+    interval: Interval
+    surrogate_pf: float
+    # Whether the estimate's interval is this one, and not the surrogate's own.
+    is_result: bool
+
+
+# --- An engine's answer so far.
 
 # An unfinished interval grows by this part of its logarithmic width, and then by these factors:
 # more at the top, as a region that has not been seen can only add to pf.

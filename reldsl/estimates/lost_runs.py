@@ -6,8 +6,7 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.status import Status
-from reldsl.sampling.intervals import Z_95, binomial_interval, log_interval
-from reldsl.sampling.tally import Tally
+from reldsl.sampling.sample import Z_95, Tally, binomial_interval, log_interval
 
 LOST_RUNS = (
     "Runs without a value decide the interval: its bottom counts them as safe, and its top as "

@@ -5,7 +5,7 @@ from dataclasses import replace
 from enum import StrEnum
 
 from reldsl.estimates.estimate import Estimate
-from reldsl.problem.questions import Requirement
+from reldsl.problem.problem import Requirement
 
 # An interval that is looked at again and again errs at some look far more often than one time in
 # forty. At 3.3 standard errors, which is this many times as wide, twenty looks err one time in 100.

@@ -14,7 +14,7 @@ from reldsl.files.numbers import (
     with_unit,
 )
 from reldsl.files.workbook import Doubted, Refused
-from reldsl.messages.spelling import lines_in_words
+from reldsl.support.messages import lines_in_words
 from reldsl.units.headings import Heading, is_unit
 
 # As the unit of a cell whose value is a fraction.

@@ -13,7 +13,7 @@ from statistics import mode
 from reldsl.errors import Fault, Remark
 from reldsl.files.cells import SPACES, WIDE_SPACES, by_position, is_comment, split
 from reldsl.files.numbers import Row, censoring, is_ditto, is_missing, is_number, with_unit
-from reldsl.messages.spelling import suggest
+from reldsl.support.messages import suggest
 from reldsl.units.headings import is_unit
 
 _SEPARATORS = (",", ";", "\t", "|")

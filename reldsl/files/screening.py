@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from reldsl.errors import Fault, Listener, Remark
 from reldsl.files.numbers import Row, censoring, is_missing, is_number, last_digit
-from reldsl.messages.spelling import lines_in_words
+from reldsl.support.messages import lines_in_words
 
 # So many last rows show how a table's labels go, and how many digits its values have.
 LABELS_COMPARED = 1000

@@ -18,7 +18,7 @@ from reldsl.files.header import Key, Layout, counts_up, layout_of, layout_of_cel
 from reldsl.files.numbers import Cell, Row, censoring, decimal_marks, is_missing, is_number, number
 from reldsl.files.text import decode, misreading, read_bytes
 from reldsl.files.workbook import Refused, is_workbook, sheet_rows
-from reldsl.messages.spelling import lines_in_words
+from reldsl.support.messages import lines_in_words
 from reldsl.units.headings import Heading, is_unit
 
 MAX_TABLE_BYTES = 500_000_000

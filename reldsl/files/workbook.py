@@ -18,7 +18,7 @@ from xml.parsers import expat
 
 from reldsl.errors import Fault, Remark
 from reldsl.files.numbers import Exact, Row
-from reldsl.messages.spelling import suggest
+from reldsl.support.messages import suggest
 
 # Reading takes about a second for every 3 MB of this.
 MAX_UNPACKED_BYTES = 100_000_000

@@ -8,7 +8,7 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate, MethodChange
 from reldsl.learning.belief import Belief
-from reldsl.numerics.arrays import Array
+from reldsl.support.arrays import Array
 
 if TYPE_CHECKING:
     from reldsl.learning.recipe import Recipe

@@ -9,21 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.estimates.estimate import Estimate, Progress, Steps
+from reldsl.estimates.estimate import LEARNING, STORED, Estimate, Progress, Steps
 from reldsl.estimates.status import Status
-from reldsl.estimates.trail import LEARNING, STORED
-from reldsl.evaluation.black_box.box import BlackBox
-from reldsl.evaluation.black_box.making import make_runs
-from reldsl.evaluation.black_box.rolling import RollingRuns, rolling_runs
-from reldsl.evaluation.black_box.runs import Runs
-from reldsl.evaluation.black_box.stored import stored_runs
-from reldsl.evaluation.budget import BudgetSpent
-from reldsl.evaluation.journal import Asked
-from reldsl.evaluation.responses import Responses
 from reldsl.learning.answers import Request
 from reldsl.learning.learner import Learner
 from reldsl.learning.recipe import AnyRecipe
 from reldsl.problem.query import Query
+from reldsl.responses.black_box import BlackBox
+from reldsl.responses.budget import BudgetSpent
+from reldsl.responses.new_runs import RollingRuns, make_runs, rolling_runs
+from reldsl.responses.responses import Responses
+from reldsl.responses.runs import Runs
+from reldsl.responses.stored_runs import stored_runs
+from reldsl.simulators.storing.journal import Asked
 
 # From the black box, an engine's settings and the solve's generator.
 RecipeMaker = Callable[[BlackBox, Any, np.random.Generator], AnyRecipe]

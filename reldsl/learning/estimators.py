@@ -1,21 +1,46 @@
 """pf from a surrogate, at no cost in runs."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.status import Status
-from reldsl.learning.error_budget import ErrorBudget
 from reldsl.learning.population import Population
-from reldsl.numerics.arrays import PointFunction
-from reldsl.sampling.intervals import binomial_interval
-from reldsl.sampling.kernel_density import AdaptiveKernels
-from reldsl.sampling.mixture import Mixture
-from reldsl.sampling.normals import NormalStream
-from reldsl.sampling.tally import Tally
-from reldsl.sampling.weighted import Sample, kept_count
+from reldsl.sampling.mixture import AdaptiveKernels, Mixture
+from reldsl.sampling.sample import Sample, Tally, binomial_interval, kept_count
+from reldsl.sampling.streams import NormalStream
+from reldsl.support.arrays import PointFunction
 from reldsl.surrogates.gaussian import MarginModel
+
+# --- How our recipes share `target_cov` among the errors of pf, which add in squares.
+
+# Sampling a surrogate costs no run, so it gets the smallest part.
+_SAMPLING_PART = 0.25
+# Kept for what no posterior knows of: regions too small for the guard to rule out.
+_UNSEEN_PART = 0.5
+# With a surrogate's c.o.v. below this, pf is roughly known: enough to tell which regions matter.
+ROUGH_COV = 0.15
+
+
+@dataclass(frozen=True)
+class ErrorBudget:
+    target: float
+
+    @property
+    def sampling(self) -> float:
+        return _SAMPLING_PART * self.target
+
+    @property
+    def unseen(self) -> float:
+        return _UNSEEN_PART * self.target
+
+    @property
+    def surrogate(self) -> float:
+        return self.target * float(np.sqrt(1 - _SAMPLING_PART**2 - _UNSEEN_PART**2))
+
+
+# --- pf from a surrogate, at no cost in runs.
 
 # Points at once, within a limit on their values for memory; and the most such blocks, which take
 # a few seconds.

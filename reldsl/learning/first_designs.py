@@ -3,12 +3,16 @@
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.models.features import Features
-from reldsl.numerics.arrays import Array
 from reldsl.problem.random_vector import RandomVector
-from reldsl.sampling.designs import farthest_first, spherical_design
-from reldsl.sampling.hypercubes import centroidal_hypercube, latin_hypercube
+from reldsl.responses.runs import Runs
+from reldsl.sampling.designs import (
+    centroidal_hypercube,
+    farthest_first,
+    latin_hypercube,
+    spherical_design,
+)
+from reldsl.support.arrays import Array
 
 # A plane takes one run more than it has inputs, and three more test it; in one or two variables
 # it takes seven to go round the origin.

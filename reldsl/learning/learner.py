@@ -4,20 +4,80 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 
-from reldsl.estimates.estimate import Estimate, MethodChange, unknown
-from reldsl.estimates.trail import FIRST_DESIGN, STORED, LearningRecord
-from reldsl.evaluation.black_box.box import BlackBox
-from reldsl.evaluation.black_box.runs import Runs
-from reldsl.learning.answers import Handover, Request, Stop
+from reldsl.estimates.estimate import (
+    FIRST_DESIGN,
+    LEARNING,
+    STORED,
+    Estimate,
+    LearningRecord,
+    MethodChange,
+    unknown,
+)
+from reldsl.learning.acquisition import Candidates
+from reldsl.learning.answers import Handover, Pass, Request, Stop, consult
 from reldsl.learning.belief import Belief, Forecast, is_among
-from reldsl.learning.iteration import Iteration, RuleState, iterate
-from reldsl.learning.recipe import AnyRecipe, Checks, Recipe
-from reldsl.numerics.arrays import Array
+from reldsl.learning.recipe import AnyRecipe, Checks, Recipe, SteeredRecipe
 from reldsl.problem.query import Target
+from reldsl.responses.black_box import BlackBox
+from reldsl.responses.runs import Runs
+from reldsl.support.arrays import Array
 from reldsl.surrogates.gaussian import MarginModel
+
+# --- One iteration for one target: the order in which a recipe's parts are consulted.
+
+
+@dataclass(frozen=True)
+class RuleState:
+    """What a target carries from one iteration to the next."""
+
+    candidates: Candidates | None = None
+    # The stopping rule's measure of each set of candidates so far, by the number of runs.
+    measures: tuple[tuple[int, Any], ...] = ()
+    is_rule_met: bool = False
+
+
+@dataclass(frozen=True)
+class Iteration:
+    answer: Request | Stop | Handover
+    belief: Belief
+    state: RuleState
+
+
+def iterate(recipe: AnyRecipe, checks: Checks, belief: Belief, last: RuleState) -> Iteration:
+    if isinstance(recipe, SteeredRecipe):
+        step, interim = recipe.step(belief)
+        is_met = isinstance(step, Stop) and step.estimate.converged
+        return Iteration(step, replace(belief, interim=interim), RuleState(is_rule_met=is_met))
+    belief, answer = consult(checks.before_learning, belief)
+    if not isinstance(answer, Pass):
+        return Iteration(answer, belief, replace(last, is_rule_met=False))
+
+    # Asking again before any run is told must not count as meeting a rule twice in a row.
+    measures = tuple(pair for pair in last.measures if pair[0] < len(belief.runs))
+    candidates, rule = recipe.candidates.draw(belief, last.candidates), recipe.stopping_rule
+    while True:
+        measures += ((len(belief.runs), rule.measure(candidates)),)
+        is_met = bool(rule.holds([measure for _, measure in measures]))
+        state = RuleState(candidates, measures, is_met)
+        if not is_met and not recipe.waiver(belief):
+            points = recipe.learning_function.choose(candidates, recipe.batch)
+            if len(points):
+                return Iteration(Request.by(LEARNING, points), belief, state)
+        if (refined := recipe.candidates.refine(candidates)) is None:
+            break
+        candidates = refined
+
+    belief, answer = consult(checks.before_stopping, belief)
+    if isinstance(answer, Pass):
+        answer = checks.judge(belief, recipe.estimator(replace(candidates, belief=belief)))
+    return Iteration(answer, belief, state)
+
+
+# --- The learner: `ask` it for points, and `tell` it their runs, in any order and at any time.
 
 # Of retraced rounds, so many of the last are foretold again: only recent forecasts test a fit's variance.
 _FORETOLD_ROUNDS = 15

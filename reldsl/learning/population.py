@@ -7,11 +7,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.estimates.estimate import Estimate
-from reldsl.numerics.arrays import Array
-from reldsl.sampling.intervals import Z_95
 from reldsl.sampling.mixture import Mixture
-from reldsl.sampling.tally import Tally
-from reldsl.sampling.weighted import Sample, systematic
+from reldsl.sampling.sample import Z_95, Sample, Tally, systematic
+from reldsl.support.arrays import Array
 from reldsl.surrogates.gaussian import MarginModel
 
 # Uncertain points and joint draws on them: the cost is in the cube of the first, and the second

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.black_box.runs import Runs
+from reldsl.learning.acquisition import Batch, CandidateSource, LearningFunction
 from reldsl.learning.answers import Check, Handover, Request, Stop
 from reldsl.learning.belief import Belief, Forecast
-from reldsl.learning.candidates.base import CandidateSource
-from reldsl.learning.picking import Batch, LearningFunction
 from reldsl.learning.stopping_rules import StoppingRule
-from reldsl.numerics.arrays import Array
+from reldsl.responses.runs import Runs
+from reldsl.support.arrays import Array
 from reldsl.surrogates.gaussian import MarginModel
 
 

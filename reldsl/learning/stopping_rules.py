@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
+from reldsl.support.arrays import Array
 
 # TIMSE over pf must fall to this part of its greatest value (k-TIMSER eq. 38, static problems).
 _TIMSE_FALL = 1e-2

@@ -4,11 +4,11 @@ import numpy as np
 
 from reldsl.learning.belief import Belief
 from reldsl.learning.population import Population
-from reldsl.numerics.arrays import Array, PointFunction
 from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.sampling.proposal import Proposal
-from reldsl.sampling.weighted import Sample, effective_size
+from reldsl.sampling.sample import Sample, effective_size
+from reldsl.support.arrays import Array, PointFunction
 from reldsl.surrogates.gaussian import MarginModel
 
 # Gives pf to a few per cent at each iteration; a result rests on the larger one.

@@ -5,15 +5,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from reldsl.compiler.pipeline import NO_LIMIT_STATE, Examined, examine
-from reldsl.compiler.scope import Symbol
+from lsprotocol import types
+
 from reldsl.errors import Diagnostic, ModelError, Span
+from reldsl.language.compiler.pipeline import NO_LIMIT_STATE, Examined, examine
+from reldsl.language.compiler.scope import Symbol
+from reldsl.language.syntax import tree
+from reldsl.language.syntax.imports import Whole, follow_imports
+from reldsl.language.syntax.parser import Parsed
+from reldsl.language.syntax.tokens import MAX_FILE_BYTES
 from reldsl.lsp.buffer import Buffer
 from reldsl.solving.planner import check_solver, plan
-from reldsl.syntax import tree
-from reldsl.syntax.imports import Whole, follow_imports
-from reldsl.syntax.parser import Parsed
-from reldsl.syntax.tokens import MAX_FILE_BYTES
 
 
 class Occurrence(NamedTuple):
@@ -102,3 +104,38 @@ class Analysis:
     @cached_property
     def meanings(self) -> dict[Occurrence, Symbol]:
         return {own: symbol for symbol in self.symbols() for own in self.occurrences(symbol)}
+
+
+# --- The compiler's diagnostics, placed in one file.
+
+_SEVERITIES = {"error": types.DiagnosticSeverity.Error, "warning": types.DiagnosticSeverity.Warning}
+
+
+def diagnostics_in(buffer: Buffer, analysis: Analysis) -> list[types.Diagnostic]:
+    """One in another file stands at the call or import that leads there."""
+    found = []
+    for diagnostic in analysis.diagnostics:
+        places = [diagnostic, *diagnostic.notes]
+        here = next((own for own in places if own.file == buffer.source.name), None)
+        if here is None:
+            continue
+        message = diagnostic.message
+        if here is not diagnostic:
+            elsewhere = analysis.buffers[diagnostic.file].path
+            message = f"in {elsewhere.name if elsewhere else ''}, line {diagnostic.line}: {message}"
+        found.append(
+            types.Diagnostic(
+                range=buffer.range(buffer.span_of(here)),
+                message=f"{message}\nhelp: {diagnostic.help}" if diagnostic.help else message,
+                severity=_SEVERITIES[diagnostic.severity],
+                source="reldsl",
+                related_information=[_related(analysis, own) for own in places if own is not here],
+            )
+        )
+    return found
+
+
+def _related(analysis: Analysis, place: Diagnostic) -> types.DiagnosticRelatedInformation:
+    buffer = analysis.buffers[place.file]
+    location = types.Location(buffer.uri, buffer.range(buffer.span_of(place)))
+    return types.DiagnosticRelatedInformation(location, place.message)

@@ -12,8 +12,8 @@ from lsprotocol.types import Position, Range
 from pygls.workspace import PositionCodec
 
 from reldsl.errors import Diagnostic, Source, Span
-from reldsl.syntax.half_typed import NAME, parse_half_typed
-from reldsl.syntax.parser import Parsed
+from reldsl.language.syntax.half_typed import NAME, parse_half_typed
+from reldsl.language.syntax.parser import Parsed
 
 # The protocol knows no others. pygls also splits at form feeds and the like, so its lines are not used.
 LINE_END = re.compile(r"\r\n|\r|\n")

@@ -10,23 +10,23 @@ from typing import NamedTuple
 from lsprotocol import types
 from lsprotocol.types import CompletionItemKind as Kind
 
-from reldsl.compiler import correlations, simulators
-from reldsl.compiler.calls import FUNCTIONS
-from reldsl.compiler.measured import DATA_KEYS
-from reldsl.compiler.scope import Symbol
-from reldsl.compiler.variables import RIVALS, parameter_names, written_forms
+from reldsl.distributions.copulas import COPULAS
+from reldsl.distributions.forms import FORMS
 from reldsl.errors import Span
-from reldsl.fitting.densities import LOG_DENSITIES
+from reldsl.language.compiler import simulators
+from reldsl.language.compiler.calls import FUNCTIONS
+from reldsl.language.compiler.dependence import KINDS
+from reldsl.language.compiler.measured import DATA_KEYS
+from reldsl.language.compiler.scope import Symbol
+from reldsl.language.compiler.variables import RIVALS, parameter_names, written_forms
+from reldsl.language.fitting.densities import LOG_DENSITIES
+from reldsl.language.syntax.parser import STATEMENT_FORMS
 from reldsl.lsp.analysis import Analysis
 from reldsl.lsp.buffer import Buffer
 from reldsl.lsp.cursor import Cursor, Slot, cursor_at
-from reldsl.lsp.vocabulary import built_in_signature, family_named, solver_rules, symbol_summary
+from reldsl.lsp.hover import built_in_signature, family_named, solver_rules, symbol_summary
 from reldsl.lsp.workspace import is_model_file
-from reldsl.problem.copulas import COPULAS
-from reldsl.problem.forms import FORMS
-from reldsl.syntax.parser import STATEMENT_FORMS
-from reldsl.units.common import COMMON_UNITS
-from reldsl.units.metric import METRIC_UNITS
+from reldsl.units.names import COMMON_UNITS, METRIC_UNITS
 
 _IMPORT = re.compile(r"""[^\S\n]*import\s*["']((?:[^"'\n]*/)?)([^"'/\n]*)""")
 _TRUTHS = ("true", "false")
@@ -196,7 +196,7 @@ def _choices(cursor: Cursor) -> Iterable[str]:
         flags = dict.fromkeys(simulators.FLAGS, _TRUTHS)
         return {**flags, "on_error": simulators.POLICIES}.get(cursor.key, ())
     if cursor.owner == "correlation" and cursor.key == "kind":
-        return correlations.KINDS
+        return KINDS
     return _TRUTHS if cursor.key == "predictive" and family_named(cursor.owner) else ()
 
 

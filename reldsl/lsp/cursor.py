@@ -9,8 +9,8 @@ from typing import NamedTuple
 from lark import Token
 
 from reldsl.errors import Fault
-from reldsl.syntax import tokens
-from reldsl.syntax.half_typed import NAME, piece_starts
+from reldsl.language.syntax import tokens
+from reldsl.language.syntax.half_typed import NAME, piece_starts
 
 
 class Slot(Enum):

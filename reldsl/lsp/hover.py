@@ -4,20 +4,22 @@ import re
 
 from lsprotocol import types
 
-from reldsl.compiler.calls import FUNCTIONS
-from reldsl.compiler.scope import Symbol
-from reldsl.compiler.variables import written_forms
+from reldsl.distributions.forms import FORMS
 from reldsl.errors import Span
+from reldsl.language.compiler.calls import FUNCTIONS
+from reldsl.language.compiler.scope import Symbol
+from reldsl.language.compiler.variables import written_forms
+from reldsl.language.syntax.parser import STATEMENT_FORMS
 from reldsl.lsp.analysis import Analysis
 from reldsl.lsp.buffer import Buffer
-from reldsl.lsp.cursor import Slot, cursor_at
+from reldsl.lsp.cursor import Cursor, Slot, cursor_at
 from reldsl.lsp.navigation import symbol_at
-from reldsl.lsp.vocabulary import built_in_signature, family_named, solver_rules, symbol_summary
-from reldsl.messages.spelling import shortened
+from reldsl.methods.parts.settings import Rule
 from reldsl.problem.graph import Node
-from reldsl.report.text import number, table_text, wrapped
-from reldsl.report.variables import descriptions, fit_notes
-from reldsl.syntax.parser import STATEMENT_FORMS
+from reldsl.results.report.text import number, table_text, wrapped
+from reldsl.results.report.variables import descriptions, fit_notes
+from reldsl.solving.planner import solver_keys
+from reldsl.support.messages import shortened
 
 _SHOWN_LINES, _SHOWN_VALUES, _SHOWN_WIDTH = 12, 8, 200
 _CONSTANT_DIGITS = 6
@@ -104,3 +106,35 @@ def _of_variable(analysis: Analysis, name: str, unit: str) -> list[str]:
         blocks[0] += f"\nand {variable.node.size - len(found):,} more"
     blocks += forms if len(forms) == 1 else []
     return blocks + [wrapped("", note) for note in fit_notes(variable)]
+
+
+# --- One line on a name or a word of the language, for completion, hover and the outline alike.
+
+
+def family_named(word: str) -> str | None:
+    return next((family for family in FORMS if family.casefold() == word.casefold()), None)
+
+
+def solver_rules(cursor: Cursor) -> dict[str, Rule]:
+    entries = cursor.entries
+    return solver_keys(entries.get("method", ""), entries.get("variant", ""))
+
+
+def built_in_signature(name: str) -> str:
+    function = FUNCTIONS[name]
+    required = ("a", "b", "...") if function.required is None else function.required
+    return f"{name}({', '.join([*required, *(f'{key} = ...' for key in function.optional)])})"
+
+
+def symbol_summary(analysis: Analysis, name: str, symbol: Symbol) -> str:
+    """As in "Gumbel variable, 50 elements, in kN (a force)"."""
+    scope, parts = analysis.examined.scope, [symbol.kind]
+    if symbol.kind == "function" and name in scope.functions:
+        return f"function {name}({', '.join(scope.functions[name].parameters)})"
+    if symbol.kind == "variable" and name in scope.variables:
+        parts = [f"{scope.variables[name].family} variable"]
+    if symbol.value and symbol.kind != "limit state":
+        node, unit, _ = symbol.value
+        parts += [f"{node.length:,} elements"] if node.length else []
+        parts += [unit.in_words] if unit else []
+    return ", ".join(parts)

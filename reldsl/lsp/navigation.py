@@ -1,16 +1,22 @@
-"""From a name to its declaration and its uses, and from an import to its file."""
+"""Ways through a file: to a name's declaration and uses, to an import, and by its outline."""
 
 from contextlib import suppress
 
 from lsprotocol import types
+from lsprotocol.types import SymbolKind as Kind
 
-from reldsl.compiler.scope import Symbol
 from reldsl.errors import Fault, Span
+from reldsl.language.compiler.scope import Symbol
+from reldsl.language.syntax import tree
+from reldsl.language.syntax.formatter import as_one_line
+from reldsl.language.syntax.tokens import MAX_FILE_BYTES
 from reldsl.lsp.analysis import Analysis, Occurrence
 from reldsl.lsp.buffer import Buffer
 from reldsl.lsp.cursor import Slot, cursor_at
 from reldsl.lsp.workspace import Workspace
-from reldsl.syntax import tree
+from reldsl.support.messages import shortened
+
+# --- From a name to its declaration and its uses, and from an import to its file.
 
 
 def symbol_at(analysis: Analysis, buffer: Buffer, word: Span) -> Symbol | None:
@@ -51,3 +57,68 @@ def everywhere(workspace: Workspace, buffer: Buffer, offset: int) -> list[Occurr
         if same := other.meanings.get(found[0]):
             found += other.occurrences(same)
     return [*dict.fromkeys(found)]
+
+
+# --- A file's statements as a list to jump through. It needs the syntax only.
+
+_SHOWN_WIDTH = 60
+_DECLARATIONS = {
+    tree.Constant: Kind.Constant,
+    tree.Variable: Kind.Variable,
+    tree.Let: Kind.Field,
+    tree.Function: Kind.Function,
+    tree.Simulator: Kind.Class,
+    tree.Limit: Kind.Event,
+    tree.Unreadable: Kind.Null,
+}
+
+
+def outline(buffer: Buffer) -> list[types.DocumentSymbol]:
+    if len(buffer.written) > MAX_FILE_BYTES:
+        return []
+    parsed, found = buffer.parsed, []
+    for statement, extent in zip(parsed.statements, parsed.extents, strict=True):
+        name, kind = statement.name, _DECLARATIONS.get(type(statement))
+        rest = shortened(
+            as_one_line(parsed.source.at(Span(name.span.end, extent.end))), _SHOWN_WIDTH
+        )
+        whole = shortened(as_one_line(parsed.source.at(extent)), _SHOWN_WIDTH)
+        is_named = kind is not None or isinstance(statement, tree.Solver)
+        found.append(
+            types.DocumentSymbol(
+                name=name.text if is_named else whole,
+                detail=rest if is_named else None,
+                kind=kind or (Kind.Module if isinstance(statement, tree.Import) else Kind.Property),
+                range=buffer.range(extent),
+                selection_range=buffer.range(name.span),
+                children=[_output(buffer, own) for own in _outputs(statement)],
+            )
+        )
+    return found
+
+
+def _outputs(statement: tree.Statement) -> list[tree.Name]:
+    entries = statement.entries if isinstance(statement, tree.Simulator) else ()
+    names = []
+    for value in (entry.value for entry in entries if entry.key.text == "outputs"):
+        for item in value.items if isinstance(value, tree.Vector) else [value]:
+            while isinstance(item, tree.Index):
+                item = item.base
+            names += [item] if isinstance(item, tree.Name) else []
+    return names
+
+
+def _output(buffer: Buffer, name: tree.Name) -> types.DocumentSymbol:
+    place = buffer.range(name.span)
+    return types.DocumentSymbol(name.text, Kind.Field, place, place, "output")
+
+
+def flattened(uri: str, symbols: list[types.DocumentSymbol]) -> list[types.SymbolInformation]:
+    """For an editor that takes no tree."""
+    return [
+        types.SymbolInformation(
+            location=types.Location(uri, own.range), name=own.name, kind=own.kind
+        )
+        for symbol in symbols
+        for own in (symbol, *(symbol.children or ()))
+    ]

@@ -9,15 +9,15 @@ from typing import NamedTuple
 from lsprotocol import types
 
 from reldsl.errors import Fault, Span
+from reldsl.language.syntax import tree
+from reldsl.language.syntax.formatter import QUOTED
+from reldsl.language.syntax.half_typed import NAME
+from reldsl.language.syntax.parser import KEYWORDS
 from reldsl.lsp.analysis import Analysis, Occurrence
 from reldsl.lsp.buffer import Buffer, composed
 from reldsl.lsp.navigation import everywhere
 from reldsl.lsp.workspace import Workspace
 from reldsl.problem.simulator import sheet_name
-from reldsl.syntax import tree
-from reldsl.syntax.half_typed import NAME
-from reldsl.syntax.parser import KEYWORDS
-from reldsl.syntax.quoting import QUOTED
 
 
 class Renaming(NamedTuple):

@@ -20,16 +20,16 @@ from pygls.uris import to_fs_path
 
 from reldsl._version import __version__
 from reldsl.errors import Fault, Span
-from reldsl.lsp import navigation, outline, renaming
-from reldsl.lsp.analysis import Analysis
+from reldsl.language.syntax.formatter import format_pieces
+from reldsl.language.syntax.half_typed import pieces_of
+from reldsl.language.syntax.tokens import MAX_FILE_BYTES
+from reldsl.lsp import navigation, renaming
+from reldsl.lsp.analysis import Analysis, diagnostics_in
 from reldsl.lsp.buffer import LINE_END, Buffer
 from reldsl.lsp.completion import Completion
-from reldsl.lsp.diagnostics import diagnostics_in
 from reldsl.lsp.hover import hover
+from reldsl.lsp.navigation import flattened, outline
 from reldsl.lsp.workspace import Workspace
-from reldsl.syntax.formatter import format_pieces
-from reldsl.syntax.half_typed import pieces_of
-from reldsl.syntax.tokens import MAX_FILE_BYTES
 
 _Answer = TypeVar("_Answer")
 
@@ -246,11 +246,11 @@ async def _outline(
     params: types.DocumentSymbolParams,
 ) -> list[types.DocumentSymbol] | list[types.SymbolInformation]:
     buffer = server.buffer(params)
-    symbols = await server.ask(lambda _: outline.outline(buffer))
+    symbols = await server.ask(lambda _: outline(buffer))
     takes_tree = server.can(
         "text_document", "document_symbol", "hierarchical_document_symbol_support"
     )
-    return symbols if takes_tree else outline.flattened(buffer.uri, symbols)
+    return symbols if takes_tree else flattened(buffer.uri, symbols)
 
 
 def _tidied(buffer: Buffer) -> str | None:

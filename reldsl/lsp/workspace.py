@@ -10,9 +10,9 @@ from pygls.workspace import PositionCodec
 
 from reldsl.errors import Fault
 from reldsl.files.text import as_saved, read_bytes
+from reldsl.language.syntax.tokens import MAX_FILE_BYTES
 from reldsl.lsp.analysis import Analysis
 from reldsl.lsp.buffer import Buffer
-from reldsl.syntax.tokens import MAX_FILE_BYTES
 
 # Walking this many takes about a second. An editor may be opened on a whole home folder.
 MAX_FOLDERS = 20_000

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, ancestry
+from reldsl.support.arrays import Array
 
 _GATES = ("min", "max", "ranked")
 

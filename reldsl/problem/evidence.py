@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
+from reldsl.distributions.families import FAMILIES, LAST_SCORE, score_of
+from reldsl.distributions.marginal import Marginal, probability_between
 from reldsl.errors import Span
-from reldsl.numerics.arrays import Array
-from reldsl.problem.families import FAMILIES, LAST_SCORE, score_of
 from reldsl.problem.graph import Node, ancestry, apply
-from reldsl.problem.marginal import Marginal, probability_between
 from reldsl.problem.variable import Variable
+from reldsl.support.arrays import Array
 
 # In scores, for the slope of a distribution's map: near the cube root of the rounding error.
 _STEP = 1e-4

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma
 
-from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, ancestry
 from reldsl.problem.operations import TABLES, table_piece
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
+from reldsl.support.arrays import Array
 
 # For the slope of a distribution's own map: near the cube root of the rounding error.
 _STEP = 1e-5

@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 
 from reldsl.errors import Span
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.ties import without_rounding
 from reldsl.problem.operations import (
     CHOICES,
     ELEMENTWISE_OPERATIONS,
@@ -24,6 +22,7 @@ from reldsl.problem.operations import (
     TABLES,
     stacked,
 )
+from reldsl.support.arrays import Array, without_rounding
 
 # The detail of an "interp" whose model does not say that it is meant to stay level.
 UNSAID_ENDS = "unsaid ends"

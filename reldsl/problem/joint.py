@@ -1,15 +1,18 @@
 """The random vector as an OpenTURNS distribution."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import openturns as ot
+from scipy.special import ndtr, ndtri
 
-from reldsl.problem.copulas import Copula
-from reldsl.problem.fields import CUT_VARIANCE
-from reldsl.problem.marginal import Marginal
-from reldsl.problem.own_distributions import Conditional, OwnCopula, OwnMarginal
+from reldsl.distributions.copulas import Archimedean, Copula
+from reldsl.distributions.fields import CUT_VARIANCE
+from reldsl.distributions.marginal import Marginal, probability_between
+from reldsl.problem.graph import from_rows
 from reldsl.problem.random_vector import RandomVector
+from reldsl.support.arrays import Array
 
 _FAMILIES: dict[str, Any] = {
     "Normal": ot.Normal,
@@ -110,3 +113,152 @@ def joint_distribution(vector: RandomVector) -> Any:
         joint = ot.JointDistribution(marginals, _copula(vector, names))
     joint.setDescription(names)
     return joint
+
+
+# --- Distributions that OpenTURNS lacks, as its objects over our own maps. It names the methods.
+
+# For slopes by central differences, in normal scores.
+# Of a sample, for memory.
+_MOST_VALUES = 50_000_000
+_STEP = 1e-5
+# OpenTURNS wants a finite range; beyond this score lies less than 1e-16.
+_RANGE = 8.3
+
+
+def _normals(size: int, dimension: int) -> Array:
+    """From OpenTURNS' generator, so that its seed holds."""
+    return np.array(ot.Normal(dimension).getSample(size))
+
+
+def _density(z: Array) -> Array:
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
+class _Sampled(ot.PythonDistribution):
+    def getRealization(self) -> Array:
+        return self.getSample(1)[0]
+
+
+class OwnMarginal(_Sampled):
+    def __init__(self, marginal: Marginal) -> None:
+        super().__init__(1)
+        self._marginal = marginal
+
+    def _score(self, x: Any) -> Array:
+        return self._marginal.to_score(np.array([x[0]], float))
+
+    def getSample(self, size: int) -> Array:
+        return self._marginal.from_score(_normals(size, 1)[:, 0])[:, None]
+
+    def getRange(self) -> Any:
+        return ot.Interval(*self._marginal.from_score(np.array([-_RANGE, _RANGE])))
+
+    def computeCDF(self, x: Any) -> float:
+        return ndtr(self._score(x)).item()
+
+    def computeComplementaryCDF(self, x: Any) -> float:
+        return ndtr(-self._score(x)).item()
+
+    def computePDF(self, x: Any) -> float:
+        if not np.isfinite(z := self._score(x)):
+            return 0.0
+        rise = np.diff(self._marginal.from_score(z + np.array([-_STEP, _STEP])))
+        return (_density(z) * 2 * _STEP / rise).item() if rise else 0.0
+
+    def computeQuantile(self, p: float, tail: bool = False) -> list[float]:
+        return self._marginal.from_score(ndtri([p]) * (-1 if tail else 1)).tolist()
+
+    def computeScalarQuantile(self, p: float, tail: bool = False) -> float:
+        return self.computeQuantile(p, tail)[0]
+
+    def getMean(self) -> list[float]:
+        return [self._marginal.moments()[0]]
+
+    def getStandardDeviation(self) -> list[float]:
+        return [self._marginal.moments()[1]]
+
+    def isContinuous(self) -> bool:
+        return True
+
+
+class OwnCopula(_Sampled):
+    """An Archimedean copula of more than two variables."""
+
+    def __init__(self, copula: Copula) -> None:
+        super().__init__(len(copula.names))
+        assert isinstance(copula.map, Archimedean)
+        self._copula, self._map, self._size = copula, copula.map, len(copula.names)
+
+    def isCopula(self) -> bool:
+        return True
+
+    def getRange(self) -> Any:
+        return ot.Interval(self._size)
+
+    def getMarginal(self, indices: Any) -> Any:
+        count = np.size(indices)
+        if count == 1:
+            return ot.IndependentCopula(1)
+        return ot.Distribution(OwnCopula(replace(self._copula, names=self._copula.names[:count])))
+
+    def getSample(self, size: int) -> Array:
+        return ndtr(self._map.scores(_normals(size, self._size).T)).T
+
+    def computeCDF(self, x: Any) -> float:
+        with np.errstate(all="ignore"):
+            log_t = self._map.log_term(-np.log(np.clip(list(x), 0, 1)))
+            return float(np.exp(-self._map.depth(np.logaddexp.reduce(log_t))))
+
+    def computePDF(self, x: Any) -> float:
+        z = ndtri(np.array(list(x)))[:, None]
+        if not np.isfinite(z).all():
+            return 0.0
+        u = self._map.independent(z)
+        slopes = self._copula.jacobians(u)[0].diagonal()
+        return float(np.prod(_density(u[:, 0]) / _density(z[:, 0]) / slopes))
+
+
+class Conditional(_Sampled):
+    """A vector in which some variable's parameters depend on others, or that has a long field."""
+
+    def __init__(self, vector: RandomVector, size: int) -> None:
+        super().__init__(size)
+        self._vector, self._physical = vector, vector.physical_rows
+
+    def getSample(self, size: int) -> Array:
+        return self._physical(_normals(size, self._vector.dimension))
+
+    def _sample_shape(self, count: int) -> tuple[int, int]:
+        return min(count, _MOST_VALUES // self._vector.width), self._vector.dimension
+
+    def getRange(self) -> Any:
+        wide = 3 * np.random.default_rng(0).standard_normal(self._sample_shape(4096))
+        x = self._physical(wide.clip(-7, 7))
+        return ot.Interval(np.nanmin(x, axis=0), np.nanmax(x, axis=0))
+
+    def computePDF(self, x: Any) -> float:
+        """The transform is triangular, so its Jacobian is the product of its diagonal. A discrete
+        variable counts with the probability of its value."""
+        if self._vector.fields:
+            raise NotImplementedError("a field has fewer modes than points, and so no density")
+        variables = self._vector.variables
+        values = from_rows([variable.node for variable in variables], np.array([list(x)]))
+        u = self._vector.to_standard(values)[0]
+        if not np.isfinite(u).all():
+            return 0.0
+        step = _STEP * np.eye(len(u))
+        is_random = np.concatenate([variable.is_random for variable in variables])
+        rises = (self._physical(u + step) - self._physical(u - step))[:, is_random].diagonal()
+        with np.errstate(divide="ignore"):
+            factors = _density(u) * 2 * _STEP / rises
+        for variable in (own for own in variables if own.is_discrete):
+            value, marginal = values[variable.node], variable.marginal_given(values)
+            edges = marginal.step_at(value)
+            dimensions = self._vector.dimensions_of[variable.node][variable.is_random]
+            factors[dimensions] = probability_between(*edges).ravel()[variable.is_random]
+        return float(np.prod(factors))
+
+    def computeCDF(self, x: Any) -> float:
+        """By sampling, good to about 1e-3."""
+        u = np.random.default_rng(0).standard_normal(self._sample_shape(250_000))
+        return float((self._physical(u) <= np.array(list(x))).all(axis=1).mean())

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
-from reldsl.problem.forms import FORMS, SHIFTED, Form, with_std
-from reldsl.problem.marginal import Marginal, gauss_hermite, probability_between
+from reldsl.distributions.forms import FORMS, SHIFTED, Form, with_std
+from reldsl.distributions.marginal import Marginal, gauss_hermite, probability_between
 from reldsl.problem.variable import Variable
+from reldsl.support.arrays import Array
 
 MOMENTS = ("mean", "std")
 # Of the spread. Small enough to stay within a bounded variable's range, and far above rounding.

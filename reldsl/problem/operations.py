@@ -6,8 +6,7 @@ from functools import partial, reduce
 import numpy as np
 from scipy import special as sp
 
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.ties import whole_if_tied, without_rounding
+from reldsl.support.arrays import Array, whole_if_tied, without_rounding
 
 
 def _total(vector: Array) -> Array:

@@ -4,19 +4,62 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from reldsl.errors import Source
+from reldsl.distributions.whitening import Whitening
+from reldsl.errors import Source, Span
 from reldsl.problem.axis import Axis, Course
 from reldsl.problem.evidence import Evidence
 from reldsl.problem.graph import Node, ancestry
-from reldsl.problem.questions import Questions
+from reldsl.problem.kinks import StepCases
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.rolled import RolledMargin
 from reldsl.problem.simulator import SimulatorSpec
-from reldsl.problem.step_cases import StepCases
 from reldsl.problem.variable import Variable
-from reldsl.problem.whitening import Whitening
+from reldsl.support.arrays import Array
+
+# --- What a model asks besides its pf: requirements, characteristic values and a design.
+
+
+class Requirement(NamedTuple):
+    """It is met up to this pf, and so from this β on."""
+
+    text: str
+    # None for the system.
+    limit: str | None
+    pf: float
+    beta: float
+
+
+class Characteristic(NamedTuple):
+    """Of a value, in its unit; with a name and a number for each element."""
+
+    node: Node
+    names: list[str]
+    values: Array
+    unit: str
+
+
+class DesignRange(NamedTuple):
+    low: float
+    high: float
+    span: Span
+
+
+@dataclass(frozen=True)
+class Questions:
+    requirements: tuple[Requirement, ...] = ()
+    characteristics: tuple[Characteristic, ...] = ()
+    ranges: Mapping[str, DesignRange] = field(default_factory=dict)
+    # What `minimize` comes to with these constants.
+    cost: float | None = None
+
+    @property
+    def required_limits(self) -> list[str]:
+        return list(dict.fromkeys(own.limit for own in self.requirements if own.limit))
+
+
+# --- A compiled model.
 
 
 @dataclass(frozen=True, eq=False)

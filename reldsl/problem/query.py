@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
 
-from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.problem.problem import Problem
+from reldsl.support.arrays import Array
 
 
 class Goal(Enum):

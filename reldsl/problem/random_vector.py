@@ -8,13 +8,13 @@ from itertools import compress, pairwise
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
-from reldsl.problem.copulas import Copula
-from reldsl.problem.fields import modes_behind
+from reldsl.distributions.copulas import Copula
+from reldsl.distributions.fields import modes_behind
+from reldsl.distributions.reordering import Reordering
+from reldsl.distributions.whitening import Whitening
 from reldsl.problem.graph import Node, to_rows
-from reldsl.problem.reordering import Reordering
 from reldsl.problem.variable import Variable
-from reldsl.problem.whitening import Whitening
+from reldsl.support.arrays import Array
 
 _LONG_VECTOR = 100
 _BLOCK_VALUES = 2**19

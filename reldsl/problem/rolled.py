@@ -11,10 +11,10 @@ from functools import reduce
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, ancestry, apply, constant, is_elementwise, is_source
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
+from reldsl.support.arrays import Array
 
 # With fewer like items, gathering them costs as much as it saves.
 _FEWEST = 8

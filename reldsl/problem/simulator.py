@@ -1,10 +1,13 @@
 """What a simulator block says. Plain data, so that it can travel to a worker."""
 
 import posixpath
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from reldsl.problem.template import placeholder_names
+from reldsl.errors import Fault
+from reldsl.support.messages import suggest
 from reldsl.units.unit import Unit
 
 REDUCTIONS = ("max", "min", "sum", "mean", "first", "last")
@@ -90,3 +93,105 @@ def sheet_name(simulator: str) -> str:
 def plain_path(name: str) -> str:
     """Forward slashes, so that a model written on Windows runs anywhere."""
     return posixpath.normpath(name.replace("\\", "/"))
+
+
+# --- Input files with {{name}} and {{name:format}} placeholders. Needs the standard library only.
+
+# CalculiX reads this many characters of a number, and ignores the rest without a word.
+_PLAIN_WIDTH = 20
+_PLACEHOLDER = re.compile(r"\{\{([^{}\n]*)\}\}")
+_FORMAT = re.compile(r"[<>]?[-+ ]?#?0?(?P<width>\d{0,2})(?P<rest>(\.\d{1,2})?[eEfFgGd]?)")
+
+
+def _parts(placeholder: re.Match[str]) -> tuple[str, str]:
+    name, _, spec = placeholder[1].partition(":")
+    return "".join(name.split()), spec.rstrip()
+
+
+def placeholder_names(text: str) -> set[str]:
+    return {name for name, _ in map(_parts, _PLACEHOLDER.finditer(text))}
+
+
+def plain_names(text: str) -> set[str]:
+    """The inputs that some placeholder writes without a format."""
+    return {name for name, spec in map(_parts, _PLACEHOLDER.finditer(text)) if not spec}
+
+
+def shortened(value: float) -> float:
+    """The nearest number whose shortest spelling fits a plain placeholder; 13 digits at least."""
+    spellings = (float(f"{value:.{digits}e}") for digits in range(16, 0, -1))
+    return next(near for near in spellings if len(repr(near)) <= _PLAIN_WIDTH)
+
+
+def loses_exponent(value: float) -> bool:
+    """Whether a solver that cuts its full spelling short would read quite another number."""
+    return len(repr(value)) > _PLAIN_WIDTH and "e" in repr(value)
+
+
+def template_faults(file: str, text: str, names: list[str]) -> Iterator[tuple[str, Fault]]:
+    """Each with the name in its placeholder."""
+    known = set(names)
+    for placeholder in _PLACEHOLDER.finditer(text):
+        name, spec = _parts(placeholder)
+        if name in known and _FORMAT.fullmatch(spec):
+            continue
+        line = text.count("\n", 0, placeholder.start()) + 1
+        place = f"{file}, line {line}: " * bool(file)
+        if f"{name}[1]" in known:
+            help = f"name each element, as in {{{{{name}[1]}}}}"
+            yield name, Fault(f"{place}'{name}' is a vector", help)
+        elif name not in known:
+            help = suggest(name, names, "add it to 'inputs'")
+            yield name, Fault(f"{place}'{name}' is not an input", help)
+        else:
+            help = "write a format such as 10.4e, 8.3f, or a width alone"
+            yield name, Fault(f"{place}'{spec}' is not a number format", help)
+
+
+def fill(file: str, text: str, values: Mapping[str, float]) -> str:
+    return _PLACEHOLDER.sub(lambda placeholder: _written(file, placeholder, values), text)
+
+
+def fill_command(command: str, values: Mapping[str, float]) -> str:
+    """Braces that name no input are the program's own. A number has no sign that a shell would read,
+    and without its padding it is one word."""
+
+    def replacement(placeholder: re.Match[str]) -> str:
+        if _parts(placeholder)[0] not in values:
+            return placeholder[0]
+        # To a shell, 2>out is no number.
+        gap = " " * command.startswith(("<", ">"), placeholder.end())
+        return _written("the command", placeholder, values).strip() + gap
+
+    return _PLACEHOLDER.sub(replacement, command)
+
+
+def _written(file: str, placeholder: re.Match[str], values: Mapping[str, float]) -> str:
+    name, spec = _parts(placeholder)
+    value = values[name]
+    form = _FORMAT.fullmatch(spec)
+    assert form is not None
+    width = int(form["width"] or 0)
+    if form["rest"].endswith("d") and float(value).is_integer():
+        written = format(int(value), spec)
+    elif form["rest"]:
+        written = format(value, re.sub("d$", ".0f", spec))
+    elif isinstance(value, int):
+        written = str(value).rjust(width)
+    else:
+        written = _fit(value, width).rjust(width) if width else repr(value)
+    if width and len(written) > width:
+        raise Fault(
+            f"{file}: {name} = {written.strip()} is too wide for {placeholder[0]}",
+            "widen the field or give it fewer digits",
+        )
+    return written
+
+
+def _fit(value: float, width: int) -> str:
+    """The closest spelling that fits. It has a point, without which Fortran may imply one."""
+    spellings = [f"{value:#.{digits}f}" for digits in range(17)]
+    spellings += [re.sub(r"e\+?(-?)0?", r"e\1", f"{value:#.{digits}e}") for digits in range(17)]
+    fitting = [spelling for spelling in spellings if len(spelling) <= width]
+    best = min(fitting, key=lambda s: (abs(float(s) - value), len(s)), default=None)
+    return repr(value) if best is None or (value and not float(best)) else best

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.numerics.arrays import Array
 from reldsl.problem.variable import Variable
+from reldsl.support.arrays import Array
 
 # The usual line between small and large samples. Below it, every fit gets a warning.
 FEW_VALUES = 30

@@ -6,11 +6,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
-from reldsl.problem.forms import DISCRETE, Form
+from reldsl.distributions.forms import DISCRETE, Form
+from reldsl.distributions.marginal import Marginal
 from reldsl.problem.graph import Node, Program
-from reldsl.problem.marginal import Marginal
 from reldsl.problem.simulator import element_names
+from reldsl.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

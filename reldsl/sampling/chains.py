@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array, PointFunction
-from reldsl.sampling.weighted import effective_size
+from reldsl.sampling.mixture import wide_scale
+from reldsl.sampling.sample import effective_size, systematic
+from reldsl.support.arrays import Array, PointFunction, squared_norms
 
 _WANTED_ACCEPTANCE = 0.44
 # Steps are shaped by the seeds' covariance only when it is well known; a noisy shape biases.
@@ -88,3 +89,27 @@ def _shape(seeds: Array) -> tuple[Array | None, Array]:
     if variances[0] < 1e-24:
         return None, np.ones(1)
     return axes, np.sqrt(np.minimum(variances, 1.0))
+
+
+# --- Standard normal points inside a region, by Markov chains.
+
+# Chains do not cross from one part of a region to another, so their seeds come from this many
+# points, spread to suit this probability and weighted back.
+_WIDE_POINTS, _WIDE_FOR = 20_000, 1e-5
+# Enough steps to part the copies of a seed, and to bring a far one in.
+_STEPS = 30
+
+
+def conditional_sample(
+    function: PointFunction, count: int, known: Array, rng: np.random.Generator
+) -> Array:
+    """Given `function` ≤ 0. The `known` points are seeds too; without any seed there is no sample."""
+    scale = wide_scale(_WIDE_FOR, known.shape[1])
+    points = np.concatenate([scale * rng.standard_normal((_WIDE_POINTS, known.shape[1])), known])
+    values = function(points)
+    points, values = points[values <= 0], values[values <= 0]
+    if not len(points):
+        return points
+    logs = squared_norms(points) * (scale**-2 - 1) / 2
+    seeds = systematic(np.exp(logs - logs.max()), count, rng)
+    return run_chains(function, 0.0, points[seeds], values[seeds], _STEPS + 1, rng).points[-1]

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array, PointFunction
-from reldsl.numerics.distances import squared_norms
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.levels import Level, descend, last_level
 from reldsl.sampling.mixture import fit_gaussians, wide_scale
 from reldsl.sampling.proposal import Proposal, Region
-from reldsl.sampling.weighted import Sample, effective_size, systematic
+from reldsl.sampling.sample import Sample, effective_size, systematic
+from reldsl.support.arrays import Array, PointFunction, squared_norms
 
 # Points of a chain that are worth one independent point.
 _CHAIN_THINNING = 8

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
-from reldsl.numerics.arrays import Array
+from reldsl.support.arrays import Array
 
 # The wanted relative error of the probability. It moves β by less than 0.001.
 _ERROR = 1e-3

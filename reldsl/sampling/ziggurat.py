@@ -9,8 +9,8 @@ import math
 import numba
 import numpy as np
 
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.jit import kernel
+from reldsl.support.arrays import Array
+from reldsl.support.jit import kernel
 
 LAYERS = 1024
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)

@@ -10,10 +10,10 @@ from reldsl.estimates.estimate import Estimate, MethodCaveat, unknown
 from reldsl.estimates.lost_runs import LOST_RUNS
 from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import Verdict, settles, verdict
-from reldsl.evaluation.unmoved import Unmoved, unmoved_outputs
 from reldsl.problem.graph import Node, ancestry
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Target
+from reldsl.responses.unmoved import Unmoved, unmoved_outputs
 from reldsl.solving.driver import Driver, budget_spent
 
 _UNMOVED = (

@@ -11,25 +11,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from reldsl.engines import engine, importance
-from reldsl.engines.deciding import decided
-from reldsl.engines.settings import CommonSettings
-from reldsl.estimates.estimate import Estimate, Progress, unknown, with_answer
+from reldsl.estimates.estimate import STORED, Estimate, Progress, unknown, with_answer
 from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.estimates.status import Status
-from reldsl.estimates.trail import STORED
-from reldsl.evaluation.budget import BudgetSpent, RunBudget
-from reldsl.evaluation.journal import Astray, Journal
-from reldsl.evaluation.resources import Resources
-from reldsl.evaluation.responses import Responses
-from reldsl.evaluation.runner import NeverWorked, Runner, Waiting
-from reldsl.evaluation.simulated import Simulated, responses_of
-from reldsl.findings.run_outcomes import RunOutcomes, run_outcomes
+from reldsl.methods import engine, importance
+from reldsl.methods.parts.deciding import decided
+from reldsl.methods.parts.settings import CommonSettings
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Query
-from reldsl.runtime.interrupts import Interrupt
+from reldsl.responses.budget import BudgetSpent, RunBudget
+from reldsl.responses.responses import Responses
+from reldsl.responses.simulated import Simulated, responses_of
+from reldsl.results.findings.grounds import RunOutcomes, run_outcomes
+from reldsl.simulators.resources import Resources
+from reldsl.simulators.runner import NeverWorked, Runner, Waiting
+from reldsl.simulators.storing.journal import Astray, Journal
 from reldsl.solving.planner import Plan
 from reldsl.solving.undefined import UndefinedWatch
+from reldsl.support.interrupts import Interrupt
 
 # Gets the number of calls, that of the runs in flight, and the engine's latest report.
 OnProgress = Callable[[int, int, Progress], None]

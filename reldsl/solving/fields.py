@@ -9,21 +9,19 @@ import numpy as np
 from reldsl.estimates.along import KINDS
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.verdicts import verdict
-from reldsl.evaluation.responses import Responses
-from reldsl.findings.elements import random_names, without_fields
-from reldsl.findings.fitted import statistical_warnings
-from reldsl.findings.importances import Findings, findings_of
-from reldsl.findings.partial_factors import partial_factors, signed_alphas
-from reldsl.findings.posterior import posterior_moments
-from reldsl.findings.sensitivities import sensitivities
-from reldsl.findings.updated import updated_findings
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.threads import serial_blas
 from reldsl.problem.problem import Problem, Response
-from reldsl.report.portraits import portraits_of
-from reldsl.report.scene import scene_of
+from reldsl.responses.responses import Responses
 from reldsl.result import Later
+from reldsl.results.findings.importances import Findings, findings_of
+from reldsl.results.findings.posterior import posterior_moments
+from reldsl.results.findings.scores import random_names, without_fields
+from reldsl.results.findings.sensitivities import partial_factors, sensitivities, signed_alphas
+from reldsl.results.findings.statistical_error import statistical_warnings
+from reldsl.results.findings.updated import updated_findings
+from reldsl.results.report.figure_data import portraits_of, scene_of
 from reldsl.solving.driver import finite
+from reldsl.support.arrays import Array
+from reldsl.support.threads import serial_blas
 
 _FINDINGS = "design_point", "importance", "regions", "alpha", "factors", "sensitivity"
 

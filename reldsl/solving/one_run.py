@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from reldsl.errors import SimulatorError, bad_call
-from reldsl.evaluation.job import Outcome, unpack_values
-from reldsl.evaluation.resources import Resources, open_runners
-from reldsl.evaluation.storing.doubts import settle_doubts
-from reldsl.evaluation.storing.store import values_of
-from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, Program, from_rows, to_rows
 from reldsl.problem.problem import Problem
 from reldsl.problem.simulator import SimulatorSpec, column_names, sheet_name, width
+from reldsl.simulators.job import Outcome, unpack_values
+from reldsl.simulators.resources import Resources, open_runners
+from reldsl.simulators.storing.shelf import settle_doubts
+from reldsl.simulators.storing.store import values_of
+from reldsl.support.arrays import Array
 
 
 class ShownRun(NamedTuple):

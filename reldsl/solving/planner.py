@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from reldsl.compiler.pipeline import SolverEntry
-from reldsl.engines import METHODS, engine
-from reldsl.engines.settings import CommonSettings, Rule, one_of
 from reldsl.errors import Fault, ModelError
-from reldsl.evaluation.black_box.box import MAX_OUTPUTS, ports_of
-from reldsl.evaluation.responses import Formula
-from reldsl.messages.spelling import listed, suggest
+from reldsl.language.compiler.pipeline import SolverEntry
+from reldsl.methods import METHODS, engine
+from reldsl.methods.parts.settings import CommonSettings, Rule, one_of
+from reldsl.problem.kinks import MOST_COMBINATIONS, MOST_VALUES
 from reldsl.problem.problem import Problem
-from reldsl.problem.step_cases import MOST_COMBINATIONS, MOST_VALUES
+from reldsl.responses.black_box import MAX_OUTPUTS, ports_of
+from reldsl.responses.responses import Formula
+from reldsl.support.messages import listed, suggest
 
 Entries = Mapping[str, SolverEntry]
 

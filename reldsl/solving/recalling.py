@@ -10,19 +10,17 @@ from typing import NamedTuple
 
 from reldsl._version import __version__
 from reldsl.errors import SimulatorError
+from reldsl.estimates.estimate import AuditFinding
 from reldsl.estimates.status import Status
-from reldsl.estimates.trail import AuditFinding
-from reldsl.evaluation.fingerprinting.sources import digest_of_content
-from reldsl.evaluation.runner import Runner, Unpaid, Waiting, key_of_solve, shared_store
-from reldsl.evaluation.storing.doubts import settle_doubts
-from reldsl.evaluation.storing.packing import pack, unpack
-from reldsl.evaluation.storing.store import Store
-from reldsl.findings.grounds import Grounds, HeldOut, Validation
-from reldsl.findings.simulators import FailedRun, record_of
 from reldsl.problem.problem import Problem
-from reldsl.report.portraits import Change, FieldBand, Portraits
-from reldsl.report.scene import Scene
 from reldsl.result import Result
+from reldsl.results.findings.grounds import FailedRun, Grounds, HeldOut, Validation, record_of
+from reldsl.results.report.figure_data import Change, FieldBand, Portraits, Scene
+from reldsl.simulators.fingerprinting.sources import digest_of_content
+from reldsl.simulators.runner import Runner, Unpaid, Waiting, key_of_solve, shared_store
+from reldsl.simulators.storing.packing import pack, unpack
+from reldsl.simulators.storing.shelf import settle_doubts
+from reldsl.simulators.storing.store import Store
 from reldsl.solving.driver import Driver
 from reldsl.solving.planner import Plan
 from reldsl.solving.table_ends import lines_of_tables

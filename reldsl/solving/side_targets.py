@@ -7,22 +7,20 @@ from itertools import compress
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.engines.updating.sampler import LOOSENESS
 from reldsl.errors import SimulatorError
 from reldsl.estimates.along import KINDS, Curves, CurveTally
 from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.estimates.status import Status
-from reldsl.evaluation.responses import Responses
-from reldsl.findings.limit_shares import Share, values_at
-from reldsl.messages.spelling import listed
+from reldsl.methods.updating.sampler import LOOSENESS
 from reldsl.problem.axis import Course
 from reldsl.problem.graph import Node, Program
-from reldsl.problem.problem import Problem
+from reldsl.problem.problem import Problem, Questions
 from reldsl.problem.query import Query, Target
-from reldsl.problem.questions import Questions
-from reldsl.sampling.intervals import Z_95, Interval, binomial_interval
-from reldsl.sampling.weighted import effective_size
+from reldsl.responses.responses import Responses
+from reldsl.results.findings.limit_shares import Share, values_at
+from reldsl.sampling.sample import Z_95, Interval, binomial_interval, effective_size
 from reldsl.solving.driver import Driver, Solved
+from reldsl.support.messages import listed
 
 # Each may take a tenth of a second, and a longer table is not read.
 MOST_LISTED = 20
@@ -210,7 +208,7 @@ class SideTargets:
         return Estimate(pf, (down + up) / (2 * Z_95), interval)
 
     def _by_surrogate(self, name: str, margin: Node) -> Estimate:
-        from reldsl.learning.other_events import estimate_of
+        from reldsl.learning.other_targets import estimate_of
 
         system, bound = self.system, self._bound(name)
         own = estimate_of(

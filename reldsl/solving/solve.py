@@ -5,17 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl._version import METHODS_VERSION, __version__
-from reldsl.compiler.pipeline import Compiled
 from reldsl.estimates.along import KINDS, Curves
 from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.estimates.status import Status
-from reldsl.findings.grounds import Grounds
-from reldsl.findings.limit_shares import limit_shares
-from reldsl.findings.simulators import record_of
+from reldsl.language.compiler.pipeline import Compiled
 from reldsl.problem.graph import Node
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Query, StudyStep
 from reldsl.result import Result
+from reldsl.results.findings.grounds import Grounds, record_of
+from reldsl.results.findings.limit_shares import limit_shares
 from reldsl.solving.claims import Claims
 from reldsl.solving.driver import INTERRUPTED, Driver, Identity, Solved
 from reldsl.solving.fields import result_fields
@@ -203,7 +202,7 @@ class Solve:
         validation = None
         if system.learning is not None:
             # A formula's solve does not pay for loading the surrogates.
-            from reldsl.findings.held_out import validation_of
+            from reldsl.results.findings.held_out import validation_of
 
             validation = validation_of(system.learning)
         return Grounds(

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from reldsl.estimates.estimate import Estimate
-from reldsl.findings.limit_shares import values_at
 from reldsl.problem.graph import (
     UNSAID_ENDS,
     Node,
@@ -17,7 +16,8 @@ from reldsl.problem.graph import (
 )
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Query
-from reldsl.sampling.weighted import Sample, mean_of, systematic
+from reldsl.results.findings.limit_shares import values_at
+from reldsl.sampling.sample import Sample, mean_of, systematic
 from reldsl.solving.driver import Driver, Solved
 
 # A change of pf by this part moves β in its second decimal; so may this share of the failures.

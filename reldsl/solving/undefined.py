@@ -7,12 +7,11 @@ from scipy.special import chdtrc, ndtr
 
 from reldsl.errors import Diagnostic, SimulatorError
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.responses import Responses
-from reldsl.findings.elements import random_names
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.distances import squared_norms
 from reldsl.problem.graph import Node, Program, ancestry, undefined_origin
+from reldsl.responses.responses import Responses
+from reldsl.results.findings.scores import random_names
 from reldsl.sampling.chains import run_chains
+from reldsl.support.arrays import Array, squared_norms
 
 # Undefined points stop a solve once they could move pf by this part of itself.
 _TOLERATED = 0.01

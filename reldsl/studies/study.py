@@ -9,18 +9,62 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.compiler.pipeline import Compiled
 from reldsl.errors import ModelError
-from reldsl.evaluation.resources import Resources, open_runners
-from reldsl.numerics.threads import serial_blas
+from reldsl.language.compiler.pipeline import Compiled
+from reldsl.problem.graph import Program, to_rows
+from reldsl.problem.problem import Problem
 from reldsl.problem.query import Query, StudyStep
-from reldsl.report.progress import progress_bar
+from reldsl.responses.black_box import ports_of
 from reldsl.result import Result
+from reldsl.results.report.progress import progress_bar
+from reldsl.simulators.resources import Resources, open_runners
 from reldsl.solving.driver import Driver
 from reldsl.solving.planner import Plan, plan
 from reldsl.solving.recalling import recalled
 from reldsl.solving.solve import Solve, identity_of
-from reldsl.studies.variants import Variants, input_range
+from reldsl.support.arrays import Array
+from reldsl.support.threads import serial_blas
+
+# --- A model at other values of its constants, and how far those move the inputs of its simulators.
+
+# From other values of some constants to the model with those.
+Variants = Callable[[Mapping[str, Any]], Compiled]
+
+# Inputs are compared at the median and this far to either side, where a change of spread shows.
+_SCORES = (0.0, -1.0, 1.0)
+# An input stays if it moves by less than this part of its spread at so many points. The guard's
+# probes lie further than that beyond their reach.
+_SLIGHT, _POINTS = 0.25, 50
+
+
+def input_range(problems: Sequence[Problem]) -> tuple[Array, Array] | None:
+    """Of each input column of the black box, over these variants of one model. None if none moves,
+    or if the variants differ in more than their numbers."""
+    ports = [ports_of(problem) for problem in problems]
+    shapes = {tuple((node.size, node.is_constant) for node in own.inputs) for own in ports}
+    if len(problems) < 2 or len(shapes) > 1 or not all(own.has_simulators for own in ports):
+        return None
+    inputs = [_inputs(own, np.outer(_SCORES, np.ones(own.vector.dimension))) for own in problems]
+    low, high = np.min(inputs, axis=0), np.max(inputs, axis=0)
+    widest = (high - low).argmax(axis=0), np.arange(low.shape[1])
+    return (low[widest], high[widest]) if (high > low).any() else None
+
+
+def inputs_stay(first: Problem, second: Problem) -> bool:
+    """Whether two designs give the black box about the same inputs, and the very same constants."""
+    u = np.random.default_rng(0).standard_normal((_POINTS, first.vector.dimension))
+    before, after = _inputs(first, u), _inputs(second, u)
+    return bool(
+        (np.abs(after - before).mean(axis=0) <= _SLIGHT * (before - before[0]).std(axis=0)).all()
+    )
+
+
+def _inputs(problem: Problem, u: Array) -> Array:
+    values = Program(ports_of(problem).inputs)(problem.vector.to_physical(u), len(u))
+    return np.nan_to_num(to_rows(values, len(u)), posinf=0, neginf=0)
+
+
+# --- What every study does around its solves: a solve on its own is a sweep of one place.
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from reldsl.surrogates.kernels import KERNEL_NAMES
 from reldsl.surrogates.kriging import Kriging
-from reldsl.surrogates.trends import EXACT_MISFIT
-from reldsl.surrogates.warps import Warp
+from reldsl.surrogates.trends import EXACT_MISFIT, Warp
 
 POLYNOMIALS = ("constant", "linear", "radial", "quadratic", "full")
 # The polynomial of each piece, and whether the response is their least or their greatest.

@@ -12,14 +12,13 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.distances import squared_norms
-from reldsl.surrogates.blocks import in_blocks
+from reldsl.support.arrays import Array, squared_norms
 from reldsl.surrogates.kernels import (
     KERNEL_NAMES,
     compiled_correlation,
     correlation,
     correlation_and_decay,
+    in_blocks,
 )
 from reldsl.surrogates.likelihood import LEAST_NUGGET, cholesky_with_nugget
 

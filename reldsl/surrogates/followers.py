@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.normal import MEAN_ABSOLUTE_NORMAL
+from reldsl.support.arrays import MEAN_ABSOLUTE_NORMAL, Array
 from reldsl.surrogates.kriging import Kriging
 
 # Far out a logarithm's prediction may be anything. It is held to this above its level, so that

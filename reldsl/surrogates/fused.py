@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.jit import kernel
+from reldsl.support.arrays import Array
+from reldsl.support.jit import kernel
 
 _ROUNDER = 1.5 * 2.0**52
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
+from reldsl.support.arrays import Array
 
 # Rounding leaves a posterior covariance slightly indefinite; the least that mends it is used.
 _JITTERS = (1e-6, 1e-4, 1e-2)

@@ -6,10 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import minimize
 
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.distances import squared_norms
-from reldsl.surrogates.blocks import in_blocks
-from reldsl.surrogates.kernels import compiled_correlation, correlation
+from reldsl.support.arrays import Array, squared_norms
+from reldsl.surrogates.kernels import compiled_correlation, correlation, in_blocks
 from reldsl.surrogates.likelihood import LEAST_NUGGET, Factors, factorise, gradient
 from reldsl.surrogates.trends import Trend
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from reldsl.numerics.arrays import Array
+from reldsl.support.arrays import Array
 from reldsl.surrogates.kernels import correlation_and_decay
 
 LEAST_NUGGET = 1e-10

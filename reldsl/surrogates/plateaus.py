@@ -10,12 +10,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr
 
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.normal import normal_density
+from reldsl.support.arrays import Array, normal_density
 from reldsl.surrogates.choices import Fitted
 from reldsl.surrogates.gaussian import deviations
 from reldsl.surrogates.kriging import Kriging
-from reldsl.surrogates.warps import PlateauLevels
+from reldsl.surrogates.trends import PlateauLevels
 
 # Two runs may round to the same extreme value; three hardly do.
 _FEWEST_ON_PLATEAU = 3

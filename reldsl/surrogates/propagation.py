@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import log_ndtr
 
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.jit import kernel
+from reldsl.support.arrays import Array
+from reldsl.support.jit import kernel
 
 # A probit link with a prior variance of 1e8, rescaled to a prior variance of 1: labels are exact.
 # With 1e6 and a long length scale, the link alone blurs the boundary by several per cent of pf.

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
+from reldsl.support.arrays import Array
 from reldsl.surrogates.trends import EXACT_MISFIT, Polynomial, ridge_solve
 
 MAX_RIDGES = 4

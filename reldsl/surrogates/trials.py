@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.numerics.arrays import Array
+from reldsl.support.arrays import Array
 from reldsl.surrogates.choices import MODES, PIECES, POLYNOMIALS, SPACINGS, Choice, Fitted, Stage
 from reldsl.surrogates.kriging import (
     Hyperparameters,
@@ -14,11 +14,18 @@ from reldsl.surrogates.kriging import (
     log_prior,
     usual_scales,
 )
-from reldsl.surrogates.modes import MOST_INPUTS, fit_modes
-from reldsl.surrogates.pieces import Pieces, fit_pieces
+from reldsl.surrogates.pieces import MOST_INPUTS, Pieces, fit_modes, fit_pieces
 from reldsl.surrogates.ridges import fit_index, fit_squares
-from reldsl.surrogates.trends import Additive, Polynomial, Trend, term_count
-from reldsl.surrogates.warps import PlateauLevels, Warp, plain_log, shifted_log
+from reldsl.surrogates.trends import (
+    Additive,
+    PlateauLevels,
+    Polynomial,
+    Trend,
+    Warp,
+    plain_log,
+    shifted_log,
+    term_count,
+)
 
 _MAX_TERMS = 300
 # Shapes are searched for, so a good score can be luck; this is their handicap in log density.

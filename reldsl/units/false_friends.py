@@ -3,9 +3,7 @@
 from functools import cache
 
 from reldsl.errors import Remark
-from reldsl.units.common import COMMON_UNITS
-from reldsl.units.metric import METRIC_UNITS
-from reldsl.units.names import full_name
+from reldsl.units.names import COMMON_UNITS, METRIC_UNITS, full_name
 from reldsl.units.spellings import readings_of, unit_from
 from reldsl.units.unit import Named, Unit
 

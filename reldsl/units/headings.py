@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from reldsl.errors import Fault, Remark
-from reldsl.messages.spelling import shortened
+from reldsl.support.messages import shortened
 from reldsl.units.spellings import LONGEST_SPELLING, Powers, plain_text, readings_of, unit_from
 from reldsl.units.unit import PLAIN, Unit
 

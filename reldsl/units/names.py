@@ -1,13 +1,12 @@
 """The names of units in a model. Pint knows them, and is imported for the first rare one."""
 
+import math
 import re
 from functools import cache
 from typing import Any
 
 from reldsl.errors import Fault
-from reldsl.messages.spelling import suggest
-from reldsl.units.common import COMMON_UNITS
-from reldsl.units.metric import METRIC_UNITS
+from reldsl.support.messages import suggest
 from reldsl.units.unit import Named, snapped
 
 _SIGNS = {"°": "deg", "℃": "degC", "℉": "degF", "‰": "permille"}
@@ -97,3 +96,40 @@ def full_name(name: str) -> tuple[str, str]:
     """The prefix and the unit that Pint takes it for, spelt out."""
     prefix, unit, _ = _registry().parse_unit_name(_SIGNS.get(name, name))[0]
     return prefix, unit
+
+
+# --- The commonest metric units. Loading Pint takes longer than solving most formulas does.
+
+_BASES = ("length", "mass", "time")
+_YEAR = 365.25 * 86_400
+# By the powers of those bases, each name's size in SI units.
+_SIZES: dict[tuple[int, int, int], dict[str, float]] = {
+    (0, 0, 0): {"%": 0.01, "percent": 0.01},
+    (1, 0, 0): {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3},
+    (0, 1, 0): {"kg": 1.0, "t": 1e3},
+    (0, 0, 1): {"s": 1.0, "hour": 3600.0, "day": 86_400.0, "year": _YEAR, "years": _YEAR},
+    (1, 1, -2): {"N": 1.0, "kN": 1e3, "MN": 1e6},
+    (-1, 1, -2): {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "GPa": 1e9},
+}
+
+METRIC_UNITS = {
+    "rad": Named("rad", 1.0, angle=1.0),
+    "deg": Named("deg", math.pi / 180, angle=1.0),
+    **{
+        name: Named(
+            name, size, tuple((b, float(n)) for b, n in zip(_BASES, powers, strict=True) if n)
+        )
+        for powers, sizes in _SIZES.items()
+        for name, size in sizes.items()
+    },
+}
+
+
+# --- Names that read as units, for telling a unit from an index without loading Pint.
+
+COMMON_UNITS = frozenset(
+    """mm cm m km inch ft g kg t lb s ms min h hour hours day days year years Hz N kN MN lbf kip
+    kips Pa kPa MPa GPa bar psi ksi J kJ W kW K degC degF deg rad percent""".split()  # noqa: SIM905
+)
+# Pint also knows these, mostly as constants of physics.
+SINGLE_LETTERS = frozenset("abcdeghklmstuABDGHJKLMNPRSTUVW")

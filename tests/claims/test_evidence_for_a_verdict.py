@@ -8,7 +8,7 @@ from helpers import SAMPLING_METHODS, SURROGATE_METHODS, X12, bound
 from scipy.special import ndtr
 
 import reldsl
-from reldsl.engines import monte_carlo
+from reldsl.methods import monte_carlo
 
 RS = "R ~ Normal(mean = 100, std = 8)\nS ~ Normal(mean = 80, std = 12)\n"
 REQUIRED = "\nrequire beta >= 3.5"

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 import reldsl
 from reldsl.cli.output import csv_text
-from reldsl.report.progress import status_line
+from reldsl.results.report.progress import status_line
 
 TRUSS = ROOT / "models" / "truss.rel"
 RELEASED_FIELDS = """pf beta interval cov converged stop_reason warnings method plan seed calls new_calls

@@ -12,15 +12,13 @@ from scipy.special import ndtr
 
 from benchmarks.physical.cases import cases
 from benchmarks.physical.numerics import scramble
-from reldsl.evaluation.black_box.runs import Runs
-from reldsl.learning.auditing.gains import Gains
-from reldsl.learning.auditing.pooling import Audited, _interval, pooled
-from reldsl.learning.auditing.rounds import draw_round
 from reldsl.learning.belief import Forecast
-from reldsl.learning.error_budget import ErrorBudget
-from reldsl.learning.estimators import by_importance
+from reldsl.learning.checks.audit_rounds import Audited, _interval, draw_round, pooled
+from reldsl.learning.checks.audit_timing import Gains
+from reldsl.learning.estimators import ErrorBudget, by_importance
 from reldsl.learning.models.outputs import _stage
 from reldsl.learning.population import Population
+from reldsl.responses.runs import Runs
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.surrogates.choices import Stage
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from reldsl.learning.safeguards.dips import _EVIDENCE, hollow_evidence
+from reldsl.learning.checks.dips import _EVIDENCE, hollow_evidence
 
 ISLAND = np.array([2.0, -1.0, 0.5])
 

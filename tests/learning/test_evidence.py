@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief
+from reldsl.learning.checks.verdict import BandRuns, Bets, band_of
 from reldsl.learning.population import Population
-from reldsl.learning.safeguards.band import BandRuns, band_of
-from reldsl.learning.safeguards.bets import Bets
 from reldsl.problem.query import Target
+from reldsl.responses.runs import Runs
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 
 WIDE = Mixture((GaussianMixture.isotropic(2, 2.0),), np.ones(1))

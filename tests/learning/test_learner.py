@@ -10,20 +10,21 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 import reldsl
-from reldsl.engines import active, ak_mcs, engine
 from reldsl.estimates.estimate import answer_of
-from reldsl.evaluation.black_box.box import BlackBox
-from reldsl.evaluation.black_box.making import make_runs
-from reldsl.evaluation.budget import RunBudget
-from reldsl.evaluation.resources import Resources, open_runners
-from reldsl.evaluation.responses import Formula
-from reldsl.evaluation.simulated import Simulated
+from reldsl.learning.acquisition import Pointwise
 from reldsl.learning.driving import learn
 from reldsl.learning.learner import Learner
-from reldsl.learning.picking import Pointwise
 from reldsl.learning.stopping_rules import StoppingRule
+from reldsl.methods import active, engine
+from reldsl.methods.papers import ak_mcs
 from reldsl.problem.query import Query, Target
-from reldsl.runtime.interrupts import Interrupt
+from reldsl.responses.black_box import BlackBox
+from reldsl.responses.budget import RunBudget
+from reldsl.responses.new_runs import make_runs
+from reldsl.responses.responses import Formula
+from reldsl.responses.simulated import Simulated
+from reldsl.simulators.resources import Resources, open_runners
+from reldsl.support.interrupts import Interrupt
 
 WAVE = "X1 + 0.5 * sin(1.5 * X2)"
 MODEL = f"{X12}limit g fails when {WAVE} >= 3"

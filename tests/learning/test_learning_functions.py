@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from reldsl.learning import learning_functions as functions
-from reldsl.learning.picking import Batch, greedy_batch
+from reldsl.learning import acquisition as functions
+from reldsl.learning.acquisition import Batch, greedy_batch
 from reldsl.surrogates.kriging import Hyperparameters, Kriging
 from reldsl.surrogates.trends import Polynomial
 

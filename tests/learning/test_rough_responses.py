@@ -10,15 +10,15 @@ from scipy.special import ndtr, ndtri
 import reldsl
 from benchmarks.physical.brittle import bundle
 from benchmarks.physical.cases import cases
-from reldsl.estimates.trail import STORED
-from reldsl.evaluation.black_box.making import make_runs
+from reldsl.estimates.estimate import STORED
 from reldsl.learning.belief import Belief
+from reldsl.learning.checks.guard import flank_points
 from reldsl.learning.models.composed import _slope_to_zero
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.safeguards.flanks import flank_points
 from reldsl.problem.query import Target
-from reldsl.sampling.weighted import Sample
+from reldsl.responses.new_runs import make_runs
+from reldsl.sampling.sample import Sample
 
 
 def fitted_to(text, u, rng):

@@ -6,13 +6,12 @@ from helpers import X12, black_box
 from scipy.special import ndtr
 
 import reldsl
-from reldsl.engines import ak_mcs
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import STORED, Estimate
 from reldsl.estimates.status import Status
-from reldsl.estimates.trail import STORED
-from reldsl.evaluation.black_box.making import make_runs
 from reldsl.learning.belief import Belief
+from reldsl.methods.papers import ak_mcs
 from reldsl.problem.query import Target
+from reldsl.responses.new_runs import make_runs
 
 PF = ndtr(-3)
 ANGLES = np.linspace(0, 2 * np.pi, 16, endpoint=False)

@@ -5,7 +5,7 @@ import pytest
 
 from reldsl.learning import stopping_rules as rules
 from reldsl.learning.estimators import monte_carlo_cov
-from reldsl.sampling import conditional_curve as curve
+from reldsl.methods.papers.candidates import subsets as curve
 
 
 @pytest.mark.parametrize(

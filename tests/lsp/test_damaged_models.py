@@ -11,12 +11,11 @@ from pygls.workspace import PositionCodec
 
 import reldsl
 from reldsl.errors import Fault
+from reldsl.lsp.analysis import diagnostics_in
 from reldsl.lsp.buffer import Buffer
 from reldsl.lsp.completion import Completion
-from reldsl.lsp.diagnostics import diagnostics_in
 from reldsl.lsp.hover import hover
-from reldsl.lsp.navigation import definition
-from reldsl.lsp.outline import outline
+from reldsl.lsp.navigation import definition, outline
 from reldsl.lsp.renaming import rename
 from reldsl.lsp.workspace import Workspace
 

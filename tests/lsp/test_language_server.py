@@ -18,8 +18,8 @@ from pytest_lsp import ClientServerConfig, LanguageClient
 from scipy import stats
 
 import reldsl
-from reldsl.engines import METHODS
-from reldsl.problem.forms import FORMS
+from reldsl.distributions.forms import FORMS
+from reldsl.methods import METHODS
 
 pytestmark = [
     pytest.mark.asyncio(loop_scope="module"),

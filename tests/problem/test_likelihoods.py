@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import reldsl
-from reldsl.evaluation.responses import Formula
-from reldsl.evaluation.states import StateReader
+from reldsl.responses.responses import Formula
+from reldsl.responses.states import StateReader
 
 M = np.array([1.5, 2.0, 2.6])
 

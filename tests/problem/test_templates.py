@@ -8,7 +8,7 @@ from helpers import ROOT, cli, solve, write
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reldsl.problem.template import fill, shortened
+from reldsl.problem.simulator import fill, shortened
 
 SAMPLE = {"method": "monte_carlo", "samples": 40}
 

@@ -8,15 +8,14 @@ from scipy import optimize, stats
 from scipy.special import ndtr
 
 import reldsl
-from reldsl.compiler.calls import FUNCTIONS
+from reldsl.first_order.search import EXACT, Differenced, Ending, Searches
+from reldsl.language.compiler.calls import FUNCTIONS
 from reldsl.problem.branches import split_branches
 from reldsl.problem.gradient import Gradient
 from reldsl.problem.graph import Program, ancestry
-from reldsl.problem.kinks import Splitter
-from reldsl.problem.step_cases import StepCases
-from reldsl.sampling.calibration import MarginScale
-from reldsl.sampling.design_point import EXACT, Differenced, Ending, Searches
+from reldsl.problem.kinks import Splitter, StepCases
 from reldsl.sampling.half_spaces import HalfSpaces
+from reldsl.sampling.levels import MarginScale
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.sampling.polyhedra import Polyhedron, union_probability
 

@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from reldsl.numerics.distances import squared_norms
-from reldsl.problem.whitening import Whitening
-from reldsl.sampling.bent_planes import BentPlanes
-from reldsl.sampling.half_spaces import HalfSpaces
+from reldsl.distributions.whitening import Whitening
+from reldsl.sampling.half_spaces import BentPlanes, HalfSpaces
 from reldsl.sampling.mixture import GaussianMixture
-from reldsl.sampling.normal_fits import linearised
-from reldsl.sampling.patchwork import Patch, Patchwork
-from reldsl.sampling.weighted import Sample
+from reldsl.sampling.mixture_proposal import Patch, Patchwork
+from reldsl.sampling.sample import Sample
+from reldsl.sampling.tempering import linearised
+from reldsl.support.arrays import squared_norms
 
 PLANES = HalfSpaces(np.eye(10), np.linspace(2.5, 3, 10), np.full(10, 0.1))
 

@@ -9,12 +9,12 @@ from scipy.spatial import distance
 
 import reldsl
 from reldsl.learning.first_designs import four_sigma_design
-from reldsl.sampling import hypercubes
-from reldsl.sampling.conditional import conditional_sample
+from reldsl.methods.papers.candidates.representative import Oscillation
+from reldsl.sampling import designs as hypercubes
+from reldsl.sampling.chains import conditional_sample
 from reldsl.sampling.designs import sobol_blocks, sobol_normal
-from reldsl.sampling.kernel_density import AdaptiveKernels
-from reldsl.sampling.oscillation import Oscillation
-from reldsl.sampling.voronoi import VoronoiPartition
+from reldsl.sampling.mixture import AdaptiveKernels
+from reldsl.sampling.partitions import VoronoiPartition
 
 DESIGNS = [
     hypercubes.latin_hypercube,

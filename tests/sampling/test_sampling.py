@@ -4,19 +4,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from reldsl.estimates.density_evolution import advect, evolve
+from reldsl.methods.papers.candidates.swarm import swarm_positions
 from reldsl.sampling import ziggurat
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.designs import sobol_normal
-from reldsl.sampling.evolution import advect, evolve
-from reldsl.sampling.kernel_density import AdaptiveKernels
-from reldsl.sampling.mixture import GaussianMixture, Mixture, fit_gaussians
-from reldsl.sampling.normals import NormalStream
-from reldsl.sampling.partition import TailPartition
-from reldsl.sampling.product import Product
-from reldsl.sampling.streams import substream
-from reldsl.sampling.swarm import swarm_positions
-from reldsl.sampling.voronoi import VoronoiPartition
-from reldsl.sampling.weighted import Sample
+from reldsl.sampling.mixture import AdaptiveKernels, GaussianMixture, Mixture, fit_gaussians
+from reldsl.sampling.partitions import TailPartition, VoronoiPartition
+from reldsl.sampling.proposal import Product
+from reldsl.sampling.sample import Sample
+from reldsl.sampling.streams import NormalStream, substream
 
 
 def beyond(level, dimension, count, rng):

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 import reldsl
 from benchmarks import conjugate
-from reldsl.engines import METHODS
+from reldsl.methods import METHODS
 
 # X1 is then normal with the mean 0.5 and the variance 0.5.
 READING = "observe 1 ~ Normal(mean = X1, std = 1)\n"

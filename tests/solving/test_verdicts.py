@@ -9,11 +9,10 @@ from helpers import SAMPLING_METHODS, X12, X, bound, cli, solve, strict_json, wr
 from scipy.special import ndtr
 
 from benchmarks.physical.cases import cases
-from reldsl.estimates.estimate import Estimate
-from reldsl.estimates.trail import LEARNING
+from reldsl.estimates.estimate import LEARNING, Estimate
 from reldsl.estimates.verdicts import for_repeated_looks, settles
-from reldsl.learning.safeguards.decision import _has_tried_its_boundary
-from reldsl.sampling.intervals import binomial_interval
+from reldsl.learning.checks.verdict import _has_tried_its_boundary
+from reldsl.sampling.sample import binomial_interval
 
 X6 = "X[6] ~ Normal(mean = 0, std = 1)\n"
 

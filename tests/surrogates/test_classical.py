@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from reldsl.learning.candidates.class_boundary import kriged_gradient
+from reldsl.methods.papers.candidates.class_boundary import kriged_gradient
 from reldsl.surrogates.classical import ClassicalKriging, KrigingForm
-from reldsl.surrogates.probit import ProbitFitter, laplace_posterior
+from reldsl.surrogates.classifier import ProbitFitter, laplace_posterior
 
 SCALES = np.array([1.5, 0.8, 3.0])
 FORMS = [KrigingForm("gaussian"), KrigingForm("matern32"), KrigingForm("matern52", "linear", True)]

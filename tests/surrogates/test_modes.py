@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 from reldsl.surrogates.choices import MODES, Stage
-from reldsl.surrogates.modes import MOST_INPUTS, Modes, loss
+from reldsl.surrogates.pieces import MOST_INPUTS, Modes, loss
 from reldsl.surrogates.selection import Selector
 from reldsl.surrogates.trends import ridge_solve
 

@@ -15,8 +15,7 @@ from reldsl.surrogates.likelihood import factorise, gradient
 from reldsl.surrogates.plateaus import plateau_levels, with_bounds
 from reldsl.surrogates.propagation import NOISE, propagate
 from reldsl.surrogates.selection import Selector
-from reldsl.surrogates.trends import Polynomial
-from reldsl.surrogates.warps import Warp, plain_log, shifted_log
+from reldsl.surrogates.trends import Polynomial, Warp, plain_log, shifted_log
 
 SCALES = np.array([1.5, 0.8, 3.0])
 FIXED = Hyperparameters(SCALES, 1e-8, 0.7)

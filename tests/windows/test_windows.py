@@ -20,12 +20,12 @@ from helpers import (
 )
 
 import reldsl
-from reldsl.evaluation.fingerprinting.bundle import bundle
-from reldsl.evaluation.fingerprinting.sources import is_users
-from reldsl.evaluation.job import Blame, pack_values
-from reldsl.evaluation.running.commands import run_command
-from reldsl.evaluation.running.worker import Worker
-from reldsl.runtime import portable
+from reldsl.simulators.fingerprinting.bundle import bundle
+from reldsl.simulators.fingerprinting.sources import is_users
+from reldsl.simulators.job import Blame, pack_values
+from reldsl.simulators.running.commands import run_command
+from reldsl.simulators.running.worker import Worker
+from reldsl.support import portable
 
 pytestmark = pytest.mark.skipif(not IS_WINDOWS, reason="run by `make test-windows`")
 SAMPLE = {"method": "monte_carlo", "samples": 6}

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.evaluation.black_box.box import BlackBox
-from reldsl.evaluation.black_box.runs import Runs
 from reldsl.learning.belief import Belief, Forecast
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
 from reldsl.learning.recipe import SurrogateFitter
-from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node
 from reldsl.problem.query import Target
+from reldsl.responses.black_box import BlackBox
+from reldsl.responses.runs import Runs
+from reldsl.support.arrays import Array
 from reldsl.surrogates.classifier import Classifier, PropagationFitter
 from reldsl.surrogates.gaussian import MarginModel
 

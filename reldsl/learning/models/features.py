@@ -17,10 +17,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.evaluation.black_box.box import SAME_CONSTANT, BlackBox
-from reldsl.learning.models.field_points import FieldPoints
-from reldsl.numerics.arrays import Array
 from reldsl.problem.graph import Node, converted_back, from_rows, to_rows, unconverted
+from reldsl.responses.black_box import SAME_CONSTANT, BlackBox
+from reldsl.support.arrays import Array
 
 # Points that show each input's centre and scale, within a limit on their values for memory.
 _PILOT, _PILOT_VALUES = 2000, 4_000_000
@@ -173,3 +172,36 @@ def _centre_and_scale(pilot: Array, far: Array, least: Array) -> tuple[Array, Ar
     low, median, high = np.quantile(pilot, _QUANTILES, axis=0)
     spread = np.maximum(np.where(high > low, (high - low) / 2, far.std(axis=0)), least)
     return median, np.where(spread > 0, spread, 1.0)
+
+
+# --- Of a field's thousands of inputs, the few that determine the others.
+
+# An input is kept while the others leave more than this of its spread open.
+_LEFT_OPEN = 2e-3
+# A stored run is of another field if it misses the others by this many times what the pilot does,
+# which allows for the far runs of a guard; and by the second number, in deviations.
+_FAR_OFF, _LEAST_MISS = 30.0, 0.02
+
+
+class FieldPoints:
+    def __init__(self, pilot: Array, most: int) -> None:
+        """From features at unit scale, one row a point, by Gram and Schmidt's method with pivoting."""
+        centred = pilot - pilot.mean(axis=0)
+        left, basis = (centred**2).sum(axis=0), np.empty((0, len(pilot)))
+        self.is_kept = np.zeros(pilot.shape[1], bool)
+        while len(basis) < most and left.max() > _LEFT_OPEN**2 * len(pilot):
+            column = centred[:, (pivot := int(left.argmax()))]
+            column = column - basis @ column @ basis
+            basis = np.vstack([basis, column / np.linalg.norm(column)])
+            left -= (basis[-1] @ centred) ** 2
+            left[pivot], self.is_kept[pivot] = 0.0, True
+        self._slopes = np.linalg.lstsq(self._design(pilot), pilot, rcond=None)[0]
+        self._misses = np.abs(self._design(pilot) @ self._slopes - pilot).max(axis=0)
+
+    def _design(self, features: Array) -> Array:
+        return np.column_stack([features[:, self.is_kept], np.ones(len(features))])
+
+    def is_explained(self, features: Array, columns: Array) -> Array:
+        """For each run, whether these columns are what the kept ones make them."""
+        misses = np.abs(self._design(features) @ self._slopes - features)
+        return (misses <= _FAR_OFF * self._misses + _LEAST_MISS)[:, columns].all(axis=1)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.estimates.trail import FIRST_DESIGN
-from reldsl.evaluation.black_box.runs import Runs
+from reldsl.estimates.estimate import FIRST_DESIGN
 from reldsl.learning.belief import Belief
 from reldsl.learning.recipe import SurrogateFitter
-from reldsl.numerics.arrays import Array
 from reldsl.problem.query import Target
 from reldsl.problem.random_vector import RandomVector
+from reldsl.responses.runs import Runs
+from reldsl.support.arrays import Array
 from reldsl.surrogates.classical import ClassicalKriging, KrigingForm
 from reldsl.surrogates.gaussian import MarginModel, gaussian_draws
 

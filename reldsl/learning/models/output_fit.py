@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.evaluation.black_box.runs import Runs
-from reldsl.numerics.arrays import Array
+from reldsl.responses.runs import Runs
+from reldsl.support.arrays import Array
 from reldsl.surrogates.choices import Fitted
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.pieces import Pieces
-from reldsl.surrogates.warps import PlateauLevels
+from reldsl.surrogates.trends import PlateauLevels
 
 # A leave-one-out residual counts for at most this many deviations, lest one kink set the variance.
 _LARGEST_RESIDUAL = 5.0

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from reldsl.estimates.status import Status
-from reldsl.evaluation.budget import BudgetSpent
-from reldsl.evaluation.runner import Waiting
-from reldsl.numerics.arrays import Array
 from reldsl.problem.query import StudyStep
+from reldsl.responses.budget import BudgetSpent
 from reldsl.result import Result
+from reldsl.simulators.runner import Waiting
 from reldsl.solving.driver import Driver
 from reldsl.solving.planner import Plan
-from reldsl.studies.design.course import Reached, SearchResult
+from reldsl.studies.design.local_models import Step, Stepper
+from reldsl.studies.design.next_trial import in_words
 from reldsl.studies.design.search import search
 from reldsl.studies.design.space import DesignSpace
-from reldsl.studies.design.steps import Step, Stepper
+from reldsl.studies.design.state import Reached, SearchResult
 from reldsl.studies.design.trials import Trials
-from reldsl.studies.design.whole_range import in_words
 from reldsl.studies.study import Study
+from reldsl.support.arrays import Array
 
 # The last solve was kept for saying "met", and the slope that turns its interval into that of the
 # design has an error too. This allows for both.

@@ -14,11 +14,10 @@ import numpy as np
 from scipy.special import log_expit, logsumexp, ndtri_exp
 
 from reldsl.estimates.estimate import Estimate
-from reldsl.evaluation.states import States
-from reldsl.numerics.arrays import Array
-from reldsl.numerics.distances import squared_norms
+from reldsl.responses.states import States
 from reldsl.sampling.mixture import fit_gaussians, log_sum
-from reldsl.sampling.weighted import Sample, effective_size
+from reldsl.sampling.sample import Sample, effective_size
+from reldsl.support.arrays import Array, squared_norms
 
 # From a design to its states as a function of standard space.
 StatesAt = Callable[[Array], Callable[[Array], States]]

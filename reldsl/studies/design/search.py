@@ -7,15 +7,14 @@ The first trials are scouts, which are cheap and unchecked. The last is a solve 
 import numpy as np
 
 from reldsl.estimates.status import Status
-from reldsl.evaluation.budget import BudgetSpent
-from reldsl.evaluation.runner import Waiting
-from reldsl.numerics.arrays import Array
-from reldsl.studies.design import cheapest, just_met
-from reldsl.studies.design.course import SURROGATE_REACH, DesignSearch, Reached, SearchResult
-from reldsl.studies.design.steps import Stepper
-from reldsl.studies.design.trial import Trial
-from reldsl.studies.design.trials import Trials
-from reldsl.studies.variants import inputs_stay
+from reldsl.responses.budget import BudgetSpent
+from reldsl.simulators.runner import Waiting
+from reldsl.studies.design.local_models import Stepper
+from reldsl.studies.design.next_trial import towards_cheapest, towards_root, with_slopes
+from reldsl.studies.design.state import SURROGATE_REACH, DesignSearch, Reached, SearchResult
+from reldsl.studies.design.trials import Trial, Trials
+from reldsl.studies.study import inputs_stay
+from reldsl.support.arrays import Array
 
 # Halving a range to its last digit takes about twenty, and solving across it about thirty.
 _MOST_TRIALS = 60
@@ -81,9 +80,9 @@ def _first_trial(course: DesignSearch) -> Trial:
 def _next_trial(course: DesignSearch, trial: Trial) -> tuple[SearchResult | Array, Stepper | None]:
     stepper = course.trials.stepper(trial)
     if trial.solve.problem.questions.cost is None:
-        return just_met.next_trial(course, trial, stepper), stepper
-    stepper = cheapest.with_slopes(course, trial, stepper)
-    return cheapest.next_trial(course, trial, stepper), stepper
+        return towards_root(course, trial, stepper), stepper
+    stepper = with_slopes(course, trial, stepper)
+    return towards_cheapest(course, trial, stepper), stepper
 
 
 def _needs_scouts(course: DesignSearch, trial: Trial) -> bool:

@@ -6,14 +6,13 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from reldsl.compiler.pipeline import Compiled
-from reldsl.compiler.questions import NEEDS_OBJECTIVE, OBJECTIVE_HELP
 from reldsl.errors import ModelError
-from reldsl.findings.elements import random_names
-from reldsl.numerics.arrays import Array
-from reldsl.problem.problem import Problem
-from reldsl.problem.questions import Questions
-from reldsl.studies.variants import Variants
+from reldsl.language.compiler.pipeline import Compiled
+from reldsl.language.compiler.questions import NEEDS_OBJECTIVE, OBJECTIVE_HELP
+from reldsl.problem.problem import Problem, Questions
+from reldsl.results.findings.scores import random_names
+from reldsl.studies.study import Variants
+from reldsl.support.arrays import Array
 
 # A positive range that spans more than this factor is searched in logarithms.
 _WIDE = 10.0

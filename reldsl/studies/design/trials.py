@@ -1,36 +1,180 @@
 """Solves at trial designs, which share their simulators, their runs and one budget."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import ndtri
 
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import DESIGN, Estimate
 from reldsl.estimates.status import Status
-from reldsl.estimates.trail import DESIGN
-from reldsl.evaluation.black_box.box import BlackBox, ports_of
-from reldsl.evaluation.responses import Emulated
-from reldsl.evaluation.runner import Waiting
-from reldsl.evaluation.states import StateReader, States
-from reldsl.findings.regions import MAX_REGIONS, failure_regions
-from reldsl.numerics.arrays import Array, PointFunction
-from reldsl.problem.graph import Program, needs_simulator
+from reldsl.estimates.verdicts import STRETCH, Verdict, verdict
+from reldsl.methods.parts.deciding import CLOSE_CALL_COV
+from reldsl.problem.graph import Program, from_rows, needs_simulator
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Query, StudyStep
+from reldsl.problem.random_vector import RandomVector
+from reldsl.responses.black_box import BlackBox, ports_of
+from reldsl.responses.responses import Emulated
+from reldsl.responses.states import StateReader, States
+from reldsl.results.findings.regions import MAX_REGIONS, failure_regions
+from reldsl.sampling.exploration import Explorer
+from reldsl.sampling.polyhedra import hazard
+from reldsl.sampling.sample import Z_95, Sample, kept_count
+from reldsl.simulators.runner import Waiting
 from reldsl.solving.claims import Claims
 from reldsl.solving.driver import INTERRUPTED, Driver, Solved
 from reldsl.solving.planner import Plan
 from reldsl.solving.solve import Solve
 from reldsl.studies.design import local_models
-from reldsl.studies.design.carrying import carried
-from reldsl.studies.design.local_models import Boundary, Margins
+from reldsl.studies.design.local_models import Boundary, Margins, Stepper
 from reldsl.studies.design.reweighting import Reweighted, reweighted
 from reldsl.studies.design.space import DesignSpace
-from reldsl.studies.design.steps import Stepper
-from reldsl.studies.design.trial import Trial
-from reldsl.studies.variants import input_range
+from reldsl.studies.study import input_range
+from reldsl.support.arrays import Array, PointFunction
 from reldsl.surrogates.gaussian import MarginModel
+
+# --- A solve at one design, as it bears on each requirement.
+
+# Stands for the β of a design that never fails, or always does.
+_LARGEST_BETA = 40.0
+# How well FORM knows its own β: on a formula, and through a simulator's differences.
+_FORM_ON_FORMULA, _FORM_ON_SIMULATOR = 1e-4, 3e-3
+# Until a solve has shown its own interval: about that of a default one, in ln pf.
+_USUAL_HALF_WIDTH = 0.03
+# In β: a solve's interval stands for that at the target if it is this near.
+_NEAR = 1.0
+
+
+@dataclass
+class Trial:
+    """Arrays have an entry for each requirement."""
+
+    x: Array
+    solve: Solve
+    # Else it is a scout's, which is cheap and is no result.
+    is_checked: bool
+
+    @cached_property
+    def outcomes(self) -> list[Solved]:
+        return [self.solve.outcome(own.limit) for own in self.solve.problem.questions.requirements]
+
+    @cached_property
+    def targets(self) -> Array:
+        return np.array([own.beta for own in self.solve.problem.questions.requirements])
+
+    @cached_property
+    def betas(self) -> Array:
+        """NaN where nothing is known."""
+        return np.clip([own.estimate.index for own in self.outcomes], -_LARGEST_BETA, _LARGEST_BETA)
+
+    @cached_property
+    def errors(self) -> Array:
+        """How far β may lie below and above, as two rows. 0 without an interval."""
+        ends = [own.estimate.interval or (np.nan, np.nan) for own in self.outcomes]
+        highest, lowest = (-ndtri(np.transpose(ends))).clip(-_LARGEST_BETA, _LARGEST_BETA)
+        return np.nan_to_num([self.betas - lowest, highest - self.betas])
+
+    @cached_property
+    def tolerances(self) -> Array:
+        """By how much β must exceed its target for a solve near this one to say that it is met."""
+        return np.array([self._tolerance(row) for row in range(len(self.targets))])
+
+    def _tolerance(self, row: int) -> float:
+        responses, estimate, _ = self.outcomes[row]
+        target, below = self.targets[row], self.errors[0, row]
+        if self.solve.plan.is_first_order:
+            return _FORM_ON_FORMULA if responses.is_formula else _FORM_ON_SIMULATOR
+        # Such a solve gets sharper near its target, so one further off does not show how sharp.
+        sharpens = responses.is_formula and self.solve.plan.seeks_verdict
+        is_near = abs(estimate.index - target) < (STRETCH * below if sharpens else _NEAR)
+        if self.is_checked and is_near and estimate.cov and estimate.status is not Status.DECIDED:
+            return float(below)
+        return (Z_95 * CLOSE_CALL_COV if sharpens else _USUAL_HALF_WIDTH) / hazard(target)
+
+    @property
+    def noise(self) -> float:
+        """In the β of the requirement that governs, towards its target."""
+        row = int(np.nan_to_num(self.betas - self.targets).argmin())
+        estimate = self.outcomes[row].estimate
+        # The interval of a verdict, or a mere bound, is wide and yet lies on one side.
+        if estimate.status is Status.DECIDED or not 0 < estimate.pf < 1:
+            return 0.0
+        return 2 * float(self.errors[int(self.betas[row] < self.targets[row]), row])
+
+    @property
+    def slack(self) -> float:
+        """By how much β exceeds its target, for the requirement that governs."""
+        return float(np.min(self.betas - self.targets))
+
+    @property
+    def _verdicts(self) -> set[Verdict]:
+        pairs = zip(self.outcomes, self.solve.problem.questions.requirements, strict=True)
+        return {verdict(own.estimate, requirement) for own, requirement in pairs}
+
+    @property
+    def is_met(self) -> bool:
+        return self._verdicts == {Verdict.MET}
+
+    @property
+    def is_not_met(self) -> bool:
+        return Verdict.NOT_MET in self._verdicts
+
+    @property
+    def is_halted(self) -> bool:
+        return any(own.estimate.status.is_halt for own in self.outcomes)
+
+    @property
+    def is_out_of_runs(self) -> bool:
+        return any(own.estimate.status is Status.BUDGET_SPENT for own in self.outcomes)
+
+
+# --- Takes a surrogate's estimate to a design nearby, where solving again would repeat its checks.
+
+# The same points serve both designs, so their ratio is good to a few per cent of its logarithm.
+_POINTS, _MOST_VALUES = 60_000, 3_000_000
+# The surrogate's slope may be wrong by this part of itself, which widens the interval.
+_SLOPE_ERROR = 0.15
+
+
+def carried(
+    estimate: Estimate,
+    models: tuple[MarginModel, MarginModel],
+    vectors: tuple[RandomVector, RandomVector],
+) -> Estimate:
+    """From the first of each pair to the second."""
+    (old, new), dimension, rng = models, vectors[0].dimension, np.random.default_rng(0)
+    estimate = replace(estimate, surrogate=new, curve=None, others={})
+    if estimate.learning is not None:
+        points, failed = estimate.learning.evaluated
+        nodes = [variable.node for variable in vectors[1].variables]
+        with np.errstate(invalid="ignore"):
+            points = vectors[1].to_standard(from_rows(nodes, vectors[0].physical_rows(points)))
+        is_known = np.isfinite(points).all(axis=1)
+        record = replace(estimate.learning, evaluated=(points[is_known], failed[is_known]))
+        estimate = replace(estimate, learning=record)
+    if estimate.failures is None or not len(estimate.failures) or estimate.interval is None:
+        return estimate
+    explorer = Explorer(old.margin, dimension, 0, 0.0, rng)
+    explorer.start_from(estimate.failures, estimate.pf)
+    density = explorer.proposal.mixture()
+    points = rng.permutation(density.sample(min(_POINTS, _MOST_VALUES // dimension), rng))
+    weights, fails = density.weights(points), new.margin(points) <= 0
+    before, after = weights @ (old.margin(points) <= 0), weights @ fails
+    if not (before and after):
+        return replace(estimate, interval=(0.0, estimate.interval[1] if before else 1.0))
+    ratio, (low, high) = float(after / before), estimate.interval
+    doubt = _SLOPE_ERROR * abs(np.log(ratio))
+    with np.errstate(divide="ignore"):
+        down, up = np.hypot(np.log([estimate.pf / np.float64(low), high / estimate.pf]), doubt)
+    pf = min(estimate.pf * ratio, 1.0)
+    interval = float(pf * np.exp(-down)), float(min(pf * np.exp(up), 1.0))
+    failures = Sample(points, weights)[fails][: kept_count(dimension)]
+    return replace(estimate, pf=pf, interval=interval, failures=failures)
+
+
+# --- Solves at trial designs, which share their simulators, their runs and one budget.
 
 # A scout adds a run for so many variables, but at least the second number.
 _VARIABLES_A_RUN, _FEWEST_RUNS = 4, 2
@@ -110,7 +254,7 @@ class Trials:
     def _model(
         self, trial: Trial, limit: str | None, box: BlackBox | None = None
     ) -> MarginModel | None:
-        from reldsl.learning.other_events import model_of
+        from reldsl.learning.other_targets import model_of
 
         problem = box.responses.problem if box else trial.solve.problem
         if limit is not None and not needs_simulator(problem.margin_of(limit)):
@@ -136,7 +280,7 @@ class Trials:
 
     def _reweighted(self, trial: Trial, limit: str | None) -> Reweighted | None:
         """None if it would take runs."""
-        from reldsl.learning.models.emulator import Emulator
+        from reldsl.learning.models.composed import Emulator
 
         responses, estimate, _ = trial.solve.outcome(limit)
         emulator = estimate.surrogate if isinstance(estimate.surrogate, Emulator) else None

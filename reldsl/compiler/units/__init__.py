@@ -1,1 +1,0 @@
-"""Units in a model: reading their brackets, and carrying them until only plain numbers are left."""

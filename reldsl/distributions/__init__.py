@@ -1,0 +1,1 @@
+"""Distribution families, copulas and random fields, as maps from normal scores."""

@@ -1,1 +1,0 @@
-"""What the recipes of the learning engines share, for each variant."""

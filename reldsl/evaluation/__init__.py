@@ -1,1 +1,0 @@
-"""The only door to the user's model: responses, store, simulators, executors."""

@@ -1,0 +1,201 @@
+"""A half-space for each place along an axis, so that the rare early ones get their share of points."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from reldsl.estimates.along import FLOOR
+from reldsl.first_order.design_points import DesignPoints, branches_of
+from reldsl.first_order.margins import Components
+from reldsl.first_order.search import Ending
+from reldsl.problem.branches import Branch, distinct_branches
+from reldsl.problem.graph import Node
+from reldsl.problem.kinks import Component, Splitter, element_of
+from reldsl.problem.problem import Problem
+from reldsl.responses.responses import Responses
+from reldsl.sampling.half_spaces import HalfSpaces
+from reldsl.sampling.proposal import Region
+from reldsl.support.arrays import Array
+
+# Where places outnumber dimensions, neighbours are much alike. They get so many planes for each
+# dimension, and at least the second number; and any whose correlation with all others is below the third.
+_PLANES_A_DIMENSION, _FEWEST_PLANES, _ALIKE = 3, 60, 0.9
+# A search without exact gradients takes about this many calls for each dimension. All of them may
+# take this part of a simulator's budget, and this many calls.
+_CALLS_A_DIMENSION, _BUDGET_PART, _MOST_CALLS = 14, 0.3, 100_000
+# A plane's first-order probability may be too low by this factor, and one with less than the second
+# part of a full share is left out.
+_SLACK, _LEAST_SHARE = 10.0, 0.01
+# The nearest plane of each place gets at least this part of a full share, however rare it is. Else
+# its hits would be strays from other places, which show one of its ways to fail at most.
+_RARE_SHARE = 0.2
+# Steps of this part of a list never fall into step with the kinds of branch that alternate in it.
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def station_region(responses: Responses, splitter: Splitter, wants_curves: bool) -> Region | None:
+    """None if no search found a point. Without curves to draw, the likelier planes get more."""
+    branches, left_out = _chosen(responses, splitter)
+    points = DesignPoints(Components(responses), branches, must_fail=1.0, each_matters=True)
+    deque(points.from_origin() if branches else (), maxlen=0)
+    found = [own for own in points.found if own.distance > 0 and np.isfinite(own.direction).all()]
+    if not found:
+        return None
+    planes = [Plane(own.branch, own.distance, own.direction) for own in found]
+    planes += other_ways(points, planes, wants_curves)
+    owners, betas, directions = map(np.array, zip(*planes, strict=True))
+    odds = ndtr(-betas) / ndtr(-betas.min())
+    shares = np.sqrt(odds)
+    if wants_curves:
+        nearest = np.full(len(branches), np.inf)
+        np.minimum.at(nearest, owners, betas)
+        in_its_place = np.minimum(_SLACK * ndtr(-betas) / ndtr(-nearest[owners]), 1.0)
+        shares = np.maximum(np.minimum(_SLACK * odds / FLOOR, 1.0), _RARE_SHARE * in_its_place)
+    kept = shares > _LEAST_SHARE
+    density = HalfSpaces(directions[kept], betas[kept], shares[kept] / shares[kept].sum())
+    ends = zip(branches, points.first, strict=True)
+    left_out += [branch for branch, end in ends if end.ending == Ending.STALLED]
+    probability = min(float(ndtr(-betas).sum()), 1.0)
+    return Region(density, probability, explored=_explored(responses, branches, left_out))
+
+
+def _explored(responses: Responses, branches: list[Branch], left_out: list[Branch]) -> Array | None:
+    """For each place, whether its own ways to fail were searched. None if the margin was not split."""
+    axis = responses.problem.axis
+    if axis is None or not any(own.positions for branch in branches for own in branch):
+        return None
+    # The vector of a limit state over the axis is the first to be split.
+    places = [own.positions[0][1] for branch in left_out for own in branch if own.positions]
+    return ~np.isin(np.arange(len(axis.at)), places)
+
+
+def _chosen(responses: Responses, splitter: Splitter) -> tuple[list[Branch], list[Branch]]:
+    """The branches to search, and those for which not even one that is alike is searched."""
+    branches = branches_of(responses, splitter, responses.problem.margin, alike=1.0).found
+    most = max(_PLANES_A_DIMENSION * responses.dimension, _FEWEST_PLANES)
+    if not responses.is_formula:
+        calls = min(_BUDGET_PART * responses.budget.remaining, _MOST_CALLS)
+        most = int(min(most, calls / (_CALLS_A_DIMENSION * responses.dimension)))
+    if len(branches) <= most:
+        return branches, []
+    spread = (np.arange(most) * _GOLDEN % 1 * len(branches)).astype(int)
+    distinct = distinct_branches(branches, splitter, _ALIKE)
+    chosen = dict.fromkeys([*distinct[:most], *(branches[row] for row in np.sort(spread))])
+    return [*chosen], [own for own in branches if len(distinct) > most and own not in chosen]
+
+
+# --- The ways in which a place along an axis fails, besides the one that its design point shows.
+# A late year may fail by much rust, which all years share, by a high load of its own, or by anything
+# between. A pipe's defect may burst by the model's error, or by a skewed rate of corrosion that hardly
+# counts at the origin. So rays are followed to the boundary, and each gives the tangent plane there.
+
+# A variable is a place's own if most normals have less of it than this. A normal with more than the
+# second number along a ray covers that way to failure already.
+_UNSHARED, _MOSTLY = 1e-6, 0.8
+# Rays go along the axes of so many of a place's variables, its own ones first.
+_AXES_TRIED = 6
+# They end this much further out than its design point, and the halvings find the boundary to 0.04.
+_FURTHER, _HALVINGS = 3.0, 8
+# A ray is turned to its tangent's normal so many times, while that brings the boundary nearer.
+_TURNS = 2
+# Normals with a cosine above this are the same way.
+_SAME_WAY = 0.9
+
+
+class Plane(NamedTuple):
+    """The branch fails about where normal · u ≥ beta."""
+
+    branch: int
+    beta: float
+    normal: Array
+
+
+def other_ways(points: DesignPoints, planes: list[Plane], wants_curves: bool) -> list[Plane]:
+    """Further planes for the branches of these, which are at their design points."""
+    responses, normals = points.components.responses, np.array([own.normal for own in planes])
+    is_own = np.median(np.abs(normals), axis=0) < _UNSHARED
+    pairs = [
+        (row, ray)
+        for row, normal in enumerate(normals)
+        for ray in _rays(normal, is_own, _AXES_TRIED * wants_curves)
+    ]
+    if not pairs:
+        return []
+    rows, rays = map(np.array, zip(*pairs, strict=True))
+    branches, betas = np.array([own[:2] for own in planes])[rows].T
+    whole = DesignPoints(points.components, _unsplit(responses.problem, points.branches))
+    found: dict[int, list[Plane]] = {own.branch: [] for own in planes}
+    for block in whole.blocks(branches := branches.astype(int)):
+        ends = betas[block] + _FURTHER
+        for plane in _tangents(whole, branches[block], rays[block], ends, normals[rows[block]]):
+            found[plane.branch].append(plane)
+    kept: list[Plane] = []
+    for tangents in found.values():
+        first = len(kept)
+        for plane in sorted(tangents, key=lambda own: own.beta):
+            if all(plane.normal @ other.normal < _SAME_WAY for other in kept[first:]):
+                kept.append(plane)
+    return kept
+
+
+def _rays(normal: Array, is_own: Array, most_axes: int) -> list[Array]:
+    """Along all of the place's own variables together, and along single variables."""
+    sizes = np.abs(normal)
+    axes = np.argsort(-(sizes + is_own) * (sizes > _UNSHARED), kind="stable")[:most_axes]
+    parts = [normal * is_own, *(normal * (np.arange(len(normal)) == axis) for axis in axes)]
+    return [own / size for own in parts if _UNSHARED < (size := np.linalg.norm(own)) < _MOSTLY]
+
+
+def _unsplit(problem: Problem, branches: Sequence[Branch]) -> list[Branch]:
+    """With each limit state at a place in one piece. Its parts were told apart near the origin, and
+    far along a ray they may no longer make up its margin."""
+    position, terms = Node("position"), problem.axis.terms if problem.axis else {}
+    margins = {
+        name: element_of(terms[node], position)
+        for name, node in problem.limits.items()
+        if node in terms
+    }
+
+    def whole(part: Component) -> Component:
+        if part.limit not in margins or not part.positions:
+            return part
+        return Component(margins[part.limit], ((position, part.positions[0][1]),), part.limit)
+
+    return [tuple(dict.fromkeys(map(whole, branch))) for branch in branches]
+
+
+def _tangents(
+    points: DesignPoints, branches: Array, rays: Array, ends: Array, known: Array
+) -> list[Plane]:
+    """Of each ray that fails at its end. It is not turned to the `known` normal of its branch."""
+    planes: dict[int, Plane] = {}
+    rows = np.arange(len(rays))
+    for _ in range(1 + _TURNS):
+        if not (fails := points.values(branches[rows], rays * ends[:, None]) <= 0).any():
+            break
+        rows, rays, ends, safe = rows[fails], rays[fails], ends[fails], np.zeros(fails.sum())
+        for _ in range(_HALVINGS):
+            middle = (safe + ends) / 2
+            fails = points.values(branches[rows], rays * middle[:, None]) <= 0
+            safe, ends = np.where(fails, safe, middle), np.where(fails, middle, ends)
+        # On the safe side, since beyond the boundary a margin may be level.
+        normals = _normals(points, branches[rows], rays * safe[:, None])
+        betas = (normals * rays).sum(axis=1) * (safe + ends) / 2
+        is_new = np.array([row not in planes for row in rows.tolist()])
+        kept = (betas > 0) & (is_new | ((normals * known[rows]).sum(axis=1) < _SAME_WAY))
+        rows, rays, ends = rows[kept], normals[kept], ends[kept]
+        for row, beta, normal in zip(rows.tolist(), betas[kept], rays, strict=True):
+            planes[row] = Plane(int(branches[row]), float(beta), normal)
+    return [*planes.values()]
+
+
+def _normals(points: DesignPoints, branches: Array, u: Array) -> Array:
+    """Towards failure, of the component that is the last to fail; NaN where it has no slope."""
+    margins, rows = points.margins(branches, counted=False), np.arange(len(u))
+    values, steps = margins.values(u, rows), np.full(len(u), points.components.precision.step)
+    slopes = margins.jacobians(u, rows, values, steps)[rows, values.argmax(axis=1)]
+    with np.errstate(all="ignore"):
+        return -slopes / np.linalg.norm(slopes, axis=1, keepdims=True)

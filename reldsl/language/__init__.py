@@ -1,0 +1,1 @@
+"""The language: from the text of a model to a `Problem`."""

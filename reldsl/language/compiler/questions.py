@@ -1,0 +1,212 @@
+"""The statements `require`, `characteristic`, `design` and `minimize`."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from reldsl.errors import Fault, Span
+from reldsl.language.compiler import unit_rules
+from reldsl.language.compiler.expressions import compile_constant, compile_value
+from reldsl.language.compiler.scope import Reported, Scope, Symbol, Value
+from reldsl.language.compiler.vectors import refuse_matrix
+from reldsl.language.syntax import tree
+from reldsl.problem.problem import Characteristic, DesignRange, Questions, Requirement
+from reldsl.problem.simulator import element_names
+
+NEEDS_OBJECTIVE = "several design constants need 'minimize'"
+OBJECTIVE_HELP = "say what a design costs, as in: minimize a + 4 * b"
+_REQUIRE_FORM = "write require beta >= 3.8, require pf <= 1e-4 or require beta(limit) >= 4.2"
+_MEASURES = {"beta": "beta", "β": "beta", "pf": "pf"}
+# A pf of 1e-19, which is as far as the engines are tested. A larger β is a slip of the point.
+_LARGEST_BETA = 9.0
+# No code has so small a target for β, and many have it for pf.
+_LIKE_A_PROBABILITY = 0.11
+# Each takes a solve of its own on a formula, and runs of its own on a simulator.
+MAX_REQUIRED_LIMITS = 100
+# SciPy's optimiser takes a slope for each, and the model is compiled anew for every one.
+MAX_DESIGN_CONSTANTS = 30
+
+
+class QuestionList:
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
+        self._requirements: list[Requirement] = []
+        self._characteristics: list[Characteristic] = []
+        self._ranges: dict[str, DesignRange] = {}
+        self._cost: float | None = None
+        self._objective: Span | None = None
+
+    def add(self, statement: tree.Question) -> None:
+        match statement:
+            case tree.Requirement():
+                self._requirements.append(_requirement(self._scope, statement.condition))
+                if len({own.limit for own in self._requirements} - {None}) > MAX_REQUIRED_LIMITS:
+                    self._requirements.pop()
+                    message = f"requirements are on more than the limit of {MAX_REQUIRED_LIMITS} limit states"
+                    raise Fault(
+                        message, "require a β of the system, or of the worst of like members"
+                    )
+            case tree.Characteristic():
+                self._add_characteristic(statement)
+            case tree.Design():
+                self._add_range(statement)
+            case tree.Objective():
+                if self._objective:
+                    raise Fault("a model has one 'minimize' statement", "add the two costs")
+                self._objective = self._scope.placed(statement.name.span)
+                cost = compile_constant(self._scope, statement.cost, "the cost")
+                self._cost = _one_number(cost, "the cost")
+
+    def finish(self) -> Questions:
+        scope, ranges = self._scope, self._ranges
+        if len(ranges) > 1 and not self._objective:
+            scope.warn([*ranges.values()][1].span, NEEDS_OBJECTIVE, OBJECTIVE_HELP)
+        if self._objective and not ranges and not scope.error_count:
+            help = "name the constants that may change, as in: design a between 1 and 5"
+            scope.warn(self._objective, "'minimize' has nothing to vary", help)
+        return Questions(
+            tuple(self._requirements), tuple(self._characteristics), ranges, self._cost
+        )
+
+    def _add_characteristic(self, statement: tree.Characteristic) -> None:
+        scope = self._scope
+        subject, names = _subject(scope, statement.subjects)
+        given = compile_constant(scope, statement.value, "a characteristic value")
+        refuse_matrix(given, "a characteristic value")
+        if given.node.length not in (None, subject.node.length):
+            message = f"there are {given.node.length} characteristic values for {len(names)}"
+            raise Fault(message, "give one, or one for each element", statement.value.span)
+        unit_rules.refuse_scale(scope, subject, "take a partial factor")
+        node = unit_rules.alike(scope, [subject, given], "take their ratio", subject.unit)[0][1]
+        if not node.detail.all():
+            help = "a partial factor is the design value divided by this one"
+            raise Fault("a characteristic value cannot be 0", help, statement.value.span)
+        for name in {n for own in self._characteristics for n in own.names}.intersection(names):
+            raise Fault(f"'{name}' has a characteristic value already", "keep one", subject.span)
+        values = np.broadcast_to(node.detail.ravel(), len(names))
+        self._characteristics.append(Characteristic(subject.node, names, values, str(subject.unit)))
+
+    def _add_range(self, statement: tree.Design) -> None:
+        scope, name = self._scope, statement.constant
+        symbol = _unused_look_up(scope, name)
+        if symbol.kind not in ("constant", "threshold"):
+            help = "to size a random variable, make its mean a constant and design that"
+            message = f"'{name.text}' is not a const or threshold"
+            raise Fault(message, help if symbol.kind == "variable" else "name one", name.span)
+        if symbol.value is None:
+            raise Reported
+        declared = symbol.value._replace(span=scope.placed(name.span))
+        if declared.node.length:
+            help = "design each number as a constant of its own, and build the vector from them"
+            raise Fault(f"'{name.text}' is a vector", help, name.span)
+        if name.text in self._ranges:
+            raise Fault(f"'{name.text}' has a design range already", "keep one", name.span)
+        if len(self._ranges) >= MAX_DESIGN_CONSTANTS:
+            message = (
+                f"the model has more than the limit of {MAX_DESIGN_CONSTANTS} design constants"
+            )
+            raise Fault(message, "let like members share one", name.span)
+        low, high = (_end(scope, declared, own) for own in (statement.low, statement.high))
+        if not low < high:
+            span = Span(statement.low.span.start, statement.high.span.end)
+            raise Fault("this range is empty", "write the smaller end first", span)
+        self._ranges[name.text] = DesignRange(low, high, scope.placed(name.span))
+
+
+def _unused_look_up(scope: Scope, name: tree.Name) -> Symbol:
+    """Asking about a name does not make it a part of the system."""
+    was_used = (known := scope.find(name.text)) is not None and known.is_used
+    symbol = scope.look_up(name)
+    symbol.is_used = was_used
+    return symbol
+
+
+def _one_number(value: Value, purpose: str) -> float:
+    if value.node.length:
+        raise Fault(f"{purpose} must be one number, not a vector", "", value.span)
+    return float(value.node.detail[0])
+
+
+def _end(scope: Scope, declared: Value, written: tree.Expression) -> float:
+    end = compile_constant(scope, written, "an end of the range")
+    try:
+        node = unit_rules.alike(scope, [declared, end], "use this end", declared.unit)[0][1]
+    except Fault as fault:
+        raise Fault(fault.message, fault.help, written.span) from None
+    return _one_number(end._replace(node=node), "an end of the range")
+
+
+def _subject(scope: Scope, call: tree.Call) -> tuple[Value, list[str]]:
+    """With the names of its elements."""
+    written = call.positional[0] if len(call.positional) == 1 and not call.named else None
+    name = written.base if isinstance(written, tree.Index) else written
+    if written is None or not isinstance(name, tree.Name):
+        help = "write characteristic(fy) = quantile(fy, 0.05); 'let' gives a formula a name"
+        raise Fault("characteristic takes one name, or an element of one", help, call.span)
+    subject = compile_value(scope, written)
+    if subject.node.is_constant:
+        help = "name a random variable, or a value that depends on one"
+        raise Fault(f"'{name.text}' is a constant, and has no partial factor", help, written.span)
+    refuse_matrix(subject, "the subject of 'characteristic'")
+    names = element_names(name.text, compile_value(scope, name).node.length)
+    if written is name:
+        return subject, names
+    part = names[subject.node.detail]
+    return subject, part if isinstance(part, list) else [part]
+
+
+def _measure(written: tree.Expression) -> str | None:
+    name = written.function if isinstance(written, tree.Call) else written
+    return _MEASURES.get(name.text.casefold()) if isinstance(name, tree.Name) else None
+
+
+def _requirement(scope: Scope, condition: tree.Expression) -> Requirement:
+    if isinstance(condition, tree.Logic):
+        raise Fault("a requirement is one comparison", "write a 'require' for each", condition.span)
+    sides = condition.operands if isinstance(condition, tree.Comparison) else ()
+    measures = [*map(_measure, sides)]
+    if not isinstance(condition, tree.Comparison) or len(sides) != 2 or not any(measures):
+        raise Fault(
+            "a requirement compares beta or pf with a target", _REQUIRE_FORM, condition.span
+        )
+    side = 0 if measures[0] else 1
+    is_beta = measures[side] == "beta"
+    if condition.operators[0][0] != "<>"[is_beta != side]:
+        message = "beta must be at least its target" if is_beta else "pf must be at most its target"
+        raise Fault(message, _REQUIRE_FORM, condition.span)
+    limit, target = _limit_in(scope, sides[side]), _target(scope, sides[1 - side], is_beta)
+    text = scope.as_written(condition.span)
+    if is_beta:
+        return Requirement(text, limit, float(ndtr(-target)), target)
+    return Requirement(text, limit, target, -float(ndtri(target)))
+
+
+def _limit_in(scope: Scope, measure: tree.Expression) -> str | None:
+    if not isinstance(measure, tree.Call):
+        return None
+    name = measure.positional[0] if len(measure.positional) == 1 and not measure.named else None
+    if not isinstance(name, tree.Name):
+        message = f"{measure.function.text} takes the name of one limit state"
+        raise Fault(message, "leave the brackets out for the system", measure.span)
+    if (symbol := _unused_look_up(scope, name)).kind != "limit state":
+        raise Fault(f"'{name.text}' is not a limit state", _REQUIRE_FORM, name.span)
+    if symbol.value is None:
+        raise Reported
+    return name.text
+
+
+def _target(scope: Scope, written: tree.Expression, is_beta: bool) -> float:
+    value = compile_constant(scope, written, "a target")
+    target = _one_number(
+        value._replace(node=unit_rules.plain(scope, value, "a target")), "a target"
+    )
+    if is_beta and abs(target) > _LARGEST_BETA:
+        message = f"a target for beta must lie between -{_LARGEST_BETA:g} and {_LARGEST_BETA:g}"
+        raise Fault(message, "usual ones are 1.5 to 5.2", written.span)
+    if not is_beta and not ndtr(-_LARGEST_BETA) <= target < 1:
+        help = "write a probability such as 1e-4; a reliability index goes with 'beta'"
+        message = f"a target for pf must be below 1, and at least {ndtr(-_LARGEST_BETA):.2g}"
+        raise Fault(message, help, written.span)
+    if is_beta and 0 < target < _LIKE_A_PROBABILITY:
+        message = "this target for beta looks like a probability, and allows a pf of about 0.5"
+        scope.warn(written.span, message, f"write require pf <= {target:g} if you mean that")
+    return target

@@ -1,1 +1,0 @@
-"""Candidate sources: where the next run may be, and how that set is refined."""

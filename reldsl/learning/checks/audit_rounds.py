@@ -1,0 +1,245 @@
+"""One round of an audit: a frozen surrogate, and points drawn at random from where it may be wrong.
+
+With π the surrogate's chance that a point fails, I whether it does, and q the density of the draws,
+
+    pf = E_φ[π] + E_q[(I - π) φ / q]
+
+for any π at all. The variance is least for q ∝ φ √(π (1 - π)), if π is right.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from reldsl.learning.population import Population
+from reldsl.responses.runs import Runs
+from reldsl.sampling.sample import Z_95, Interval
+from reldsl.support.arrays import Array
+from reldsl.surrogates.gaussian import MarginModel
+
+# A draw that is wrong where few are made has a large weight. So the draws are shared: between
+# the best density if π is right, one with heavy tails, and the whole population.
+_BEST_SHARE, _TAILS_SHARE, _ANYWHERE_SHARE = 0.6, 0.3, 0.1
+# The first takes the deviation this much larger, which costs 2 % of precision if it was right.
+_WIDER = 1.2
+# The second falls with this power of the probability that lies nearer to the boundary.
+_TAIL_POWER = 1.6
+# Its width is twice the probability that is open, and at least this part of pf: however sure the
+# surrogate is, some draws go well away from its boundary, where an unseen branch would show.
+_NARROWEST_TAILS = 0.4
+# Every round is looked at again and again, so only this part of its population is kept.
+_WITNESS_ONE_IN = 3
+# A later surrogate overrules this one where its doubt is below the second number. Below the first
+# it counts as sure, for even a little doubt would weigh much where φ is large.
+_SURE, _KNOWING = 0.02, 0.2
+
+
+@dataclass(frozen=True)
+class Round:
+    points: Array
+    # φ / q and π at the points.
+    weights: Array
+    chances: Array
+    # E_φ[π], and the variance of that sum over the population.
+    expected: float
+    sampling_variance: float
+    # Of one run's term: if π is right, and the greater of that and what a later surrogate makes of it.
+    foretold_variance: float
+    variance: float
+    # A part of the population, with φ² / q and π there.
+    witnesses: tuple[Array, Array, Array]
+
+    @property
+    def grounds(self) -> dict[str, Array]:
+        """For the solve's record."""
+        points, squares, then = self.witnesses
+        return {
+            "points": self.points,
+            "weights": self.weights,
+            "chances": self.chances,
+            "figures": np.array([self.expected, self.sampling_variance, self.foretold_variance]),
+            "witness_points": points.astype("<f4"),
+            "witness_figures": np.array([squares, then]),
+        }
+
+    @staticmethod
+    def of(grounds: Mapping[str, Array]) -> "Round":
+        drawn = grounds["points"], grounds["weights"], grounds["chances"]
+        (expected, of_sample, foretold), (squares, then) = (
+            grounds["figures"],
+            grounds["witness_figures"],
+        )
+        witnesses = grounds["witness_points"].astype(float), squares, then
+        return Round(*drawn, expected, of_sample, foretold, foretold, witnesses)
+
+    def in_hindsight(self, models: Sequence[MarginModel]) -> "Round":
+        """Its surrogate may have been sure of what later ones know to be wrong. Few of its draws
+        went there, so its own runs seldom show how little it is worth. The later ones must agree,
+        since one fit by itself is now and then wild."""
+        variance = min(map(self._variance_by, models))
+        return replace(self, variance=max(variance, self.foretold_variance))
+
+    def _variance_by(self, model: MarginModel) -> float:
+        points, squares, then = self.witnesses
+        now = ndtr(-np.divide(*model.predict(points)))
+        doubt = np.minimum(now, 1 - now)
+        now = np.where(doubt < _SURE, now.round(), np.where(doubt < _KNOWING, now, then))
+        return float(squares @ (now * (1 - then) ** 2 + (1 - now) * then**2))
+
+
+def draw_round(population: Population, scale: float, count: int, rng: np.random.Generator) -> Round:
+    """`scale` is a factor on the surrogate's deviation."""
+    weights, scores = population.weights, -population.mean / (scale * population.std)
+    openness = weights * np.sqrt(ndtr(scores / _WIDER) * ndtr(-scores / _WIDER))
+    odds = np.full(len(weights), _ANYWHERE_SHARE / len(weights))
+    if openness.any():
+        tails = _heavy_tails(population, openness)
+        odds += _BEST_SHARE * openness / openness.sum() + _TAILS_SHARE * tails / tails.sum()
+    odds /= odds.sum()
+    # Without replacement the draws would not be independent; a repeat costs no run.
+    rows, chances = rng.choice(len(odds), count, p=odds), ndtr(scores)
+    is_common = weights @ chances > 0.5
+    rarer = weights * (1 - chances if is_common else chances)
+    squares = weights**2 / odds
+    foretold = float(squares @ (chances * (1 - chances)))
+    every = slice(None, None, _WITNESS_ONE_IN)
+    return Round(
+        population.points[rows],
+        weights[rows] / odds[rows],
+        chances[rows],
+        float(1 - rarer.sum() if is_common else rarer.sum()),
+        float(len(rarer) * rarer.var()),
+        foretold,
+        foretold,
+        (population.points[every].copy(), _WITNESS_ONE_IN * squares[every], chances[every]),
+    )
+
+
+def _heavy_tails(population: Population, openness: Array) -> Array:
+    """By rank and not by score: the body of the distribution outweighs a rare failure so much that
+    any heavy tail in the score would put all the draws there. No deviation counts as far below the
+    usual one, since a fit is most often wrong where it is surest of a small margin."""
+    weights, usual = (
+        population.weights,
+        np.exp(np.average(np.log(population.std), weights=openness)),
+    )
+    order = np.argsort(np.abs(population.mean) / np.hypot(population.std, usual))
+    nearer = np.empty(len(order))
+    nearer[order] = np.cumsum(weights[order])
+    width = max(2 * openness.sum(), _NARROWEST_TAILS * min(population.pf, 1 - population.pf))
+    return weights / (1 + nearer / width) ** _TAIL_POWER
+
+
+# --- pf and its interval from all the rounds of an audit.
+# Each round is drawn after the surrogate that it tests was fixed, so each run's term has the mean pf,
+# whatever came before. The surrogate may therefore learn from one round before the next is drawn.
+
+# For a round that foretells no variance at all.
+_TINY = 1e-100
+# A guess counts less as it lies further from the audit's mean, on the scale of this many standard
+# errors. It then moves pf by at most 0.9 of one.
+_GUESS_TRUSTED_WITHIN = 1.5
+
+
+@dataclass(frozen=True)
+class Audited:
+    pf: float
+    cov: float
+    interval: Interval
+    # The runs that gave a verdict.
+    count: int
+    # The part of the c.o.v. that is due to a region where runs are lost.
+    lost_cov: float
+
+    def nearer_to(self, guess: float) -> float:
+        """The terms see only on which side each run fell, and early surrogates. The last surrogate has
+        every run's value, and is mostly the nearer; where it is not, the audit has the last word."""
+        distance = (guess - self.pf) / (_GUESS_TRUSTED_WITHIN * self.cov * self.pf)
+        moved = self.pf + (guess - self.pf) * np.exp(-(distance**2) / 2)
+        return float(np.clip(moved, *self.interval))
+
+
+def pooled(
+    rounds: Sequence[Round], runs: Runs, unseen_cov: float, fallback: float
+) -> Audited | None:
+    """Large terms can take the mean below 0 or above 1, and then the `fallback` is given as pf."""
+    draws, sampling_variance = _made(rounds, runs)
+    margins = runs.margins[draws.rows]
+    is_known = ~np.isnan(margins)
+    if not is_known.any():
+        return None
+    terms = draws.expected + draws.weights * ((margins <= 0) - draws.chances)
+    shares = draws.trusts * is_known / (draws.trusts @ is_known)
+    mean = float(shares @ terms)
+    squares = (shares * (terms - mean)) ** 2
+    # A small sample usually lacks the rare large terms, and so understates its variance.
+    seen, foretold = squares.sum(), shares**2 @ draws.variances
+    variance = max(seen, (seen + foretold) / 2) + sampling_variance
+    pf = mean if 0 < mean < 1 else fallback
+    error = float(np.sqrt(variance + (unseen_cov * min(pf, 1 - pf)) ** 2))
+    low, high = _interval(pf, _reach(squares, variance) * error + abs(mean - pf))
+    below, above = _left_open(draws, runs.is_in_lost_region[draws.rows])
+    lost_cov = (below + above) / (2 * Z_95 * pf)
+    interval = float(max(low - below, 0)), float(min(high + above, 1))
+    return Audited(
+        pf, float(np.hypot(error / pf, lost_cov)), interval, int(is_known.sum()), lost_cov
+    )
+
+
+class _Draws(NamedTuple):
+    """Those that have been run, each with its row among the runs and the figures of its round."""
+
+    rows: Array
+    weights: Array
+    chances: Array
+    expected: Array
+    variances: Array
+    trusts: Array
+
+
+def _made(rounds: Sequence[Round], runs: Runs) -> tuple[_Draws, float]:
+    """And the variance of the pooled E[π]."""
+    row_of = {point.tobytes(): row for row, point in enumerate(runs.u)}
+    parts, totals = [], []
+    for own in rounds:
+        rows = np.array([row_of.get(point.tobytes(), -1) for point in own.points])
+        # Not by the scatter of its own terms, which would favour the rounds that missed something.
+        trust = 1 / (own.variance + own.sampling_variance + _TINY)
+        figures = np.tile([[own.expected], [own.variance], [trust]], len(rows))
+        parts.append(np.vstack([rows, own.weights, own.chances, figures])[:, rows >= 0])
+        totals.append(trust * (rows >= 0).sum())
+    rows, *others = np.hstack(parts)
+    shares = np.array(totals) / (sum(totals) or 1.0)
+    sampling_variance = shares**2 @ [own.sampling_variance for own in rounds]
+    return _Draws(rows.astype(int), *others), float(sampling_variance)
+
+
+def _left_open(draws: _Draws, is_in_lost_region: Array) -> tuple[float, float]:
+    """How far pf may lie below and above. Runs that are lost at random only thin the sample. Where
+    all are lost nothing checks the surrogate, and its errors there may all have one sign."""
+    weights = is_in_lost_region * draws.weights * draws.trusts / draws.trusts.sum()
+    chances = draws.chances
+    doubt = Z_95 * np.sqrt(chances * (1 - chances))
+    return float(weights @ np.minimum(doubt, chances)), float(
+        weights @ np.minimum(doubt, 1 - chances)
+    )
+
+
+def _reach(squares: Array, variance: float) -> float:
+    """Student's quantile, with the degrees of freedom of Welch and Satterthwaite: few, if the
+    variance rests on a few terms."""
+    freedom = 2 * variance**2 / ((squares**2).sum() or np.inf)
+    return float(stdtrit(np.clip(freedom or np.inf, 3, np.count_nonzero(squares) + 3), 0.975))
+
+
+def _interval(pf: float, half_width: float) -> Interval:
+    """Symmetric in logarithms while it is narrow, as a missed failure weighs more than a false one;
+    but it reaches 0 when a symmetric one would."""
+    if pf > 0.5:
+        low, high = _interval(1 - pf, half_width)
+        return 1 - high, 1 - low
+    part = min(half_width / pf, 1.0)
+    return pf * (1 - part) * (1 + part**2 / 2), pf + half_width * (1 + part / 2)

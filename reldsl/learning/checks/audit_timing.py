@@ -1,0 +1,151 @@
+"""Whether the next run gains more by learning or by auditing.
+
+An audit of m runs has the c.o.v. A / √m, where A is the spread of one run's term. Learning lowers A,
+and the surrogate's own c.o.v., about as a power of the number of runs n: A ∝ n^-a. One more audit
+run adds 1 / A² to the final precision. One more learning run adds 2 a / n of what the m runs after
+it will give, m / A². An audit run teaches a part η of that too. So learning pays while
+2 a (1 - η) m / n > 1, or if it can meet the target by itself.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr
+
+from reldsl.learning.belief import Belief, aimed_errors
+from reldsl.learning.estimators import ErrorBudget
+from reldsl.learning.models.crashes import of_values
+from reldsl.support.arrays import MEAN_ABSOLUTE_NORMAL
+
+# An audit's runs teach the surrogate too, nearly as much as chosen ones do on a rough response.
+_TAUGHT_BY_AUDIT = 0.6
+# A slope is fitted from this part of the runs on, and the level is a median from the second.
+_SLOPE_FROM, _LEVEL_FROM = 0.45, 0.9
+# Or of so many fits, if they all had this part of the runs: a batch outdates the fits before it.
+_FEWEST_FOR_LEVEL, _OUTDATED_BELOW = 5, 0.75
+# Early slopes are mostly noise. They are drawn towards a usual one, which counts for so many runs.
+_USUAL_SLOPE, _USUAL_SLOPE_RUNS = 1.0, 60
+# In many variables the error falls late. Learning gets this many runs for each, or half the budget.
+_RUNS_A_VARIABLE = 5
+# Fewer runs than this say too little of their own variance to give an interval.
+FEWEST_AUDITED = 20
+# Learning that hopes to finish leaves enough runs for an audit to reach this c.o.v. if it does not.
+_USEFUL_COV = 0.05
+# The draws' heavy tails raise A by about this.
+_TAIL_COST = 1.2
+
+
+@dataclass
+class Gains:
+    budget: ErrorBudget
+    # The surrogate's own c.o.v., and A, by the number of runs.
+    _history: dict[int, tuple[float, float]] = field(default_factory=dict)
+
+    def note(self, belief: Belief, scale: float) -> None:
+        """`scale` is the factor on the surrogate's deviation that an audit would use."""
+        population = belief.population
+        spread = _TAIL_COST * scale * population.relative_openness
+        self._history[len(belief.runs)] = population.surrogate_cov, spread
+
+    def prefer_audit(self, belief: Belief, audited: int) -> bool:
+        """`audited` is the number of runs that the audit has asked for so far."""
+        count, left, (spread, slope) = len(belief.runs), belief.room, self._trend(1)
+        if left + audited < FEWEST_AUDITED:
+            return False
+        audit_runs = min(max(self._audit_runs(spread) - audited, 0), left)
+        reserve = max(FEWEST_AUDITED, (spread / _USEFUL_COV) ** 2) - audited
+        if self._learning_runs(belief) < min(audit_runs, left - reserve):
+            return False
+        if count < min(_RUNS_A_VARIABLE * belief.dimension, left):
+            return False
+        # No better surrogate could shorten an audit that is as short as any may be.
+        if self._audit_runs(spread) <= 2 * FEWEST_AUDITED:
+            return True
+        gain = 2 * slope * (1 - _TAUGHT_BY_AUDIT) * audit_runs / count
+        return gain < 1 or left + audited <= FEWEST_AUDITED
+
+    def runs_needed(self, belief: Belief) -> float:
+        """To meet the target in the cheaper way."""
+        audit_runs = self._audit_runs(self._trend(1)[0])
+        return min(self._learning_runs(belief), audit_runs)
+
+    def _audit_runs(self, spread: float) -> float:
+        return max((spread / self.budget.surrogate) ** 2, 2 * FEWEST_AUDITED)
+
+    def _learning_runs(self, belief: Belief) -> float:
+        if belief.model.needs_audit:
+            return np.inf
+        cov, slope = self._trend(0)
+        growth = np.log(max(cov / self.budget.surrogate, 1.0)) / max(slope, 0.1)
+        return float(len(belief.runs) * np.expm1(min(growth, 50)))
+
+    def _trend(self, column: int) -> tuple[float, float]:
+        """The level now, and the power by which it falls."""
+        runs = np.array(list(self._history))
+        logs = np.log(np.array([pair[column] for pair in self._history.values()]).clip(1e-9, 1e9))
+        latest = max(int((runs >= _LEVEL_FROM * runs[-1]).sum()), _FEWEST_FOR_LEVEL)
+        latest = min(latest, int((runs >= _OUTDATED_BELOW * runs[-1]).sum()))
+        level = float(np.exp(np.median(logs[-latest:])))
+        recent = runs >= _SLOPE_FROM * runs[-1]
+        if recent.sum() < 3:
+            return level, _USUAL_SLOPE
+        span = runs[-1] - runs[recent][0]
+        fitted = max(-np.polyfit(np.log(runs[recent]), logs[recent], 1)[0], 0.0)
+        weight = 2 * span / (2 * span + _USUAL_SLOPE_RUNS)
+        return level, float(weight * fitted + (1 - weight) * _USUAL_SLOPE)
+
+
+# --- The factor on a surrogate's deviation that fits the errors of its latest forecasts.
+# Learning may well overstate its doubt, and a new fit may understate it. An audit is sharpest when the
+# chances that it starts from are right on average.
+
+# Older forecasts tested older fits. A label tells about half as much as a value.
+_RECENT_VALUES, _RECENT_LABELS = 30, 80
+# An error counts for at most this many deviations, and a scale of 1 for so many errors.
+_LARGEST_ERROR, _PRIOR_ERRORS = 4.0, 4
+# A fit that claims to be surer than those that were tested is believed to this power.
+_GAIN_BELIEVED = 0.5
+# The scales that are tried on labels, and how far from 1 one is expected to be, in logarithms.
+_LOG_SCALES, _LOG_SCALE_SPREAD = np.linspace(-1.2, 1.5, 28), 0.3
+# The chance that a label is wrong however sure its forecast was, lest one set the scale alone.
+_BLUNDER = 0.005
+
+
+class Calibration:
+    """Values give a first factor. Labels then correct it, since only the errors that cross the
+    boundary matter, and on a rough response the largest ones lie elsewhere."""
+
+    def __init__(self) -> None:
+        # Each aimed run's error in its deviations, and how open pf was to the fit that foretold it.
+        self._errors: list[tuple[float, float]] = []
+        # How many deviations, after the first factor, each run was foretold to lie on its side.
+        self._scores: list[float] = []
+        self._forecasts_seen, self._openness, self._by_values = 0, 0.0, 1.0
+
+    def note(self, belief: Belief) -> None:
+        new, has_values = belief.forecasts[self._forecasts_seen :], bool(of_values(belief.fitted))
+        if self._openness:
+            self._errors += [(abs(e), self._openness) for e in aimed_errors(new) if has_values]
+            for forecast in new:
+                margins = forecast.runs.margins
+                scores = np.where(margins <= 0, -1, 1) * forecast.mean / forecast.std
+                is_foretold = np.isfinite(margins) if has_values else ~np.isnan(margins)
+                self._scores += list(scores[is_foretold] / self._by_values)
+        self._forecasts_seen = len(belief.forecasts)
+        self._openness = belief.population.relative_openness if belief.shows_boundary else 0.0
+        self._by_values = self._factor_by_values()
+
+    @property
+    def scale(self) -> float:
+        right = ndtr(np.array(self._scores[-_RECENT_LABELS:]) / np.exp(_LOG_SCALES)[:, None])
+        prior = -((_LOG_SCALES / _LOG_SCALE_SPREAD) ** 2) / 2
+        posterior = np.log(_BLUNDER + right).sum(axis=1) + prior
+        return float(self._by_values * np.exp(_LOG_SCALES[posterior.argmax()]))
+
+    def _factor_by_values(self) -> float:
+        errors, then = np.reshape(self._errors[-_RECENT_VALUES:], (-1, 2)).T
+        # An error that shocked a surer fit may be just what this one expects.
+        ratios = then / (self._openness or 1.0)
+        errors = errors * np.where(ratios < 1, ratios, ratios ** (1 - _GAIN_BELIEVED))
+        total = np.minimum(errors, _LARGEST_ERROR).sum() / MEAN_ABSOLUTE_NORMAL
+        return float((total + _PRIOR_ERRORS) / (len(errors) + _PRIOR_ERRORS))

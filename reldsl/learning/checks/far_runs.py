@@ -1,0 +1,173 @@
+"""Follows up a far run that came out much worse than foretold.
+
+In many dimensions one far run says nothing of where its region comes near the origin. So the slope
+there is measured, and the design point of that plane is run. With evidence or an axis, only the
+boundary on the way to that run is sought.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from reldsl.estimates.estimate import GUARD, SEARCH
+from reldsl.learning.answers import Pass, Request
+from reldsl.learning.belief import Belief, Forecast, is_among
+from reldsl.learning.models.crashes import of_values
+from reldsl.sampling.designs import stencil_around
+from reldsl.support.arrays import Array, squared_norms
+
+# A run is alarming if it is this many deviations worse than foretold, or fails unexpectedly.
+_SHOCK = 10.0
+# It is far beyond this many times the guard's reach; nearer ones the learning follows up by itself.
+_FAR = 1.3
+# Each follow-up costs a run for each variable, and a trend holds no more branches than this.
+_MAX_FOLLOW_UPS = 5
+# Long enough to measure a slope through rounding, and short enough to stay on the branch.
+_STENCIL_STEP = 0.7
+# Where the other runs put it on the safe side, it is unexplained from this part of their spread.
+_UNEXPLAINED = 0.1
+# A plane this much further out than the reach cannot matter, even if its slope is rough.
+_OUT_OF_REACH = 1.5
+# Two runs go along the plane's normal: this far past the plane, which is taken to be at least the
+# second number away, and the third past the reach.
+_PAST_PLANE, _NEAREST_PLANE, _PAST_REACH = 0.2, 1.0, 0.5
+# A far run lies some 10 standard deviations out, and so many halvings find the boundary to about one.
+_HALVINGS = 3
+
+
+class FarRuns:
+    def __init__(self, reach: Callable[[], float], rng: np.random.Generator) -> None:
+        """`reach` gives the guard's, as it is now."""
+        self._reach, self._rng = reach, rng
+        self._suspects: list[Array] = []
+        # The points whose runs the next step of a follow-up needs.
+        self._awaited: Array | None = None
+        self._forecasts_seen = self._follow_ups = 0
+        self._is_following = False
+
+    def follow_up(self, belief: Belief) -> Pass | Request:
+        if not self._is_following:
+            for forecast in belief.forecasts[self._forecasts_seen :]:
+                self._suspects += list(self._alarming(forecast))
+        self._forecasts_seen = len(belief.forecasts)
+        if self._awaited is not None and is_among(self._awaited, belief.pending).any():
+            return Pass(belief)
+        points = self._next_points(belief)
+        self._is_following = len(points) > 0
+        is_far = squared_norms(points) > self._reach() ** 2
+        return Request.by(GUARD, points, is_far) if len(points) else Pass(belief)
+
+    def _alarming(self, forecast: Forecast) -> Array:
+        """The worst first."""
+        u, margins, mean = forecast.runs.u, forecast.runs.margins, forecast.mean
+        with np.errstate(invalid="ignore"):
+            shortfall = (mean - margins) / forecast.std
+        is_alarming = (shortfall > _SHOCK) | ((margins <= 0) & (mean > 0) & (shortfall > 1))
+        is_far = squared_norms(u) > (_FAR * self._reach()) ** 2 + u.shape[1]
+        rows = np.flatnonzero(is_alarming & is_far & np.isfinite(margins))
+        return u[rows[np.argsort(margins[rows])]]
+
+    def _unexplained(self, belief: Belief) -> Iterator[Array]:
+        """Each that is taken counts as followed up."""
+        while self._suspects and self._follow_ups < _MAX_FOLLOW_UPS:
+            suspect = self._suspects.pop(0)
+            if _is_unexplained(belief, suspect):
+                self._follow_ups += 1
+                yield suspect
+
+    def _next_points(self, belief: Belief) -> Array:
+        if self._awaited is not None:
+            stencil, self._awaited = self._awaited, None
+            if len(points := self._design_point(stencil, belief)):
+                return points
+        for suspect in self._unexplained(belief):
+            around = stencil_around(suspect, _STENCIL_STEP, self._rng)
+            self._awaited = np.vstack([suspect, around])
+            return around
+        return belief.pending[:0]
+
+    def _design_point(self, stencil: Array, belief: Belief) -> Array:
+        known, reach = belief.runs.labelled, self._reach()
+        margins = np.array([known.margins[squared_norms(known.u - p).argmin()] for p in stencil])
+        if not np.isfinite(margins).all():
+            return stencil[:0]
+        slope = (margins[1:] - margins[0]) @ (stencil[1:] - stencil[0]) / _STENCIL_STEP**2
+        length = float(np.linalg.norm(slope))
+        distance = (margins[0] - slope @ stencil[0]) / length if length else np.inf
+        if distance > reach + _OUT_OF_REACH:
+            return stencil[:0]
+        distances = [[max(distance, _NEAREST_PLANE) + _PAST_PLANE], [reach + _PAST_REACH]]
+        return -slope / length * np.array(distances)
+
+
+class FarFailures(FarRuns):
+    """Bisects the way from the origin to a far failure, so that the surrogate takes it for a region
+    and not for a spike. Learning does the rest.
+
+    It is for a solve with evidence or an axis. That may have many variables that no simulator takes,
+    and its failures lie elsewhere than at the design points of the prior.
+    """
+
+    _step, _halvings = 0.0, 0
+
+    def _next_points(self, belief: Belief) -> Array:
+        if self._awaited is not None and self._halvings < _HALVINGS:
+            return self._halved(belief, self._awaited[0])
+        self._awaited = None
+        for suspect in self._unexplained(belief):
+            if _has_failed(belief, suspect):
+                self._halvings = 0
+                return self._halved(belief, suspect)
+        return belief.pending[:0]
+
+    def _halved(self, belief: Belief, last: Array) -> Array:
+        """The middle of the bracket that the run at `last` leaves."""
+        self._step = (self._step if self._halvings else float(np.linalg.norm(last))) / 2
+        self._halvings += 1
+        inwards = 1 if _has_failed(belief, last) else -1
+        self._awaited = last[None] * (1 - inwards * self._step / np.linalg.norm(last))
+        return self._awaited
+
+
+def _has_failed(belief: Belief, point: Array) -> bool:
+    return (margin := belief.margin_at(point)) is not None and margin <= 0
+
+
+def _is_unexplained(belief: Belief, point: Array) -> bool:
+    """Whether this run is still worse than all the others account for."""
+    model, runs = of_values(belief.model), belief.runs
+    assert model is not None
+    row = int(np.nanargmin(squared_norms(runs.u - point)))
+    foretold, spread = (
+        float(model.held_out_margins(point[None], np.array([row]))[0]),
+        np.std(runs.margins[np.isfinite(runs.margins)]),
+    )
+    return bool(foretold - runs.margins[row] > (spread if foretold <= 0 else _UNEXPLAINED * spread))
+
+
+# --- Runs beside a piece of the trend that has too few to test it.
+
+# Enough for each piece of a trend to be tried twice, in case its first runs land on another.
+_MAX_STENCILS = 12
+# Short, since a piece that is barely known may be small.
+_PIECE_STEP = 0.4
+
+
+class UntestedPieces:
+    """Runs chosen for pf seldom land on a piece that is barely known; runs beside its own do."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng, self._stencils = rng, 0
+
+    def test(self, belief: Belief) -> Pass | Request:
+        fits = model.fits if (model := of_values(belief.fitted)) else ()
+        pieces = [fit.untested_piece for fit in fits if fit.untested_piece]
+        if not pieces or len(belief.pending) or self._stencils >= _MAX_STENCILS:
+            return Pass(belief)
+        row, missing = pieces[-1]
+        centre = belief.runs.u[row]
+        if not np.isfinite(centre).all():
+            return Pass(belief)
+        self._stencils += 1
+        around = stencil_around(centre, _PIECE_STEP, self._rng)[:missing]
+        return Request.by(GUARD, around, belief.chosen_by[row] in (GUARD, SEARCH))

@@ -1,1 +1,0 @@
-"""What users are told beside errors and results."""

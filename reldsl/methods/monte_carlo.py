@@ -1,0 +1,135 @@
+"""Plain Monte Carlo, in blocks, on all cores and in constant memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reldsl.estimates.estimate import Estimate, Progress, Steps, empirical_curve, no_failure
+from reldsl.estimates.status import Status
+from reldsl.methods.parts.deciding import decided, has_reached
+from reldsl.methods.parts.settings import FRACTION, CommonSettings, key, whole
+from reldsl.methods.updating.methods import by_monte_carlo
+from reldsl.problem.query import Query
+from reldsl.responses.budget import BudgetSpent
+from reldsl.responses.responses import Responses
+from reldsl.sampling.sample import Sample, binomial_interval, kept_count
+from reldsl.sampling.streams import NormalStream
+from reldsl.support.arrays import Array
+from reldsl.support.portable import core_count
+from reldsl.support.threads import map_on_cores
+
+# With fewer failures than this, a fixed sample says little more than an order of magnitude.
+_FEWEST_FAILURES = 10
+_BLOCKS_A_ROUND = 512
+_CURVE_POINTS = 200_000
+
+
+@dataclass(frozen=True)
+class Settings(CommonSettings):
+    target_cov: float | None = key(None, FRACTION)
+    samples: int | None = key(None, whole(1))
+
+
+@dataclass
+class _Part:
+    failures: int
+    points: Array
+    margins: Array
+    undefined: Array
+
+
+def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
+    stream = NormalStream(settings.seed, responses.dimension)
+    target = settings.target_cov or responses.usual_target_cov
+    if responses.problem.evidence:
+        asked = settings.target_cov if settings.samples else target
+        return (yield from by_monte_carlo(query, responses, asked, settings.samples, rng))
+    usual_most = min(10**9, 10**10 // responses.problem.vector.width)
+    usual_most = usual_most if responses.is_formula else 10**6
+    most = settings.samples or settings.max_calls or usual_most
+    most_in_vain = most if settings.samples or settings.max_calls else usual_most // 50
+    count = failures = 0
+    kept, margins = np.empty((0, responses.dimension)), np.empty(0)
+    curve = None
+    while True:
+        size = max(count, 10_000 if responses.is_formula else 100)
+        if failures and not settings.samples:
+            needed = (count - failures) / failures / target**2
+            size = min(4 * size, max(int(needed - count), count // 20, 1))
+        largest = _BLOCKS_A_ROUND * stream.block_size if responses.is_formula else 2**16
+        size = int(min(size, largest, most - count, responses.budget.remaining))
+        if size <= 0:
+            raise BudgetSpent
+        room = kept_count(responses.dimension) - len(kept)
+        parts = _sample(responses, stream, count, size, room, settings.workers)
+        failures += sum(part.failures for part in parts)
+        kept = np.concatenate([kept, *(part.points for part in parts)])[: len(kept) + room]
+        if count < _CURVE_POINTS:
+            margins = np.concatenate([margins, *(part.margins for part in parts)])
+            curve = empirical_curve(margins, np.full(len(margins), 1 / len(margins)))
+        count += size
+        pf, interval = failures / count, binomial_interval(failures, count)
+        if not failures:
+            estimate = no_failure(interval[1])
+            if last := decided(query, responses, estimate):
+                return last
+            if count >= most_in_vain:
+                return estimate
+            yield Progress(Estimate(0.0, None, interval))
+            continue
+        cov = float(np.sqrt(max(count - failures, 1) / (failures * count)))
+        more = (settings.samples or count * (cov / target) ** 2) - count
+        estimate = Estimate(pf, cov, interval, failures=Sample.evenly(kept), curve=curve)
+        is_enough = failures >= _FEWEST_FAILURES
+        if count == settings.samples:
+            return _judge_fixed_sample(estimate, failures, settings.target_cov)
+        if not settings.samples and is_enough and has_reached(responses, estimate, target):
+            return estimate.reached(target)
+        if last := decided(query, responses, estimate):
+            return last
+        yield Progress(estimate, more)
+
+
+def _judge_fixed_sample(estimate: Estimate, failures: int, target: float | None) -> Estimate:
+    if failures < _FEWEST_FAILURES:
+        return estimate.ended(Status.TOO_FEW_SAMPLES, f"Only {failures} samples failed: take more.")
+    if target is not None and not estimate.meets(target):
+        return estimate.ended(
+            Status.TOO_FEW_SAMPLES, f"This many samples do not reach target_cov = {target:g}."
+        )
+    return estimate.ended(Status.SAMPLED)
+
+
+def _sample(
+    responses: Responses,
+    stream: NormalStream,
+    start: int,
+    size: int,
+    room: int,
+    workers: int | None,
+) -> list[_Part]:
+    pieces = stream.pieces(start, start + size)
+    margin_of = responses.free_margin if responses.is_formula else responses.margin
+
+    def lane(own: list[tuple[int, slice]]) -> list[_Part]:
+        parts, left = [], room
+        for index, rows in own:
+            u = stream.block(index)[rows]
+            margin = margin_of(u)
+            fails = margin <= 0
+            points = u[np.flatnonzero(fails)[:left]] if left > 0 else u[:0].copy()
+            left -= len(points)
+            shown = margin[: max(0, _CURVE_POINTS - index * stream.block_size - rows.start)].copy()
+            undefined = u[np.isnan(margin)][:4].copy() if np.isnan(margin.min()) else points[:0]
+            parts.append(_Part(int(np.count_nonzero(fails)), points, shown, undefined))
+        return parts
+
+    if not responses.is_formula:
+        return lane(pieces)
+    share = -(-len(pieces) // min(workers or core_count(), core_count()))
+    lanes = [pieces[first : first + share] for first in range(0, len(pieces), share)]
+    parts = [part for parts in map_on_cores(lane, lanes) for part in parts]
+    responses.charge(size)
+    undefined = np.concatenate([part.undefined for part in parts])
+    responses.note_undefined(undefined, np.full(len(undefined), np.nan))
+    return parts

@@ -1,0 +1,1 @@
+"""The learning methods of papers, each as published and as enhanced."""

@@ -1,0 +1,1 @@
+"""Where each paper looks for its next run, with the numerics that only it needs."""

@@ -1,1 +1,0 @@
-"""What every numerical layer stands on: array types, compiled kernels and threads."""

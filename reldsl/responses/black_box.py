@@ -1,0 +1,132 @@
+"""Which part of a model a surrogate stands in for.
+
+That part is the simulators: their outputs are smoother than the margin, serve every threshold and
+depend on their own inputs only. The formulas around them stay exact. In a model without
+simulators, or with thousands of outputs, it is the margins of the limit states.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from reldsl.problem.graph import Node, Program, ancestry, from_rows, is_source, to_rows
+from reldsl.problem.problem import Problem
+from reldsl.problem.query import Query
+from reldsl.problem.simulator import element_names
+from reldsl.responses.responses import Responses
+from reldsl.responses.runs import Runs
+from reldsl.responses.simulated import MARGIN_ON_ERROR
+from reldsl.support.arrays import Array
+
+# Each prediction computes every output; past this many, that would take longer than most runs.
+MAX_OUTPUTS = 2000
+# Limit states of formulas cost little to run again, so past this many only the system is learnt.
+_MAX_LIMITS = 24
+# Constants that agree to this have only been computed in another order.
+SAME_CONSTANT = 1e-9
+# An input is a constant if it is the same at so many points, of this many times the usual spread.
+_TRIED, _WIDE = 30, 3.0
+
+
+class Ports(NamedTuple):
+    inputs: list[Node]
+    outputs: list[Node]
+    has_simulators: bool
+
+
+def ports_of(problem: Problem) -> Ports:
+    simulated = {node for simulator in problem.simulators for node in simulator.outputs}
+    used = [node for node in ancestry(problem.roots, is_source) if node in simulated]
+    if 0 < sum(node.size for node in used) <= MAX_OUTPUTS:
+        return Ports(_frontier(problem, used), used, True)
+    limits = [node for node in problem.limits.values() if not node.is_constant]
+    outputs = limits if len(limits) <= _MAX_LIMITS else [problem.margin]
+    outputs += [own for own in problem.further_margins if own not in outputs]
+    return Ports([variable.node for variable in problem.vector.variables], outputs, False)
+
+
+def _frontier(problem: Problem, outputs: list[Node]) -> list[Node]:
+    """The last values that reach the simulators without having passed through one."""
+    if len(problem.simulators) == 1:
+        return list(problem.simulators[0].inputs)
+    behind: set[Node] = set()
+    for node in ancestry(outputs):
+        if node.operation == "output" or behind.intersection(node.arguments):
+            behind.add(node)
+    ordered = sorted(behind, key=lambda node: node.serial)
+    return list(dict.fromkeys(a for node in ordered for a in node.arguments if a not in behind))
+
+
+class BlackBox:
+    def __init__(self, responses: Responses, query: Query | None = None) -> None:
+        self.query = query or Query(responses.problem)
+        self.responses, problem = responses, responses.problem
+        self.vector = problem.vector
+        self.inputs, self.outputs, self.has_simulators = ports_of(problem)
+        self.input_program, self.output_program = Program(self.inputs), Program(self.outputs)
+        self.margin_program = self.program([problem.margin])
+        if self.has_simulators and len(responses.runners) == 1:
+            responses.runners[0].allow_stand_ins()
+
+    def program(self, results: list[Node]) -> Program:
+        """From the variables and this box's outputs."""
+        return Program(results, lambda node: is_source(node) or node in self.outputs)
+
+    def inputs_at(self, u: Array) -> Array:
+        return to_rows(self.input_program(self.vector.to_physical(u, exact=True), len(u)), len(u))
+
+    def columns_of(self, output: Node) -> Array:
+        """Which input columns can influence this output."""
+        reached = set(ancestry([output], lambda node: node in self.inputs))
+        return np.repeat([node in reached for node in self.inputs], [n.size for n in self.inputs])
+
+    @property
+    def output_names(self) -> list[str]:
+        """One for each column of the outputs."""
+        problem = self.responses.problem
+        names = {problem.margin: "margin"}
+        names |= {node: name for name, node in problem.declared_limits.items()}
+        for simulator in problem.simulators if self.has_simulators else ():
+            names |= dict(
+                zip(simulator.outputs, (p.name for p in simulator.spec.outputs), strict=True)
+            )
+        return [name for node in self.outputs for name in element_names(names[node], node.length)]
+
+    def with_margins_of(self, node: Node, runs: Runs) -> Runs:
+        """The same runs, as they bear on another margin that follows from the same outputs."""
+        if node is self.responses.problem.margin:
+            return runs
+        values = {**self.vector.to_physical(runs.u), **from_rows(self.outputs, runs.outputs)}
+        margins = self.program([node])(values, len(runs))[0]
+        # A run without a value is judged by `on_error`, whichever margin is asked about.
+        is_judged = np.isinf(runs.margins) & np.isnan(runs.outputs).any(axis=1)
+        margins = np.where(is_judged, runs.margins, margins)
+        is_here = np.isfinite(runs.u).all(axis=1) & ~self.is_of_other_constants(runs.inputs)
+        return replace(runs, margins=np.where(is_here, margins, np.nan))
+
+    def crash_margins(self, runs: Runs) -> Array:
+        """∓inf for each run that counts as a failure or as safe for want of a value, and else 0.
+        Unlike its margin, this is also known of a run at other constants."""
+        crashes = np.where(np.isinf(runs.margins), runs.margins, 0.0)
+        simulators = self.responses.problem.simulators
+        if self.has_simulators and len(simulators) == 1:
+            margin = MARGIN_ON_ERROR[simulators[0].spec.on_error]
+            has_failed = np.isnan(runs.outputs).any(axis=1) & np.isfinite(runs.inputs).all(axis=1)
+            crashes[has_failed & np.isinf(margin)] = margin
+        return crashes
+
+    @cached_property
+    def varied_constants(self) -> Array:
+        """For each input column: its value if it is a constant that a design or sweep varies, else NaN."""
+        low, high = self.query.step.input_range or (0.0, 0.0)
+        # By their values, since a constant may be one element of a vector that varies.
+        u = _WIDE * np.random.default_rng(0).standard_normal((_TRIED, self.vector.dimension))
+        inputs = to_rows(self.input_program(self.vector.to_physical(u), _TRIED), _TRIED)
+        return np.where((high > low) & (inputs == inputs[0]).all(axis=0), inputs[0], np.nan)
+
+    def is_of_other_constants(self, inputs: Array) -> Array:
+        """Such a run teaches a surrogate, but its outcome is that of another structure."""
+        own = self.varied_constants
+        return (np.abs(inputs - own) > SAME_CONSTANT * np.abs(own)).any(axis=1)

@@ -1,0 +1,103 @@
+"""All that an updated model says at a point: how well it suits the evidence, and where it fails."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from reldsl.problem.evidence import Likelihood
+from reldsl.problem.graph import Program, needs_simulator
+from reldsl.problem.problem import Problem
+from reldsl.responses.responses import Evaluated, Responses
+from reldsl.support.arrays import Array
+
+# Values in one pass over the formulas, whose temporary arrays then stay in the processor's cache.
+_PASS_VALUES = 2**18
+# Runs that are asked for together, so that many workers stay busy.
+_RUNS_AT_ONCE = 2000
+
+
+@dataclass(frozen=True)
+class States:
+    """The last axis of each array is over the points."""
+
+    margins: Array
+    # The conditions hold where this is ≤ 0. It and the next are NaN where the evidence is undefined.
+    slacks: Array
+    log_likelihoods: Array
+    is_excluded: Array
+    # Of the measured values in their distributions: the sum of their squares, and if asked for, each.
+    misfits: Array
+    scores: Array
+    # Whether a failed run left open what holds there.
+    is_lost: Array
+    # As `Course.states` gives them; without an axis there are no places.
+    failing: Array
+    first: Array
+
+    @staticmethod
+    def joined(parts: "list[States]") -> "States":
+        arrays = ([getattr(part, field.name) for part in parts] for field in fields(States))
+        return States(*(np.concatenate(own, axis=-1) for own in arrays))
+
+    @property
+    def fails(self) -> Array:
+        return self.margins <= 0
+
+    @property
+    def log_support(self) -> Array:
+        """Of the factor by which the evidence weighs each point; -inf if it rules it out."""
+        is_possible = (self.slacks <= 0) & ~self.is_excluded & ~np.isnan(self.log_likelihoods)
+        return np.where(is_possible, self.log_likelihoods, -np.inf)
+
+
+class StateReader:
+    def __init__(self, problem: Problem, with_course: bool = True) -> None:
+        self.problem, self._evidence = problem, problem.evidence
+        self.course = problem.course if with_course else None
+        self.places = len(self.course.axis.at) if self.course else 0
+        observed = self._evidence.nodes if self._evidence else []
+        nodes = [problem.margin, *observed, *(self.course.leaves if self.course else ())]
+        self._program = Program(nodes)
+        self._observes_runs = any(map(needs_simulator, observed))
+        # The values that a point takes, as a measure of its cost.
+        self.width = problem.vector.width + self.places
+        self.width += self._evidence.count if self._evidence else 0
+
+    def at(
+        self, responses: Responses, u: Array, with_scores: bool = False, is_free: bool = False
+    ) -> States:
+        """With `is_free`, no run is made and no call is counted."""
+        size = _PASS_VALUES // self.width if not responses.runners else _RUNS_AT_ONCE
+        blocks = np.array_split(u, -(-len(u) // max(size, 16)) or 1)
+        if not is_free:
+            responses.charge(len(u))
+        return States.joined(
+            [self.of(responses.complete(b, not is_free), with_scores) for b in blocks]
+        )
+
+    def of(self, evaluated: Evaluated, with_scores: bool = False) -> States:
+        evidence, verdict, count = self._evidence, evaluated.verdict, len(evaluated.verdict)
+        values = dict(zip(self._program.results, evaluated.compute(self._program), strict=True))
+        if verdict.any():
+            for node in (self.problem.margin, *(self.course.leaves if self.course else ())):
+                values[node] = np.where(verdict == 0, values[node], verdict)
+        slacks = values[evidence.margin] if evidence and evidence.margin else np.zeros(count)
+        logs, scores, is_excluded = (
+            evidence.likelihood(values, count)
+            if evidence
+            else Likelihood(np.zeros(count), np.empty((0, count)), np.zeros(count, bool))
+        )
+        failing, first = np.empty((0, count), bool), np.zeros(count, int)
+        if self.course:
+            failing, first = self.course.states(values)
+        return States(
+            values[self.problem.margin],
+            slacks,
+            logs,
+            is_excluded,
+            np.einsum("ij,ij->j", scores, scores),
+            scores if with_scores else np.empty((0, count)),
+            verdict != 0 if self._observes_runs else np.isnan(verdict),
+            failing,
+            first,
+        )

@@ -1,0 +1,1 @@
+"""What is made of an estimate: findings, and the report."""

@@ -1,0 +1,220 @@
+"""What the report of a solve or a sweep says, and in which order."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from reldsl.estimates.estimate import STORED
+from reldsl.estimates.verdicts import Verdict
+from reldsl.problem.problem import Problem
+from reldsl.problem.simulator import SimulatorSpec, column_names, sheet_name
+from reldsl.results.findings.grounds import Grounds, SimulatorRecord, of_sweep
+from reldsl.results.report import assessment, decisions, summary, surrogate, sweeps
+from reldsl.results.report.figure_data import Portraits, Scene
+from reldsl.results.report.figures import CONVERGENCE, result_figures
+from reldsl.results.report.fits import fits_block
+from reldsl.results.report.page import page
+from reldsl.results.report.text import Block, Cell, Fields, counted, number, unit_of, with_unit
+from reldsl.results.report.variables import variables_block
+
+_SHOWN_VARIABLES, _SHOWN_PLACES = 30, 25
+# Beyond these, the partial factors would be pushed off the first page.
+_SHOWN_ALPHAS = 15
+_ALPHA = (
+    "α is positive for a resistance and negative for a load. The last two columns are the change of β for "
+    "one unit of the variable's mean or standard deviation, in the unit that it was declared in."
+)
+
+
+def _inputs(problem: Problem, fields: Fields) -> list[Block]:
+    observed = (
+        [("observed",), *zip(problem.evidence.texts, strict=True)] if problem.evidence else []
+    )
+    return [
+        variables_block(problem),
+        fits_block(problem.declared.variables, fields),
+        Block("Observations", table=observed),
+    ]
+
+
+def _method(results: Sequence[Fields], figures: Sequence[tuple[str, Any]] = ()) -> Block:
+    plans = [f"The method is {own}" for own in dict.fromkeys(fields["plan"] for fields in results)]
+    return Block("", plans, figures=figures)
+
+
+def _simulators(grounds: Grounds) -> list[Block]:
+    return [block for record in grounds.simulators for block in simulator_blocks(record)]
+
+
+def solve_page(
+    problem: Problem,
+    fields: Fields,
+    scene: Scene | None,
+    portraits: Portraits | None,
+    grounds: Grounds,
+) -> str:
+    figures = result_figures(fields, scene, portraits)
+    governing = [
+        Block("Requirements", table=decisions.requirement_table(fields)),
+        Block("Limit states", table=decisions.limit_table(fields)),
+        Block("Failure regions", table=summary.region_table(fields)),
+        Block("Design point", (), summary.importance_table(fields, _SHOWN_ALPHAS, True), [_ALPHA]),
+        Block(
+            "Partial factors", table=decisions.explained_factors(problem, fields, _SHOWN_VARIABLES)
+        ),
+        Block("Along the axis", table=assessment.axis_table(fields, _SHOWN_PLACES)),
+        Block("Updated variables", table=summary.posterior_table(fields, _SHOWN_VARIABLES)),
+        Block("", figures=[own for own in figures if own[0] != CONVERGENCE]),
+    ]
+    evidence = [_method([fields], [own for own in figures if own[0] == CONVERGENCE])]
+    if (runs_by := fields["runs_by"]) is not None:
+        evidence += [
+            surrogate.surrogate_block(fields, grounds),
+            surrogate.runs_block(runs_by, grounds),
+            surrogate.guard_block(runs_by, grounds, [fields]),
+            surrogate.audit_block(runs_by, grounds),
+        ]
+    status, rows = summary.status(fields), summary.headline(fields)
+    shown_apart = (
+        "verdict" if fields["requirements"] else "status",
+        "method",
+        "design",
+        "chosen by",
+    )
+    return page(
+        problem,
+        [fields],
+        {
+            "Results": governing,
+            "Variables": _inputs(problem, fields),
+            "What the result rests on": evidence + _simulators(grounds),
+        },
+        verdict=decisions.verdict_line(fields) if fields["requirements"] else status,
+        design=[text for label, text in rows if label == "design"],
+        headline=sorted(
+            (row for row in rows if row[0] not in shown_apart),
+            key=lambda row: row[0] == "met until",
+        ),
+        sweep=[],
+        warnings=fields["warnings"],
+    )
+
+
+def sweep_page(
+    problem: Problem, names: Sequence[str], results: Sequence[Fields], grounds: Sequence[Grounds]
+) -> str:
+    unsettled, count = sum(not fields["converged"] for fields in results), len(results)
+    verdict = f"NOT CONVERGED at {unsettled} of {count} values" if unsettled else "converged"
+    if results[0]["requirements"]:
+        met = sum(decisions.worst_verdict(fields) == Verdict.MET for fields in results)
+        verdict = f"requirements met at {met} of {count} values; {verdict}"
+    # A target that is itself swept has no one line.
+    targets = [
+        own.pf
+        for own in problem.questions.requirements
+        if problem.margin_of(own.limit) is problem.margin
+        and {*names}.isdisjoint(re.findall(r"\w+", own.text))
+    ]
+    middle = results[count // 2]
+    at_middle = [
+        (f"{title} {_at(names, middle)}", own) for title, own in result_figures(middle, None, None)
+    ]
+    curves = Block("", figures=sweeps.sweep_figures(names, results, targets), is_wide=True)
+    return page(
+        problem,
+        results,
+        {
+            "Results": [curves, Block("", figures=at_middle)],
+            "Variables": _inputs(problem, {**middle, "design_point": None}),
+            "What the results rest on": _sweep_evidence(names, results, grounds),
+        },
+        names,
+        verdict=verdict,
+        design=[],
+        headline=[],
+        sweep=sweeps.sweep_table(names, results),
+        warnings=sweeps.sweep_warnings(names, results),
+    )
+
+
+def _at(names: Sequence[str], fields: Fields) -> str:
+    places = zip(names, sweeps.place_of(names, fields), strict=True)
+    return "at " + ", ".join(with_unit(f"{name} = {value}", name, fields) for name, value in places)
+
+
+def _sweep_evidence(
+    names: Sequence[str], results: Sequence[Fields], grounds: Sequence[Grounds]
+) -> list[Block]:
+    """The solves share their runs, so the one with the most has the last surrogate."""
+    last = max(range(len(results)), key=lambda row: results[row]["calls"])
+    whole, blocks = of_sweep(grounds, grounds[last]), [_method(results)]
+    if results[last]["runs_by"] is not None:
+        runs_by: Counter[str] = sum((Counter(fields["runs_by"]) for fields in results), Counter())
+        del runs_by[STORED]
+        where = _at(names, results[last])
+        blocks += [
+            surrogate.surrogate_block(results[last], whole, f"The surrogate {where}"),
+            surrogate.runs_block(runs_by, whole),
+            surrogate.guard_block(runs_by, whole, results),
+            surrogate.audit_block(results[last]["runs_by"], whole, f"What the audit found {where}"),
+        ]
+    return blocks + _simulators(whole)
+
+
+# --- The simulators behind a result: their code, their files with hashes, and their failed runs.
+
+_SHOWN_FILES, _SHOWN_RUNS, _SHOWN_INPUTS, _INPUT_DIGITS = 200, 20, 12, 6
+_COUNTED_AS = {
+    "failure": "They count as failures of the structure (on_error = failure).",
+    "safe": "They count as safe (on_error = safe).",
+    "unknown": "They are taken to say nothing of the structure (on_error = unknown).",
+    "stop": "They were probes far out, so the solve went on without them.",
+}
+_HASHES = (
+    "The hashes are those of sha256sum, with the line ends of a text file taken as LF. Installed programs "
+    "and packages are not covered, nor is a file that only they read."
+)
+
+
+def code_of(spec: SimulatorSpec) -> str:
+    by_hand = f"run by hand, through {sheet_name(spec.name)}" * spec.manual
+    return spec.python or spec.command or by_hand
+
+
+def simulator_blocks(record: SimulatorRecord) -> list[Block]:
+    spec, code = record.spec, code_of(record.spec) or "a function given from Python"
+    facts = [f"It is {code}." if spec.manual or not code_of(spec) else f"It runs {code}."]
+    facts += [f"Its version is {spec.version}."] if spec.version else []
+    facts += [f"It reads the environment variables {', '.join(record.environment)}."] * bool(
+        record.environment
+    )
+    facts += ["Every run gave a value."] * (not record.failed_count)
+    files: list[tuple[str | Cell, ...]] = [
+        (own.name, own.role, Cell(own.digest, is_code=True)) for own in record.files[:_SHOWN_FILES]
+    ]
+    if len(record.files) > len(files):
+        files.append((f"{len(record.files) - len(files):,} more", "", ""))
+    table = [("file", "role", "SHA-256"), *files] if files else []
+    return [
+        Block(f"Simulator {spec.name}", [" ".join(facts)], table, [_HASHES] * bool(files)),
+        _failed_runs(record),
+    ]
+
+
+def _failed_runs(record: SimulatorRecord) -> Block:
+    spec, count, shown = record.spec, record.failed_count, record.failed[:_SHOWN_RUNS]
+    if not count:
+        return Block("")
+    names, units, rows = column_names(spec.inputs), {n: str(own) for n, own in spec.units}, []
+    for place, run in enumerate(shown, 1):
+        inputs = [
+            f"{name} = {number(value, _INPUT_DIGITS)} {unit_of(name, units)}".rstrip().replace(
+                " ", "\xa0"
+            )
+            for name, value in zip(names[:_SHOWN_INPUTS], run.inputs, strict=False)
+        ]
+        rows.append((str(place), ", ".join(inputs + ["…"] * (len(names) > len(inputs))), run.error))
+    text = f"{counted(count, 'run')} gave no value. {_COUNTED_AS[spec.on_error]}"
+    text += f" These are the first {len(shown)}." * (count > len(shown))
+    return Block(f"Failed runs of {spec.name}", [text], [("", "inputs", "what went wrong"), *rows])

@@ -1,0 +1,245 @@
+"""The surrogate behind a result: what it was, how well it fits, and what checked it."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from reldsl.estimates.estimate import (
+    AUDIT,
+    DESIGN,
+    FIRST_DESIGN,
+    GUARD,
+    LEARNING,
+    PRECISION,
+    PRIOR,
+    SEARCH,
+    STORED,
+    VERDICT,
+    AuditFinding,
+)
+from reldsl.estimates.status import Status
+from reldsl.estimates.verdicts import Verdict
+from reldsl.results.findings.grounds import (
+    FAILED,
+    FALSE_ALARM,
+    FORETOLD,
+    NO_VALUE,
+    SAFE,
+    UNFORESEEN,
+    Grounds,
+    HeldOut,
+    Validation,
+)
+from reldsl.results.report.figures import BLUE, GREY, RED, new_axes
+from reldsl.results.report.text import (
+    Block,
+    Fields,
+    Table,
+    counted,
+    handy_unit,
+    number,
+    probability,
+    quantity,
+    unit_of,
+)
+
+_SHOWN_OUTPUTS, _PLOTTED_OUTPUTS = 24, 4
+_PURPOSES = {
+    STORED: "made by earlier solves",
+    FIRST_DESIGN: "spread out, before any fit",
+    SEARCH: "to find the first failure, or the first survival",
+    LEARNING: "where the outcome was most in doubt",
+    PRECISION: "to narrow the interval",
+    GUARD: "to expose a failure region that was not seen",
+    VERDICT: "to test the verdict",
+    PRIOR: "for pf without the observations",
+    DESIGN: "for the slope in a design constant",
+    AUDIT: "at random, to correct the surrogate's pf",
+}
+_COLUMNS = {
+    FAILED: "failed",
+    SAFE: "safe",
+    NO_VALUE: "no value",
+    UNFORESEEN: "failed, foretold safe",
+    FALSE_ALARM: "safe, foretold failing",
+}
+_HELD_OUT = (
+    "Leave-one-out: each run is predicted from all the others, with the surrogate's settings kept. "
+    "Those were chosen with the run in view, so the test is a little kind."
+)
+_ERRORS = (
+    " Q² is the part of the runs' variance that is predicted. It and the root mean square can be ruled by "
+    "one far probe that no other run is near; the plots show whether they are."
+)
+_FORETOLD = (
+    "The last two columns compare each run with what the surrogate foretold before it was made. Runs "
+    "that are aimed at the failure boundary are meant to be toss-ups."
+)
+
+
+def surrogate_block(fields: Fields, grounds: Grounds, title: str = "The surrogate") -> Block:
+    choices, validation = fields["surrogate"] or {}, grounds.validation or Validation([])
+    if not choices:
+        return Block(title, ["No surrogate could be fitted to these runs."])
+    # The worst first, as it is they that a checker must see.
+    outputs = sorted(validation.outputs, key=lambda own: np.nan_to_num(own.explained, nan=np.inf))
+    by_name = {own.name: own for own in outputs if not own.is_chance}
+    names = [*choices, *(name for name in by_name if name not in choices)]
+    rows: Table = [
+        (name, choices.get(name, "follows one of the above"), *_quality(fields, by_name.get(name)))
+        for name in names[:_SHOWN_OUTPUTS]
+    ]
+    if len(names) > len(rows):
+        rows.append((f"{len(names) - len(rows):,} more", *[""] * 5))
+    heads = ("stands in for", "fitted as", "runs", "median error", "r.m.s. error", "Q²")
+    notes = [_HELD_OUT] if outputs else []
+    if by_name:
+        notes[0] += _ERRORS
+    return Block(
+        title,
+        [_summary(validation)],
+        [row[: None if by_name else 2] for row in (heads, *rows)],
+        notes,
+        [(f"Leave-one-out: {own.name}", _plot(fields, own)) for own in outputs[:_PLOTTED_OUTPUTS]],
+    )
+
+
+def _summary(validation: Validation) -> str:
+    text = "A fit to the runs stands in for them wherever none was made."
+    if not validation.judged:
+        return text
+    right = validation.judged - validation.misjudged
+    return (
+        f"{text} Predicted from the other runs alone, {right:,} of {counted(validation.judged, 'run')} "
+        "fall on the right side of the limit."
+    )
+
+
+def _quality(fields: Fields, own: HeldOut | None) -> tuple[str, ...]:
+    if own is None:
+        return "", "", "", ""
+    unit = unit_of(own.name, fields["units"])
+    errors = (quantity(error, unit, digits=2) for error in (own.median_error, own.error))
+    explained = "> 0.9999" if own.explained > 0.9999 else number(own.explained)
+    return f"{len(own.actual):,}", *errors, explained
+
+
+def _plot(fields: Fields, own: HeldOut) -> Figure:
+    if own.is_chance:
+        figure, axes = new_axes("run", "chance of failure, from the others")
+        x, y = np.arange(1.0, len(own.actual) + 1), own.predicted
+        axes.axhline(0.5, color=GREY, linewidth=1)
+    else:
+        unit, factor = handy_unit(unit_of(own.name, fields["units"]), np.abs(own.actual).max())
+        name = f"{own.name} ({unit})" if unit else own.name
+        figure, axes = new_axes(f"{name}, as run", "from the other runs")
+        x, y = own.actual / factor, own.predicted / factor
+        axes.plot(*[[x.min(), x.max()]] * 2, color=GREY, linewidth=1, zorder=1)
+    for rows, colour, marker, label in (
+        (own.outcomes == 0, BLUE, "o", "safe"),
+        (own.outcomes == 1, RED, "x", "fails"),
+        (np.isnan(own.outcomes), GREY, "s", "outcome not known"),
+    ):
+        if rows.any():
+            axes.scatter(
+                x[rows], y[rows], s=16, c=colour, marker=marker, linewidths=0.9, label=label
+            )
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    return figure
+
+
+def runs_block(runs_by: Mapping[str, int], grounds: Grounds) -> Block:
+    is_lossy = any(key[1] == NO_VALUE for key in grounds.outcomes)
+    columns = [own for own in _COLUMNS if own != NO_VALUE or is_lossy]
+    rows: Table = []
+    for part in sorted(runs_by, key=lambda own: [*_PURPOSES, own].index(own)):
+        found = {kind: count for (own, kind), count in grounds.outcomes.items() if own == part}
+        is_known = dict.fromkeys(columns, bool(found))
+        is_known |= dict.fromkeys(columns[-2:], FORETOLD in found)
+        cells = (f"{found.get(own, 0):,}" if is_known[own] else "–" for own in columns)
+        rows.append((part.replace("_", " "), _PURPOSES.get(part, ""), f"{runs_by[part]:,}", *cells))
+    heads = ("chosen by", "purpose", "runs", *(_COLUMNS[own] for own in columns))
+    return Block("Who chose the runs", table=[heads, *rows] if rows else [], notes=[_FORETOLD])
+
+
+def guard_block(runs_by: Mapping[str, int], grounds: Grounds, results: Sequence[Fields]) -> Block:
+    title, count = "What the guard found", runs_by.get(GUARD, 0)
+    if not grounds.is_guarded:
+        text = "A method as published has no guard: no run looked for a failure region that it had not seen."
+        return Block(title, [text])
+    found = Counter({kind: n for (part, kind), n in grounds.outcomes.items() if part == GUARD})
+    failed, unforeseen = found[FAILED], found[UNFORESEEN]
+    sentences = ["The guard looks for failure regions that the surrogate does not know of."]
+    if count:
+        sentences.append(f"The structure failed in {failed:,} of its {counted(count, 'run')}.")
+    else:
+        sentences.append("It made no run of its own.")
+    if unforeseen:
+        sentences.append(
+            f"The surrogate had foretold {unforeseen:,} of those as safe, and was fitted again."
+        )
+    elif failed and found[FORETOLD] == failed + found[SAFE]:
+        sentences.append("The surrogate had foretold each of those failures.")
+    if lost := found[NO_VALUE]:
+        sentences.append(f"In {lost:,} the simulator gave no value: see the failed runs.")
+    return Block(title, [" ".join([*sentences, _guards_ending(results)])])
+
+
+def _guards_ending(results: Sequence[Fields]) -> str:
+    if not all(fields["converged"] for fields in results):
+        return "The result is not converged, and the guard may not have finished."
+    early = [fields for fields in results if Status.of(fields) is Status.DECIDED]
+    if not early:
+        return "It was satisfied at the end. That makes a missed region rare, not impossible."
+    text = "The solve ended at its verdict, so pf itself may not be guarded."
+    verdicts = {own["verdict"] for fields in early for own in fields["requirements"]}
+    if Verdict.MET in verdicts:
+        text += " For 'met', the guard looked as far as matters for the target, and was satisfied."
+    if Verdict.NOT_MET in verdicts:
+        text += " 'Not met' needs no guard, as a region that was missed could only add to pf."
+    return text
+
+
+def audit_block(
+    runs_by: Mapping[str, int], grounds: Grounds, title: str = "What the audit found"
+) -> Block:
+    if grounds.audits:
+        rows = [_audit_row(name, own) for name, own in grounds.audits.items()]
+        heads = (
+            "of",
+            "draws",
+            "surrogate alone",
+            "by the audit",
+            "95 % interval",
+            "the result's interval",
+        )
+        text = (
+            "The audit runs points drawn at random, and corrects the surrogate's pf by the outcomes "
+            "that it got wrong. Its interval holds however poor the fit is, except for a region that "
+            "hardly any draw reaches."
+        )
+        return Block(title, [text], [heads, *rows])
+    text = "There was no audit, so the interval rests on the surrogate's own account of its error."
+    if count := runs_by.get(AUDIT):
+        text = (
+            f"The audit made {counted(count, 'run')}, but too few were for this result to give an interval. "
+            "That rests on the surrogate's own account of its error."
+        )
+    if tests := runs_by.get(VERDICT):
+        text += f" The verdict was tested by {counted(tests, 'run')} drawn at random."
+    if not grounds.is_guarded:
+        text = "A method as published has no audit. A second fit to the same runs checks its pf."
+    return Block(title, [text] if grounds.validation and grounds.validation.outputs else [])
+
+
+def _audit_row(name: str | None, own: AuditFinding) -> tuple[str, ...]:
+    return (
+        name or "the system",
+        f"{own.draws:,}",
+        probability(own.surrogate_pf),
+        probability(own.pf),
+        " to ".join(map(probability, own.interval)),
+        "is the audit's" if own.is_result else "is the surrogate's own",
+    )

@@ -1,1 +1,0 @@
-"""The operating system and its signals. Worker processes import this without NumPy."""

@@ -1,0 +1,133 @@
+"""Weighted samples, their statistics, and 95 % intervals for a probability."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaincinv, stdtrit
+
+from reldsl.support.arrays import Array
+
+# --- Weighted samples, and their statistics.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Points of standard normal space with their weights, and perhaps a value at each."""
+
+    points: Array
+    weights: Array
+    values: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, rows: Array | slice) -> "Sample":
+        values = None if self.values is None else self.values[rows]
+        return Sample(self.points[rows], self.weights[rows], values)
+
+    @staticmethod
+    def evenly(points: Array) -> "Sample":
+        return Sample(points, np.ones(len(points)))
+
+    @staticmethod
+    def joined(parts: "list[Sample]") -> "Sample":
+        """All their points and weights, without values."""
+        points = np.concatenate([part.points for part in parts])
+        return Sample(points, np.concatenate([part.weights for part in parts]))
+
+
+class Statistic(NamedTuple):
+    """A function of a sample, with the influence values from which its error follows."""
+
+    value: float
+    # For each point: the change of the value for a unit more of the total weight there.
+    influence: Array
+    weights: Array
+
+    @property
+    def variance(self) -> float:
+        """By the delta method, for independent points."""
+        return float((self.weights / self.weights.sum()) ** 2 @ self.influence**2)
+
+
+def mean_of(sample: Sample) -> Statistic:
+    """The weighted mean of the sample's values: a probability, if they are true and false."""
+    assert sample.values is not None
+    value = float(sample.weights @ sample.values / sample.weights.sum())
+    return Statistic(value, sample.values - value, sample.weights)
+
+
+def effective_size(weights: Array) -> float:
+    largest = weights.max(initial=0.0)
+    if largest == 0:
+        return 0.0
+    scaled = weights / largest
+    return float(scaled.sum() ** 2 / (scaled @ scaled))
+
+
+def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Indices drawn in proportion to the weights, with the least possible variation."""
+    edges = np.cumsum(weights / weights.sum())
+    return np.searchsorted(edges, (np.arange(count) + rng.random()) / count).clip(0, len(edges) - 1)
+
+
+def kept_count(dimension: int) -> int:
+    """How many failure points an engine keeps to describe the failure regions."""
+    return min(20_000, 4_000_000 // dimension)
+
+
+# --- The mean of an importance sample, and its error.
+
+
+@dataclass
+class Tally:
+    """Running mean and variance of importance weights, most of which are zero."""
+
+    count: int = 0
+    total: float = 0.0
+    squares: float = 0.0
+    largest: float = 0.0
+
+    def add(self, weights: Array, count: int) -> None:
+        self.count += count
+        self.total += float(weights.sum())
+        self.squares += float(weights @ weights)
+        self.largest = max(self.largest, float(weights.max(initial=0.0)))
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.count
+
+    @property
+    def cov(self) -> float:
+        if not self.squares:
+            return np.inf
+        return float(np.sqrt(max(self.squares / self.total**2 - 1 / self.count, 0.0)))
+
+    @property
+    def effective(self) -> float:
+        return self.total**2 / self.squares if self.squares else 0.0
+
+
+# --- 95 % intervals for a probability.
+
+Interval = tuple[float, float]
+# Standard deviations on either side of a normal estimate.
+Z_95 = 1.96
+
+
+def binomial_interval(failures: float, trials: float) -> Interval:
+    """Clopper-Pearson; one-sided when no sample or every sample failed."""
+    if failures == 0:
+        return 0.0, float(-np.expm1(np.log(0.05) / trials))
+    if failures >= trials:
+        return float(0.05 ** (1 / trials)), 1.0
+    low = betaincinv(failures, trials - failures + 1, 0.025)
+    return float(low), float(betaincinv(failures + 1, trials - failures, 0.975))
+
+
+def log_interval(pf: float, cov: float, effective: float = np.inf) -> Interval:
+    """For a positive, skewed estimate whose variance rests on `effective` independent terms."""
+    reach = stdtrit(np.clip(effective - 1, 2, 1e6), 0.975) * np.sqrt(np.log1p(cov**2))
+    return float(pf * np.exp(-reach)), float(min(1.0, pf * np.exp(reach)))

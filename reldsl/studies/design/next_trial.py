@@ -1,0 +1,261 @@
+"""Where a design search goes next: to a root, to the cheapest design, or across the whole range."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice, product
+
+import numpy as np
+
+from reldsl.sampling.designs import farthest_first
+from reldsl.studies.design.local_models import Linear, Step, Stepper
+from reldsl.studies.design.state import (
+    SAME,
+    SURROGATE_REACH,
+    DesignSearch,
+    Reached,
+    SearchResult,
+    Tried,
+)
+from reldsl.studies.design.trials import Trial
+from reldsl.support.arrays import Array
+
+# --- The trials that must be made before anything is said of a whole range.
+# The search follows slopes, and β need not be monotone in a constant. So where it finds no answer,
+# the ends of the range are solved, then places across it, and then those beside the nearest so far.
+
+# By whether a solve is free. As parts of the range: the widest gap between the places that are
+# solved for one constant, and the same beside the nearest of them, where β may peak.
+_WIDEST_GAP, _GAP_AT_PEAK = {True: 1 / 16, False: 1 / 4}, {True: 1 / 256, False: 1 / 8}
+# By the same, for several constants: the most corners, and as many places inside.
+_MOST_PLACES = {True: 12, False: 4}
+# Those are picked from so many.
+_CANDIDATES = 500
+# In β: designs that differ by less are equally near.
+ALIKE = 0.02
+
+
+def next_place(course: DesignSearch) -> SearchResult | Array:
+    """Or the ending, once all of them are solved and lie on one side of the requirements."""
+    course.is_surveying, tested = True, course.tested
+    places = np.array([own.x for own in tested])
+    are_free = course.trials.are_free
+    for corner in _corners(places.shape[1], _MOST_PLACES[are_free]):
+        if np.abs(places - corner).max(axis=1).min() > SAME:
+            return corner
+    known = [own for own in tested if not np.isnan(own.slack)]
+    if not known or not course.trials.have_evidence(tested[-1]):
+        return SearchResult(tested[-1], Reached.UNFINISHED)
+    least = min(abs(own.slack) for own in known)
+    if places.shape[1] == 1:
+        nearest = next(own for own in known if abs(own.slack) == least)
+        inside = _in_a_gap(np.sort(places[:, 0]), nearest.x[0], are_free)
+    else:
+        inside = _spread_inside(places, _MOST_PLACES[are_free])
+    if inside is not None:
+        return inside
+    alike = [own for own in known if abs(own.slack) <= least + ALIKE]
+    best = max(reversed(alike), key=lambda own: (own.x[0] in (0, 1), own.is_checked))
+    is_clear = len(known) == len(tested) and len({own.is_met for own in tested}) == 1
+    return SearchResult(
+        best, Reached.OUT_OF_RANGE if is_clear else Reached.UNFINISHED, tested=tested
+    )
+
+
+def _corners(dimension: int, most: int) -> Iterator[Array]:
+    """Those with all constants at the same end come first."""
+    corners = (np.array(own) for own in product((1.0, 0.0), repeat=dimension))
+    yield from (np.ones(dimension), np.zeros(dimension))
+    yield from islice(corners, 1, most - 1)
+
+
+def _in_a_gap(places: Array, nearest: float, are_free: bool) -> Array | None:
+    gaps = np.diff(places)
+    is_at_peak = (places[:-1] == nearest) | (places[1:] == nearest)
+    for is_open in (
+        gaps > _WIDEST_GAP[are_free] + SAME,
+        is_at_peak & (gaps > _GAP_AT_PEAK[are_free] + SAME),
+    ):
+        if is_open.any():
+            row = int((gaps * is_open).argmax())
+            # An even part of the gap, where halving would take more solves.
+            parts = max(np.ceil(gaps[row] / _WIDEST_GAP[are_free] - SAME), 2)
+            return places[row : row + 1] + gaps[row] * (parts // 2) / parts
+    return None
+
+
+def _spread_inside(places: Array, count: int) -> Array | None:
+    candidates = np.random.default_rng(0).uniform(0.1, 0.9, (_CANDIDATES, places.shape[1]))
+    centre = np.full((1, places.shape[1]), 0.5)
+    for place in (*centre, *candidates[farthest_first(candidates, centre, count - 1)[0]]):
+        if np.abs(places - place).max(axis=1).min() > 1 / count**2:
+            return place
+    return None
+
+
+def in_words(tested: Sequence[Trial]) -> str:
+    """What all of these trials bear out."""
+    if all(own.is_met for own in tested):
+        return "Every design in the range more than meets"
+    are_short = all(own.is_not_met for own in tested)
+    return (
+        "No design in the range meets" if are_short else "No design in the range is shown to meet"
+    )
+
+
+# --- The next trial for one constant without a cost: towards where the requirements are just met.
+# The local models lead. Where they stall, as at a step or in a parallel system, the solves themselves
+# bracket the answer.
+
+# In β. Beyond the first a secant says nothing, and a bracket is halved. A bracket across more than
+# the second holds a step.
+_FAR, _JUMP = 10.0, 0.05
+# In β: a design this far below a found one is sure to fall short. If it does not, the next lies the
+# second number of times as far. A simulator gets that one alone, whose verdict takes fewer runs.
+_JUST_SHORT, _WIDENING = 0.025, 3
+# After so many steps in a row that gain little, with no bracket, the whole range is solved across.
+_STALLS_TO_SURVEY = 2
+
+
+def towards_root(
+    course: DesignSearch, trial: Trial, stepper: Stepper | None
+) -> SearchResult | Array:
+    aims = course.aims(trial)
+    if course.may_end(trial) and (trial.betas <= course.window(trial)).any():
+        return _found(course, trial, stepper)
+    has_stalled = course.note(trial, float(np.min(trial.betas - aims)))
+    course.stalls = (course.stalls + 1) * has_stalled
+    sure = [own for own in course.path if _is_sure(course, own)]
+    step = stepper.root(trial.x, aims, course.reach) if stepper else None
+    led = step.x if step and step.is_answer and not has_stalled else None
+    # One that is undecided is no answer either, and without it the same step would be made again.
+    shorts = [
+        own for own in course.path if own.error < 0 and (_is_sure(course, own) or _is_unmet(own))
+    ]
+    if pairs := [(short, safe) for short in shorts for safe in sure if safe.error > 0]:
+        return _within(course, *min(pairs, key=lambda pair: _width(*pair)), led)
+    if course.is_surveying or course.stalls > _STALLS_TO_SURVEY:
+        return next_place(course)
+    if led is not None:
+        return led
+    if stepper and step and not step.is_answer:
+        gain = abs(course.path[-1].error) - abs(stepper.slacks(step.x, aims).min())
+        step = step if gain > ALIKE else Step(trial.x, False)
+    return _look_further(course, step, sure)
+
+
+def _found(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> SearchResult | Array:
+    """Without a local model the interval ends at a design that falls short, so one is sought nearby."""
+    shorts = [own for own in course.path if own.error < 0 and _is_sure(course, own)]
+    if stepper or not shorts:
+        return SearchResult(trial, Reached.DESIGN, stepper)
+    short = min(shorts, key=lambda own: abs(own.trial.x - trial.x)[0]).trial
+    rise = trial.slack - short.slack
+    for growth in (1, _WIDENING, _WIDENING**2) if course.trials.are_free else (_WIDENING,):
+        if (part := growth * _JUST_SHORT / rise) >= 1 / 2:
+            break
+        nearer = course.trials.solve(trial.x + part * (short.x - trial.x), trial.is_checked)
+        if nearer.is_halted:
+            return SearchResult(nearer, Reached.UNFINISHED)
+        if nearer.is_not_met:
+            return SearchResult(trial, Reached.DESIGN, across=nearer.x)
+    return SearchResult(trial, Reached.DESIGN, across=short.x)
+
+
+def _is_unmet(tried: Tried) -> bool:
+    return tried.trial.is_checked and not tried.trial.is_met
+
+
+def _is_sure(course: DesignSearch, tried: Tried) -> bool:
+    """Whether it is known to lie on its side of the answer."""
+    if not abs(tried.error) > tried.trial.noise:
+        return False
+    # FORM's check may find a design point that its scouts lacked.
+    is_in_doubt = course.trials.plan.is_first_order and not course.is_scouting and tried.error > 0
+    return tried.trial.is_checked or (course.trials.are_free and not is_in_doubt)
+
+
+def _width(first: Tried, second: Tried) -> float:
+    return abs(first.trial.x[0] - second.trial.x[0])
+
+
+def _within(
+    course: DesignSearch, short: Tried, safe: Tried, led: Array | None
+) -> SearchResult | Array:
+    left, right, rise = short.trial.x, safe.trial.x, safe.error - short.error
+    if led is None or (led - left) @ (led - right) >= 0:
+        is_slow = course.stalls > 1 or rise > _FAR
+        led = left + (right - left) * (0.5 if is_slow else -short.error / rise)
+    if _width(short, safe) > SAME or rise <= _JUMP:
+        for place in (led, (left + right) / 2):
+            if course.trials.space.rounded(place)[0][0] not in (left[0], right[0]):
+                return place
+    return SearchResult(safe.trial, Reached.DESIGN, across=left)
+
+
+def _look_further(
+    course: DesignSearch, step: Step | None, sure: list[Tried]
+) -> SearchResult | Array:
+    """While every trial lies on one side."""
+    places = [] if step is None else [step.x]
+    is_nearing = len(sure) > 1 and abs(sure[-1].error) < abs(sure[-2].error) - ALIKE / 10
+    if is_nearing and (step is None or step.is_answer):
+        (first, before), (second, after) = sure[-2:]
+        places.insert(0, (second.x + (second.x - first.x) * after / (before - after)).clip(0, 1))
+    for place in places:
+        if all(abs(own.x - place)[0] > SAME for own in course.tested or [course.path[-1].trial]):
+            return place
+    return (
+        next_place(course)
+        if course.tested
+        else SearchResult(course.path[-1].trial, Reached.OUT_OF_RANGE)
+    )
+
+
+# --- The next trial for a design with a cost: the cheapest that meets the local models.
+
+# As parts of the range: how far FORM's optimum may still want to move, how far a sampled one, and
+# the step of a difference of two solves.
+_SETTLED, _SETTLED_IF_SAMPLED, _DIFFERENCE = 1e-3, 4e-3, 0.03
+# After so many stalled steps it goes on by differences of solves.
+_STALLS_TO_DIFFERENCE = 3
+# In β: a requirement with more to spare does not shape the step.
+_ACTIVE = 0.1
+# The first step also starts from here on the diagonal, in case there is a better valley.
+_OTHER_START = 0.4
+
+
+def with_slopes(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> Stepper:
+    """The local models if they serve, and else differences of solves."""
+    if stepper is not None and course.stalls < _STALLS_TO_DIFFERENCE:
+        return stepper
+    steps = _DIFFERENCE * np.where(trial.x < 0.5, 1, -1)
+    others = [course.trials.solve(trial.x + step, trial.is_checked) for step in np.diag(steps)]
+    slopes = np.nan_to_num([other.betas - trial.betas for other in others]).T / steps
+    betas = np.nan_to_num(trial.betas)
+    return Stepper([Linear(trial.x, *own) for own in zip(betas, slopes, strict=True)], False)
+
+
+def towards_cheapest(course: DesignSearch, trial: Trial, stepper: Stepper) -> SearchResult | Array:
+    cost, aims, starts = course.trials.space.cost, course.aims(trial), [trial.x]
+    if not course.path and not stepper.are_costly:
+        starts.append(np.full(len(trial.x), _OTHER_START))
+    step = stepper.cheapest(cost, starts, aims, course.reach)
+    move = step.x - trial.x
+    length = float(np.abs(move).max())
+    is_stuck = course.is_surveying or length <= _SETTLED < course.reach / 2
+    if not step.is_answer and is_stuck and not trial.is_met:
+        return next_place(course) if course.tested else SearchResult(trial, Reached.OUT_OF_RANGE)
+    settled = _SETTLED if course.trials.plan.is_first_order else _SETTLED_IF_SAMPLED
+    if course.may_end(trial) and length <= settled * (1 + course.misses):
+        dearest = stepper.cheapest(cost, [step.x], course.window(trial), course.reach)
+        if length <= SAME or cost(trial.x) <= cost(dearest.x):
+            return SearchResult(trial, Reached.DESIGN, stepper)
+    is_active = (stepper.slacks(step.x, aims) < _ACTIVE) | (trial.betas < aims)
+    last_move = trial.x - course.path[-1].trial.x if course.path else 0 * move
+    course.stalls += course.note(trial, float(np.abs(trial.betas - aims)[is_active].max(initial=0)))
+    if not step.is_answer:
+        course.reach = min(2 * course.reach, SURROGATE_REACH if course.trials.learn else 1.0)
+    elif move @ last_move < 0 and length > max(np.abs(last_move).max() / 2, _SETTLED):
+        # The local models lack some of the curvature that would stop it from swinging.
+        course.reach = length / 2
+        return stepper.cheapest(cost, [trial.x], aims, course.reach).x
+    return step.x

@@ -1,0 +1,1 @@
+"""What every layer may use: arrays, cores, messages, and all that differs between systems."""

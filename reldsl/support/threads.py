@@ -1,0 +1,72 @@
+"""Use of the machine's cores in a way that never changes a result."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from reldsl.support.portable import core_count
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_limits: list[Any] = []
+
+# glibc hands large blocks back to the system until it has once freed a larger one. Without this,
+# every temporary array is faulted in anew, which halves the speed of sampling and prediction.
+np.empty(30_000_000, np.uint8)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(core_count())
+
+
+def map_on_cores(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """Apply a function that releases the GIL to each item; results keep their order."""
+    work = list(items)
+    if len(work) < 2 or core_count() == 1:
+        return [function(item) for item in work]
+    return list(_pool(os.getpid()).map(function, work))
+
+
+def _blas() -> Any:
+    return _loaded_blas("scipy.linalg" in sys.modules)
+
+
+@cache
+def _loaded_blas(with_scipy: bool) -> Any:
+    """Looked up again once SciPy's linear algebra, which has a BLAS of its own, is imported."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Threaded BLAS rounds differently by core count, which would break exact replay."""
+    with _blas().limit(limits=1) as limit:
+        _limits.append(limit)
+        try:
+            yield
+        finally:
+            _limits.remove(limit)
+
+
+@contextmanager
+def users_blas() -> Iterator[None]:
+    """Give a user's own function the BLAS threads that `serial_blas` took."""
+    if not _limits:
+        yield
+        return
+    _limits[0].restore_original_limits()
+    try:
+        yield
+    finally:
+        _blas().limit(limits=1)

@@ -11,7 +11,8 @@ _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that a solver's or a file's text cannot steer a terminal."""
+    """The text with control characters spelt out, so that a solver's or a file's text cannot steer a
+    terminal."""
     return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
@@ -87,10 +88,10 @@ class Source:
             frames.append(outer)
         del frames[_SHOWN_USES - 1 : -1]
         return tuple(
-            (own.use.frame.source if own.use.frame else self).diagnose(
-                own.use._replace(frame=None), own.note, severity="note"
+            (frame.use.frame.source if frame.use.frame else self).diagnose(
+                frame.use._replace(frame=None), frame.note, severity="note"
             )
-            for own in frames
+            for frame in frames
         )
 
     def diagnose(

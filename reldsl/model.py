@@ -147,7 +147,7 @@ class Model:
         progress: bool,
         **solver: Any,
     ) -> list[Result]:
-        places = [dict(zip(axes, own, strict=True)) for own in product(*axes.values())]
+        places = [dict(zip(axes, place, strict=True)) for place in product(*axes.values())]
         sweep = Sweep(self._compiled, self._variant, places, solver)
         with self._resources(cache, client, is_shared=True) as resources:
             return sweep.results(Study(resources, progress))

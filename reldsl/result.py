@@ -83,7 +83,7 @@ class Result:
         return self
 
     def _with(self, **changes: Any) -> "Result":
-        """As `dataclasses.replace`, but the fields that wait go on waiting."""
+        """A copy with changes, as `dataclasses.replace`, but the fields that wait go on waiting."""
         return Result(**object.__getattribute__(self, "__dict__") | changes)
 
     @property

@@ -39,7 +39,7 @@ class _Cache:
         return closing(Store(self.path, writable) if exists or writable else Store(None))
 
     def versions(self, store: Store) -> list[Version]:
-        """Those of the simulators as they are written now, and older ones of this model alone."""
+        """The versions of the simulators as they are written now, and older ones of this model alone."""
         found = store.used_by(self.model.name, alone=True)
         for job in self.jobs:
             found += filter(None, [self.current(store, job)])
@@ -60,12 +60,12 @@ class _Cache:
         if job.spec.names_code:
             return find_version(store, job, fingerprint_of(job)).version
         columns = column_names(job.spec.inputs), column_names(job.spec.outputs)
-        own = [
+        matching = [
             version
             for version in store.used_by(self.model.name)
             if version.name == job.spec.name and store.columns(version.id) == columns
         ]
-        return max(own, key=lambda version: store.newest(version.id), default=None)
+        return max(matching, key=lambda version: store.newest(version.id), default=None)
 
 
 def info(model: Path, file: Path | None, as_json: bool) -> None:
@@ -75,14 +75,14 @@ def info(model: Path, file: Path | None, as_json: bool) -> None:
         versions = cache.versions(store)
         for job in cache.jobs:
             current = cache.current(store, job)
-            own = store.totals(current.id) if current else Totals(0, 0, 0.0)
+            totals = store.totals(current.id) if current else Totals(0, 0, 0.0)
             older = [v for v in versions if v.name == job.spec.name and v != current]
             rows.append(
                 {
                     "simulator": job.spec.name,
-                    "runs": own.runs,
-                    "failed": own.failed,
-                    "seconds": round(own.seconds, 1),
+                    "runs": totals.runs,
+                    "failed": totals.failed,
+                    "seconds": round(totals.seconds, 1),
                     "other_versions": sum(store.totals(version.id).runs for version in older),
                 }
             )

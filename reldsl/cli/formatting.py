@@ -31,7 +31,7 @@ def format_files(paths: list[Path], only_check: bool) -> ExitStatus:
 
 
 def _rewrite(path: Path, text: str) -> None:
-    """In the encoding and with the line ends that it had."""
+    """Writes the file in the encoding and with the line ends that it had."""
     if "\ufffd" in text:
         raise bad_call("some bytes are not text, and would be lost", "save it as UTF-8", str(path))
     data = path.read_bytes()

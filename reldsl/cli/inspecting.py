@@ -36,7 +36,7 @@ def _describe(path: Path, model: Model) -> str:
         ends = f"{number(axis.at[0], 6)} to {number(axis.at[-1], 6)} {axis.unit}".rstrip()
         notes.append(f"axis {axis.name}: {len(axis.at):,} points from {ends}")
     notes += [f"observes {text}" for text in (problem.evidence.texts if problem.evidence else ())]
-    notes += [f"requires {own.text}" for own in problem.questions.requirements]
+    notes += [f"requires {requirement.text}" for requirement in problem.questions.requirements]
     for name, (low, high, _) in problem.questions.ranges.items():
         ends = f"{number(low, 6)} and {number(high, 6)} {problem.units.get(name, '')}"
         notes.append(f"designs {name} between {ends}")

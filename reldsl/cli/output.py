@@ -12,7 +12,8 @@ from reldsl.errors import bad_call, printable
 
 
 def check_writable(path: Path | None, model: Path) -> None:
-    """Before the solve, so that hours of runs do not end in a mistyped folder."""
+    """Refuses a path that cannot be written, before the solve, so that hours of runs do not end in a
+    mistyped folder."""
     if path is None:
         return
     if path.suffix in (".rel", ".sqlite") or (

@@ -48,15 +48,15 @@ def run(invocation: Invocation, at: str) -> None:
 def _parted(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, float]]:
     """The values of constants, and those of the variables' elements."""
     variables = model._compiled.problem.declared.variables
-    elements = {name: [name] for own in variables for name in own.names}
-    elements |= {own.name: own.names for own in variables}
+    elements = {name: [name] for variable in variables for name in variable.names}
+    elements |= {variable.name: variable.names for variable in variables}
     constants: dict[str, Any] = {}
     given: dict[str, float] = {}
     for name, value in values.items():
         if name in model._compiled.constants:
             constants[name] = value
         elif (names := elements.get(name.replace(" ", ""))) is None:
-            known = [*(own.name for own in variables), *model._compiled.constants]
+            known = [*(variable.name for variable in variables), *model._compiled.constants]
             help = suggest(name, known, f"it has: {', '.join(known)[:200]}")
             raise bad_call(f"the model has no variable, const or threshold '{name}'", help)
         elif isinstance(value, list) and len(value) != len(names):
@@ -64,13 +64,13 @@ def _parted(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any], di
                 f"'{name}' cannot be set to {len(value)} values", f"give {len(names)}, or one"
             )
         else:
-            own = value if isinstance(value, list) else [value] * len(names)
-            given.update(zip(names, own, strict=True))
+            spread = value if isinstance(value, list) else [value] * len(names)
+            given.update(zip(names, spread, strict=True))
     return constants, given
 
 
 def _design_point(model: Model, cache: Any, solver: Mapping[str, Any]) -> dict[str, float]:
-    """That of a solve which makes no run, and so replays or starts from the stored ones."""
+    """The design point of a solve that makes no run, and so replays or starts from the stored ones."""
     single = Sweep(model._compiled, model._variant, [{}], solver)
     with model._resources(cache, None, is_shared=False) as resources:
         (result,) = single.results(Study(replace(resources, may_run=False)))
@@ -124,7 +124,10 @@ def _of_simulator(run: ShownRun) -> Iterator[str]:
     outputs = dict(
         zip(column_names(spec.outputs), unpack_values(outcome.outputs or b""), strict=True)
     )
-    patterns, excerpts = {own.output: own for own in spec.patterns}, list(outcome.excerpts)
+    patterns, excerpts = (
+        {pattern.output: pattern for pattern in spec.patterns},
+        list(outcome.excerpts),
+    )
     width = max(map(len, outputs))
     for name, value in _rows(outputs, units)[:_MOST_ROWS]:
         if pattern := patterns.get(name.partition("[")[0]):

@@ -96,5 +96,5 @@ def _status(results: Sequence[Result]) -> ExitStatus:
         return ExitStatus.INTERRUPTED
     if not all(result.converged for result in results):
         return ExitStatus.NOT_CONVERGED
-    verdicts = {own["verdict"] for result in results for own in result.requirements}
+    verdicts = {requirement["verdict"] for result in results for requirement in result.requirements}
     return ExitStatus.DONE if verdicts <= {Verdict.MET} else ExitStatus.NOT_MET

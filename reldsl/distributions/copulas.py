@@ -70,17 +70,20 @@ class Copula:
         return ((ahead - behind) / (2 * _STEP)).reshape(count, count, points).transpose(2, 0, 1)
 
     def log_density_slopes(self, z: Array) -> Array:
-        """In each score, at each column of z. NaN if there are too many variables to afford that."""
+        """The slopes of the log density in each score, at each column of z. NaN if there are too many
+        variables to afford that."""
         if len(z) > _MOST_DIFFERENCED:
             return np.full(z.shape, np.nan)
         shifts = _WIDE_STEP * np.eye(len(z))[:, :, None]
-        changes = [self._log_density(z + own) - self._log_density(z - own) for own in shifts]
+        changes = [self._log_density(z + shift) - self._log_density(z - shift) for shift in shifts]
         return np.array(changes) / (2 * _WIDE_STEP)
 
     def _log_density(self, z: Array) -> Array:
         """Rosenblatt's map is triangular, so its determinant is the product of its diagonal."""
         u, shifts = self.map.independent(z), _STEP * np.eye(len(z))[:, :, None]
-        diagonal = [self.map.independent(z + own)[row] - u[row] for row, own in enumerate(shifts)]
+        diagonal = [
+            self.map.independent(z + shift)[row] - u[row] for row, shift in enumerate(shifts)
+        ]
         return (np.log(np.array(diagonal) / _STEP) + (z**2 - u**2) / 2).sum(axis=0)
 
 
@@ -98,7 +101,8 @@ def _frank_theta(tau: float) -> float:
 
 
 class _Opposed:
-    """Of two variables, with the second turned round. Frank's copula for -θ is that for θ so turned."""
+    """A copula of two variables, with the second turned round. Frank's copula for -θ is that for θ so
+    turned."""
 
     _SIGNS = np.array([[1.0], [-1.0]])
 
@@ -132,9 +136,9 @@ class _Student:
             for m, row in enumerate(given):
                 share = rho / (1 + (m - 1) * rho)
                 mean, spread = share * total, np.sqrt(1 - m * rho * share)
-                own = df, 0.0, 1.0
+                standard = df, 0.0, 1.0
                 conditional = df + m, mean, spread * np.sqrt((df + squares) / (df + m))
-                first, second = (conditional, own) if is_forward else (own, conditional)
+                first, second = (conditional, standard) if is_forward else (standard, conditional)
                 t = student.from_score(row, *first)
                 if m:
                     found[m] = student.to_score(t, *second).clip(-LAST_SCORE, LAST_SCORE)
@@ -246,7 +250,8 @@ class Clayton(Archimedean):
 
 
 class OpposedClayton:
-    """For -1 < θ < 0, which exists for two variables only: v₂^a = 1 - v₁^a (1 - w^(a/(1-a))), a = -θ."""
+    """Clayton's copula for -1 < θ < 0, which exists for two variables only: v₂^a = 1 - v₁^a (1 -
+    w^(a/(1-a))), a = -θ."""
 
     def __init__(self, theta: float) -> None:
         self.theta = theta

@@ -104,7 +104,7 @@ def listed_values(values: Array, weights: Array) -> Family:
         to_score,
         knots=lambda low, high: values[(low <= values) & (values <= high)],
         is_discrete=True,
-        weights_of=lambda own: shares[np.searchsorted(values, own)],
+        weights_of=lambda value: shares[np.searchsorted(values, value)],
         is_whole=bool((values == values.round()).all()),
         in_words=f"{len(values)} values from {values[0]:.4g} to {values[-1]:.4g}",
     )

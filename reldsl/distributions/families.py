@@ -40,7 +40,7 @@ class Family:
 
 
 def _lognormal_from(z: Array, mu: Array, sigma: Array) -> Array:
-    """In place, which saves a third of the time on a long field."""
+    """The lognormal map, computed in place, which saves a third of the time on a long field."""
     logs = np.asarray(mu + sigma * z)
     return np.exp(logs, out=logs)
 

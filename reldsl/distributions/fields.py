@@ -93,14 +93,15 @@ def _trimmed(modes: Array, allowed: float) -> Array:
 
 
 def largest_change(entries: Entries, modes: Array) -> float:
-    """Of a correlation, from the matrix to its modes."""
+    """The largest change of a correlation, from the matrix to its modes."""
     columns = _spread(len(modes), _CHECKED_COLUMNS)
     wanted = entries(np.arange(len(modes))[:, None], columns)
     return float(np.abs(modes @ modes[columns].T - wanted).max())
 
 
 def modes_behind(modes: Array, scores: Array) -> Array:
-    """From the elements' scores, with one column a point. NaN where no modes give them."""
+    """The modes' coordinates from the elements' scores, with one column a point. NaN where no modes give
+    them."""
     is_finite = np.isfinite(scores).all(axis=0)
     found = np.linalg.lstsq(modes, np.where(is_finite, scores, 0.0), rcond=None)[0]
     is_on = is_finite & (np.abs(modes @ found - scores).max(axis=0) < _OFF_THE_FIELD)

@@ -160,7 +160,7 @@ _TRIALS = np.sinh(np.linspace(3.3, -3.3, 67))
 
 
 def mean_for(family: str, given: Mapping[str, Array], quantile: Quantile) -> Array:
-    """NaN if no member of the family has this fractile; the largest mean if several do."""
+    """The mean of the family's member with this fractile: NaN if there is none, and the largest of several."""
     value, z, one = given["quantile"], ndtri(given["p"]), np.ones(1)
     rest = {name: given[name] for name in given if name not in ("quantile", "p")}
     if family in _SHIFT_FAMILIES:
@@ -181,14 +181,14 @@ def _searched(
 ) -> Array:
     from scipy.optimize.elementwise import find_root
 
-    def mean_at(trial: Array, value: Array, own: Mapping[str, Array]) -> Array:
+    def mean_at(trial: Array, value: Array, others: Mapping[str, Array]) -> Array:
         if is_bounded:
-            return own["lower"] + (own["upper"] - own["lower"]) * expit(trial)
-        return own.get("loc", 0.0) + (value - own.get("loc", 0.0)) * np.exp(trial)
+            return others["lower"] + (others["upper"] - others["lower"]) * expit(trial)
+        return others.get("loc", 0.0) + (value - others.get("loc", 0.0)) * np.exp(trial)
 
     def excess(trial: Array, value: Array, z: Array, *parameters: Array) -> Array:
-        own = dict(zip(rest, parameters, strict=True))
-        return quantile(z, {**own, "mean": mean_at(trial, value, own)}) - value
+        others = dict(zip(rest, parameters, strict=True))
+        return quantile(z, {**others, "mean": mean_at(trial, value, others)}) - value
 
     arguments = np.broadcast_arrays(value, z, *rest.values())
     flat = [argument.ravel() for argument in arguments]

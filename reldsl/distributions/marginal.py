@@ -28,7 +28,7 @@ def gauss_hermite() -> tuple[Array, Array]:
 
 
 def probability_between(low: Array, high: Array) -> Array:
-    """Of two normal scores, from the nearer tail."""
+    """The probability between two normal scores, taken from the nearer tail."""
     return np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
 
 
@@ -80,7 +80,7 @@ class Marginal:
         def pick(value: Array) -> Array:
             return value[index] if value.ndim == 2 else value
 
-        if self.fixed is None and all(own is None or own.ndim < 2 for own in self._arrays):
+        if self.fixed is None and all(array is None or array.ndim < 2 for array in self._arrays):
             return self
         bounds = self.bounds and (pick(self.bounds[0]), pick(self.bounds[1]))
         fixed, shift, draws = (
@@ -150,7 +150,7 @@ class Marginal:
         return x if self.fixed is None else np.where(np.isnan(self.fixed), x, self.fixed)
 
     def to_score(self, x: Array) -> Array:
-        """That of P(X ≤ x)."""
+        """The normal score of P(X ≤ x)."""
         with np.errstate(all="ignore"):
             z = self._parent_score(x)
             if self.bounds is not None:
@@ -182,7 +182,7 @@ class Marginal:
         return self.family.knots(*self.from_score(np.array([-reach, reach])), *self.parameters)
 
     def steps(self, reach: float = LAST_SCORE) -> tuple[Array, Array]:
-        """Of one discrete element: its values within this score, and the scores between them."""
+        """The values of one discrete element within this score, and the scores between them."""
         values = self._knots(reach)
         return values, self.to_score(values[:-1])
 
@@ -243,17 +243,17 @@ def _raised(z: Array, power: Array) -> Array:
 
 
 def _with_mean(family: str, form: Form, given: Mapping[str, Array]) -> Mapping[str, Array]:
-    """With a fractile turned into the mean that it stands for."""
+    """The given parameters, with a fractile turned into the mean that it stands for."""
     if "mean" in given or "mean" not in form.required:
         return given
 
-    def quantile(z: Array, own: Mapping[str, Array]) -> Array:
-        return Marginal.build(family, form, own).from_score(z)
+    def quantile(z: Array, parameters: Mapping[str, Array]) -> Array:
+        return Marginal.build(family, form, parameters).from_score(z)
 
     kept = {*form.names, "cov", "loc", "quantile", "p"}
     fractile = {"quantile": given["median"], "p": np.array([0.5])} if "median" in given else {}
-    own = {name: value for name, value in given.items() if name in kept}
-    return {**given, "mean": mean_for(family, own | fractile, quantile)}
+    fixed = {name: value for name, value in given.items() if name in kept}
+    return {**given, "mean": mean_for(family, fixed | fractile, quantile)}
 
 
 # --- A distribution's own map, as an operation in a formula: `quantile` and `cdf` of varying values.
@@ -286,5 +286,5 @@ class MarginalMap:
         return self.marginal.from_score(z + 0.5) - self.marginal.from_score(z - 0.5)
 
     def __repr__(self) -> str:
-        """The same in every process, since it is part of the key of stored runs."""
+        """A text that is the same in every process, since it is part of the key of stored runs."""
         return repr((self.is_to_score, self.marginal.from_score(_TELLING_SCORES).tolist()))

@@ -49,7 +49,7 @@ def _of_steps(heights: Array, scores: Array, std: float) -> Series:
 
 @lru_cache(maxsize=512)
 def hermite_coefficients(marginal: Marginal) -> Series:
-    """Of the standardised variable, in the orthonormal Hermite polynomials of its score."""
+    """The coefficients of the standardised variable, in the orthonormal Hermite polynomials of its score."""
     # A triangle is smooth enough, and another rule would move the points of its stored runs.
     is_smooth = marginal.family.knots is None or marginal.family is FAMILIES["Triangular"]
     if marginal.family.is_discrete:
@@ -70,7 +70,7 @@ def hermite_coefficients(marginal: Marginal) -> Series:
 
 
 def rank_coefficients(marginal: Marginal) -> Series:
-    """The same for the variable's rank. Equal values share the middle one."""
+    """The Hermite coefficients of the variable's rank. Equal values share the middle one."""
     if not marginal.family.is_discrete or len(marginal.steps(_STEP_REACH)[0]) > _MOST_STEPS:
         return hermite_coefficients(Marginal(FAMILIES["Uniform"], (np.zeros(1), np.ones(1))))
     scores = marginal.steps(_STEP_REACH)[1]
@@ -101,7 +101,7 @@ def copula_from_series(wanted: float, first: Series, second: Series, kind: str) 
 
 
 def copula_from_spearman(spearman: float) -> float:
-    """For continuous variables."""
+    """The Gaussian copula's correlation for Spearman's, of continuous variables."""
     return float(2 * np.sin(np.pi * spearman / 6))
 
 
@@ -109,7 +109,7 @@ def matrix_conversion(series: list[Series]) -> Callable[[Array, Array, Array], A
     """`copula_from_series` for many entries at once, from them and their rows and columns. There
     is one series for each element, or one for all. What cannot be reached becomes ±1."""
     terms = min(map(len, series))
-    table = np.array([own[:terms] for own in series]).T
+    table = np.array([coefficients[:terms] for coefficients in series]).T
     if np.ptp(table, axis=1).max() < _SAME_SERIES:
         # Densest near ±1, where a smooth field has its entries and a step its steepest slope.
         grid = np.sin(np.linspace(-np.pi / 2, np.pi / 2, _TABLE_POINTS))

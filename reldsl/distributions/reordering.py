@@ -56,7 +56,7 @@ class Reordering:
 
     @staticmethod
     def of(marginal: Marginal) -> "Reordering | None":
-        """None if no value is a sliver."""
+        """The reordering of a marginal's values; None if no value is a sliver."""
         shares = marginal.quadrature()[1]
         around = np.minimum(
             np.maximum.accumulate(shares), np.maximum.accumulate(shares[::-1])[::-1]
@@ -75,7 +75,7 @@ class Reordering:
 
     @property
     def edges(self) -> Array:
-        """Between the values, in standard space."""
+        """The edges between the values, in standard space."""
         return self.standard.ends()[1][self.standard.order][:-1]
 
     def scores(self, u: Array) -> Array:

@@ -15,7 +15,7 @@ KINDS = ("cumulative", "conditional", "instantaneous")
 FLOOR = 5e-4
 # The conditional curve is as good as the others up to so many places, and never so many times worse.
 _FINE_AXIS, _LOOSEST = 50, 5
-# With fewer hits than this in worth, a sample's variance says little, and only a bound is given.
+# With fewer effective hits than this, a sample's variance says little, and only a bound is given.
 _FEWEST_HITS = 5
 # An outcome that a sample missed has less than the weight of so many of its points, 19 times in 20.
 _MISSED = 3.0
@@ -24,7 +24,7 @@ _MISSED = 3.0
 class Ratios(NamedTuple):
     values: Array
     errors: Array
-    # What the points that hit are worth.
+    # The effective number of the points that hit.
     hits: Array
 
 
@@ -80,7 +80,7 @@ class Curves:
         return float((self.covs / self.tolerances * (self.values > self.scales / 2)).max())
 
     def widened(self, below: Array | float, above: Array | float) -> "Curves":
-        """By further errors in logarithms, as half-widths of the intervals."""
+        """The curves, widened by further errors in logarithms, as half-widths of the intervals."""
         with np.errstate(all="ignore"):
             down = np.hypot(np.log(self.values / self.lows), below)
             up = np.hypot(np.log(self.highs / self.values), above)
@@ -93,8 +93,8 @@ class Curves:
         """Each interval by this part of its logarithmic width, and then by these factors."""
         with np.errstate(all="ignore"):
             down, up = (
-                np.where(self.values > 0, own / self.values, 1.0) ** part
-                for own in (self.lows, self.highs)
+                np.where(self.values > 0, ends / self.values, 1.0) ** part
+                for ends in (self.lows, self.highs)
             )
         highs = np.minimum(self.highs * up * higher_by, 1.0)
         return replace(self, lows=self.lows * np.nan_to_num(down) / lower_by, highs=highs)
@@ -108,10 +108,10 @@ class Curves:
 
     def times(self, factor: float) -> "Curves":
         arrays = self.values, self.errors, self.lows, self.highs
-        return Curves(*(np.minimum(factor * own, 1.0) for own in arrays))
+        return Curves(*(np.minimum(factor * array, 1.0) for array in arrays))
 
     def ending_in(self, pf: float, interval: tuple[float, float]) -> "Curves":
-        """With the system's own estimate as the last cumulative point."""
+        """The curves with the system's own estimate as the last cumulative point."""
         values, lows, highs = self.values.copy(), self.lows.copy(), self.highs.copy()
         values[0, -1], (lows[0, -1], highs[0, -1]) = pf, interval
         # A point that is only a bound lies within every later failure, however it was widened.
@@ -147,7 +147,7 @@ class CurveTally:
 
     def add(self, weights: Array, failing: Array, first: Array) -> None:
         powers = np.array([weights, weights**2])
-        self._first += [np.bincount(first, own, self._first.shape[1]) for own in powers]
+        self._first += [np.bincount(first, power, self._first.shape[1]) for power in powers]
         rows = np.flatnonzero((first < len(failing)) & (weights > 0))
         for block in np.array_split(rows, 1 + len(rows) * len(failing) // 2**20):
             self._failing += powers[:, block] @ failing[:, block].T
@@ -157,14 +157,14 @@ class CurveTally:
         self._first[0, -1] += total
 
     def curves(self, inflation: float = 1.0) -> Curves:
-        """With every variance this many times that of independent points."""
-        by_first, failing = (own * [[1.0], [inflation]] for own in (self._first, self._failing))
+        """The curves of the sums so far, with every variance this many times that of independent points."""
+        by_first, failing = (sums * [[1.0], [inflation]] for sums in (self._first, self._failing))
         first, failed = by_first[:, :-1], np.cumsum(by_first[:, :-1], axis=1)
         survivors = np.cumsum(by_first[:, :0:-1], axis=1)[:, ::-1]
         others = survivors + (failed - failing).clip(0)
         found = ratios(failed, survivors), ratios(first, survivors), ratios(failing, others)
-        values, errors, hits = (np.array(own) for own in zip(*found, strict=True))
-        lows, highs = np.stack([log_intervals(own) for own in found], axis=1)
+        values, errors, hits = (np.array(rows) for rows in zip(*found, strict=True))
+        lows, highs = np.stack([log_intervals(kind) for kind in found], axis=1)
         lows = np.where(hits < _FEWEST_HITS, 0.0, lows)
         return Curves(values, errors, lows, self._with_unseen(self._bounded(highs, found), found))
 
@@ -184,7 +184,7 @@ class CurveTally:
 
     def _bounded(self, highs: Array, found: Sequence[Ratios]) -> Array:
         """A point with few hits lies within an event that has more, and is bounded by that."""
-        cumulative, conditional, instantaneous = (own.hits < _FEWEST_HITS for own in found)
+        cumulative, conditional, instantaneous = (kind.hits < _FEWEST_HITS for kind in found)
         sure = np.where(cumulative, 1.0, highs[0])
         highs[0] = np.where(cumulative, np.minimum.accumulate(sure[::-1])[::-1], highs[0])
         with np.errstate(all="ignore"):

@@ -48,7 +48,7 @@ class Evolved:
 
 
 def curve_of(edges: Array, masses: Array, pf: float) -> Curve:
-    """From the probability in each of some equal cells of the margin."""
+    """The margin's distribution, from the probability in each of some equal cells of the margin."""
     below, heights = np.cumsum(masses), np.append(masses, 0) / (edges[1] - edges[0])
     shown = (below > _LOWEST_SHOWN * pf) & (below < _HIGHEST_SHOWN * below[-1])
     densities = (heights[:-1] + heights[1:]) / 2

@@ -37,7 +37,8 @@ class Curve:
 
 
 def empirical_curve(margins: Array, weights: Array) -> Curve | None:
-    """From a weighted sample of the whole space, at points evenly spaced in log probability."""
+    """The margin's distribution from a weighted sample of the whole space, at points evenly spaced in log
+    probability."""
     order = np.argsort(margins)
     margins, below = margins[order], np.cumsum(weights[order])
     usable = np.flatnonzero(np.isfinite(margins) & (below > 0) & (below <= 1))[_FEWEST_BELOW:]
@@ -112,12 +113,12 @@ class UpdatedSurrogate(Surrogate, Protocol):
     """One that can stand in for the simulators in any formula of its model."""
 
     def values(self, u: Array) -> dict[Node, Array]:
-        """Of the variables, and as predicted of the outputs."""
+        """The values of the variables, and the predicted ones of the outputs."""
 
 
 @dataclass(frozen=True)
 class FailureRegion:
-    """Its share of pf, its likeliest point, and the unit vector towards failure there."""
+    """A region's share of pf, its likeliest point, and the unit vector towards failure there."""
 
     share: float
     design_point: Array
@@ -128,7 +129,7 @@ class FailureRegion:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Of standard space, given the evidence."""
+    """The distribution of standard space, given the evidence."""
 
     sample: Sample
     # A normal fit, which is narrow where the measurements make it so.
@@ -197,7 +198,7 @@ class Estimate:
         return replace(self, status=status, warnings=(*self.warnings, *warnings))
 
     def reopened(self) -> "Estimate":
-        """The same figures, without a status or warnings."""
+        """This estimate without its status and warnings."""
         return replace(self, status=Status.RUNNING, warnings=())
 
     def reached(self, target_cov: float) -> "Estimate":
@@ -207,20 +208,20 @@ class Estimate:
         return self.cov is not None and self.cov <= target_cov
 
     def widened(self, cov: float) -> "Estimate":
-        """By a further error that is independent of its own."""
+        """This estimate, widened by a further error that is independent of its own."""
         if self.cov is None or self.interval is None:
             return self
         low, high = self.interval
         down, up = (
-            math.hypot(math.log(own), Z_95 * cov)
-            for own in (self.pf / (low or 1e-300), high / self.pf)
+            math.hypot(math.log(ratio), Z_95 * cov)
+            for ratio in (self.pf / (low or 1e-300), high / self.pf)
         )
         interval = self.pf * math.exp(-down), min(self.pf * math.exp(min(up, 700)), 1.0)
         over = self.over and self.over.ending_in(self.pf, interval)
         return replace(self, cov=math.hypot(self.cov, cov), interval=interval, over=over)
 
     def with_unseen(self, probability: float) -> "Estimate":
-        """With room at the top of its intervals for a region that no run may have met."""
+        """This estimate, with room at the top of its intervals for a region that no run may have met."""
         low, high = self.interval or (0.0, 1.0)
         over = self.over and replace(
             self.over, highs=np.minimum(self.over.highs + probability, 1.0)
@@ -243,7 +244,7 @@ class Estimate:
 
 
 def unknown(pf: float = math.nan) -> Estimate:
-    """With nothing yet to bound its error."""
+    """An estimate with nothing yet to bound its error."""
     return Estimate(pf, None, (0.0, 1.0))
 
 

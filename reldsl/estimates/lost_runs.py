@@ -15,12 +15,12 @@ LOST_RUNS = (
 
 
 def lost_bound(lost: Tally) -> float:
-    """On the probability of the lost points, from their weights in an importance sample."""
+    """A bound on the probability of the lost points, from their weights in an importance sample."""
     return log_interval(lost.mean, lost.cov, lost.effective)[1] if lost.total else 0.0
 
 
 def share_bound(lost: int, runs: int) -> float:
-    """The same from a plain sample."""
+    """A bound on the probability of the lost points, from a plain sample."""
     return binomial_interval(lost, max(runs, lost))[1] if lost else 0.0
 
 

@@ -42,7 +42,7 @@ def settles(estimate: Estimate, targets: Iterable[float]) -> bool:
 
 
 def for_repeated_looks(estimate: Estimate) -> Estimate:
-    """With an interval on which a solve may stop as soon as it settles the verdicts."""
+    """The estimate with an interval on which a solve may stop as soon as it settles the verdicts."""
     pf, (low, high) = estimate.pf, estimate.interval or (0.0, 1.0)
     if 0 < pf < 1:
         low, high = pf * (low / pf) ** STRETCH, pf * (high / pf) ** STRETCH

@@ -48,8 +48,8 @@ def bare_cells(
     unit = next(filter(None, units), "")
     if len(units) > 1:
         kinds = [
-            f"a {f'value in {own}' if own else 'bare number'} on line {n}"
-            for own, n in units.items()
+            f"a {f'value in {unit}' if unit else 'bare number'} on line {n}"
+            for unit, n in units.items()
         ]
         message, help = (
             f"column '{name}' has {' and '.join(kinds[:3])}",
@@ -65,7 +65,7 @@ def bare_cells(
 
 
 def _check_marks(cells: list[Cell], say: Listener) -> None:
-    """Those that a workbook's reader has left. One doubt speaks for the rest."""
+    """Reports the marks that a workbook's reader has left. One doubt speaks for the rest."""
     marked = [(line, cell) for line, cell in cells if isinstance(cell, Refused | Doubted)]
     for line, cell in sorted(marked, key=lambda pair: isinstance(pair[1], Doubted))[:1]:
         remark = cell.reason._replace(message=f"line {line}: {cell.reason.message}")
@@ -88,15 +88,15 @@ def _apart(cell: str) -> tuple[str, str | None]:
 
 
 def unit_beside(name: str, cells: list[Cell]) -> str:
-    """That which the next column gives, if it is one of units, as in a table of 'value' and 'unit'."""
+    """The unit that the next column gives, if it is one of units, as in a table of 'value' and 'unit'."""
     if not _UNIT_COLUMN.fullmatch(name):
         return ""
     lines = {cell: line for line, cell in reversed(cells) if cell and not is_ditto(cell)}
     # Single letters are as likely to name the units of a plant.
-    are_letters = all(len(own) == 1 and own not in "mN%" for own in lines)
+    are_letters = all(len(line) == 1 and line not in "mN%" for line in lines)
     if are_letters or not all(map(is_unit, lines)):
         return ""
-    if len({own.casefold() for own in lines}) > 1:
+    if len({line.casefold() for line in lines}) > 1:
         both = " and ".join(f"'{unit}' on line {line}" for unit, line in [*lines.items()][:2])
         raise Fault(f"column '{name}' has {both}", "give all values in one unit")
     return next(iter(lines))

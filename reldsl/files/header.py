@@ -44,7 +44,7 @@ class Layout:
     remarks: tuple[Remark, ...] = ()
 
     def place(self, key: Key | None) -> int:
-        """Of the only column, for None."""
+        """The place of a column; that of the only one for None."""
         if key is None:
             return next((place for place, name in enumerate(self.header) if name), 0)
         if isinstance(key, int):
@@ -67,16 +67,20 @@ class Layout:
 
 
 def layout_of(text: str, keys: Sequence[Key] | None, misreading: str = "") -> Layout:
-    """For these columns, or for a file with one column if None."""
+    """The layout of a text for these columns, or for a file with one column if None."""
     head = "\n".join(text.split("\n", _HEADER_SEARCH_ROWS)[:_HEADER_SEARCH_ROWS])
     found = _likeliest(_candidates(head, keys), keys)
     if len(found.header) == 1:
-        pairs = (_with_row_names(_split_anew(found, head, own), head) for own in _SEPARATORS)
+        pairs = (
+            _with_row_names(_split_anew(found, head, separator), head) for separator in _SEPARATORS
+        )
         # With one column nothing is separated, so a comma belongs to the number.
-        separator = next((own.separator for own in pairs if len(own.header) > 1), "|")
+        separator = next((pair.separator for pair in pairs if len(pair.header) > 1), "|")
         found = _split_anew(found, head, separator)
     if not _has_all(found, keys) or (found.separator == "|" and _holds_several(found)):
-        spaced = _likeliest({own: split(head, own) for own in (WIDE_SPACES, SPACES)}, keys)
+        spaced = _likeliest(
+            {separator: split(head, separator) for separator in (WIDE_SPACES, SPACES)}, keys
+        )
         if _has_all(spaced, keys) and _usual_width(spaced.rows) > 1:
             return _checked(_aligned(spaced, text), keys, misreading)
     whole = _without_padding(_split_anew(found, text, found.separator))
@@ -84,7 +88,7 @@ def layout_of(text: str, keys: Sequence[Key] | None, misreading: str = "") -> La
 
 
 def layout_of_cells(rows: list[Row], keys: Sequence[Key] | None) -> Layout:
-    """The same for a sheet, whose cells are apart already."""
+    """The layout of a sheet, whose cells are apart already."""
     found = _likeliest({"": rows[:_HEADER_SEARCH_ROWS]}, keys)
     return _checked(replace(found, rows=[row for row in rows if row[0] > found.line]), keys, "")
 
@@ -108,28 +112,31 @@ def _usual_width(rows: list[Row]) -> int:
 def _candidates(head: str, keys: Sequence[Key] | None) -> dict[str, list[Row]]:
     """The first rows, as each separator that may be the file's splits them."""
     heads: dict[str, list[Row]] = {}
-    for own in _SEPARATORS:
+    for candidate in _SEPARATORS:
         # To any other separator, a row of ten thousand inputs is one cell that is too long.
         with suppress(csv.Error):
-            heads[own] = split(head, own)
+            heads[candidate] = split(head, candidate)
     if not heads:
         raise Fault(f"a cell has more than the limit of {csv.field_size_limit():,} characters")
     # As in "fc, MPa" above "31,2".
     unit = re.search(r"(?m)^[^,;\t\n]{1,200}, (\S{1,20})\n\d+,\d+$", head)
     if unit and is_unit(unit[1]) and len(unit[1]) > 1:
-        heads = {own: rows for own, rows in heads.items() if own != ","} or heads
+        heads = {separator: rows for separator, rows in heads.items() if separator != ","} or heads
     if _names(keys):
         return heads
     # No name tells the separator, so most rows must.
     are_numbers = mode([_is_value(row[0]) for _, row in heads.get("|", [])] or [True])
-    for own in ("\t", ";", "|", ","):
-        if _usual_width(heads.get(own, [])) > 1 and (own != "," or keys or not are_numbers):
-            return {own: heads[own]}
+    for candidate in ("\t", ";", "|", ","):
+        if _usual_width(heads.get(candidate, [])) > 1 and (
+            candidate != "," or keys or not are_numbers
+        ):
+            return {candidate: heads[candidate]}
     return heads
 
 
 def _likeliest(heads: Mapping[str, list[Row]], keys: Sequence[Key] | None) -> Layout:
-    """Of the first rows as each separator splits them, by the row that is most like a header."""
+    """The likeliest layout of the first rows as each separator splits them, by the row that is most like a
+    header."""
     names, best = _names(keys), (-1, 0, 0, 0)
     separator, position = next(iter(heads)), -1
     for candidate, rows in heads.items():
@@ -168,8 +175,10 @@ def _may_be_header(row: list[str], below: list[str]) -> bool:
 
 
 def _first_with_values(heads: Mapping[str, list[Row]]) -> Layout | None:
-    """Of a file without a header."""
-    separator = next((own for own in (SPACES, "|") if own in heads), next(iter(heads)))
+    """The layout of a file without a header."""
+    separator = next(
+        (separator for separator in (SPACES, "|") if separator in heads), next(iter(heads))
+    )
     rows = heads[separator]
     if not any(_is_value(cell) for _, row in rows for cell in row):
         return None
@@ -199,10 +208,10 @@ def _checked(layout: Layout, keys: Sequence[Key] | None, misreading: str) -> Lay
 
 
 def counts_up(cells: list[str]) -> bool:
-    """In equal steps, as years and the numbers of rows do."""
-    if len(cells) < _FEWEST_COUNTED or not all(re.fullmatch("[0-9]{1,9}", own) for own in cells):
+    """Whether the cells count up in equal steps, as years and the numbers of rows do."""
+    if len(cells) < _FEWEST_COUNTED or not all(re.fullmatch("[0-9]{1,9}", cell) for cell in cells):
         return False
-    steps = {int(later) - int(own) for own, later in pairwise(cells)}
+    steps = {int(later) - int(cell) for cell, later in pairwise(cells)}
     return len(steps) == 1 and steps != {0}
 
 
@@ -213,13 +222,13 @@ def _holds_several(layout: Layout) -> bool:
         return False
     is_grouped = re.compile(r"\D{0,3}\d{1,3}( \d{3})+([.,]\d+)?").fullmatch
     is_one = [
-        " " not in censoring(own)[1]
-        or bool(is_grouped(own))
-        or (_is_value(own) and not is_number(own))
-        for own in cells
+        " " not in censoring(cell)[1]
+        or bool(is_grouped(cell))
+        or (_is_value(cell) and not is_number(cell))
+        for cell in cells
     ]
     return not mode(is_one) or (
-        all(" " in own for own in cells) and counts_up([own.split()[0] for own in cells])
+        all(" " in cell for cell in cells) and counts_up([cell.split()[0] for cell in cells])
     )
 
 
@@ -229,14 +238,19 @@ def _aligned(layout: Layout, text: str) -> Layout:
     if layout.line:
         lines[layout.line - 1] = re.sub(r"^(\s*)#(?= ?[^\W\d])", r"\1 ", lines[layout.line - 1])
     text, name_line = "\n".join(lines), lines[layout.line - 1] if layout.line else ""
-    splits = [_split_anew(layout, text, own) for own in (WIDE_SPACES, SPACES)]
-    headers = [row for own in (WIDE_SPACES, SPACES) for _, row in split(name_line, own)]
+    splits = [_split_anew(layout, text, separator) for separator in (WIDE_SPACES, SPACES)]
+    headers = [row for separator in (WIDE_SPACES, SPACES) for _, row in split(name_line, separator)]
     tried = [
-        replace(own, header=header) for own, header in product(splits, headers or [layout.header])
+        replace(candidate, header=header)
+        for candidate, header in product(splits, headers or [layout.header])
     ]
-    for own in tried:
-        if {len(row) for _, row in own.rows if not is_comment(row)} == {len(own.header)} != {1}:
-            return own
+    for candidate in tried:
+        if (
+            {len(row) for _, row in candidate.rows if not is_comment(row)}
+            == {len(candidate.header)}
+            != {1}
+        ):
+            return candidate
     words = tried[-1]
     if (named := _with_row_names(words, text)) is not words and named.remarks[-1].help == "":
         return named
@@ -274,7 +288,7 @@ def _with_row_names(layout: Layout, text: str) -> Layout:
     line, first = layout.rows[0]
     is_quoted = text.split("\n", line)[line - 1].startswith(f'"{first[0]}"')
     are_numbered = all(row[0].isdigit() for row in rows)
-    may_be_decimals = layout.separator == "," and not any("." in own for own in first[1:])
+    may_be_decimals = layout.separator == "," and not any("." in cell for cell in first[1:])
     if not is_quoted and (may_be_decimals or (_is_value(first[0]) and not are_numbered)):
         return layout
     remark = Remark(
@@ -295,7 +309,7 @@ def _matches(header: list[str], name: str) -> list[int]:
         return [place for place, cell in enumerate(header) if cell == name]
     wanted, folded = _fold(name), {place: _fold(cell) for place, cell in enumerate(header) if cell}
     for ignored in (None, _UNIT, _UNIT_OR_COMMENT):
-        bare = {i: ignored.sub("", own) for i, own in folded.items()} if ignored else folded
-        if found := [place for place, own in bare.items() if own == wanted]:
+        bare = {i: ignored.sub("", name) for i, name in folded.items()} if ignored else folded
+        if found := [place for place, name in bare.items() if name == wanted]:
             return found
     return []

@@ -72,7 +72,7 @@ def with_unit(cell: str) -> tuple[str, str] | None:
 
 
 def as_fraction(per_cent: str) -> str:
-    """By its exponent, so that 14.5 % is 0.145 to the last bit."""
+    """Divides by 100 by its exponent, so that 14.5 % is 0.145 to the last bit."""
     side, text = censoring(per_cent)
     digits, exponent = re.split("[eEdD]|$", text.translate(_PLAIN_SIGNS), maxsplit=1)
     return f"{['', '>', '<'][side]}{digits}e{int(exponent or 0) - 2}"

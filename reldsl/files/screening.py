@@ -55,7 +55,7 @@ _MANY_CYCLES = 1000
 
 
 class Values(NamedTuple):
-    """Those of one column, with their lines and their text."""
+    """The values of one column, with their lines and their text."""
 
     name: str
     lines: list[int]
@@ -65,7 +65,7 @@ class Values(NamedTuple):
 
     def where(self, value: float) -> str:
         pairs = zip(self.lines, self.values, strict=True)
-        return lines_in_words([line for line, own in pairs if own == value])
+        return lines_in_words([line for line, found in pairs if found == value])
 
     def digit(self, row: int) -> float:
         return last_digit(self.cells[row], self.decimal)
@@ -100,7 +100,7 @@ class _Label(Enum):
 
 
 def check_last_rows(columns: list[Values], labels: list[list[str]], say: Listener) -> None:
-    """For those that equal a statistic of the rows above. `labels` are the other cells of the last rows."""
+    """Reports last rows that equal a statistic of those above. `labels` are their other cells."""
     size = len(columns[0].lines) if columns else 0
     for count in range(1, min(_MOST_SUMMARIES, size - 2) + 1):
         kinds = [_kind_of(label, labels[:-count]) for label in labels[-count:]]
@@ -112,9 +112,9 @@ def check_last_rows(columns: list[Values], labels: list[list[str]], say: Listene
         for row, kind in enumerate(kinds, -count):
             is_named = kind is _Label.OF_A_SUMMARY
             matches = (_Statistics(column, count).match(row, is_named) for column in columns)
-            if len(found := list(takewhile(lambda own: own[0], matches))) == len(columns):
+            if len(found := list(takewhile(lambda pair: pair[0], matches))) == len(columns):
                 matched[columns[0].lines[row]] = found[0][0]
-                chance *= math.prod(own for _, own in found)
+                chance *= math.prod(remark for _, remark in found)
         is_sure = is_labelled and (chance < _CHANCE or _Label.OF_A_SUMMARY in kinds)
         for line, name in matched.items() if is_sure else ():
             raise Fault(f"line {line} {_SUMS_UP}: it equals their {name}", "remove that row")
@@ -128,28 +128,28 @@ def check_last_rows(columns: list[Values], labels: list[list[str]], say: Listene
 
 
 def _kind_of(label: list[str], above: list[list[str]]) -> _Label:
-    words = [own for own in label if _is(_SUMMARY, own) or _is(_MAY_BE_SUMMARY, own)]
+    words = [word for word in label if _is(_SUMMARY, word) or _is(_MAY_BE_SUMMARY, word)]
     if any(all(word not in other for other in above) for word in words):
         return _Label.OF_A_SUMMARY
-    *names, name = (own[0] if own else "" for own in (*above, label))
-    if not all(re.search(r"\d", own) for own in names):
+    *names, name = (cells[0] if cells else "" for cells in (*above, label))
+    if not all(re.search(r"\d", name) for name in names):
         return _Label.ODD if all(names) and not name else _Label.SILENT
     if not re.search(r"\d", name):
         return _Label.ODD
     # Another column of measurements has its own mean, and does not count up.
-    ranks = [(len(own), own) for own in (*names, name)]
+    ranks = [(len(text), text) for text in (*names, name)]
     return _Label.OF_A_TEST if not is_number(name) or ranks == sorted(ranks) else _Label.SILENT
 
 
 class _Statistics:
-    """Of one column without its last `count` rows."""
+    """The statistics of one column without its last `count` rows."""
 
     def __init__(self, column: Values, count: int) -> None:
         self._column, body = column, column.values[:-count]
         size = len(body)
         self._step = min(map(column.digit, range(size)[-LABELS_COMPARED:]))
-        self._mean = mean = sum(own / size for own in body)
-        self._std = std = math.hypot(*(own - mean for own in body)) / math.sqrt(size - 1)
+        self._mean = mean = sum(value / size for value in body)
+        self._std = std = math.hypot(*(value - mean for value in body)) / math.sqrt(size - 1)
         self._usual = [("mean", mean), ("sum", mean * size), ("standard deviation", std)]
         self._usual.append(("standard deviation", std * math.sqrt(1 - 1 / size)))
         cov = std / mean if mean else math.nan
@@ -161,8 +161,8 @@ class _Statistics:
         # The zeros that end a whole number are rounding only where the others have them too.
         value, digit = self._column.values[row], min(self._column.digit(row), max(self._step, 1))
         is_measured = self._std and not censoring(self._column.cells[row])[0]
-        for name, own in self._usual + self._rarer * is_named if is_measured else ():
-            if abs(value - own) <= 0.501 * digit + 1e-12 * abs(own):
+        for name, summary in self._usual + self._rarer * is_named if is_measured else ():
+            if abs(value - summary) <= 0.501 * digit + 1e-12 * abs(summary):
                 # Student's t with 3 degrees of freedom, for data are seldom normal.
                 score = min(abs(value - self._mean) / self._std, 1e6)
                 return name, 0.37 * min(digit, self._step) / self._std / (1 + score**2 / 3) ** 2
@@ -170,18 +170,18 @@ class _Statistics:
 
 
 def check_shifts(rows: list[Row], places: list[int], say: Listener) -> None:
-    """For rows whose cells have slipped sideways, as after a separator in a text without quotes."""
+    """Reports rows whose cells have slipped sideways, as after a separator in a text without quotes."""
     if not rows:
         return
     reach, width = max(places) + _COLUMNS_BEYOND, mode(len(row) for _, row in rows)
-    shapes = [tuple(i for i, own in enumerate(row[:reach]) if is_number(own)) for _, row in rows]
+    shapes = [tuple(i for i, cell in enumerate(row[:reach]) if is_number(cell)) for _, row in rows]
     usual = mode(shapes)
-    slips = {own: _slip(own, usual, max(places)) for own in {*shapes}}
-    taken = {place for own, slip in slips.items() if not slip for place in own}
+    slips = {shape: _slip(shape, usual, max(places)) for shape in {*shapes}}
+    taken = {place for shape, slip in slips.items() if not slip for place in shape}
     slipped = [
         line
-        for (line, row), own in zip(rows, shapes, strict=True)
-        if (slip := slips[own]) and _has_cause(row, *slip, width) and not taken.issuperset(own)
+        for (line, row), shape in zip(rows, shapes, strict=True)
+        if (slip := slips[shape]) and _has_cause(row, *slip, width) and not taken.issuperset(shape)
     ]
     help = "put quotes round a text or number that holds the separator, and give each row all its cells"
     if slipped:
@@ -194,11 +194,11 @@ def check_shifts(rows: list[Row], places: list[int], say: Listener) -> None:
             return
 
 
-def _slip(own: tuple[int, ...], usual: tuple[int, ...], last: int) -> tuple[int, int] | None:
+def _slip(shape: tuple[int, ...], usual: tuple[int, ...], last: int) -> tuple[int, int] | None:
     """From which column on, and by how many, the places of a row's numbers are the usual ones moved."""
-    if len(own) != len(usual) or own == usual:
+    if len(shape) != len(usual) or shape == usual:
         return None
-    moves = [(old, new - old) for old, new in zip(usual, own, strict=True) if old != new]
+    moves = [(old, new - old) for old, new in zip(usual, shape, strict=True) if old != new]
     is_one_move = len({by for _, by in moves}) == 1 and moves[-1][0] == usual[-1]
     return moves[0] if is_one_move and min(moves[0][0], sum(moves[0])) <= last else None
 
@@ -244,7 +244,7 @@ def strong_codes(column: Values) -> Iterator[Remark]:
 def weak_codes(column: Values) -> Iterator[Remark]:
     """Values such as 0 and -1 that lie far from the rest of a sample."""
     codes = {*column.values}.intersection(_WEAK_CODES)
-    others = [own for own in {*column.values} - codes if not _is_code(own)] if codes else []
+    others = [value for value in {*column.values} - codes if not _is_code(value)] if codes else []
     if len(others) >= _FEWEST_FOR_WEAK:
         low, high = min(others), max(others)
         for code in sorted(codes):
@@ -305,7 +305,7 @@ def _ties_at(column: Values, top: float) -> int:
     if tied <= elsewhere or len(counts) < 3:
         return 0
     # By value, since a program may write 2000000.0.
-    digits = [last_digit(f"{own:.15g}", ".") for own in (top, *column.values[:LABELS_COMPARED])]
+    digits = [last_digit(f"{value:.15g}", ".") for value in (top, *column.values[:LABELS_COMPARED])]
     is_round = digits[0] > median(digits[1:])
     is_limit = tied > 2 * elsewhere or (is_round and (tied > 2 or top >= _MANY_CYCLES))
     return tied * is_limit

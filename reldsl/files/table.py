@@ -57,7 +57,7 @@ _UNSAID = Reading()
 def read_measurements(
     path: Path, column: Key | None, listener: Listener, said: Reading = _UNSAID
 ) -> Measurements:
-    """Of one column, or of the only one if None."""
+    """The measurements of one column, or of the only one if None."""
     keys = None if column is None else [column]
     with reading(path, listener) as say:
         table = Table(_layout(path, keys, said.sheet), keys, say)
@@ -170,7 +170,8 @@ class Table:
         return [(line, row) for line, row in rows if counts.get(line, True)]
 
     def _below_headings(self, rows: list[Row]) -> tuple[list[Row], bool]:
-        """Without a row of field widths, one of units and the header again; and whether it had units."""
+        """The rows without a row of field widths, one of units and the header again; and whether it had
+        units."""
         if not (rows and self._layout.line):
             return rows, False
         if len(rows[0][1]) > 1 and all(map(_FIELD_WIDTH.fullmatch, rows[0][1])):
@@ -185,18 +186,20 @@ class Table:
 
     def _is_heading(self, row: list[str]) -> bool:
         # A dash is the unit of a plain number.
-        is_gap = all(is_missing(own) and not is_unit(own) for own in self._wanted(row) if own)
+        is_gap = all(is_missing(cell) and not is_unit(cell) for cell in self._wanted(row) if cell)
         is_gap = is_gap and (any(self._wanted(row)) or not any(map(is_unit, row[1:])))
-        is_text = all(is_unit(own) or not _FIGURE.search(own) for own in row)
+        is_text = all(is_unit(cell) or not _FIGURE.search(cell) for cell in row)
         is_again = self._layout.is_header(row)
-        return is_text and not (is_gap or is_again or any(isinstance(own, Refused) for own in row))
+        return is_text and not (
+            is_gap or is_again or any(isinstance(cell, Refused) for cell in row)
+        )
 
     def _add_to_headings(self, line: int, row: list[str]) -> bool:
         """Says whether the row is one of units."""
         cells = self._wanted(row)
         self.headings = [
-            own.with_unit(cell) if is_unit(cell) else Heading(f"{own.text} {cell}".strip())
-            for own, cell in zip(self.headings, cells, strict=True)
+            heading.with_unit(cell) if is_unit(cell) else Heading(f"{heading.text} {cell}".strip())
+            for heading, cell in zip(self.headings, cells, strict=True)
         ]
         shown = ", ".join(filter(None, cells))[:40]
         if are_units := all(map(is_unit, filter(None, cells))):
@@ -246,8 +249,8 @@ class Table:
     ) -> None:
         """Looks for sums and codes among the values that some of the rows have in these columns."""
         screened = [
-            self._screened(rows, column, own, decimal)
-            for column, own in zip(columns, zip(*values, strict=True), strict=False)
+            self._screened(rows, column, cells, decimal)
+            for column, cells in zip(columns, zip(*values, strict=True), strict=False)
         ]
         places = {self._places[column] for column in columns}
         labels = [
@@ -256,7 +259,9 @@ class Table:
         ]
         screening.check_last_rows(screened, labels, self._say)
         checks = [screening.strong_codes, *[screening.unlike_first] * (not self._layout.line)]
-        for remark in (remark for own in screened for check in checks for remark in check(own)):
+        for remark in (
+            remark for column in screened for check in checks for remark in check(column)
+        ):
             self._say(remark)
 
     def _screened(
@@ -266,7 +271,7 @@ class Table:
         return screening.Values(self.names[column], lines, cells, values, decimal)
 
     def doubts_as_sample(self, values: list[float]) -> list[Remark]:
-        """Of a table of one column."""
+        """The doubts about the values of a table of one column."""
         column = self._screened(self.rows, 0, values, self._decimal)
         rows = [self._whole_rows[line] for line in column.lines]
         return [
@@ -278,7 +283,7 @@ class Table:
         return f"no value for '{self.names[0]}' on {lines_in_words(lines)}"
 
     def gap(self) -> Remark | None:
-        """With one, a column no longer matches those beside it. Rows of mere text are notes."""
+        """A remark on a gap, with which a column no longer matches those beside it. Rows of text are notes."""
         last = self.rows[-1][0] if self.rows else 0
         rows = [(line, self._whole_rows[line]) for line in self.empty if line < last]
         gaps = [n for n, row in rows if any(map(is_number, row)) or any(self._wanted(row))]
@@ -300,7 +305,7 @@ def _check_cells(layout: Layout, line: int, row: list[str]) -> None:
         )
     for cell in row if layout.separator else ():
         inner = [text.split(layout.separator) for text in cell.split("\n")[1:]]
-        if any(len(own) >= len(layout.header) > 1 and any(map(is_number, own)) for own in inner):
+        if any(len(row) >= len(layout.header) > 1 and any(map(is_number, row)) for row in inner):
             message = (
                 f"a quotation mark opens before line {line}, and takes whole rows into one cell"
             )
@@ -345,7 +350,7 @@ def decimal_mark(
 
 
 def _has_decimal_points(layout: Layout) -> bool:
-    """In any column. A date or a section number such as 1.2.3 is no evidence."""
+    """Whether a decimal point stands in any column. A date or a section number such as 1.2.3 is no evidence."""
     cells = ((line, cell) for line, row in layout.rows for cell in row)
     return [*decimal_marks(cell for cell in cells if cell[1].count(".") < 2)[0]] == ["."]
 
@@ -353,11 +358,11 @@ def _has_decimal_points(layout: Layout) -> bool:
 def _check_one_column(layout: Layout, first: Cell, say: Listener) -> None:
     """Without a header, '1990,693' may be one number or two."""
     parts = [row[0].split(",") for _, row in layout.rows]
-    if all(len(own) == 2 and own[1].isdigit() for own in parts):
+    if all(len(part) == 2 and part[1].isdigit() for part in parts):
         help = 'if it parts two columns, add a header; if not, say decimal = "," in the model'
         message = (
             f"it has no header, so the comma in '{first[1]}' may be a decimal mark or a separator"
         )
-        if counts_up([own[0] for own in parts]):
+        if counts_up([part[0] for part in parts]):
             raise Fault(message, help)
         say(Remark(f"{message}; it is read as a decimal mark", help))

@@ -102,7 +102,7 @@ def read_bytes(path: Path, most: int) -> bytes:
 
 
 def read_template(path: Path) -> tuple[str, str]:
-    """Its text with line ends kept, and the encoding in which solvers expect it back."""
+    """A template's text with line ends kept, and the encoding in which solvers expect it back."""
     data = read_bytes(path, MAX_TEMPLATE_BYTES)
     encoding = encoding_of(data)
     try:

@@ -94,12 +94,12 @@ class _Workbook:
         main = dict(self._related("").values()).get("officeDocument", "xl/workbook.xml")
         related, elements = self._related(main), self._elements(main, "sheet", "calcPr")
         self._sheets: dict[str, str] = {}
-        for own in elements["sheet"]:
-            kind, path = related[{_local(key): value for key, value in own.items()}["id"]]
+        for sheet in elements["sheet"]:
+            kind, path = related[{_local(key): value for key, value in sheet.items()}["id"]]
             if kind == "worksheet":
-                self._sheets[own["name"]] = path
+                self._sheets[sheet["name"]] = path
         self.is_stale = any(
-            own.get("fullCalcOnLoad") in ("1", "true") for own in elements["calcPr"]
+            element.get("fullCalcOnLoad") in ("1", "true") for element in elements["calcPr"]
         )
         parts = dict(related.values())
         self.texts = self._shared_texts(parts.get("sharedStrings", "xl/sharedStrings.xml"))
@@ -142,7 +142,7 @@ class _Workbook:
         parser.Parse(self._archive.read(member), True)
 
     def _elements(self, path: str, *names: str) -> dict[str, list[_Attributes]]:
-        """By their name, or by 'parent/name'."""
+        """The attributes of a part's elements, by their name, or by 'parent/name'."""
         found: dict[str, list[_Attributes]] = {name: [] for name in names}
 
         def opened(name: str, parent: str, attributes: _Attributes) -> None:
@@ -158,11 +158,11 @@ class _Workbook:
         folder, name = posixpath.split(path)
         found = self._elements(posixpath.join(folder, "_rels", f"{name}.rels"), "Relationship")
         return {
-            own["Id"]: (
-                own["Type"].rpartition("/")[2],
-                posixpath.normpath(posixpath.join(folder, own["Target"])).lstrip("/"),
+            relation["Id"]: (
+                relation["Type"].rpartition("/")[2],
+                posixpath.normpath(posixpath.join(folder, relation["Target"])).lstrip("/"),
             )
-            for own in found["Relationship"]
+            for relation in found["Relationship"]
         }
 
     def _shared_texts(self, path: str) -> list[str]:
@@ -182,14 +182,14 @@ class _Workbook:
         return texts
 
     def _formats(self, path: str) -> dict[str, _Format]:
-        """By the number of a cell's style."""
+        """The number formats, by the number of a cell's style."""
         found = self._elements(path, "numFmts/numFmt", "cellXfs/xf")
-        own = {
+        styles = {
             int(f["numFmtId"]): _format(f.get("formatCode", "")) for f in found["numFmts/numFmt"]
         }
         ids = (int(style.get("numFmtId", 0)) for style in found["cellXfs/xf"])
         return {
-            str(style): own.get(id) or _Format(id in _DATE_FORMATS, id in _PER_CENT_FORMATS)
+            str(style): styles.get(id) or _Format(id in _DATE_FORMATS, id in _PER_CENT_FORMATS)
             for style, id in enumerate(ids)
         }
 
@@ -202,7 +202,9 @@ class _Workbook:
                 help = f'add sheet = "..."; it has: {", ".join(filled)[:200]}'
                 raise Fault("it has several sheets with values", help)
             return sheets[filled[0]]
-        folded = [own for own in titles if own.strip().casefold() == wanted.strip().casefold()]
+        folded = [
+            title for title in titles if title.strip().casefold() == wanted.strip().casefold()
+        ]
         if not folded:
             help = suggest(wanted, titles, f"it has: {', '.join(titles)[:200]}")
             raise Fault(f"no sheet '{wanted}'", help)
@@ -219,7 +221,7 @@ def _shown(text: str) -> str:
 
 
 def _format(code: str) -> _Format:
-    """Of its first section, which is for positive numbers."""
+    """A number format, by its first section, which is for positive numbers."""
     first = code[:_LONGEST_TEXT].partition(";")[0]
     signs = _LITERAL.sub("", first)
     shown = _LITERAL.sub(lambda found: found[1] or found[2] or "", first)
@@ -232,7 +234,9 @@ def _format(code: str) -> _Format:
 
 @lru_cache(maxsize=1024)
 def _column_number(letters: str) -> int:
-    return sum(26**n * (ord(own) - ord("A") + 1) for n, own in enumerate(letters.upper()[::-1]))
+    return sum(
+        26**n * (ord(letter) - ord("A") + 1) for n, letter in enumerate(letters.upper()[::-1])
+    )
 
 
 def _place(reference: str) -> _Place:
@@ -341,7 +345,7 @@ class _Sheet:
             if not isinstance(text, Exact):
                 names[column].add(text.casefold())
         cells = ((place, self.cells.get(place)) for place in self._formulas)
-        numbers = {place: own for place, own in cells if isinstance(own, Exact)}
+        numbers = {place: cell for place, cell in cells if isinstance(cell, Exact)}
         # A program that cannot compute formulas saves them all as 0, and asks for them to be computed.
         has_computed = any(map(float, numbers.values()))
         for place, cell in numbers.items():
@@ -401,8 +405,8 @@ def _sums_up(formula: str, place: _Place, names: set[str]) -> bool:
     ]
     is_of_others = len({*lines}) > 1 and (max(lines) < line or min(lines) > line)
     is_of_own_row = "@" in formula or "#this row" in formula.casefold()
-    named = {re.sub("'(.)", r"\1", own) for own in re.findall(r"\[((?:'.|[^\[\]'])+)\]", formula)}
-    is_by_name = not is_of_own_row and any(own.strip().casefold() in names for own in named)
+    named = {re.sub("'(.)", r"\1", name) for name in re.findall(r"\[((?:'.|[^\[\]'])+)\]", formula)}
+    is_by_name = not is_of_own_row and any(name.strip().casefold() in names for name in named)
     return (is_of_others and "!" not in formula) or is_by_name
 
 

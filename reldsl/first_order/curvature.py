@@ -78,7 +78,7 @@ class Boundary:
             return (combined[1:].reshape(2, -1).sum(axis=0) - 2 * combined[0]) / self._step**2
 
     def _least(self, products: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The same within a Krylov space, from changes of the gradient."""
+        """The least curvature and its direction within a Krylov space, from changes of the gradient."""
         normals = self._point.planes.alphas[self._active]
         gradient = -(self._weights * self._point.slopes[self._active]) @ normals
         known, rank = np.linalg.qr(normals.T)[0].T, len(normals)

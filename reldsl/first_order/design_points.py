@@ -53,7 +53,7 @@ def branches_of(
 
 @dataclass(frozen=True, eq=False)
 class DesignPoint:
-    """Of one branch, whose components are replaced by `planes` there."""
+    """The design point of one branch, whose components are replaced by `planes` there."""
 
     branch: int
     point: Array
@@ -72,7 +72,7 @@ class DesignPoint:
 
 @dataclass(frozen=True)
 class SearchEnd:
-    """Of one search."""
+    """The end of one search."""
 
     ending: Ending
     # How far out it ended, if the branch does not fail there; else 0.
@@ -210,7 +210,7 @@ class DesignPoints:
         return fails
 
     def _just_inside(self, point: DesignPoint) -> Array | None:
-        """None if the region is too thin to tell."""
+        """A point just inside the failure region; None if that is too thin to tell."""
         depth = 2 * self.components.precision.loose.across * max(1.0, point.distance)
         alphas, betas = point.planes.alphas, point.planes.betas + depth
         multipliers = (

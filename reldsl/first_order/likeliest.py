@@ -54,7 +54,7 @@ def likeliest(terms: Terms, starts: Array, ways: Array) -> tuple[Array, Array]:
 
 
 def in_a_corner(terms: Terms, start: Array, ways: Array) -> Array:
-    """The same for one start at which all margins are ≤ 0, as they are at the end too.
+    """The likeliest point from one start at which all margins are ≤ 0, as they are at the end too.
 
     It is slower, but learns the curvature, and so settles at a kink between whose sides the other
     search swings. Where a margin only jumps, it ends on the way from the start to the density's mode.
@@ -116,7 +116,7 @@ def _slsqp_path(terms: Terms, start: Array, ways: Array) -> Array:
 
 
 def _move(values: Array, slopes: Array) -> tuple[Array, Array]:
-    """And what a unit of each margin above 0 costs."""
+    """The next move, and what a unit of each margin above 0 costs."""
     free, lengths = -slopes[:, 0], np.linalg.norm(slopes[:, 1:], axis=0)
     binds = lengths > 0
     alphas = -slopes[:, 1:][:, binds].T / lengths[binds, None]

@@ -37,13 +37,15 @@ class _Shape:
         return Gradient(self._vector, self._margin)
 
     def dimensions(self, component: Component, root: Node | None = None) -> Array:
-        """Those that reach the component's margin, or one node of it."""
+        """The dimensions that reach the component's margin, or one node of it."""
         root = root or self._margin
         if root not in self._reads:
             self._reads[root] = self._read_by(root)
         fixed, picked = self._reads[root]
         positions = dict(component.positions)
-        found = np.union1d(fixed, [own[positions[position]] for position, own in picked])
+        found = np.union1d(
+            fixed, [dimensions[positions[position]] for position, dimensions in picked]
+        )
         return found[found >= 0].astype(int)
 
     def _read_by(self, root: Node) -> tuple[Array, list[tuple[Node, Array]]]:
@@ -54,11 +56,11 @@ class _Shape:
                 continue
             if node.operation == "variable" and node.detail in self._vector.modes:
                 fixed.append(np.arange(self._vector.dimension)[self._vector.rows_of[node]])
-            for own in (dimensions_of[a] for a in node.arguments if a in dimensions_of):
+            for read in (dimensions_of[a] for a in node.arguments if a in dimensions_of):
                 if node.operation == "pick":
-                    picked.append((node.arguments[1], own))
+                    picked.append((node.arguments[1], read))
                 else:
-                    fixed.append(np.ravel(own[node.detail] if node.operation == "index" else own))
+                    fixed.append(np.ravel(read[node.detail] if node.operation == "index" else read))
         return np.concatenate(fixed), picked
 
 
@@ -89,8 +91,8 @@ class Components:
 
     def dimensions(self, branch: Branch) -> Array:
         """The variables that a branch depends on."""
-        own = np.unique(np.concatenate([self.shape(c).dimensions(c) for c in branch]))
-        return self.vector.behind(own)
+        direct = np.unique(np.concatenate([self.shape(c).dimensions(c) for c in branch]))
+        return self.vector.behind(direct)
 
     def jumps(self, branch: Branch) -> dict[int, str]:
         """The variables that reach it through a step, each with the word that makes the step."""
@@ -151,12 +153,12 @@ class BranchMargins:
             responses.charge(len(points))
         evaluated = responses.recall(points) if responses.is_formula else responses.observe(points)
         values = np.empty((len(points), self._width))
-        for shape, own, columns, positions in self._groups(rows):
-            where = slice(None) if len(own) == len(points) and self._width == 1 else own
+        for shape, members, columns, positions in self._groups(rows):
+            where = slice(None) if len(members) == len(points) and self._width == 1 else members
             sources = (node for node in shape.program.inputs if node not in positions)
             known = {node: evaluated.values[node][..., where] for node in sources}
             part = Evaluated({**known, **positions}, evaluated.verdict[where])
-            values[own, columns] = part.margins(shape.program)[0]
+            values[members, columns] = part.margins(shape.program)[0]
         return values
 
     def jacobians(self, points: Array, rows: Array, values: Array, steps: Array) -> Array:
@@ -164,8 +166,8 @@ class BranchMargins:
             return Differenced(self.values).jacobians(points, rows, values, steps)
         points = self._shifted(points, rows)
         jacobians = np.empty((len(points), self._width, points.shape[1]))
-        for shape, own, columns, positions in self._groups(rows):
-            jacobians[own, columns] = shape.gradient(points[own], positions)
+        for shape, members, columns, positions in self._groups(rows):
+            jacobians[members, columns] = shape.gradient(points[members], positions)
         if self._counted:
             # As many calls as forward differences would take.
             self._responses.charge(int(jacobians.any(axis=1).sum()))

@@ -86,8 +86,8 @@ class Prober:
     def _step_off_saddles(self, points: list[DesignPoint]) -> None:
         ways = [(p, Boundary(self._points, p, counted=False).way_down(self._rng)) for p in points]
         sides = [(point, _either_side(point, way)) for point, way in ways if way is not None]
-        saddles = [(point, own) for point, own in sides if self._fails_deeper(point, own)]
-        starts = [start for _, own in saddles for start in own]
+        saddles = [(point, side) for point, side in sides if self._fails_deeper(point, side)]
+        starts = [start for _, starts in saddles for start in starts]
         indices = np.repeat([point.branch for point, _ in saddles], 2)
         outcomes = self._points.from_starts(indices, np.array(starts))
         for place, (saddle, _) in enumerate(saddles):
@@ -105,7 +105,7 @@ class Prober:
         return bool((depths > _CLEAR_DEPTH).any())
 
     def _mirror_images(self, point: DesignPoint) -> Array:
-        """With the sign of every variable changed, and of each leading one by itself."""
+        """The point with the sign of every variable changed, and of each leading one by itself."""
         leading = np.argsort(-np.abs(point.point))[:_MIRRORED_VARIABLES]
         axes = self._components.vector.axes(leading[np.abs(point.point[leading]) > SAME_POINT])
         images = [-point.point, *(point.point - 2 * (axes @ point.point)[:, None] * axes)]
@@ -124,8 +124,8 @@ class Prober:
         radii = [self._radii(index, nearest) for index in range(len(self._points.branches))]
         self._search_from_failing(self._ring_probes(radii))
         reach = self._points.reach
-        for index, own in enumerate(self._points.of_branch):
-            if own and min(point.distance for point in own) < reach:
+        for index, found in enumerate(self._points.of_branch):
+            if found and min(point.distance for point in found) < reach:
                 self.unseen.moving |= moving_variables(self._points, index, radii[index][-1])
 
     def _ring_probes(self, radii: list[tuple[float, ...]]) -> Iterator[tuple[int, Array]]:
@@ -164,8 +164,8 @@ class Prober:
         return known
 
     def _failing(self, probes: list[tuple[int, Array]]) -> tuple[Array, Array]:
-        indices = np.repeat([index for index, _ in probes], [len(own) for _, own in probes])
-        points = np.concatenate([own for _, own in probes])
+        indices = np.repeat([index for index, _ in probes], [len(starts) for _, starts in probes])
+        points = np.concatenate([starts for _, starts in probes])
         values = self._points.values(indices, points)
         is_promising = values <= 0
         if not self._is_formula:
@@ -178,13 +178,16 @@ class Prober:
         dimensions seldom hit another region, but they do show its approach."""
         at_origin = self._points.values(indices, np.zeros_like(points))
         towards = [
-            max((point @ p.direction / p.distance for p in own if p.distance), default=0.0)
-            for point, own in zip(points, (self._points.of_branch[i] for i in indices), strict=True)
+            max((point @ p.direction / p.distance for p in found if p.distance), default=0.0)
+            for point, found in zip(
+                points, (self._points.of_branch[i] for i in indices), strict=True
+            )
         ]
         return (values < _FALLEN * at_origin) & (np.array(towards) < _TOWARDS)
 
     def _search_from(self, indices: Array, starts: Array) -> None:
-        """Of a simulator, one at a time, since each point found may explain the later starts."""
+        """Searches from these starts; on a simulator one at a time, as each point found may explain the
+        rest."""
         if self._is_formula:
             self._points.from_starts(indices, starts)
             return
@@ -215,7 +218,7 @@ class Unseen:
 
 
 def flat_variables(points: DesignPoints, index: int) -> Array:
-    """Those of a branch that may hide behind a step, and have no slope at any of its points."""
+    """The variables of a branch that may hide behind a step, and have no slope at any of its points."""
     components, branch = points.components, points.branches[index]
     suspects = np.array([*components.jumps(branch)], int)
     if not components.responses.is_formula:

@@ -31,7 +31,7 @@ _DIFFERENCED_VALUES = 2_000_000
 
 
 @dataclass(frozen=True)
-class Tolerances:
+class SearchTolerances:
     """In standard space: the difference step, and tolerances across and along the boundary."""
 
     step: float
@@ -40,14 +40,14 @@ class Tolerances:
     iterations: int = 100
 
     @property
-    def loose(self) -> "Tolerances":
-        """For a search that can do no better. An error along the boundary enters β squared."""
-        return Tolerances(self.step, max(5 * self.across, 1e-3), max(5 * self.along, 0.02))
+    def loose(self) -> "SearchTolerances":
+        """Tolerances for a search that can do no better. An error along the boundary enters β squared."""
+        return SearchTolerances(self.step, max(5 * self.across, 1e-3), max(5 * self.along, 0.02))
 
 
-EXACT = Tolerances(step=1e-4, across=1e-6, along=1e-4)
+EXACT = SearchTolerances(step=1e-4, across=1e-6, along=1e-4)
 # Simulators read and write rounded numbers, which a small step would turn into a wrong gradient.
-ROUNDED = Tolerances(step=0.2, across=4e-3, along=0.06)
+ROUNDED = SearchTolerances(step=0.2, across=4e-3, along=0.06)
 
 
 class Margins(Protocol):
@@ -73,12 +73,14 @@ class Differenced:
         count, dimension = points.shape
         slopes, size = [], max(1, _DIFFERENCED_VALUES // dimension)
         for start in range(0, count * dimension, size):
-            own, axes = np.divmod(np.arange(start, min(start + size, count * dimension)), dimension)
-            shifts = np.zeros((len(own), dimension))
-            shifts[np.arange(len(own)), axes] = steps[own]
-            both = np.concatenate([points[own] + shifts, points[own] - shifts])
-            ahead, behind = np.split(self.function(both, np.tile(rows[own], 2)), 2)
-            step, value = steps[own, None], values[own]
+            owners, axes = np.divmod(
+                np.arange(start, min(start + size, count * dimension)), dimension
+            )
+            shifts = np.zeros((len(owners), dimension))
+            shifts[np.arange(len(owners)), axes] = steps[owners]
+            both = np.concatenate([points[owners] + shifts, points[owners] - shifts])
+            ahead, behind = np.split(self.function(both, np.tile(rows[owners], 2)), 2)
+            step, value = steps[owners, None], values[owners]
             with np.errstate(invalid="ignore", over="ignore"):
                 one_sided = np.where(np.isfinite(ahead), ahead - value, value - behind) / step
                 central = (ahead - behind) / (2 * step)
@@ -99,7 +101,7 @@ class Searches:
     """After a step, margin j of search i is taken to fail where alphas[i, j] · u ≥ betas[i, j]."""
 
     def __init__(
-        self, margins: Margins, starts: Array, precision: Tolerances, reach: float = np.inf
+        self, margins: Margins, starts: Array, precision: SearchTolerances, reach: float = np.inf
     ) -> None:
         """A search that is still safe beyond `reach`, and heading outwards, ends as FAR."""
         self._margins, self._precision, self.reach = margins, precision, reach
@@ -171,7 +173,8 @@ class Searches:
         return rows
 
     def _move_aside(self, rows: Array) -> None:
-        """From a point of symmetry or a plateau; the differences then look further."""
+        """Moves these searches away from a point of symmetry or a plateau; the differences then look
+        further."""
         self._restarts[rows] += 1
         self._end_short(rows[self._restarts[rows] > _MAX_RESTARTS])
         rows = rows[self._restarts[rows] <= _MAX_RESTARTS]
@@ -193,7 +196,7 @@ class Searches:
         is_along = (across**2).max(axis=1) < squared / 2
         self._stiffness[rows[is_along]] = np.clip(1 - bend[is_along], *_STIFFNESS_RANGE)
 
-    def _is_settled(self, rows: Array, precision: Tolerances) -> Array:
+    def _is_settled(self, rows: Array, precision: SearchTolerances) -> Array:
         lengths = np.linalg.norm(self.targets[rows], axis=1)
         gaps = np.where(np.isfinite(self.slopes[rows]), self.values[rows] / self.slopes[rows], -1.0)
         moves = np.linalg.norm(self.targets[rows] - self.points[rows], axis=1)
@@ -237,25 +240,27 @@ class Searches:
         moves, lengths = self._moves(rows), np.linalg.norm(self.points[rows], axis=1)
         penalties = 2 * np.maximum(self.multipliers[rows].max(axis=1), lengths) + 1
 
-        def merit(points: Array, values: Array, own: Array) -> Array:
+        def merit(points: Array, values: Array, among: Array) -> Array:
             # A margin without a slope must simply go on failing.
-            slopes = self.slopes[rows[own]]
+            slopes = self.slopes[rows[among]]
             gaps = np.where(np.isfinite(slopes), values / slopes, np.where(values > 0, np.inf, 0.0))
-            return (points**2).sum(axis=1) / 2 + penalties[own] * np.maximum(gaps, 0).sum(axis=1)
+            return (points**2).sum(axis=1) / 2 + penalties[among] * np.maximum(gaps, 0).sum(axis=1)
 
-        own = np.arange(len(rows))
-        merits = merit(self.points[rows], self.values[rows], own)
+        open_rows = np.arange(len(rows))
+        merits = merit(self.points[rows], self.values[rows], open_rows)
         for halving in range(_MAX_HALVINGS):
-            if not len(own):
+            if not len(open_rows):
                 return
-            trials = self.points[rows[own]] + moves[own] / 2**halving
-            tried = self._margins.values(trials, rows[own])
-            is_better = np.isfinite(tried).all(axis=1) & (merit(trials, tried, own) < merits[own])
-            moved = rows[own[is_better]]
+            trials = self.points[rows[open_rows]] + moves[open_rows] / 2**halving
+            tried = self._margins.values(trials, rows[open_rows])
+            is_better = np.isfinite(tried).all(axis=1) & (
+                merit(trials, tried, open_rows) < merits[open_rows]
+            )
+            moved = rows[open_rows[is_better]]
             self._last_move[moved] = trials[is_better] - self.points[moved]
             self.points[moved], self.values[moved] = trials[is_better], tried[is_better]
-            own = own[~is_better]
-        self._give_up(rows[own])
+            open_rows = open_rows[~is_better]
+        self._give_up(rows[open_rows])
 
 
 def _nearest(alphas: Array, betas: Array) -> tuple[Array, Array, Array]:

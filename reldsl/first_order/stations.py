@@ -37,14 +37,16 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def station_region(responses: Responses, splitter: Splitter, wants_curves: bool) -> Region | None:
-    """None if no search found a point. Without curves to draw, the likelier planes get more."""
+    """A half-space for each place, or None. Without curves to draw, the likelier ones get more points."""
     branches, left_out = _chosen(responses, splitter)
     points = DesignPoints(Components(responses), branches, must_fail=1.0, each_matters=True)
     deque(points.from_origin() if branches else (), maxlen=0)
-    found = [own for own in points.found if own.distance > 0 and np.isfinite(own.direction).all()]
+    found = [
+        point for point in points.found if point.distance > 0 and np.isfinite(point.direction).all()
+    ]
     if not found:
         return None
-    planes = [Plane(own.branch, own.distance, own.direction) for own in found]
+    planes = [Plane(point.branch, point.distance, point.direction) for point in found]
     planes += other_ways(points, planes, wants_curves)
     owners, betas, directions = map(np.array, zip(*planes, strict=True))
     odds = ndtr(-betas) / ndtr(-betas.min())
@@ -65,10 +67,15 @@ def station_region(responses: Responses, splitter: Splitter, wants_curves: bool)
 def _explored(responses: Responses, branches: list[Branch], left_out: list[Branch]) -> Array | None:
     """For each place, whether its own ways to fail were searched. None if the margin was not split."""
     axis = responses.problem.axis
-    if axis is None or not any(own.positions for branch in branches for own in branch):
+    if axis is None or not any(component.positions for branch in branches for component in branch):
         return None
     # The vector of a limit state over the axis is the first to be split.
-    places = [own.positions[0][1] for branch in left_out for own in branch if own.positions]
+    places = [
+        component.positions[0][1]
+        for branch in left_out
+        for component in branch
+        if component.positions
+    ]
     return ~np.isin(np.arange(len(axis.at)), places)
 
 
@@ -84,7 +91,9 @@ def _chosen(responses: Responses, splitter: Splitter) -> tuple[list[Branch], lis
     spread = (np.arange(most) * _GOLDEN % 1 * len(branches)).astype(int)
     distinct = distinct_branches(branches, splitter, _ALIKE)
     chosen = dict.fromkeys([*distinct[:most], *(branches[row] for row in np.sort(spread))])
-    return [*chosen], [own for own in branches if len(distinct) > most and own not in chosen]
+    return [*chosen], [
+        branch for branch in branches if len(distinct) > most and branch not in chosen
+    ]
 
 
 # --- The ways in which a place along an axis fails, besides the one that its design point shows.
@@ -115,7 +124,7 @@ class Plane(NamedTuple):
 
 def other_ways(points: DesignPoints, planes: list[Plane], wants_curves: bool) -> list[Plane]:
     """Further planes for the branches of these, which are at their design points."""
-    responses, normals = points.components.responses, np.array([own.normal for own in planes])
+    responses, normals = points.components.responses, np.array([plane.normal for plane in planes])
     is_own = np.median(np.abs(normals), axis=0) < _UNSHARED
     pairs = [
         (row, ray)
@@ -125,9 +134,9 @@ def other_ways(points: DesignPoints, planes: list[Plane], wants_curves: bool) ->
     if not pairs:
         return []
     rows, rays = map(np.array, zip(*pairs, strict=True))
-    branches, betas = np.array([own[:2] for own in planes])[rows].T
+    branches, betas = np.array([plane[:2] for plane in planes])[rows].T
     whole = DesignPoints(points.components, _unsplit(responses.problem, points.branches))
-    found: dict[int, list[Plane]] = {own.branch: [] for own in planes}
+    found: dict[int, list[Plane]] = {plane.branch: [] for plane in planes}
     for block in whole.blocks(branches := branches.astype(int)):
         ends = betas[block] + _FURTHER
         for plane in _tangents(whole, branches[block], rays[block], ends, normals[rows[block]]):
@@ -135,7 +144,7 @@ def other_ways(points: DesignPoints, planes: list[Plane], wants_curves: bool) ->
     kept: list[Plane] = []
     for tangents in found.values():
         first = len(kept)
-        for plane in sorted(tangents, key=lambda own: own.beta):
+        for plane in sorted(tangents, key=lambda plane: plane.beta):
             if all(plane.normal @ other.normal < _SAME_WAY for other in kept[first:]):
                 kept.append(plane)
     return kept
@@ -146,12 +155,12 @@ def _rays(normal: Array, is_own: Array, most_axes: int) -> list[Array]:
     sizes = np.abs(normal)
     axes = np.argsort(-(sizes + is_own) * (sizes > _UNSHARED), kind="stable")[:most_axes]
     parts = [normal * is_own, *(normal * (np.arange(len(normal)) == axis) for axis in axes)]
-    return [own / size for own in parts if _UNSHARED < (size := np.linalg.norm(own)) < _MOSTLY]
+    return [part / size for part in parts if _UNSHARED < (size := np.linalg.norm(part)) < _MOSTLY]
 
 
 def _unsplit(problem: Problem, branches: Sequence[Branch]) -> list[Branch]:
-    """With each limit state at a place in one piece. Its parts were told apart near the origin, and
-    far along a ray they may no longer make up its margin."""
+    """The branches with each limit state at a place in one piece. Its parts were told apart near the
+    origin, and far along a ray they may no longer make up its margin."""
     position, terms = Node("position"), problem.axis.terms if problem.axis else {}
     margins = {
         name: element_of(terms[node], position)
@@ -170,7 +179,8 @@ def _unsplit(problem: Problem, branches: Sequence[Branch]) -> list[Branch]:
 def _tangents(
     points: DesignPoints, branches: Array, rays: Array, ends: Array, known: Array
 ) -> list[Plane]:
-    """Of each ray that fails at its end. It is not turned to the `known` normal of its branch."""
+    """The tangent plane of each ray that fails at its end. It is not turned to the `known` normal of its
+    branch."""
     planes: dict[int, Plane] = {}
     rows = np.arange(len(rays))
     for _ in range(1 + _TURNS):

@@ -156,7 +156,10 @@ class FaultTree:
             return self._numbers.setdefault(component, len(self._numbers))
         self._room -= len(gate.members) - 1
         members = [[self._grow(part) for part in member] for member in gate.members]
-        return _Gate(gate.need, [_Gate(len(own), own) if own[1:] else own[0] for own in members])
+        return _Gate(
+            gate.need,
+            [_Gate(len(member), member) if member[1:] else member[0] for member in members],
+        )
 
     def combine(self, points: DesignPoints, correction: Correction) -> Combined:
         found, rng = points.found, np.random.default_rng(0)

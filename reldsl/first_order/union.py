@@ -35,7 +35,7 @@ _FURTHEST = 25.0
 
 
 def union_region(responses: Responses, splitter: Splitter) -> Region | None:
-    """None if there are few branches, or if their design points cannot all be had."""
+    """The region of all branches' planes; None if they are few, or their design points cannot all be had."""
     branches = branches_of(responses, splitter, responses.problem.margin, _ALIKE).found
     fewest = 1 if responses.problem.vector.fields and responses.is_formula else _FEW_BRANCHES
     if len(branches) <= fewest or not _is_affordable(responses, len(branches)):

@@ -36,7 +36,7 @@ class Candidates:
 
 class CandidateSource(Protocol):
     def draw(self, belief: Belief, last: Any) -> Candidates:
-        """For a new fit. `last` is what this source last gave for the target, or None."""
+        """The candidates for a new fit. `last` is what this source last gave for the target, or None."""
 
     def refine(self, candidates: Any) -> Candidates | None:
         """A method's outer loop, once its stopping rule holds: a larger pool, the next subset,

@@ -102,7 +102,8 @@ class Belief:
         return [grounds[word] for grounds in self.retraced if word in grounds]
 
     def margin_at(self, point: Array) -> float | None:
-        """Of a point that was asked for: None while it is pending, and NaN if its run says nothing."""
+        """The margin at a point that was asked for: None while it is pending, and NaN if its run says
+        nothing."""
         if is_among(point[None], self.pending)[0]:
             return None
         margins = self.runs.margins[(self.runs.u == point).all(axis=1)]

@@ -99,7 +99,7 @@ def by_monte_carlo(model: MarginModel, stream: NormalStream, target_cov: float) 
 def from_counts(
     model: MarginModel, failures: int, count: int, failed: Sample, target_cov: float
 ) -> Estimate:
-    """Of a Monte Carlo population (CFAK-MCS eq. 9), with its sampling error alone."""
+    """The estimate of a Monte Carlo population (CFAK-MCS eq. 9), with its sampling error alone."""
     cov, interval = monte_carlo_cov(failures, count), binomial_interval(failures, count)
     estimate = Estimate(failures / count, cov, interval, failures=failed, surrogate=model)
     return (

@@ -168,14 +168,14 @@ class Learner:
             if track.model is None:
                 self._is_review_due = True
                 continue
-            own = self._box.with_margins_of(track.target.margin, runs)
-            track.forecasts += (self._recipe.surrogate.forecast(track.model, own),)
+            judged = self._box.with_margins_of(track.target.margin, runs)
+            track.forecasts += (self._recipe.surrogate.forecast(track.model, judged),)
             self._is_review_due |= self._recipe.surrogate.is_surprised_by(track.forecasts[-1])
             expected[:] = track.forecasts[-1].mean
         self._foretold = np.hstack([self._foretold, foretold])
 
     def retrace(self, rounds: Sequence[Request], runs: Runs) -> None:
-        """In place of a first design: the requests of an earlier learner, with the runs of all."""
+        """Takes, in place of a first design: the requests of an earlier learner, with the runs of all."""
         self._retraced, self._unasked = rounds, self._unasked[:0]
         earlier, told = max(len(rounds) - _FORETOLD_ROUNDS, 1), 0
         for request in [reduce(add, rounds[:earlier]), *rounds[earlier:]]:
@@ -221,7 +221,9 @@ class Learner:
                 asked=self._asked,
                 pending=self._pending,
                 forecasts=track.forecasts,
-                retraced=tuple(own.grounds for own in self._retraced if own.target == index),
+                retraced=tuple(
+                    request.grounds for request in self._retraced if request.target == index
+                ),
                 is_reviewed=review,
                 runs_left=budget,
                 runs_needed=track.runs_needed,

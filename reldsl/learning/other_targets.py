@@ -20,7 +20,7 @@ _UNSEEN_COV = 0.02
 
 
 def model_of(margin: Node, estimate: Estimate, box: BlackBox | None = None) -> MarginModel | None:
-    """None unless the estimate's surrogate has the outputs behind this margin."""
+    """The surrogate of this margin; None unless the estimate's has the outputs behind it."""
     model = estimate.surrogate
     return model.of_margin(margin, box) if isinstance(model, ComposedMargin | WithCrashes) else None
 

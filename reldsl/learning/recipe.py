@@ -56,7 +56,7 @@ class Basics:
 
 @dataclass(frozen=True, kw_only=True)
 class SteeredRecipe(Basics):
-    """For a question that is more than the probability of one margin, and has parts of its own."""
+    """A recipe for a question that is more than the probability of one margin, and has parts of its own."""
 
     # What to do next, and the result if the solve ended here.
     step: Callable[[Belief], tuple[Request | Stop | Handover, Estimate]]

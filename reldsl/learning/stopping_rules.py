@@ -73,7 +73,7 @@ class NoisyEstimate(NamedTuple):
 
 
 def is_stable_beyond_noise(history: Sequence[NoisyEstimate], tolerance: float, window: int) -> bool:
-    """The same over the last `window` runs, however many iterations they took. Two of an
+    """Whether pf was stable over the last `window` runs, however many iterations they took. Two of an
     estimate's own standard errors are no sign of instability."""
     runs, estimates, noise = np.array(history).T
     first = int(np.searchsorted(runs, runs[-1] - window + 1, side="right")) - 1

@@ -13,7 +13,7 @@ from reldsl.surrogates.gaussian import MarginModel
 
 # Gives pf to a few per cent at each iteration; a result rests on the larger one.
 _SIZE, _THOROUGH_SIZE = 3000, 12_000
-# Below this worth in independent failing points, the density has lost the failure region.
+# Below this effective number of failing points, the density has lost the failure region.
 _FEWEST_EFFECTIVE = 80
 # The search for failure regions: points a level, points of its wide sweep, and the least pf.
 _LEVEL_SIZE, _SWEEP_SIZE = 400, 2000
@@ -35,7 +35,7 @@ class Tracker:
         self._proposal = Proposal(dimension)
 
     def follow(self, belief: Belief) -> Population:
-        """From the last density, unless that is in doubt."""
+        """A population from the last density, unless that is in doubt."""
         if self._proposal.regions and not belief.is_reviewed:
             population = self._adapted(belief.model, _SIZE)
             if effective_size(population.weights * population.chance) >= _FEWEST_EFFECTIVE:
@@ -46,7 +46,7 @@ class Tracker:
         return self.search(belief.model, belief.failed)
 
     def search(self, model: MarginModel, leads: Array) -> Population:
-        """Thoroughly. The `leads` are points that may fail."""
+        """A large population from a fresh search. The `leads` are points that may fail."""
         return self._afresh(model, leads, _THOROUGH_SIZE)
 
     def _afresh(self, model: MarginModel, leads: Array, size: int) -> Population:

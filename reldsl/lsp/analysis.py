@@ -54,7 +54,9 @@ class Analysis:
     @property
     def is_model(self) -> bool:
         """A file without a limit state is there to be imported, or is just begun."""
-        return any(isinstance(own.statement, tree.Limit) for own in self._whole.statements)
+        return any(
+            isinstance(statement.statement, tree.Limit) for statement in self._whole.statements
+        )
 
     def includes(self, buffer: Buffer) -> bool:
         return self.buffers.get(buffer.source.name) is buffer
@@ -70,7 +72,9 @@ class Analysis:
         if not self._whole.is_complete:
             return found
         scope, _, solver, problem = self.examined
-        found += [own for own in scope.diagnostics if own.message != NO_LIMIT_STATE]
+        found += [
+            diagnostic for diagnostic in scope.diagnostics if diagnostic.message != NO_LIMIT_STATE
+        ]
         try:
             if problem is not None:
                 plan(problem, solver, {})
@@ -80,14 +84,14 @@ class Analysis:
 
     @property
     def error_count(self) -> int:
-        return sum(own.severity == "error" for own in self.diagnostics)
+        return sum(diagnostic.severity == "error" for diagnostic in self.diagnostics)
 
     @property
     def syntax_error_count(self) -> int:
         return len(self._whole.errors)
 
     def symbols(self) -> Iterator[Symbol]:
-        """With the parameters of functions."""
+        """All symbols, with the parameters of functions."""
         scope = self.examined.scope
         yield from scope.symbols.values()
         for function in scope.functions.values():
@@ -98,12 +102,16 @@ class Analysis:
         return Occurrence(buffer, Span(span.start, span.end))
 
     def occurrences(self, symbol: Symbol) -> list[Occurrence]:
-        """Its declaration first."""
+        """Where a symbol occurs, its declaration first."""
         return [*dict.fromkeys(map(self.located, (symbol.span, *symbol.uses)))]
 
     @cached_property
     def meanings(self) -> dict[Occurrence, Symbol]:
-        return {own: symbol for symbol in self.symbols() for own in self.occurrences(symbol)}
+        return {
+            occurrence: symbol
+            for symbol in self.symbols()
+            for occurrence in self.occurrences(symbol)
+        }
 
 
 # --- The compiler's diagnostics, placed in one file.
@@ -116,7 +124,7 @@ def diagnostics_in(buffer: Buffer, analysis: Analysis) -> list[types.Diagnostic]
     found = []
     for diagnostic in analysis.diagnostics:
         places = [diagnostic, *diagnostic.notes]
-        here = next((own for own in places if own.file == buffer.source.name), None)
+        here = next((place for place in places if place.file == buffer.source.name), None)
         if here is None:
             continue
         message = diagnostic.message
@@ -129,7 +137,9 @@ def diagnostics_in(buffer: Buffer, analysis: Analysis) -> list[types.Diagnostic]
                 message=f"{message}\nhelp: {diagnostic.help}" if diagnostic.help else message,
                 severity=_SEVERITIES[diagnostic.severity],
                 source="reldsl",
-                related_information=[_related(analysis, own) for own in places if own is not here],
+                related_information=[
+                    _related(analysis, place) for place in places if place is not here
+                ],
             )
         )
     return found

@@ -20,7 +20,7 @@ LINE_END = re.compile(r"\r\n|\r|\n")
 
 
 def composed(text: str) -> str:
-    """With each accent joined to its letter, as the compiler reads it."""
+    """The text with each accent joined to its letter, as the compiler reads it."""
     return unicodedata.normalize("NFC", text)
 
 
@@ -80,7 +80,7 @@ class Buffer:
         return Range(self.position(span.start), self.position(span.end))
 
     def span_of(self, diagnostic: Diagnostic) -> Span:
-        """At least one character wide, and so visible, even at the end of a line."""
+        """A diagnostic's span, at least one character wide, and so visible, even at the end of a line."""
         row = max(diagnostic.line - 1, 0)
         first, length = self._starts[row], len(self._composed_lines[row])
         if not diagnostic.line:

@@ -88,9 +88,9 @@ class Completion:
             case Slot.STATEMENT:
                 return [_Word(word, Kind.Keyword, form) for word, form in STATEMENT_FORMS.items()]
             case Slot.FAMILY:
-                return [_Word(own, Kind.Class, written_forms(own)[0]) for own in FORMS]
+                return [_Word(form, Kind.Class, written_forms(form)[0]) for form in FORMS]
             case Slot.COPULA:
-                return [_Word(own, Kind.Class, ", ".join(keys)) for own, keys in COPULAS.items()]
+                return [_Word(name, Kind.Class, ", ".join(keys)) for name, keys in COPULAS.items()]
             case Slot.UNIT:
                 units = sorted(COMMON_UNITS | METRIC_UNITS.keys(), key=str.casefold)
                 return _all(units, Kind.Unit)
@@ -110,7 +110,7 @@ class Completion:
         kinds = _wanted_kinds(cursor)
         if cursor.keyword == "function":
             head = takewhile(lambda token: token != ")", cursor.before[2:])
-            yield from _all((str(own) for own in head if own.type == "NAME"), Kind.Variable)
+            yield from _all((str(token) for token in head if token.type == "NAME"), Kind.Variable)
         row = self._buffer.position(cursor.start).line
         for name, symbol in analysis.examined.scope.symbols.items() if analysis else ():
             if analysis and symbol.kind in kinds and _is_above(analysis, symbol, self._buffer, row):
@@ -118,7 +118,10 @@ class Completion:
         if cursor.keyword == "system":
             yield _Word("at_least", Kind.Function, "at_least(2, a, b, c)")
         elif "function" in kinds:
-            yield from (_Word(own, Kind.Function, built_in_signature(own)) for own in FUNCTIONS)
+            yield from (
+                _Word(function, Kind.Function, built_in_signature(function))
+                for function in FUNCTIONS
+            )
             yield _Word("pi", Kind.Constant)
 
 
@@ -142,12 +145,13 @@ def _wanted_kinds(cursor: Cursor) -> dict[str, Kind]:
 
 
 def _is_above(analysis: Analysis, symbol: Symbol, buffer: Buffer, row: int) -> bool:
-    """By lines, which typing within one does not move. An imported name stands at its import."""
+    """Whether a symbol is declared above this row. It goes by lines, which typing within one does not move.
+    An imported name stands at its import."""
     span: Span | None = symbol.span
     while span:
-        own, place = analysis.located(span)
-        if own.uri == buffer.uri:
-            return own.position(place.start).line < row
+        file, place = analysis.located(span)
+        if file.uri == buffer.uri:
+            return file.position(place.start).line < row
         span = span.frame.use if span.frame else None
     return True
 
@@ -178,8 +182,8 @@ def _argument_keys(cursor: Cursor, analysis: Analysis | None) -> list[_Word]:
     if cursor.slot is not Slot.ARGUMENT:
         return []
     keys: Iterable[str] = ()
-    if analysis and (own := analysis.examined.scope.functions.get(cursor.owner)):
-        keys = own.parameters
+    if analysis and (function := analysis.examined.scope.functions.get(cursor.owner)):
+        keys = function.parameters
     elif (built_in := FUNCTIONS.get(cursor.owner)) and built_in.takes_names:
         keys = (*(built_in.required or ()), *built_in.optional)
     elif cursor.owner == "correlation":
@@ -188,7 +192,7 @@ def _argument_keys(cursor: Cursor, analysis: Analysis | None) -> list[_Word]:
 
 
 def _choices(cursor: Cursor) -> Iterable[str]:
-    """For a key whose value is one of a few words."""
+    """The choices for a key whose value is one of a few words."""
     if cursor.owner == "solver":
         rule = solver_rules(cursor).get(cursor.key)
         return rule.words if rule else ()

@@ -121,7 +121,7 @@ def _slot(before: list[Token]) -> tuple[Slot, str, str]:
 
 
 def _is_in_unit(before: list[Token], opened: list[_Bracket]) -> bool:
-    squares = [own.place for own in opened if before[own.place] == "["]
+    squares = [bracket.place for bracket in opened if before[bracket.place] == "["]
     if not squares or not squares[-1]:
         return False
     subject = before[squares[-1] - 1]

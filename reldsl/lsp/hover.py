@@ -36,7 +36,9 @@ def hover(analysis: Analysis, buffer: Buffer, offset: int, is_markdown: bool) ->
         # A model's comments and file names stay text inside a fence that they cannot close.
         fence = "`" * max(3, *(len(run) + 1 for run in ["", *re.findall("`+", code + words)]))
         blocks = [
-            f"{fence}{tag}\n{own}\n{fence}" for tag, own in (("rel", code), ("text", words)) if own
+            f"{fence}{tag}\n{text}\n{fence}"
+            for tag, text in (("rel", code), ("text", words))
+            if text
         ]
         content = types.MarkupContent(types.MarkupKind.Markdown, "\n".join(blocks))
     else:
@@ -70,8 +72,11 @@ def _of_name(analysis: Analysis, symbol: Symbol) -> tuple[str, str]:
 
 
 def _declaration(buffer: Buffer, name: Span) -> str:
-    """Its whole lines, with the comment that ends them."""
-    extent = next((own for own in buffer.parsed.extents if own.start <= name.start < own.end), name)
+    """The whole lines of a declaration, with the comment that ends them."""
+    extent = next(
+        (extent for extent in buffer.parsed.extents if extent.start <= name.start < extent.end),
+        name,
+    )
     first, last = (buffer.position(end).line for end in extent[:2])
     lines = [line.rstrip() for line in buffer.lines[first : last + 1]]
     lines = [shortened(line, _SHOWN_WIDTH) for line in lines]
@@ -82,7 +87,7 @@ def _values(node: Node) -> str:
     values = node.detail.ravel()
     if len(values) > _SHOWN_VALUES:
         values = [*values[: _SHOWN_VALUES - 1], None, values[-1]]
-    text = ", ".join("…" if own is None else number(own, _CONSTANT_DIGITS) for own in values)
+    text = ", ".join("…" if value is None else number(value, _CONSTANT_DIGITS) for value in values)
     return f"[{text}]" if node.length else text
 
 
@@ -92,15 +97,15 @@ def _of_variable(analysis: Analysis, name: str, unit: str) -> list[str]:
     heads = ("mean", "std", "c.o.v.", "5 %", "50 %", "95 %")
     rows = [
         (
-            own.label,
-            *(number(value, own.digits) for value in (own.mean, own.std)),
-            number(own.cov, 3),
-            *(number(value, own.digits) for value in own.fractiles),
+            row.label,
+            *(number(value, row.digits) for value in (row.mean, row.std)),
+            number(row.cov, 3),
+            *(number(value, row.digits) for value in row.fractiles),
             unit,
         )
-        for own in found
+        for row in found
     ]
-    forms = [*dict.fromkeys(own.distribution for own in found)]
+    forms = [*dict.fromkeys(row.distribution for row in found)]
     blocks = [table_text([("", *heads, ""), *rows])]
     if len(found) < variable.node.size and len(found) > 1:
         blocks[0] += f"\nand {variable.node.size - len(found):,} more"
@@ -127,7 +132,7 @@ def built_in_signature(name: str) -> str:
 
 
 def symbol_summary(analysis: Analysis, name: str, symbol: Symbol) -> str:
-    """As in "Gumbel variable, 50 elements, in kN (a force)"."""
+    """A symbol in a few words, as in "Gumbel variable, 50 elements, in kN (a force)"."""
     scope, parts = analysis.examined.scope, [symbol.kind]
     if symbol.kind == "function" and name in scope.functions:
         return f"function {name}({', '.join(scope.functions[name].parameters)})"

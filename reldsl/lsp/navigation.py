@@ -47,7 +47,8 @@ def definition(workspace: Workspace, buffer: Buffer, offset: int) -> types.Locat
 
 
 def everywhere(workspace: Workspace, buffer: Buffer, offset: int) -> list[Occurrence]:
-    """Of the name at this offset, in every model that shares its declaration; that comes first."""
+    """The occurrences of the name at this offset, in every model that shares its declaration; that comes
+    first."""
     analysis, word = workspace.context(buffer), buffer.word_at(offset)
     if not (word and (symbol := symbol_at(analysis, buffer, word))):
         return []
@@ -91,7 +92,7 @@ def outline(buffer: Buffer) -> list[types.DocumentSymbol]:
                 kind=kind or (Kind.Module if isinstance(statement, tree.Import) else Kind.Property),
                 range=buffer.range(extent),
                 selection_range=buffer.range(name.span),
-                children=[_output(buffer, own) for own in _outputs(statement)],
+                children=[_output(buffer, name) for name in _outputs(statement)],
             )
         )
     return found
@@ -114,11 +115,11 @@ def _output(buffer: Buffer, name: tree.Name) -> types.DocumentSymbol:
 
 
 def flattened(uri: str, symbols: list[types.DocumentSymbol]) -> list[types.SymbolInformation]:
-    """For an editor that takes no tree."""
+    """The outline as a list, for an editor that takes no tree."""
     return [
         types.SymbolInformation(
-            location=types.Location(uri, own.range), name=own.name, kind=own.kind
+            location=types.Location(uri, entry.range), name=entry.name, kind=entry.kind
         )
         for symbol in symbols
-        for own in (symbol, *(symbol.children or ()))
+        for entry in (symbol, *(symbol.children or ()))
     ]

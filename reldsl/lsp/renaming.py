@@ -35,15 +35,17 @@ def rename(workspace: Workspace, buffer: Buffer, offset: int, new: str) -> Renam
     if new in KEYWORDS or new == "pi":
         raise Fault(f"'{new}' is a word of the language", "choose another name")
     old, spans = occurrences[0].text, dict[Buffer, list[Span]]()
-    for own, span in occurrences:
-        spans.setdefault(own, []).append(span)
+    for file, span in occurrences:
+        spans.setdefault(file, []).append(span)
     models = [
         *dict.fromkeys(
-            model for own in spans for model in (workspace.analysis(own), *workspace.importers(own))
+            model
+            for span in spans
+            for model in (workspace.analysis(span), *workspace.importers(span))
         )
     ]
     _check_all_found(models, old)
-    edited = {own: _edited(own, sorted(places), new) for own, places in spans.items()}
+    edited = {buffer: _edited(buffer, sorted(places), new) for buffer, places in spans.items()}
     trial = workspace.with_edits(edited.values())
     for model in models:
         if _links(trial.analysis(edited.get(model.root, model.root))) != _links(model):
@@ -51,8 +53,8 @@ def rename(workspace: Workspace, buffer: Buffer, offset: int, new: str) -> Renam
             why = "is already declared in" if is_taken else "would change the meaning of"
             raise Fault(f"'{new}' {why} {_file(model.root)}", "choose another name")
     changes = {
-        own.uri: [types.TextEdit(own.range(span), new) for span in sorted(places)]
-        for own, places in spans.items()
+        buffer.uri: [types.TextEdit(buffer.range(span), new) for span in sorted(places)]
+        for buffer, places in spans.items()
     }
     return Renaming(types.WorkspaceEdit(changes=changes), _outside(occurrences))
 
@@ -75,9 +77,9 @@ def _links(model: Analysis) -> tuple[int, list[tuple[str, int]]]:
 
 def _check_all_found(models: list[Analysis], name: str) -> None:
     """In a statement with an error, the compiler may not have come as far as the name."""
-    for model in (own for own in models if own.error_count):
+    for model in (model for model in models if model.error_count):
         for occurrence in _spelt(model, name):
-            if not any(occurrence in own.meanings for own in models):
+            if not any(occurrence in model.meanings for model in models):
                 line = occurrence.buffer.position(occurrence.span.start).line + 1
                 where = f"line {line} of {_file(occurrence.buffer)}"
                 message = f"an error hides what '{name}' means on {where}"
@@ -99,15 +101,17 @@ def _outside(occurrences: list[Occurrence]) -> str:
             if not isinstance(statement, tree.Simulator):
                 continue
             ports = [
-                own.value.span for own in statement.entries if own.key.text in ("inputs", "outputs")
+                entry.value.span
+                for entry in statement.entries
+                if entry.key.text in ("inputs", "outputs")
             ]
-            if any(own.start <= span.start < own.end for own in ports):
+            if any(port.start <= span.start < port.end for port in ports):
                 return (
                     f"Simulator '{statement.name.text}' knows this value as '{name}'. Rename it in its "
                     "code and templates too. Its stored runs are kept, but are reused only under the old name."
                 )
             if statement.name.span == span and any(
-                own.key.text == "manual" for own in statement.entries
+                entry.key.text == "manual" for entry in statement.entries
             ):
                 return (
                     f"The runs in {sheet_name(name)} and the store count only under the old name."

@@ -109,7 +109,7 @@ class Server(LanguageServer):
             analysis = models.context(models.open[uri])
             return analysis, diagnostics_in(models.open[uri], analysis)
 
-        for uri in sorted(self.buffers, key=lambda own: own != first):
+        for uri in sorted(self.buffers, key=lambda other: other != first):
             found = await self.ask(partial(diagnose, uri))
             if found is None or change != self._changes:
                 return

@@ -24,7 +24,7 @@ def _identity(path: Path) -> str:
 
 
 class Workspace:
-    """For one thread at a time."""
+    """The files of an editor, for one thread at a time."""
 
     def __init__(self, codec: PositionCodec, folders: Iterable[Path]) -> None:
         self._codec, self.folders = codec, [*folders]
@@ -34,7 +34,7 @@ class Workspace:
         self._model_files: dict[Path, list[Path] | None] = {}
 
     def forget(self) -> None:
-        """After a change on disk, which may be to a table or template that a model reads."""
+        """Drops the analyses after a change on disk, which may be to a table or template that a model reads."""
         self._analyses.clear()
         self._model_files.clear()
 
@@ -71,9 +71,9 @@ class Workspace:
         return known
 
     def _is_current(self, analysis: Analysis) -> bool:
-        imported = [own for own in analysis.buffers.values() if own is not analysis.root]
+        imported = [buffer for buffer in analysis.buffers.values() if buffer is not analysis.root]
         try:
-            return all(own.path and self.find(own.path) is own for own in imported)
+            return all(buffer.path and self.find(buffer.path) is buffer for buffer in imported)
         except Fault:
             return False
 
@@ -83,11 +83,13 @@ class Workspace:
         alone = self.analysis(buffer)
         if not alone.is_model and alone.error_count > alone.syntax_error_count:
             with suppress(Fault):
-                return next((own for own in self.importers(buffer) if own.is_model), alone)
+                return next(
+                    (importer for importer in self.importers(buffer) if importer.is_model), alone
+                )
         return alone
 
     def importers(self, buffer: Buffer) -> Iterator[Analysis]:
-        """Of the files that import it, directly or not; the open ones first."""
+        """The analyses of the files that import it, directly or not; the open ones first."""
         seen = {buffer}
         for other in self._candidates(buffer):
             if other not in seen and "import" in other.written:
@@ -115,7 +117,7 @@ class Workspace:
         return found
 
     def rescan(self) -> None:
-        """Not every editor tells of new files."""
+        """Looks for new files, of which not every editor tells."""
         self._model_files.clear()
 
 
@@ -124,7 +126,7 @@ def is_model_file(name: str) -> bool:
 
 
 def _walk(top: Path) -> list[Path] | None:
-    """None if there are too many folders."""
+    """The model files below a folder; None if there are too many folders."""
     found: list[Path] = []
     for count, (folder, inner, files) in enumerate(os.walk(top)):
         if count >= MAX_FOLDERS:

@@ -50,15 +50,15 @@ def recipe(
     target = settings.target_cov if box.query.keeps_target else agpc_is.Settings.target_cov
 
     def labels_only(cause: str) -> Handover:
-        own = agpc_is.Settings(target_cov=target, batch=settings.batch)
-        return Handover(MethodChange.to("agpc_is", cause), agpc_is.enhanced(box, own, rng))
+        for_labels = agpc_is.Settings(target_cov=target, batch=settings.batch)
+        return Handover(MethodChange.to("agpc_is", cause), agpc_is.enhanced(box, for_labels, rng))
 
     def with_crashes(cause: str) -> Handover:
-        own = replace(settings, target_cov=target)
+        loosened = replace(settings, target_cov=target)
         change = MethodChange.to("active", cause)
         if not isinstance(settings, EnhancedSettings):
             change = MethodChange("active", f"It added a classifier, because {cause}.")
-        return Handover(change, recipe(box, own, rng, classifies_crashes=True))
+        return Handover(change, recipe(box, loosened, rng, classifies_crashes=True))
 
     successors = Successors(labels_only, None if classifies_crashes else with_crashes)
     kriging = OutputKriging(

@@ -45,7 +45,7 @@ _LARGEST_ERROR = 0.1
 
 
 @dataclass(frozen=True)
-class Analysis:
+class FirstOrderAnalysis:
     """If the median point fails, `sign` is -1 and the design points are those of survival."""
 
     points: DesignPoints
@@ -63,7 +63,7 @@ class Analysis:
         return _estimate(self.sign, combined.distance, combined.regions)
 
     def of_limits(self, correction: Correction = lambda _: 0.0) -> dict[Target, Estimate]:
-        """Of the limit states in series whose design points are all among the system's."""
+        """The estimates of the limit states in series whose design points are all among the system's."""
         points, found = self.points, {}
         responses = points.components.responses
         # A formula's limit states are each analysed in full, which costs nothing.
@@ -73,10 +73,12 @@ class Analysis:
             if not needs_simulator(responses.problem.limits[name]):
                 continue
             is_own = [all(c.limit == name for c in branch) for branch in points.branches]
-            own = copy(points)
-            own.of_branch = [p * is_it for p, is_it in zip(points.of_branch, is_own, strict=True)]
-            if own.found and not any(is_own[index] for index in points.incomplete):
-                estimate = self.estimate(combine_cut_sets(own, correction))
+            of_limit = copy(points)
+            of_limit.of_branch = [
+                p * is_it for p, is_it in zip(points.of_branch, is_own, strict=True)
+            ]
+            if of_limit.found and not any(is_own[index] for index in points.incomplete):
+                estimate = self.estimate(combine_cut_sets(of_limit, correction))
                 found[Target(responses.problem.limits[name])] = estimate
         return found
 
@@ -94,7 +96,7 @@ class Analysis:
         return self.estimate(combined).ended(status, *notes, MethodCaveat(approximation))
 
 
-def analyse(query: Query, responses: Responses) -> Generator[Progress, None, Analysis]:
+def analyse(query: Query, responses: Responses) -> Generator[Progress, None, FirstOrderAnalysis]:
     """Yields the nearest point so far, for a solve that is cut short."""
     problem, components, pilot = responses.problem, Components(responses), _pilot(responses)
     sign = -1.0 if pilot.margins(responses.margin_program)[0][0] <= 0 else 1.0
@@ -119,7 +121,7 @@ def analyse(query: Query, responses: Responses) -> Generator[Progress, None, Ana
     settle(points)
     if responses.is_formula:
         prober.test_new_points()
-    return Analysis(points, sign, tree, prober.unseen, sample)
+    return FirstOrderAnalysis(points, sign, tree, prober.unseen, sample)
 
 
 def _pilot(responses: Responses) -> Evaluated:

@@ -111,9 +111,9 @@ def _sample(
     pieces = stream.pieces(start, start + size)
     margin_of = responses.free_margin if responses.is_formula else responses.margin
 
-    def lane(own: list[tuple[int, slice]]) -> list[_Part]:
+    def lane(blocks: list[tuple[int, slice]]) -> list[_Part]:
         parts, left = [], room
-        for index, rows in own:
+        for index, rows in blocks:
             u = stream.block(index)[rows]
             margin = margin_of(u)
             fails = margin <= 0

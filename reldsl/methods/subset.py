@@ -125,7 +125,7 @@ _FEWEST_EFFECTIVE = 10
 def with_missed_regions(
     responses: Responses, estimate: Estimate, rng: np.random.Generator
 ) -> Estimate:
-    """The same estimate, unless it misses enough to matter. A formula's probes are not counted."""
+    """The estimate with any region that it misses, if that matters. A formula's probes are not counted."""
     missed = None
     try:
         with suppress(BudgetSpent):
@@ -157,7 +157,7 @@ def _missed(responses: Responses, estimate: Estimate, rng: np.random.Generator) 
         return None
     margin = responses.free_margin if responses.is_formula else responses.margin
     sizes = _FORMULA_SIZES if responses.is_formula else _SIMULATOR_SIZES
-    size, probes, count = (min(own, _MOST_VALUES // responses.dimension) for own in sizes)
+    size, probes, count = (min(size, _MOST_VALUES // responses.dimension) for size in sizes)
     # The probes may cost a small part of what the chains did, if that is more.
     probes = max(
         probes,

@@ -22,7 +22,7 @@ class Axis:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class FirstPassage:
     """A system along an axis. A limit state without one, or under `not`, is the same all along."""
 
     axis: Axis
@@ -50,8 +50,8 @@ class Course:
         count, found = len(self.axis.at), dict[Node, tuple[Array, Array]]()
         for node in self._tree:
             if not self._is_gate(node):
-                own = values[self.axis.terms.get(node, node)] <= 0
-                fails = np.broadcast_to(own, (count, own.shape[-1]))
+                failed = values[self.axis.terms.get(node, node)] <= 0
+                fails = np.broadcast_to(failed, (count, failed.shape[-1]))
                 found[node] = fails, np.where(fails.any(axis=0), fails.argmax(axis=0), count)
                 continue
             failing, firsts = zip(*(found[argument] for argument in node.arguments), strict=True)

@@ -31,7 +31,8 @@ class Branches:
 
 
 def split_branches(splitter: Splitter, margin: Node, most: int, most_joint: int) -> Branches:
-    """At most `most` branches; and no more than `most_joint` if some have several components."""
+    """The branches of a margin: at most `most` branches; and no more than `most_joint` if some have several
+    components."""
     whole = (splitter.component(margin),)
     # Each waiting branch has its finished components, and those still to be looked at.
     waiting: deque[tuple[Branch, Branch]] = deque([((), whole)])
@@ -71,7 +72,7 @@ def distinct_branches(branches: list[Branch], splitter: Splitter, alike: float) 
     that of an earlier one."""
     with np.errstate(all="ignore"):
         rows = [
-            np.max([_scaled(splitter.at_pilot(own, _POINTS)) for own in branch], axis=0)
+            np.max([_scaled(splitter.at_pilot(component, _POINTS)) for component in branch], axis=0)
             for branch in branches
         ]
         margins = np.array(rows)

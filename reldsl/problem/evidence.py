@@ -27,7 +27,7 @@ _NEAR_THE_END = 4.5
 
 
 class Likelihood(NamedTuple):
-    """At some points. It is NaN where a measurement's distribution is undefined."""
+    """The evidence's likelihood at some points. It is NaN where a measurement's distribution is undefined."""
 
     logs: Array
     # Of each measured value in its distribution, with one row a value. Equal ones share a row,
@@ -143,8 +143,12 @@ class Evidence:
 
     @cached_property
     def parameters(self) -> list[Node]:
-        """Of the measurements' distributions, as far as they vary."""
-        nodes = (node for own in self.measurements for node in own.variable.node.arguments)
+        """The parameters of the measurements' distributions, as far as they vary."""
+        nodes = (
+            node
+            for measurement in self.measurements
+            for node in measurement.variable.node.arguments
+        )
         return [node for node in dict.fromkeys(nodes) if not node.is_constant]
 
     @property
@@ -153,14 +157,16 @@ class Evidence:
 
     @property
     def count(self) -> int:
-        """Of the measured values."""
-        return sum(len(own.values) for own in self.measurements)
+        """The number of the measured values."""
+        return sum(len(measurement.values) for measurement in self.measurements)
 
     def likelihood(self, values: Mapping[Node, Array], points: int) -> Likelihood:
-        """Of the measurements alone, from the values of the `parameters`."""
+        """The likelihood of the measurements alone, from the values of the `parameters`."""
         parts = [
-            own.likelihood([values.get(node, node.detail) for node in own.variable.node.arguments])
-            for own in self.measurements
+            measurement.likelihood(
+                [values.get(node, node.detail) for node in measurement.variable.node.arguments]
+            )
+            for measurement in self.measurements
         ]
         return Likelihood(
             sum((part.logs for part in parts), np.zeros(points)),

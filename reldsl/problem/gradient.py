@@ -77,7 +77,7 @@ def _other_factors(vector: Array) -> Array:
 
 
 class Gradient:
-    """Of one scalar node that depends on no simulator. Steps have a slope of 0."""
+    """The gradient of one scalar node that depends on no simulator. Steps have a slope of 0."""
 
     def __init__(self, vector: RandomVector, root: Node) -> None:
         self._vector, self._root = vector, root
@@ -105,8 +105,10 @@ class Gradient:
                     continue
                 arguments = [values[argument] for argument in node.arguments]
                 if node.operation == "variable":
-                    own, *slopes = _variable_slopes(self._variables[node], scores[node], arguments)
-                    by_score[node] = _chained(adjoint, own)
+                    in_score, *slopes = _variable_slopes(
+                        self._variables[node], scores[node], arguments
+                    )
+                    by_score[node] = _chained(adjoint, in_score)
                     parts = [_chained(adjoint, slope) for slope in slopes]
                 else:
                     parts = _pulled_back(node, adjoint, values[node], arguments)
@@ -159,16 +161,16 @@ def _through_table(adjoint: Array, goes_on: bool, x: Array, xs: Array, ys: Array
 
 
 def _variable_slopes(variable: Variable, z: Array, parameters: list[Array]) -> list[Any]:
-    """Of the variable in its own score z, then in each of its parameters."""
+    """The slopes of the variable in its own score z, then in each of its parameters."""
     marginal = variable.marginal_for(parameters) if variable.is_conditional else variable.marginal
-    own = (marginal.from_score(z + _STEP) - marginal.from_score(z - _STEP)) / (2 * _STEP)
-    slopes: list[Any] = [own]
+    by_score = (marginal.from_score(z + _STEP) - marginal.from_score(z - _STEP)) / (2 * _STEP)
+    slopes: list[Any] = [by_score]
     for place, (name, value) in enumerate(zip(variable.parameter_names, parameters, strict=True)):
         if variable.node.arguments[place].is_constant:
             slopes.append(0.0)
             continue
         # A parameter that may be 0 needs a scale from elsewhere.
-        scale = own if name in _LOCATIONS else float(name in ("mu_log", "shape"))
+        scale = by_score if name in _LOCATIONS else float(name in ("mu_log", "shape"))
         step = _STEP * np.maximum(np.abs(value), scale)
         ahead, behind = (
             variable.marginal_for([*parameters[:place], moved, *parameters[place + 1 :]])

@@ -114,10 +114,10 @@ def apply(operation: str, *arguments: Node, detail: Any = None, span: Span | Non
 
 def _steps(operation: str, arguments: tuple[Node, ...]) -> bool:
     """Whether the result is stepped. Constants alone are not, or 1 - 1e-13 would tie with 1."""
-    if all(own.is_constant for own in arguments):
+    if all(argument.is_constant for argument in arguments):
         return False
     values = arguments[1:] if operation == "if" else arguments
-    are_stepped = (own.is_stepped or own.is_constant for own in values)
+    are_stepped = (value.is_stepped or value.is_constant for value in values)
     is_level = operation in (*STAIRS, *TABLES, "sign")
     return is_level or (any if operation in CHOICES else all)(are_stepped)
 
@@ -161,7 +161,8 @@ def ancestry(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: Fal
 
 
 def substitute(root: Node, old: Node, new: Node) -> Node:
-    """In the formulas alone: a simulator or a distribution that takes the old one keeps it."""
+    """Puts one node for another, in the formulas alone: a simulator or a distribution that takes the old
+    one keeps it."""
     rebuilt = {old: new}
     for node in ancestry([root], lambda node: node.serial <= old.serial or is_source(node)):
         if not (node is old or is_source(node)) and any(
@@ -200,7 +201,7 @@ def is_beyond_table(x: Array, places: Node, heights: Node, inset: float = 0.0) -
 
 
 def needs_simulator(node: Node) -> bool:
-    return any(own.operation == "output" for own in ancestry([node]))
+    return any(source.operation == "output" for source in ancestry([node]))
 
 
 class Program:

@@ -85,9 +85,9 @@ def _copula(vector: RandomVector, names: list[str]) -> Any:
         full = np.eye(len(rest))
         full[np.ix_(places, places)] = matrix
         for variable, modes in vector.fields.items():
-            own = slice(first := rest.index(variable.names[0]), first + len(modes))
+            columns = slice(first := rest.index(variable.names[0]), first + len(modes))
             # OpenTURNS factorises the matrix, so it must not be singular.
-            full[own, own] = (1 - CUT_VARIANCE) * modes @ modes.T
+            full[columns, columns] = (1 - CUT_VARIANCE) * modes @ modes.T
             np.fill_diagonal(full, 1.0)
         parts.append(ot.NormalCopula(ot.CorrelationMatrix(full)))
     elif rest:
@@ -126,7 +126,7 @@ _RANGE = 8.3
 
 
 def _normals(size: int, dimension: int) -> Array:
-    """From OpenTURNS' generator, so that its seed holds."""
+    """Standard normal points from OpenTURNS' generator, so that its seed holds."""
     return np.array(ot.Normal(dimension).getSample(size))
 
 
@@ -251,7 +251,7 @@ class Conditional(_Sampled):
         rises = (self._physical(u + step) - self._physical(u - step))[:, is_random].diagonal()
         with np.errstate(divide="ignore"):
             factors = _density(u) * 2 * _STEP / rises
-        for variable in (own for own in variables if own.is_discrete):
+        for variable in (variable for variable in variables if variable.is_discrete):
             value, marginal = values[variable.node], variable.marginal_given(values)
             edges = marginal.step_at(value)
             dimensions = self._vector.dimensions_of[variable.node][variable.is_random]
@@ -259,6 +259,6 @@ class Conditional(_Sampled):
         return float(np.prod(factors))
 
     def computeCDF(self, x: Any) -> float:
-        """By sampling, good to about 1e-3."""
+        """The distribution function by sampling, good to about 1e-3."""
         u = np.random.default_rng(0).standard_normal(self._sample_shape(250_000))
         return float((self._physical(u) <= np.array(list(x))).all(axis=1).mean())

@@ -38,11 +38,13 @@ MOST_COMBINATIONS = 200
 class StepCases:
     def __init__(self, vector: RandomVector) -> None:
         self._vector = vector
-        self._discrete = {own.node: own for own in vector.variables if own.is_discrete}
+        self._discrete = {
+            variable.node: variable for variable in vector.variables if variable.is_discrete
+        }
         self._known: dict[object, list[Case]] = {}
 
     def key(self, node: Node) -> tuple[Node, object] | None:
-        """The same for each scalar that is one and the same discrete element."""
+        """A key that all scalars share which are one and the same discrete element."""
         if node.length:
             return None
         if node.operation in ("index", "pick") and node.arguments[0] in self._discrete:
@@ -52,7 +54,7 @@ class StepCases:
         return (node, None) if node in self._discrete else None
 
     def cases(self, node: Node) -> list[Case]:
-        """None at all if the node is no discrete element, or has too many values."""
+        """The cases of a discrete element; none if the node is no such, or has too many values."""
         if (key := self.key(node)) is None:
             return []
         if key not in self._known:
@@ -92,7 +94,7 @@ class StepCases:
 
 
 def _conditional_cases(variable: Variable, score: Node) -> list[Case]:
-    """Only for a yes or no, whose one step has a plain formula."""
+    """The cases of a conditional variable: only for a yes or no, whose one step has a plain formula."""
     if variable.family != "Bernoulli" or variable.node.length or variable.parameter_names != ("p",):
         return []
     edge = apply("negate", apply("normal_quantile", _within_reach(variable.node.arguments[0])))
@@ -100,7 +102,7 @@ def _conditional_cases(variable: Variable, score: Node) -> list[Case]:
 
 
 def _within_reach(p: Node) -> Node:
-    """So that a p of 0 or 1 has a finite score."""
+    """p, kept so far from 0 and 1 that it has a finite score."""
     return apply("convert", p, constant(1 - 2**-52), constant(1e-300))
 
 
@@ -178,7 +180,7 @@ class Splitter:
         return Component(margin, within.positions if within else (), name)
 
     def always_fails(self, component: Component) -> bool | None:
-        """None unless the component depends on nothing random."""
+        """Whether a component that depends on nothing random fails; None for any other."""
         margin = component.margin
         if margin not in self._fixed:
             is_random = margin in _random(ancestry([margin], is_source))
@@ -189,7 +191,7 @@ class Splitter:
         return bool(program(positions, 1)[0][0] <= 0)
 
     def at_pilot(self, component: Component, count: int) -> Array:
-        """Its margin at the first points of the pilot."""
+        """A component's margin at the first points of the pilot."""
         if component.margin not in self._programs:
             self._programs[component.margin] = Program([component.margin])
         program, positions = self._programs[component.margin], dict(component.positions)
@@ -219,7 +221,7 @@ class Splitter:
     def _split(self, margin: Node) -> _Split | None:
         nodes = ancestry([margin], is_source)
         random = _random(nodes)
-        stepped = {node: own for node in nodes if (own := self._steps.cases(node))}
+        stepped = {node: found for node in nodes if (found := self._steps.cases(node))}
         for node in reversed(nodes):
             if self._work > _MAX_WORK or self._margins >= _MAX_MARGINS:
                 break
@@ -227,7 +229,9 @@ class Splitter:
                 continue
             split: _Split | None
             if node in stepped:
-                same = [own for own in stepped if self._steps.key(own) == self._steps.key(node)]
+                same = [
+                    other for other in stepped if self._steps.key(other) == self._steps.key(node)
+                ]
                 split = _by_cases(margin, same, stepped[node])
             # A condition on a discrete value ties with it, and must wait until that is fixed.
             elif not stepped and (cases := _cases(node, random)):

@@ -37,7 +37,8 @@ class MomentChange:
 def moment_changes(
     variable: Variable, given: Mapping[str, Array], marginal: Marginal
 ) -> dict[str, MomentChange]:
-    """For each moment that can change by itself. `given` has the parameters of the `marginal`."""
+    """The change of the variable for each moment that can change by itself. `given` has the parameters of
+    the `marginal`."""
     if variable.is_discrete:
         return _of_count(variable, given)
     low, high = (marginal.from_score(np.array([z])) for z in (-1.0, 1.0))
@@ -70,8 +71,8 @@ def _within_family(
     kept = {"max_of", "min_of"}
     kept |= {"loc"} if variable.family in SHIFTED or "loc" in form.names else set()
     kept |= set() if variable.form.required == ("lower", "upper") else {"lower", "upper"}
-    own = {key: moments[key] for key in keys} | {key: given[key] for key in kept & given.keys()}
-    return {key: _rebuilt(variable.family, form, own, key, step) for key in keys}
+    written = {key: moments[key] for key in keys} | {key: given[key] for key in kept & given.keys()}
+    return {key: _rebuilt(variable.family, form, written, key, step) for key in keys}
 
 
 def _parent_moments(marginal: Marginal) -> dict[str, Array]:
@@ -87,7 +88,7 @@ def _parent_moments(marginal: Marginal) -> dict[str, Array]:
 def _moved_and_stretched(
     marginal: Marginal, variable: Variable, step: Array
 ) -> dict[str, MomentChange]:
-    """For a family that is not declared by its moments, and so keeps its shape."""
+    """The changes for a family that is not declared by its moments, and so keeps its shape."""
     count = 1 if marginal.is_alike else variable.node.size
     moments = np.array([marginal.element(index).moments() for index in range(count)]).T
     mean, std = moments[..., None] if count > 1 else moments

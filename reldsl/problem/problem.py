@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from reldsl.distributions.whitening import Whitening
 from reldsl.errors import Source, Span
-from reldsl.problem.axis import Axis, Course
+from reldsl.problem.axis import Axis, FirstPassage
 from reldsl.problem.evidence import Evidence
 from reldsl.problem.graph import Node, ancestry
 from reldsl.problem.kinks import StepCases
@@ -32,7 +32,7 @@ class Requirement(NamedTuple):
 
 
 class Characteristic(NamedTuple):
-    """Of a value, in its unit; with a name and a number for each element."""
+    """The characteristic value of a value, in its unit; with a name and a number for each element."""
 
     node: Node
     names: list[str]
@@ -56,7 +56,11 @@ class Questions:
 
     @property
     def required_limits(self) -> list[str]:
-        return list(dict.fromkeys(own.limit for own in self.requirements if own.limit))
+        return list(
+            dict.fromkeys(
+                requirement.limit for requirement in self.requirements if requirement.limit
+            )
+        )
 
 
 # --- A compiled model.
@@ -113,23 +117,23 @@ class Problem:
     margin_units: Mapping[str, str] = field(default_factory=dict)
 
     def alone(self, limit: str | None = None) -> "Problem":
-        """With only what the system needs, or with one limit state as the system."""
+        """This problem with only what the system needs, or with one limit state as the system."""
         if limit is None or self.declared_limits[limit] is self.margin:
             return replace(self, further_margins=()) if self.further_margins else self
         margin = self.declared_limits[limit]
-        own = Questions(tuple(r for r in self.questions.requirements if r.limit == limit))
+        questions = Questions(tuple(r for r in self.questions.requirements if r.limit == limit))
         return replace(
             self,
             limits={limit: margin},
             margin=margin,
             response=None,
-            questions=own,
+            questions=questions,
             further_margins=(),
         )
 
     @cached_property
     def prior(self) -> "Problem":
-        """With nothing observed."""
+        """This problem with nothing observed."""
         return replace(self, evidence=None) if self.evidence else self
 
     def view(self, margin: Node, whitening: Whitening | None = None) -> "Problem":
@@ -145,10 +149,10 @@ class Problem:
         )
 
     @cached_property
-    def course(self) -> Course | None:
-        """None unless a limit state of the system is over an axis."""
-        course = self.axis and Course(self.axis, self.margin)
-        return course if course and course.varies else None
+    def passage(self) -> FirstPassage | None:
+        """The system's first passage along the axis; None unless one of its limit states is over that."""
+        passage = self.axis and FirstPassage(self.axis, self.margin)
+        return passage if passage and passage.varies else None
 
     def margin_of(self, limit: str | None) -> Node:
         return self.margin if limit is None else self.declared_limits[limit]
@@ -156,7 +160,11 @@ class Problem:
     def required_pfs(self, margin: Node) -> tuple[float, ...]:
         """The values of pf that the requirements on this margin allow."""
         requirements = self.questions.requirements
-        return tuple(own.pf for own in requirements if self.margin_of(own.limit) is margin)
+        return tuple(
+            requirement.pf
+            for requirement in requirements
+            if self.margin_of(requirement.limit) is margin
+        )
 
     @cached_property
     def in_series(self) -> set[str]:

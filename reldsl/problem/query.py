@@ -57,7 +57,7 @@ class Query:
 
     @staticmethod
     def aside(problem: Problem) -> "Query":
-        """For a pf that only stands beside a result, or goes into one."""
+        """A query for a pf that only stands beside a result, or goes into one."""
         return Query(problem, is_reported=False, wants_curves=False)
 
     @cached_property
@@ -81,7 +81,7 @@ class Query:
     @property
     def is_plain(self) -> bool:
         """Whether only prior probabilities are asked, and none along an axis."""
-        return not (self.problem.evidence or (self.problem.course and self.wants_curves))
+        return not (self.problem.evidence or (self.problem.passage and self.wants_curves))
 
     def in_words(self, digits: int = 6) -> str:
         """Part of a stored solve's key. With the usual `digits` it is the same on every machine."""

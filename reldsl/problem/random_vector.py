@@ -43,7 +43,7 @@ class RandomVector:
 
     @cached_property
     def is_discrete(self) -> Array:
-        """For each dimension of standard space."""
+        """For each dimension of standard space, whether its variable is discrete."""
         is_discrete = np.zeros(self.dimension, bool)
         for variable in self.variables:
             is_discrete[self.rows_of[variable.node]] = variable.is_discrete
@@ -68,13 +68,17 @@ class RandomVector:
     def width(self) -> int:
         """The values that a point takes in memory, which a field makes more than its dimensions."""
         fields = (self.modes.get(variable.name) for variable in self.variables)
-        return self.dimension + sum(len(own) - own.shape[1] for own in fields if own is not None)
+        return self.dimension + sum(
+            len(field) - field.shape[1] for field in fields if field is not None
+        )
 
     @cached_property
     def rows_of(self) -> dict[Node, slice]:
         """The dimensions that each variable takes."""
         ends = np.cumsum([0, *(len(self._names_of(v)) for v in self.variables)]).tolist()
-        return {v.node: slice(*own) for v, own in zip(self.variables, pairwise(ends), strict=True)}
+        return {
+            v.node: slice(*span) for v, span in zip(self.variables, pairwise(ends), strict=True)
+        }
 
     @cached_property
     def fields(self) -> dict[Variable, Array]:
@@ -100,7 +104,7 @@ class RandomVector:
     def copula_blocks(self) -> list[tuple[Array, Copula]]:
         """Each of the other copulas, after the dimensions that it joins."""
         place = {name: index for index, name in enumerate(self.names)}
-        joined = [sorted(place[n] for n in own.names if n in place) for own in self.copulas]
+        joined = [sorted(place[n] for n in copula.names if n in place) for copula in self.copulas]
         pairs = zip(joined, self.copulas, strict=True)
         return [(np.array(rows), copula) for rows, copula in pairs if len(rows) > 1]
 
@@ -151,8 +155,12 @@ class RandomVector:
         owner = {name: variable for variable in self.variables for name in variable.names}
         by_node, links = {v.node: v for v in self.variables}, defaultdict(set)
         pairs = {(owner[a], owner[b]) for a, b in self.correlations}
-        pairs |= {(owner[own.names[0]], owner[name]) for own in self.copulas for name in own.names}
-        for variable in (own for own in self.variables if own.is_conditional):
+        pairs |= {
+            (owner[copula.names[0]], owner[name])
+            for copula in self.copulas
+            for name in copula.names
+        }
+        for variable in (variable for variable in self.variables if variable.is_conditional):
             parents = variable.parameter_program.inputs
             pairs |= {(variable, by_node[node]) for node in parents if node in by_node}
         for first, second in pairs:
@@ -166,7 +174,7 @@ class RandomVector:
         return [variable for variable in self.variables if variable in found]
 
     def blocks(self, u: Array) -> list[Array]:
-        """Of few enough points that their fields fit in the processor's cache."""
+        """Blocks of few enough points that their fields fit in the processor's cache."""
         return np.array_split(u, 1 + len(u) * (self.width - self.dimension) // _BLOCK_VALUES)
 
     def _coloured(self, u: Array) -> Array:
@@ -212,8 +220,8 @@ class RandomVector:
         values = self.scores(u, exact)
         for variable in self.variables:
             if variable in self.reorderings:
-                own = self._coloured(u).T[self.dimensions_of[variable.node]]
-                values[variable.axis] = own if variable.node.length else own[0]
+                coloured = self._coloured(u).T[self.dimensions_of[variable.node]]
+                values[variable.axis] = coloured if variable.node.length else coloured[0]
             elif variable.is_discrete:
                 values[variable.axis] = values[variable.node]
             values[variable.node] = variable.marginal_given(values).from_score(
@@ -229,10 +237,10 @@ class RandomVector:
     def gradient_from_scores(self, slopes: Mapping[Node, Array], u: Array) -> Array:
         """From slopes in the scores of some variables, the gradient in standard space."""
         gradient, u = np.zeros((self.dimension, len(u))), self._coloured(u)
-        for v in (own for own in self.variables if own.node in slopes):
-            own = np.atleast_2d(slopes[v.node])
+        for v in (variable for variable in self.variables if variable.node in slopes):
+            by_element = np.atleast_2d(slopes[v.node])
             gradient[self.rows_of[v.node]] = (
-                self.fields[v].T @ own if v in self.fields else own[v.is_random]
+                self.fields[v].T @ by_element if v in self.fields else by_element[v.is_random]
             )
         linked = self.copula[0]
         if len(linked):
@@ -271,8 +279,8 @@ class RandomVector:
             for v in self.variables
         ]
         scores = [
-            modes_behind(self.fields[v], own) if v in self.fields else own
-            for v, own in zip(self.variables, scores, strict=True)
+            modes_behind(self.fields[v], part) if v in self.fields else part
+            for v, part in zip(self.variables, scores, strict=True)
         ]
         return self.from_scores(np.concatenate(scores).T)
 
@@ -281,8 +289,8 @@ class RandomVector:
         scores = np.full(self.dimension, np.inf)
         for v in self.variables:
             if not (v.is_conditional or v.is_discrete or v in self.fields):
-                own = np.broadcast_to(v.marginal.to_score(np.zeros(1)).ravel(), v.node.size)
-                scores[self.rows_of[v.node]] = own[v.is_random]
+                zeros = np.broadcast_to(v.marginal.to_score(np.zeros(1)).ravel(), v.node.size)
+                scores[self.rows_of[v.node]] = zeros[v.is_random]
         return np.nan_to_num(scores, nan=np.inf)
 
     def to_scores(self, u: Array) -> Array:

@@ -32,7 +32,7 @@ class Pattern(NamedTuple):
 
     @property
     def identity(self) -> tuple[str | bool, ...]:
-        """The same for two patterns that read the same values, in every release."""
+        """What is the same for two patterns that read the same values, in every release."""
         is_plain = self.reduction in ("", "last") and not self.is_absolute
         return self[:3] if is_plain else (*self[:3], self.reduction or "last", self.is_absolute)
 
@@ -63,12 +63,12 @@ class SimulatorSpec:
 
     @property
     def names_code(self) -> bool:
-        """Else a function must be bound to it from Python."""
+        """Whether the block names its code. If not, a function must be bound to it from Python."""
         return bool(self.python or self.command or self.manual)
 
 
 def command_inputs(spec: SimulatorSpec) -> list[str]:
-    """Those that the command's placeholders name."""
+    """The inputs that the command's placeholders name."""
     named = placeholder_names(spec.command)
     return [name for name in column_names(spec.inputs) if name in named]
 

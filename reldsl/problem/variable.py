@@ -68,9 +68,9 @@ class Variable:
 
     @cached_property
     def marginal(self) -> Marginal:
-        """Of a variable that is not conditional."""
+        """The distribution of a variable that is not conditional."""
         values = (argument.detail for argument in self.node.arguments)
-        packed = tuple((own.tobytes(), own.shape) for own in values)
+        packed = tuple((value.tobytes(), value.shape) for value in values)
         return _marginal(self.family, self.form, self.parameter_names, packed)
 
     @property

@@ -43,7 +43,7 @@ def ports_of(problem: Problem) -> Ports:
         return Ports(_frontier(problem, used), used, True)
     limits = [node for node in problem.limits.values() if not node.is_constant]
     outputs = limits if len(limits) <= _MAX_LIMITS else [problem.margin]
-    outputs += [own for own in problem.further_margins if own not in outputs]
+    outputs += [margin for margin in problem.further_margins if margin not in outputs]
     return Ports([variable.node for variable in problem.vector.variables], outputs, False)
 
 
@@ -71,7 +71,7 @@ class BlackBox:
             responses.runners[0].allow_stand_ins()
 
     def program(self, results: list[Node]) -> Program:
-        """From the variables and this box's outputs."""
+        """A program that computes the results from the variables and this box's outputs."""
         return Program(results, lambda node: is_source(node) or node in self.outputs)
 
     def inputs_at(self, u: Array) -> Array:
@@ -95,7 +95,7 @@ class BlackBox:
         return [name for node in self.outputs for name in element_names(names[node], node.length)]
 
     def with_margins_of(self, node: Node, runs: Runs) -> Runs:
-        """The same runs, as they bear on another margin that follows from the same outputs."""
+        """These runs as they bear on another margin that follows from the same outputs."""
         if node is self.responses.problem.margin:
             return runs
         values = {**self.vector.to_physical(runs.u), **from_rows(self.outputs, runs.outputs)}
@@ -128,5 +128,5 @@ class BlackBox:
 
     def is_of_other_constants(self, inputs: Array) -> Array:
         """Such a run teaches a surrogate, but its outcome is that of another structure."""
-        own = self.varied_constants
-        return (np.abs(inputs - own) > SAME_CONSTANT * np.abs(own)).any(axis=1)
+        constants = self.varied_constants
+        return (np.abs(inputs - constants) > SAME_CONSTANT * np.abs(constants)).any(axis=1)

@@ -86,7 +86,7 @@ class Responses(ABC):
         return evaluated
 
     def recall(self, u: Array) -> Evaluated:
-        """The same without a run or a count. Outputs that were never computed are NaN."""
+        """The values without a run or a count. Outputs that were never computed are NaN."""
         return self.complete(u, may_run=False)
 
     def evaluate(self, u: Array, program: Program) -> list[Array]:

@@ -9,7 +9,7 @@ from reldsl.support.arrays import Array, squared_distances
 
 @dataclass(frozen=True)
 class Runs:
-    """NaN marks an output that a failed run did not give, and a `u` that cannot be recovered."""
+    """Inputs and outputs of runs. NaN marks an output that a run did not give, and a `u` that is not known."""
 
     u: Array
     inputs: Array
@@ -51,5 +51,5 @@ class Runs:
 
     @property
     def labelled(self) -> "Runs":
-        """Those that are known to fail or to be safe at a known point."""
+        """The runs that are known to fail or to be safe at a known point."""
         return self[~np.isnan(self.margins)]

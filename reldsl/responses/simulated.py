@@ -23,7 +23,7 @@ MARGIN_ON_ERROR = {"failure": -np.inf, "safe": np.inf, "unknown": np.nan, "stop"
 def responses_of(
     problem: Problem, runners: Sequence[Runner], budget: RunBudget, journal: Journal | None = None
 ) -> Responses:
-    """Of the problem itself, with a runner for each of its simulators."""
+    """The responses of the problem itself, with a runner for each of its simulators."""
     if not problem.simulators:
         return Formula(problem, budget)
     return Simulated(problem, runners, budget, journal)

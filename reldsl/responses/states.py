@@ -30,14 +30,14 @@ class States:
     scores: Array
     # Whether a failed run left open what holds there.
     is_lost: Array
-    # As `Course.states` gives them; without an axis there are no places.
+    # As `FirstPassage.states` gives them; without an axis there are no places.
     failing: Array
     first: Array
 
     @staticmethod
     def joined(parts: "list[States]") -> "States":
         arrays = ([getattr(part, field.name) for part in parts] for field in fields(States))
-        return States(*(np.concatenate(own, axis=-1) for own in arrays))
+        return States(*(np.concatenate(array, axis=-1) for array in arrays))
 
     @property
     def fails(self) -> Array:
@@ -45,18 +45,18 @@ class States:
 
     @property
     def log_support(self) -> Array:
-        """Of the factor by which the evidence weighs each point; -inf if it rules it out."""
+        """The logarithm of the factor by which the evidence weighs each point; -inf if it rules it out."""
         is_possible = (self.slacks <= 0) & ~self.is_excluded & ~np.isnan(self.log_likelihoods)
         return np.where(is_possible, self.log_likelihoods, -np.inf)
 
 
 class StateReader:
-    def __init__(self, problem: Problem, with_course: bool = True) -> None:
+    def __init__(self, problem: Problem, along_axis: bool = True) -> None:
         self.problem, self._evidence = problem, problem.evidence
-        self.course = problem.course if with_course else None
-        self.places = len(self.course.axis.at) if self.course else 0
+        self.passage = problem.passage if along_axis else None
+        self.places = len(self.passage.axis.at) if self.passage else 0
         observed = self._evidence.nodes if self._evidence else []
-        nodes = [problem.margin, *observed, *(self.course.leaves if self.course else ())]
+        nodes = [problem.margin, *observed, *(self.passage.leaves if self.passage else ())]
         self._program = Program(nodes)
         self._observes_runs = any(map(needs_simulator, observed))
         # The values that a point takes, as a measure of its cost.
@@ -66,7 +66,7 @@ class StateReader:
     def at(
         self, responses: Responses, u: Array, with_scores: bool = False, is_free: bool = False
     ) -> States:
-        """With `is_free`, no run is made and no call is counted."""
+        """The states at these points. With `is_free`, no run is made and no call is counted."""
         size = _PASS_VALUES // self.width if not responses.runners else _RUNS_AT_ONCE
         blocks = np.array_split(u, -(-len(u) // max(size, 16)) or 1)
         if not is_free:
@@ -79,7 +79,7 @@ class StateReader:
         evidence, verdict, count = self._evidence, evaluated.verdict, len(evaluated.verdict)
         values = dict(zip(self._program.results, evaluated.compute(self._program), strict=True))
         if verdict.any():
-            for node in (self.problem.margin, *(self.course.leaves if self.course else ())):
+            for node in (self.problem.margin, *(self.passage.leaves if self.passage else ())):
                 values[node] = np.where(verdict == 0, values[node], verdict)
         slacks = values[evidence.margin] if evidence and evidence.margin else np.zeros(count)
         logs, scores, is_excluded = (
@@ -88,8 +88,8 @@ class StateReader:
             else Likelihood(np.zeros(count), np.empty((0, count)), np.zeros(count, bool))
         )
         failing, first = np.empty((0, count), bool), np.zeros(count, int)
-        if self.course:
-            failing, first = self.course.states(values)
+        if self.passage:
+            failing, first = self.passage.states(values)
         return States(
             values[self.problem.margin],
             slacks,

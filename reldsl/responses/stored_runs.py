@@ -80,10 +80,10 @@ def stored_runs(box: BlackBox, choose: Callable[[Runs], Array]) -> Runs | None:
         for run in runs:
             runner.remember(run)
     # An earlier format does not say whose they are, so those since it began count as its own.
-    own = 0 if former is None else sum(number > max(former, default=0) for number in start)
+    made_itself = 0 if former is None else sum(number > max(former, default=0) for number in start)
     room = responses.budget.remaining - sum(map(len, journal.points))
-    responses.budget.reused -= int(min(own, max(room, 0)))
-    if own and journal.has_left_course:
+    responses.budget.reused -= int(min(made_itself, max(room, 0)))
+    if made_itself and journal.has_left_course:
         responses.budget.before_paying = partial(_say_why_it_pays, box, len(runs))
     return _reused(box, runs)
 
@@ -94,19 +94,21 @@ def _of_others(box: BlackBox, store: Store, id: int) -> list[tuple[int, Run]]:
     found = [pair for pair in store.runs(id, _CONSIDERED) if runners[0].accepts(pair[1])]
     if not (found and points):
         return found
-    own = box.inputs_at(np.concatenate(points))
-    own = own[np.isfinite(own).all(axis=1)]
-    own = values_of(runners[0].keys(own), own.shape[1]) if len(runners) == 1 else own
+    asked = box.inputs_at(np.concatenate(points))
+    asked = asked[np.isfinite(asked).all(axis=1)]
+    asked = values_of(runners[0].keys(asked), asked.shape[1]) if len(runners) == 1 else asked
     rounding = Rounding.of(box.inputs_at(pilot_points(box.vector.dimension)))
-    is_own = have_twins(values_of([run.inputs for _, run in found], own.shape[1]), own, rounding)
+    is_own = have_twins(
+        values_of([run.inputs for _, run in found], asked.shape[1]), asked, rounding
+    )
     return [*compress(found, ~is_own)]
 
 
 def _take_in_later_runs(
     box: BlackBox, store: Store, id: int, newest: int, runner: Runner, wanted: list[bytes]
 ) -> None:
-    """Before the first new run. Runs that its record lacks may be a person's own rows, or those of
-    this very solve from before it kept a record."""
+    """Begins again before the first new run, if the store has runs that the record lacks. They may be a
+    person's own rows, or those of this very solve from before it kept a record."""
     box.responses.budget.before_paying = lambda *_: None
     later = (run for number, run in _of_others(box, store, id) if number > newest)
     if not runner.is_asked_for(wanted) and any(run.inputs not in runner.known for run in later):
@@ -146,8 +148,8 @@ def restored(box: BlackBox, stored: list[Run]) -> Runs:
     if all(node.is_constant or unconverted(node).operation == "variable" for node in box.inputs):
         # Variables that no simulator sees may take any value, and take their medians.
         values = box.vector.to_physical(np.zeros_like(u))
-        for node, own in from_rows(box.inputs, inputs).items():
-            values[unconverted(node)] = converted_back(node, own)
+        for node, stored_values in from_rows(box.inputs, inputs).items():
+            values[unconverted(node)] = converted_back(node, stored_values)
         with np.errstate(invalid="ignore"):
             u = box.vector.to_standard(values)
         margins = box.margin_program({**values, **outputs}, count)[0].copy()

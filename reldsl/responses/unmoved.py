@@ -30,30 +30,37 @@ class Unmoved(NamedTuple):
 
 
 def unmoved_outputs(problem: Problem, runners: Sequence[Runner]) -> list[Unmoved]:
-    """Of those that the problem uses. Stored runs may vouch for one, even with other constants."""
-    by_name, used, found = {own.spec.name: own for own in runners}, set(problem.nodes), []
+    """The unmoved outputs that the problem uses. Stored runs may vouch for one, even with other constants."""
+    by_name, used, found = {runner.spec.name: runner for runner in runners}, set(problem.nodes), []
     for simulator in problem.simulators:
         runner = by_name[simulator.spec.name]
         runs = {inputs: outputs for inputs, outputs in runner.known.items() if outputs}
-        own = [each for each in _unmoved(simulator, runs) if each.output in used]
-        if own and runner.store is not None:
+        unmoved = [each for each in _unmoved(simulator, runs) if each.output in used]
+        if unmoved and runner.store is not None:
             stored = (run for _, run in runner.store.runs(runner.id, _CONSIDERED))
             runs |= {run.inputs: run.outputs for run in stored if run.outputs}
-            own = [each for each in _unmoved(simulator, runs) if each.output in used]
+            unmoved = [each for each in _unmoved(simulator, runs) if each.output in used]
         # A solver may tell of collapse only by diverging, and return a mere flag if it does not.
         if runner.failed and runner.spec.on_error == "failure":
-            own = [each for each in own if each.is_suspect and not runner.spec.discontinuous]
-        found += own
-    still, alone = {own.output for own in found}, set[Node]()
+            unmoved = [
+                each for each in unmoved if each.is_suspect and not runner.spec.discontinuous
+            ]
+        found += unmoved
+    still, alone = {unmoved.output for unmoved in found}, set[Node]()
     observed = problem.evidence.nodes if problem.evidence else []
     for root in (*problem.declared_limits.values(), *observed) if found else ():
         outputs = {node for node in ancestry([root]) if node.operation == "output"}
         alone |= outputs if outputs <= still else set()
-    return [own._replace(is_suspect=own.is_suspect or own.output in alone) for own in found]
+    return [
+        unmoved._replace(is_suspect=unmoved.is_suspect or unmoved.output in alone)
+        for unmoved in found
+    ]
 
 
 def has_dead_output(responses: Responses) -> bool:
-    return any(own.is_suspect for own in unmoved_outputs(responses.problem, responses.runners))
+    return any(
+        unmoved.is_suspect for unmoved in unmoved_outputs(responses.problem, responses.runners)
+    )
 
 
 def _unmoved(simulator: Simulator, runs: dict[bytes, bytes]) -> Iterator[Unmoved]:

@@ -47,7 +47,7 @@ class Explorer:
 
     @property
     def bound(self) -> float:
-        """On pf, if no region was found."""
+        """A bound on pf, if no region was found."""
         return sum(self._unreached) or 3 / self._size
 
     def follow(self, guides: Sequence[PointFunction], starts: int) -> None:

@@ -47,18 +47,18 @@ class HalfSpaces:
             ratios = self._by_table(shortfalls)
         else:
             regions, rows = np.nonzero(is_near)
-            own = self._ratios[regions, np.searchsorted(_DEPTHS, shortfalls[regions, rows])]
-            ratios = np.bincount(rows, own, len(points))
+            bends = self._ratios[regions, np.searchsorted(_DEPTHS, shortfalls[regions, rows])]
+            ratios = np.bincount(rows, bends, len(points))
         with np.errstate(divide="ignore"):
             return np.log(ratios) - norms / 2
 
     def _by_table(self, shortfalls: Array) -> Array:
-        """The same sums to the last bit, and faster where most points are near most planes."""
+        """The sums by a table: the same to the last bit, and faster where most points are near most planes."""
         steps = np.arange(_DEPTHS[-1] / _GRID + 2)
         table = np.pad(self._ratios, ((0, 0), (0, 1)))[:, np.searchsorted(_DEPTHS, _GRID * steps)]
         total = np.zeros(shortfalls.shape[1])
-        for ratios, own in zip(table, shortfalls, strict=True):
-            total += ratios.take(np.ceil(own / _GRID).astype(int), mode="clip")
+        for ratios, depths in zip(table, shortfalls, strict=True):
+            total += ratios.take(np.ceil(depths / _GRID).astype(int), mode="clip")
         return total
 
 
@@ -88,16 +88,16 @@ class BentPlanes:
     def fit(planes: HalfSpaces, failures: Sample, rng: np.random.Generator) -> "BentPlanes":
         normals = planes.directions
         count = min(_KERNELS_A_PLANE * len(normals), _MOST_KERNELS)
-        own = (failures.points @ normals.T - planes.betas).argmax(axis=1)
+        owners = (failures.points @ normals.T - planes.betas).argmax(axis=1)
         # In the order of their planes, so that each gets its exact share.
-        order = np.argsort(own, kind="stable")
+        order = np.argsort(owners, kind="stable")
         drawn = order[systematic(failures.weights[order] ** _EVENING, count, rng)]
         rows, counts = np.unique(drawn, return_counts=True)
         points, shared = (
             failures.points[rows],
             np.linalg.svd(normals, False)[2][:_SHARED_DIRECTIONS],
         )
-        apart = normals[own[rows]] - normals[own[rows]] @ shared.T @ shared
+        apart = normals[owners[rows]] - normals[owners[rows]] @ shared.T @ shared
         apart /= np.maximum(np.linalg.norm(apart, axis=1, keepdims=True), 1e-9)
         centres = points @ shared.T @ shared + apart * (apart * points).sum(axis=1, keepdims=True)
         return BentPlanes(planes, centres, counts / count)

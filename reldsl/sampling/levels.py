@@ -117,7 +117,7 @@ def quantiles(level: Level) -> Array:
 
 
 def spread_of(values: Array) -> float:
-    """From the median towards failure; a heavy tail on the safe side does not count."""
+    """The values' spread from the median towards failure; a heavy tail on the safe side does not count."""
     finite = values[np.isfinite(values)]
     if not len(finite):
         return 1.0
@@ -204,7 +204,7 @@ class MarginScale:
     def by_walking(
         margin: PointFunction, first: Array, floor: float, rng: np.random.Generator
     ) -> "MarginScale":
-        """From the quantiles of a small subset simulation that starts at the points `first`."""
+        """A scale from the quantiles of a small subset simulation that starts at the points `first`."""
         values = margin(first)
         levels = descend(margin, first, values, rng, floor=floor)
         margins, chances = np.concatenate([quantiles(level) for level in levels]).T

@@ -31,7 +31,7 @@ class Density(Protocol):
 
     @property
     def shares(self) -> Array:
-        """Of its components."""
+        """The shares of its components."""
 
     def transform(self, noise: Array, components: Array) -> Array:
         """Standard normal noise to points of the given components."""
@@ -106,7 +106,7 @@ class Mixture:
         return points
 
     def _log_terms(self, points: Array) -> Array:
-        """Of each density over the standard normal one; in blocks that stay in cache."""
+        """The logarithms of each density over the standard normal one; in blocks that stay in cache."""
         blocks = []
         for block in np.array_split(points, len(points) // _BLOCK + 1):
             norms = squared_norms(block)
@@ -145,7 +145,7 @@ def _log_components(along: Array, shares: Array, means: Array, axes: Array, scal
 def fit_gaussians(
     sample: Sample, effective: float, rng: np.random.Generator, hints: Array | None = None
 ) -> GaussianMixture:
-    """`effective` is the sample's worth in independent points; `hints` are directions that matter."""
+    """`effective` is the sample's effective size; `hints` are directions that matter."""
     weights = sample.weights / sample.weights.sum()
     basis, bulk = _subspace(sample.points, weights, effective, hints)
     if not basis.shape[1]:
@@ -250,7 +250,8 @@ _NEGLIGIBLE_LOG = -60.0
 
 @dataclass(frozen=True)
 class AdaptiveKernels:
-    """As published (AGPC-IS eqs. 29 to 32): a kernel on each point, shaped by their covariance."""
+    """A kernel density as published (AGPC-IS eqs. 29 to 32): a kernel on each point, shaped by their
+    covariance."""
 
     # The covariance is root · rootᵀ, and the centres are in the coordinates that make it I.
     root: Array

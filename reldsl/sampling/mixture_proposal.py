@@ -39,7 +39,7 @@ class Patch:
 
 
 @dataclass
-class Patchwork:
+class MixtureProposal:
     patches: list[Patch] = field(default_factory=list)
     # They keep their shares and shapes, bound the weights, and find what the others miss.
     guards: list[Patch] = field(default_factory=list)
@@ -50,10 +50,10 @@ class Patchwork:
 
     @property
     def _shares(self) -> Array:
-        own = np.array([patch.share for patch in self.patches])
-        own = (1 - _EVEN_SHARE) * own / own.sum() + _EVEN_SHARE / max(len(own), 1)
+        fitted = np.array([patch.share for patch in self.patches])
+        fitted = (1 - _EVEN_SHARE) * fitted / fitted.sum() + _EVEN_SHARE / max(len(fitted), 1)
         kept = np.array([patch.share for patch in self.guards])
-        return np.append((1 - kept.sum()) * own, kept)
+        return np.append((1 - kept.sum()) * fitted, kept)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The points, and the patch that each is of. Every patch gets its exact share."""
@@ -61,9 +61,9 @@ class Patchwork:
         counts = np.bincount(strata, minlength=len(self._all))
         points = np.concatenate(
             [
-                patch.whitening.coloured(Mixture((patch.density,), np.ones(1)).sample(own, rng))
-                for patch, own in zip(self._all, counts, strict=True)
-                if own
+                patch.whitening.coloured(Mixture((patch.density,), np.ones(1)).sample(count, rng))
+                for patch, count in zip(self._all, counts, strict=True)
+                if count
             ]
         )
         return points, strata
@@ -71,8 +71,11 @@ class Patchwork:
     def _log_terms(self, u: Array) -> Array:
         blocks = []
         for block in np.array_split(u, len(u) // _BLOCK + 1):
-            seen = {own: own.whitened(block) for own in {patch.whitening for patch in self._all}}
-            norms = {own: squared_norms(v) for own, v in seen.items()}
+            seen = {
+                whitening: whitening.whitened(block)
+                for whitening in {patch.whitening for patch in self._all}
+            }
+            norms = {whitening: squared_norms(v) for whitening, v in seen.items()}
             blocks.append(
                 [
                     p.density.log_density(seen[p.whitening], norms[p.whitening])
@@ -83,7 +86,7 @@ class Patchwork:
         return np.concatenate(blocks, axis=1) + np.log(self._shares)[:, None]
 
     def log_weights(self, u: Array) -> Array:
-        """Of the standard normal density over this one."""
+        """The logarithm of the standard normal density over this one."""
         return -squared_norms(u) / 2 - log_sum(self._log_terms(u))
 
     def adapt(self, wanted: Sample, rng: np.random.Generator) -> None:
@@ -95,10 +98,10 @@ class Patchwork:
         total = sum(patch.share for patch in self.patches)
         for patch, part in zip(self.patches, parts, strict=True):
             patch.share = max(float(weights @ part), _FASTEST_FALL * patch.share / total)
-            own = Sample(wanted.points, weights * part)[part > 0.01]
-            effective = effective_size(own.weights)
+            share_of = Sample(wanted.points, weights * part)[part > 0.01]
+            effective = effective_size(share_of.weights)
             if effective >= max(_FEWEST_FOR_REFIT, patch.effective / 2):
-                seen = Sample(patch.whitening.whitened(own.points), own.weights)
+                seen = Sample(patch.whitening.whitened(share_of.points), share_of.weights)
                 if isinstance(patch.density, GaussianMixture):
                     patch.density = fit_gaussians(seen, effective, rng, patch.hints)
                 elif isinstance(patch.density, Product):
@@ -107,17 +110,22 @@ class Patchwork:
         self.patches = [patch for patch in self.patches if patch.share >= _NEGLIGIBLE]
 
     def add_products(self, whitening: Whitening, samples: list[Sample]) -> None:
-        """Once. Conditions on many variables, each by itself, leave a box that no Gaussian fills."""
+        """Adds product densities, once. Conditions on many variables, each by itself, leave a box that no
+        Gaussian fills."""
         if not any(isinstance(patch.density, Product) for patch in self.patches):
-            for own in (own for own in samples if len(own) >= _FEWEST_FOR_REFIT):
-                seen = Sample(whitening.whitened(own.points), np.sqrt(own.weights))
+            for part in (sample for sample in samples if len(sample) >= _FEWEST_FOR_REFIT):
+                seen = Sample(whitening.whitened(part.points), np.sqrt(part.weights))
                 density = Product.fit(seen, effective_size(seen.weights))
                 self.patches.append(Patch(whitening, density, 1 / len(samples)))
 
     def bend(self, failures: Sample, rng: np.random.Generator) -> None:
         """Gives the largest union of planes a twin that follows these failures, or fits that anew."""
-        unions = [(p, own) for p in self.patches if isinstance(own := p.density, HalfSpaces)]
-        unions = [(patch, own) for patch, own in unions if len(own.betas) >= _FEWEST_TO_BEND]
+        unions = [
+            (p, density) for p in self.patches if isinstance(density := p.density, HalfSpaces)
+        ]
+        unions = [
+            (patch, planes) for patch, planes in unions if len(planes.betas) >= _FEWEST_TO_BEND
+        ]
         if not unions or len(failures) < _FEWEST_FOR_REFIT:
             return
         twin = next((p for p in self.patches if isinstance(p.density, BentPlanes)), None)

@@ -31,7 +31,7 @@ class TailPartition:
         )
 
     def enriched(self, region: Mixture, count: int, rng: np.random.Generator) -> "TailPartition":
-        """With more points in a region. Every point's probability is assigned anew."""
+        """This partition with more points in a region. Every point's probability is assigned anew."""
         added = region.sample(count, rng, sobol_normal(count, region.dimension, rng))
         density = _blend(self.density, region, count / (count + len(self.points)))
         return TailPartition(np.concatenate([self.points, added]), density)
@@ -94,8 +94,8 @@ class VoronoiPartition:
         return Sample(self.points, self.probabilities)
 
     def enriched(self, points: Array) -> "VoronoiPartition":
-        """With these points too, each first moved to where the marginal distributions put it among
-        all the points (eq. A5). The others stay where they are."""
+        """This partition with these points too, each first moved to where the marginal distributions put it
+        among all the points (eq. A5). The others stay where they are."""
         trial, moved = self._with(points), np.empty(points.shape)
         shares = (trial.probabilities + _EMPTY_CELL / len(trial.points)) / (1 + _EMPTY_CELL)
         for axis, column in enumerate(trial.points.T):

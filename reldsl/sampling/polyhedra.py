@@ -55,8 +55,8 @@ def nearest_multipliers(alphas: Array, betas: Array) -> Array | None:
 
 def nearest_within(planes: Polyhedron, clearance: float) -> Array | None:
     """The nearest point that is this far inside every plane, or less far if there is no room."""
-    for own in (clearance, clearance / 1e3, 0.0):
-        if (multipliers := nearest_multipliers(planes.alphas, planes.betas + own)) is not None:
+    for margin in (clearance, clearance / 1e3, 0.0):
+        if (multipliers := nearest_multipliers(planes.alphas, planes.betas + margin)) is not None:
             return multipliers @ planes.alphas
     return None
 
@@ -68,10 +68,10 @@ def union_probability(
     if len(polyhedra) == 1 and len(polyhedra[0].betas) == 1:
         return float(log_ndtr(-polyhedra[0].betas[0])), np.ones(1)
     rng, union = np.random.default_rng(0), _Union(polyhedra)
-    own = np.array([sampler.log_probability(rng) for sampler in union.samplers])
-    if not np.isfinite(largest := own.max()):
-        return -np.inf, np.full(len(own), 1 / len(own))
-    chances = np.exp(own - logsumexp(own))
+    logs = np.array([sampler.log_probability(rng) for sampler in union.samplers])
+    if not np.isfinite(largest := logs.max()):
+        return -np.inf, np.full(len(logs), 1 / len(logs))
+    chances = np.exp(logs - logsumexp(logs))
     parts, error = union.parts(chances, _FIRST_SAMPLES, largest, rng)
     most = min(_MOST_SAMPLES, _MOST_TESTS / len(union.alphas))
     wanted = min(_FIRST_SAMPLES * (error / _ERROR) ** 2, most)
@@ -81,8 +81,8 @@ def union_probability(
 
 
 def mean_within(polyhedron: Polyhedron) -> Array:
-    """Of the standard normal density. It is also the slope of ln P as the polyhedron moves inward."""
-    sampler = _Sampler(polyhedron.alphas, polyhedron.betas)
+    """The mean of the standard normal density. It is also the slope of ln P as the polyhedron moves inward."""
+    sampler = _PolyhedronSampler(polyhedron.alphas, polyhedron.betas)
     along, log_weights = sampler.sample(_FIRST_SAMPLES, np.random.default_rng(0))
     with np.errstate(invalid="ignore"):
         return np.exp(log_weights - logsumexp(log_weights)) @ along @ sampler.basis
@@ -97,7 +97,7 @@ class _Union:
         self._matrix = for_products(self.alphas)
         self._ends = np.cumsum([0, *(len(polyhedron.betas) for polyhedron in polyhedra)])
         self.samplers = [
-            _Sampler(self.alphas[start:end], self._betas[start:end])
+            _PolyhedronSampler(self.alphas[start:end], self._betas[start:end])
             for start, end in zip(self._ends, self._ends[1:], strict=False)
         ]
 
@@ -110,7 +110,7 @@ class _Union:
         for index in np.flatnonzero(chances > _NEGLIGIBLE_SHARE).tolist():
             size = max(8, int(count * chances[index]))
             blocks = [min(block, size - start) for start in range(0, size, block)]
-            terms = np.concatenate([self._terms(index, own, log_unit, rng) for own in blocks])
+            terms = np.concatenate([self._terms(index, block, log_unit, rng) for block in blocks])
             parts[index], variance = terms.mean(), variance + terms.var() / size
         return parts, float(np.sqrt(variance) / (parts.sum() or 1.0))
 
@@ -127,8 +127,8 @@ class _Union:
         return np.exp(log_weights - log_unit) / inside.sum(axis=1)
 
 
-class _Sampler:
-    """Of one polyhedron, in an orthonormal basis in which its planes form a triangle."""
+class _PolyhedronSampler:
+    """A sampler of one polyhedron, in an orthonormal basis in which its planes form a triangle."""
 
     def __init__(self, alphas: Array, betas: Array) -> None:
         self._betas, self.basis = betas, _ordered_basis(alphas, betas)

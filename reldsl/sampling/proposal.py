@@ -31,7 +31,8 @@ def _bins(points: Array) -> Array:
 
 @dataclass(frozen=True)
 class Product:
-    """Within a bin a coordinate is standard normal; `masses` has shape (dimension, bins)."""
+    """A density of independent histograms. Within a bin it is standard normal; `masses` is (dimension,
+    bins)."""
 
     masses: Array
     shares = np.ones(1)
@@ -43,15 +44,15 @@ class Product:
     @staticmethod
     def fit(sample: Sample, effective: float) -> "Product":
         """At least half of each histogram is the pooled one: the sample has missed most regions."""
-        own = np.array(
+        found = np.array(
             [np.bincount(b, sample.weights, len(_PRIOR)) for b in _bins(sample.points).T]
         )
-        own = own / sample.weights.sum()
-        trust = min(0.5, effective / (effective + 30 * len(own)))
-        masses = trust * own + (1 - trust) * own.mean(axis=0)
+        found = found / sample.weights.sum()
+        trust = min(0.5, effective / (effective + 30 * len(found)))
+        masses = trust * found + (1 - trust) * found.mean(axis=0)
         # Bins that the sample happened to miss must not be left to the prior alone.
         masses = masses @ _SPILL
-        rest = 0.1 / len(own)
+        rest = 0.1 / len(found)
         return Product((1 - rest) * masses + rest * _PRIOR)
 
     def transform(self, noise: Array, components: Array) -> Array:
@@ -127,17 +128,17 @@ class Proposal:
         """`failures` has weights that sum to pf; `parts` is as `Mixture.parts` gives it."""
         parts = parts[:-1] / np.maximum(parts[:-1].sum(axis=0), 1e-300)
         for region, part in zip(self.regions, parts, strict=True):
-            own = Sample(failures.points, failures.weights * part)[part > 0.01]
-            effective = effective_size(own.weights)
+            members = Sample(failures.points, failures.weights * part)[part > 0.01]
+            effective = effective_size(members.weights)
             # A region that this sample missed is not yet shown to be empty.
-            seen = float(own.weights.sum())
+            seen = float(members.weights.sum())
             region.probability = seen if effective >= 5 else max(seen, region.probability / 4)
             is_fixed = isinstance(region.density, HalfSpaces)
             if effective >= max(_FEWEST_FOR_REFIT, region.effective / 2) and not is_fixed:
                 is_product = isinstance(region.density, Product)
                 region.density = (
-                    Product.fit(own, effective)
+                    Product.fit(members, effective)
                     if is_product
-                    else fit_gaussians(own, effective, rng, region.hints)
+                    else fit_gaussians(members, effective, rng, region.hints)
                 )
                 region.effective = effective

@@ -47,7 +47,7 @@ class Statistic(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """By the delta method, for independent points."""
+        """The variance by the delta method, for independent points."""
         return float((self.weights / self.weights.sum()) ** 2 @ self.influence**2)
 
 
@@ -128,6 +128,6 @@ def binomial_interval(failures: float, trials: float) -> Interval:
 
 
 def log_interval(pf: float, cov: float, effective: float = np.inf) -> Interval:
-    """For a positive, skewed estimate whose variance rests on `effective` independent terms."""
+    """A 95 % interval for a positive, skewed estimate whose variance rests on `effective` independent terms."""
     reach = stdtrit(np.clip(effective - 1, 2, 1e6), 0.975) * np.sqrt(np.log1p(cov**2))
     return float(pf * np.exp(-reach)), float(min(1.0, pf * np.exp(reach)))

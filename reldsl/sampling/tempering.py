@@ -1,4 +1,4 @@
-"""Carries points from a normal density to a posterior, in steps that each keep half of their worth.
+"""Carries points from a normal density to a posterior, in steps that each keep half the effective size.
 
 That is transitional Markov chain Monte Carlo. The chains' steps leave a normal fit
 of the present density invariant, so they stay long however sharp it is, in any dimension.
@@ -29,8 +29,8 @@ _BLOCK_VALUES = 2_000_000
 
 
 class Fitness(NamedTuple):
-    """Of some points: their log-likelihood, which is -inf outside the region, and the scores of the
-    measured values, with a row for each."""
+    """The log-likelihood of some points, which is -inf outside the region, and the scores of the measured
+    values, with a row for each."""
 
     logs: Array
     scores: Array
@@ -63,8 +63,10 @@ def tempered(
         chains.move(done)
         if done == 1:
             break
-    sample, worth = Sample.evenly(chains.points), len(points) / THINNING
-    return Particles(chains.points, corrected(chains.fit(1.0), sample, worth, only_wider=True))
+    sample, effective_count = Sample.evenly(chains.points), len(points) / THINNING
+    return Particles(
+        chains.points, corrected(chains.fit(1.0), sample, effective_count, only_wider=True)
+    )
 
 
 def _weights(ratios: Array, step: float) -> Array:
@@ -100,7 +102,7 @@ class _Chains:
         return -squared_norms(self._start.whitened(points) if self._start else points) / 2
 
     def log_ratios(self, points: Array, logs: Array) -> Array:
-        """Of the posterior to the density at the start."""
+        """The log ratios of the posterior to the density at the start."""
         return logs - squared_norms(points) / 2 - self._log_start(points) if self._start else logs
 
     def resample(self, weights: Array) -> None:
@@ -130,7 +132,7 @@ class _Chains:
         fit = corrected(self.fit(done), sample, len(sample) / THINNING, only_wider=False)
 
         def log_excess(points: Array, logs: Array, v: Array) -> Array:
-            """Of the present density over the fit."""
+            """The log ratio of the present density over the fit."""
             tilt = np.where(np.isfinite(logs), done * self.log_ratios(points, logs), -np.inf)
             return self._log_start(points) + tilt + squared_norms(v) / 2
 
@@ -140,9 +142,9 @@ class _Chains:
             sigma = self._sigma
             tried = np.sqrt(1 - sigma**2) * v + sigma * self._rng.standard_normal(v.shape)
             logs, scores = self._fitness(points := fit.coloured(tried))
-            own = log_excess(points, logs, tried)
-            taken = own - excess > -self._rng.standard_exponential(len(v))
-            v[taken], excess[taken], self.logs[taken] = tried[taken], own[taken], logs[taken]
+            proposed = log_excess(points, logs, tried)
+            taken = proposed - excess > -self._rng.standard_exponential(len(v))
+            v[taken], excess[taken], self.logs[taken] = tried[taken], proposed[taken], logs[taken]
             self.points[taken], self._scores[:, taken] = points[taken], scores[:, taken]
             mixed += taken.mean() * sigma**2
             self._sigma = min(sigma * float(np.exp(2 * (taken.mean() - _WANTED_ACCEPTANCE))), 1.0)
@@ -182,8 +184,8 @@ def linearised(points: Array, scores: Array, jacobian: Array, power: float) -> W
 
 
 def corrected(start: Whitening, sample: Sample, effective: float, only_wider: bool) -> Whitening:
-    """With the sample's own mean and spread, where they differ by more than chance. `effective` is
-    its worth in independent points."""
+    """A normal fit with the sample's own mean and spread, where they differ by more than chance.
+    `effective` is its effective size."""
     weights, v = sample.weights / sample.weights.sum(), start.whitened(sample.points)
     dimension, shift = v.shape[1], weights @ v
     v = v - shift

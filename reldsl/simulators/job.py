@@ -76,7 +76,7 @@ class Excerpt(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Of one run, or of one call of a vectorised function. Outputs are little-endian doubles."""
+    """The outcome of one run, or of one call of a vectorised function. Outputs are little-endian doubles."""
 
     outputs: bytes | None
     error: str = ""
@@ -148,7 +148,9 @@ def by_name(spec: SimulatorSpec, inputs: bytes) -> dict[str, Any]:
     """One point's inputs: a number for a scalar, a list for a vector."""
     values, named, start = unpack_values(inputs), {}, 0
     for name, length in spec.inputs:
-        own = [int(x) if name in spec.whole else x for x in values[start : start + (length or 1)]]
-        named[name] = own if length else own[0]
+        elements = [
+            int(x) if name in spec.whole else x for x in values[start : start + (length or 1)]
+        ]
+        named[name] = elements if length else elements[0]
         start += length or 1
     return named

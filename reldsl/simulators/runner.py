@@ -122,7 +122,7 @@ class Runner:
 
     @property
     def remarks(self) -> list[str]:
-        """Of the store and the files as they are now, as against the runs that a result rests on."""
+        """Remarks of the store and the files as they are now, as against the runs that a result rests on."""
         shelf = self.shelf
         remarks = [*filter(None, [shelf.set_aside * self._has_run]), *shelf.remarks]
         remarks += shelf.witness.warnings
@@ -149,7 +149,7 @@ class Runner:
         return [*self.remarks, *map(printable, warnings)]
 
     def allow_stand_ins(self) -> None:
-        """For an engine that can learn from a run wherever it was made."""
+        """Lets a run made nearby stand in, for an engine that can learn from a run wherever it was made."""
 
     def is_asked_for(self, keys: list[bytes]) -> bool:
         """Whether a person has been asked for any of these runs."""
@@ -160,7 +160,7 @@ class Runner:
         self.known = dict(islice(self.known.items(), count))
         self.failed &= self.known.keys()
         self.first_errors = {
-            key: own for key, own in self.first_errors.items() if key in self.known
+            key: error for key, error in self.first_errors.items() if key in self.known
         }
 
     def ask(self) -> str:
@@ -208,7 +208,9 @@ class Runner:
             )
 
     def _note_reading(self, remarks: dict[str, str], is_urgent: bool) -> None:
-        meant = {f"{DIFFERING} {own.output}" for own in self.spec.patterns if own.reduction}
+        meant = {
+            f"{DIFFERING} {pattern.output}" for pattern in self.spec.patterns if pattern.reduction
+        }
         for key in sorted(remarks.keys() - self._reading.keys() - meant):
             self._reading[key] = printable(f"In simulator '{self.spec.name}', {remarks[key]}.")
             if is_urgent:
@@ -289,7 +291,7 @@ class Runner:
 
     @cached_property
     def _twins(self) -> StoredTwins | None:
-        """Among the runs that were stored when this solve first missed one."""
+        """A search for twins among the runs that were stored when this solve first missed one."""
         if self.store is None or not self.store.newest(self.id):
             return None
         return StoredTwins(self.store, self.id, Rounding.of(self._pilot()))
@@ -370,7 +372,7 @@ class Runner:
             return outcome._replace(blame=Blame.SET_UP)
         elif not outcome.is_fatal:
             for program in (
-                own for own in outcome.missing_programs if own not in self._dispensable
+                program for program in outcome.missing_programs if program not in self._dispensable
             ):
                 error = f"{outcome.error}, and its output says that '{program}' was not found"
                 return outcome._replace(error=error, blame=Blame.SET_UP, help=INSTALL_IT)
@@ -397,7 +399,7 @@ class Runner:
             ) from None
 
     def _witnessed(self, outcome: Outcome) -> Outcome:
-        """The same, unless the simulator was edited under it."""
+        """The outcome, unless the simulator was edited under it."""
         try:
             if self._edit is None:
                 self.shelf.note(outcome)
@@ -450,7 +452,7 @@ def shared_store(runners: Sequence[Runner]) -> Store | None:
 
 
 def key_of_solve(identity: str, runners: Sequence[Runner]) -> str:
-    """With these versions of its simulators."""
+    """The key of a solve with these versions of its simulators."""
     return hashlib.sha256(
         " ".join([identity, *(r.shelf.key for r in runners)]).encode()
     ).hexdigest()

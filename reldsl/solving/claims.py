@@ -34,7 +34,7 @@ _SHORT = "The method ended short of its target_cov, and with no settled verdict.
 
 @dataclass(frozen=True)
 class Claims:
-    """For the estimates of one solve, by the runs that have been made so far."""
+    """Decides what the estimates of one solve may claim, by the runs that have been made so far."""
 
     problem: Problem
     driver: Driver
@@ -57,12 +57,14 @@ class Claims:
     @property
     def has_evidence(self) -> bool:
         """Whether every simulator has shown that it works."""
-        return not (self._never_worked or any(own.is_suspect for own in self._unmoved))
+        return not (self._never_worked or any(unmoved.is_suspect for unmoved in self._unmoved))
 
     @property
     def warnings(self) -> list[str]:
-        """Of the outputs that are taken as constants."""
-        return [_in_words(own) + _AS_CONSTANT for own in self._unmoved if not own.is_suspect]
+        """Warnings of the outputs that are taken as constants."""
+        return [
+            _in_words(unmoved) + _AS_CONSTANT for unmoved in self._unmoved if not unmoved.is_suspect
+        ]
 
     def of_solve(self, margin: Node, estimate: Estimate) -> Estimate:
         """An engine's last estimate, converged only if it reached its goal and has evidence."""
@@ -104,16 +106,19 @@ class Claims:
         )
 
     def with_evidence(self, margin: Node, estimate: Estimate) -> Estimate:
-        """Without its interval, and so without a verdict, if it rests on runs that prove nothing."""
+        """The estimate without its interval, and so without a verdict, if it rests on runs that prove
+        nothing."""
         if self.has_evidence:
             return estimate
         evidence = self.problem.evidence
         used = set(ancestry([margin, *(evidence.nodes if evidence else ())]))
         if warnings := {text: 0 for node, text in self._never_worked.items() if node in used}:
             withdrawn, reason = unknown(), Status.NO_FIT
-        elif suspects := [own for own in self._unmoved if own.is_suspect and own.output in used]:
+        elif suspects := [
+            unmoved for unmoved in self._unmoved if unmoved.is_suspect and unmoved.output in used
+        ]:
             withdrawn, reason = unknown(estimate.pf), Status.UNMOVED_OUTPUT
-            warnings = {_in_words(own) + _PROVES_NOTHING: 0 for own in suspects}
+            warnings = {_in_words(suspect) + _PROVES_NOTHING: 0 for suspect in suspects}
         else:
             return estimate
         # What cut the solve short is still to be mended first.
@@ -137,7 +142,9 @@ class Claims:
     def _shortfall(self) -> tuple[Status, str]:
         if self.driver.calls_left == 0:
             return budget_spent(self.driver.calls)
-        if any(own.failed and own.spec.on_error == "unknown" for own in self.driver.runners):
+        if any(
+            runner.failed and runner.spec.on_error == "unknown" for runner in self.driver.runners
+        ):
             return Status.LOST_RUNS, LOST_RUNS
         return Status.COARSE_SAMPLING, _SHORT
 
@@ -150,10 +157,12 @@ def _within_its_limits(
     problem: Problem, system: Estimate, limits: Mapping[str, Estimate]
 ) -> Estimate:
     """A system without a requirement is known only roughly, but its limit states bound it."""
-    members = [own for name, own in limits.items() if name in problem.in_series and own.interval]
+    members = [
+        limit for name, limit in limits.items() if name in problem.in_series and limit.interval
+    ]
     if not members or system.interval is None:
         return system
-    lows, highs = np.transpose([own.interval for own in members])
+    lows, highs = np.transpose([member.interval for member in members])
     low, high = max(system.interval[0], lows.max()), max(system.interval[1], highs.max())
     if len(members) == len(problem.limits):
         high = min(high, highs.sum())

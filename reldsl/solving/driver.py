@@ -37,7 +37,7 @@ INTERRUPTED = "The solve was interrupted; this is a partial result."
 
 
 class Identity(NamedTuple):
-    """Of a solve, in words."""
+    """The key of a solve, in words."""
 
     own: str
     # As stores of formats 1 and 2 know it, which depends on the last bits of computed constants.
@@ -85,7 +85,7 @@ class Driver:
         return [by_name[simulator.spec.name] for simulator in problem.simulators]
 
     def responses(self, problem: Problem, journal: Journal | None = None) -> Responses:
-        """With what is left of the budget. Their calls count once they are entered."""
+        """Responses with what is left of the budget. Their calls count once they are entered."""
         slots = self.plan.settings.workers or (1 if self.resources.scheduler is None else math.inf)
         budget = RunBudget(self.calls_left, self.interrupt, slots)
         return responses_of(problem, self.runners_of(problem), budget, journal)
@@ -216,10 +216,10 @@ def _judged_against(query: Query, estimate: Estimate) -> float:
     if not query.is_reported:
         return math.inf
     is_precise = estimate.converged and estimate.status is not Status.DECIDED
-    own = estimate.pf if is_precise else (estimate.interval or (0.0, 1.0))[1]
+    pf = estimate.pf if is_precise else (estimate.interval or (0.0, 1.0))[1]
     # Far below its requirement a pf need not be exact, and the top of its interval counts them.
     required = query.system.required * query.seeks_verdict
-    return max(own, min(required, default=0.0))
+    return max(pf, min(required, default=0.0))
 
 
 def finite(value: float | None) -> float | None:

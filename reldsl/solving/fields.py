@@ -93,17 +93,23 @@ def _along(problem: Problem, system: Estimate, limits: Mapping[str, Estimate]) -
     if (axis := problem.axis) is None:
         return {}
     met_until = []
-    for own in problem.questions.requirements:
-        is_of_system = problem.margin_of(own.limit) is problem.margin
-        if curves := (system if is_of_system else limits[own.limit or ""]).over:
-            sure, perhaps = (axis.at[n - 1].item() if n else None for n in curves.met_until(own.pf))
+    for requirement in problem.questions.requirements:
+        is_of_system = problem.margin_of(requirement.limit) is problem.margin
+        if curves := (system if is_of_system else limits[requirement.limit or ""]).over:
+            sure, perhaps = (
+                axis.at[n - 1].item() if n else None for n in curves.met_until(requirement.pf)
+            )
             met_until.append(
-                {"text": own.text, "limit": None if is_of_system else own.limit, "beta": own.beta}
+                {
+                    "text": requirement.text,
+                    "limit": None if is_of_system else requirement.limit,
+                    "beta": requirement.beta,
+                }
                 | {"at": sure, "perhaps": perhaps}
             )
     if (curves := system.over) is None:
         return {"met_until": met_until or None}
-    values = {kind: [*map(finite, own)] for kind, own in zip(KINDS, curves.values, strict=True)}
+    values = {kind: [*map(finite, curve)] for kind, curve in zip(KINDS, curves.values, strict=True)}
     ends = np.stack([np.nan_to_num(curves.lows), curves.highs], axis=-1).tolist()
     return {
         "over": {"name": axis.name, "at": axis.at.tolist(), **values},
@@ -121,8 +127,8 @@ def _of_findings(
     slopes = sensitivities(problem.vector, estimate, findings)
     alphas = signed_alphas(problem.vector, region) if findings.alphas is None else findings.alphas
     by_moment = {
-        moment: _by_name(problem, without_fields(problem.vector, own))
-        for moment, own in slopes.items()
+        moment: _by_name(problem, without_fields(problem.vector, by_dimension))
+        for moment, by_dimension in slopes.items()
     }
     factors = partial_factors(responses, estimate, region.design_point)
     # One without a spread has no failures to tell of it.
@@ -140,7 +146,8 @@ def _of_findings(
         "factors": {name: finite(factor) for name, factor in factors.items()},
         "sensitivity": {
             name: {
-                moment: None if name in fixed else own[name] for moment, own in by_moment.items()
+                moment: None if name in fixed else by_name[name]
+                for moment, by_name in by_moment.items()
             }
             for name in by_moment["mean"]
         },
@@ -164,7 +171,7 @@ def _physical(problem: Problem, u: Array) -> dict[str, float | None]:
 
 
 def _by_name(problem: Problem, by_element: Array) -> dict[str, float | None]:
-    """With 0 for the variables that do not reach the failure event."""
+    """Values by name, with 0 for the variables that do not reach the failure event."""
     names = (name for variable in problem.declared.variables for name in variable.names)
     found = zip(random_names(problem.vector), map(finite, by_element + 0.0), strict=True)
     return {**dict.fromkeys(names, 0.0), **dict(found)}

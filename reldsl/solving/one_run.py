@@ -33,21 +33,21 @@ class OneRun(NamedTuple):
 
 
 def whole_of(problem: Problem) -> Problem:
-    """With every simulator and limit state, even those that the system does not need."""
+    """The problem with every simulator and limit state, even those that the system does not need."""
     outputs = [node for simulator in problem.declared_simulators for node in simulator.outputs]
     return replace(problem, further_margins=(*problem.declared_limits.values(), *outputs))
 
 
 def one_run(problem: Problem, given: Mapping[str, float], resources: Resources) -> OneRun:
     """`given` has values of elements by name, and the other variables stand at their medians."""
-    for spec in (own.spec for own in problem.simulators if own.spec.manual):
+    for spec in (simulator.spec for simulator in problem.simulators if simulator.spec.manual):
         help = f"'reldsl solve' asks for its runs in {sheet_name(spec.name)}"
         raise bad_call(f"simulator '{spec.name}' is manual, and cannot be run from here", help)
     values, runs = _variables(problem, given), []
     named = {
-        name: own
+        name: value
         for variable in problem.declared.variables
-        for name, own in zip(variable.names, values[variable.node].ravel().tolist(), strict=True)
+        for name, value in zip(variable.names, values[variable.node].ravel().tolist(), strict=True)
     }
     with open_runners(problem, replace(resources, shows_runs=True), None) as runners:
         for simulator, runner in zip(problem.simulators, runners, strict=True):
@@ -65,7 +65,7 @@ def one_run(problem: Problem, given: Mapping[str, float], resources: Resources) 
             )
         warnings = [warning for runner in runners for warning in runner.warnings]
     limits = problem.declared_limits
-    margins = (own.item() for own in Program(limits.values())(values, 1))
+    margins = (margin.item() for margin in Program(limits.values())(values, 1))
     return OneRun(named, runs, dict(zip(limits, margins, strict=True)), warnings)
 
 
@@ -77,10 +77,10 @@ def _variables(problem: Problem, given: Mapping[str, float]) -> dict[Node, Array
         median = values[variable.node]
         if variable.is_conditional:
             median = variable.marginal_given(values).from_score(np.zeros_like(median))
-        own = [
+        chosen = [
             given.get(name, value) for name, value in zip(variable.names, median.flat, strict=True)
         ]
-        if variable.is_whole and any(value % 1 for value in own):
+        if variable.is_whole and any(value % 1 for value in chosen):
             raise bad_call(f"{variable.name} takes whole numbers only", "give one")
-        values[variable.node] = np.reshape(own, median.shape)
+        values[variable.node] = np.reshape(chosen, median.shape)
     return values

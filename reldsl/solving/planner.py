@@ -70,7 +70,7 @@ def _rules(method: str, is_published: bool = False) -> dict[str, Rule]:
 
 
 def solver_keys(method: str, variant: str) -> dict[str, Rule]:
-    """Those that may stand beside this method and variant, as they are written."""
+    """The keys that may stand beside this method and variant, as they are written."""
     rules = _rules(_METHOD.read(method) or "auto", variant.casefold() == "published")
     return {"method": _METHOD, **rules}
 

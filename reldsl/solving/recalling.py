@@ -96,13 +96,15 @@ def _standing(store: Store, key: str, runners: Sequence[Runner]) -> Finished | N
 def _digests(store: Store, runners: Sequence[Runner], newest: list[int]) -> list[str]:
     digests = []
     for runner, last in zip(runners, newest, strict=True):
-        own = "FROM runs WHERE simulator = ? AND id <= ?"
-        (counts,) = store.database.rows(f"SELECT count(*), count(error) {own}", runner.id, last)
+        of_runner = "FROM runs WHERE simulator = ? AND id <= ?"
+        (counts,) = store.database.rows(
+            f"SELECT count(*), count(error) {of_runner}", runner.id, last
+        )
         # With other line ends in its script, a failed run is tried again.
         digest = hashlib.sha256(f"{counts} {runner.allowance * bool(counts[1])}".encode())
         most = -1 if runner.spec.manual else _COMPARED_RUNS
         for row in store.database.rows(
-            f"SELECT * {own} ORDER BY id DESC LIMIT ?", runner.id, last, most
+            f"SELECT * {of_runner} ORDER BY id DESC LIMIT ?", runner.id, last, most
         ):
             for cell in row:
                 digest.update(cell if isinstance(cell, bytes) else ascii(cell).encode())
@@ -115,9 +117,14 @@ def _of_the_occasion(plan: Plan, runners: Sequence[Runner]) -> list[str]:
 
 
 def _finished(store: Store, result: Result, plan: Plan, runners: Sequence[Runner]) -> Finished:
-    newest, passing = [store.newest(own.id) for own in runners], _of_the_occasion(plan, runners)
-    failed = [(own.failed_count, own.failed) for own in result._grounds.simulators]
-    warnings = [own for own in result.warnings if own not in passing]
+    newest, passing = (
+        [store.newest(runner.id) for runner in runners],
+        _of_the_occasion(plan, runners),
+    )
+    failed = [
+        (simulator.failed_count, simulator.failed) for simulator in result._grounds.simulators
+    ]
+    warnings = [warning for warning in result.warnings if warning not in passing]
     lasting = replace(result, warnings=warnings, _grounds=replace(result._grounds, simulators=[]))
     return Finished(_code(), newest, _digests(store, runners, newest), failed, lasting)
 
@@ -138,7 +145,7 @@ def _result_of(kept: Finished, problem: Problem, driver: Driver, *warnings: str)
 
 @cache
 def _code() -> str:
-    """The same for a release on every system, and another after any change to it."""
+    """A digest of the package: the same for a release on every system, and another after any change to it."""
     files = Path(__file__).parents[1].rglob("*.py")
     parts = sorted(digest_of_content(path.read_bytes()) for path in files)
     return digest_of_content(" ".join([__version__, *parts]).encode())

@@ -12,7 +12,7 @@ from reldsl.estimates.along import KINDS, Curves, CurveTally
 from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.estimates.status import Status
 from reldsl.methods.updating.sampler import LOOSENESS
-from reldsl.problem.axis import Course
+from reldsl.problem.axis import FirstPassage
 from reldsl.problem.graph import Node, Program
 from reldsl.problem.problem import Problem, Questions
 from reldsl.problem.query import Query, Target
@@ -64,7 +64,7 @@ class SideTargets:
     run: Callable[[Query], Solved]
 
     def estimate(self, limit: str | None = None, is_prior: bool = False) -> Estimate:
-        """Of a limit state without a requirement, or of the system before the evidence."""
+        """The estimate of a limit state without a requirement, or of the system before the evidence."""
         system, plan = self.system, self.driver.plan
         target = Target(self.problem.margin_of(limit), is_prior)
         if target == Target(self.problem.margin):
@@ -104,7 +104,7 @@ class SideTargets:
         """The curves along the axis of a problem that was solved, and warnings on them."""
         plan, estimate, notes = self.driver.plan, solved.estimate, []
         curves = estimate.over
-        if problem.course is None or np.isnan(estimate.pf):
+        if problem.passage is None or np.isnan(estimate.pf):
             return None, []
         if curves is None and self._is_halted(estimate):
             return None, []
@@ -115,7 +115,7 @@ class SideTargets:
                 # Two samples of one pf, as a design leaves them, must not give two verdicts.
                 curves = curves.tied_to(estimate.pf, estimate.interval)
             notes += [_SAMPLED_APART.format(plan.method.upper())] * plan.is_first_order
-        elif curves is None and (curves := _curves_by_share(problem.course, solved)) is None:
+        elif curves is None and (curves := _curves_by_share(problem.passage, solved)) is None:
             return None, [_NO_CURVES] * (estimate.pf > 0)
         roughest = 2 * LOOSENESS * max(plan.side_cov, estimate.cov or 0.0)
         if curves and estimate.status in _SAMPLED_TO_THE_END and curves.worst > roughest:
@@ -128,13 +128,14 @@ class SideTargets:
         return estimate.status.is_halt or self.driver.interrupt.is_requested
 
     def _ranks(self) -> dict[str, tuple[float, float, int]]:
-        """By their shares of the failures, and then by their mean margins in standard deviations."""
+        """Ranks the limit states by their shares of the failures, and then by their mean margins in
+        standard deviations."""
         limits, indices = self.problem.limits, {}
         pilot = np.random.default_rng(0).standard_normal((_PILOT_SIZE, self.responses.dimension))
         if not self.driver.interrupt.is_requested:
             margins = values_at(self.responses, self.system, pilot, [*limits.values()])
             with np.errstate(all="ignore"):
-                ratios = [own.mean() / own.std() for own in margins or ()]
+                ratios = [margin.mean() / margin.std() for margin in margins or ()]
             indices = dict(zip(limits, np.nan_to_num(ratios, nan=np.inf), strict=False))
         for name, margin in limits.items():
             if made := self.system.others.get(Target(margin)):
@@ -154,7 +155,7 @@ class SideTargets:
         return Estimate(np.nan, None, (0.0, top))
 
     def _by_formula(self, limit: str | None, problem: Problem) -> Estimate:
-        """By a solve of its own, unless the system's failures give it well enough."""
+        """An estimate by a solve of its own, unless the system's failures give it well enough."""
         system, plan = self.system, self.driver.plan
         if limit is None:
             return self.driver.run_aside(
@@ -176,7 +177,7 @@ class SideTargets:
         return found if found.converged or found.interval else self._bound(limit)
 
     def _by_more_runs(self, prior: Problem) -> Estimate:
-        """By sampling the simulator again. A learner would have given it on the way."""
+        """The prior pf, by sampling the simulator again. A learner would have given it on the way."""
         if self.driver.plan.learns or self.driver.calls_left == 0:
             return unknown()
         try:
@@ -211,24 +212,24 @@ class SideTargets:
         from reldsl.learning.other_targets import estimate_of
 
         system, bound = self.system, self._bound(name)
-        own = estimate_of(
+        found = estimate_of(
             margin, self.responses, system, np.random.default_rng(self.driver.plan.settings.seed)
         )
-        if own is None or own.interval is None or bound.interval is None:
+        if found is None or found.interval is None or bound.interval is None:
             return bound
         share, top = self.shares.get(name, Share(0.0, 0.0)).value, bound.interval[1]
-        if name in self.problem.in_series and share >= _LEARNT_SHARE and own.pf and system.pf:
+        if name in self.problem.in_series and share >= _LEARNT_SHARE and found.pf and system.pf:
             # The system's pf may have an audit's correction, and its interval has the guard's allowance.
             pf = system.pf * share
             widths = _log_widths(system.pf, system.interval or bound.interval)
-            down, up = np.hypot(widths, _log_widths(own.pf, own.interval))
+            down, up = np.hypot(widths, _log_widths(found.pf, found.interval))
             return Estimate(pf, None, (pf * np.exp(-down), min(pf * np.exp(up), top)))
-        low, high = (own.unfinished() if 0 < own.pf < 1 else own).interval or bound.interval
-        if 0 < own.pf < 1 and 0 < system.pf < 1:
-            doubt = _EXTRAPOLATION * abs(own.index - system.index)
-            low = min(low, float(ndtr(-own.index - doubt)))
-            high = max(high, float(ndtr(doubt - own.index)))
-        pf = min(own.pf, system.pf) if name in self.problem.in_series else own.pf
+        low, high = (found.unfinished() if 0 < found.pf < 1 else found).interval or bound.interval
+        if 0 < found.pf < 1 and 0 < system.pf < 1:
+            doubt = _EXTRAPOLATION * abs(found.index - system.index)
+            low = min(low, float(ndtr(-found.index - doubt)))
+            high = max(high, float(ndtr(doubt - found.index)))
+        pf = min(found.pf, system.pf) if name in self.problem.in_series else found.pf
         return Estimate(pf, None, (min(low, pf), min(high, top)))
 
 
@@ -237,17 +238,19 @@ def _log_widths(value: float, interval: Interval) -> tuple[float, float]:
         return float(np.log(value / np.float64(interval[0]))), float(np.log(interval[1] / value))
 
 
-def _curves_by_share(course: Course, outcome: Solved) -> Curves | None:
+def _curves_by_share(passage: FirstPassage, outcome: Solved) -> Curves | None:
     """Every event along the axis lies within the system's failure, of which there is a sample."""
     responses, estimate, _ = outcome
     failures, pf = estimate.failures, estimate.pf
     if failures is None or not len(failures) or not estimate.cov or not estimate.interval:
         return None
-    tally, weights = CurveTally(len(course.axis.at)), failures.weights / failures.weights.sum()
+    tally, weights = CurveTally(len(passage.axis.at)), failures.weights / failures.weights.sum()
     for rows in responses.problem.vector.blocks(np.arange(len(failures))):
-        if (values := values_at(responses, estimate, failures.points[rows], course.leaves)) is None:
+        if (
+            values := values_at(responses, estimate, failures.points[rows], passage.leaves)
+        ) is None:
             return None
-        failing, first = course.states(dict(zip(course.leaves, values, strict=True)))
+        failing, first = passage.states(dict(zip(passage.leaves, values, strict=True)))
         # A run that failed counts by `on_error`, and says nothing of when.
         is_placed = first < len(failing)
         tally.add(pf * weights[rows], failing | ~is_placed, first * is_placed)

@@ -35,7 +35,7 @@ _RULED_OUT = (
 
 
 def _never(problem: Problem, solved: Estimate) -> Estimate:
-    """Of a margin that the evidence rules out, unless the solve put that evidence in doubt."""
+    """The estimate of a margin that the evidence rules out, unless the solve put that evidence in doubt."""
     if solved.status.is_halt or solved.status.is_contradiction:
         return solved
     zeros = np.zeros((4, len(KINDS), len(problem.axis.at) if problem.axis else 0))

@@ -53,7 +53,7 @@ def table_warnings(problem: Problem, driver: Driver, solved: Solved) -> list[str
 
 
 def lines_of_tables(problem: Problem) -> list[int | None]:
-    """Of those that a warning may name. Nothing else in a result depends on the model's layout."""
+    """The lines of the tables that a warning may name. Nothing else in a result depends on the layout."""
     tables = (node for node in problem.nodes if _has_unsaid_ends(node))
     return [problem.source.diagnose(table.span, "").line for table in tables]
 
@@ -86,7 +86,7 @@ def _by_second_solve(
     linear = driver.run_aside(Query(other, is_reported=False), _LOOSENESS, _MOST_CALLS)
     if not _differ(level.estimate, linear.estimate):
         return []
-    shares = [max(_share_beyond(own, table) for own in (level, linear)) for table in tables]
+    shares = [max(_share_beyond(solved, table) for solved in (level, linear)) for table in tables]
     pf = np.format_float_scientific(linear.estimate.pf, 1, unique=False, exp_digits=1)
     named = _named(problem, tables[int(np.argmax(shares))])
     return [
@@ -96,22 +96,22 @@ def _by_second_solve(
 
 
 def _differ(first: Estimate, second: Estimate) -> bool:
-    """By a notable part, and by more than their errors."""
+    """Whether two estimates differ by a notable part, and by more than their errors."""
     if np.isnan(second.pf):
         return False
-    low, high = sorted((first, second), key=lambda own: own.pf)
+    low, high = sorted((first, second), key=lambda estimate: estimate.pf)
     top, bottom = (low.interval or (0.0, low.pf))[1], (high.interval or (high.pf, 1.0))[0]
     return high.pf > (1 + _NOTABLE) * low.pf and bottom > top
 
 
 def _share_beyond(solved: Solved, table: Node) -> float:
-    """Of the failures, or if there are none, of all points."""
+    """The share beyond a table's ends: of the failures, or if there are none, of all points."""
     responses, estimate = solved.responses, solved.estimate
     sample = _sample_of(solved)
     at, places, heights = table.arguments
     # Where no simulator gives the place, no surrogate is needed for it.
-    own = estimate if needs_simulator(at) else replace(estimate, surrogate=None)
-    if (found := values_at(responses, own, sample.points, [at])) is None:
+    source = estimate if needs_simulator(at) else replace(estimate, surrogate=None)
+    if (found := values_at(responses, source, sample.points, [at])) is None:
         return 0.0
     inset = _AT_THE_END * bool(
         estimate.failures is None and estimate.regions and not at.is_constant

@@ -57,7 +57,7 @@ class UndefinedWatch:
         return replace(estimate, interval=interval, warnings=(*estimate.warnings, warning))
 
     def _probability(self, points: Array) -> float:
-        """Roughly that of the half-space, or of the outside of the ball, that they lie in."""
+        """Roughly the probability of the half-space, or of the outside of the ball, that the points lie in."""
         dimension = points.shape[1]
         if not self._responses.is_formula:
             return float(ndtr(-np.sqrt(max(points[0] @ points[0] - dimension + 1, 0.0))))

@@ -38,13 +38,16 @@ _SLIGHT, _POINTS = 0.25, 50
 
 
 def input_range(problems: Sequence[Problem]) -> tuple[Array, Array] | None:
-    """Of each input column of the black box, over these variants of one model. None if none moves,
-    or if the variants differ in more than their numbers."""
+    """The range of each input column of the black box, over these variants of one model. None if none
+    moves, or if the variants differ in more than their numbers."""
     ports = [ports_of(problem) for problem in problems]
-    shapes = {tuple((node.size, node.is_constant) for node in own.inputs) for own in ports}
-    if len(problems) < 2 or len(shapes) > 1 or not all(own.has_simulators for own in ports):
+    shapes = {tuple((node.size, node.is_constant) for node in port.inputs) for port in ports}
+    if len(problems) < 2 or len(shapes) > 1 or not all(port.has_simulators for port in ports):
         return None
-    inputs = [_inputs(own, np.outer(_SCORES, np.ones(own.vector.dimension))) for own in problems]
+    inputs = [
+        _inputs(problem, np.outer(_SCORES, np.ones(problem.vector.dimension)))
+        for problem in problems
+    ]
     low, high = np.min(inputs, axis=0), np.max(inputs, axis=0)
     widest = (high - low).argmax(axis=0), np.arange(low.shape[1])
     return (low[widest], high[widest]) if (high > low).any() else None
@@ -119,7 +122,7 @@ class Sweep:
             self._step = StudyStep(input_range(spanned))
 
     def results(self, study: Study) -> list[Result]:
-        """In the order of the places. There are fewer if one of the solves was halted."""
+        """The results in the order of the places. There are fewer if one of the solves was halted."""
         results, count = dict[int, Result](), len(self._places)
         is_spanned = self._step.input_range is not None and count > 1
         for row in _corners_first(self._places) if is_spanned else range(count):

@@ -84,5 +84,5 @@ def just_above(x: Array) -> Array:
 
 
 def just_below(x: Array) -> Array:
-    """So far below x that even `just_above` it lies no value that ties with x."""
+    """A value so far below x that even `just_above` it lies no value that ties with x."""
     return np.nextafter(x * (1 - 2 * _TIE * np.sign(x)), -np.inf)

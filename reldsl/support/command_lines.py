@@ -28,7 +28,8 @@ _BUILT_INTO_CMD = re.compile(
 
 
 def split_command(command: str) -> list[str]:
-    """As a POSIX shell does, but a Windows path keeps its backslashes, and on Windows all words do.
+    """Splits a command as a POSIX shell does, but a Windows path keeps its backslashes, and on Windows all
+    words do.
 
     Raises ValueError for a quotation mark that is not closed.
     """
@@ -43,7 +44,7 @@ def split_command(command: str) -> list[str]:
 
 
 def _windows_word(text: str) -> tuple[str, str]:
-    """And the rest of the text. The apostrophe of O'Brien opens no quotation, as that of -e'a b' does."""
+    """The first word, and the rest. The apostrophe of O'Brien opens no quotation, as that of -e'a b' does."""
     word = ""
     while text and text[0] not in _SPACES:
         part, text = text[0], text[1:]
@@ -76,10 +77,12 @@ def whole_paths(text: str) -> Iterator[str]:
     covered = 0
     for found in _PATH_AND_MORE.finditer(text):
         (start, end), more = found.span(1), found[1]
-        ends = [own.end(1) for own in re.finditer(r"(\w)[^\w ]*( |$)", more)][: _MOST_SPACES + 1]
+        ends = [match.end(1) for match in re.finditer(r"(\w)[^\w ]*( |$)", more)][
+            : _MOST_SPACES + 1
+        ]
         if start < covered or not ends or " " in more[: ends[0]]:
             continue
-        paths = [more[:own] for own in ends]
+        paths = [more[:end] for end in ends]
         is_quoted = text[start - 1 : start] == text[end : end + 1] and text[end : end + 1] in "'\""
         path = _longest_on_disk(paths) or paths[-1 if is_quoted and start else 0]
         covered = start + len(path)
@@ -87,7 +90,8 @@ def whole_paths(text: str) -> Iterator[str]:
 
 
 def _longest_on_disk(paths: list[str]) -> str:
-    """Of a path with ever more words: one that is there, or else one in the deepest folder that is."""
+    """The likeliest of a path with ever more words: one that is there, or else one in the deepest folder
+    that is."""
     if len(paths) == 1 or not os.path.isabs(paths[0]):
         return ""
     depths = {path: len(_existing_part(path)) for path in paths}
@@ -132,9 +136,9 @@ def unknown_to_cmd(command: str, folder: Path) -> list[str]:
     steps = re.findall(r'(?:"[^"]*"|>&|[^&|"])+', command) if portable.IS_WINDOWS else []
     programs = [re.split("[<>]", first_word(step.strip("@() ")))[0] for step in steps]
     return [
-        own
-        for own in programs
-        if own
-        and "%" not in own
-        and not (_BUILT_INTO_CMD.fullmatch(own) or find_program(own, [folder]))
+        program
+        for program in programs
+        if program
+        and "%" not in program
+        and not (_BUILT_INTO_CMD.fullmatch(program) or find_program(program, [folder]))
     ]

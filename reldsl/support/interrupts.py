@@ -28,7 +28,7 @@ class Interrupt:
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
-        """While a result is put together, which must not be cut short."""
+        """Holds Ctrl-C back while a result is put together, which must not be cut short."""
         was_deferred, self._is_deferred = self._is_deferred, True
         try:
             yield
@@ -42,8 +42,8 @@ class Interrupt:
 
 
 def leave_when_interrupted() -> None:
-    """For the command, outside a solve: there is no result to save, and a library that is being
-    imported may turn the exception into another, or drop it."""
+    """Makes Ctrl-C exit at once. It is for the command, outside a solve: there is no result to save, and a
+    library that is being imported may turn the exception into another, or drop it."""
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _leave)
     # A queue system ends a job with SIGTERM; that deserves a partial result as much as Ctrl-C.

@@ -8,7 +8,7 @@ import numba
 from numba.core.caching import FunctionCache
 
 
-class _Cache(FunctionCache):
+class _TolerantCache(FunctionCache):
     """What is damaged, as by a full disk or a kill, is compiled again."""
 
     def load_overload(self, *arguments: Any) -> Any:
@@ -33,7 +33,7 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         # With a read-only install and home, each process compiles for itself.
         with suppress(RuntimeError):
             # As cache=True does with numba's own class.
-            compiled._cache = _Cache(function)
+            compiled._cache = _TolerantCache(function)
         return compiled
 
     return compile

@@ -71,7 +71,7 @@ def shortened(text: str, width: int) -> str:
 
 
 def listed(names: list[str], most: int = 4) -> str:
-    """As in "a, b and 3 more"."""
+    """Names in a sentence, as in "a, b and 3 more"."""
     more = len(names) - most
     shown = [*names[:most], *[f"{more:,} more"] * (more > 0)]
     return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))

@@ -77,7 +77,8 @@ def describe_status(status: int) -> str:
 
 
 def is_killed_from_outside(status: int) -> bool:
-    """As against a crash. A shell reports its child's signal as 128 more."""
+    """Whether an exit status shows a kill, as against a crash. A shell reports its child's signal as 128
+    more."""
     return (
         status in _OUTSIDE_STATUSES or (-status if status < 0 else status - 128) in _OUTSIDE_SIGNALS
     )
@@ -99,7 +100,7 @@ def witness_own_exit(token: Path) -> None:
 
 
 def was_killed(status: int, token: Path) -> bool:
-    """From outside; of a process that has called `witness_own_exit`."""
+    """Whether it was killed from outside; of a process that has called `witness_own_exit`."""
     # An exception's status has its top bit set. PowerShell kills with -1.
     is_crash = 0x80000000 <= status < 0xFFFFFFFF
     return is_killed_from_outside(status) or (token.exists() and not is_crash)
@@ -111,18 +112,18 @@ def is_unc(path: str | Path) -> bool:
 
 
 def real_path(path: str | Path) -> str:
-    """With its links resolved; but a network drive keeps its letter, which cmd.exe needs."""
+    """The path with its links resolved; but a network drive keeps its letter, which cmd.exe needs."""
     real = os.path.realpath(path)
     return os.path.abspath(path) if is_unc(real) else real
 
 
 def is_absolute(name: str) -> bool:
-    """On either kind of system."""
+    """Whether a path is absolute on either kind of system."""
     return name.startswith("/") or PureWindowsPath(name).is_absolute()
 
 
 def relative_name(path: str | Path, folder: str | Path) -> str:
-    """With forward slashes; the whole path if it is on another drive."""
+    """The path from the folder, with forward slashes; the whole path if it is on another drive."""
     try:
         return Path(os.path.relpath(path, folder)).as_posix()
     except ValueError:
@@ -130,7 +131,7 @@ def relative_name(path: str | Path, folder: str | Path) -> str:
 
 
 def sqlite_uri(path: PurePath) -> str:
-    """Of an absolute path. SQLite refuses the usual form of a UNC path, which names a host."""
+    """The URI of an absolute path. SQLite refuses the usual form of a UNC path, which names a host."""
     text = path.as_posix()
     return "file://" + "/" * (text[0] != "/") + quote(os.fsencode(text), "/:")
 
@@ -149,7 +150,7 @@ def is_on_network(path: Path) -> bool:
 
 
 def is_read_only(path: Path) -> bool:
-    """By its mode too, because root may write anywhere, yet the user meant it."""
+    """Whether a file is read-only: by its mode too, because root may write anywhere, yet the user meant it."""
     # Windows marks folders such as Documents so, to say that they have a view of their own.
     is_marked = not path.stat().st_mode & 0o222 and not (IS_WINDOWS and path.is_dir())
     return is_marked or not os.access(path, os.W_OK)

@@ -51,7 +51,7 @@ class Choice(NamedTuple):
 
     @property
     def needs_audit(self) -> bool:
-        """So much of it is searched for that its own variance is too small."""
+        """Whether so much of it is searched for that its own variance is too small."""
         return self.has_axes or self.trend == MODES
 
     @property
@@ -65,7 +65,7 @@ class Choice(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedKriging:
     choice: Choice
     warp: Warp
     kriging: Kriging
@@ -82,5 +82,5 @@ class Fitted:
         return factors.variance < EXACT_MISFIT and factors.free > 1.5
 
 
-def better(incumbent: Fitted, rival: Fitted | None) -> Fitted:
+def better(incumbent: FittedKriging, rival: FittedKriging | None) -> FittedKriging:
     return rival if rival is not None and rival.score > incumbent.score else incumbent

@@ -102,7 +102,7 @@ class ClassicalKriging:
         return at(min(found, key=lambda result: result.fun).x)
 
     def loss_gradient(self) -> Array:
-        """By each log length scale: tr((R⁻¹ - w wᵀ / σ²) ∂R) / n, with w = R⁻¹(y - Fβ)."""
+        """The loss's gradient by each log length scale: tr((R⁻¹ - w wᵀ / σ²) ∂R) / n, with w = R⁻¹(y - Fβ)."""
         pull = self._inverse.T @ self._inverse
         if self._variance > _LEAST_VARIANCE:
             pull -= np.outer(self._weights, self._weights / self._variance)

@@ -36,7 +36,9 @@ def _parts(scale: float, broad_share: float, dimension: int) -> list[tuple[float
 
 def _prior(first: Array, second: Array, scale: float, broad_share: float) -> Array:
     parts = _parts(scale, broad_share, first.shape[1])
-    terms = [share * correlation("gaussian", first / own, second / own) for own, share in parts]
+    terms = [
+        share * correlation("gaussian", first / scales, second / scales) for scales, share in parts
+    ]
     return terms[0] if len(terms) == 1 else terms[0] + terms[1]
 
 
@@ -111,7 +113,7 @@ class Classifier:
         return (prior @ self.weights - variance * self.weights) / np.sqrt(variance + self.noise)
 
     def probability_gradient(self, u: Array) -> Array:
-        """Of the chance Φ(mean / std) that a point is safe; shape (points, dimension)."""
+        """The gradient of the chance Φ(mean / std) that a point is safe; shape (points, dimension)."""
         near, (mean, std) = self._near(u), self.latent(u)
         by_near = self.weights / std[:, None] + (mean / std**3)[:, None] * (
             near @ self.whitener.T @ self.whitener

@@ -37,7 +37,7 @@ class Followers:
         signs = np.subtract((values > 0).all(axis=1), (values < 0).all(axis=1), dtype=float)
         sizes = np.abs(values)
         signs[sizes.max(axis=1) > _WIDEST_LOGGED * sizes.min(axis=1)] = 0
-        plain, logged = (Followers._with(lead, values, own) for own in (0 * signs, signs))
+        plain, logged = (Followers._with(lead, values, signed) for signed in (0 * signs, signs))
         return Followers._with(lead, values, signs * (logged.errors(values) < plain.errors(values)))
 
     @staticmethod
@@ -54,7 +54,7 @@ class Followers:
         return Followers(lead, signs, levels, weights, coefficients, loadings, residuals)
 
     def mean(self, x: Array) -> Array:
-        """Of the outputs or their logarithms."""
+        """The mean of the outputs or their logarithms."""
         trend = self.coefficients @ self.lead.trend.basis(x).T
         return self.levels + self.weights @ self.lead.correlations(x) + trend
 

@@ -12,7 +12,8 @@ _LEAST_VARIANCE = 1e-300
 
 
 class MarginModel(Protocol):
-    """Of a function that is ≤ 0 where the system fails. Points have the shape (points, dimension)."""
+    """A Gaussian belief about the values of a function that is ≤ 0 where the system fails. Points have the
+    shape (points, dimension)."""
 
     @property
     def resolution(self) -> float:
@@ -38,7 +39,7 @@ def deviations(covariance: Array) -> Array:
 
 
 def gaussian_draws(covariance: Array, count: int, rng: np.random.Generator) -> Array:
-    """With zero mean, in antithetic pairs."""
+    """Draws with zero mean, in antithetic pairs."""
     if not count:
         return np.empty((0, len(covariance)))
     std = deviations(covariance)

@@ -28,7 +28,7 @@ def correlation(kernel: str, first: Array, second: Array) -> Array:
 
 
 def compiled_correlation(kernel: str, first: Array, second: Array) -> Array:
-    """The same as `correlation`; faster, once numba has been loaded."""
+    """As `correlation`, but faster once numba has been loaded."""
     from reldsl.surrogates.fused import fused_correlation
 
     columns = np.ascontiguousarray(second.T)

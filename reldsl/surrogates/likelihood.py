@@ -20,7 +20,7 @@ _USUAL_LOG_VARIANCE, _LOG_VARIANCE_SPREAD = np.log(0.1), 6.0
 
 @dataclass(frozen=True)
 class Factors:
-    """With R + η I = L Lᵀ and L⁻¹ F = U diag(singular) Vᵀ."""
+    """The factors of a fit, with R + η I = L Lᵀ and L⁻¹ F = U diag(singular) Vᵀ."""
 
     inverse: Array
     left: Array
@@ -114,7 +114,7 @@ def _best_variance(
 
 
 def gradient(factors: Factors, scaled: Array) -> tuple[Array, float]:
-    """Of the log likelihood, by each scaled coordinate of each run, and by the log nugget."""
+    """The gradient of the log likelihood, by each scaled coordinate of each run, and by the log nugget."""
     sensitivity = np.outer(factors.weights, factors.weights / factors.variance) - factors.precision
     by_nugget = factors.nugget * sensitivity.trace() / 2
     sensitivity *= factors.decay

@@ -204,8 +204,8 @@ class Modes:
         shares, entropy = _shares(terms @ self.planes[1:].T / np.exp(self.log_softness))
         spreads = _prior(self.planes[1:])[1] ** -0.5
         spreads[:, 0] = _LEVEL_SPREAD
-        own = (shares[:, :, None] * terms[:, None, :] * spreads).reshape(len(x), spreads.size)
-        return np.column_stack([Polynomial("linear").basis(x), entropy, own])
+        weighted = (shares[:, :, None] * terms[:, None, :] * spreads).reshape(len(x), spreads.size)
+        return np.column_stack([Polynomial("linear").basis(x), entropy, weighted])
 
 
 def fit_modes(x: Array, y: Array, last: Modes | None, rng: np.random.Generator) -> Modes:
@@ -254,7 +254,8 @@ def _fresh(x: Array, y: Array, rng: np.random.Generator) -> Modes:
 
 
 def _searched(start: Modes, x: Array, y: Array, steps: int) -> tuple[Modes, float]:
-    """And its loss. Levels are taken at the runs' centre, where they hardly depend on the slopes."""
+    """The fitted modes and their loss. Levels are taken at the runs' centre, where they hardly depend on
+    the slopes."""
     centre, planes = x.mean(axis=0), start.planes.copy()
     planes[:, 0] += planes[:, 1:] @ centre
     found = minimize(

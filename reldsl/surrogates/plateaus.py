@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from reldsl.support.arrays import Array, normal_density
-from reldsl.surrogates.choices import Fitted
+from reldsl.surrogates.choices import FittedKriging
 from reldsl.surrogates.gaussian import deviations
 from reldsl.surrogates.kriging import Kriging
 from reldsl.surrogates.trends import PlateauLevels
@@ -46,7 +46,7 @@ def _repeated_ends(y: Array) -> PlateauLevels:
     return low, high
 
 
-def with_bounds(fitted: Fitted, x: Array, y: Array, levels: PlateauLevels) -> Fitted:
+def with_bounds(fitted: FittedKriging, x: Array, y: Array, levels: PlateauLevels) -> FittedKriging:
     """`fitted` is to the runs between the levels, and `x` and `y` are all the runs. Each bound that
     it may break becomes a run at the mean of what the bound leaves, the worst first."""
     warp, kriging, is_value = fitted.warp, fitted.kriging, (y > levels[0]) & (y < levels[1])

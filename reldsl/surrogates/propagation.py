@@ -56,11 +56,11 @@ def _sweep(
 ) -> None:
     """Updates each site in turn; `cavity` gets each label's margin in standard deviations."""
     for i in range(len(labels)):
-        own = covariance[i, i]
-        rest = 1 / own - precision[i] if own > 0 else 0.0
+        marginal = covariance[i, i]
+        rest = 1 / marginal - precision[i] if marginal > 0 else 0.0
         if rest <= 0:
             continue
-        variance, centre = 1 / rest, (mean[i] / own - shift[i]) / rest
+        variance, centre = 1 / rest, (mean[i] / marginal - shift[i]) / rest
         spread = math.sqrt(variance + NOISE)
         z = cavity[i] = labels[i] * centre / spread
         hazard = (
@@ -74,9 +74,9 @@ def _sweep(
         new_shift = moved * (rest + new_precision) - centre * rest
         more_precision, more_shift = new_precision - precision[i], new_shift - shift[i]
         precision[i], shift[i] = new_precision, new_shift
-        if abs(more_precision) * own < 1e-9 and abs(more_shift) * math.sqrt(own) < 1e-9:
+        if abs(more_precision) * marginal < 1e-9 and abs(more_shift) * math.sqrt(marginal) < 1e-9:
             continue
-        column, gain = covariance[i].copy(), 1 / (1 + more_precision * own)
+        column, gain = covariance[i].copy(), 1 / (1 + more_precision * marginal)
         mean += column * (gain * (more_shift - more_precision * mean[i]))
         for j in range(len(column)):
             factor = gain * more_precision * column[j]

@@ -13,13 +13,13 @@ from reldsl.surrogates.choices import (
     TRENDS,
     WARPS,
     Choice,
-    Fitted,
+    FittedKriging,
     Stage,
     better,
 )
 from reldsl.surrogates.kriging import Hyperparameters, Kriging, usual_scales
 from reldsl.surrogates.trends import NO_LEVELS, PlateauLevels, Polynomial, ridge_solve
-from reldsl.surrogates.trials import Trials
+from reldsl.surrogates.trials import TrialFits
 
 _GROWTH_BETWEEN_REVIEWS = 1.12
 _FINALISTS = 3
@@ -40,16 +40,16 @@ class Selector:
         self._choice = Choice(
             self._kernels[0], "normal", "linear" if trend == "auto" else trend, "none"
         )
-        self._best: Fitted | None = None
+        self._best: FittedKriging | None = None
         self._reviewed_at = self._grown_at = 0
         # The best that needs no audit and the best with learnt axes, whichever is in use.
         self._plain_choice = self._choice
-        self._with_axes: Fitted | None = None
-        self._trials = Trials(trend != "auto", levels, rng)
+        self._with_axes: FittedKriging | None = None
+        self._trials = TrialFits(trend != "auto", levels, rng)
 
     def fit(
         self, spaces: Mapping[str, Array], y: Array, review: bool, stage: Stage = Stage.USUAL
-    ) -> Fitted:
+    ) -> FittedKriging:
         """Refits the last choice, and reviews the choice when asked or when the runs have grown."""
         self._trials.take(spaces, y, stage)
         best = self._refit(self._choice)
@@ -73,7 +73,7 @@ class Selector:
         self._with_axes = best if best.choice.has_axes else self._with_axes
         return best
 
-    def _refit(self, choice: Choice) -> Fitted:
+    def _refit(self, choice: Choice) -> FittedKriging:
         fallback = choice._replace(trend=self._trends[0], warp="none")
         start = self._with_axes.kriging.hyper if self._with_axes and choice.has_axes else None
         fitted = self._trials.fit(choice, 12, start) or self._trials.fit(fallback, 12, start)
@@ -88,19 +88,19 @@ class Selector:
         self._grown_at = count
         return True
 
-    def _with_noise(self, plain: Fitted) -> Fitted | None:
+    def _with_noise(self, plain: FittedKriging) -> FittedKriging | None:
         """Short length scales can mimic noise, and no slope leads from that peak to the true one."""
         scales = usual_scales(*[self._trials.spaces["normal"].shape[1]] * 2)
         return self._trials.fit(plain.choice, 25, Hyperparameters(scales, _NOISY_NUGGET))
 
-    def _review_axes(self, plain: Fitted) -> None:
+    def _review_axes(self, plain: FittedKriging) -> None:
         base = plain.choice._replace(trend=self._trends[0], has_axes=True)
         rivals = [base._replace(space=s, warp=w) for s in self._promising_spaces() for w in WARPS]
         self._with_axes = review_axes(
             self._trials, plain, self._with_axes, rivals, self._kernels, self._rng
         )
 
-    def _with_modes(self, plain: Fitted) -> Fitted | None:
+    def _with_modes(self, plain: FittedKriging) -> FittedKriging | None:
         """Sorting takes the place of modes that are alike, so the inputs are left unsorted."""
         base = Choice(self._kernels[0], plain.choice.space.split()[-1], MODES, "none")
         rivals = [base._replace(warp=warp) for warp in WARPS]
@@ -127,7 +127,7 @@ class Selector:
             )
         ]
 
-    def _review(self, best: Fitted) -> Fitted:
+    def _review(self, best: FittedKriging) -> FittedKriging:
         """Every rival gets a quick look at known length scales, and the best few a proper fit."""
         choice, spaces = best.choice, self._promising_spaces()
         plain = choice._replace(trend=choice.trend if choice.trend in POLYNOMIALS else "linear")
@@ -161,7 +161,7 @@ class Selector:
         self._trials.remember(best)
         return best
 
-    def _cold_start(self, best: Fitted) -> Hyperparameters:
+    def _cold_start(self, best: FittedKriging) -> Hyperparameters:
         scales = best.kriging.hyper.scales
         size = np.sqrt(len(scales)) * self._rng.choice([0.4, 1.5, 6.0])
         return Hyperparameters(np.full(len(scales), size), self._rng.choice([1e-9, 1e-4]))
@@ -188,13 +188,13 @@ _STEPS = 50
 
 
 def review_axes(
-    trials: Trials,
-    plain: Fitted,
-    last: Fitted | None,
+    trials: TrialFits,
+    plain: FittedKriging,
+    last: FittedKriging | None,
     rivals: Sequence[Choice],
     kernels: Sequence[str],
     rng: np.random.Generator,
-) -> Fitted | None:
+) -> FittedKriging | None:
     """The best from a fresh start on the plain fit's slopes and from the `last` axes; then with
     another space, warp or kernel; and then with one axis more. None if the runs are too few."""
     x = trials.spaces[plain.choice.space]

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from reldsl.support.arrays import Array
-from reldsl.surrogates.choices import MODES, PIECES, POLYNOMIALS, SPACINGS, Choice, Fitted, Stage
+from reldsl.surrogates.choices import (
+    MODES,
+    PIECES,
+    POLYNOMIALS,
+    SPACINGS,
+    Choice,
+    FittedKriging,
+    Stage,
+)
 from reldsl.surrogates.kriging import (
     Hyperparameters,
     Kriging,
@@ -40,7 +48,7 @@ _AXES_LUCK, _MODES_LUCK = 0.2, 0.05
 _ROUGH_NUGGET = 1e-4
 
 
-class Trials:
+class TrialFits:
     spaces: Mapping[str, Array]
     y: Array
 
@@ -56,14 +64,14 @@ class Trials:
         """The runs that the next fits are to."""
         self.spaces, self.y, self._stage, self._fresh = spaces, y, stage, {}
 
-    def remember(self, fitted: Fitted) -> None:
+    def remember(self, fitted: FittedKriging) -> None:
         if not fitted.choice.has_axes:
             self._starts[fitted.choice.kernel, fitted.choice.trend] = fitted.kriging.hyper
 
     def fit(
         self, choice: Choice, steps: int, start: Hyperparameters | None = None
-    ) -> Fitted | None:
-        """None if the choice does not suit these runs. A choice with axes needs a `start`."""
+    ) -> FittedKriging | None:
+        """A fit with this choice; None if it does not suit these runs. A choice with axes needs a `start`."""
         shape = choice.space, choice.trend, choice.warp
         if shape not in self._fresh:
             self._fresh[shape] = self._shape(choice)
@@ -79,7 +87,7 @@ class Trials:
         if choice.needs_audit:
             luck = _AXES_LUCK if choice.has_axes else _MODES_LUCK
             score -= len(x) * (luck if self._stage == Stage.AUDITED else _LEAST_GAIN)
-        fitted = Fitted(choice, warp, kriging, score)
+        fitted = FittedKriging(choice, warp, kriging, score)
         if steps:
             self.remember(fitted)
         return fitted
@@ -133,11 +141,11 @@ class Trials:
         return pieces
 
 
-def rough_fit(x: Array, y: Array, space: str) -> Fitted:
-    """With nothing chosen or tuned, so that it serves any output and never swings between runs."""
+def rough_fit(x: Array, y: Array, space: str) -> FittedKriging:
+    """A fit with nothing chosen or tuned, so that it serves any output and never swings between runs."""
     hyper = Hyperparameters(usual_scales(x.shape[1], x.shape[1]), _ROUGH_NUGGET)
     kriging = Kriging(x, y, "matern32", Polynomial("linear"), hyper)
-    return Fitted(Choice("matern32", space, "linear", "none"), Warp(), kriging, -np.inf)
+    return FittedKriging(Choice("matern32", space, "linear", "none"), Warp(), kriging, -np.inf)
 
 
 def _score(kriging: Kriging, log_slopes: Array, dimension: int) -> float:

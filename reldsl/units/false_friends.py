@@ -26,7 +26,7 @@ _LIKELY = {"gal": "galileo", "Mm": "mm", "Nms": "N*m*s"}
 
 @cache
 def false_friend(name: str) -> Remark | None:
-    """For a name that is a unit."""
+    """A warning of a likely mistake, for a name that is a unit."""
     if name in METRIC_UNITS or name in COMMON_UNITS or len(name) > _LONGEST_SYMBOL:
         return None
     taken, (prefix, unit) = unit_from(((name, 1),), ""), full_name(name)
@@ -44,7 +44,7 @@ def false_friend(name: str) -> Remark | None:
     help = f"write [{prefix}{unit}] if you mean that" + f"; more likely is [{likely}]" * bool(
         likely
     )
-    base = Unit(tuple((Named(_BASE_UNITS.get(own, own), 1), n) for own, n in taken.dimensions))
+    base = Unit(tuple((Named(_BASE_UNITS.get(base, base), 1), n) for base, n in taken.dimensions))
     return Remark(
         f"'{name}' is read as {prefix}{unit}, which is {taken.scale:.4g} {base}".strip(), help
     )

@@ -93,12 +93,12 @@ class Heading:
         found = [
             (square or other, bool(square)) for square, other in _BRACKETS.findall(self._plain)
         ]
-        found += [(plain_text(own[:_LONGEST_HEADING]), True) for own in self.beside]
+        found += [(plain_text(text[:_LONGEST_HEADING]), True) for text in self.beside]
         return [(text.strip(), is_square) for text, is_square in found if text.strip()]
 
     @cached_property
     def _mentions(self) -> tuple[list[Mention], list[Mention]]:
-        """In its brackets, and in its name."""
+        """The units that a heading mentions in its brackets, and in its name."""
         inner = [mention for text, _ in self._brackets for mention in _in_bracket(text)]
         return inner, list(_in_name(self._name))
 
@@ -107,8 +107,8 @@ class Heading:
         """All readings of its unit, for where no dimension is known to choose by."""
         if self.is_fraction:
             return [PLAIN]
-        mentions = (own for group in self._mentions for own in group if own.is_sure)
-        return [unit for own in mentions for unit in own.units]
+        mentions = (mention for group in self._mentions for mention in group if mention.is_sure)
+        return [unit for mention in mentions for unit in mention.units]
 
     def stated(self, wanted: Unit) -> Stated:
         """Raises a Fault if it gives two units that would do, and neither is the wanted one."""
@@ -126,7 +126,11 @@ class Heading:
 
     def _without_scale(self, wanted: Unit) -> Stated:
         for mentions in self._mentions:
-            if alike := [(own, unit) for own in mentions if (unit := own.like(wanted)) is not None]:
+            if alike := [
+                (mention, unit)
+                for mention in mentions
+                if (unit := mention.like(wanted)) is not None
+            ]:
                 return self._one_of(alike, wanted)
         for text, is_square in self._brackets:
             if text.casefold() in _NO_UNIT or (not is_square and _ORDINARY.fullmatch(text)):
@@ -141,7 +145,7 @@ class Heading:
     def _one_of(self, alike: list[tuple[Mention, Unit]], wanted: Unit) -> Stated:
         alike = [pair for pair in alike if pair[0].is_sure] or alike
         mention, unit = alike[0]
-        if others := [own for own, other in alike if not other.is_same_as(unit)]:
+        if others := [mention for mention, other in alike if not other.is_same_as(unit)]:
             cause = f"gives two units, {mention.text} and {others[0].text}"
             if not any(other.is_same_as(wanted) for _, other in alike):
                 raise Fault(f"the heading '{self}' {cause}", "leave only that of its numbers")
@@ -158,13 +162,13 @@ class Heading:
         )
 
 
-def _mismatch(own: str, wanted: Unit) -> Remark:
-    message = f"the column's heading says it is {own}, but it is read {wanted.in_words}"
+def _mismatch(stated: str, wanted: Unit) -> Remark:
+    message = f"the column's heading says it is {stated}, but it is read {wanted.in_words}"
     return Remark(message, "correct the unit here or in the file")
 
 
 def _looks_like_unit(text: str) -> bool:
-    """As against a remark such as "measured", "28 days" or "lab A"."""
+    """Whether a text looks like a unit, as against a remark such as "measured", "28 days" or "lab A"."""
     is_symbol = re.fullmatch(r"[^\W\d_]{1,4}[23]?\.?", text) and not re.fullmatch(r"[A-Z]\d", text)
     return bool(is_symbol or re.search(r"(?i)[^\W\d]\s?/|[·^]|\btons?\b", text))
 
@@ -191,7 +195,7 @@ def _in_bracket(text: str) -> Iterator[Mention]:
 
 
 def _among_words(part: str) -> Iterator[Mention]:
-    """As in "m above datum", "kN/bolt" and "MPa at 28 days", but not "at 10 m"."""
+    """Units among words, as in "m above datum", "kN/bolt" and "MPa at 28 days", but not "at 10 m"."""
     words = re.sub(r"/(?=[^\W\d]{4})|(?<=\d)(?=[^\W\d_]|%)|[()]", " ", part).split()
     for start, end in _runs_of_units(words, " "):
         text, before = " ".join(words[start:end]), words[start - 1] if start else ""
@@ -216,7 +220,7 @@ def _runs_of_units(words: list[str], join: str) -> Iterator[tuple[int, int]]:
 
 
 def _in_name(name: str) -> Iterator[Mention]:
-    """As in fc_psi, "fc / psi", "gust m/s" and KSI."""
+    """Units within a name, as in fc_psi, "fc / psi", "gust m/s" and KSI."""
     set_apart = re.fullmatch(r"\S.*?(?:,|\s/|\sin\s|_in_|:)\s*(\S.*)", name)
     if set_apart and (readings := readings_of(set_apart[1])):
         yield Mention(set_apart[1], readings)
@@ -230,9 +234,11 @@ def _in_name(name: str) -> Iterator[Mention]:
     words = [word for word in re.split(r"[\s_,]+|[.-](?=[^\W\d])", name) if word]
     for start, end in _runs_of_units(words, "_"):
         # The name may go on with a word that is a unit too, as d_m_mm does.
-        for own in range(start, end):
-            text, is_last = "_".join(words[own:end]), end == len(words)
-            is_quantity = own > 0 and words[own - 1].isdigit() and len(text) < 5 and text.islower()
+        for place in range(start, end):
+            text, is_last = "_".join(words[place:end]), end == len(words)
+            is_quantity = (
+                place > 0 and words[place - 1].isdigit() and len(text) < 5 and text.islower()
+            )
             is_sure = not _SUBSCRIPT.fullmatch(text) or (text == "m" and len(first) > 2)
             if not (is_quantity and text not in ("psi", "ksi")) and (is_sure or is_last):
                 yield Mention(text, readings_of(text), is_sure)

@@ -71,7 +71,7 @@ def _from_pint(name: str) -> Named:
         if zero.magnitude:
             one = registry.Quantity(1.0, f"delta_{full}").to_base_units()
     except pint.UndefinedUnitError as error:
-        if any(own.startswith("delta_") for own in error.unit_names) and "delta_" not in name:
+        if any(name.startswith("delta_") for name in error.unit_names) and "delta_" not in name:
             raise Fault(f"'{name}' is a logarithmic unit", "use plain numbers for it") from None
         raise _unknown(name) from None
     except (pint.PintError, ValueError, TypeError, AttributeError, AssertionError):

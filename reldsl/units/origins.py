@@ -48,7 +48,7 @@ class Origin:
         return math.prod(self.factors) * self.weight
 
     def times(self, other: "Origin") -> "Origin":
-        factors = tuple(own for own in (*self.factors, *other.factors) if own != 1)
+        factors = tuple(factor for factor in (*self.factors, *other.factors) if factor != 1)
         terms = (*self.terms, *other.terms)
         return Origin(
             terms if len(terms) <= _MOST_FACTORS else ((Heading(), 1.0),),
@@ -59,10 +59,10 @@ class Origin:
         )
 
     def to_power(self, power: float) -> "Origin":
-        terms = tuple((heading, own * power) for heading, own in self.terms)
+        terms = tuple((heading, exponent * power) for heading, exponent in self.terms)
         weight, *factors = (
-            math.exp(min(max(math.log(own or 1e-300) * power, -700), 700))
-            for own in (self.weight, *self.factors)
+            math.exp(min(max(math.log(factor or 1e-300) * power, -700), 700))
+            for factor in (self.weight, *self.factors)
         )
         return replace(self, terms=terms, factors=tuple(factors), weight=weight)
 
@@ -71,7 +71,7 @@ class Origin:
         """The readings of its columns' unit, whatever the factors."""
         if len(self.terms) == 1 and self.terms[0][1] == 1:
             return self.terms[0][0].sure_units
-        each = [[u.difference.to_power(n) for u in own.sure_units] for own, n in self.terms]
+        each = [[u.difference.to_power(n) for u in heading.sure_units] for heading, n in self.terms]
         choices = islice(product(*each), _MOST_READINGS)
         return [Unit.of(pair for unit in choice for pair in unit.powers) for choice in choices]
 
@@ -82,39 +82,42 @@ class Origin:
     def stated(self, wanted: Unit) -> Stated:
         if len(self.terms) == 1 and self.terms[0][1] == 1 and wanted:
             return self.terms[0][0].stated(wanted)
-        return Stated(next((own for own in self.units if own.converts_to(wanted)), None))
+        return Stated(next((unit for unit in self.units if unit.converts_to(wanted)), None))
 
     def has_factor(self, wanted: float) -> bool:
         """Whether some of its factors together are this one."""
         groups = (
-            own for n in range(len(self.factors)) for own in combinations(self.factors, n + 1)
+            chosen for n in range(len(self.factors)) for chosen in combinations(self.factors, n + 1)
         )
-        return any(abs(math.prod(own) / wanted - 1) <= _ROUNDED_BY_HAND for own in groups)
+        return any(abs(math.prod(group) / wanted - 1) <= _ROUNDED_BY_HAND for group in groups)
 
-    def is_converted(self, own: Unit, wanted: Unit) -> bool:
+    def is_converted(self, stated: Unit, wanted: Unit) -> bool:
         """Whether the model has made this conversion itself."""
-        factor, offset = own.conversion_to(wanted)
+        factor, offset = stated.conversion_to(wanted)
         return (factor == 1 or self.has_factor(factor)) and (self.is_shifted or not offset)
 
     def unconverted_beside(self, other: "Origin") -> tuple[Unit, Unit] | None:
-        """Its unit and the other's, if they differ in size and the model has not allowed for that."""
+        """This unit and the other's, if they differ in size and the model has not allowed for that."""
         for wanted in other.units[:1] if self.terms != other.terms else ():
-            for own in (own for own in self.units if own.converts_to(wanted)):
-                factor, ratio = own.conversion_to(wanted)[0], self.factor / (other.factor or 1)
+            for candidate in (unit for unit in self.units if unit.converts_to(wanted)):
+                factor, ratio = (
+                    candidate.conversion_to(wanted)[0],
+                    self.factor / (other.factor or 1),
+                )
                 is_allowed_for = factor == 1 or (ratio != 1 and is_near_one(ratio / factor))
-                return None if is_allowed_for else (own, wanted)
+                return None if is_allowed_for else (candidate, wanted)
         return None
 
     def conversion(self, wanted: Unit) -> Conversion:
         """Raises a Fault where the model may or may not have converted them itself."""
-        own, doubt = self.stated(wanted)
+        stated, doubt = self.stated(wanted)
         # A large or small factor may well stand for a unit that is not known here.
         doubt = doubt if is_near_one(self.factor) else None
-        if own is None or own.is_same_as(wanted) or self.is_converted(own, wanted):
+        if stated is None or stated.is_same_as(wanted) or self.is_converted(stated, wanted):
             return Conversion(remark=doubt)
-        factor, offset = own.conversion_to(wanted)
-        says = "the column " + ("shows per cent" if self.is_fraction else f"has the unit {own}")
-        target, name = wanted or "fractions", replace(own, written="") or wanted
+        factor, offset = stated.conversion_to(wanted)
+        says = "the column " + ("shows per cent" if self.is_fraction else f"has the unit {stated}")
+        target, name = wanted or "fractions", replace(stated, written="") or wanted
         # A model's unit has no number in it.
         help = f"write [{name}] straight after column(...) or the fit, or " * (" " not in str(name))
         help += "correct the heading if it is wrong"
@@ -132,7 +135,7 @@ class Origin:
             )
         if self.is_fraction:
             return Conversion(factor)
-        message = f"the column's heading says {own}, so its values are converted to {target}"
+        message = f"the column's heading says {stated}, so its values are converted to {target}"
         message += f"; {doubt.message}" if doubt else ""
         return Conversion(factor, offset, Remark(message, help))
 

@@ -117,7 +117,7 @@ _FACTORS = {
 
 
 def plain_text(text: str) -> str:
-    """With one form for signs that look alike, and powers on the line."""
+    """The text with one form for signs that look alike, and powers on the line."""
     text = re.sub("[⁻⁰¹²³⁴-⁹]+", r"^\g<0>", text.replace("º", "°"))
     return unicodedata.normalize("NFKC", text).replace("−", "-").replace("–", "-")
 
@@ -137,10 +137,12 @@ def readings_of(text: str, takes_any_name: bool = False) -> tuple[Powers, ...]:
             return ()
         sign, at = -1 if "/" in found["join"] else sign, found.end()
         power = float(found["power"] or found["bare"] or 1)
-        own = _of_word(found["name"], power) or [((found["name"], power),)] * takes_any_name
+        readings = _of_word(found["name"], power) or [((found["name"], power),)] * takes_any_name
         # A name such as q_kN_m has no room for a slash.
         signs = (1, -1) if factors and found["join"] == "_" else (sign,)
-        factors.append([tuple((name, s * n) for name, n in each) for s in signs for each in own])
+        factors.append(
+            [tuple((name, s * n) for name, n in each) for s in signs for each in readings]
+        )
     return tuple(sum(choice, ()) for choice in product(*factors)) if factors else ()
 
 
@@ -150,7 +152,7 @@ def _of_word(word: str, power: float) -> list[Powers]:
         folded.removesuffix("s") if len(folded) > 3 and not folded.endswith("pas") else folded
     )
     listed = _BY_CASE.get(word) or _READINGS.get(folded) or _READINGS.get(singular, "")
-    readings = [_powers(own, power) for own in listed.split()]
+    readings = [_powers(word, power) for word in listed.split()]
     for found in filter(None, (pattern.fullmatch(folded) for pattern in _JOINED)):
         readings += [a + b for a in _of_word(found[1], 1) for b in _of_word(found[2], power)]
     return readings

@@ -94,7 +94,7 @@ class Unit:
 
     @property
     def zero(self) -> float:
-        """Not 0 for a temperature in °C or °F. Such a unit never stands in a product."""
+        """The offset of its zero, which only °C and °F have. Such a unit never stands in a product."""
         return self.powers[0][0].zero if self.powers else 0.0
 
     @property
@@ -140,7 +140,7 @@ class Unit:
 
     @property
     def in_words(self) -> str:
-        """As in "in kN (a force)"."""
+        """The unit in words, as in "in kN (a force)"."""
         if not self.powers:
             return "a plain number"
         bases = dict(self.dimensions)
@@ -157,7 +157,7 @@ class Unit:
         return Unit.of((named, power * exponent) for named, power in self.powers)
 
     def tidied(self) -> "Unit":
-        """With one unit of each kind, so that m·mm is m², and without ratios such as %."""
+        """This unit with one unit of each kind, so that m·mm is m², and without ratios such as %."""
         first: dict[tuple[Dimensions, float], Named] = {}
         return Unit.of(
             (first.setdefault((named.dimensions, named.angle), named), power)
@@ -185,8 +185,12 @@ def _product(powers: tuple[tuple[Named, float], ...]) -> Unit:
 
 @lru_cache(maxsize=_REMEMBERED)
 def _dimensions(powers: tuple[tuple[Named, float], ...]) -> Dimensions:
-    pairs = ((base, own * power) for named, power in powers for base, own in named.dimensions)
-    return tuple(sorted((base, round(own, _POWER_DECIMALS)) for base, own in _summed(pairs)))
+    pairs = (
+        (base, exponent * power) for named, power in powers for base, exponent in named.dimensions
+    )
+    return tuple(
+        sorted((base, round(exponent, _POWER_DECIMALS)) for base, exponent in _summed(pairs))
+    )
 
 
 def _summed(pairs: Iterable[tuple[_Key, float]]) -> tuple[tuple[_Key, float], ...]:

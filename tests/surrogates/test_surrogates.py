@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from reldsl.surrogates.choices import Fitted, Stage
+from reldsl.surrogates.choices import FittedKriging, Stage
 from reldsl.surrogates.classifier import LaplaceFitter, PropagationFitter
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.kernels import KERNELS, compiled_correlation, correlation
@@ -214,7 +214,7 @@ def test_runs_on_a_plateau_bound_the_fit_and_do_not_bend_it(rng):
 def test_a_bound_that_the_fit_breaks_pulls_it_beyond_the_level():
     x, y = np.array([[0.0], [0.3], [0.6], [0.9], [3.0]]), np.array([0.5, 0.6, 0.5, 0.6, 2.0])
     kriging = Kriging(x[:4], y[:4], "matern52", Polynomial("constant"), Hyperparameters(np.ones(1)))
-    fitted = with_bounds(Fitted(None, Warp(), kriging, 0.0), x, y, (-np.inf, 2.0))
+    fitted = with_bounds(FittedKriging(None, Warp(), kriging, 0.0), x, y, (-np.inf, 2.0))
     mean, variance = kriging.predict(x[4:])
     cut = stats.truncnorm((2 - mean) / np.sqrt(variance), np.inf, mean, np.sqrt(variance))
     assert fitted.kriging.mean(x[4:]) == pytest.approx(cut.mean(), rel=1e-4)

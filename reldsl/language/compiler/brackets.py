@@ -59,7 +59,7 @@ def compile_unit(scope: Scope, written: tree.Expression) -> Unit:
     if {named.name for named, _ in unit.powers} == {"mPa"}:
         scope.warn(written.span, "mPa is a thousandth of a pascal", "a megapascal is MPa")
     for remark in filter(
-        None, (false_friend(own.name.removeprefix("delta_")) for own, _ in unit.powers)
+        None, (false_friend(named.name.removeprefix("delta_")) for named, _ in unit.powers)
     ):
         scope.warn(written.span, *remark)
     scope.written_units.add(unit)
@@ -125,5 +125,5 @@ def _ranked(ordered: Node, place: int, span: Span) -> Node | None:
         return apply("least" if place == 1 else "greatest", vector, span=span)
     if vector.size > _MOST_RANKED:
         return None
-    elements = [apply("index", vector, detail=own, span=span) for own in range(vector.size)]
+    elements = [apply("index", vector, detail=place, span=span) for place in range(vector.size)]
     return apply("ranked", *elements, detail=place - 1, span=span)

@@ -42,7 +42,7 @@ from reldsl.units.unit import PLAIN, RATIO, snapped
 
 
 class Arguments(NamedTuple):
-    """Those of one call, by parameter and in the order of the parameters."""
+    """The arguments of one call, by parameter and in the order of the parameters."""
 
     function: str
     values: Mapping[str, Value]
@@ -301,7 +301,7 @@ def _column(scope: Scope, call: Arguments) -> Value:
 
 def _kernel(scope: Scope, call: Arguments) -> Value:
     _check_constant(call, ("x", "y"))
-    given = {key: own._replace(unit=own.unit.difference) for key, own in call.values.items()}
+    given = {key: value._replace(unit=value.unit.difference) for key, value in call.values.items()}
     length = given.pop("length")
     check_lengths(scope, [*given.values()], call.span)
     *axes, reach = (
@@ -317,7 +317,7 @@ def _kernel(scope: Scope, call: Arguments) -> Value:
 
     def entries(rows: Array, columns: Array) -> Array:
         with np.errstate(all="ignore"):
-            distances = reduce(np.hypot, (np.abs(own[rows] - own[columns]) for own in axes))
+            distances = reduce(np.hypot, (np.abs(axis[rows] - axis[columns]) for axis in axes))
             return shape(np.minimum(distances / reach, _FADED))
 
     if size > LARGEST_WHOLE:

@@ -158,8 +158,8 @@ def _checked(scope: Scope, statement: tree.Function) -> Function:
             part, size = waiting.pop(), size + 1
             with scope.recovering(part.span):
                 waiting += _inner_parts(scope, part, statement.name.text)
-            if isinstance(part, tree.Call) and (own := own_function(scope, part.function.text)):
-                size, depth = size + own.size, max(depth, own.depth + 1)
+            if isinstance(part, tree.Call) and (called := own_function(scope, part.function.text)):
+                size, depth = size + called.size, max(depth, called.depth + 1)
     if depth > MAX_CALL_DEPTH:
         message = f"functions call each other deeper than the limit of {MAX_CALL_DEPTH} levels"
         raise Fault(message, "name the inner results with 'let'")

@@ -35,7 +35,7 @@ def note_column(scope: Scope, column: Measurements, file: Span, span: Span | Non
 
 
 def inherit(scope: Scope, node: Node, parent: Node) -> None:
-    """For the same numbers under another node."""
+    """Passes on what is known of a column's numbers to another node that holds them."""
     if parent in scope.origins:
         scope.origins[node] = scope.origins[parent]
     if parent in scope.samples:
@@ -43,7 +43,8 @@ def inherit(scope: Scope, node: Node, parent: Node) -> None:
 
 
 def sides_of(scope: Scope, node: Node, is_count: bool = False) -> list[int]:
-    """Of values that are fitted or observed: 1 for a lower bound, -1 for an upper one, and else 0."""
+    """The censoring of values that are fitted or observed: 1 for a lower bound, -1 for an upper one, and
+    else 0."""
     if (sample := scope.samples.get(node)) is None:
         return [0] * node.size
     scope.untaken.pop(sample.span, None)
@@ -82,14 +83,14 @@ def in_unit(scope: Scope, value: Value, unit: Unit) -> Node:
 def follow(scope: Scope, part: tree.Expression, values: Sequence[Value], result: Value) -> None:
     """Notes what the result of one operation keeps of the columns among its operands."""
     is_own_call = isinstance(part, tree.Call) and part.function.text in scope.functions
-    if is_own_call or any(result.node is own.node for own in values):
+    if is_own_call or any(result.node is value.node for value in values):
         return
-    for value in (own for own in values if own.node in scope.samples):
+    for value in (value for value in values if value.node in scope.samples):
         if sample := _kept_sample(scope.samples[value.node], value, part, values):
             scope.samples[result.node] = sample
         else:
             refuse_sample(scope, value)
-    if any(own.node in scope.origins and not own.unit for own in values):
+    if any(value.node in scope.origins and not value.unit for value in values):
         origin = _origin(scope, part, values)
         if origin and not result.unit:
             scope.origins[result.node] = origin
@@ -101,7 +102,7 @@ def _kept_sample(
     sample: ColumnValues, value: Value, part: tree.Expression, values: Sequence[Value]
 ) -> ColumnValues | None:
     """A bound stays one under whatever keeps the order of values."""
-    others = [own.node for own in values if own is not value]
+    others = [other.node for other in values if other is not value]
     match part:
         case tree.Index() if not others:
             return sample
@@ -110,10 +111,12 @@ def _kept_sample(
             return sample._replace(sides=sample.sides[first - 1 : end])
         case tree.Call() if part.function.text in _RISING:
             return sample
-        case tree.Arithmetic() if all(own.is_constant and not own.length for own in others):
-            sign = ("+", *part.operators)[next(i for i, own in enumerate(values) if own is value)]
+        case tree.Arithmetic() if all(other.is_constant and not other.length for other in others):
+            sign = ("+", *part.operators)[
+                next(i for i, other in enumerate(values) if other is value)
+            ]
             is_sum = part.operators[0] in "+-"
-            if sign in "+*" and (is_sum or all(own.detail.item() > 0 for own in others)):
+            if sign in "+*" and (is_sum or all(other.detail.item() > 0 for other in others)):
                 return sample
     return None
 
@@ -147,17 +150,17 @@ def _origin(scope: Scope, part: tree.Expression, values: Sequence[Value]) -> Ori
 
 def _product(scope: Scope, values: Sequence[Value], signs: Sequence[str]) -> Origin:
     origins = [None if value.unit else scope.origins.get(value.node) for value in values]
-    if sum(own is not None for own in origins) > 1 and any(map(_has_dimensions, origins)):
+    if sum(origin is not None for origin in origins) > 1 and any(map(_has_dimensions, origins)):
         # Beside a column with a unit, one of ratios or without any only weighs it.
-        for place, own in enumerate(origins):
-            if own is not None and not _has_dimensions(own):
+        for place, source in enumerate(origins):
+            if source is not None and not _has_dimensions(source):
                 if not any(_is_number(value, 100) or _is_number(value, 0.01) for value in values):
-                    _check_per_cent(scope, own, values[place])
+                    _check_per_cent(scope, source, values[place])
                 origins[place] = None
     product = Origin(())
-    for value, own, sign in zip(values, origins, signs, strict=True):
-        own = own or _as_factor(value.node)
-        product = product.times(own if sign == "*" else own.to_power(-1))
+    for value, source, sign in zip(values, origins, signs, strict=True):
+        source = source or _as_factor(value.node)
+        product = product.times(source if sign == "*" else source.to_power(-1))
     return product
 
 
@@ -174,9 +177,10 @@ def _as_factor(node: Node) -> Origin:
 
 
 def _common(scope: Scope, values: Sequence[Value], is_sum: bool) -> Origin | None:
-    """Of values that must be in one unit. A bare number beside a column is in the column's."""
-    found = [(own, scope.origins[own.node]) for own in values if own.node in scope.origins]
-    if not found or any(own.unit for own in values):
+    """The common origin of values that must be in one unit. A bare number beside a column is in the
+    column's."""
+    found = [(value, scope.origins[value.node]) for value in values if value.node in scope.origins]
+    if not found or any(value.unit for value in values):
         return None
     lead, origin = found[0]
     if len(found) > 1:
@@ -187,7 +191,7 @@ def _common(scope: Scope, values: Sequence[Value], is_sum: bool) -> Origin | Non
             message = "this is from a column in {}, and is not converted to meet one in {}"
             help = "write each column's unit straight after it"
             scope.warn(value.span, message.format(*units), help)
-    if is_sum and any(_is_number(own, 1) for own in values):
+    if is_sum and any(_is_number(value, 1) for value in values):
         _check_per_cent(scope, origin, lead)
     return replace(origin, is_shifted=True) if is_sum else origin
 
@@ -197,29 +201,30 @@ def _is_number(value: Value, number: float) -> bool:
 
 
 def _check_per_cent(scope: Scope, origin: Origin, value: Value) -> None:
-    """Of numbers that are used as fractions."""
+    """Checks the per cent signs of numbers that are used as fractions."""
     if value.span is None:
         return
     if origin.is_fraction and origin.has_factor(0.01) and not origin.has_factor(100):
         message = "the column's cells show per cent, and are read as fractions already"
         scope.warn(value.span, message, "remove the division by 100")
-    elif is_near_one(origin.factor) and any(own.is_same_as(_PER_CENT) for own in origin.units):
+    elif is_near_one(origin.factor) and any(unit.is_same_as(_PER_CENT) for unit in origin.units):
         message = "the column's heading says %, but its values are not converted to fractions"
         scope.warn(value.span, message, "write [%] straight after the column")
 
 
 def _check_given_unit(scope: Scope, origin: Origin, values: Sequence[Value], result: Value) -> None:
-    """As in `column(...) * 1 [mm]`. A later factor may yet convert it, so it is left as it is."""
-    given, *others = (own for own in values if own.unit)
+    """Checks a unit that is given as in `column(...) * 1 [mm]`. A later factor may yet convert it, so it is
+    left as it is."""
+    given, *others = (value for value in values if value.unit)
     if others or result.span is None:
         return
     is_bare_unit = given.node.is_constant and given.unit == result.unit
-    if not is_bare_unit or (own := origin.stated(given.unit).unit) is None:
+    if not is_bare_unit or (stated := origin.stated(given.unit).unit) is None:
         size = _as_factor(given.node).factor
-        bare = tuple(own for own in origin.factors if not math.isclose(own, size))
+        bare = tuple(factor for factor in origin.factors if not math.isclose(factor, size))
         _check_per_cent(scope, replace(origin, factors=bare, weight=1.0), result)
-    elif not (own.is_same_as(given.unit) or origin.is_converted(own, given.unit)):
-        says = "shows per cent" if origin.is_fraction else f"is in {own}"
+    elif not (stated.is_same_as(given.unit) or origin.is_converted(stated, given.unit)):
+        says = "shows per cent" if origin.is_fraction else f"is in {stated}"
         message = (
             f"the column {says}, but is given the unit {given.unit} here without being converted"
         )

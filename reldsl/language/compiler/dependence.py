@@ -124,8 +124,8 @@ class Correlations:
 
     def joined(self) -> RandomVector:
         """All variables under their copula."""
-        modes = {variable.name: own.modes for variable, own in self._fields.items()}
-        places = {name: own for name, own in self._places.items() if own}
+        modes = {variable.name: field.modes for variable, field in self._fields.items()}
+        places = {name: places for name, places in self._places.items() if places}
         return replace(self._paired(), modes=modes, places=places)
 
     def _paired(self) -> RandomVector:
@@ -182,12 +182,12 @@ class Correlations:
         return kind
 
     def _pairs(self, statement: tree.Correlation, kind: str) -> Iterator[_Pair]:
-        """None at all for a field."""
+        """The pairs that a statement correlates; none for a field."""
         scope, span = self._scope, statement.subjects.span
         groups = [
             elements_of(scope, s, "correlation", _FORM) for s in statement.subjects.positional
         ]
-        for variable in {own[0].variable for own in groups}:
+        for variable in {group[0].variable for group in groups}:
             yield from self._released(variable, span)
         if len(groups) == 1 and len(elements := groups[0]) > 1:
             entries, node = self._matrix(statement.value, len(elements))
@@ -195,7 +195,7 @@ class Correlations:
             if len(elements) == variable.node.size and self._names.isdisjoint(variable.names):
                 places = self._places[variable.name] = scope.places.get(node, {})
                 arrays = [node.detail] if node.is_constant else places.values()
-                key, where = b"".join(own.tobytes() for own in arrays), statement.value.span
+                key, where = b"".join(array.tobytes() for array in arrays), statement.value.span
                 if (modes := field_modes(scope, variable, kind, entries, key, where)) is not None:
                     self._fields[variable] = _Field(modes, elements, kind, entries)
                     return
@@ -263,7 +263,7 @@ class Correlations:
 
 
 def _check_apart(places: Mapping[str, Array], entries: Entries, span: Span) -> None:
-    """Of the points of a kernel, by their coordinates."""
+    """Checks the spacing of the points of a kernel, by their coordinates."""
     firsts: dict[tuple[float, ...], int] = {}
     for index, point in enumerate(zip(*places.values(), strict=True)):
         first = firsts.setdefault(point, index)
@@ -279,7 +279,7 @@ def _check_usable(value: float, span: Span) -> None:
 
 
 def _positive_definite(matrix: Array) -> Array:
-    """With its eigenvalues raised to just above 0, and scaled back to a diagonal of 1."""
+    """The matrix with its eigenvalues raised to just above 0, and scaled back to a diagonal of 1."""
     variances, modes = np.linalg.eigh(matrix)
     raised = matrix + (modes * (2 * _LEAST_EIGENVALUE - variances).clip(0)) @ modes.T
     return raised / np.sqrt(np.outer(raised.diagonal(), raised.diagonal()))
@@ -305,8 +305,8 @@ class Copulas:
         scope, subjects = self._scope, statement.subjects
         elements = [
             e
-            for own in subjects.positional
-            for e in elements_of(scope, own, "copula", _COPULA_FORM)
+            for subject in subjects.positional
+            for e in elements_of(scope, subject, "copula", _COPULA_FORM)
         ]
         names = [element.name for element in elements]
         if subjects.named or len(names) < 2 or len({*names}) < len(names):
@@ -339,7 +339,9 @@ class Copulas:
         if not isinstance(call, tree.Call):
             raise Fault("a family of copulas belongs here", _COPULA_FORM, call.span)
         written = call.function.text
-        family = next((own for own in COPULAS if own.casefold() == written.casefold()), None)
+        family = next(
+            (copula for copula in COPULAS if copula.casefold() == written.casefold()), None
+        )
         if family is None:
             help = suggest(written, COPULAS, f"the copulas are {', '.join(COPULAS)}", _SYNONYMS)
             if written.casefold() in ("normal", "gaussian", "gauss"):

@@ -49,7 +49,7 @@ def compile_value(scope: Scope, expression: tree.Expression, takes_sample: bool 
                 span = scope.placed(part.span)
                 values = [done.pop(id(child)) for child in children]
                 node, unit, _ = _build(scope, part, values, span)
-                if not unit and any(own.unit or own.unit.is_computed for own in values):
+                if not unit and any(value.unit or value.unit.is_computed for value in values):
                     unit = RATIO
                 if is_matrix(node):
                     note_places(scope, node, values)
@@ -175,8 +175,8 @@ def _chained(scope: Scope, chain: tree.Chain, values: list[Value], whole: Span) 
             result = unit_rules.added(scope, operator, result, value, span)
         elif operator in "*/":
             result = unit_rules.multiplied(scope, operator, result, value, span)
-            own = _plain_factor(value)
-            factor *= own if operator == "*" else 1 / (own or 1)
+            its_factor = _plain_factor(value)
+            factor *= its_factor if operator == "*" else 1 / (its_factor or 1)
         elif operator == "^":
             result = unit_rules.raised(scope, result, value, span)
         else:
@@ -254,7 +254,7 @@ def check_can_be_equal(scope: Scope, sides: Sequence[Node], span: Span, help: st
 
 
 def denied(condition: Node, span: Span) -> Node:
-    """By De Morgan's laws, so that the engines meet no new kind of condition."""
+    """The opposite condition, by De Morgan's laws, so that the engines meet no new kind of condition."""
     opposite: dict[Node, Node] = {}
     for node in ancestry([condition], lambda node: node.operation not in ("and", "or")):
         if node.is_constant:

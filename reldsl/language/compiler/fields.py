@@ -44,7 +44,7 @@ _remembered: dict[bytes, _Found] = {}
 def field_modes(
     scope: Scope, variable: Variable, kind: str, written: Entries, key: bytes, span: Span
 ) -> Array | None:
-    """None if the vector is better correlated pair by pair. `key` tells the points apart."""
+    """The modes of a vector, or None if it is better correlated pair by pair. `key` tells the points apart."""
     size = variable.node.size
     is_large = size > LARGEST_WHOLE
     if not is_large and (size < _SHORTEST or variable.is_discrete or not variable.is_random.all()):

@@ -30,7 +30,7 @@ _TINY = np.finfo(float).tiny
 def compile_limit(
     scope: Scope, condition: tree.Expression, has_axis: bool
 ) -> tuple[Node, Response | None, Unit]:
-    """With an axis, the margin may be a vector."""
+    """A limit state's margin, response and unit. With an axis, the margin may be a vector."""
     span, is_denied = scope.placed(condition.span), False
     while isinstance(condition, tree.Denial):
         condition, is_denied = condition.condition, not is_denied
@@ -96,7 +96,9 @@ def _sides(
         raise Reported
     check_lengths(scope, values, condition.span)
     # A response is shown in the unit that was declared for it, or else in its threshold's.
-    lead = min(values, key=lambda own: (not own.unit, own.unit.is_computed, own.node.is_constant))
+    lead = min(
+        values, key=lambda side: (not side.unit, side.unit.is_computed, side.node.is_constant)
+    )
     return alike(scope, values, "compare these", lead.unit)
 
 

@@ -96,7 +96,7 @@ def _flag(entry: tree.Entry) -> bool:
 def _measurements(
     scope: Scope, options: Mapping[str, tree.Entry], listed: Node | None, unit: Unit
 ) -> tuple[str, Measurements, tuple[str, ...]]:
-    """With where they are, and how they were read."""
+    """The measurements, with where they are, and how they were read."""
     written = {key: entry.value for key, entry in options.items()}
     if listed is not None:
         for key in sorted(options.keys() - {"data", "predictive"}):
@@ -114,7 +114,7 @@ def _measurements(
             scope, Value(note_column(scope, measured, file.span, None), span=file.span), unit
         )
         measured = Measurements(node.detail[:, 0].tolist(), sides_of(scope, node))
-    return text_of(scope, "data", file), measured, tuple(own.message for own in remarks)
+    return text_of(scope, "data", file), measured, tuple(remark.message for remark in remarks)
 
 
 def check_fit(scope: Scope, variable: Variable, fit: Fit, span: Span) -> None:

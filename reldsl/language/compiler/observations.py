@@ -46,7 +46,7 @@ class Observations:
         else:
             span = Span(statement.values.span.start, (statement.unit or statement.family).span.end)
             self._measurements.append(_measurement(scope, statement))
-            if sum(len(own.values) for own in self._measurements) > MAX_MEASURED:
+            if sum(len(measurement.values) for measurement in self._measurements) > MAX_MEASURED:
                 message = f"the model has more than the limit of {MAX_MEASURED:,} measured values"
                 raise Fault(message, "observe the mean of like ones, with its smaller error", span)
         self._texts.append(scope.as_written(Span(statement.name.span.end, span.end)))
@@ -59,7 +59,7 @@ class Observations:
 
 
 def _margin(scope: Scope, condition: tree.Expression, is_denied: bool) -> Node:
-    """With an element for each element of the vectors that it compares."""
+    """The condition's margin, with an element for each element of the vectors that it compares."""
     span = scope.placed(condition.span)
     match condition:
         case tree.Denial():
@@ -84,7 +84,9 @@ def _joined(margins: list[Node], needs_all: bool, span: Span) -> Node:
         if not needs_all:
             message = f"conditions on vectors of {len(lengths)} lengths cannot be joined by 'or'"
             raise Fault(message, "compare their max(...) or min(...)", span)
-        margins = [apply("greatest", own, span=span) if own.length else own for own in margins]
+        margins = [
+            apply("greatest", margin, span=span) if margin.length else margin for margin in margins
+        ]
     if len(margins) == 1:
         return margins[0]
     return apply("max" if needs_all else "min", *margins, span=span)

@@ -33,7 +33,7 @@ def compile_parameters(
     declared: Unit | None,
     is_measured: bool,
 ) -> tuple[dict[str, Node], Unit]:
-    """Without a `declared` unit, the variable has that of its parameters."""
+    """The parameters and the variable's unit, which is that of its parameters unless one is `declared`."""
     values = {}
     for key, entry in entries.items():
         with scope.recovering(entry.value.span):
@@ -47,15 +47,15 @@ def compile_parameters(
     given = {}
     for key, value in values.items():
         with scope.recovering(entries[key].value.span):
-            own = None if is_count and key == "mean" else _unit_of(key, unit)
+            expected = None if is_count and key == "mean" else _unit_of(key, unit)
             if key in _FRACTIONS and not value.unit:
                 given[key] = in_unit(scope, value, PLAIN)
-            elif own is None:
+            elif expected is None:
                 given[key] = unit_rules.plain(scope, value, f"'{key}'")
             elif not value.unit and declared is not None:
-                given[key] = taken_in(scope, value, own)
+                given[key] = taken_in(scope, value, expected)
             else:
-                given[key] = _converted(key, value, own)
+                given[key] = _converted(key, value, expected)
                 if value.node in scope.samples:
                     scope.samples[given[key]] = scope.samples[value.node]
     if len(given) < len(entries):
@@ -89,9 +89,9 @@ def _check_relative_spread(
     """A tenth of 68 °F is not a tenth of the same 20 °C."""
     centres = [values[key].unit for key in ("mean", "median", "quantile") if key in values]
     for key in entries.keys() & {"cov", "sigma_log"}:
-        for own in (own for own in centres if own and own.zero != unit.zero):
-            message = f"'{key}' of a temperature reads in two ways: as a part of it in {own}, or in {unit}"
-            help = f"give 'std' instead, or write both in {own} or both in {unit}"
+        for other in (centre for centre in centres if centre and centre.zero != unit.zero):
+            message = f"'{key}' of a temperature reads in two ways: as a part of it in {other}, or in {unit}"
+            help = f"give 'std' instead, or write both in {other} or both in {unit}"
             raise Fault(message, help, entries[key].key.span)
 
 
@@ -102,7 +102,7 @@ def _implied(values: Mapping[str, Value]) -> Unit:
 
 
 def _unit_of(key: str, unit: Unit) -> Unit | None:
-    """None for a parameter that is a plain number in any unit."""
+    """The unit of a parameter; None for one that is a plain number in any unit."""
     if key == "rate":
         return unit.difference.to_power(-1)
     return unit if key in _PLACES else unit.difference if key in _SPREADS else None

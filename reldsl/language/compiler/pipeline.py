@@ -118,14 +118,17 @@ def examine(whole: Whole, check_solver: SolverCheck) -> Examined:
 
 
 def _place_in_model(diagnostic: Diagnostic) -> list[tuple[int, int]]:
-    return [(own.line, own.column) for own in (*diagnostic.notes[::-1], diagnostic)]
+    return [(place.line, place.column) for place in (*diagnostic.notes[::-1], diagnostic)]
 
 
 class _Compiler:
     def __init__(
         self, whole: Whole, values: Mapping[str, Any], functions: Mapping[str, Callable[..., Any]]
     ) -> None:
-        self._whole, self._statements = whole, [own.statement for own in whole.statements]
+        self._whole, self._statements = (
+            whole,
+            [statement.statement for statement in whole.statements],
+        )
         self._values, self._functions = values, functions
         upcoming = {
             statement.name.text: statement.name.span._replace(frame=frame)
@@ -150,7 +153,7 @@ class _Compiler:
 
     @cached_property
     def declared(self) -> RandomVector:
-        """Of all the statements, once they are added."""
+        """The random vector of all the statements, once they are added."""
         return replace(self._correlations.joined(), copulas=tuple(self._copulas.found))
 
     def run(self, check_solver: SolverCheck) -> Problem | None:
@@ -307,7 +310,9 @@ class _Compiler:
             if symbol.value and symbol.value.unit and symbol.kind != "value"
         }
         whole, evidence = self._whole, self._observations.finish()
-        further = [own for own in required.values() if own is not margin and needs_simulator(own)]
+        further = [
+            limit for limit in required.values() if limit is not margin and needs_simulator(limit)
+        ]
         problem = Problem(
             whole.source,
             whole.folder,
@@ -316,7 +321,7 @@ class _Compiler:
             limits,
             margin,
             response,
-            tuple(own.source for own in whole.imported),
+            tuple(imported.source for imported in whole.imported),
             units,
             self._limits,
             questions,

@@ -39,7 +39,10 @@ class QuestionList:
         match statement:
             case tree.Requirement():
                 self._requirements.append(_requirement(self._scope, statement.condition))
-                if len({own.limit for own in self._requirements} - {None}) > MAX_REQUIRED_LIMITS:
+                if (
+                    len({requirement.limit for requirement in self._requirements} - {None})
+                    > MAX_REQUIRED_LIMITS
+                ):
                     self._requirements.pop()
                     message = f"requirements are on more than the limit of {MAX_REQUIRED_LIMITS} limit states"
                     raise Fault(
@@ -80,7 +83,9 @@ class QuestionList:
         if not node.detail.all():
             help = "a partial factor is the design value divided by this one"
             raise Fault("a characteristic value cannot be 0", help, statement.value.span)
-        for name in {n for own in self._characteristics for n in own.names}.intersection(names):
+        for name in {
+            n for characteristic in self._characteristics for n in characteristic.names
+        }.intersection(names):
             raise Fault(f"'{name}' has a characteristic value already", "keep one", subject.span)
         values = np.broadcast_to(node.detail.ravel(), len(names))
         self._characteristics.append(Characteristic(subject.node, names, values, str(subject.unit)))
@@ -105,7 +110,7 @@ class QuestionList:
                 f"the model has more than the limit of {MAX_DESIGN_CONSTANTS} design constants"
             )
             raise Fault(message, "let like members share one", name.span)
-        low, high = (_end(scope, declared, own) for own in (statement.low, statement.high))
+        low, high = (_end(scope, declared, end) for end in (statement.low, statement.high))
         if not low < high:
             span = Span(statement.low.span.start, statement.high.span.end)
             raise Fault("this range is empty", "write the smaller end first", span)
@@ -136,7 +141,7 @@ def _end(scope: Scope, declared: Value, written: tree.Expression) -> float:
 
 
 def _subject(scope: Scope, call: tree.Call) -> tuple[Value, list[str]]:
-    """With the names of its elements."""
+    """The value that a statement is about, with the names of its elements."""
     written = call.positional[0] if len(call.positional) == 1 and not call.named else None
     name = written.base if isinstance(written, tree.Index) else written
     if written is None or not isinstance(name, tree.Name):

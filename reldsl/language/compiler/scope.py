@@ -127,7 +127,7 @@ class Scope:
         return self.source.at(span)
 
     def as_written(self, first: Span, last: Span | None = None) -> str:
-        """From the first to the last, on one line."""
+        """The model's text from the first to the last, on one line."""
         return as_one_line(self.text(first._replace(end=(last or first).end)))
 
     def quoted(self, value: Value) -> str:
@@ -175,7 +175,7 @@ class Scope:
             raise ModelError(self.diagnostics)
 
     def line_of(self, span: Span) -> str:
-        """Of a span that is placed. The file is named if it is another one."""
+        """The line of a span that is placed. The file is named if it is another one."""
         source = span.frame.source if span.frame else self.model
         line = source.text.count("\n", 0, span.start) + 1
         return f"line {line}" + f" of {Path(source.name).name}" * (source is not self.source)

@@ -36,19 +36,20 @@ def are_alike(first: Unit, second: Unit) -> bool:
 
 
 def converted(value: Value, unit: Unit) -> Node:
-    """To a unit of the same dimensions. A temperature is taken as one, not as a difference."""
-    own = value.unit
-    if own == unit or (is_bare_zero(value) and not unit.zero):
+    """The value, converted to a unit of the same dimensions. A temperature is taken as one, not as a
+    difference."""
+    present = value.unit
+    if present == unit or (is_bare_zero(value) and not unit.zero):
         return value.node
-    if own.angle != unit.angle and (own.counts_cycles or unit.counts_cycles):
-        message = f"between {own} and {unit or 1} lies a factor of 2π, or none"
+    if present.angle != unit.angle and (present.counts_cycles or unit.counts_cycles):
+        message = f"between {present} and {unit or 1} lies a factor of 2π, or none"
         raise Fault(message, "say which: a frequency f is the angular speed f * 2 * pi * 1 [rad]")
-    for scale, other in ((own, unit), (unit, own)):
+    for scale, other in ((present, unit), (unit, present)):
         if scale.zero and not other.zero and (other.is_difference or other.is_computed):
             kind = "is" if other.is_difference else "comes from a formula, and may be"
             message = f"one is a temperature in {scale}; the one in {other} {kind} a difference"
             raise Fault(message, "write differences in [delta_degC], or all temperatures in [K]")
-    return rescaled(value.node, own.scale / unit.scale, (own.zero - unit.zero) / unit.scale)
+    return rescaled(value.node, present.scale / unit.scale, (present.zero - unit.zero) / unit.scale)
 
 
 def mismatch(action: str, first: tuple[str, Unit], second: tuple[str, Unit]) -> Fault:
@@ -79,7 +80,7 @@ def alike(
     for value in values:
         if not are_alike(value.unit, lead.unit) and (lead.unit.zero or not is_bare_zero(value)):
             pair = sorted((lead, value), key=values.index)
-            raise mismatch(action, *((scope.quoted(own), own.unit) for own in pair))
+            raise mismatch(action, *((scope.quoted(value), value.unit) for value in pair))
         if not value.unit and not is_bare_zero(value):
             _check_bare(scope, value, lead.unit)
             if not lead.unit.angle and unit is None:
@@ -109,7 +110,7 @@ def _check_bare(scope: Scope, bare: Value, other: Unit) -> None:
 
 
 def plain(scope: Scope, value: Value, purpose: str) -> Node:
-    """As a number without a unit. Degrees become radians, and per cent a fraction."""
+    """The value as a number without a unit. Degrees become radians, and per cent a fraction."""
     if value.unit.dimensions:
         message = (
             f"{purpose} must be a plain number, but {scope.quoted(value)} is {value.unit.in_words}"
@@ -143,7 +144,8 @@ def added(scope: Scope, operator: str, left: Value, right: Value, span: Span) ->
         message = f"cannot {action}: it is not clear which of them is a difference of temperatures"
         raise Fault(message, "write the difference in [delta_degC]; an average is mean([a, b])")
     nodes = [
-        own.node if own is scale else converted(own, scale.unit.difference) for own in (left, right)
+        side.node if side is scale else converted(side, scale.unit.difference)
+        for side in (left, right)
     ]
     return Value(apply(operator, *nodes, span=span), scale.unit)
 
@@ -171,7 +173,7 @@ def multiplied(scope: Scope, operator: str, left: Value, right: Value, span: Spa
     if product.counts_cycles and product.angle != unit.angle:
         converted(Value(left.node, product), unit)
     # A plain factor leaves the unit as it was written.
-    unit = next((own for own in (left.unit, right.unit) if own == product), unit)
+    unit = next((unit for unit in (left.unit, right.unit) if unit == product), unit)
     node = rescaled(apply(operator, left.node, right.node, span=span), product.scale / unit.scale)
     return Value(node, unit and replace(unit, is_computed=True))
 

@@ -54,7 +54,7 @@ def compile_distribution(
     declared: Unit | None,
     is_measured: bool = False,
 ) -> tuple[Variable, Unit]:
-    """Of a variable, or of measured values."""
+    """The distribution of a variable, or of measured values."""
     family, name = _family(call.function), subject.text
     entries = scope.entries(call.named)
     for argument in call.positional:
@@ -110,10 +110,10 @@ def _additions(family: str) -> set[str]:
 
 def parameter_names(family: str) -> list[str]:
     """All that it takes but those of a fit; the usual ones first."""
-    own = [key for form in FORMS[family] for key in form.names]
-    own += ["cov"] if "std" in own else []
-    own += ["quantile", "p"] if "mean" in own and family not in DISCRETE else []
-    return list(dict.fromkeys([*own, *sorted(_additions(family))]))
+    allowed = [key for form in FORMS[family] for key in form.names]
+    allowed += ["cov"] if "std" in allowed else []
+    allowed += ["quantile", "p"] if "mean" in allowed and family not in DISCRETE else []
+    return list(dict.fromkeys([*allowed, *sorted(_additions(family))]))
 
 
 def _check_names(scope: Scope, family: str, name: str, entries: Mapping[str, tree.Entry]) -> None:
@@ -143,7 +143,7 @@ def _check_names(scope: Scope, family: str, name: str, entries: Mapping[str, tre
 
 def _form(family: str, keys: set[str], call: tree.Call) -> Form:
     forms = [
-        own for own in FORMS[family] if own.required != _BY_FRACTILE_ONLY or "quantile" in keys
+        form for form in FORMS[family] if form.required != _BY_FRACTILE_ONLY or "quantile" in keys
     ]
     if "quantile" in keys or ("median" in keys and keys & {"std", "cov"}):
         keys = keys - {"quantile", "p", "median"} | {"mean"}

@@ -48,7 +48,7 @@ def refuse_threshold(node: Node, span: Span | None, target: str) -> None:
 
 
 def check_lengths(scope: Scope, values: Sequence[Value], span: Span) -> None:
-    """For an operation element by element."""
+    """Checks that the lengths suit one another for an operation element by element."""
     nodes = [value.node for value in values]
     lengths = sorted({node.length for node in nodes if node.length})
     if any(map(is_matrix, nodes)):

@@ -20,18 +20,18 @@ def _powers(written: tree.Expression) -> list[tuple[Named, float]]:
             except Fault as fault:
                 raise Fault(fault.message, fault.help, written.span) from None
         case tree.Call():
-            return [(own, n / 2) for own, n in _powers(written.positional[0])]
+            return [(named, n / 2) for named, n in _powers(written.positional[0])]
         case tree.Number(value=1):
             return []
         case tree.Arithmetic(operators=("^",), operands=(base, exponent)):
-            return [(own, n * (tree.number_in(exponent) or 0)) for own, n in _powers(base)]
+            return [(named, n * (tree.number_in(exponent) or 0)) for named, n in _powers(base)]
         case tree.Arithmetic():
             if "/*" in "".join(written.operators):
                 help = "put brackets round what is divided by, as in W/(m*K), or the division last"
                 raise Fault("a '*' after a '/' can be read in two ways", help, written.span)
             signs = [1, *(1 if operator == "*" else -1 for operator in written.operators)]
             parts = zip(signs, map(_powers, written.operands), strict=True)
-            return [(named, sign * power) for sign, own in parts for named, power in own]
+            return [(named, sign * power) for sign, powers in parts for named, power in powers]
     raise Fault("a unit has no number in it", "put the factor into the value", written.span)
 
 

@@ -29,7 +29,9 @@ def first_estimates(family: str, x: Array, known: Mapping[str, float]) -> list[A
         ot.Log.Show(flags)
     if family in ("GEV", "GeneralizedPareto"):
         # Beyond these the likelihood has no bound, so it would win and could not be repeated.
-        estimates = [own for own in estimates if TAIL_SHAPES[0] <= own[-1] <= TAIL_SHAPES[1]]
+        estimates = [
+            estimate for estimate in estimates if TAIL_SHAPES[0] <= estimate[-1] <= TAIL_SHAPES[1]
+        ]
     names = FAMILIES[family].parameters
     return [
         np.array([known.get(name, value) for name, value in zip(names, estimate, strict=True)])
@@ -103,7 +105,7 @@ def _estimate(family: str, x: Array, known: Mapping[str, float]) -> tuple[float,
 
 
 def _guess(family: str, x: Array, known: Mapping[str, float]) -> tuple[float, ...]:
-    """Of the right size, and under which every value is possible."""
+    """First parameters of the right size, and under which every value is possible."""
     centre, spread, least = float(x.mean()), float(x.std()), known.get("loc", 0.0)
     lower, upper = (
         known.get("lower", x.min() - spread / 2),

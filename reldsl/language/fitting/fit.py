@@ -136,7 +136,9 @@ def _most_likely(law: Law, starts: list[Array], data: Samples) -> Array:
     # A simplex can collapse short of the maximum, so it is started afresh.
     for _ in range(_POLISHES):
         candidates.append(law.maximise(candidates[-1], data, _FINE * data.size)[0][0])
-    likelihoods = np.array([law.log_likelihood(own[None], data)[0] for own in candidates])
+    likelihoods = np.array(
+        [law.log_likelihood(candidate[None], data)[0] for candidate in candidates]
+    )
     # OpenTURNS' estimate stands where it is the maximum.
     is_as_good = likelihoods >= likelihoods.max() - _SAME_LIKELIHOOD
     return candidates[int(is_as_good.argmax())]
@@ -157,15 +159,15 @@ def plotting_positions(values: Array, sides: Array) -> Array:
     """
     measured = values[sides == 0]
     # One more place at each end, for what lies beyond every measured value.
-    own = np.pad(np.ones(len(measured)), 1)
+    steps = np.pad(np.ones(len(measured)), 1)
     firsts = np.searchsorted(measured, values[sides > 0], "right") + 1
     lasts = np.searchsorted(measured, values[sides < 0], "left")
-    above, below = (np.bincount(places, minlength=len(own)) for places in (firsts, lasts))
-    mass = own.copy()
+    above, below = (np.bincount(places, minlength=len(steps)) for places in (firsts, lasts))
+    mass = steps.copy()
     mass[0], mass[-1] = below[0], above[-1]
     for _ in range(_SWEEPS if sides.any() else 0):
         from_here, to_here = np.cumsum(mass[::-1])[::-1], np.cumsum(mass)
         gains = np.cumsum(above / np.where(above, from_here, 1))
         gains += np.cumsum((below / np.where(below, to_here, 1))[::-1])[::-1]
-        mass = own + mass * gains
+        mass = steps + mass * gains
     return ((np.cumsum(mass) - mass / 2) / len(values))[1:-1]

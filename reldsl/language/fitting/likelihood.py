@@ -64,7 +64,7 @@ class Coordinates:
         self._size = samples.size
 
     def parameters(self, free: Array, rows: Array) -> Array:
-        """NaN where they are not allowed."""
+        """The parameters at these free coordinates; NaN where they are not allowed."""
         moves, start = dict(zip(self.free, free.T, strict=True)), self._start
         values = {name: np.full(len(free), value) for name, value in start.items()}
         spread = start.get("std", start.get("sigma_log", start.get("scale", 1.0)))
@@ -92,7 +92,7 @@ class Coordinates:
         return np.transpose([*values.values()])
 
     def gap(self, name: str, bound: Array) -> Array:
-        """Of a free bound from where it could stand at the nearest, as a share of the first
+        """The gap of a free bound from where it could stand at the nearest, as a share of the first
         sample's range."""
         beyond = self._least[0] - bound if name == "lower" else bound - self._most[0]
         return beyond / self._range[0] - self._least_gap

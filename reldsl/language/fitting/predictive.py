@@ -34,7 +34,8 @@ _LARGEST_LOG = 150.0
 
 
 def predictive_family(law: Law, fitted: Array, data: Samples) -> Family | None:
-    """Without parameters, and already cut at the law's bounds. None if it cannot be computed."""
+    """The predictive family, without parameters, and already cut at the law's bounds. None if it cannot be
+    computed."""
     maps: _Maps | None
     if is_closed_form(law, data):
         maps = _student(law, fitted, data.size)
@@ -69,12 +70,14 @@ def student_parameters(fitted: Array, size: int) -> tuple[float, float, float]:
 
 
 def _student(law: Law, fitted: Array, size: int) -> _Maps:
-    student, own = FAMILIES["StudentT"], student_parameters(fitted, size)
+    student, parameters = FAMILIES["StudentT"], student_parameters(fitted, size)
     if law.family == "Normal":
-        return lambda z: student.from_score(z, *own), lambda x: student.to_score(x, *own)
+        return lambda z: student.from_score(z, *parameters), lambda x: student.to_score(
+            x, *parameters
+        )
     return (
-        lambda z: _exp(student.from_score(z, *own)),
-        lambda x: student.to_score(np.log(np.maximum(x, 0)), *own),
+        lambda z: _exp(student.from_score(z, *parameters)),
+        lambda x: student.to_score(np.log(np.maximum(x, 0)), *parameters),
     )
 
 
@@ -283,7 +286,7 @@ class ParameterPosterior:
         """With a larger scale the location is less sure, so its steps grow with it. This moves the
         values, and returns the logarithm of the change in volume."""
         for name in set(LOCATIONS) & {*self._coordinates.free}:
-            scale = next(own for own in ("std", "sigma_log", "scale") if own in values)
+            scale = next(key for key in ("std", "sigma_log", "scale") if key in values)
             ratio = values[scale] / self._fitted[scale]
             values[name][:] = self._fitted[name] + (values[name] - self._fitted[name]) * ratio
             return np.log(ratio)
@@ -296,7 +299,8 @@ class ParameterPosterior:
         return 0.0
 
     def _log_prior(self, values: dict[str, Array]) -> Array:
-        """In the free coordinates, in which it is flat for all but bounds and a mode."""
+        """The prior's log density in the free coordinates, in which it is flat for all but bounds and a
+        mode."""
         logs, free = np.zeros(len(values[self._names[0]])), self._coordinates.free
         if "df" in values:
             logs[np.isin(values["df"], DEGREES_OF_FREEDOM)] = -np.inf

@@ -37,7 +37,7 @@ def format_source(source: Source) -> str:
 
 
 def format_pieces(pieces: Sequence[Parsed]) -> str:
-    """Of one file, in pieces of whole lines. An editor has laid most of them out before."""
+    """The formatted text of one file, in pieces of whole lines. An editor has laid most of them out before."""
     statements = [statement for piece in pieces for statement in piece.statements]
     declared = {statement.name.text for statement in statements}
     has_imports = any(isinstance(statement, Import) for statement in statements)
@@ -127,7 +127,7 @@ QUOTED = r""""[^"\n]*"|'[^'\n]*'"""
 
 
 def as_one_line(text: str) -> str:
-    """Without comments, and with the brackets that a span leaves out at its ends."""
+    """The text on one line: without comments, and with the brackets that a span leaves out at its ends."""
     text = " ".join(re.sub(rf"({QUOTED})|#.*", r"\1", text).split())
     unopened, closers = 0, []
     for bracket in re.findall(r"[][()]", re.sub(QUOTED, "", text)):

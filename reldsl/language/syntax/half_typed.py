@@ -63,8 +63,10 @@ def _joined(source: Source) -> Parsed:
     start = lines = 0
     for piece in pieces_of(source):
         statements += _shifted(piece.statements, start)
-        extents += [Span(own.start + start, own.end + start) for own in piece.extents]
-        errors += [replace(own, file=source.name, line=own.line + lines) for own in piece.errors]
+        extents += [Span(extent.start + start, extent.end + start) for extent in piece.extents]
+        errors += [
+            replace(error, file=source.name, line=error.line + lines) for error in piece.errors
+        ]
         start, lines = start + len(piece.source.text), lines + piece.source.text.count("\n")
         if len(errors) >= MAX_ERRORS:
             break
@@ -100,7 +102,9 @@ def _piece(text: str, misreading: str) -> Parsed:
         return parsed
     listed = _OUTPUTS.search(text) if found[1] == "simulator" else None
     outputs = (
-        [_name(own, 1, listed.start(1)) for own in _LISTED.finditer(listed[1])] if listed else []
+        [_name(match, 1, listed.start(1)) for match in _LISTED.finditer(listed[1])]
+        if listed
+        else []
     )
     return replace(
         parsed,
@@ -113,7 +117,7 @@ def _piece(text: str, misreading: str) -> Parsed:
 
 
 def _end(parsed: Parsed) -> int:
-    """Of what stands before the first statement that could be read."""
+    """The end of what stands before the first statement that could be read."""
     text = parsed.source.text
     return len(text[: parsed.extents[0].start if parsed.extents else None].rstrip())
 
@@ -126,12 +130,12 @@ def _shifted(part: Any, by: int) -> Any:
     """A copy of some syntax that stands further on in the text. It is made at each keystroke, and
     the records' own constructors would take four times as long."""
     if type(part) is tuple:
-        return tuple([own if type(own) is str else _shifted(own, by) for own in part])
+        return tuple([item if type(item) is str else _shifted(item, by) for item in part])
     copy = object.__new__(type(part))
     fields = copy.__dict__
-    for key, own in part.__dict__.items():
-        if type(own) is Span:
-            fields[key] = tuple.__new__(Span, (own[0] + by, own[1] + by, None))
+    for key, value in part.__dict__.items():
+        if type(value) is Span:
+            fields[key] = tuple.__new__(Span, (value[0] + by, value[1] + by, None))
         else:
-            fields[key] = own if type(own) in _PLAIN else _shifted(own, by)
+            fields[key] = value if type(value) in _PLAIN else _shifted(value, by)
     return copy

@@ -67,8 +67,8 @@ def follow_imports(parsed: Parsed, folder: Path, path: Path | None, opener: Open
     loader.errors += parsed.errors
     loader.follow([_File(parsed, None, folder, path and _identity(path))])
     digest = parsed.digest
-    for own in loader.files.values():
-        digest = hashlib.sha256(f"{digest} {own.digest}".encode()).hexdigest()
+    for file in loader.files.values():
+        digest = hashlib.sha256(f"{digest} {file.digest}".encode()).hexdigest()
     parts = (*loader.files.values(),), (*loader.statements,), digest, (*loader.errors,)
     return Whole(parsed.source, folder, *parts, loader.is_complete)
 
@@ -79,7 +79,7 @@ def _from_disk(path: Path, shown: str) -> Parsed:
 
 
 def _identity(path: Path) -> object:
-    """The same for every path to a file, through links or in another letter case."""
+    """What is the same for every path to a file, through links or in another letter case."""
     status = path.stat()
     return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(path.resolve())
 
@@ -109,7 +109,7 @@ class _Loader:
                     self.follow([*chain, imported])
 
     def _read(self, written: tree.String, chain: list[_File]) -> _File | None:
-        """None if it was read before."""
+        """The imported file; None if it was read before."""
         importer, name = chain[-1], written.value.replace("\\", "/")
         path = importer.folder / name
         if not os.path.isfile(path):
@@ -117,7 +117,7 @@ class _Loader:
         identity = _identity(path)
         if identity in (identities := [file.identity for file in chain]):
             circle = [file.parsed.source.name for file in chain[identities.index(identity) :]]
-            names = " imports ".join(Path(own).name for own in [*circle, name])
+            names = " imports ".join(Path(file).name for file in [*circle, name])
             help = "move what they share into a file of its own"
             raise Fault(f"the imports go round in a circle: {names}", help)
         if identity in self.files:
@@ -133,7 +133,7 @@ class _Loader:
         parsed = self.files[identity] = self._opener(path, shown)
         use = written.span._replace(frame=importer.frame)
         frame = Frame(parsed.source, use, f"{Path(name).name} is imported here")
-        self.errors += [replace(own, notes=self._model.uses_of(frame)) for own in parsed.errors]
+        self.errors += [replace(error, notes=self._model.uses_of(frame)) for error in parsed.errors]
         return _File(parsed, frame, path.parent, identity)
 
     def _at(self, file: _File, written: tree.String, message: str) -> Diagnostic:

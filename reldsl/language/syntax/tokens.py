@@ -76,7 +76,7 @@ def lex(text: str, comments: bool = False) -> Iterator[Token]:
             if token.type in _KEYWORD_BEFORE[word] and not is_declared:
                 word.type = word.upper()
             yield word
-        if token == "between" and [own.type for own in statement[:3]] == ["DESIGN", "NAME"]:
+        if token == "between" and [token.type for token in statement[:3]] == ["DESIGN", "NAME"]:
             token.type = "BETWEEN"
         if not statement and token.type not in (NEWLINE, "COMMENT", *_GOES_ON_BEFORE):
             is_limit = token == "limit"
@@ -108,7 +108,7 @@ def _declares_vector(text: str, word: Token) -> bool:
 def has_doubtful_observe(text: str) -> bool:
     """Whether the meaning of some statement may depend on the rest of the text."""
     found = [*re.finditer(r"\bobserve\b", text)]
-    return len(found) > 1 and any(_ONE_IN_BRACKETS.match(text, own.end()) for own in found)
+    return len(found) > 1 and any(_ONE_IN_BRACKETS.match(text, match.end()) for match in found)
 
 
 @lru_cache(maxsize=1)

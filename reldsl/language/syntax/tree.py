@@ -251,7 +251,7 @@ def unit_names(written: Expression) -> list[Name] | None:
             return unit_names(base) if number_in(power) is not None else None
         case Arithmetic() if set(written.operators) <= {"*", "/"}:
             parts = [unit_names(operand) for operand in written.operands]
-            return None if None in parts else [name for own in parts for name in own or ()]
+            return None if None in parts else [name for part in parts for name in part or ()]
     return None
 
 

@@ -18,11 +18,11 @@ def unit_brackets(parsed: Parsed, declared: set[str], has_imports: bool) -> set[
     found = set()
     for statement in parsed.statements:
         head = statement.head.positional if isinstance(statement, tree.Function) else ()
-        own = {name.text for name in head if isinstance(name, tree.Name)}
+        in_head = {name.text for name in head if isinstance(name, tree.Name)}
         for written, is_certain in _candidates(statement):
             start = starts[bisect(starts, written.span.start - 1) - 1]
             names = {name.text for name in tree.unit_names(written) or ()}
-            unknown, is_spaced = names - declared - own, text[start - 1].isspace()
+            unknown, is_spaced = names - declared - in_head, text[start - 1].isspace()
             # A name that this file lacks may be an imported constant.
             is_unit = unknown and (not has_imports or is_spaced or unknown <= COMMON_UNITS)
             if is_certain or is_unit or (names and names <= COMMON_UNITS and is_spaced):

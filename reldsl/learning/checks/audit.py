@@ -78,11 +78,11 @@ class Audit:
     def check(self, belief: Belief) -> Pass | Request | Stop:
         if not belief.needs_audit and is_precise(belief, self._budget):
             return self.before_stopping(belief)
-        asked = sum(len(own.points) for own in self._rounds)
+        asked = sum(len(drawn.points) for drawn in self._rounds)
         return self._go_on(belief) if self._gains.prefer_audit(belief, asked) else Pass(belief)
 
     def sound_estimate(self, belief: Belief) -> Estimate | None:
-        """Once its runs are enough to end a solve."""
+        """The audit's estimate, once its runs are enough to end a solve."""
         audited = self._audited(belief)
         if audited is None or audited.count < _FEWEST_TO_CONVERGE:
             return None
@@ -146,7 +146,7 @@ class Audit:
 
     def _look_back(self, belief: Belief) -> None:
         if belief.shows_boundary and len(belief.runs) > self._looked_back_at:
-            self._rounds = [own.in_hindsight(self._models) for own in self._rounds]
+            self._rounds = [drawn.in_hindsight(self._models) for drawn in self._rounds]
             self._looked_back_at = len(belief.runs)
 
     def _audited(self, belief: Belief) -> Audited | None:

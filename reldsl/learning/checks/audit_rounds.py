@@ -54,7 +54,7 @@ class Round:
 
     @property
     def grounds(self) -> dict[str, Array]:
-        """For the solve's record."""
+        """This round as arrays, for the solve's record."""
         points, squares, then = self.witnesses
         return {
             "points": self.points,
@@ -76,9 +76,9 @@ class Round:
         return Round(*drawn, expected, of_sample, foretold, foretold, witnesses)
 
     def in_hindsight(self, models: Sequence[MarginModel]) -> "Round":
-        """Its surrogate may have been sure of what later ones know to be wrong. Few of its draws
-        went there, so its own runs seldom show how little it is worth. The later ones must agree,
-        since one fit by itself is now and then wild."""
+        """This round, weighed by later surrogates. Its own may have been sure of what they know to be
+        wrong, and few of its draws went there, so its runs seldom show it. The later ones must agree, since
+        one fit by itself is now and then wild."""
         variance = min(map(self._variance_by, models))
         return replace(self, variance=max(variance, self.foretold_variance))
 
@@ -119,9 +119,9 @@ def draw_round(population: Population, scale: float, count: int, rng: np.random.
 
 
 def _heavy_tails(population: Population, openness: Array) -> Array:
-    """By rank and not by score: the body of the distribution outweighs a rare failure so much that
-    any heavy tail in the score would put all the draws there. No deviation counts as far below the
-    usual one, since a fit is most often wrong where it is surest of a small margin."""
+    """Odds for the draws, by rank and not by score: the body of the distribution outweighs a rare failure
+    so much that any heavy tail in the score would put all the draws there. No deviation counts as far below
+    the usual one, since a fit is most often wrong where it is surest of a small margin."""
     weights, usual = (
         population.weights,
         np.exp(np.average(np.log(population.std), weights=openness)),
@@ -190,7 +190,7 @@ def pooled(
 
 
 class _Draws(NamedTuple):
-    """Those that have been run, each with its row among the runs and the figures of its round."""
+    """The draws that have been run, each with its row among the runs and the figures of its round."""
 
     rows: Array
     weights: Array
@@ -201,19 +201,19 @@ class _Draws(NamedTuple):
 
 
 def _made(rounds: Sequence[Round], runs: Runs) -> tuple[_Draws, float]:
-    """And the variance of the pooled E[π]."""
+    """The draws that have been run, and the variance of the pooled E[π]."""
     row_of = {point.tobytes(): row for row, point in enumerate(runs.u)}
     parts, totals = [], []
-    for own in rounds:
-        rows = np.array([row_of.get(point.tobytes(), -1) for point in own.points])
+    for drawn in rounds:
+        rows = np.array([row_of.get(point.tobytes(), -1) for point in drawn.points])
         # Not by the scatter of its own terms, which would favour the rounds that missed something.
-        trust = 1 / (own.variance + own.sampling_variance + _TINY)
-        figures = np.tile([[own.expected], [own.variance], [trust]], len(rows))
-        parts.append(np.vstack([rows, own.weights, own.chances, figures])[:, rows >= 0])
+        trust = 1 / (drawn.variance + drawn.sampling_variance + _TINY)
+        figures = np.tile([[drawn.expected], [drawn.variance], [trust]], len(rows))
+        parts.append(np.vstack([rows, drawn.weights, drawn.chances, figures])[:, rows >= 0])
         totals.append(trust * (rows >= 0).sum())
     rows, *others = np.hstack(parts)
     shares = np.array(totals) / (sum(totals) or 1.0)
-    sampling_variance = shares**2 @ [own.sampling_variance for own in rounds]
+    sampling_variance = shares**2 @ [drawn.sampling_variance for drawn in rounds]
     return _Draws(rows.astype(int), *others), float(sampling_variance)
 
 

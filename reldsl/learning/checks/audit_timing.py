@@ -65,7 +65,7 @@ class Gains:
         return gain < 1 or left + audited <= FEWEST_AUDITED
 
     def runs_needed(self, belief: Belief) -> float:
-        """To meet the target in the cheaper way."""
+        """The runs that it takes to meet the target in the cheaper way."""
         audit_runs = self._audit_runs(self._trend(1)[0])
         return min(self._learning_runs(belief), audit_runs)
 

@@ -62,8 +62,8 @@ class Dips:
 
 
 def _on_the_shore(points: Array, foretold: Array, centre: Array, taken: Array) -> Array:
-    """In the widest gap along the boundary of an island that the surrogate knows. A trend that gives
-    the island a piece of its own passes through its few runs, and is too sure of the rest."""
+    """A point in the widest gap along the boundary of an island that the surrogate knows. A trend that
+    gives the island a piece of its own passes through its few runs, and is too sure of the rest."""
     near = np.flatnonzero(squared_norms(points - centre) < _RIM[1] ** 2)
     shore = points[near[np.argsort(np.abs(foretold[near]))[: 1 + len(near) // _SHORE_ONE_IN]]]
     rows, gaps = farthest_first(shore, taken, 1)

@@ -139,7 +139,8 @@ def _middle(bracket: Runs) -> Array:
 
 
 def _crashes_matter(belief: Belief, crashed: Runs) -> bool:
-    """Not while they lie where the regression foretells what they count as."""
+    """Whether crashes decide part of the failure region: not while the regression foretells what they count
+    as."""
     if not len(crashed) or belief.fitted is None:
         return False
     wrongness = -np.sign(crashed.margins) * np.divide(*belief.model.predict(crashed.u))
@@ -201,7 +202,7 @@ class CrashEdges:
         return isinstance(belief.model, WithCrashes) or not is_made
 
     def _on_the_edge(self, belief: Belief, side: float, crashed: Array) -> Array:
-        """Just on this side of the boundary, where a crash would change the outcome."""
+        """Points just on this side of the boundary, where a crash would change the outcome."""
         population = belief.population
         rows = np.flatnonzero(side * population.mean > _SURE * population.std)
         rows = rows[np.argsort(side * population.mean[rows])]

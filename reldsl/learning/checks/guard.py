@@ -45,14 +45,14 @@ class Guard:
         self._confirmed_pf, self._confirmed_at, self._has_begun = 0.0, 0, False
 
     def check_early(self, belief: Belief) -> Pass | Request:
-        """As soon as pf is roughly known, lest runs go into polishing half of the answer."""
+        """Checks as soon as pf is roughly known, lest runs go into polishing half of the answer."""
         return self.check(belief) if belief.population.surrogate_cov < ROUGH_COV else Pass(belief)
 
     def check(self, belief: Belief) -> Pass | Request:
         return self._runs(belief, reach_for(belief.population.pf, self._target_cov), _CONFIRMATIONS)
 
     def check_within(self, belief: Belief, reach: float) -> Pass | Request:
-        """For an upper bound alone, which holds even if the predicted failures are none."""
+        """Checks for an upper bound alone, which holds even if the predicted failures are none."""
         return self._runs(belief, reach, confirmations=0)
 
     def _runs(self, belief: Belief, reach: float, confirmations: int) -> Pass | Request:
@@ -98,7 +98,8 @@ class Guard:
         return runs[~is_silent].located, margin(reach * planes.normals) > 0, margin
 
     def _flanks(self, belief: Belief, taken: Array) -> Array:
-        """Once; and not in so few variables that the fillers go there, or if a trend is exact."""
+        """Flank points, once; and none in so few variables that the fillers go there, or if a trend is
+        exact."""
         values = of_values(belief.model)
         if self._has_flanks or belief.dimension in _WIDEST_GAP or values is None:
             return taken[:0]
@@ -126,7 +127,8 @@ class Guard:
         return _in_gaps(candidates, taken, most, gap)
 
     def _fillers(self, belief: Belief, taken: Array) -> Array:
-        """In a few dimensions it is cheap to leave no wide gap in which an island could lie."""
+        """Points in the widest gaps between runs, where an island could lie. In a few dimensions they are
+        cheap."""
         room = _MAX_FILLERS[self._sees_values] - self._filled
         if belief.dimension not in _WIDEST_GAP or room <= 0:
             return taken[:0]
@@ -158,7 +160,7 @@ _STEPS = np.linspace(0.3, 1.3, 11)
 
 
 def flank_points(belief: Belief, taken: Array, reach: float, most: int) -> Array:
-    """For the variables that push hardest towards failure, of those whose flank is untested."""
+    """Points for the variables that push hardest towards failure, of those whose flank is untested."""
     failures = belief.population.failures
     centre = np.average(failures.points, axis=0, weights=failures.weights)
     signs, farthest = np.sign(centre), 2 * reach + np.sqrt(len(centre))
@@ -172,8 +174,8 @@ def flank_points(belief: Belief, taken: Array, reach: float, most: int) -> Array
     count = -(-len(untested) // _VARIABLES_A_RUN)
     points = np.empty((count, len(centre)))
     for row in range(count):
-        own, way = untested[row::count], _STEPS[:, None] * centre
-        way[:, own] = _FLANK * reach * signs[own]
+        variables, way = untested[row::count], _STEPS[:, None] * centre
+        way[:, variables] = _FLANK * reach * signs[variables]
         points[row] = way[np.abs(belief.model.margin(way)).argmin()]
     return points
 

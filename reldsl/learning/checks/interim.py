@@ -22,7 +22,7 @@ NO_FIT = (
 )
 
 
-class Tracking:
+class InterimEstimates:
     def __init__(
         self, tracker: Tracker, planes: Planes, budget: ErrorBudget, rng: np.random.Generator
     ) -> None:
@@ -45,7 +45,7 @@ class Tracking:
 
 
 def unfounded(belief: Belief, planes: Planes) -> Estimate:
-    """While the runs and the surrogate do not both show a boundary, there is at most a bound."""
+    """The estimate while the runs and the surrogate do not both show a boundary: at most a bound."""
     population, known = belief.tracked, belief.runs.labelled
     if population is not None and 0 < population.pf < 1:
         return replace(unknown(population.pf), surrogate=population.model)

@@ -41,7 +41,7 @@ class _Step(NamedTuple):
     noisy: float
 
     def error(self, belief: Belief) -> float:
-        """NaN while it is pending, or if it gave no value."""
+        """By how much its run missed the foretold margin; NaN while it is pending, or if it gave no value."""
         margin = belief.margin_at(self.point)
         return np.nan if margin is None else abs(margin - self.foretold)
 
@@ -54,7 +54,7 @@ class NoiseTest:
 
     def note(self, belief: Belief) -> Pass:
         """Marks the belief, if a step has shown noise."""
-        is_shown = any(own.error(belief) > own.noisy for own in self._steps)
+        is_shown = any(step.error(belief) > step.noisy for step in self._steps)
         return Pass(replace(belief, is_noisy=is_shown or self._has_short_waves))
 
     def check(self, belief: Belief) -> Pass | Request:
@@ -65,7 +65,9 @@ class NoiseTest:
         model, margins = of_values(belief.model), belief.runs.margins
         rows = np.flatnonzero(np.isfinite(margins))
         made = len(self._steps)
-        is_open = made < _MOST_STEPS and all(own.error(belief) > own.smooth for own in self._steps)
+        is_open = made < _MOST_STEPS and all(
+            step.error(belief) > step.smooth for step in self._steps
+        )
         if not is_open or belief.needs_audit or model is None or not (len(rows) and len(failures)):
             return Pass(belief)
         likeliest = failures.points[squared_norms(failures.points).argmin()][None]
@@ -90,6 +92,6 @@ class NoiseTest:
             return Pass(belief)
         point = start + _STEP * gradient / own_slope
         foretold = margins[row] + model.margin(point)[0] - model.margin(start)[0]
-        smooth, at_a_kink = (own * _STEP * own_slope for own in _SLOPE_ERRORS)
+        smooth, at_a_kink = (error * _STEP * own_slope for error in _SLOPE_ERRORS)
         self._steps.append(_Step(point[0], float(foretold), smooth, max(_FOUND * unit, at_a_kink)))
         return Request.by(GUARD, point)

@@ -57,7 +57,7 @@ def reach_for(pf: float, target_cov: float) -> float:
 
 
 def reach_for_verdict(target: float) -> float:
-    """The same where it is only asked whether pf is below this target."""
+    """The guard's reach where it is only asked whether pf is below this target."""
     return float(-ndtri(UNSEEN_PART * target))
 
 
@@ -103,8 +103,8 @@ class Planes:
         return candidates[self._covering(candidates @ untested.T >= reach, least=1)]
 
     def probes_through(self, reached: PointFunction, u: Array, reach: float, aim: float) -> Array:
-        """The same if a run that is aimed at a point lands at another. They are aimed as for the
-        greater reach `aim`."""
+        """Probes for runs that land elsewhere than they are aimed. They are aimed as for the greater reach
+        `aim`."""
         untested = self.untested(u, reach)
         candidates = self._beyond(untested[self._rng.choice(len(untested), _CANDIDATES)], aim)
         tests = self._counted(reached(candidates), reach) @ untested.T >= reach

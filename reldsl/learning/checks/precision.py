@@ -24,7 +24,7 @@ def is_precise(belief: Belief, budget: ErrorBudget) -> bool:
 
 
 @dataclass(frozen=True)
-class Precision:
+class PrecisionCheck:
     tracker: Tracker
     budget: ErrorBudget
     # The runs that would lower the surrogate's error.

@@ -22,13 +22,13 @@ from reldsl.learning.checks.audit import Audit
 from reldsl.learning.checks.discontinuities import CrashEdges, JumpTest, Successors
 from reldsl.learning.checks.far_runs import FarRuns, UntestedPieces
 from reldsl.learning.checks.guard import Guard, LostProbes
-from reldsl.learning.checks.interim import Tracking, with_what_is_unchecked
+from reldsl.learning.checks.interim import InterimEstimates, with_what_is_unchecked
 from reldsl.learning.checks.noise import NoiseTest
 from reldsl.learning.checks.planes import Planes
-from reldsl.learning.checks.precision import Precision, Scouting, is_precise
+from reldsl.learning.checks.precision import PrecisionCheck, Scouting, is_precise
 from reldsl.learning.checks.search import BoundarySearch
 from reldsl.learning.checks.untried_values import UntriedValues
-from reldsl.learning.checks.verdict import Decision, ReachCheck
+from reldsl.learning.checks.verdict import ReachCheck, VerdictCheck
 from reldsl.learning.estimators import ErrorBudget
 from reldsl.learning.models.labels import DiscreteLevels
 from reldsl.learning.recipe import Checks
@@ -62,7 +62,7 @@ def standard_checks(
     sharpening: Sharpening,
     successors: Successors | None,
 ) -> Checks:
-    """For a surrogate of values, which has `successors`; or for one of labels."""
+    """The checks for a surrogate of values, which has `successors`; or for one of labels."""
 
     def reduce_variance(belief: Belief) -> Array:
         return sharpening.function.choose(UncertainPoints().draw(belief), batch)
@@ -75,14 +75,14 @@ def standard_checks(
     planes = Planes(box.vector.zero_scores(), successors is not None, substream(rng, "planes"))
     guard = Guard(planes, budget.target, successors is not None, substream(rng, "guard"))
     tracker = Tracker(box.vector.dimension, budget.unseen, substream(rng, "tracker"))
-    precision = Precision(tracker, budget, improve)
+    precision = PrecisionCheck(tracker, budget, improve)
     audit = Audit(guard, budget, batch.most, substream(rng, "audit"))
     values = UntriedValues(
         box, budget.target, successors is not None, substream(rng, "untried values")
     )
     edges = CrashEdges(box, substream(rng, "crash edges"))
     first: list[Check] = [
-        Tracking(tracker, planes, budget, substream(rng, "interim")).track,
+        InterimEstimates(tracker, planes, budget, substream(rng, "interim")).track,
         Scouting(box.query.step.scouting_runs, reduce_variance, substream(rng, "scouting")).check,
         audit.report,
         partial(with_what_is_unchecked, planes, guard, edges if successors else None),
@@ -101,7 +101,7 @@ def standard_checks(
     search = BoundarySearch(planes, reduce_variance, round_size, substream(rng, "search"))
     first.append(partial(search.move_outputs, box.responses))
     at_once = 1 if batch.least_gain else batch.most
-    decision = Decision(
+    decision = VerdictCheck(
         planes, reach_checks, audit.sound_estimate, at_once, substream(rng, "verdict")
     )
     first.append(decision.check)

@@ -49,7 +49,7 @@ class UntriedValues:
     def check_within(self, belief: Belief, reach: float) -> Pass | Request:
         if not self._variables:
             return Pass(belief)
-        points = [self._point(belief, reach, *own) for own in self._untried(belief, reach)]
+        points = [self._point(belief, reach, *untried) for untried in self._untried(belief, reach)]
         return (
             Request.by(GUARD, np.array(points), not self._sees_values) if points else Pass(belief)
         )

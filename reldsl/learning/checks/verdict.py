@@ -45,7 +45,7 @@ _FEWEST_TRIES, _LARGEST_COV = 3, 1.0
 _CLOSE_FIT, _MOST_TRIES, _REMOTE = 0.1, 10, 3.0
 
 
-class Decision:
+class VerdictCheck:
     def __init__(
         self,
         planes: Planes,
@@ -84,7 +84,7 @@ class Decision:
         return Stop(estimate.ended(Status.DECIDED)) if settles(estimate, targets) else Pass(belief)
 
     def _bears_out(self, belief: Belief, target: float) -> Pass | Request | None:
-        """None once pf is shown to be at most the target."""
+        """What is still needed to show that pf is at most the target; None once it is shown."""
         # A classifier's own variance bounds nothing, so only its audit can show that.
         if not of_values(belief.model) or _top(belief) > (1 - UNSEEN_PART) * target:
             return Pass(belief)
@@ -117,7 +117,7 @@ class Decision:
         return Stop(estimate.ended(Status.DECIDED)) if wanted is None else wanted
 
     def _rough(self, belief: Belief) -> Estimate:
-        """With no check made: its top allows for any region that the runs may have missed."""
+        """The estimate with no check made: its top allows for any region that the runs may have missed."""
         if belief.tracked is None:
             return unknown()
         estimate = belief.population.estimate().unfinished()
@@ -173,7 +173,7 @@ _MASS_ERRORS = 2.0
 
 
 class _Bet(NamedTuple):
-    """That a point fails which was drawn from a set of this probability."""
+    """A bet that a point fails which was drawn from a set of this probability."""
 
     point: Array
     mass: float
@@ -197,7 +197,7 @@ class Bets:
     _bets: list[_Bet] = field(default_factory=list)
 
     def next_points(self, belief: Belief, target: float, count: int) -> Array:
-        """From the set that promises the fastest proof that pf exceeds the target; or none."""
+        """The next bets, from the set that promises the fastest proof that pf exceeds the target; or none."""
         population = belief.population
         scores = population.mean / population.std
         order = np.argsort(scores)[: np.count_nonzero(scores <= _SAFEST_SCORE)]
@@ -222,7 +222,7 @@ class Bets:
 
     def _record(self, belief: Belief) -> float:
         recent = [bet for bet in self._bets if bet.made_at >= len(belief.runs) - _RECENT_RUNS]
-        margins = [own for bet in recent if (own := belief.margin_at(bet.point)) is not None]
+        margins = [made for bet in recent if (made := belief.margin_at(bet.point)) is not None]
         won = sum(margin <= 0 for margin in margins)
         return (won + _IMAGINED * _USUAL_RATE) / (len(margins) + _IMAGINED)
 
@@ -280,7 +280,7 @@ def band_of(
     first = rng.standard_normal((_LEVEL_SIZE, dimension))
     levels = list(descend(raised, first, raised(first), rng, floor=probability))
     wider = max(min(_WIDER * probability, _WIDEST), (1 + probability) / 2 * (probability > 0.5))
-    worst, outer = (_worst(levels, own) for own in (probability, wider))
+    worst, outer = (_worst(levels, share) for share in (probability, wider))
     margins = model.margin(worst)
     rise = float(model.margin(outer[-1:])[0] - margins[-1])
     points = rng.permutation(np.unique(worst[margins > 0], axis=0))
@@ -289,7 +289,7 @@ def band_of(
 
 def _worst(levels: list[Level], probability: float) -> Array:
     """The worst first."""
-    level = [own for own in levels if own.probability >= probability][-1]
+    level = [level for level in levels if level.probability >= probability][-1]
     size = int(np.ceil(len(level.values) * probability / level.probability))
     return level.points[np.argsort(level.values, kind="stable")[:size]]
 

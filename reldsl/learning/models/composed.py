@@ -67,7 +67,7 @@ class ComposedMargin:
         return self._margin(values, self._outputs(self._means(inputs)))
 
     def levelled_margin(self, u: Array) -> Array:
-        """With each output cut off at its plateaus, as a run would give it."""
+        """The margin with each output cut off at its plateaus, as a run would give it."""
         values, inputs = self.inputs_at(u)
         return self._compute(
             self._program, values, self.levelled(self._outputs(self._means(inputs)))
@@ -141,7 +141,7 @@ class ComposedMargin:
         ]
 
     def fitted_features(self, u: Array) -> Array:
-        """Of all the box's inputs that vary, as normal scores."""
+        """The features of all the box's inputs that vary, as normal scores."""
         features = self._features.of_points(u, self.box.vector.to_physical(u), "normal")
         return features[:, self._features.is_fitted]
 
@@ -149,13 +149,15 @@ class ComposedMargin:
         return [fit.means(x) for fit, x in zip(self.fits, inputs, strict=True)]
 
     def _outputs(self, means: Sequence[Array]) -> Array:
-        return self.in_order([fit.outputs(own) for fit, own in zip(self.fits, means, strict=True)])
+        return self.in_order(
+            [fit.outputs(mean) for fit, mean in zip(self.fits, means, strict=True)]
+        )
 
     def in_order(self, by_fit: Sequence[Array]) -> Array:
         """A row for each of the box's outputs."""
         outputs = np.empty((self._width, by_fit[0].shape[1]))
-        for fit, own in zip(self.fits, by_fit, strict=True):
-            outputs[fit.members] = own
+        for fit, rows in zip(self.fits, by_fit, strict=True):
+            outputs[fit.members] = rows
         return outputs
 
     def _compute(
@@ -201,7 +203,7 @@ class ComposedMargin:
             end = margin + np.where(is_up, up, down)
             rows = np.flatnonzero((end <= 0) != (margin <= 0))
             if len(rows) and (fit.fitted.warp.sign or fit.levels or fit.followers):
-                at = {node: own[..., rows] for node, own in values.items()}
+                at = {node: value[..., rows] for node, value in values.items()}
                 signs = np.where(is_up[rows], 1.0, -1.0)
                 moved = partial(
                     self._moved, at, outputs[:, rows], fit, mean[:, rows], signs * std[rows]
@@ -223,7 +225,7 @@ class ComposedMargin:
 
 
 def _slope_to_zero(margin_at: PointFunction, start: Array, end: Array) -> Array:
-    """Of the line from the start to where the margin changes sign, within the reach. Under a
+    """The slope of the line from the start to where the margin changes sign, within the reach. Under a
     logarithm the secant to the end is far steeper, and would make any point a toss-up."""
     steps, margins = np.outer([0, _REACH], np.ones(len(start))), np.array([start, end])
     for _ in range(_HALVINGS):
@@ -241,7 +243,7 @@ def _slope_to_zero(margin_at: PointFunction, start: Array, end: Array) -> Array:
 
 @dataclass(frozen=True)
 class Prediction:
-    """At some points. Each list has an entry for each fit."""
+    """The fits' prediction at some points. Each list has an entry for each fit."""
 
     model: ComposedMargin
     variables: dict[Node, Array]
@@ -258,7 +260,7 @@ class Prediction:
         outputs = from_rows(model.box.outputs, model.levelled(model.in_order(by_fit)).T)
         if draws == 1:
             return self.variables | outputs
-        return {node: np.tile(own, draws) for node, own in self.variables.items()} | outputs
+        return {node: np.tile(value, draws) for node, value in self.variables.items()} | outputs
 
     def _fits(self) -> "zip[tuple[OutputFit, Array, float]]":
         return zip(self.model.fits, self.features, self.model.factors, strict=True)

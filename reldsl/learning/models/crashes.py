@@ -109,7 +109,9 @@ class KrigingWithCrashes(SurrogateFitter):
                 labels = sign * np.where(has_crashed, -1.0, 1.0)
                 classifier = self._fitters[belief.target, sign].fit(x, labels, review)
                 classifier = _seen_by(classifier, values)
-                sizes = [np.median(np.abs(own.margin(u))) or 1.0 for own in (values, classifier)]
+                sizes = [
+                    np.median(np.abs(model.margin(u))) or 1.0 for model in (values, classifier)
+                ]
                 model = WithCrashes(model, classifier, sign, float(sizes[0] / sizes[1]))
         return model
 

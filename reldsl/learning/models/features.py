@@ -43,7 +43,9 @@ class Features:
         low, high = box.query.step.input_range or np.zeros((2, len(box.varied_constants)))
         is_moved = from_rows(box.inputs, (high > low)[None])
         sources = {node: unconverted(node) for node in box.inputs if not is_moved[node].any()}
-        self._variables = {node: direct[own] for node, own in sources.items() if own in direct}
+        self._variables = {
+            node: direct[source] for node, source in sources.items() if source in direct
+        }
         is_direct = [node in self._variables for node in box.inputs]
         self._is_score = np.repeat(is_direct, [node.size for node in box.inputs])
         count = min(_PILOT, _PILOT_VALUES // vector.width)
@@ -93,7 +95,9 @@ class Features:
                     sets[node.size > 1 and node, *values].append(first + row)
             first += node.size
         return [
-            own for own in sets.values() if len(own) >= _FEWEST_ALIKE and self.is_fitted[own].all()
+            columns
+            for columns in sets.values()
+            if len(columns) >= _FEWEST_ALIKE and self.is_fitted[columns].all()
         ]
 
     def _sorted(self, features: Array) -> Array:
@@ -130,7 +134,7 @@ class Features:
         return self._scaled(inputs, space, scores)
 
     def of_points(self, u: Array, values: Mapping[Node, Array], space: str) -> Array:
-        """The same from points of standard space, whose scores are known already."""
+        """The features at points of standard space, whose scores are known already."""
         if space.startswith("sorted"):
             return self._sorted(self.of_points(u, values, space.split()[1]))
         scores = self._box.vector.scores(u) if space == "normal" else {}
@@ -154,7 +158,7 @@ class Features:
 
 @dataclass(frozen=True)
 class BorrowedFeatures:
-    """Those of one box, for the points of another whose model has other constants."""
+    """The features of one box, for the points of another whose model has other constants."""
 
     lender: Features
     box: BlackBox
@@ -185,7 +189,8 @@ _FAR_OFF, _LEAST_MISS = 30.0, 0.02
 
 class FieldPoints:
     def __init__(self, pilot: Array, most: int) -> None:
-        """From features at unit scale, one row a point, by Gram and Schmidt's method with pivoting."""
+        """Chooses the points from features at unit scale, one row a point, by Gram and Schmidt's method
+        with pivoting."""
         centred = pilot - pilot.mean(axis=0)
         left, basis = (centred**2).sum(axis=0), np.empty((0, len(pilot)))
         self.is_kept = np.zeros(pilot.shape[1], bool)

@@ -55,7 +55,7 @@ class DiscreteLevels:
         self._discrete = [variable for variable in vector.variables if variable.is_discrete]
 
     def values(self, u: Array) -> Array:
-        """Those of the discrete variables, one row a point."""
+        """The values of the discrete variables, one row a point."""
         known = self._vector.to_physical(u) if self._discrete else {}
         return to_rows([known[variable.node] for variable in self._discrete], len(u))
 

@@ -38,7 +38,7 @@ class KrigedMargin:
         return covariance, self.margin(u) + gaussian_draws(covariance, draws, rng)
 
     def refitted(self, runs: Runs) -> "KrigedMargin":
-        """To other runs, from where this fit ended."""
+        """This model, fitted to other runs, from where this fit ended."""
         x, y = _training_set(runs, self.inputs)
         return KrigedMargin(
             ClassicalKriging.fit(x, y, self.kriging.form, self.kriging), self.inputs
@@ -49,7 +49,7 @@ class MarginKriging(SurrogateFitter):
     def __init__(
         self, form: KrigingForm, physical: RandomVector | None, first_design_only: bool = False
     ) -> None:
-        """On the `physical` values of these variables, or else in standard normal space."""
+        """Kriging is on the `physical` values of these variables, or else in standard normal space."""
         self._form, self._physical, self._first_design_only = form, physical, first_design_only
         self._models: dict[Target, KrigedMargin] = {}
 

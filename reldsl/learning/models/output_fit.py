@@ -6,7 +6,7 @@ import numpy as np
 
 from reldsl.responses.runs import Runs
 from reldsl.support.arrays import Array
-from reldsl.surrogates.choices import Fitted
+from reldsl.surrogates.choices import FittedKriging
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.pieces import Pieces
 from reldsl.surrogates.trends import PlateauLevels
@@ -25,9 +25,9 @@ _SAME_STEP = 2e-4
 
 @dataclass(frozen=True)
 class OutputFit:
-    """Of one output, and of any that follow it. Their arrays have a row for each, the lead first."""
+    """The fit of one output, and of any that follow it. Their arrays have a row for each, the lead first."""
 
-    fitted: Fitted
+    fitted: FittedKriging
     # The box's outputs that it gives, and the features that they depend on.
     members: Array
     columns: Array
@@ -51,7 +51,7 @@ class OutputFit:
     steps: Array | None = None
 
     def means(self, x: Array, lead: Array | None = None) -> Array:
-        """As they are modelled, that is perhaps of their logarithms."""
+        """The outputs' means as they are modelled, that is perhaps of their logarithms."""
         lead = self.fitted.kriging.mean(x) if lead is None else lead
         return lead[None] if self.followers is None else np.vstack([lead, self.followers.mean(x)])
 
@@ -73,7 +73,7 @@ class OutputFit:
 
 
 def output_fit(
-    fitted: Fitted, members: Array, columns: Array, runs: Runs, rows: Array, x: Array
+    fitted: FittedKriging, members: Array, columns: Array, runs: Runs, rows: Array, x: Array
 ) -> OutputFit:
     """`rows` are the runs that it was fitted to, and `x` their features."""
     (residuals, variances), held_out = fitted.kriging.leave_one_out(), runs.outputs.T[members]
@@ -88,7 +88,7 @@ def output_fit(
     return OutputFit(fitted, members, columns, caution, rows, held_out, misfit, piece, followers)
 
 
-def _caution(fitted: Fitted, squared_residuals: Array) -> float:
+def _caution(fitted: FittedKriging, squared_residuals: Array) -> float:
     """A factor on the std for large residuals, and for the process variance being an estimate."""
     held_out = np.sqrt(np.mean(np.minimum(squared_residuals, _LARGEST_RESIDUAL**2)))
     free = max(fitted.kriging.factors.free, _FEWEST_FREE)
@@ -98,7 +98,7 @@ def _caution(fitted: Fitted, squared_residuals: Array) -> float:
     return float(max(1.0, held_out) * np.sqrt(1 + _STUDENT_EXCESS / free) / unspent)
 
 
-def _untested_piece(fitted: Fitted, x: Array, rows: Array) -> tuple[int, int] | None:
+def _untested_piece(fitted: FittedKriging, x: Array, rows: Array) -> tuple[int, int] | None:
     trend = fitted.kriging.trend
     if fitted.is_exact and isinstance(trend, Pieces) and (piece := trend.untested_piece(x)):
         return int(rows[piece[0]]), piece[1]

@@ -68,19 +68,19 @@ class OutputKriging(SurrogateFitter):
         if len(kinds) > MOST_FITS:
             kinds = np.unique(self._columns, axis=0, return_inverse=True)[1].ravel()
         families = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
-        self._families, self._led_at = [_Family(own, own[:1]) for own in families], 0
+        self._families, self._led_at = [_Family(family, family[:1]) for family in families], 0
         self._fits: list[OutputFit] = []
 
     def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
         runs, features = beliefs[0].runs, self._features
         if len(runs) >= _GROWTH_FOR_NEW_LEADS * self._led_at:
             self._led_at = len(runs)
-            for family in (own for own in self._families if len(own.outputs) > 1):
+            for family in (family for family in self._families if len(family.outputs) > 1):
                 family.leads = leads_of(self._box, family.outputs, beliefs)
         spaces = {space: features.of_inputs(runs.inputs, space) for space in features.spaces}
         stage = max(map(_stage, beliefs))
-        fits = [self._fit_family(runs, own, spaces, review, stage) for own in self._families]
-        self._fits = [fit for own in fits for fit in own] if all(fits) else []
+        fits = [self._fit_family(runs, family, spaces, review, stage) for family in self._families]
+        self._fits = [fit for family_fits in fits for fit in family_fits] if all(fits) else []
         return [
             ComposedMargin(self._box, self._features, b.target.margin, self._fits, inflation(b))
             if self._fits
@@ -109,7 +109,7 @@ class OutputKriging(SurrogateFitter):
     def _fit_family(
         self, runs: Runs, family: _Family, spaces: Mapping[str, Array], review: bool, stage: Stage
     ) -> list[OutputFit]:
-        """None at all while its outputs have fewer than two values."""
+        """The fits of a family; none while its outputs have fewer than two values."""
         columns = self._columns[family.outputs[0]]
         is_whole = np.isfinite(np.hstack([runs.outputs[:, family.outputs], runs.inputs]))
         rows = np.flatnonzero(is_whole.all(axis=1))
@@ -118,19 +118,22 @@ class OutputKriging(SurrogateFitter):
         if not len(rows) or (len(rows) == 1 and self._features.varies[columns].any()):
             return []
         rows = np.repeat(rows, _REPEATS) if len(rows) == 1 else rows
-        own = {space: x[rows][:, columns] for space, x in spaces.items()}
+        features = {space: x[rows][:, columns] for space, x in spaces.items()}
         if len(family.outputs) == 1:
-            return [self._fit_alone(runs, family.outputs, rows, own, review, stage)]
+            return [self._fit_alone(runs, family.outputs, rows, features, review, stage)]
         values = runs.outputs[rows].T
         fitted = {
-            lead: self._selector(lead, NO_LEVELS).fit(own, values[lead], review, stage)
+            lead: self._selector(lead, NO_LEVELS).fit(features, values[lead], review, stage)
             for lead in family.leads.tolist()
         }
         others = np.setdiff1d(family.outputs, family.leads)
         if len(others):
             # A kernel that suits a smooth lead swings wildly on an output with a kink.
             space = fitted[family.leads[0]].choice.space.split()[-1]
-            fitted[others[0]], others = rough_fit(own[space], values[others[0]], space), others[1:]
+            fitted[others[0]], others = (
+                rough_fit(features[space], values[others[0]], space),
+                others[1:],
+            )
         followed = values[others]
         errors: list[Array] = [
             Followers.fit(f.kriging, followed).errors(followed) if len(others) else others
@@ -139,7 +142,7 @@ class OutputKriging(SurrogateFitter):
         fits = []
         for index, (lead, fit) in enumerate(fitted.items()):
             members = np.append(lead, others[np.argmin(errors, axis=0) == index])
-            fits.append(output_fit(fit, members, columns, runs, rows, own[fit.choice.space]))
+            fits.append(output_fit(fit, members, columns, runs, rows, features[fit.choice.space]))
         return fits
 
     def _fit_alone(
@@ -189,7 +192,7 @@ _NEAREST_RUNS, _NUDGE = 60, 0.5
 
 
 def leads_of(box: BlackBox, family: Array, beliefs: Sequence[Belief]) -> Array:
-    """Among outputs of the same inputs: each time the one that moves the margins most, of those
+    """The leads among outputs of the same inputs: each time the one that moves the margins most, of those
     that the earlier leads do not stand in for."""
     runs = beliefs[0].runs
     values = runs.outputs[np.isfinite(runs.outputs[:, family]).all(axis=1)][:, family]

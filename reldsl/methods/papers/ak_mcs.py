@@ -57,7 +57,7 @@ class Published(PublishedSettings):
     samples: int = key(INCREMENT, whole(1000, 10**7))
 
 
-def _worth(learning: str, pool: Candidates, unit: float = 1.0) -> Array:
+def _urgency(learning: str, pool: Candidates, unit: float = 1.0) -> Array:
     """Positive where a point is still worth a run."""
     if learning == "u":
         return SURE_U - u_function(pool.mean, pool.std)
@@ -66,7 +66,7 @@ def _worth(learning: str, pool: Candidates, unit: float = 1.0) -> Array:
 
 def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> Recipe:
     stream, target = NormalStream(settings.seed, box.vector.dimension), settings.target_cov
-    function = Pointwise(partial(_worth, settings.learning))  # eq. 10
+    function = Pointwise(partial(_urgency, settings.learning))  # eq. 10
 
     def is_done(pool: Pool) -> bool:
         is_blind = not pool.failure_count and len(pool.belief.runs) < _MOST_BLIND_RUNS
@@ -92,7 +92,7 @@ def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> R
 def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Recipe:
     stream = NormalStream(settings.seed, box.vector.dimension)
     function = Pointwise(
-        lambda pool: _worth(settings.learning, pool, pool.belief.population.response_spread)
+        lambda pool: _urgency(settings.learning, pool, pool.belief.population.response_spread)
     )
 
     def estimator(pool: Pool) -> Estimate:

@@ -22,18 +22,18 @@ from reldsl.sampling.streams import substream
 
 
 @dataclass(frozen=True)
-class _Keys:
+class _EnrichmentKeys:
     # The outer loop ends when pf has changed by less than this, twice in a row (eq. 27).
     stability: float = key(0.005, FRACTION)
 
 
 @dataclass(frozen=True)
-class Settings(_Keys, ak_pdem.Settings):
+class Settings(_EnrichmentKeys, ak_pdem.Settings):
     pass
 
 
 @dataclass(frozen=True)
-class Published(_Keys, ak_pdem.Published):
+class Published(_EnrichmentKeys, ak_pdem.Published):
     pass
 
 

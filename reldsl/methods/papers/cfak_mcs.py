@@ -24,7 +24,7 @@ from reldsl.learning.first_designs import normal_hypercube
 from reldsl.learning.models.margins import MarginKriging
 from reldsl.learning.recipe import Recipe
 from reldsl.learning.stopping_rules import StoppingRule, at_most, has_reached_boundary
-from reldsl.methods.papers.candidates.swarm import InformedSwarm, Particles, Swarm
+from reldsl.methods.papers.candidates.swarm import InformedSwarm, Swarm, SwarmPositions
 from reldsl.methods.papers.enhanced import enhanced_recipe
 from reldsl.methods.papers.published import by_variant, published_recipe
 from reldsl.methods.parts.learner_settings import FIXED_BATCH, EnhancedSettings, PublishedSettings
@@ -64,7 +64,7 @@ class Published(_Keys, PublishedSettings):
     pass
 
 
-def _objective(at: Particles, offset: Array | float, penalty: float, spacing: float) -> Array:
+def _objective(at: SwarmPositions, offset: Array | float, penalty: float, spacing: float) -> Array:
     """Eq. 23, where smaller is better."""
     penalty *= dimension_factor(at.belief.dimension)
     value = penalised_u(at.points, at.mean, at.std, offset, penalty, (at.inner, at.outer))
@@ -77,11 +77,11 @@ def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> R
     count = min(max(2 * dimension + 1, _FEWEST_FIRST), _MOST_FIRST)
     stream = NormalStream(settings.seed, dimension)
 
-    def score(at: Particles) -> Array:
+    def score(at: SwarmPositions) -> Array:
         penalty = np.ptp(at.belief.runs.labelled.margins) / 4  # eq. 17
         return -_objective(at, _OFFSET, penalty, _SPACING * settings.density_control)
 
-    def is_done(at: Particles) -> bool:  # step 5, with the conditions of eqs. 18 and 22
+    def is_done(at: SwarmPositions) -> bool:  # step 5, with the conditions of eqs. 18 and 22
         best, runs = Pointwise(score).scores(at).argmax(), at.belief.runs.labelled
         if u_function(at.mean[best], at.std[best]) < SURE_U or at.inner < r_c:
             return False
@@ -102,7 +102,7 @@ def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> R
 
 
 def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Recipe:
-    def score(at: Particles) -> Array:
+    def score(at: SwarmPositions) -> Array:
         offset = np.minimum(_OFFSET * at.belief.population.response_spread, at.std)
         # The paper's intensity is a quarter of the margin's range: about one spread.
         return -_objective(
@@ -111,7 +111,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
 
     sampling, swarming = substream(rng, "estimator"), substream(rng, "candidates")
 
-    def estimator(at: Particles) -> Estimate:
+    def estimator(at: SwarmPositions) -> Estimate:
         population = at.belief.population
         plain = Mixture((GaussianMixture.isotropic(at.belief.dimension, 1.0),), np.ones(1))
         density = plain if population.pf > _COMMON_PF else population.mixture

@@ -14,7 +14,7 @@ from reldsl.learning.driving import learn
 from reldsl.learning.models.margins import MarginKriging
 from reldsl.learning.recipe import Recipe
 from reldsl.learning.stopping_rules import StoppingRule, at_most
-from reldsl.methods.papers.candidates.levels import Level, Levels, by_subsets
+from reldsl.methods.papers.candidates.levels import LevelPoints, Levels, by_subsets
 from reldsl.methods.papers.candidates.subsets import Subset, Subsets, curve_cov, subset_estimate
 from reldsl.methods.papers.enhanced import enhanced_recipe
 from reldsl.methods.papers.published import by_variant, published_recipe
@@ -49,7 +49,7 @@ class Published(PublishedSettings):
     tolerance: float = key(0.005, between(0))
 
 
-def _gamma(at: Subset | Level) -> float:
+def _gamma(at: Subset | LevelPoints) -> float:
     return curve_cov(at.mean, at.std, at.threshold)
 
 
@@ -68,7 +68,7 @@ def published(box: BlackBox, settings: Published, rng: np.random.Generator) -> R
 
 
 def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Recipe:
-    def gamma(level: Level) -> float:
+    def gamma(level: LevelPoints) -> float:
         return _gamma(level) / (1 if level.is_last else _INTERMEDIATE)
 
     cov, sampling = _SAMPLING_PART * settings.target_cov, substream(rng, "estimator")

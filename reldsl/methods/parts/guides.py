@@ -62,7 +62,7 @@ class Guide:
         looks = np.array([m / scale.spread for m, scale in zip(medians, self.scales, strict=True)])
         # The likeliest-looking branch first, so that no simulator is run further out than matters.
         for rows in sorted(
-            np.split(self._rows, self._starts[1:]), key=lambda own: looks[own].max()
+            np.split(self._rows, self._starts[1:]), key=lambda branch: looks[branch].max()
         ):
             for row in rows:
                 if (margin := self._components[row].margin) not in shared:
@@ -76,14 +76,16 @@ class Guide:
         return lambda u: self._responses.evaluate(u, program)[1]
 
     def _of(self, margins: list[Array]) -> Array:
-        scaled = np.array([scale(own) for scale, own in zip(self.scales, margins[1:], strict=True)])
+        scaled = np.array(
+            [scale(values) for scale, values in zip(self.scales, margins[1:], strict=True)]
+        )
         return np.fmin.reduce(np.maximum.reduceat(scaled[self._rows], self._starts), axis=0)
 
     def __call__(self, u: Array) -> Array:
         return self._of(self._responses.evaluate(u, self._program))
 
     def _exact_of(self, margins: list[Array]) -> Array:
-        """With the sign of the system's own margin, whatever the branches say."""
+        """The guide's value, with the sign of the system's own margin, whatever the branches say."""
         value, tiny = self._of(margins), np.finfo(float).tiny
         signed = np.where(margins[0] <= 0, np.fmin(value, 0), np.fmax(value, tiny))
         return np.where(np.isnan(margins[0]), np.nan, signed)
@@ -99,7 +101,7 @@ def is_cheap(responses: Responses) -> bool:
 
 
 def pilot_sample(responses: Responses, rng: np.random.Generator) -> Evaluated:
-    """Its size is also that of each level of the exploration that follows."""
+    """A plain sample, whose size is also that of each level of the exploration that follows."""
     size = int(max(20, min(1000 if is_cheap(responses) else 300, responses.budget.remaining / 60)))
     return responses.observe(rng.standard_normal((size, responses.dimension)))
 

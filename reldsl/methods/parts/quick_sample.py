@@ -32,17 +32,17 @@ _CAUTION = 1.5
 
 @dataclass(frozen=True)
 class QuickSample:
-    """Of failure, or with `sign` = -1 of survival."""
+    """A sample's estimate of failure, or with `sign` = -1 of survival."""
 
     estimate: Estimate
     sign: float
 
     def disagreement(self, method: str, beta: float) -> tuple[str, ...]:
         """A warning, unless the sample bears this β out."""
-        sample, own = self.estimate, float(ndtr(-self.sign * beta))
+        sample, claimed = self.estimate, float(ndtr(-self.sign * beta))
         if sample.cov is None or sample.interval is None or not 0 < sample.pf < 1:
             is_below_bound = (
-                sample.status is Status.NO_FAILURE and own <= (sample.interval or (0, 0))[1]
+                sample.status is Status.NO_FAILURE and claimed <= (sample.interval or (0, 0))[1]
             )
             advice = f"A quick sample could not confirm {method}'s pf. Check it with method = auto."
             return () if is_below_bound or np.isnan(beta) else (advice,)
@@ -51,7 +51,7 @@ class QuickSample:
         if np.isnan(beta):
             return (f"{told}.",)
         error, half_width = abs(beta - sampled), float(np.diff(ndtri(sample.interval))[0] / 2)
-        factor = max(own / sample.pf, sample.pf / max(own, 1e-300))
+        factor = max(claimed / sample.pf, sample.pf / max(claimed, 1e-300))
         if error + _CAUTION * half_width <= _TOLERATED_BETA and factor <= _TOLERATED_FACTOR:
             return ()
         if error <= half_width:
@@ -60,7 +60,7 @@ class QuickSample:
         what = "pf" if self.sign > 0 else "chance of survival"
         times = f"{factor:.2g}" if factor < 99 else f"{factor:.3g}"
         return (
-            f"{told}, so {method}'s {what} is {times} times too {'low' if own < sample.pf else 'high'}: "
+            f"{told}, so {method}'s {what} is {times} times too {'low' if claimed < sample.pf else 'high'}: "
             "the approximation is far off here. Use method = auto.",
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 from reldsl.estimates.estimate import AUDIT, AuditFinding, Estimate
 from reldsl.learning.answers import Request
 from reldsl.learning.belief import Belief
-from reldsl.methods.updating.doubts import Doubts
+from reldsl.methods.updating.surrogate_error import SurrogateError
 from reldsl.problem.graph import from_rows
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.responses import Evaluated
@@ -45,7 +45,7 @@ class _Round(NamedTuple):
     figures: Array
 
 
-class Audit:
+class RatioAudit:
     def __init__(self, box: BlackBox, reader: StateReader, rng: np.random.Generator) -> None:
         self._box, self._reader, self._rng = box, reader, rng
         self._rounds: list[_Round] = []
@@ -57,7 +57,7 @@ class Audit:
     def inherit(self, belief: Belief) -> None:
         self._rounds = self._rounds or [_Round(**own) for own in belief.inherited(_GROUNDS)]
 
-    def next_round(self, doubts: Doubts, cov: float, belief: Belief) -> Request:
+    def next_round(self, doubts: SurrogateError, cov: float, belief: Belief) -> Request:
         openness, pf = doubts.openness[0], doubts.values[0]
         anywhere = doubts.weights * (1 + doubts.drawn.states.fails / pf)
         # Failures that the surrogate misses lie near those that it sees, as the sample's points do.

@@ -9,8 +9,8 @@ from reldsl.estimates.estimate import Estimate, answer_of
 from reldsl.estimates.status import Status
 from reldsl.learning.models.composed import ComposedMargin, Emulator
 from reldsl.learning.tracker import LEAST_PF
-from reldsl.methods.updating.doubts import Doubts, followed_places
 from reldsl.methods.updating.sampler import Sampler
+from reldsl.methods.updating.surrogate_error import SurrogateError, followed_places
 from reldsl.methods.updating.survey import Survey
 from reldsl.methods.updating.tally import Sums
 from reldsl.problem.problem import Problem
@@ -22,7 +22,7 @@ from reldsl.sampling.sample import Z_95
 
 # Gives pf to a few per cent at each iteration; a result rests on the larger one.
 _SIZE, _THOROUGH_SIZE = 4000, 12_000
-# Below this worth in independent points, of the posterior or of its failures, the density has lost them.
+# Below this effective size, of the posterior or of its failures, the density has lost them.
 _FEWEST_EFFECTIVE = 60
 # A fit that is not exact must have stood this many further runs that were aimed at its doubts.
 TESTING_RUNS = 3
@@ -51,7 +51,7 @@ class Follower:
         self.reader, self._rng = StateReader(problem, box.query.wants_curves), rng
         self._emulated = Emulated(box.responses, problem, lambda u: self.emulator.values(u))
         self._sampler = Sampler(Query.aside(problem), self._emulated, self.reader, target, rng)
-        self.doubts: Doubts | None = None
+        self.doubts: SurrogateError | None = None
         self._model: ComposedMargin | None = None
         self._fits: list[Emulator] = []
         self._surveyed: ComposedMargin | None = None
@@ -89,7 +89,7 @@ class Follower:
         drawn = self._sampler.draw(self.survey, size)
         self.sums = self._sampler.adapt_to(self.survey, drawn)[0]
         is_seen = self.sums.failed.total > LEAST_PF * self.sums.total
-        self.doubts = Doubts(self._fits, self.reader, drawn, self._rng) if is_seen else None
+        self.doubts = SurrogateError(self._fits, self.reader, drawn, self._rng) if is_seen else None
         return min(self.sums.failed.effective, self.sums.effective) >= _FEWEST_EFFECTIVE
 
     def rough(self, unseen: float) -> Estimate:

@@ -11,7 +11,7 @@ from reldsl.problem.query import Query
 from reldsl.responses.responses import Responses
 from reldsl.responses.states import StateReader
 from reldsl.sampling.mixture import GaussianMixture
-from reldsl.sampling.mixture_proposal import Patch, Patchwork
+from reldsl.sampling.mixture_proposal import MixtureProposal, Patch
 
 # The first sample of a plain Monte Carlo run is a few times this, for a formula and for a simulator.
 _FORMULA_SIZE, _SIMULATOR_SIZE = 1000, 25
@@ -23,7 +23,7 @@ _TOO_FEW = "Too few samples of the prior suit the evidence and fail. Take more, 
 def by_importance(
     query: Query, responses: Responses, target: float, rng: np.random.Generator
 ) -> Steps:
-    reader = StateReader(responses.problem, with_course=query.wants_curves)
+    reader = StateReader(responses.problem, along_axis=query.wants_curves)
     return Sampler(query, responses, reader, target, rng).estimates(target)
 
 
@@ -36,11 +36,13 @@ def by_monte_carlo(
 ) -> Steps:
     """Samples of the prior, each weighted by its likelihood."""
     sampler = Sampler(
-        query, responses, StateReader(responses.problem, with_course=False), _ROUGHEST, rng
+        query, responses, StateReader(responses.problem, along_axis=False), _ROUGHEST, rng
     )
     prior = Whitening.none(responses.dimension)
-    patchwork = Patchwork([Patch(prior, GaussianMixture.isotropic(responses.dimension, 1.0), 1.0)])
-    survey = Survey(patchwork, prior, _FORMULA_SIZE if responses.is_formula else _SIMULATOR_SIZE, 1)
+    proposal = MixtureProposal(
+        [Patch(prior, GaussianMixture.isotropic(responses.dimension, 1.0), 1.0)]
+    )
+    survey = Survey(proposal, prior, _FORMULA_SIZE if responses.is_formula else _SIMULATOR_SIZE, 1)
     estimate = yield from sampler.sample(survey, target or _ROUGHEST, may_mend=False, fixed=samples)
     assert estimate is not None
     if estimate.status is Status.COARSE_SAMPLING or np.isnan(estimate.pf):

@@ -47,7 +47,7 @@ def _other_margins(box: BlackBox) -> list[Node]:
         apply("sum", n) if n.length else n
         for n in (problem.evidence.nodes if problem.evidence else ())
     ]
-    for leaf in (own for own in (problem.course.leaves if problem.course else ()) if own.length):
+    for leaf in (own for own in (problem.passage.leaves if problem.passage else ()) if own.length):
         nodes += [apply("index", leaf, detail=leaf.size * third // 3) for third in (1, 2)]
     return [node for node in nodes if needs_simulator(node)]
 

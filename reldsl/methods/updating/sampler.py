@@ -10,7 +10,7 @@ from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.estimates.status import Status
 from reldsl.methods.parts.deciding import CLOSE_CALL_COV, decided, is_close_call
 from reldsl.methods.updating.plausibility import impossible, judged
-from reldsl.methods.updating.survey import Survey, Surveyor
+from reldsl.methods.updating.survey import PosteriorExplorer, Survey
 from reldsl.methods.updating.tally import Drawn, Sums, wanted_weights
 from reldsl.problem.query import Query
 from reldsl.responses.budget import BudgetSpent
@@ -35,7 +35,7 @@ _PATIENCE = 100
 _MOST_ADAPTATIONS, _MOST_RESTARTS = 8, 4
 # Samples for adapting, in those of a walk: at least, and more for each patch up to the last number.
 _ADAPTING_SIZE, _MOST_ADAPTING = 4, 20
-# Adapting ends once the sample's worth grows by less than this factor, or is this part of its size.
+# Adapting ends once the effective size grows by less than this factor, or is this part of its size.
 _GAIN, _EFFICIENT = 1.2, 0.3
 # Planes get a bent twin if the failures are worth less than this part of their number.
 _POOR_PLANES = 0.08
@@ -44,7 +44,7 @@ _FEW_DIMENSIONS, _POOR = 3, 0.05
 # No single point may carry more of a converged estimate than this many times its c.o.v.
 _LARGEST_SHARE = 0.4
 _FEWEST_EFFECTIVE, _FEWEST_TO_DECIDE = 100, 30
-# Points in worth that give a posterior mean to 1 % of its spread.
+# The effective size that gives a posterior mean to 1 % of its spread.
 _FOR_MOMENTS = 10_000
 _BLOCK_VALUES = 4_000_000
 _POOR_FIT = "No importance density fits well enough to reach target_cov."
@@ -65,13 +65,13 @@ class Sampler:
     ) -> None:
         """The curves go by the solve's own target_cov, even where pf is sampled to less."""
         self._responses, self.reader, self._rng = responses, reader, rng
-        self._surveyor = Surveyor(responses, reader, rng)
+        self._explorer = PosteriorExplorer(responses, reader, rng)
         self._block = max(_BLOCK_VALUES // (responses.dimension + reader.places // 4), 500)
         self._cost = (reader.width + _OVERHEAD) * (1 if responses.is_formula else _SURROGATE_COST)
         self._query, self._for_curves = query, for_curves
 
     def survey(self) -> Survey:
-        return self._surveyor.survey()
+        return self._explorer.survey()
 
     def sums(self, survey: Survey) -> Sums:
         return Sums(self._responses.dimension, self.reader.places, survey.explored, self._rng)
@@ -79,39 +79,39 @@ class Sampler:
     def draw(self, survey: Survey, count: int) -> Drawn:
         if (count := int(min(count, self._responses.budget.remaining))) < 1:
             raise BudgetSpent
-        u, strata = survey.patchwork.sample(count, self._rng)
-        return Drawn(u, strata, survey.patchwork.log_weights(u), self.reader.at(self._responses, u))
+        u, strata = survey.proposal.sample(count, self._rng)
+        return Drawn(u, strata, survey.proposal.log_weights(u), self.reader.at(self._responses, u))
 
     def adapt_to(self, survey: Survey, drawn: Drawn) -> tuple[Sums, float]:
-        """Its sums, and its worth as a sample of the ideal density."""
+        """Adapts the density to a sample. Returns its sums, and its effective size for the ideal density."""
         (sums := self.sums(survey)).add(drawn)
         if not sums.total:
             return sums, 0.0
         pf, weights = sums.failed.total / sums.total, sums.weights(drawn)
         wanted = wanted_weights(drawn, weights, pf, sums.curves(), LOOSENESS)
-        survey.patchwork.adapt(Sample(drawn.points, wanted)[wanted > 0], self._rng)
+        survey.proposal.adapt(Sample(drawn.points, wanted)[wanted > 0], self._rng)
         fails = drawn.states.fails & (wanted > 0)
         if min(sums.failed.effective, effective_size(wanted[fails])) < _POOR_PLANES * fails.sum():
-            survey.patchwork.bend(Sample(drawn.points, wanted)[fails], self._rng)
+            survey.proposal.bend(Sample(drawn.points, wanted)[fails], self._rng)
         is_boxed = self.reader.problem.evidence and self._responses.dimension > _FEW_DIMENSIONS
         if is_boxed and effective_size(wanted) < _POOR * sums.count:
             parts = [Sample(drawn.points, wanted)[own] for own in (fails, ~fails & (wanted > 0))]
-            survey.patchwork.add_products(survey.whitening, parts)
+            survey.proposal.add_products(survey.whitening, parts)
         return sums, effective_size(wanted)
 
     def adapt(self, survey: Survey) -> Iterator[Sums]:
         """Until the density stops improving. These samples do not enter the result."""
-        factor = min(_ADAPTING_SIZE + len(survey.patchwork.patches), _MOST_ADAPTING)
+        factor = min(_ADAPTING_SIZE + len(survey.proposal.patches), _MOST_ADAPTING)
         size, best = min(survey.size * factor, self._block), 0.0
         for turn in range(_MOST_ADAPTATIONS):
-            sums, worth = self.adapt_to(survey, self.draw(survey, size))
+            sums, effective_count = self.adapt_to(survey, self.draw(survey, size))
             yield sums
-            efficiency = worth / sums.count
+            efficiency = effective_count / sums.count
             is_good = efficiency > _EFFICIENT or (turn > 1 and efficiency < _GAIN * best)
-            if is_good and worth >= _FEWEST_EFFECTIVE:
+            if is_good and effective_count >= _FEWEST_EFFECTIVE:
                 return
             best = max(best, efficiency)
-            if worth < 3 * _FEWEST_EFFECTIVE and not self._responses.runners:
+            if effective_count < 3 * _FEWEST_EFFECTIVE and not self._responses.runners:
                 size = min(2 * size, self._block)
 
     def estimates(self, target: float, survey: Survey | None = None) -> Steps:
@@ -145,7 +145,7 @@ class Sampler:
             needed = fixed or self._needed(sums, estimate, target)
             # More points would not find a failure that a search missed, nor mend a contradiction.
             is_in_vain = not sums.failed.total and survey.pf_bound is not None
-            if survey.patchwork.guards and sums.count >= _PATIENCE * survey.size:
+            if survey.proposal.guards and sums.count >= _PATIENCE * survey.size:
                 is_in_vain |= is_absurd or not sums.failed.squares
             if sums.count >= min(needed, most) or is_in_vain:
                 return self.concluded(survey, sums, self._ended(survey, sums, estimate, target))
@@ -211,8 +211,8 @@ class Sampler:
             own: Array = weights * (drawn.states.fails == must_fail)
             if _is_lopsided(tally) and own.max() == tally.largest:
                 heaviest = drawn.points[own >= tally.largest / 3]
-                if patch := self._surveyor.patch_around(heaviest, must_fail, survey.size // 2):
-                    survey.patchwork.patches.append(patch)
+                if patch := self._explorer.patch_around(heaviest, must_fail, survey.size // 2):
+                    survey.proposal.patches.append(patch)
                     survey.pf_bound = None
                     return True
         return False

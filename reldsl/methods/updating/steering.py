@@ -22,11 +22,11 @@ from reldsl.learning.models.features import Features
 from reldsl.learning.tracker import LEAST_PF
 from reldsl.methods.parts.learner_settings import KrigingSettings
 from reldsl.methods.updating import trust
-from reldsl.methods.updating.audit import FEWEST_AUDITED, Audit
-from reldsl.methods.updating.doubts import Doubts
+from reldsl.methods.updating.audit import FEWEST_AUDITED, RatioAudit
 from reldsl.methods.updating.following import Follower
 from reldsl.methods.updating.guard import InputGuard
 from reldsl.methods.updating.prior import Prior
+from reldsl.methods.updating.surrogate_error import SurrogateError
 from reldsl.methods.updating.tolerances import Tolerances, cautious
 from reldsl.problem.query import Target
 from reldsl.responses.black_box import BlackBox
@@ -70,7 +70,7 @@ class Steering:
             if problem.evidence
             else None
         )
-        self._audit = Audit(box, self._follower.reader, substream(rng, "audit"))
+        self._audit = RatioAudit(box, self._follower.reader, substream(rng, "audit"))
         self._noise, self._dips = NoiseTest(settings.target_cov), Dips()
         self._reach = _BLIND_REACHES[0]
         self._far_runs = FarFailures(lambda: self._reach, substream(rng, "far runs"))
@@ -127,7 +127,9 @@ class Steering:
         outcome = self._needed(belief, doubts, is_rough)
         return self._result(belief, doubts) if outcome is None else outcome
 
-    def _needed(self, belief: Belief, doubts: Doubts, is_rough: bool) -> Request | Estimate | None:
+    def _needed(
+        self, belief: Belief, doubts: SurrogateError, is_rough: bool
+    ) -> Request | Estimate | None:
         """None if by these doubts the surrogate will do."""
         if self._audit.has_begun:
             return self._audited(belief)
@@ -144,7 +146,7 @@ class Steering:
             return step if isinstance(step, Request) else None
         return self._learn(belief, doubts)
 
-    def _learn(self, belief: Belief, doubts: Doubts) -> Request:
+    def _learn(self, belief: Belief, doubts: SurrogateError) -> Request:
         points = doubts.next_points(self._tolerances.of(doubts), belief.promised, self._batch)
         self._learnt += len(points)
         return Request.by(LEARNING, points)
@@ -183,7 +185,7 @@ class Steering:
             return estimate.ended(Status.NO_FIT, NO_FIT)
         return replace(no_failure(_MISSED * float(ndtr(-reach))), posterior=estimate.posterior)
 
-    def _result(self, belief: Belief, doubts: Doubts) -> Request | Estimate:
+    def _result(self, belief: Belief, doubts: SurrogateError) -> Request | Estimate:
         follower, tolerances = self._follower, self._tolerances
         if tolerances.verdicts is None:
             prior = None if self._step.is_of_design else self._prior

@@ -18,7 +18,7 @@ from reldsl.problem.graph import Node, apply
 from reldsl.responses.responses import Responses
 from reldsl.responses.states import StateReader
 from reldsl.sampling.mixture import GaussianMixture, fit_gaussians, wide_scale
-from reldsl.sampling.mixture_proposal import Patch, Patchwork
+from reldsl.sampling.mixture_proposal import MixtureProposal, Patch
 from reldsl.sampling.proposal import Proposal, Region
 from reldsl.sampling.sample import Sample, effective_size, systematic
 from reldsl.sampling.tempering import THINNING, Fitness, Particles, tempered
@@ -41,7 +41,7 @@ _MOST_FOR_FAR_MODES = 30
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundRegions:
     """Of one event, in some coordinates."""
 
     proposal: Proposal
@@ -52,7 +52,7 @@ class Found:
 
 @dataclass
 class Survey:
-    patchwork: Patchwork
+    proposal: MixtureProposal
     whitening: Whitening
     # Of a sample for a walk or for tempering.
     size: int
@@ -65,10 +65,10 @@ class Survey:
 
     @property
     def is_impossible(self) -> bool:
-        return not self.patchwork.patches
+        return not self.proposal.patches
 
 
-class Surveyor:
+class PosteriorExplorer:
     def __init__(self, responses: Responses, reader: StateReader, rng: np.random.Generator) -> None:
         self._responses, self._reader, self._rng = responses, reader, rng
         evidence, dimension = reader.problem.evidence, responses.dimension
@@ -88,7 +88,7 @@ class Surveyor:
             patches = [self._patch_of(particles, _BODY_SHARE)] if particles else []
             whitening = particles.whitening if particles else whitening
         if not patches:
-            return Survey(Patchwork(), whitening, size, conditions)
+            return Survey(MixtureProposal(), whitening, size, conditions)
         margin = (
             apply("max", problem.margin, self._condition) if self._condition else problem.margin
         )
@@ -108,7 +108,7 @@ class Surveyor:
             guards += self._far_modes(whitening, size)
         bound = None if failures else min(failing.bound / conditions, 1.0)
         masks = (own.explored for own in failing.proposal.regions if own.explored is not None)
-        density = Patchwork(patches + failures, guards)
+        density = MixtureProposal(patches + failures, guards)
         return Survey(density, whitening, size, conditions, bound, next(masks, False))
 
     def _far_modes(self, posterior: Whitening, size: int) -> list[Patch]:
@@ -137,7 +137,7 @@ class Surveyor:
             seeds = particles.points
         return self._patch_of(particles, _FAILURE_SHARE / 2) if particles else None
 
-    def _search(self, margin: Node | None, whitening: Whitening | None = None) -> Found:
+    def _search(self, margin: Node | None, whitening: Whitening | None = None) -> FoundRegions:
         """The whole space, if there is no margin."""
         is_of_failure = margin is not None and margin is not self._condition
         view = self._responses.view(margin or self._reader.problem.margin, whitening)
@@ -145,15 +145,17 @@ class Surveyor:
         pilot = pilot_sample(view, self._rng)
         size, share = len(pilot.verdict), (pilot.margins(view.margin_program)[0] <= 0).mean()
         if margin is None or share >= _COMMON:
-            worth = 0.0 if margin else np.inf
-            regions = [Region(self._standard, float(share) if margin else 1.0, None, worth)]
+            effective_count = 0.0 if margin else np.inf
+            regions = [
+                Region(self._standard, float(share) if margin else 1.0, None, effective_count)
+            ]
             if wants_curves and (planes := station_region(view, view.splitter(pilot), True)):
                 regions.append(planes)
-            return Found(Proposal(view.dimension, regions), 1.0, size)
+            return FoundRegions(Proposal(view.dimension, regions), 1.0, size)
         explorer = explore(view, pilot, wants_curves, self._rng)
-        return Found(explorer.proposal, explorer.bound, size)
+        return FoundRegions(explorer.proposal, explorer.bound, size)
 
-    def _patches(self, found: Found, whitening: Whitening, share: float) -> list[Patch]:
+    def _patches(self, found: FoundRegions, whitening: Whitening, share: float) -> list[Patch]:
         """Evidence may turn the order of the regions round, so a small one starts with more."""
         regions = found.proposal.regions
         roots = np.sqrt([region.probability for region in regions])
@@ -171,7 +173,9 @@ class Surveyor:
 
         return fitness
 
-    def _tempered(self, found: Found, start: Whitening | None, must_fail: bool) -> Particles | None:
+    def _tempered(
+        self, found: FoundRegions, start: Whitening | None, must_fail: bool
+    ) -> Particles | None:
         """None if there is nothing to carry, or no need."""
         if not found.proposal.regions:
             return None
@@ -184,8 +188,8 @@ class Surveyor:
             return None
         if start is not None:
             excess = logs + (squared_norms(v) - squared_norms(u)) / 2
-            worth = effective_size(weights * np.exp(excess - excess.max()))
-            if worth >= _WELL_FITTED * effective_size(weights):
+            effective_count = effective_size(weights * np.exp(excess - excess.max()))
+            if effective_count >= _WELL_FITTED * effective_size(weights):
                 return None
         particles = tempered(
             fitness, u[systematic(weights, found.pilot_size, self._rng)], self._rng, start
@@ -198,6 +202,12 @@ class Surveyor:
         return particles
 
     def _patch_of(self, particles: Particles, share: float) -> Patch:
-        whitening, worth = particles.whitening, len(particles.points) / THINNING
+        whitening, effective_count = particles.whitening, len(particles.points) / THINNING
         sample = Sample.evenly(whitening.whitened(particles.points))
-        return Patch(whitening, fit_gaussians(sample, worth, self._rng), share, None, worth)
+        return Patch(
+            whitening,
+            fit_gaussians(sample, effective_count, self._rng),
+            share,
+            None,
+            effective_count,
+        )

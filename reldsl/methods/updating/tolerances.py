@@ -6,7 +6,7 @@ import numpy as np
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.verdicts import STRETCH, for_repeated_looks
-from reldsl.methods.updating.doubts import Doubts
+from reldsl.methods.updating.surrogate_error import SurrogateError
 from reldsl.support.arrays import Array
 
 # Of target_cov, for sampling the surrogate and for the surrogate itself. With the part that is kept
@@ -35,7 +35,7 @@ class Tolerances:
     def surrogate(self) -> float:
         return _SURROGATE_PART * self.target
 
-    def of(self, doubts: Doubts) -> Array:
+    def of(self, doubts: SurrogateError) -> Array:
         """For the surrogate's c.o.v. of each event."""
         tolerances = np.full(len(doubts.values), _PLACE_COV * self.target)
         tolerances[0] = self.surrogate

@@ -105,12 +105,12 @@ def record_of(runner: Runner, model_folder: str) -> SimulatorRecord:
         FailedRun(unpack_values(inputs), error.replace(folder + os.sep, ""))
         for inputs, error in runner.first_errors.items()
     ]
-    named = [SimulatorFile(_shown(path, folder), *own) for path, own in files.items()]
+    named = [SimulatorFile(_shown(path, folder), *figures) for path, figures in files.items()]
     return SimulatorRecord(job.spec, named, sorted(environment), len(runner.failed), failed)
 
 
 def _is_among(path: str, listed: list[str]) -> bool:
-    return any(f"{path}{os.sep}".startswith(os.path.normpath(own) + os.sep) for own in listed)
+    return any(f"{path}{os.sep}".startswith(os.path.normpath(folder) + os.sep) for folder in listed)
 
 
 def _templates(job: Job) -> list[tuple[str, tuple[str, str]]]:
@@ -138,7 +138,8 @@ def _shown(path: str, folder: str) -> str:
 
 
 class HeldOut(NamedTuple):
-    """Of one output, or of the margin. Each array has an entry for each run that was fitted."""
+    """The leave-one-out predictions of one output, or of the margin. Each array has an entry for each run
+    that was fitted."""
 
     name: str
     # For a classifier these are 1 for a failure or 0, and the chance of one.
@@ -185,10 +186,10 @@ class Grounds:
 def of_sweep(solves: Sequence[Grounds], shown: Grounds) -> Grounds:
     """The runs and files of all its solves, and the surrogate of one."""
     outcomes: RunOutcomes = Counter()
-    for own in solves:
-        outcomes += Counter({key: n for key, n in own.outcomes.items() if key[0] != STORED})
+    for solve in solves:
+        outcomes += Counter({key: n for key, n in solve.outcomes.items() if key[0] != STORED})
     simulators: dict[str, SimulatorRecord] = {}
-    for record in (record for own in solves for record in own.simulators):
+    for record in (record for solve in solves for record in solve.simulators):
         known = simulators.setdefault(record.spec.name, record)
         failed = [*dict.fromkeys(known.failed + record.failed)]
         simulators[record.spec.name] = known._replace(

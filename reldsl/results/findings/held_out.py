@@ -21,8 +21,8 @@ def validation_of(trail: LearningRecord) -> Validation:
     if isinstance(model, KrigedMargin):
         actual = model.kriging.values
         predicted = actual - model.kriging.leave_one_out()
-        own = HeldOut("margin", actual, predicted, (actual <= 0) * 1.0)
-        return _with_sides([own], actual, predicted)
+        held_out = HeldOut("margin", actual, predicted, (actual <= 0) * 1.0)
+        return _with_sides([held_out], actual, predicted)
     if isinstance(model, Classifier):
         # A classifier's runs keep their places.
         known = margins[~np.isnan(margins)][: len(model.points)]

@@ -127,15 +127,19 @@ def like_variables(
     for groups in _candidates(vector):
         if any(groups[0, 0] in group for group in found):
             continue
-        points = np.array([own[squared_norms(own[:, groups.ravel()]).argmax()] for own in samples])
+        points = np.array(
+            [sample[squared_norms(sample[:, groups.ravel()]).argmax()] for sample in samples]
+        )
         points = np.concatenate(
-            [points, *(own[:: -(-len(own) // _OTHER_POINTS)] for own in samples)]
+            [points, *(sample[:: -(-len(sample) // _OTHER_POINTS)] for sample in samples)]
         )
         size = groups.shape[1]
         count = min(size - 1, max(1, _MOST_VALUES // points.size))
         turns = np.unique(np.linspace(1, size - 1, count).astype(int))
         # The first turn rules most groups out cheaply.
-        if all(_is_unchanged(vector, margin, points, groups, own) for own in (turns[:1], turns)):
+        if all(
+            _is_unchanged(vector, margin, points, groups, tried) for tried in (turns[:1], turns)
+        ):
             found += list(groups)
     return found
 

@@ -22,7 +22,7 @@ class Share(NamedTuple):
 def values_at(
     responses: Responses, estimate: Estimate, points: Array, nodes: list[Node]
 ) -> list[Array] | None:
-    """Without a run: from the formulas, the runs at those very points, or the surrogate."""
+    """The nodes' values without a run: from the formulas, the runs at those very points, or the surrogate."""
     if estimate.surrogate is None or responses.is_formula:
         evaluated, program = responses.recall(points), Program(nodes)
         return evaluated.compute(program) if evaluated.values.keys() >= {*program.inputs} else None

@@ -22,8 +22,8 @@ def posterior_moments(problem: Problem, posterior: Posterior) -> dict[str, tuple
     sampled = _moments(problem.vector, posterior.sample, informed.variables)
     moments: dict[str, tuple[float, float]] = {}
     for variable in problem.declared.variables:
-        own = sampled[variable] if variable in sampled else _prior_moments(problem, variable)
-        moments.update(zip(variable.names, map(tuple, own.tolist()), strict=True))
+        figures = sampled[variable] if variable in sampled else _prior_moments(problem, variable)
+        moments.update(zip(variable.names, map(tuple, figures.tolist()), strict=True))
     return moments
 
 
@@ -34,8 +34,10 @@ def _prior_moments(problem: Problem, variable: Variable) -> Array:
         u = np.random.default_rng(0).standard_normal((count, vector.dimension))
         return _moments(vector, Sample.evenly(u), (variable,))[variable]
     marginal, size = variable.marginal, variable.node.size
-    own = [marginal.element(place).moments() for place in range(1 if marginal.is_alike else size)]
-    return np.broadcast_to(own, (size, 2))
+    moments = [
+        marginal.element(place).moments() for place in range(1 if marginal.is_alike else size)
+    ]
+    return np.broadcast_to(moments, (size, 2))
 
 
 def _moments(

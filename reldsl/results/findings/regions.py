@@ -9,7 +9,7 @@ from reldsl.estimates.estimate import Estimate, FailureRegion
 from reldsl.first_order.design_points import SAME_POINT
 from reldsl.first_order.likeliest import in_a_corner
 from reldsl.first_order.margins import BranchMargins, Components
-from reldsl.first_order.search import Differenced, Ending, Margins, Searches, Tolerances
+from reldsl.first_order.search import Differenced, Ending, Margins, Searches, SearchTolerances
 from reldsl.problem.kinks import MOST_VALUES, Component
 from reldsl.problem.random_vector import RandomVector
 from reldsl.responses.responses import Responses
@@ -19,7 +19,7 @@ from reldsl.support.arrays import Array, squared_norms
 
 MAX_REGIONS = 8
 LEAST_SHARE = 0.005
-_POLISH = Tolerances(step=1e-3, across=1e-4, along=3e-3, iterations=25)
+_POLISH = SearchTolerances(step=1e-3, across=1e-4, along=3e-3, iterations=25)
 # Failure points that are followed to their design points, to see if the clusters missed any.
 _TRIAL_POINTS = 32
 # If they did, this many more give each share to about 0.02.
@@ -33,7 +33,7 @@ _UNEXPLAINED = 0.08
 # Points of a chain that are worth one independent point, in case they come from chains.
 _THINNING = 4
 # In a blunt corner a search swings between its sides, and gets no nearer than this.
-_NEAR_A_CORNER = Tolerances(step=1e-3, across=0.05, along=0.5, iterations=25)
+_NEAR_A_CORNER = SearchTolerances(step=1e-3, across=0.05, along=0.5, iterations=25)
 # With more dimensions, a search moves only in the directions that are known to matter.
 MOST_WAYS = 100
 # A design point within this cosine of its region's centre gives the region's direction too.
@@ -85,8 +85,8 @@ def failure_regions(responses: Responses, estimate: Estimate) -> tuple[list[Fail
 def sampling_gap(failures: Sample) -> float:
     """About how much further out, in squared distance, the nearest of these points lies than the
     design point. Beyond a plane that excess is χ² with one more degree than there are dimensions."""
-    worth = max(effective_size(failures.weights) / _THINNING, 2.0)
-    return float(chdtri(failures.points.shape[1] + 1, 1 - 1 / worth))
+    effective_count = max(effective_size(failures.weights) / _THINNING, 2.0)
+    return float(chdtri(failures.points.shape[1] + 1, 1 - 1 / effective_count))
 
 
 def _by_its_runs(plane: FailureRegion, failures: Sample, cov: float) -> FailureRegion:
@@ -118,7 +118,9 @@ class _FreeMargin:
         values = _FORMULA_VALUES if responses.is_formula else _SURROGATE_VALUES
         self.most_points = max(_TRIAL_POINTS, min(_MOST_FOLLOWED, values // vector.width))
 
-    def descend(self, starts: Array, precision: Tolerances = _POLISH) -> list[FailureRegion | None]:
+    def descend(
+        self, starts: Array, precision: SearchTolerances = _POLISH
+    ) -> list[FailureRegion | None]:
         """The design point that each start leads to."""
         margins = self._margins
         if self._components:
@@ -138,8 +140,8 @@ class _FreeMargin:
         ]
 
     def on_the_boundary(self, rough: FailureRegion, centre: Array, members: Array) -> FailureRegion:
-        """For a region whose search did not end, as at a corner or a jump. Of its failure points
-        and their centre, it starts from the nearest that fails."""
+        """A design point for a region whose search did not end, as at a corner or a jump. Of its failure
+        points and their centre, it starts from the nearest that fails."""
         starts = np.array([centre, members[squared_norms(members).argmin()]])
         if not len(starts := starts[self._margin(starts) <= 0]):
             return rough
@@ -166,8 +168,8 @@ class _FreeMargin:
         )
 
     def is_within(self, region: FailureRegion, distance: float) -> bool:
-        own = float(np.linalg.norm(region.design_point))
-        return self.sign < 0 or own <= distance + SAME_POINT / 3
+        length = float(np.linalg.norm(region.design_point))
+        return self.sign < 0 or length <= distance + SAME_POINT / 3
 
 
 def _completed(
@@ -202,15 +204,15 @@ def are_too_few(directions: Array, failures: Sample) -> bool:
 
 
 def _followed(
-    failures: Sample, count: int, margin: _FreeMargin, precision: Tolerances = _POLISH
+    failures: Sample, count: int, margin: _FreeMargin, precision: SearchTolerances = _POLISH
 ) -> list[FailureRegion]:
     """The regions that some of the points lead to; none if too many lead nowhere."""
     drawn = systematic(failures.weights, count, np.random.default_rng(0))
     rows, counts = np.unique(drawn, return_counts=True)
     starts = failures.points[rows]
     arrived = [
-        replace(region, share=own / count)
-        for region, start, own in zip(
+        replace(region, share=hits / count)
+        for region, start, hits in zip(
             margin.descend(starts, precision), starts, counts, strict=True
         )
         if region and margin.is_within(region, float(np.linalg.norm(start)))
@@ -324,11 +326,11 @@ class HeldSteps:
             dimension: vector.steps(variable, place)[1]
             for variable, place, dimension in (elements if len(elements) <= _MOST_HELD else [])
         }
-        self._edges = {own: edges[own] for own in edges if len(edges[own]) < MOST_VALUES}
+        self._edges = {edge: edges[edge] for edge in edges if len(edges[edge]) < MOST_VALUES}
         self.dimensions = [*self._edges]
 
     def descend(
-        self, margins: Margins, starts: Array, precision: Tolerances
+        self, margins: Margins, starts: Array, precision: SearchTolerances
     ) -> tuple[Array, Array]:
         """The point that each start leads to, and whether it is a design point."""
         rows = np.arange(len(starts))
@@ -356,7 +358,7 @@ class HeldSteps:
         return scores
 
 
-def _search(held: _Held, starts: Array, precision: Tolerances) -> tuple[Array, Array, Array]:
+def _search(held: _Held, starts: Array, precision: SearchTolerances) -> tuple[Array, Array, Array]:
     """The points, with 0 in the held dimensions; which were found; and the slopes there."""
     starts = starts.copy()
     starts[:, held.dimensions] = 0.0

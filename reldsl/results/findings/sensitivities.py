@@ -60,10 +60,10 @@ def sensitivities(vector: RandomVector, estimate: Estimate, findings: Findings) 
     slopes = source.by_dimension()
     if estimate.posterior is not None:
         given = _Points(vector, _thinned(estimate.posterior.sample, vector), estimate)
-        slopes = {moment: slopes[moment] - own for moment, own in given.by_dimension().items()}
-    for own in slopes.values():
+        slopes = {moment: slopes[moment] - part for moment, part in given.by_dimension().items()}
+    for slope in slopes.values():
         for group in findings.like_groups:
-            own[group] = own[group].mean()
+            slope[group] = slope[group].mean()
     return slopes
 
 
@@ -98,10 +98,12 @@ class _Points:
     def by_dimension(self) -> dict[str, Array]:
         vector, slopes = self.vector, _unknown(self.vector)
         with np.errstate(all="ignore"):
-            for variable in (own for own in vector.variables if own not in vector.fields):
+            for variable in (
+                variable for variable in vector.variables if variable not in vector.fields
+            ):
                 dimensions = vector.dimensions_of[variable.node]
-                for moment, own in self.slopes(variable):
-                    slopes[moment][dimensions[dimensions >= 0]] = own[dimensions >= 0]
+                for moment, by_element in self.slopes(variable):
+                    slopes[moment][dimensions[dimensions >= 0]] = by_element[dimensions >= 0]
         return slopes
 
     def slopes(self, variable: Variable) -> Iterator[tuple[str, Array]]:
@@ -158,10 +160,10 @@ class _DesignPoints(_Points):
         sign, regions = np.sign(self.estimate.index) or 1.0, self.estimate.regions
         means = np.array(
             [
-                hazard(float(np.linalg.norm(own.design_point))) * own.direction
-                if own.mean is None
-                else sign * own.mean
-                for own in regions
+                hazard(float(np.linalg.norm(region.design_point))) * region.direction
+                if region.mean is None
+                else sign * region.mean
+                for region in regions
             ]
         )
         lengths = np.linalg.norm(means, axis=1, keepdims=True)
@@ -226,18 +228,18 @@ def _moving_ends(marginal: Marginal, change: MomentChange) -> Iterator[float]:
 
 
 def signed_alphas(vector: RandomVector, region: FailureRegion) -> Array:
-    """By element, with the signs of EN 1990: negative where a larger value brings failure nearer."""
+    """The α by element, with the signs of EN 1990: negative where a larger value brings failure nearer."""
     gamma = score_slopes(vector, region.direction[None], region.design_point[None])[0]
     scores = vector.to_scores(region.design_point[None])[0]
     for variable in vector.reorderings:
         # Its values lie along the axis by their rarity, and not by their size.
-        own = vector.dimensions_of[variable.node]
-        gamma[own] = np.copysign(gamma[own], scores[own])
+        dimensions = vector.dimensions_of[variable.node]
+        gamma[dimensions] = np.copysign(gamma[dimensions], scores[dimensions])
     return 0.0 - element_directions(vector, gamma / np.linalg.norm(gamma))
 
 
 def partial_factors(responses: Responses, estimate: Estimate, point: Array) -> dict[str, float]:
-    """NaN for the output of a simulator that has neither a run nor a surrogate there."""
+    """Each partial factor; NaN for the output of a simulator that has neither a run nor a surrogate there."""
     problem, factors = responses.problem, dict[str, float]()
     if not problem.questions.characteristics:
         return {}

@@ -73,7 +73,7 @@ def updated_findings(responses: Responses, estimate: Estimate) -> Findings | Non
     ordered = evened(vector, regions, groups)
     if ordered[0].design_point is not regions[0].design_point:
         # α belongs to this one.
-        ordered.sort(key=lambda own: own.design_point is not regions[0].design_point)
+        ordered.sort(key=lambda region: region.design_point is not regions[0].design_point)
     return Findings(
         ordered, importances / importances.sum(), groups, element_directions(vector, alphas)
     )
@@ -84,13 +84,13 @@ class _FreeModel:
 
     def __init__(self, responses: Responses, estimate: Estimate) -> None:
         problem, surrogate = responses.problem, estimate.surrogate
-        self.responses, self._reader = responses, StateReader(problem, with_course=False)
+        self.responses, self._reader = responses, StateReader(problem, along_axis=False)
         if isinstance(surrogate, UpdatedSurrogate):
             self.responses = Emulated(responses, problem, surrogate.values)
         self.is_free = responses.is_formula or self.responses is not responses
         assert problem.evidence is not None
         parts = problem.evidence.single_conditions
-        if sum(own.size for own in parts) > _MOST_CONDITIONS and problem.evidence.margin:
+        if sum(part.size for part in parts) > _MOST_CONDITIONS and problem.evidence.margin:
             parts = [problem.evidence.margin]
         self._conditions = Program(parts)
         self._is_exact = not needs_simulator(problem.margin)
@@ -119,7 +119,7 @@ class _FreeModel:
         return states.margins * (2 + np.tanh(states.slacks) + np.sin(states.log_likelihoods) / 2)
 
     def slopes(self, points: Array, failures: Sample) -> Array:
-        """Of the margin; without a model, those of a plane through the failed runs."""
+        """The slopes of the margin; without a model, those of a plane through the failed runs."""
         problem = self.responses.problem
         if self._is_exact:
             slopes = Gradient(problem.vector, problem.margin)(points)
@@ -160,20 +160,24 @@ def _regions(model: _FreeModel, failures: Sample, whitening: Whitening) -> list[
         ]
     return [
         FailureRegion(
-            float(own.share), whitening.coloured(own.design_point[None])[0], own.direction
+            float(whitened.share),
+            whitening.coloured(whitened.design_point[None])[0],
+            whitened.direction,
         )
-        for own in sorted(found, key=lambda region: -region.share)
+        for whitened in sorted(found, key=lambda region: -region.share)
     ]
 
 
 def _likeliest_runs(model: _FreeModel, failures: Sample, v: Array, centres: Array) -> Array:
-    """Of the failed runs around each centre, where they are dense enough to show the boundary. Else
-    the centres, which lie a little beyond it."""
+    """The likeliest of the failed runs around each centre, where they are dense enough to show the
+    boundary. Else the centres, which lie a little beyond it."""
     if sampling_gap(failures) > _DENSE:
         return centres
     heights = np.nan_to_num(model.terms(failures.points)[:, 0], nan=np.inf)
     nearest = (squared_norms(centres) - 2 * v @ centres.T).argmin(axis=1)
-    return v[[np.where(nearest == own, heights, np.inf).argmin() for own in range(len(centres))]]
+    return v[
+        [np.where(nearest == cluster, heights, np.inf).argmin() for cluster in range(len(centres))]
+    ]
 
 
 def _followed(model: _FreeModel, failures: Sample, whitening: Whitening) -> Array:
@@ -202,8 +206,8 @@ def _followed(model: _FreeModel, failures: Sample, whitening: Whitening) -> Arra
 
 
 def _design_points(terms: Terms, starts: Array, ways: Array) -> Array:
-    """Without the searches that did not settle, at a failure and within the evidence. If those are
-    most, a few are made again by the slower method."""
+    """The design points, without the searches that did not settle, at a failure and within the evidence. If
+    those are most, a few are made again by the slower method."""
     depths = -np.nan_to_num(terms(starts)[:, 1:])
     # A little way in, so that rounding leaves no end outside; but a step may have no depth to spare.
     inset = np.append(0.0, np.clip(_INSET * depths.mean(axis=0), 0, np.abs(depths).min(axis=0)))
@@ -232,11 +236,11 @@ def _gammas(responses: Responses, posterior: Posterior, points: Array, slopes: A
         # Chance alone must not tie a variable to those of which the evidence says something.
         rows = np.flatnonzero(is_informed)
         basis = spread.basis[rows]
-        own = Sample(sample.points[:, rows], sample.weights)
+        informed = Sample(sample.points[:, rows], sample.weights)
         start = Whitening(spread.mean[rows], basis, spread.scales)
         if not np.allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-3):
             start = Whitening.none(len(rows))
-        fit = corrected(start, own, effective_size(sample.weights), only_wider=False)
+        fit = corrected(start, informed, effective_size(sample.weights), only_wider=False)
         slopes = slopes.copy()
         slopes[:, rows] = fit.stretched(slopes[:, rows])
     gammas = score_slopes(vector, _units(slopes), points)
@@ -272,8 +276,10 @@ def _local_spreads(scores: Array, weights: Array, at: Array) -> Array:
     order = np.argsort(scores)
     scores, weights = scores[order], weights[order] / weights.sum()
     below = np.cumsum(weights) - weights / 2
-    own = ndtri(np.interp(at, scores, below)).clip(-_FARTHEST, _FARTHEST)
-    low, high = (np.interp(ndtr(own + side * _WINDOW / 2), below, scores) for side in (-1, 1))
+    posterior_scores = ndtri(np.interp(at, scores, below)).clip(-_FARTHEST, _FARTHEST)
+    low, high = (
+        np.interp(ndtr(posterior_scores + side * _WINDOW / 2), below, scores) for side in (-1, 1)
+    )
     overall = np.sqrt(weights @ (scores - weights @ scores) ** 2)
     ratios = (high - low) / _WINDOW / (overall or 1.0)
     return ratios if abs(ratios.mean() - 1) > _NOTABLE else np.ones(len(at))

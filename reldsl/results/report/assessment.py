@@ -25,20 +25,20 @@ def _place(fields: Fields, at: float) -> str:
 
 def until_rows(fields: Fields) -> Table:
     rows: Table = []
-    for own in fields["met_until"] or ():
-        if own["at"] is None:
+    for entry in fields["met_until"] or ():
+        if entry["at"] is None:
             text = (
                 "not shown even at the first point"
-                if own["perhaps"] is not None
+                if entry["perhaps"] is not None
                 else "not even the first point"
             )
         else:
-            text = _place(fields, own["at"])
-            if fields["over"] and own["at"] == fields["over"]["at"][-1]:
+            text = _place(fields, entry["at"])
+            if fields["over"] and entry["at"] == fields["over"]["at"][-1]:
                 text += ", the end of the axis"
-        if own["perhaps"] != own["at"]:
-            text += f" (undecided up to {number(own['perhaps'], _AXIS_DIGITS)})"
-        rows.append(("met until", f"{text}: {own['text']}"))
+        if entry["perhaps"] != entry["at"]:
+            text += f" (undecided up to {number(entry['perhaps'], _AXIS_DIGITS)})"
+        rows.append(("met until", f"{text}: {entry['text']}"))
     return rows
 
 
@@ -46,9 +46,16 @@ def axis_table(fields: Fields, most: int = _SHOWN_PLACES) -> Table:
     if (over := fields["over"]) is None:
         return []
     count = len(over["at"])
-    step = next(own for own in _round_steps() if count <= own * most + 1)
-    turns = [over["at"].index(own["at"]) for own in fields["met_until"] if own["at"] is not None]
-    places = {0, *range(count - 1, -1, -step), *turns, *(min(own + 1, count - 1) for own in turns)}
+    step = next(step for step in _round_steps() if count <= step * most + 1)
+    turns = [
+        over["at"].index(entry["at"]) for entry in fields["met_until"] if entry["at"] is not None
+    ]
+    places = {
+        0,
+        *range(count - 1, -1, -step),
+        *turns,
+        *(min(turn + 1, count - 1) for turn in turns),
+    }
     rows: Table = [
         (
             number(over["at"][place], _AXIS_DIGITS),

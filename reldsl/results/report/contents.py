@@ -39,7 +39,9 @@ def _inputs(problem: Problem, fields: Fields) -> list[Block]:
 
 
 def _method(results: Sequence[Fields], figures: Sequence[tuple[str, Any]] = ()) -> Block:
-    plans = [f"The method is {own}" for own in dict.fromkeys(fields["plan"] for fields in results)]
+    plans = [
+        f"The method is {plan}" for plan in dict.fromkeys(fields["plan"] for fields in results)
+    ]
     return Block("", plans, figures=figures)
 
 
@@ -65,9 +67,9 @@ def solve_page(
         ),
         Block("Along the axis", table=assessment.axis_table(fields, _SHOWN_PLACES)),
         Block("Updated variables", table=summary.posterior_table(fields, _SHOWN_VARIABLES)),
-        Block("", figures=[own for own in figures if own[0] != CONVERGENCE]),
+        Block("", figures=[figure for figure in figures if figure[0] != CONVERGENCE]),
     ]
-    evidence = [_method([fields], [own for own in figures if own[0] == CONVERGENCE])]
+    evidence = [_method([fields], [figure for figure in figures if figure[0] == CONVERGENCE])]
     if (runs_by := fields["runs_by"]) is not None:
         evidence += [
             surrogate.surrogate_block(fields, grounds),
@@ -111,14 +113,15 @@ def sweep_page(
         verdict = f"requirements met at {met} of {count} values; {verdict}"
     # A target that is itself swept has no one line.
     targets = [
-        own.pf
-        for own in problem.questions.requirements
-        if problem.margin_of(own.limit) is problem.margin
-        and {*names}.isdisjoint(re.findall(r"\w+", own.text))
+        requirement.pf
+        for requirement in problem.questions.requirements
+        if problem.margin_of(requirement.limit) is problem.margin
+        and {*names}.isdisjoint(re.findall(r"\w+", requirement.text))
     ]
     middle = results[count // 2]
     at_middle = [
-        (f"{title} {_at(names, middle)}", own) for title, own in result_figures(middle, None, None)
+        (f"{title} {_at(names, middle)}", figure)
+        for title, figure in result_figures(middle, None, None)
     ]
     curves = Block("", figures=sweeps.sweep_figures(names, results, targets), is_wide=True)
     return page(
@@ -191,7 +194,8 @@ def simulator_blocks(record: SimulatorRecord) -> list[Block]:
     )
     facts += ["Every run gave a value."] * (not record.failed_count)
     files: list[tuple[str | Cell, ...]] = [
-        (own.name, own.role, Cell(own.digest, is_code=True)) for own in record.files[:_SHOWN_FILES]
+        (file.name, file.role, Cell(file.digest, is_code=True))
+        for file in record.files[:_SHOWN_FILES]
     ]
     if len(record.files) > len(files):
         files.append((f"{len(record.files) - len(files):,} more", "", ""))
@@ -206,7 +210,7 @@ def _failed_runs(record: SimulatorRecord) -> Block:
     spec, count, shown = record.spec, record.failed_count, record.failed[:_SHOWN_RUNS]
     if not count:
         return Block("")
-    names, units, rows = column_names(spec.inputs), {n: str(own) for n, own in spec.units}, []
+    names, units, rows = column_names(spec.inputs), {n: str(unit) for n, unit in spec.units}, []
     for place, run in enumerate(shown, 1):
         inputs = [
             f"{name} = {number(value, _INPUT_DIGITS)} {unit_of(name, units)}".rstrip().replace(

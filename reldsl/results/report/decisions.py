@@ -27,7 +27,7 @@ _VALUE_DIGITS, _END_DIGITS = 10, 6
 
 
 def worst_verdict(fields: Fields) -> str:
-    verdicts = {own["verdict"] for own in fields["requirements"]}
+    verdicts = {requirement["verdict"] for requirement in fields["requirements"]}
     return next(
         (verdict for verdict in (Verdict.NOT_MET, Verdict.UNDECIDED) if verdict in verdicts),
         Verdict.MET,
@@ -39,9 +39,13 @@ def overall_verdict(fields: Fields) -> str:
 
 
 def verdict_line(fields: Fields) -> str:
-    """With the requirements that it is due to."""
+    """The worst verdict, with the requirements that it is due to."""
     worst = worst_verdict(fields)
-    texts = [own["text"] for own in fields["requirements"] if own["verdict"] == worst]
+    texts = [
+        requirement["text"]
+        for requirement in fields["requirements"]
+        if requirement["verdict"] == worst
+    ]
     subject = (
         "; ".join(texts) if len(texts) <= _NAMED_REQUIREMENTS else f"{len(texts)} requirements"
     )
@@ -55,17 +59,20 @@ def verdict_line(fields: Fields) -> str:
 
 def design_rows(fields: Fields) -> Table:
     rows: Table = []
-    for name, own in (fields["design"] or {}).items():
-        text = with_unit(number(own["value"], _VALUE_DIGITS), name, fields)
-        if own["interval"]:
-            low, high = (number(end, _END_DIGITS) for end in own["interval"])
+    for name, found in (fields["design"] or {}).items():
+        text = with_unit(number(found["value"], _VALUE_DIGITS), name, fields)
+        if found["interval"]:
+            low, high = (number(end, _END_DIGITS) for end in found["interval"])
             text += f" (95 % interval {low} to {high})"
         rows.append(("design", f"{name} = {text}"))
     return rows
 
 
 def requirement_table(fields: Fields) -> Table:
-    rows: Table = [(own["text"], _WORDS[own["verdict"]]) for own in fields["requirements"]]
+    rows: Table = [
+        (requirement["text"], _WORDS[requirement["verdict"]])
+        for requirement in fields["requirements"]
+    ]
     return [("requirement", "verdict"), *rows] if len(rows) > 1 else []
 
 
@@ -74,11 +81,11 @@ def limit_table(fields: Fields) -> Table:
         (
             name,
             percent(fields["limit_shares"].get(name)),
-            number(own["beta"]),
-            probability(own["pf"]),
-            interval_text(own),
+            number(limit["beta"]),
+            probability(limit["pf"]),
+            interval_text(limit),
         )
-        for name, own in fields["limits"].items()
+        for name, limit in fields["limits"].items()
     ]
     heads = ("limit state", "share of failures", "own β", "own pf", "95 % interval")
     is_shown = (True, fields["limit_shares"], True, True, fields["interval"])
@@ -86,12 +93,12 @@ def limit_table(fields: Fields) -> Table:
 
 
 def explained_factors(problem: Problem, fields: Fields, most: int) -> Table:
-    """With the two values that each is the ratio of."""
+    """The partial factors, with the two values that each is the ratio of."""
     rows, factors = factor_table(fields, most), fields["factors"] or {}
     characteristic = {
-        name: (float(value), own.unit)
-        for own in problem.questions.characteristics
-        for name, value in zip(own.names, own.values, strict=True)
+        name: (float(value), characteristic.unit)
+        for characteristic in problem.questions.characteristics
+        for name, value in zip(characteristic.names, characteristic.values, strict=True)
     }
 
     def values(name: str) -> tuple[str, str]:

@@ -129,14 +129,14 @@ def _even(vector: RandomVector, sample: Sample) -> Array:
 
 
 def _changes(problem: Problem, posterior: Posterior) -> list[Change]:
-    """Of a vector, only the element that has changed most."""
+    """The variables that the evidence has changed most; of a vector, only one element."""
     vector, count = problem.vector, _count(problem.vector)
     u = np.random.default_rng(0).standard_normal((count, vector.dimension))
     both = vector.to_physical(u), vector.to_physical(_even(vector, posterior.sample))
     ranked: list[tuple[float, int, Change]] = []
-    for variable in (own for own in problem.informed if own.is_random.any()):
-        before, after = (to_rows([own[variable.node]], count) for own in both)
-        old, new = (np.nanquantile(own, _BAND, axis=0) for own in (before, after))
+    for variable in (candidate for candidate in problem.informed if candidate.is_random.any()):
+        before, after = (to_rows([values[variable.node]], count) for values in both)
+        old, new = (np.nanquantile(sample, _BAND, axis=0) for sample in (before, after))
         moves = np.abs(new - old).sum(axis=0) / np.maximum(old[2] - old[0], np.finfo(float).tiny)
         place = int(np.nan_to_num(moves).argmax())
         change = Change(

@@ -48,11 +48,11 @@ def new_axes(
 
 def with_plain_ticks(figure: Figure) -> Figure:
     """Each tick says its whole value. Matplotlib would put a power of ten or an offset in a corner."""
-    for axis in (own for axes in figure.axes for own in (axes.xaxis, axes.yaxis)):
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         if type(axis.get_major_formatter()) is ScalarFormatter:
             axis.set_major_formatter(FuncFormatter(partial(_tick, axis)))
             if axis is axis.axes.xaxis and type(locator := axis.get_major_locator()) is AutoLocator:
-                widest = max(len(_tick(axis, own, 0)) for own in locator())
+                widest = max(len(_tick(axis, tick, 0)) for tick in locator())
                 locator.set_params(nbins=min(_ROOM // (widest + 2), 9))
     return figure
 
@@ -103,16 +103,16 @@ def _beta_along(fields: Fields) -> Figure | None:
             ends = _betas(highs, lows > 0), _betas(lows, lows > 0)
             axes.fill_between(over["at"], *ends, color=colour, alpha=0.18, linewidth=0)
         axes.plot(over["at"], betas, color=colour, linestyle=style, marker=marker, label=kind)
-    for place, own in enumerate(own for own in fields["met_until"] if own["limit"] is None):
-        axes.axhline(own["beta"], color=RED, linewidth=1, label="target" * (not place))
-        if own["at"] is not None and own["at"] != over["at"][-1]:
-            axes.axvline(own["at"], color=RED, linewidth=0.8, linestyle=":")
+    for place, entry in enumerate(entry for entry in fields["met_until"] if entry["limit"] is None):
+        axes.axhline(entry["beta"], color=RED, linewidth=1, label="target" * (not place))
+        if entry["at"] is not None and entry["at"] != over["at"][-1]:
+            axes.axvline(entry["at"], color=RED, linewidth=0.8, linestyle=":")
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
     return figure
 
 
 def _change(fields: Fields, change: Change) -> Figure:
-    samples = [own[np.isfinite(own)] for own in (change.prior, change.posterior)]
+    samples = [sample[np.isfinite(sample)] for sample in (change.prior, change.posterior)]
     values = np.unique(np.concatenate(samples))
     has_bars = change.is_discrete and len(values) <= _MOST_VALUES
     figure, axes = new_axes(
@@ -138,7 +138,7 @@ def _change(fields: Fields, change: Change) -> Figure:
 
 def _field(fields: Fields, name: str, band: FieldBand) -> Figure | None:
     values = np.array([fields["design_point"][element] for element in band.names], float)
-    places = {label: own for label, own in band.places.items() if np.ptp(own) > 0}
+    places = {label: places for label, places in band.places.items() if np.ptp(places) > 0}
     if len(places) == 2:
         return _surface(labelled(name, fields), values, places)
     if len(places) != 1:

@@ -55,9 +55,9 @@ def _plot(variable: Variable, fit: Fit, fields: Fields) -> Figure:
     rows = _thinned(len(shares))
     values, scores = fit.values[fit.sides == 0][rows], ndtri(shares[rows])
     design = [
-        own
+        value
         for name in variable.names
-        if (own := (fields["design_point"] or {}).get(name)) is not None
+        if (value := (fields["design_point"] or {}).get(name)) is not None
     ]
     at_design = np.nan_to_num(marginal.to_score(np.array(design))).clip(-_FARTHEST, _FARTHEST)
     ends = np.concatenate([scores, at_design])
@@ -104,5 +104,5 @@ def _ticks(low: float, high: float) -> tuple[list[float], list[str]]:
         (-z, f"{1 - p:g}" if p >= 1e-3 else f"1 − {text}")
         for (z, text), p in zip(below, tails, strict=True)
     ]
-    kept = sorted(own for own in [*below, (0.0, "0.5"), *above] if low <= own[0] <= high)
+    kept = sorted(tick for tick in [*below, (0.0, "0.5"), *above] if low <= tick[0] <= high)
     return [z for z, _ in kept], [text for _, text in kept]

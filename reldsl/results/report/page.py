@@ -65,8 +65,8 @@ def page(
         ("model", Path(problem.source.name).name),
         ("model hash", ", ".join(dict.fromkeys(fields["model_hash"] for fields in results))),
         *(
-            (f"{name} (overridden)", with_unit(_set_to(own), name, first))
-            for name, own in changed.items()
+            (f"{name} (overridden)", with_unit(_set_to(value), name, first))
+            for name, value in changed.items()
         ),
         ("seed", str(first["seed"])),
         ("reldsl version", first["version"]),
@@ -80,10 +80,14 @@ def page(
                 f["converged"] and decisions.worst_verdict(f) == Verdict.MET for f in results
             ),
             sections={
-                title: kept for title, own in sections.items() if (kept := [*filter(None, own)])
+                title: kept
+                for title, blocks in sections.items()
+                if (kept := [*filter(None, blocks)])
             },
             text=problem.source.text,
-            imported=[(_relative(problem, own.name), own.text) for own in problem.imported],
+            imported=[
+                (_relative(problem, source.name), source.text) for source in problem.imported
+            ],
             record=record,
             **lead,
         )

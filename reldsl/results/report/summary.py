@@ -148,7 +148,7 @@ def _values_text(
     point: Mapping[str, float | None],
     written: Callable[[float | None], str] = number,
 ) -> str:
-    """Of like elements: their common value, the one that stands out, or their range."""
+    """The values of like elements: their common value, the one that stands out, or their range."""
     shown = [written(point[name]) for name in names]
     common, count = Counter(shown).most_common(1)[0]
     if count == len(names):
@@ -168,8 +168,8 @@ def posterior_table(fields: Fields, most: int = _SHOWN_VARIABLES) -> Table:
     for stem, group in groupby(posterior, key=lambda name: name.partition("[")[0]):
         names = list(group)
         label = f"{stem}[1:{len(names)}]" if names[1:] else names[0]
-        moments = ({name: posterior[name][own] for name in names} for own in ("mean", "std"))
-        rows.append((labelled(label, fields), *(_values_text(names, own) for own in moments)))
+        moments = ({name: posterior[name][moment] for name in names} for moment in ("mean", "std"))
+        rows.append((labelled(label, fields), *(_values_text(names, moment) for moment in moments)))
     if len(rows) > most:
         rows[most:] = [(f"{len(rows) - most:,} more", "", "")]
     return [("variable", "posterior mean", "posterior std"), *rows] if rows else []

@@ -84,8 +84,10 @@ def surrogate_block(fields: Fields, grounds: Grounds, title: str = "The surrogat
     if not choices:
         return Block(title, ["No surrogate could be fitted to these runs."])
     # The worst first, as it is they that a checker must see.
-    outputs = sorted(validation.outputs, key=lambda own: np.nan_to_num(own.explained, nan=np.inf))
-    by_name = {own.name: own for own in outputs if not own.is_chance}
+    outputs = sorted(
+        validation.outputs, key=lambda output: np.nan_to_num(output.explained, nan=np.inf)
+    )
+    by_name = {output.name: output for output in outputs if not output.is_chance}
     names = [*choices, *(name for name in by_name if name not in choices)]
     rows: Table = [
         (name, choices.get(name, "follows one of the above"), *_quality(fields, by_name.get(name)))
@@ -102,7 +104,10 @@ def surrogate_block(fields: Fields, grounds: Grounds, title: str = "The surrogat
         [_summary(validation)],
         [row[: None if by_name else 2] for row in (heads, *rows)],
         notes,
-        [(f"Leave-one-out: {own.name}", _plot(fields, own)) for own in outputs[:_PLOTTED_OUTPUTS]],
+        [
+            (f"Leave-one-out: {output.name}", _plot(fields, output))
+            for output in outputs[:_PLOTTED_OUTPUTS]
+        ],
     )
 
 
@@ -117,30 +122,32 @@ def _summary(validation: Validation) -> str:
     )
 
 
-def _quality(fields: Fields, own: HeldOut | None) -> tuple[str, ...]:
-    if own is None:
+def _quality(fields: Fields, held_out: HeldOut | None) -> tuple[str, ...]:
+    if held_out is None:
         return "", "", "", ""
-    unit = unit_of(own.name, fields["units"])
-    errors = (quantity(error, unit, digits=2) for error in (own.median_error, own.error))
-    explained = "> 0.9999" if own.explained > 0.9999 else number(own.explained)
-    return f"{len(own.actual):,}", *errors, explained
+    unit = unit_of(held_out.name, fields["units"])
+    errors = (quantity(error, unit, digits=2) for error in (held_out.median_error, held_out.error))
+    explained = "> 0.9999" if held_out.explained > 0.9999 else number(held_out.explained)
+    return f"{len(held_out.actual):,}", *errors, explained
 
 
-def _plot(fields: Fields, own: HeldOut) -> Figure:
-    if own.is_chance:
+def _plot(fields: Fields, held_out: HeldOut) -> Figure:
+    if held_out.is_chance:
         figure, axes = new_axes("run", "chance of failure, from the others")
-        x, y = np.arange(1.0, len(own.actual) + 1), own.predicted
+        x, y = np.arange(1.0, len(held_out.actual) + 1), held_out.predicted
         axes.axhline(0.5, color=GREY, linewidth=1)
     else:
-        unit, factor = handy_unit(unit_of(own.name, fields["units"]), np.abs(own.actual).max())
-        name = f"{own.name} ({unit})" if unit else own.name
+        unit, factor = handy_unit(
+            unit_of(held_out.name, fields["units"]), np.abs(held_out.actual).max()
+        )
+        name = f"{held_out.name} ({unit})" if unit else held_out.name
         figure, axes = new_axes(f"{name}, as run", "from the other runs")
-        x, y = own.actual / factor, own.predicted / factor
+        x, y = held_out.actual / factor, held_out.predicted / factor
         axes.plot(*[[x.min(), x.max()]] * 2, color=GREY, linewidth=1, zorder=1)
     for rows, colour, marker, label in (
-        (own.outcomes == 0, BLUE, "o", "safe"),
-        (own.outcomes == 1, RED, "x", "fails"),
-        (np.isnan(own.outcomes), GREY, "s", "outcome not known"),
+        (held_out.outcomes == 0, BLUE, "o", "safe"),
+        (held_out.outcomes == 1, RED, "x", "fails"),
+        (np.isnan(held_out.outcomes), GREY, "s", "outcome not known"),
     ):
         if rows.any():
             axes.scatter(
@@ -152,15 +159,17 @@ def _plot(fields: Fields, own: HeldOut) -> Figure:
 
 def runs_block(runs_by: Mapping[str, int], grounds: Grounds) -> Block:
     is_lossy = any(key[1] == NO_VALUE for key in grounds.outcomes)
-    columns = [own for own in _COLUMNS if own != NO_VALUE or is_lossy]
+    columns = [column for column in _COLUMNS if column != NO_VALUE or is_lossy]
     rows: Table = []
-    for part in sorted(runs_by, key=lambda own: [*_PURPOSES, own].index(own)):
-        found = {kind: count for (own, kind), count in grounds.outcomes.items() if own == part}
+    for part in sorted(runs_by, key=lambda part: [*_PURPOSES, part].index(part)):
+        found = {
+            kind: count for (chooser, kind), count in grounds.outcomes.items() if chooser == part
+        }
         is_known = dict.fromkeys(columns, bool(found))
         is_known |= dict.fromkeys(columns[-2:], FORETOLD in found)
-        cells = (f"{found.get(own, 0):,}" if is_known[own] else "–" for own in columns)
+        cells = (f"{found.get(column, 0):,}" if is_known[column] else "–" for column in columns)
         rows.append((part.replace("_", " "), _PURPOSES.get(part, ""), f"{runs_by[part]:,}", *cells))
-    heads = ("chosen by", "purpose", "runs", *(_COLUMNS[own] for own in columns))
+    heads = ("chosen by", "purpose", "runs", *(_COLUMNS[column] for column in columns))
     return Block("Who chose the runs", table=[heads, *rows] if rows else [], notes=[_FORETOLD])
 
 
@@ -194,7 +203,9 @@ def _guards_ending(results: Sequence[Fields]) -> str:
     if not early:
         return "It was satisfied at the end. That makes a missed region rare, not impossible."
     text = "The solve ended at its verdict, so pf itself may not be guarded."
-    verdicts = {own["verdict"] for fields in early for own in fields["requirements"]}
+    verdicts = {
+        requirement["verdict"] for fields in early for requirement in fields["requirements"]
+    }
     if Verdict.MET in verdicts:
         text += " For 'met', the guard looked as far as matters for the target, and was satisfied."
     if Verdict.NOT_MET in verdicts:
@@ -206,7 +217,7 @@ def audit_block(
     runs_by: Mapping[str, int], grounds: Grounds, title: str = "What the audit found"
 ) -> Block:
     if grounds.audits:
-        rows = [_audit_row(name, own) for name, own in grounds.audits.items()]
+        rows = [_audit_row(name, audit) for name, audit in grounds.audits.items()]
         heads = (
             "of",
             "draws",
@@ -234,12 +245,12 @@ def audit_block(
     return Block(title, [text] if grounds.validation and grounds.validation.outputs else [])
 
 
-def _audit_row(name: str | None, own: AuditFinding) -> tuple[str, ...]:
+def _audit_row(name: str | None, audit: AuditFinding) -> tuple[str, ...]:
     return (
         name or "the system",
-        f"{own.draws:,}",
-        probability(own.surrogate_pf),
-        probability(own.pf),
-        " to ".join(map(probability, own.interval)),
-        "is the audit's" if own.is_result else "is the surrogate's own",
+        f"{audit.draws:,}",
+        probability(audit.surrogate_pf),
+        probability(audit.pf),
+        " to ".join(map(probability, audit.interval)),
+        "is the audit's" if audit.is_result else "is the surrogate's own",
     )

@@ -47,7 +47,7 @@ def sweep_warnings(names: Sequence[str], results: Sequence[Fields]) -> list[str]
     for fields in results:
         for warning in fields["warnings"]:
             places.setdefault(warning, []).append(joined(place_of(names, fields)))
-    return [f"{joined(names)} = {', '.join(own)}: {warning}" for warning, own in places.items()]
+    return [f"{joined(names)} = {', '.join(where)}: {warning}" for warning, where in places.items()]
 
 
 def sweep_figures(
@@ -76,8 +76,8 @@ def _lines(names: Sequence[str], results: Sequence[Fields], targets: Sequence[fl
         rows = np.unique(np.linspace(0, len(levels) - 1, _MOST_LINES).round().astype(int))
         colours = colormaps["viridis"](np.linspace(0, 0.85, len(rows)))
         for level, colour in zip(levels[rows], colours, strict=True):
-            own = [fields for fields in shown if fields["values"][names[1]] == level]
-            _line(axes, names[0], own, colour, number(level, 8))
+            at_level = [fields for fields in shown if fields["values"][names[1]] == level]
+            _line(axes, names[0], at_level, colour, number(level, 8))
     if unsettled := [(f["values"][names[0]], f["pf"]) for f in shown if not f["converged"]]:
         axes.plot(*np.transpose(unsettled), "X", color=RED, label="not converged")
     for place, target in enumerate(targets):
@@ -104,11 +104,11 @@ def _line(axes: Any, name: str, results: Sequence[Fields], colour: Any, label: s
 
 
 def _beta_map(names: Sequence[str], results: Sequence[Fields], targets: Sequence[float]) -> Any:
-    """None unless the results span an area."""
+    """A map of β over two names; None unless the results span an area."""
     from reldsl.results.report.figures import RED, new_axes
 
     places = np.array([[fields["values"][name] for name in names] for fields in results])
-    (xs, columns), (ys, rows) = (np.unique(own, return_inverse=True) for own in places.T)
+    (xs, columns), (ys, rows) = (np.unique(values, return_inverse=True) for values in places.T)
     betas = np.full((len(ys), len(xs)), np.nan)
     pfs = np.array([fields["pf"] for fields in results], float)
     betas[rows, columns] = (-ndtri(pfs)).clip(*_SHOWN_BETAS)
@@ -122,6 +122,8 @@ def _beta_map(names: Sequence[str], results: Sequence[Fields], targets: Sequence
     axes.plot(*places.T, ".", color="black", markersize=3, clip_on=False)
     if levels := sorted({b for b in -ndtri(targets) if known.min() < b < known.max()}):
         axes.contour(xs, ys, betas, levels, colors=RED, linewidths=2)
-        axes.plot([], [], color=RED, label=f"target {', '.join(f'{own:.3g}' for own in levels)}")
+        axes.plot(
+            [], [], color=RED, label=f"target {', '.join(f'{level:.3g}' for level in levels)}"
+        )
         figure.legend(frameon=False, loc="outside lower center")
     return figure

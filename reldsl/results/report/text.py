@@ -30,7 +30,7 @@ def probability(value: float | None) -> str:
 
 
 def number(value: float | None, digits: int = 4) -> str:
-    """As engineers write it, and as a model reads it: 50000, 210e9, 1.2e-5."""
+    """A number as engineers write it, and as a model reads it: 50000, 210e9, 1.2e-5."""
     if value is None or value != value:
         return "–"
     if math.isinf(value):
@@ -43,7 +43,7 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def quantity(value: float | None, unit: str, digits: int = 4, like: float | None = None) -> str:
-    """With its unit. Newtons and pascals take the prefix that suits `like`, or the value itself."""
+    """A value with its unit. Newtons and pascals take the prefix that suits `like`, or the value itself."""
     if value is None or not math.isfinite(value):
         return number(value)
     unit, factor = handy_unit(unit, abs(value if like is None else like))
@@ -51,9 +51,11 @@ def quantity(value: float | None, unit: str, digits: int = 4, like: float | None
 
 
 def handy_unit(unit: str, size: float) -> tuple[str, float]:
-    """For values of this size, and how many of the given unit it is."""
+    """A unit for values of this size, and how many of the given unit it is."""
     fitting = (
-        own for own in _PREFIXES if own[1] <= size < math.inf and _TAKES_PREFIX.fullmatch(unit)
+        prefix
+        for prefix in _PREFIXES
+        if prefix[1] <= size < math.inf and _TAKES_PREFIX.fullmatch(unit)
     )
     prefix, factor = next(fitting, ("", 1.0))
     return prefix + unit, factor
@@ -64,12 +66,12 @@ def percent(share: float | None) -> str:
 
 
 def unit_of(name: str, units: Mapping[str, str]) -> str:
-    """Of a name, or of an element or slice of it."""
+    """The unit of a name, or of an element or slice of it."""
     return units.get(name) or units.get(re.sub(r"^(\w+)\[[\d:]+\]$", r"\1", name), "")
 
 
 def labelled(name: str, fields: Fields) -> str:
-    """For the head of a column, or an axis."""
+    """A name with its unit, for the head of a column, or an axis."""
     return f"{name} ({unit})" if (unit := unit_of(name, fields["units"])) else name
 
 
@@ -105,7 +107,7 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """Its parts come in this order, and any may be missing."""
+    """A part of a page. Its fields come in this order, and any may be missing."""
 
     title: str
     paragraphs: Sequence[str] = ()

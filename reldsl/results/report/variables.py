@@ -21,7 +21,7 @@ _SAMPLES, _MOST_NUMBERS, _SAMPLED_DIGITS = 100_000, 4_000_000, 3
 
 
 class Description(NamedTuple):
-    """Of one variable, one element, or all the like elements of a vector."""
+    """The description of one variable, one element, or all the like elements of a vector."""
 
     label: str
     distribution: str
@@ -37,7 +37,7 @@ class Description(NamedTuple):
 
 
 def descriptions(vector: RandomVector, variable: Variable) -> list[Description]:
-    """Of a long vector's first elements only."""
+    """The descriptions of a variable; of a long vector, only its first elements'."""
     if variable.is_conditional:
         return _sampled(vector, variable)
     names = variable.names[:_SHOWN_ELEMENTS]
@@ -64,10 +64,15 @@ def variable_table(problem: Problem) -> Table:
             [problem.units.get(variable.name, "")] * has_units,
             descriptions(vector, variable),
         )
-        for own in found:
-            values = (own.mean, own.std, *own.fractiles[::2])
+        for described in found:
+            values = (described.mean, described.std, *described.fractiles[::2])
             rows.append(
-                (own.label, own.distribution, *(number(v, own.digits) for v in values), *unit)
+                (
+                    described.label,
+                    described.distribution,
+                    *(number(v, described.digits) for v in values),
+                    *unit,
+                )
             )
         if 1 < len(found) < variable.node.size:
             rows.append((f"{variable.node.size - len(found)} more", *[""] * 5, *unit))
@@ -148,23 +153,25 @@ def variables_block(problem: Problem) -> Block:
     rows: list[tuple[str | Cell, ...]] = []
     for variable in problem.declared.variables:
         unit, found = problem.units.get(variable.name, ""), descriptions(problem.declared, variable)
-        for own in found:
-            written = shortened(variable.written, _SHOWN_WIDTH) * (own is found[0])
-            understood = own.distribution * (own.distribution not in written)
+        for described in found:
+            written = shortened(variable.written, _SHOWN_WIDTH) * (described is found[0])
+            understood = described.distribution * (described.distribution not in written)
             mean, std, low, high = (
-                quantity(value, unit, own.digits, like=max(abs(own.fractiles)))
-                for value in (own.mean, own.std, *own.fractiles[::2])
+                quantity(value, unit, described.digits, like=max(abs(described.fractiles)))
+                for value in (described.mean, described.std, *described.fractiles[::2])
             )
             rows.append(
                 (
-                    own.label,
+                    described.label,
                     Cell(written, understood),
-                    *map(Cell, (mean, std, number(own.cov, 3), low, high)),
+                    *map(Cell, (mean, std, number(described.cov, 3), low, high)),
                 )
             )
         if 1 < len(found) < variable.node.size:
             rows.append((f"{variable.node.size - len(found):,} more", *[""] * 6))
-    statements = [shortened(own, _SHOWN_WIDTH) for own in problem.dependence[:_SHOWN_STATEMENTS]]
+    statements = [
+        shortened(statement, _SHOWN_WIDTH) for statement in problem.dependence[:_SHOWN_STATEMENTS]
+    ]
     statements += ["…"] * (len(problem.dependence) > len(statements))
     notes = [f"Dependence, as declared: {'; '.join(statements)}."] if statements else []
     return Block("", table=[_HEADS, *rows], notes=notes + variable_notes(problem.declared))

@@ -36,9 +36,9 @@ def bundle(simulator: Simulator) -> Job:
         if spec.command:
             programs, outside = command_files(folder, spec.command)
             unlisted = [
-                own
-                for own in _as_windows_finds(folder, spec.command)
-                if own not in {*files, *programs}
+                path
+                for path in _as_windows_finds(folder, spec.command)
+                if path not in {*files, *programs}
             ]
             files.update({name: snapshot(folder / name) for name in (*programs, *unlisted)})
     except (OSError, Fault) as error:
@@ -81,8 +81,8 @@ def command_files(folder: Path, command: str) -> tuple[list[str], list[Path]]:
 def _as_windows_finds(folder: Path, command: str) -> list[str]:
     """The program beside the model that the first word names without a folder or an ending."""
     names = map(str, map(PurePosixPath, spellings(first_word(command).replace("\\", "/"))))
-    own = (name for name in names if name.casefold().endswith(WINDOWS_PROGRAMS))
-    return [name for name in own if inside(name) == name and os.path.isfile(folder / name)][:1]
+    programs = (name for name in names if name.casefold().endswith(WINDOWS_PROGRAMS))
+    return [name for name in programs if inside(name) == name and os.path.isfile(folder / name)][:1]
 
 
 def _is_script(path: Path) -> bool:

@@ -51,7 +51,7 @@ class Uses:
 
     @property
     def words(self) -> set[str]:
-        """Those that `getattr` or a format string could use."""
+        """The words that `getattr` or a format string could use."""
         return {word for text in self.strings for word in re.findall(r"\w+", text)}
 
 
@@ -132,7 +132,7 @@ _LEFT_OUT = ("annotation", "returns", "type_comment", "kind", "ctx")
 
 
 def code_text(code: types.CodeType, ignored: tuple[str, ...] = ()) -> str:
-    """Its syntax tree, if the source at hand compiles to this very code; else its bytecode.
+    """A function's syntax tree, if the source at hand compiles to this very code; else its bytecode.
 
     The file may have been edited since it was imported, and then says nothing of what will run.
     `ignored` are further fields of the tree to leave out.
@@ -207,9 +207,9 @@ def _node_of(code: types.CodeType, nodes: dict[int, list[_Function]]) -> _Functi
 
 
 def _dump(node: Any, left_out: tuple[str, ...]) -> str:
-    """As `ast.dump`, less the empty fields that newer versions add."""
+    """A tree as text: as `ast.dump`, less the empty fields that newer versions add."""
     if isinstance(node, list):
-        return f"[{','.join(_dump(own, left_out) for own in node)}]"
+        return f"[{','.join(_dump(child, left_out) for child in node)}]"
     if not isinstance(node, ast.AST):
         return ascii(node)
     if isinstance(node, ast.Constant):

@@ -35,7 +35,7 @@ def fingerprint_of(job: Job, ignored: tuple[str, ...] = OF_NEWER_PYTHONS) -> Fin
     spec = job.spec
     block = [spec.inputs, spec.outputs, spec.python, spec.vectorized, spec.command, spec.shell]
     block += [
-        sorted(own.identity for own in spec.patterns),
+        sorted(pattern.identity for pattern in spec.patterns),
         spec.version,
         *[spec.name] * spec.manual,
     ]

@@ -95,7 +95,7 @@ _OF_THE_MACHINE = re.compile(
 
 
 def variables_among(words: Iterable[str]) -> list[str]:
-    """Those that are set."""
+    """The words that are set as environment variables."""
     names = [w for w in words if w.isidentifier() and w in os.environ]
     return sorted(Prefix.VARIABLE + name for name in names if not _OF_THE_MACHINE.fullmatch(name))
 

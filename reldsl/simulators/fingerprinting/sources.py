@@ -63,7 +63,7 @@ class Use(StrEnum):
 
 
 class Sighting(NamedTuple):
-    """Of a source by a run. Paths are absolute here, and relative to the model in the store."""
+    """One sighting of a source by a run. Paths are absolute here, and relative to the model in the store."""
 
     source: str
     use: Use
@@ -162,7 +162,7 @@ def _listing(folder: str, pattern: str) -> list[str]:
 
 
 def files_under(folder: str, is_wanted: Callable[[str], bool] = bool) -> Iterator[str]:
-    """In order, and through links, but not round a loop of them."""
+    """The files under a folder in order, and through links, but not round a loop of them."""
     above: dict[str, set[str]] = {}
     for home, folders, names in os.walk(folder, followlinks=True):
         real, parents = os.path.realpath(home), above.get(os.path.dirname(home), set())
@@ -209,7 +209,8 @@ def _installed_folders() -> tuple[str, ...]:
 
 
 def is_users(path: str) -> bool:
-    """As against a file of Python, of an installed package, of the system or of reldsl."""
+    """Whether a file is the user's, as against a file of Python, of an installed package, of the system or
+    of reldsl."""
     if (os.path.normcase(path) + os.sep).startswith(_installed_folders()):
         return False
     parts = path.split(os.sep)

@@ -46,7 +46,7 @@ def is_dunder(name: str) -> bool:
 
 
 def public_name(value: Any) -> str:
-    """Without the private submodule, which moves between releases."""
+    """A value's qualified name, without the private submodule, which moves between releases."""
     return f"{str(value.__module__).partition('.')[0].lstrip('_')}.{value.__qualname__}"
 
 
@@ -58,7 +58,7 @@ def content_of(cell: Any) -> Any:
 
 
 def contents_of(value: Any) -> Iterable[Any] | None:
-    """Of the containers and wrappers that Python itself has."""
+    """The contents of the containers and wrappers that Python itself has."""
     kind = type(value)
     if kind in (list, deque):
         return list(value)
@@ -92,7 +92,8 @@ def pickled_parts(value: Any) -> Iterator[Any]:
 
 
 def is_authored(kind: type, name: str, value: Any) -> bool:
-    """By the class's author, as against what Python adds, which differs between its versions."""
+    """Whether an attribute was written by the class's author, as against what Python adds, which differs
+    between its versions."""
     if isinstance(value, types.MemberDescriptorType | types.GetSetDescriptorType):
         return False
     function = value.__func__ if isinstance(value, staticmethod | classmethod) else value
@@ -107,6 +108,6 @@ def is_authored(kind: type, name: str, value: Any) -> bool:
 
 
 def imported_names(names: Iterable[str], package: str | None) -> set[str]:
-    """With the packages that hold them."""
+    """The names of imported modules, with the packages that hold them."""
     whole = [importlib.util.resolve_name(n, package) for n in names if package or n[:1] != "."]
     return {name.rsplit(".", depth)[0] for name in whole for depth in range(name.count(".") + 1)}

@@ -110,7 +110,7 @@ class Watch:
         return True
 
     def _is_users(self, path: str) -> bool:
-        """Also of a model that itself lies among installed files."""
+        """Whether a file is the user's, also of a model that itself lies among installed files."""
         is_beside = path.startswith(self._installed_home) and "__pycache__" not in path
         return is_beside or is_users(path)
 
@@ -214,7 +214,7 @@ class Watch:
         if stamp is None or stamp == self._inputs.get(source):
             return
         is_fresh = self._made_at < stamp.modified and (is_known or self.programs)
-        if any(_is_listed(own, source) for own in self._own) or (is_fresh and self.programs):
+        if any(_is_listed(listed, source) for listed in self._own) or (is_fresh and self.programs):
             self._own.add(source)
             self._tell(Sighting(source, Use.WRITTEN))
         else:
@@ -228,7 +228,7 @@ class Watch:
         first = first_word(lines[0]) if is_line else lines[0]
         self.programs.add(os.fsdecode(program or first))
         for word in {
-            name for line in lines for own in possible_words(line) for name in spellings(own)
+            name for line in lines for bare in possible_words(line) for name in spellings(bare)
         }:
             path = place(os.path.join(os.fsdecode(cwd or ""), word))
             if word.lower().endswith(SCRIPTS) or (word == first and os.path.dirname(word)):
@@ -303,7 +303,7 @@ def _is_listed(path: str, listing: str) -> bool:
 
 @contextmanager
 def unwatched() -> Iterator[None]:
-    """For our own use of files in the middle of a run."""
+    """Lifts the watch for our own use of files in the middle of a run."""
     _busy.is_set = True
     try:
         yield
@@ -323,5 +323,5 @@ def _hook(event: str, arguments: tuple[Any, ...]) -> None:
 
 @cache
 def _install() -> None:
-    """Once, since Python cannot remove an audit hook."""
+    """Installs the watch once, since Python cannot remove an audit hook."""
     sys.addaudithook(_hook)

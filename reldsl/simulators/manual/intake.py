@@ -30,18 +30,18 @@ class Intake:
 
 
 def take_in(sheet: Sheet, names: list[str], requests: Sequence[SheetRow], simulator: int) -> Intake:
-    own = {r.number: r for r in requests if r.simulator == simulator and r.number is not None}
+    numbered = {r.number: r for r in requests if r.simulator == simulator and r.number is not None}
     foreign = [r for r in requests if r.simulator != simulator]
-    old = [row for row in sheet.rows if row.number not in own and _was_asked(row, foreign)]
+    old = [row for row in sheet.rows if row.number not in numbered and _was_asked(row, foreign)]
     old_lines = {row.line for row in old}
     rows = [row for row in sheet.rows if row.line not in old_lines]
-    asked = {n: unpack_values(r.asked) for n, r in own.items() if r.asked}
+    asked = {n: unpack_values(r.asked) for n, r in numbered.items() if r.asked}
     intake = Intake(foreign)
     inputs = _Inputs(rows, asked, names)
     taken: dict[int, bytes | None] = {row.number: None for row in rows if row.number is not None}
     for row in rows:
         if not row.is_done:
-            key = own[row.number].asked if row.number in own else None
+            key = numbered[row.number].asked if row.number in numbered else None
             if key or None not in row.inputs:
                 intake.waiting[key or inputs.of(row)] = row.number
             continue
@@ -53,8 +53,8 @@ def take_in(sheet: Sheet, names: list[str], requests: Sequence[SheetRow], simula
             intake.requests.append(SheetRow(None, simulator, None, key))
         else:
             taken[row.number] = key
-    for number in sorted({*own, *taken}):
-        request = own.get(number, SheetRow(number, simulator, None, None))
+    for number in sorted({*numbered, *taken}):
+        request = numbered.get(number, SheetRow(number, simulator, None, None))
         intake.requests.append(request._replace(taken=taken.get(number, request.taken)))
     if not sheet.rows:
         intake.requests += [r for r in requests if r.simulator == simulator and r.number is None]

@@ -102,9 +102,9 @@ class ManualRunner(Runner):
         ]
 
     def allow_stand_ins(self) -> None:
-        own = [r for r in self._intake.requests if r.simulator == self.id]
+        requests = [r for r in self._intake.requests if r.simulator == self.id]
         self.stand_ins = {
-            r.asked: r.taken for r in own if r.asked and r.taken and r.taken != r.asked
+            r.asked: r.taken for r in requests if r.asked and r.taken and r.taken != r.asked
         }
 
     def _execute(self, keys: list[bytes], order: Order) -> dict[bytes, bytes | None]:

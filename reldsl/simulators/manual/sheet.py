@@ -67,14 +67,14 @@ class Sheet:
                 self._read(say)
 
     def _conversion(self, name: str, heading: Heading, say: Listener) -> Conversion:
-        """Only per cent cells are converted: rows are added in the port's unit, and it may be that
-        unit which has changed."""
+        """The conversion of a column. Only per cent cells are converted: rows are added in the port's unit,
+        and it may be that unit which has changed."""
         if not (unit := self._units[name]):
             return Conversion()
-        own, doubt = heading.stated(unit)
-        if heading.is_fraction and own is not None:
+        stated, doubt = heading.stated(unit)
+        if heading.is_fraction and stated is not None:
             return Origin.of(heading).conversion(unit)
-        if heading.sure_units and not (own is not None and own.is_same_as(unit)):
+        if heading.sure_units and not (stated is not None and stated.is_same_as(unit)):
             shown = " ".join([heading.text, *(f"({text})" for text in heading.beside)])
             message = f"column '{shown}' is not in {unit}, as the simulator's port is"
             raise Fault(message, "give the port the column's unit, or correct the heading")
@@ -99,17 +99,20 @@ class Sheet:
         self._decimal, results_decimal = _decimal_marks(layout, given, results, say)
         for line, cells in rows:
             named = list(zip(cells[1:], self._columns[1:], conversions, strict=True))
-            inputs = [self._typed(cell, line, name, own) for cell, name, own in named[: split - 1]]
+            inputs = [
+                self._typed(cell, line, name, conversion)
+                for cell, name, conversion in named[: split - 1]
+            ]
             has_no_result = any(cell.casefold() == NO_RESULT for cell in cells[split:])
             outputs = [
-                own.of(_value(cell, results_decimal, line, name))
-                for cell, name, own in named[split - 1 :]
+                conversion.of(_value(cell, results_decimal, line, name))
+                for cell, name, conversion in named[split - 1 :]
                 if cell and not has_no_result
             ]
             is_whole = len(outputs) == len(self._outputs)
             run = self._run_number(cells[0], line)
             self.rows.append(Row(line, run, inputs, outputs if is_whole else None, has_no_result))
-        done = [own for own, row in zip(rows, self.rows, strict=True) if row.outputs]
+        done = [cells for cells, row in zip(rows, self.rows, strict=True) if row.outputs]
         values = [[number(cell, results_decimal, n, "") for cell in row[split:]] for n, row in done]
         table.screen(done, range(split, len(self._columns)), values, results_decimal)
 
@@ -133,7 +136,8 @@ class Sheet:
         return int(re.sub(r"\D", "", whole[1])) if whole else None
 
     def append(self, runs: Mapping[int, Sequence[float]]) -> None:
-        """Not by writing the file anew, which could lose what was typed since it was read."""
+        """Adds rows at the end, not by writing the file anew, which could lose what was typed since it was
+        read."""
         layout, data = self._layout, self._bytes()
         encoding = encoding_of(data)
         text = data.decode(encoding, "replace").lstrip("\ufeff")
@@ -160,7 +164,7 @@ class _Lines(list[str]):
 
 
 def _encoded(text: str, encoding: str, before: bytes) -> bytes:
-    """To follow `before`, so with no second byte-order mark."""
+    """The text as bytes to follow `before`, so with no second byte-order mark."""
     if not before:
         # Excel takes a file without the mark for its local code page.
         return text.encode("utf-8" if text.isascii() else "utf-8-sig")

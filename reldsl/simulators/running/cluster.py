@@ -138,7 +138,7 @@ class DaskExecutor:
         return lane
 
     def _submit_some(self, job: Job, tasks: Sequence[bytes], waiting: deque[int]) -> int:
-        """As many as there are free threads, and says how many."""
+        """Submits as many as there are free threads, and says how many."""
         wanted = min(len(waiting), (self._workers or len(tasks)) - len(self._flying))
         threads = self._threads()
         job_key = self._cargo.key_of(job) if threads else ""
@@ -174,7 +174,7 @@ class DaskExecutor:
         return None
 
     def _outcome(self, future: Any, flight: _Flight) -> Outcome | None:
-        """None for a run to be sent again."""
+        """A future's outcome; None for a run to be sent again."""
         from distributed import KilledWorker
 
         has_gone_on = self._ended > flight.ended_before

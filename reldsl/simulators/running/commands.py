@@ -68,7 +68,9 @@ def _with_missing_files(job: Job, folder: Path, outcome: Outcome) -> Outcome:
 def _prepared(job: Job, inputs: bytes, folder: Path) -> str:
     """Writes the run's files, and gives its command."""
     named = by_name(job.spec, inputs)
-    numbers = [x for own in named.values() for x in (own if isinstance(own, list) else [own])]
+    numbers = [
+        x for value in named.values() for x in (value if isinstance(value, list) else [value])
+    ]
     values = dict(zip(column_names(job.spec.inputs), numbers, strict=True))
     try:
         for name, file in job.files.items():

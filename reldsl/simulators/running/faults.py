@@ -101,7 +101,7 @@ class Lack(NamedTuple):
 
 
 def missing_programs(log: Path) -> tuple[str, ...]:
-    """Those that a run's log says it could not find."""
+    """The programs that a run's log says it could not find."""
     try:
         with log.open("rb") as file:
             data = file.read(_SEARCHED_BYTES)
@@ -126,7 +126,7 @@ def unstarted(job: Job, folder: Path, program: str) -> str:
 
 
 def lacking(job: Job, folder: Path, log: str) -> Lack | None:
-    """From what the command's output says was not found."""
+    """The file that a run lacks, from what the command's output says was not found."""
     complaints = "\n".join(filter(_NOT_FOUND.search, log.splitlines()))
     complaints = complaints.replace(f"{folder}{os.sep}", "")
     return max(_lacks(job, folder, complaints), key=lambda lack: lack.is_certain, default=None)

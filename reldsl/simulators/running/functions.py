@@ -42,8 +42,8 @@ from reldsl.support.portable import IS_WINDOWS, is_absolute
 def describe_error(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     ours = (os.path.dirname(__file__), "<frozen")
-    own = [frame for frame in frames if not frame.filename.startswith(ours)]
-    where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    users = [frame for frame in frames if not frame.filename.startswith(ours)]
+    where = f" ({Path(users[-1].filename).name}, line {users[-1].lineno})" if users else ""
     return f"{type(error).__name__}: {error}{where}"
 
 
@@ -74,7 +74,7 @@ def call_function(
 
 
 def _blamed(error: BaseException, watch: Watch) -> tuple[RunError, bool]:
-    """And whether the file that it missed may be an input."""
+    """A run's error, and whether the file that it missed may be an input."""
     cause = system_error_in(error)
     if cause is None:
         return RunFailed(describe_error(error)), False
@@ -148,7 +148,7 @@ def pack_outputs(spec: SimulatorSpec, returned: Any) -> bytes:
 
 
 def _items(name: str, value: Any) -> list[Any]:
-    """Of a number, or of any sequence that runs one way: a row, a column, an OpenTURNS point."""
+    """The items of a number, or of any sequence that runs one way: a row, a column, an OpenTURNS point."""
     if isinstance(value, float):
         return [value]
     value = value.tolist() if hasattr(value, "tolist") else value

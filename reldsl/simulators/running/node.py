@@ -82,7 +82,7 @@ class _Guest:
 
 
 def run_task(version: str, job_key: list[str], inputs: bytes) -> Outcome | None:
-    """None if it was given up."""
+    """The outcome of one run; None if it was given up."""
     from distributed import get_worker
 
     if version != __version__:

@@ -51,13 +51,13 @@ class _Capture(NamedTuple):
         return self.match.string[self.start : self.end]
 
 
-class Found(NamedTuple):
+class FoundValues(NamedTuple):
     numbers: list[float]
     excerpts: list[Excerpt]
     remarks: dict[str, str]
 
 
-def search(text: str, pattern: Pattern, count: int) -> Found:
+def search(text: str, pattern: Pattern, count: int) -> FoundValues:
     """`count` values. Unless the pattern says otherwise the last ones count, since solvers print
     every step and the final one is wanted."""
     name, reduction = pattern.output, pattern.reduction or "last"
@@ -73,12 +73,12 @@ def search(text: str, pattern: Pattern, count: int) -> Found:
     if len(used) % count:
         message = f"the pattern for '{name}' finds {len(used)} values in {pattern.file}"
         raise RunFailed(f"{message}, which is no multiple of its {count} elements")
-    values = [_value(own, pattern) for own in used]
+    values = [_value(match, pattern) for match in used]
     values = [*map(abs, values)] if pattern.is_absolute else values
     numbers, excerpts = [], []
     for element in range(count):
-        own, shown = _reduced(values[element::count], reduction)
-        numbers.append(own)
+        value, shown = _reduced(values[element::count], reduction)
+        numbers.append(value)
         excerpts.append(_excerpt(used[element::count][shown], pattern, len(captures) // count))
     remarks = {
         f"{kind} {name}": f"{_passes_over(pattern, kind)}, {times:,} in one run; {_WHOLE}"
@@ -86,11 +86,12 @@ def search(text: str, pattern: Pattern, count: int) -> Found:
     }
     if reduction == "last" and count == 1 and (differing := _differing(captures, pattern)):
         remarks[f"{DIFFERING} {name}"] = differing
-    return Found(numbers, excerpts, remarks)
+    return FoundValues(numbers, excerpts, remarks)
 
 
 def _captures(text: str, regex: str) -> Iterator[_Capture]:
-    """Without the spaces round them. Brackets that only hold other brackets and a label are none."""
+    """What the brackets captured, without the spaces round them. Brackets that only hold other brackets and
+    a label are none."""
     for match in re.finditer(regex, text, re.MULTILINE):
         spans = {span: 0 for span in match.regs[1:] if span[0] >= 0}
         for start, end in spans:
@@ -105,7 +106,7 @@ def _captures(text: str, regex: str) -> Iterator[_Capture]:
 
 def _passed_over(text: str, regex: str, captures: list[_Capture]) -> dict[str, int]:
     """By their kind, how many more values the pattern would find if those were plain numbers."""
-    takes_signs, passed = any(text.startswith("-", own.start) for own in captures), {}
+    takes_signs, passed = any(text.startswith("-", capture.start) for capture in captures), {}
     for kind, (odd, plain) in _ODD_VALUES.items():
         changed, changes = (text, 0) if kind == _NEGATIVE and takes_signs else odd.subn(plain, text)
         if changes and (more := sum(1 for _ in _captures(changed, regex)) - len(captures)) > 0:
@@ -118,7 +119,7 @@ def _passes_over(pattern: Pattern, kind: str) -> str:
 
 
 def _reduced(values: list[float], reduction: str) -> tuple[float, int]:
-    """With the place of the value that it is, or else of the last."""
+    """The reduced value, with the place of the value that it is, or else of the last."""
     if reduction in ("max", "min"):
         extreme = (max if reduction == "max" else min)(values)
         return extreme, values.index(extreme)
@@ -168,8 +169,10 @@ def _cut_from(capture: _Capture, knows_commas: bool) -> tuple[str, str, str] | N
         return None
     line = text.rfind("\n", max(start - _REACH, 0), start) + 1 or max(start - _REACH, 0)
     for numbers in (_IN_TEXT,) if knows_commas else (_WITH_COMMAS, _IN_TEXT):
-        around = (own for own in numbers.finditer(text, line, end + _REACH) if own.start() <= start)
-        whole = next((own for own in around if own.end() >= end), None)
+        around = (
+            match for match in numbers.finditer(text, line, end + _REACH) if match.start() <= start
+        )
+        whole = next((match for match in around if match.end() >= end), None)
         # Fields of fixed width may run into each other, and then their text shows no ends.
         if whole is None or re.match(r"\.\d", text[whole.end() : whole.end() + 2]):
             continue
@@ -201,7 +204,8 @@ def _cause(capture: _Capture, whole: re.Match[str], before: str, after: str) -> 
 
 
 def _is_list(whole: re.Match[str], capture: _Capture) -> bool:
-    """As in 'nodes 12-105' and '3-5', whose hyphen is neither an exponent nor a sign."""
+    """Whether a capture is a range, as in 'nodes 12-105' and '3-5', whose hyphen is neither an exponent nor
+    a sign."""
     text = whole.string[max(whole.start() - 1, 0) : whole.end()]
     return capture.text.isdigit() and bool(re.fullmatch(r"\D?\d+-\d+", text))
 
@@ -221,7 +225,7 @@ def _excerpt(capture: _Capture, pattern: Pattern, matches: int) -> Excerpt:
 
 
 def _differing(captures: list[_Capture], pattern: Pattern) -> str:
-    values = [value for own in captures if (value := _plain(own.text)) is not None]
+    values = [value for capture in captures if (value := _plain(capture.text)) is not None]
     if len({*values}) < 2:
         return ""
     return (

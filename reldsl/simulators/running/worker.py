@@ -136,7 +136,7 @@ class Worker:
         return kind(f"its process {describe_status(status)}").outcome(seconds)
 
     def _wait(self, process: "subprocess.Popen[bytes]", timeout: float) -> Outcome | None:
-        """None if the process died or the time is up."""
+        """The run's outcome; None if the process died or the time is up."""
         deadline = time.monotonic() + timeout
         while (left := deadline - time.monotonic()) > 0:
             # A forked child can hold the pipe open after the worker itself has died.
@@ -173,7 +173,7 @@ class Worker:
 
 
 def _listen(pipe: IO[bytes], answers: "queue.SimpleQueue[_Message]") -> None:
-    """In a thread, since only POSIX can wait on a pipe with a time-out."""
+    """Reads the answers in a thread, since only POSIX can wait on a pipe with a time-out."""
     with pipe, suppress(OSError, EOFError, ValueError, pickle.UnpicklingError):
         while True:
             answers.put(pickle.load(pipe))

@@ -17,7 +17,7 @@ from reldsl.support.portable import kill_own_tree, witness_own_exit
 
 
 def _listen(channel: BinaryIO, requests: "queue.SimpleQueue[Any]") -> None:
-    """In a thread, so that a run in progress also ends when the solve is killed."""
+    """Reads the requests in a thread, so that a run in progress also ends when the solve is killed."""
     try:
         while True:
             requests.put(pickle.load(channel))

@@ -66,11 +66,11 @@ class Journal:
 
     def begin(self) -> list[Asked]:
         """The rounds that a learner is to take as given. It must ask for the later ones itself."""
-        self._position = max((i + 1 for i, own in enumerate(self._rounds) if own[1]), default=0)
+        self._position = max((i + 1 for i, entry in enumerate(self._rounds) if entry[1]), default=0)
         return [asked for *_, asked in self._rounds[: self._position]]
 
     def note(self, asked: Asked) -> None:
-        """Before its runs are made. Raises `Astray` if the record has other points here."""
+        """Records a round before its runs are made. Raises `Astray` if the record has other points here."""
         if self._position < len(self._rounds):
             if not np.array_equal(asked.points, self._rounds[self._position][2].points):
                 self.leave_course()

@@ -30,7 +30,7 @@ def pilot_points(dimension: int) -> Array:
 
 
 def pilot_inputs(problem: Problem, simulator: Simulator) -> Array:
-    """Its inputs at a few random points; NaN where they rest on another simulator's outputs."""
+    """A simulator's inputs at a few random points; NaN where they rest on another's outputs."""
     u = pilot_points(problem.vector.dimension)
     values = problem.vector.to_physical(u)
     for other in problem.simulators:
@@ -48,7 +48,7 @@ class Rounding(NamedTuple):
 
     @staticmethod
     def of(sample: Array) -> "Rounding":
-        """From some rows of inputs."""
+        """The rounding of each input, from some rows of inputs."""
         sample = np.where(np.isfinite(sample), sample, np.nan)
         low, high = np.quantile(sample, [0.25, 0.75], axis=0)
         has_both = (sample.min(axis=0) < 0) & (sample.max(axis=0) > 0)
@@ -71,12 +71,12 @@ class _Index:
         """Each block has the ids of some rows, and those rows."""
         self._rounding, self._direction = rounding, np.empty(0)
         ids, places = [np.empty(0, int)], [np.empty(0)]
-        for own, inputs in blocks:
+        for block_ids, inputs in blocks:
             if not len(self._direction):
                 scales = np.ptp(inputs, axis=0) + _SAME * np.abs(inputs).max(axis=0)
                 slant = np.random.default_rng(0).uniform(1, 2, len(scales))
                 self._direction = slant / np.where(scales > 1e-150, scales, 1.0)
-            ids.append(own)
+            ids.append(block_ids)
             places.append(inputs @ self._direction)
         order = np.argsort(joined := np.concatenate(places))
         self._ids, self._places = np.concatenate(ids)[order], joined[order]
@@ -106,7 +106,7 @@ class StoredTwins:
         self._store, self._simulator, self._rounding = store, simulator, rounding
         self._columns = columns = len(rounding.spreads)
         rows, size = store.inputs(simulator, 8 * columns), _INDEXED_VALUES // columns + 1
-        blocks = (zip(*own, strict=True) for own in iter(lambda: [*islice(rows, size)], []))
+        blocks = (zip(*block, strict=True) for block in iter(lambda: [*islice(rows, size)], []))
         # A damaged cell may hold any number.
         with np.errstate(all="ignore"):
             self._index = _Index(
@@ -114,10 +114,10 @@ class StoredTwins:
             )
 
     def of(self, keys: list[bytes]) -> dict[bytes, Run]:
-        """For those inputs that have one."""
+        """The stored twins, for those inputs that have one."""
         with np.errstate(all="ignore"):
             rows, ids = (
-                own.tolist() for own in self._index.candidates(values_of(keys, self._columns))
+                ids.tolist() for ids in self._index.candidates(values_of(keys, self._columns))
             )
         runs = self._store.with_ids(self._simulator, ids)
         found = {keys[row]: runs[id] for row, id in zip(rows, ids, strict=True) if id in runs}

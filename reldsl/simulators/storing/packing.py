@@ -34,13 +34,13 @@ def _plain(value: Any) -> Any:
         return {kind: [[_plain(key), _plain(item)] for key, item in value.items()]}
     if type(value) is tuple:
         return {"tuple": [*map(_plain, value)]}
-    names = [own.name for own in fields(value)] if is_dataclass(value) else value._fields
+    names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
     return {type(value).__name__: [[name, _plain(getattr(value, name))] for name in names]}
 
 
 def unpack(data: bytes, records: Iterable[type] = ()) -> Any:
-    """None if it is damaged, or holds a dataclass or named tuple that is none of these `records`."""
-    classes = {own.__name__: own for own in records}
+    """The packed value; None if it is damaged, or holds a record that is none of these `records`."""
+    classes = {record.__name__: record for record in records}
 
     def rebuilt(tagged: dict[str, Any]) -> Any:
         ((kind, parts),) = tagged.items()

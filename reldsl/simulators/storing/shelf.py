@@ -22,7 +22,7 @@ from reldsl.simulators.fingerprinting.sources import (
 from reldsl.simulators.job import Job, Outcome, SetUpError, edited, unpack_values
 from reldsl.simulators.storing.records import Record
 from reldsl.simulators.storing.store import Run, Store
-from reldsl.simulators.storing.versions import Found, find_version, why_set_aside
+from reldsl.simulators.storing.versions import FoundVersion, find_version, why_set_aside
 from reldsl.simulators.storing.witness import Witness
 from reldsl.support.messages import listed
 
@@ -43,9 +43,9 @@ class Shelf:
         # Why stored runs are not reused, if some are not; and other things to say.
         self.set_aside = ""
         self.remarks: list[str] = []
-        self._open(find_version(store, job, fingerprint) if store else Found(None, {}, {}))
+        self._open(find_version(store, job, fingerprint) if store else FoundVersion(None, {}, {}))
 
-    def _open(self, found: Found) -> None:
+    def _open(self, found: FoundVersion) -> None:
         self.id, self.key, self.doubted = 0, "", found.doubted
         spec, store, records = self._job.spec, self.store, []
         if store is not None:

@@ -58,7 +58,7 @@ class Version(NamedTuple):
 
     @property
     def is_joint(self) -> bool:
-        """Not runs, but a record of the points at which several simulators ran together."""
+        """Whether it is no runs, but a record of the points at which several simulators ran together."""
         return "+" in self.name
 
 
@@ -96,13 +96,13 @@ def _is_whole(run: Run, digest: object, size: int) -> bool:
 
 def _is_note(text: str) -> bool:
     try:
-        return all(isinstance(own, str) for own in json.loads(text).values())
+        return all(isinstance(value, str) for value in json.loads(text).values())
     except (ValueError, AttributeError):
         return False
 
 
 def _check_texts(*cells: object) -> None:
-    if not all(isinstance(own, str) and "\0" not in own for own in cells):
+    if not all(isinstance(cell, str) and "\0" not in cell for cell in cells):
         raise ValueError
 
 
@@ -167,9 +167,12 @@ class Store:
             found = [
                 Version._make((*row, parts and dict(json.loads(parts)))) for *row, parts in rows
             ]
-            for own in found:
+            for stored in found:
                 _check_texts(
-                    own.fingerprint, own.name, own.identity or "", *(own.parts or {}).values()
+                    stored.fingerprint,
+                    stored.name,
+                    stored.identity or "",
+                    *(stored.parts or {}).values(),
                 )
         return found
 
@@ -190,8 +193,8 @@ class Store:
                 Record(os.fsdecode(name), Use(use), digest, os.fsdecode(origin), left)
                 for name, use, digest, origin, left in rows
             ]
-            for own in found:
-                _check_texts(own.name, own.digest, own.origin, own.left or "")
+            for stored in found:
+                _check_texts(stored.name, stored.digest, stored.origin, stored.left or "")
         return found
 
     def put_records(self, simulator: int, records: Sequence[Record]) -> str:
@@ -213,7 +216,7 @@ class Store:
         return self._select(simulator, "id", ids)
 
     def inputs(self, simulator: int, size: int) -> Iterator[tuple[int, bytes]]:
-        """Those of this many bytes, with their ids. They are not checked for damage."""
+        """The stored inputs of this many bytes, with their ids. They are not checked for damage."""
         query = (
             "SELECT id, inputs FROM runs "
             "WHERE simulator = ? AND typeof(inputs) = 'blob' AND length(inputs) = ?"
@@ -287,7 +290,7 @@ class Store:
         )
 
     def runs(self, simulator: int, newest: int = -1) -> Iterator[tuple[int, Run]]:
-        """With their ids, oldest first; only the `newest` ones if that is given."""
+        """The stored runs with their ids, oldest first; only the `newest` ones if that is given."""
         query = (
             f"{_SELECT_RUNS} WHERE simulator = ? AND id >= (SELECT min(id) FROM "
             "(SELECT id FROM runs WHERE simulator = ? ORDER BY id DESC LIMIT ?)) ORDER BY id"

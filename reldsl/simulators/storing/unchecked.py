@@ -34,7 +34,7 @@ def recheck(
     if store is None or all(map(_takes_whole_words, job.spec.patterns)):
         return 0, None, b""
     runs = store.without_note(shelf.id)
-    for inputs in dict.fromkeys(own for p in job.spec.patterns for own in _telling(job, p, runs)):
+    for inputs in dict.fromkeys(run for p in job.spec.patterns for run in _telling(job, p, runs)):
         outcome, made = repeat(inputs), made + 1
         if outcome.is_misread:
             help = f"{outcome.help}. The {len(runs):,} runs that were stored with this pattern are not reused"

@@ -13,14 +13,14 @@ from reldsl.simulators.storing.store import Store, Version
 from reldsl.support.messages import listed
 
 
-class Found(NamedTuple):
+class FoundVersion(NamedTuple):
     version: Version | None
     doubted: dict[str, Record]
     # For each other version with this fingerprint, the sources that have changed since.
     outdated: dict[int, list[str]]
 
 
-def find_version(store: Store, job: Job, fingerprint: Fingerprint) -> Found:
+def find_version(store: Store, job: Job, fingerprint: Fingerprint) -> FoundVersion:
     """The one with most runs among those whose sources are unchanged. Changes nothing."""
     candidates = store.with_identity(fingerprint.identity)
     if not candidates and fingerprint.reach is not None and sys.version_info >= (3, 14):
@@ -35,9 +35,9 @@ def find_version(store: Store, job: Job, fingerprint: Fingerprint) -> Found:
         valid.sort(key=lambda v: (bool(reviews[v.id].doubted), -store.totals(v.id).runs))
     outdated = {id: found.changed for id, found in reviews.items() if found.changed}
     return (
-        Found(valid[0], reviews[valid[0].id].doubted, outdated)
+        FoundVersion(valid[0], reviews[valid[0].id].doubted, outdated)
         if valid
-        else Found(None, {}, outdated)
+        else FoundVersion(None, {}, outdated)
     )
 
 
@@ -49,7 +49,7 @@ def why_set_aside(
     parts: Mapping[str, str],
     outdated: dict[int, list[str]],
 ) -> str:
-    """Of the version that this model ran last, if that is not the present one."""
+    """A warning of the version that this model ran last, if that is not the present one."""
     others = [v for v in store.used_by(model) if v.name == name and v.id != present]
     last = max(others, key=lambda version: store.newest(version.id), default=None)
     if last is None or store.newest(last.id) <= store.newest(present):

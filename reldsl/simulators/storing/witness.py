@@ -66,13 +66,13 @@ class Witness:
         return self.records.get(portable_name(source, self._job.folder))
 
     def save(self) -> None:
-        """Before the run that rests on them is stored."""
+        """Stores the sources that were seen, before the run that rests on them is stored."""
         if self._unsaved:
             self._save(list(self._unsaved.values()))
             self._unsaved.clear()
 
     def begin(self) -> None:
-        """Before the first run."""
+        """Takes a first look at the files, before the first run."""
         if self._has_begun:
             return
         self._has_begun = self.has_seen_runs = True
@@ -158,7 +158,7 @@ class Witness:
 
     @cached_property
     def _links(self) -> dict[str, str]:
-        """Those near the model, each with the folder that it leads into."""
+        """The links near the model, each with the folder that it leads into."""
         folder = Path(self._job.folder)
         targets = {p: Path(os.path.realpath(p)) for p in _near(folder) if os.path.islink(p)}
         homes = {str(link): t if os.path.isdir(t) else t.parent for link, t in targets.items()}
@@ -181,7 +181,7 @@ class Witness:
         return False
 
     def _look(self, run_seconds: float) -> None:
-        """At files that a run may read unseen. An output changes in every run, from the first."""
+        """Looks at files that a run may read unseen. An output changes in every run, from the first."""
         started, is_first = time.monotonic(), self._next_look == -math.inf
         for path, (digest, stamp) in list(self._watched.items()):
             record, since = self._on_trial.get(path, (None, started))

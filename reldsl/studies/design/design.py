@@ -90,9 +90,10 @@ def _out_of_range(space: DesignSpace, ending: SearchResult, values: list[float])
 
 
 def _around(values: list[float], space: DesignSpace, ends: Array) -> list[Any]:
-    lows, highs = (space.values(own.clip(0, 1)).tolist() for own in ends)
+    lows, highs = (space.values(end.clip(0, 1)).tolist() for end in ends)
     return [
-        [min(low, own), max(high, own)] for own, low, high in zip(values, lows, highs, strict=True)
+        [min(low, value), max(high, value)]
+        for value, low, high in zip(values, lows, highs, strict=True)
     ]
 
 
@@ -106,13 +107,13 @@ def _interval(space: DesignSpace, ending: SearchResult) -> Array | None:
     if stepper is None:
         return None
 
-    def step(own: Stepper, betas: Array) -> Step:
+    def step(local: Stepper, betas: Array) -> Step:
         if space.declared.problem.questions.cost is None:
-            return own.root(trial.x, betas)
-        return own.cheapest(space.cost, [trial.x], betas)
+            return local.root(trial.x, betas)
+        return local.cheapest(space.cost, [trial.x], betas)
 
-    def answer(own: Stepper, betas: Array) -> Array:
-        return step(own, betas).x
+    def answer(local: Stepper, betas: Array) -> Array:
+        return step(local, betas).x
 
     (centre, is_answer), moves = step(stepper, trial.targets), [0 * trial.x]
     is_near = abs(trial.slack) < _NEAR and trial.errors.max() < _ROUGH
@@ -133,7 +134,7 @@ def _interval(space: DesignSpace, ending: SearchResult) -> Array | None:
     if is_active.sum() < ((centre > 0) & (centre < 1)).sum():
         # The requirements leave it some freedom, in which the noise of their slopes moves it.
         parts = [[model.part(index, _PARTS) for model in stepper.models] for index in range(_PARTS)]
-        answers = [answer(replace(stepper, models=own), trial.targets) for own in parts]
+        answers = [answer(replace(stepper, models=part), trial.targets) for part in parts]
         noise = _STUDENT**2 * np.var(answers, axis=0, ddof=1) / _PARTS
     down, up = (
         np.sqrt((np.maximum(side * np.array(moves), 0) ** 2).sum(axis=0) + noise)

@@ -42,12 +42,12 @@ class LocalModel(Protocol):
         """About the β of this design, less the given one."""
 
     def part(self, index: int, count: int) -> Self:
-        """The same from one of so many parts of its sample."""
+        """This model from one of so many parts of its sample."""
 
 
 @dataclass(frozen=True)
 class Linear:
-    """From differences of whole solves, where the margin has no slope to follow."""
+    """A local model from differences of whole solves, where the margin has no slope to follow."""
 
     x: Array
     beta: float
@@ -61,7 +61,7 @@ class Linear:
 
 
 @dataclass(frozen=True)
-class Boundary:
+class BoundaryModel:
     margins: Margins
     beta: float
     points: Array
@@ -93,7 +93,7 @@ class Boundary:
 
 def on_rays(
     margins: Margins, x: Array, beta: float, failures: Sample, vector: RandomVector
-) -> Boundary | None:
+) -> BoundaryModel | None:
     """Each failure point is followed towards the origin, with its discrete variables held.
 
     Beyond a distance r on such a ray lies the probability S(r) of a χ variable. So pf changes by
@@ -130,7 +130,7 @@ def on_rays(
 
 def at_design_points(
     margins: Margins, x: Array, beta: float, regions: list[FailureRegion], vector: RandomVector
-) -> Boundary | None:
+) -> BoundaryModel | None:
     ways = np.array([region.direction for region in regions]) * ~vector.is_discrete
     lengths = (ways**2).sum(axis=1)
     if not (moves := lengths > _NEAREST).any():
@@ -143,14 +143,16 @@ def at_design_points(
     return _measured(margins, x, beta, points[moves], ways, shares[moves], are_on_it=False)
 
 
-def along_first_slope(margins: Margins, x: Array, vector: RandomVector) -> Boundary | None:
-    """For a design at which no boundary was found: the plane of the slope at the origin."""
+def along_first_slope(margins: Margins, x: Array, vector: RandomVector) -> BoundaryModel | None:
+    """A local model for a design at which no boundary was found: the plane of the slope at the origin."""
     origin = np.zeros(vector.dimension)
     gradient = forward_gradient(margins(x), origin, _STEP) * ~vector.is_discrete
     if not 0 < (slope := float(np.linalg.norm(gradient))) < np.inf:
         return None
     one = np.ones(1)
-    return Boundary(margins, 0.0, origin[None], -gradient[None] / slope, 0 * one, slope * one, one)
+    return BoundaryModel(
+        margins, 0.0, origin[None], -gradient[None] / slope, 0 * one, slope * one, one
+    )
 
 
 def _chi_rates(radii: Array, dimension: int) -> Array:
@@ -168,7 +170,7 @@ def _measured(
     ways: Array,
     weights: Array,
     are_on_it: bool,
-) -> Boundary | None:
+) -> BoundaryModel | None:
     margin = margins(x)
     behind, ahead = margin(points - _STEP * ways), margin(points + _STEP * ways)
     values = np.zeros(len(points)) if are_on_it else margin(points)
@@ -178,7 +180,7 @@ def _measured(
     kept = (behind > values) & (values > ahead) & np.isfinite(slopes) & (weights > 0)
     if not kept.any():
         return None
-    return Boundary(
+    return BoundaryModel(
         margins, beta, points[kept], ways[kept], values[kept], slopes[kept], weights[kept]
     )
 
@@ -223,7 +225,7 @@ class Stepper:
             side = -side
         for way in (side,) if self.are_costly else (side, -side):
             last = start
-            for place in (min(max(start + way * min(own, reach), 0.0), 1.0) for own in _WALK):
+            for place in (min(max(start + way * min(length, reach), 0.0), 1.0) for length in _WALK):
                 if (slack(place) > 0) != (slack(last) > 0):
                     root = brentq(slack, last, place, xtol=1e-5 if self.are_costly else 1e-9)
                     return Step(np.array([root]), True)
@@ -237,7 +239,7 @@ class Stepper:
         betas: Array,
         reach: float = 1.0,
     ) -> Step:
-        """Within this reach of the first start."""
+        """The cheapest design that meets these β, within this reach of the first start."""
         bounds = np.transpose([starts[0] - reach, starts[0] + reach]).clip(0, 1)
         slacks = cache(lambda key: self.slacks(np.array(key), betas))
         unit = _slope_size(cost, starts[0])

@@ -33,36 +33,36 @@ _CANDIDATES = 500
 ALIKE = 0.02
 
 
-def next_place(course: DesignSearch) -> SearchResult | Array:
-    """Or the ending, once all of them are solved and lie on one side of the requirements."""
-    course.is_surveying, tested = True, course.tested
-    places = np.array([own.x for own in tested])
-    are_free = course.trials.are_free
+def next_place(state: DesignSearch) -> SearchResult | Array:
+    """The next place to solve; or the result, once all are solved and lie on one side of the requirements."""
+    state.is_surveying, tested = True, state.tested
+    places = np.array([trial.x for trial in tested])
+    are_free = state.trials.are_free
     for corner in _corners(places.shape[1], _MOST_PLACES[are_free]):
         if np.abs(places - corner).max(axis=1).min() > SAME:
             return corner
-    known = [own for own in tested if not np.isnan(own.slack)]
-    if not known or not course.trials.have_evidence(tested[-1]):
+    known = [trial for trial in tested if not np.isnan(trial.slack)]
+    if not known or not state.trials.have_evidence(tested[-1]):
         return SearchResult(tested[-1], Reached.UNFINISHED)
-    least = min(abs(own.slack) for own in known)
+    least = min(abs(trial.slack) for trial in known)
     if places.shape[1] == 1:
-        nearest = next(own for own in known if abs(own.slack) == least)
+        nearest = next(trial for trial in known if abs(trial.slack) == least)
         inside = _in_a_gap(np.sort(places[:, 0]), nearest.x[0], are_free)
     else:
         inside = _spread_inside(places, _MOST_PLACES[are_free])
     if inside is not None:
         return inside
-    alike = [own for own in known if abs(own.slack) <= least + ALIKE]
-    best = max(reversed(alike), key=lambda own: (own.x[0] in (0, 1), own.is_checked))
-    is_clear = len(known) == len(tested) and len({own.is_met for own in tested}) == 1
+    alike = [trial for trial in known if abs(trial.slack) <= least + ALIKE]
+    best = max(reversed(alike), key=lambda trial: (trial.x[0] in (0, 1), trial.is_checked))
+    is_clear = len(known) == len(tested) and len({trial.is_met for trial in tested}) == 1
     return SearchResult(
         best, Reached.OUT_OF_RANGE if is_clear else Reached.UNFINISHED, tested=tested
     )
 
 
 def _corners(dimension: int, most: int) -> Iterator[Array]:
-    """Those with all constants at the same end come first."""
-    corners = (np.array(own) for own in product((1.0, 0.0), repeat=dimension))
+    """Corners of the range, first those with all constants at the same end."""
+    corners = (np.array(corner) for corner in product((1.0, 0.0), repeat=dimension))
     yield from (np.ones(dimension), np.zeros(dimension))
     yield from islice(corners, 1, most - 1)
 
@@ -93,9 +93,9 @@ def _spread_inside(places: Array, count: int) -> Array | None:
 
 def in_words(tested: Sequence[Trial]) -> str:
     """What all of these trials bear out."""
-    if all(own.is_met for own in tested):
+    if all(trial.is_met for trial in tested):
         return "Every design in the range more than meets"
-    are_short = all(own.is_not_met for own in tested)
+    are_short = all(trial.is_not_met for trial in tested)
     return (
         "No design in the range meets" if are_short else "No design in the range is shown to meet"
     )
@@ -116,43 +116,46 @@ _STALLS_TO_SURVEY = 2
 
 
 def towards_root(
-    course: DesignSearch, trial: Trial, stepper: Stepper | None
+    state: DesignSearch, trial: Trial, stepper: Stepper | None
 ) -> SearchResult | Array:
-    aims = course.aims(trial)
-    if course.may_end(trial) and (trial.betas <= course.window(trial)).any():
-        return _found(course, trial, stepper)
-    has_stalled = course.note(trial, float(np.min(trial.betas - aims)))
-    course.stalls = (course.stalls + 1) * has_stalled
-    sure = [own for own in course.path if _is_sure(course, own)]
-    step = stepper.root(trial.x, aims, course.reach) if stepper else None
+    aims = state.aims(trial)
+    if state.may_end(trial) and (trial.betas <= state.window(trial)).any():
+        return _found(state, trial, stepper)
+    has_stalled = state.note(trial, float(np.min(trial.betas - aims)))
+    state.stalls = (state.stalls + 1) * has_stalled
+    sure = [tried for tried in state.path if _is_sure(state, tried)]
+    step = stepper.root(trial.x, aims, state.reach) if stepper else None
     led = step.x if step and step.is_answer and not has_stalled else None
     # One that is undecided is no answer either, and without it the same step would be made again.
     shorts = [
-        own for own in course.path if own.error < 0 and (_is_sure(course, own) or _is_unmet(own))
+        tried
+        for tried in state.path
+        if tried.error < 0 and (_is_sure(state, tried) or _is_unmet(tried))
     ]
     if pairs := [(short, safe) for short in shorts for safe in sure if safe.error > 0]:
-        return _within(course, *min(pairs, key=lambda pair: _width(*pair)), led)
-    if course.is_surveying or course.stalls > _STALLS_TO_SURVEY:
-        return next_place(course)
+        return _within(state, *min(pairs, key=lambda pair: _width(*pair)), led)
+    if state.is_surveying or state.stalls > _STALLS_TO_SURVEY:
+        return next_place(state)
     if led is not None:
         return led
     if stepper and step and not step.is_answer:
-        gain = abs(course.path[-1].error) - abs(stepper.slacks(step.x, aims).min())
+        gain = abs(state.path[-1].error) - abs(stepper.slacks(step.x, aims).min())
         step = step if gain > ALIKE else Step(trial.x, False)
-    return _look_further(course, step, sure)
+    return _look_further(state, step, sure)
 
 
-def _found(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> SearchResult | Array:
-    """Without a local model the interval ends at a design that falls short, so one is sought nearby."""
-    shorts = [own for own in course.path if own.error < 0 and _is_sure(course, own)]
+def _found(state: DesignSearch, trial: Trial, stepper: Stepper | None) -> SearchResult | Array:
+    """The result for a trial that is the design. Without a local model its interval ends at a design that
+    falls short, so one is sought nearby."""
+    shorts = [tried for tried in state.path if tried.error < 0 and _is_sure(state, tried)]
     if stepper or not shorts:
         return SearchResult(trial, Reached.DESIGN, stepper)
-    short = min(shorts, key=lambda own: abs(own.trial.x - trial.x)[0]).trial
+    short = min(shorts, key=lambda tried: abs(tried.trial.x - trial.x)[0]).trial
     rise = trial.slack - short.slack
-    for growth in (1, _WIDENING, _WIDENING**2) if course.trials.are_free else (_WIDENING,):
+    for growth in (1, _WIDENING, _WIDENING**2) if state.trials.are_free else (_WIDENING,):
         if (part := growth * _JUST_SHORT / rise) >= 1 / 2:
             break
-        nearer = course.trials.solve(trial.x + part * (short.x - trial.x), trial.is_checked)
+        nearer = state.trials.solve(trial.x + part * (short.x - trial.x), trial.is_checked)
         if nearer.is_halted:
             return SearchResult(nearer, Reached.UNFINISHED)
         if nearer.is_not_met:
@@ -164,13 +167,13 @@ def _is_unmet(tried: Tried) -> bool:
     return tried.trial.is_checked and not tried.trial.is_met
 
 
-def _is_sure(course: DesignSearch, tried: Tried) -> bool:
+def _is_sure(state: DesignSearch, tried: Tried) -> bool:
     """Whether it is known to lie on its side of the answer."""
     if not abs(tried.error) > tried.trial.noise:
         return False
     # FORM's check may find a design point that its scouts lacked.
-    is_in_doubt = course.trials.plan.is_first_order and not course.is_scouting and tried.error > 0
-    return tried.trial.is_checked or (course.trials.are_free and not is_in_doubt)
+    is_in_doubt = state.trials.plan.is_first_order and not state.is_scouting and tried.error > 0
+    return tried.trial.is_checked or (state.trials.are_free and not is_in_doubt)
 
 
 def _width(first: Tried, second: Tried) -> float:
@@ -178,35 +181,35 @@ def _width(first: Tried, second: Tried) -> float:
 
 
 def _within(
-    course: DesignSearch, short: Tried, safe: Tried, led: Array | None
+    state: DesignSearch, short: Tried, safe: Tried, led: Array | None
 ) -> SearchResult | Array:
     left, right, rise = short.trial.x, safe.trial.x, safe.error - short.error
     if led is None or (led - left) @ (led - right) >= 0:
-        is_slow = course.stalls > 1 or rise > _FAR
+        is_slow = state.stalls > 1 or rise > _FAR
         led = left + (right - left) * (0.5 if is_slow else -short.error / rise)
     if _width(short, safe) > SAME or rise <= _JUMP:
         for place in (led, (left + right) / 2):
-            if course.trials.space.rounded(place)[0][0] not in (left[0], right[0]):
+            if state.trials.space.rounded(place)[0][0] not in (left[0], right[0]):
                 return place
     return SearchResult(safe.trial, Reached.DESIGN, across=left)
 
 
 def _look_further(
-    course: DesignSearch, step: Step | None, sure: list[Tried]
+    state: DesignSearch, step: Step | None, sure: list[Tried]
 ) -> SearchResult | Array:
-    """While every trial lies on one side."""
+    """The next place, while every trial lies on one side."""
     places = [] if step is None else [step.x]
     is_nearing = len(sure) > 1 and abs(sure[-1].error) < abs(sure[-2].error) - ALIKE / 10
     if is_nearing and (step is None or step.is_answer):
         (first, before), (second, after) = sure[-2:]
         places.insert(0, (second.x + (second.x - first.x) * after / (before - after)).clip(0, 1))
     for place in places:
-        if all(abs(own.x - place)[0] > SAME for own in course.tested or [course.path[-1].trial]):
+        if all(abs(trial.x - place)[0] > SAME for trial in state.tested or [state.path[-1].trial]):
             return place
     return (
-        next_place(course)
-        if course.tested
-        else SearchResult(course.path[-1].trial, Reached.OUT_OF_RANGE)
+        next_place(state)
+        if state.tested
+        else SearchResult(state.path[-1].trial, Reached.OUT_OF_RANGE)
     )
 
 
@@ -223,39 +226,39 @@ _ACTIVE = 0.1
 _OTHER_START = 0.4
 
 
-def with_slopes(course: DesignSearch, trial: Trial, stepper: Stepper | None) -> Stepper:
+def with_slopes(state: DesignSearch, trial: Trial, stepper: Stepper | None) -> Stepper:
     """The local models if they serve, and else differences of solves."""
-    if stepper is not None and course.stalls < _STALLS_TO_DIFFERENCE:
+    if stepper is not None and state.stalls < _STALLS_TO_DIFFERENCE:
         return stepper
     steps = _DIFFERENCE * np.where(trial.x < 0.5, 1, -1)
-    others = [course.trials.solve(trial.x + step, trial.is_checked) for step in np.diag(steps)]
+    others = [state.trials.solve(trial.x + step, trial.is_checked) for step in np.diag(steps)]
     slopes = np.nan_to_num([other.betas - trial.betas for other in others]).T / steps
     betas = np.nan_to_num(trial.betas)
-    return Stepper([Linear(trial.x, *own) for own in zip(betas, slopes, strict=True)], False)
+    return Stepper([Linear(trial.x, *pair) for pair in zip(betas, slopes, strict=True)], False)
 
 
-def towards_cheapest(course: DesignSearch, trial: Trial, stepper: Stepper) -> SearchResult | Array:
-    cost, aims, starts = course.trials.space.cost, course.aims(trial), [trial.x]
-    if not course.path and not stepper.are_costly:
+def towards_cheapest(state: DesignSearch, trial: Trial, stepper: Stepper) -> SearchResult | Array:
+    cost, aims, starts = state.trials.space.cost, state.aims(trial), [trial.x]
+    if not state.path and not stepper.are_costly:
         starts.append(np.full(len(trial.x), _OTHER_START))
-    step = stepper.cheapest(cost, starts, aims, course.reach)
+    step = stepper.cheapest(cost, starts, aims, state.reach)
     move = step.x - trial.x
     length = float(np.abs(move).max())
-    is_stuck = course.is_surveying or length <= _SETTLED < course.reach / 2
+    is_stuck = state.is_surveying or length <= _SETTLED < state.reach / 2
     if not step.is_answer and is_stuck and not trial.is_met:
-        return next_place(course) if course.tested else SearchResult(trial, Reached.OUT_OF_RANGE)
-    settled = _SETTLED if course.trials.plan.is_first_order else _SETTLED_IF_SAMPLED
-    if course.may_end(trial) and length <= settled * (1 + course.misses):
-        dearest = stepper.cheapest(cost, [step.x], course.window(trial), course.reach)
+        return next_place(state) if state.tested else SearchResult(trial, Reached.OUT_OF_RANGE)
+    settled = _SETTLED if state.trials.plan.is_first_order else _SETTLED_IF_SAMPLED
+    if state.may_end(trial) and length <= settled * (1 + state.misses):
+        dearest = stepper.cheapest(cost, [step.x], state.window(trial), state.reach)
         if length <= SAME or cost(trial.x) <= cost(dearest.x):
             return SearchResult(trial, Reached.DESIGN, stepper)
     is_active = (stepper.slacks(step.x, aims) < _ACTIVE) | (trial.betas < aims)
-    last_move = trial.x - course.path[-1].trial.x if course.path else 0 * move
-    course.stalls += course.note(trial, float(np.abs(trial.betas - aims)[is_active].max(initial=0)))
+    last_move = trial.x - state.path[-1].trial.x if state.path else 0 * move
+    state.stalls += state.note(trial, float(np.abs(trial.betas - aims)[is_active].max(initial=0)))
     if not step.is_answer:
-        course.reach = min(2 * course.reach, SURROGATE_REACH if course.trials.learn else 1.0)
+        state.reach = min(2 * state.reach, SURROGATE_REACH if state.trials.learn else 1.0)
     elif move @ last_move < 0 and length > max(np.abs(last_move).max() / 2, _SETTLED):
         # The local models lack some of the curvature that would stop it from swinging.
-        course.reach = length / 2
-        return stepper.cheapest(cost, [trial.x], aims, course.reach).x
+        state.reach = length / 2
+        return stepper.cheapest(cost, [trial.x], aims, state.reach).x
     return step.x

@@ -78,9 +78,11 @@ def reweighted(states_at: StatesAt, x: Array, estimate: Estimate, width: int) ->
     whitening, count = posterior.whitening, min(_POINTS, _MOST_VALUES // width) // 2
     fits = [
         fit_gaussians(
-            Sample(whitening.whitened(own.points), own.weights), effective_size(own.weights), rng
+            Sample(whitening.whitened(sample.points), sample.weights),
+            effective_size(sample.weights),
+            rng,
         )
-        for own in (posterior.sample, failures)
+        for sample in (posterior.sample, failures)
     ]
     fits = [replace(fit, scales=_WIDER * fit.scales) for fit in fits]
     v = np.vstack(
@@ -98,7 +100,8 @@ def reweighted(states_at: StatesAt, x: Array, estimate: Estimate, width: int) ->
     )
     there = states_at(x)(failures.points[:count])
     widths = [
-        _SMOOTHING * _depth(own, failures.weights[:count]) for own in (there.margins, there.slacks)
+        _SMOOTHING * _depth(margins, failures.weights[:count])
+        for margins in (there.margins, there.slacks)
     ]
     return Reweighted(states_at, x, estimate.index, u, log_ratios, (widths[0], widths[1]))
 

@@ -31,16 +31,16 @@ _FIRST_LOOK, _CARRIED_STEP = 0.15, 0.05
 def search(trials: Trials) -> SearchResult:
     is_published = getattr(trials.plan.settings, "variant", "") == "published"
     has_values = trials.has_outputs and trials.plan.method != "agpc_is" and not is_published
-    course = DesignSearch(
+    state = DesignSearch(
         trials, trials.are_free or has_values, SURROGATE_REACH if has_values else 1.0
     )
-    trial = anchor = _first_trial(course)
+    trial = anchor = _first_trial(state)
     try:
         for _ in range(_MOST_TRIALS):
             if trial.is_halted:
                 break
-            course.enter(trial)
-            answer, stepper = _next_trial(course, trial)
+            state.enter(trial)
+            answer, stepper = _next_trial(state, trial)
             if isinstance(answer, SearchResult) and answer.trial.is_checked:
                 return answer
             x = answer.trial.x if isinstance(answer, SearchResult) else answer
@@ -48,45 +48,47 @@ def search(trials: Trials) -> SearchResult:
                 trial = trials.carry(anchor, x)
                 continue
             if trial.is_out_of_runs:
-                return _best_within_budget(course, trial, stepper)
-            course.is_scouting &= not isinstance(answer, SearchResult) and _needs_scouts(
-                course, trial
+                return _best_within_budget(state, trial, stepper)
+            state.is_scouting &= not isinstance(answer, SearchResult) and _needs_scouts(
+                state, trial
             )
-            trial = anchor = trials.solve(x, not course.is_scouting)
+            trial = anchor = trials.solve(x, not state.is_scouting)
     except (BudgetSpent, Waiting, KeyboardInterrupt) as halt:
         return SearchResult(trials.halted(trial, halt), Reached.UNFINISHED)
-    met = [own for own, _ in course.path if own.is_checked and own.is_met]
+    met = [made for made, _ in state.path if made.is_checked and made.is_met]
     return SearchResult(met[-1] if met and not trial.is_halted else trial, Reached.UNFINISHED)
 
 
-def _best_within_budget(course: DesignSearch, last: Trial, stepper: Stepper | None) -> SearchResult:
+def _best_within_budget(state: DesignSearch, last: Trial, stepper: Stepper | None) -> SearchResult:
     """A trial that was cut short may say less than the one before it."""
-    checked = [own for own in course.path if own.trial.is_checked and not np.isnan(own.error)]
-    best = min(checked, key=lambda own: abs(own.error) + own.trial.noise, default=None)
+    checked = [
+        tried for tried in state.path if tried.trial.is_checked and not np.isnan(tried.error)
+    ]
+    best = min(checked, key=lambda tried: abs(tried.error) + tried.trial.noise, default=None)
     if best is None or best.trial is last:
         return SearchResult(last, Reached.UNFINISHED, stepper)
-    return SearchResult(course.trials.halted(best.trial, BudgetSpent()), Reached.UNFINISHED)
+    return SearchResult(state.trials.halted(best.trial, BudgetSpent()), Reached.UNFINISHED)
 
 
-def _first_trial(course: DesignSearch) -> Trial:
-    trials, start = course.trials, course.trials.space.start
-    trial = trials.solve(start, not course.is_scouting, scouting_runs=0)
-    for axis in np.eye(len(start))[trials.movers if course.is_scouting else []]:
+def _first_trial(state: DesignSearch) -> Trial:
+    trials, start = state.trials, state.trials.space.start
+    trial = trials.solve(start, not state.is_scouting, scouting_runs=0)
+    for axis in np.eye(len(start))[trials.movers if state.is_scouting else []]:
         if not (trial.is_halted or trial.is_out_of_runs):
             trial = trials.solve(start + _FIRST_LOOK * axis * np.where(start < 0.5, 1, -1), False)
     return trial
 
 
-def _next_trial(course: DesignSearch, trial: Trial) -> tuple[SearchResult | Array, Stepper | None]:
-    stepper = course.trials.stepper(trial)
+def _next_trial(state: DesignSearch, trial: Trial) -> tuple[SearchResult | Array, Stepper | None]:
+    stepper = state.trials.stepper(trial)
     if trial.solve.problem.questions.cost is None:
-        return towards_root(course, trial, stepper), stepper
-    stepper = with_slopes(course, trial, stepper)
-    return towards_cheapest(course, trial, stepper), stepper
+        return towards_root(state, trial, stepper), stepper
+    stepper = with_slopes(state, trial, stepper)
+    return towards_cheapest(state, trial, stepper), stepper
 
 
-def _needs_scouts(course: DesignSearch, trial: Trial) -> bool:
-    trials, errors = course.trials, [abs(error) for _, error in course.path]
+def _needs_scouts(state: DesignSearch, trial: Trial) -> bool:
+    trials, errors = state.trials, [abs(error) for _, error in state.path]
     if trials.learn:
         is_near = len(errors) >= _NEAR_SCOUTS and max(errors[-_NEAR_SCOUTS:]) <= _NEAR
         return trials.has_surrogate(trial) and not is_near and len(errors) < _MOST_SCOUTS
@@ -100,7 +102,7 @@ def _may_carry(trials: Trials, anchor: Trial, stepper: Stepper, x: Array) -> boo
     shifts = np.abs(stepper.slacks(x, anchor.betas))[is_active]
     if anchor.is_out_of_runs:
         return bool(len(shifts) and (shifts <= _CARRIED_AT_LAST).all())
-    is_rough = np.array([own.estimate.status is Status.DECIDED for own in anchor.outcomes])
+    is_rough = np.array([outcome.estimate.status is Status.DECIDED for outcome in anchor.outcomes])
     # The guard's runs vouch for the simulator only where they were made.
     is_guarded = inputs_stay(anchor.solve.problem, trials.space.compiled(x).problem)
     is_short = len(x) == 1 or np.abs(x - anchor.x).max() <= _CARRIED_STEP

@@ -46,7 +46,7 @@ class DesignSpace:
         if len(self.names) > 1 and problem.questions.cost is None:
             raise self._error(self.names[1], NEEDS_OBJECTIVE, OBJECTIVE_HELP)
         self._compiled = lru_cache(_KEPT_MODELS)(self._compile)
-        self._low, self._high = np.array([own[:2] for own in self._ranges.values()]).T
+        self._low, self._high = np.array([ends[:2] for ends in self._ranges.values()]).T
         inside = np.clip(
             [declared.design_values[name] for name in self.names], self._low, self._high
         )
@@ -124,13 +124,15 @@ class DesignSpace:
         except ModelError as error:
             help = "a design constant must be able to take every value in its range"
             (note,) = self._error(self.names[0], f"this is with {where}", help).diagnostics
-            errors = [own for own in error.diagnostics if own.severity == "error"]
+            errors = [
+                diagnostic for diagnostic in error.diagnostics if diagnostic.severity == "error"
+            ]
             raise ModelError([*errors, replace(note, severity="note")]) from None
-        first, own = self.declared.problem, compiled.problem
-        if _fixed_parts(own.questions) != _fixed_parts(first.questions):
+        first, varied = self.declared.problem, compiled.problem
+        if _fixed_parts(varied.questions) != _fixed_parts(first.questions):
             message = "a design range or a target depends on a design constant"
             raise self._error(self.names[0], message, "write it with numbers or other constants")
-        if random_names(own.vector) != random_names(first.vector):
+        if random_names(varied.vector) != random_names(first.vector):
             message = f"with {where} the model has other random variables"
             raise self._error(
                 self.names[0], message, "keep every spread above 0, and every length fixed"
@@ -143,4 +145,4 @@ class DesignSpace:
 
 
 def _fixed_parts(questions: Questions) -> tuple[object, ...]:
-    return questions.requirements, [own[:2] for own in questions.ranges.values()]
+    return questions.requirements, [ends[:2] for ends in questions.ranges.values()]

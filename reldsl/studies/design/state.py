@@ -67,7 +67,7 @@ class DesignSearch:
     def enter(self, trial: Trial) -> None:
         # A scout on a surrogate has no guard, and is outdated by every later run.
         if trial.is_checked or self.trials.are_free:
-            others = [own for own in self.tested if np.abs(own.x - trial.x).max() > SAME]
+            others = [other for other in self.tested if np.abs(other.x - trial.x).max() > SAME]
             self.tested = [*others, trial]
 
     def aims(self, trial: Trial) -> Array:

@@ -28,7 +28,7 @@ from reldsl.solving.driver import INTERRUPTED, Driver, Solved
 from reldsl.solving.planner import Plan
 from reldsl.solving.solve import Solve
 from reldsl.studies.design import local_models
-from reldsl.studies.design.local_models import Boundary, Margins, Stepper
+from reldsl.studies.design.local_models import BoundaryModel, Margins, Stepper
 from reldsl.studies.design.reweighting import Reweighted, reweighted
 from reldsl.studies.design.space import DesignSpace
 from reldsl.studies.study import input_range
@@ -58,21 +58,28 @@ class Trial:
 
     @cached_property
     def outcomes(self) -> list[Solved]:
-        return [self.solve.outcome(own.limit) for own in self.solve.problem.questions.requirements]
+        return [
+            self.solve.outcome(requirement.limit)
+            for requirement in self.solve.problem.questions.requirements
+        ]
 
     @cached_property
     def targets(self) -> Array:
-        return np.array([own.beta for own in self.solve.problem.questions.requirements])
+        return np.array(
+            [requirement.beta for requirement in self.solve.problem.questions.requirements]
+        )
 
     @cached_property
     def betas(self) -> Array:
-        """NaN where nothing is known."""
-        return np.clip([own.estimate.index for own in self.outcomes], -_LARGEST_BETA, _LARGEST_BETA)
+        """Each requirement's β; NaN where nothing is known."""
+        return np.clip(
+            [outcome.estimate.index for outcome in self.outcomes], -_LARGEST_BETA, _LARGEST_BETA
+        )
 
     @cached_property
     def errors(self) -> Array:
         """How far β may lie below and above, as two rows. 0 without an interval."""
-        ends = [own.estimate.interval or (np.nan, np.nan) for own in self.outcomes]
+        ends = [outcome.estimate.interval or (np.nan, np.nan) for outcome in self.outcomes]
         highest, lowest = (-ndtri(np.transpose(ends))).clip(-_LARGEST_BETA, _LARGEST_BETA)
         return np.nan_to_num([self.betas - lowest, highest - self.betas])
 
@@ -95,7 +102,7 @@ class Trial:
 
     @property
     def noise(self) -> float:
-        """In the β of the requirement that governs, towards its target."""
+        """The noise in the β of the requirement that governs, towards its target."""
         row = int(np.nan_to_num(self.betas - self.targets).argmin())
         estimate = self.outcomes[row].estimate
         # The interval of a verdict, or a mere bound, is wide and yet lies on one side.
@@ -111,7 +118,7 @@ class Trial:
     @property
     def _verdicts(self) -> set[Verdict]:
         pairs = zip(self.outcomes, self.solve.problem.questions.requirements, strict=True)
-        return {verdict(own.estimate, requirement) for own, requirement in pairs}
+        return {verdict(outcome.estimate, requirement) for outcome, requirement in pairs}
 
     @property
     def is_met(self) -> bool:
@@ -123,11 +130,11 @@ class Trial:
 
     @property
     def is_halted(self) -> bool:
-        return any(own.estimate.status.is_halt for own in self.outcomes)
+        return any(outcome.estimate.status.is_halt for outcome in self.outcomes)
 
     @property
     def is_out_of_runs(self) -> bool:
-        return any(own.estimate.status is Status.BUDGET_SPENT for own in self.outcomes)
+        return any(outcome.estimate.status is Status.BUDGET_SPENT for outcome in self.outcomes)
 
 
 # --- Takes a surrogate's estimate to a design nearby, where solving again would repeat its checks.
@@ -143,7 +150,7 @@ def carried(
     models: tuple[MarginModel, MarginModel],
     vectors: tuple[RandomVector, RandomVector],
 ) -> Estimate:
-    """From the first of each pair to the second."""
+    """The estimate, carried from the first of each pair to the second."""
     (old, new), dimension, rng = models, vectors[0].dimension, np.random.default_rng(0)
     estimate = replace(estimate, surrogate=new, curve=None, others={})
     if estimate.learning is not None:
@@ -194,7 +201,7 @@ class Trials:
             input_range([end for pair in ends for end in pair]), is_of_design=True
         )
         # The places of the design constants that change what a simulator is given.
-        self.movers = [place for place, own in enumerate(ends) if input_range(own)]
+        self.movers = [place for place, pair in enumerate(ends) if input_range(pair)]
 
     def solve(self, x: Array, is_checked: bool, scouting_runs: int | None = None) -> Trial:
         x, compiled = self.space.rounded(x)
@@ -205,7 +212,7 @@ class Trials:
         return Trial(x, Solve(compiled, self._driver, step, is_checked), is_checked)
 
     def carry(self, trial: Trial, x: Array) -> Trial:
-        """Its surrogate's estimates at another design, with no run."""
+        """A trial at another design, from this one's surrogate and with no run."""
         x, compiled = self.space.rounded(x)
         solve = Solve(compiled, self._driver, self._step)
         old, new = trial.solve.problem, compiled.problem
@@ -222,7 +229,7 @@ class Trials:
         return Trial(x, solve, is_checked=True)
 
     def halted(self, trial: Trial, halt: BaseException) -> Trial:
-        """The same, when the step that was to follow it could not be made."""
+        """The trial, marked as cut short because the step that was to follow it could not be made."""
         if isinstance(halt, KeyboardInterrupt):
             status, warnings = Status.INTERRUPTED, [INTERRUPTED]
         elif isinstance(halt, Waiting):
@@ -262,24 +269,26 @@ class Trials:
         return model_of(problem.margin_of(limit), trial.solve.outcome(limit).estimate, box)
 
     def stepper(self, trial: Trial) -> Stepper | None:
-        """None unless every requirement has a local model."""
-        limits = [own.limit for own in trial.solve.problem.questions.requirements]
+        """The local models at a trial; None unless every requirement has one."""
+        limits = [requirement.limit for requirement in trial.solve.problem.questions.requirements]
         if self.space.moves_modes or not self.have_evidence(trial):
             return None
         if trial.solve.problem.evidence:
-            found = [own for limit in limits if (own := self._reweighted(trial, limit))]
+            found = [local for limit in limits if (local := self._reweighted(trial, limit))]
             return Stepper(found, False) if len(found) == len(limits) else None
         # Runs of a response that jumps would show no slope.
-        if self.learn and any(_is_classified(own.estimate, self.plan) for own in trial.outcomes):
+        if self.learn and any(
+            _is_classified(outcome.estimate, self.plan) for outcome in trial.outcomes
+        ):
             return None
         margins = {limit: self._margins(trial, limit) for limit in limits}
-        models = {limit: _boundary(trial, limit, *own) for limit, own in margins.items()}
+        models = {limit: _boundary(trial, limit, *found) for limit, found in margins.items()}
         known = [model for limit in limits if (model := models[limit]) is not None]
         are_costly = any(is_costly for _, is_costly in margins.values())
         return Stepper(known, are_costly) if len(known) == len(limits) else None
 
     def _reweighted(self, trial: Trial, limit: str | None) -> Reweighted | None:
-        """None if it would take runs."""
+        """A local model of an updated β; None if it would take runs."""
         from reldsl.learning.models.composed import Emulator
 
         responses, estimate, _ = trial.solve.outcome(limit)
@@ -289,15 +298,16 @@ class Trials:
 
         def states_at(x: Array) -> Callable[[Array], States]:
             problem = self.space.compiled(x).problem.alone(limit)
-            own = self._driver.responses(problem)
+            free = self._driver.responses(problem)
             if emulator and (model := emulator.model.of_margin(problem.margin, self._box(problem))):
-                own = Emulated(own, problem, Emulator(model).values)
-            return partial(StateReader(problem, with_course=False).at, own, is_free=True)
+                free = Emulated(free, problem, Emulator(model).values)
+            return partial(StateReader(problem, along_axis=False).at, free, is_free=True)
 
         return reweighted(states_at, trial.x, estimate, StateReader(responses.problem, False).width)
 
     def _margins(self, trial: Trial, limit: str | None) -> tuple[Margins, bool]:
-        """In the standard space of this limit state's outcome; and whether they make runs."""
+        """The margin at each design, in the standard space of this limit state's outcome; and whether they
+        make runs."""
         responses = trial.solve.outcome(limit).responses
         is_whole = self.learn and not responses.is_formula
         has_model = is_whole and self.has_outputs and self._model(trial, limit) is not None
@@ -328,7 +338,7 @@ def _is_classified(estimate: Estimate, plan: Plan) -> bool:
 
 def _boundary(
     trial: Trial, limit: str | None, margins: Margins, is_costly: bool
-) -> Boundary | None:
+) -> BoundaryModel | None:
     responses, estimate, _ = trial.solve.outcome(limit)
     x, beta, vector, found = trial.x, estimate.index, responses.problem.vector, None
     if estimate.failures and not is_costly and _LEAST_BETA_FOR_RAYS < beta < np.inf:

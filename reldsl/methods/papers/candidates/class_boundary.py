@@ -49,7 +49,7 @@ class BoundaryPoints(Candidates):
 
     @property
     def distance(self) -> Array:
-        """To the nearest run (eq. 19)."""
+        """The distance to the nearest run (eq. 19)."""
         return np.sqrt(squared_distances(self.points, self.belief.taken).min(axis=1))
 
 

@@ -29,7 +29,7 @@ _MAX_PASSES = 20
 
 
 @dataclass(frozen=True, kw_only=True)
-class Level(Candidates):
+class LevelPoints(Candidates):
     threshold: float
     depth: int
 
@@ -42,12 +42,12 @@ class Level(Candidates):
 class Levels(CandidateSource):
     rng: np.random.Generator
 
-    def draw(self, belief: Belief, last: Level | None) -> Level:
+    def draw(self, belief: Belief, last: LevelPoints | None) -> LevelPoints:
         if last is None:
             return _level(belief, self.rng.standard_normal((_SIZE, belief.dimension)), 1)
         return _level(belief, last.points, last.depth)
 
-    def refine(self, level: Level) -> Level | None:
+    def refine(self, level: LevelPoints) -> LevelPoints | None:
         if level.is_last:
             return None
         bound = max(level.threshold, float(level.mean.min()))
@@ -58,10 +58,12 @@ class Levels(CandidateSource):
         return _level(level.belief, points, level.depth + 1)
 
 
-def _level(belief: Belief, points: Array, depth: int) -> Level:
+def _level(belief: Belief, points: Array, depth: int) -> LevelPoints:
     mean, std = belief.model.predict(points)
     threshold = max(threshold_for(mean, std, _P0), 0.0)
-    return Level(belief=belief, points=points, mean=mean, std=std, threshold=threshold, depth=depth)
+    return LevelPoints(
+        belief=belief, points=points, mean=mean, std=std, threshold=threshold, depth=depth
+    )
 
 
 def level_plan(pf: float, cov: float, capacity: int) -> tuple[int, float]:

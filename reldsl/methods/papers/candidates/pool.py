@@ -56,7 +56,7 @@ class Pool(Candidates):
         )
 
     def extended(self, u: Array, mean: Array, new: Candidates, function: Pointwise) -> "Pool":
-        """By the points `u`, of which `new` may join the shortlist."""
+        """This pool, extended by the points `u`, of which `new` may join the shortlist."""
         both = replace(
             self,
             points=np.concatenate([self.points, new.points]),

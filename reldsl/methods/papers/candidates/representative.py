@@ -123,7 +123,7 @@ class Representatives(Candidates):
     earlier: tuple[float, ...]
 
     def pf_at(self, deviations: float) -> float:
-        """With every margin this many standard deviations above its mean."""
+        """The probability of failure with every margin this many standard deviations above its mean."""
         return _pf(self.equation, self.mean + deviations * self.std, self.weights)
 
     def interest_boundary(self, steps: int) -> float:

@@ -26,7 +26,7 @@ _LEAST_PROBABILITY = 1e-14
 
 
 @dataclass(frozen=True)
-class Level:
+class FinishedSubset:
     """A threshold, the Kriging that it was found with, and the rows of that Kriging's runs."""
 
     model: KrigedMargin
@@ -42,8 +42,8 @@ class Subset(Candidates):
     p0: float
     rows: Array
     # The levels that bound this subset, and those of the pass before.
-    above: tuple[Level, ...] = ()
-    earlier: tuple[Level, ...] = ()
+    above: tuple[FinishedSubset, ...] = ()
+    earlier: tuple[FinishedSubset, ...] = ()
     # Its threshold is the true one, 0 (algorithm 5).
     is_last: bool = False
 
@@ -52,9 +52,9 @@ class Subset(Candidates):
         return self.p0 ** len(self.above)
 
     @property
-    def level(self) -> Level:
+    def level(self) -> FinishedSubset:
         assert isinstance(self.belief.model, KrigedMargin)
-        return Level(self.belief.model, self.threshold, self.rows, self.probability)
+        return FinishedSubset(self.belief.model, self.threshold, self.rows, self.probability)
 
     @property
     def shares(self) -> Array:
@@ -74,7 +74,7 @@ class Subsets(CandidateSource):
         if last is None:
             points = self.rng.standard_normal((min(FIRST_SIZE, self.capacity), belief.dimension))
             assert isinstance(belief.model, KrigedMargin)
-            first = Level(belief.model, np.inf, np.arange(len(belief.runs)), 1.0)
+            first = FinishedSubset(belief.model, np.inf, np.arange(len(belief.runs)), 1.0)
             return _subset(belief, points, first, p0=_FIRST_P0, earlier=(first,))
         rows = np.append(last.rows, np.arange(len(last.belief.runs), len(belief.runs)))
         start = replace(last.level, model=last.level.model.refitted(belief.runs[rows]), rows=rows)
@@ -104,7 +104,7 @@ class Subsets(CandidateSource):
         earlier = (*subset.above, subset.level)
         return _subset(subset.belief, points, earlier[0], p0, earlier)
 
-    def _inside(self, subset: Subset, levels: tuple[Level, ...]) -> Array:
+    def _inside(self, subset: Subset, levels: tuple[FinishedSubset, ...]) -> Array:
         size, dimension = subset.points.shape
         is_seed = subset.mean <= max(subset.threshold, subset.mean.min())
         trials = size / (subset.probability * is_seed.mean())
@@ -121,7 +121,7 @@ class Subsets(CandidateSource):
         return chains.points[-1]
 
     def _by_rejection(
-        self, levels: tuple[Level, ...], size: int, dimension: int, most: float
+        self, levels: tuple[FinishedSubset, ...], size: int, dimension: int, most: float
     ) -> Array:
         kept, trials, block = np.empty((0, dimension)), 0, _BLOCK_VALUES // dimension
         while len(kept) < size and trials < most:
@@ -135,10 +135,10 @@ class Subsets(CandidateSource):
 def _subset(
     belief: Belief,
     points: Array,
-    start: Level,
+    start: FinishedSubset,
     p0: float,
-    earlier: tuple[Level, ...],
-    above: tuple[Level, ...] = (),
+    earlier: tuple[FinishedSubset, ...],
+    above: tuple[FinishedSubset, ...] = (),
     is_last: bool = False,
 ) -> Subset:
     mean, std = start.model.predict(points)
@@ -157,7 +157,7 @@ def _subset(
     )
 
 
-def _nearest(levels: tuple[Level, ...], probability: float) -> Level:
+def _nearest(levels: tuple[FinishedSubset, ...], probability: float) -> FinishedSubset:
     return min(levels, key=lambda level: abs(np.log(level.probability / probability)))
 
 
@@ -203,7 +203,7 @@ def threshold_for(mean: Array, std: Array, p0: float) -> float:
 
 
 def subset_cov(shares: Array, size: int) -> float:
-    """With independent points in each subset (eq. 27)."""
+    """The c.o.v. With independent points in each subset (eq. 27)."""
     return float(np.sqrt(((1 - shares) / (size * shares)).sum())) if shares.all() else np.inf
 
 

@@ -19,7 +19,7 @@ _OUTSIDE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
-class Particles(Candidates):
+class SwarmPositions(Candidates):
     """Every position that the swarm took. The penalty begins at r = `inner`, and doubles at
     r_c = `outer`; without penalty control the first is infinite."""
 
@@ -36,7 +36,7 @@ class Swarm(CandidateSource):
     penalty_control: bool
     rng: np.random.Generator
 
-    def draw(self, belief: Belief, last: Particles | None) -> Particles:
+    def draw(self, belief: Belief, last: SwarmPositions | None) -> SwarmPositions:
         first, added = _radii(belief)
         inner = min(added.max() if len(added) else first.mean(), self.r_c)
         start = self.rng.uniform(-_LIMIT, _LIMIT, (_PARTICLES, belief.dimension))
@@ -54,16 +54,16 @@ class InformedSwarm(CandidateSource):
     penalty_control: bool
     rng: np.random.Generator
 
-    def draw(self, belief: Belief, last: Particles | None) -> Particles:
+    def draw(self, belief: Belief, last: SwarmPositions | None) -> SwarmPositions:
         others, added = _radii(belief)
         inner = max(last.inner if last else others.mean(), added.max(initial=0.0))
         return self._search(belief, inner if self.penalty_control else np.inf)
 
-    def refine(self, particles: Particles) -> Particles | None:
+    def refine(self, particles: SwarmPositions) -> SwarmPositions | None:
         is_held_in = particles.inner < particles.outer
         return self._search(particles.belief, particles.outer) if is_held_in else None
 
-    def choose(self, particles: Particles, batch: Batch) -> Array:
+    def choose(self, particles: SwarmPositions, batch: Batch) -> Array:
         """A swarm ends at one place, so each point of a batch takes another."""
         chosen = self.function.choose(particles, Batch())
         for _ in range(batch.most - 1):
@@ -72,7 +72,7 @@ class InformedSwarm(CandidateSource):
             chosen = np.concatenate([chosen, again.points[[self.function.scores(again).argmax()]]])
         return chosen
 
-    def _search(self, belief: Belief, inner: float) -> Particles:
+    def _search(self, belief: Belief, inner: float) -> SwarmPositions:
         population, dimension = belief.population, belief.dimension
         outer = self.r_c or float(np.sqrt(chdtri(dimension, _OUTSIDE * population.pf)))
         start = self.rng.standard_normal((_PARTICLES, dimension))
@@ -86,7 +86,7 @@ class InformedSwarm(CandidateSource):
 
 
 def _radii(belief: Belief) -> tuple[Array, Array]:
-    """Of the runs that the learning function did not choose, and of those that it did."""
+    """The radii of the runs that the learning function did not choose, and of those that it did."""
     radii, is_added = np.sqrt(squared_norms(belief.runs.u)), belief.chosen_by == LEARNING
     return radii[~is_added & np.isfinite(radii)], radii[is_added]
 
@@ -99,9 +99,9 @@ def _search(
     limit: float,
     steps: int,
     rng: np.random.Generator,
-) -> Particles:
-    def at(u: Array) -> Particles:
-        return Particles.at(belief, u, inner=radii[0], outer=radii[1])
+) -> SwarmPositions:
+    def at(u: Array) -> SwarmPositions:
+        return SwarmPositions.at(belief, u, inner=radii[0], outer=radii[1])
 
     return at(swarm_positions(lambda u: -function.score(at(u)), start, limit, steps, rng))
 
@@ -121,10 +121,10 @@ def swarm_positions(
     velocity = rng.uniform(-_TOP_SPEED, _TOP_SPEED, start.shape)
     best, least, visited = position.copy(), objective(position), [position]
     for _ in range(steps):
-        own, social = _PULL * rng.random((2, *start.shape))
+        personal, social = _PULL * rng.random((2, *start.shape))
         velocity = (
             _INERTIA * velocity
-            + own * (best - position)
+            + personal * (best - position)
             + social * (best[least.argmin()] - position)
         )
         velocity = velocity.clip(-_TOP_SPEED, _TOP_SPEED)

@@ -52,7 +52,7 @@ def outcomes(states: States) -> Array:
 
 
 @dataclass(frozen=True)
-class _Draws:
+class _JointDraws:
     rows: Array
     # Of ln p, with the shape (events, draws).
     shifts: Array
@@ -62,7 +62,7 @@ class _Draws:
     loadings: list[Array]
 
 
-class Doubts:
+class SurrogateError:
     """Arrays with a row an event go by `outcomes`."""
 
     def __init__(
@@ -138,7 +138,7 @@ class Doubts:
         return np.minimum(_OPEN_POINTS * shares / shares.sum(), 1.0)
 
     @cached_property
-    def _draws(self) -> _Draws:
+    def _draws(self) -> _JointDraws:
         rows = np.flatnonzero(self._rng.random(len(self._odds)) < self._odds)
         rows = rows if len(rows) else np.array([self._odds.argmax()])
         prediction = self._emulator.at(self.drawn.points[rows])
@@ -161,7 +161,7 @@ class Doubts:
             np.einsum("edp,dp->ep", effects, error / deviations(own)) / count
             for error, own in zip(errors, covariances, strict=True)
         ]
-        return _Draws(rows, shifts, noise.clip(0, _MOST_NOISE), loadings)
+        return _JointDraws(rows, shifts, noise.clip(0, _MOST_NOISE), loadings)
 
     @cached_property
     def covs(self) -> Array:

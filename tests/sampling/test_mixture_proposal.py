@@ -7,7 +7,7 @@ from scipy.special import ndtr
 from reldsl.distributions.whitening import Whitening
 from reldsl.sampling.half_spaces import BentPlanes, HalfSpaces
 from reldsl.sampling.mixture import GaussianMixture
-from reldsl.sampling.mixture_proposal import Patch, Patchwork
+from reldsl.sampling.mixture_proposal import MixtureProposal, Patch
 from reldsl.sampling.sample import Sample
 from reldsl.sampling.tempering import linearised
 from reldsl.support.arrays import squared_norms
@@ -27,7 +27,7 @@ def test_patches_in_other_coordinates_weigh_a_sample_rightly():
     failures = 3 * np.repeat(np.eye(10), 20, axis=0) + 0.3 * rng.standard_normal((200, 10))
     bent = BentPlanes.fit(PLANES, Sample.evenly(failures), rng)
     narrow = Whitening(np.full(10, 0.1), np.eye(10)[:, :2], np.array([0.5, 1.5]))
-    patchwork = Patchwork(
+    patchwork = MixtureProposal(
         [Patch(Whitening.none(10), bent, 0.7), Patch(narrow, GaussianMixture.isotropic(10, 1), 0.3)]
     )
     points, _ = patchwork.sample(20_000, rng)

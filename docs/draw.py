@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 import reldsl
-from reldsl.estimates.estimate import GUARD, with_answer
+from reldsl.estimates.estimate import Chooser, with_answer
 from reldsl.learning.checks.planes import reach_for
 from reldsl.methods import active
 from reldsl.problem.query import Query
@@ -72,7 +72,7 @@ def guard() -> None:
             )
         )
     ]
-    before = [step for step in steps if GUARD not in step.learning.chosen_by][-1]
+    before = [step for step in steps if Chooser.GUARD not in step.learning.chosen_by][-1]
     figure, row = panels("Before the guard", "At the end")
     points = GRID.reshape(2, -1).T
     for axes, step in zip(row, (before, steps[-1]), strict=True):
@@ -92,7 +92,7 @@ def guard() -> None:
                 label="reach",
             )
         )
-        u, is_guard = step.learning.runs.u, step.learning.chosen_by == GUARD
+        u, is_guard = step.learning.runs.u, step.learning.chosen_by == Chooser.GUARD
         axes.plot([], [], color=RED, label="surrogate's boundary")
         axes.scatter(*u[~is_guard].T, s=12, c=BLUE, label="other runs")
         axes.scatter(*u[is_guard].T, s=30, c="black", marker="^", label="guard's runs")

@@ -83,50 +83,37 @@ def _root(
     """Failure probabilities, with honest intervals, from declarative models."""
 
 
-@app.command()
-def solve(
-    model: ModelFile,
-    json: Json = False,
-    method: Method = None,
-    seed: Seed = None,
-    values: Values = None,
-    keys: Keys = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    cache: CacheFile = None,
-    no_cache: NoCache = False,
-    report: Report = None,
-) -> None:
-    """Compute a model's failure probability. This runs any code the model names."""
-    with _reporting():
-        from reldsl.cli import solving
+def _add_solving_command(name: str, designs: bool, help: str) -> None:
+    @app.command(name, help=help)
+    def command(
+        model: ModelFile,
+        json: Json = False,
+        method: Method = None,
+        seed: Seed = None,
+        values: Values = None,
+        keys: Keys = None,
+        workers: Workers = None,
+        scheduler: Scheduler = None,
+        cache: CacheFile = None,
+        no_cache: NoCache = False,
+        report: Report = None,
+    ) -> None:
+        with _reporting():
+            from reldsl.cli import solving
 
-        flags = {"method": method, "seed": seed, "workers": workers}
-        invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
-        raise typer.Exit(solving.solve(invocation, json, report))
+            flags = {"method": method, "seed": seed, "workers": workers}
+            invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
+            raise typer.Exit(solving.solve(invocation, json, report, designs))
 
 
-@app.command()
-def design(
-    model: ModelFile,
-    json: Json = False,
-    method: Method = None,
-    seed: Seed = None,
-    values: Values = None,
-    keys: Keys = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    cache: CacheFile = None,
-    no_cache: NoCache = False,
-    report: Report = None,
-) -> None:
-    """Find the design that just meets a model's requirements, or the cheapest that does."""
-    with _reporting():
-        from reldsl.cli import solving
-
-        flags = {"method": method, "seed": seed, "workers": workers}
-        invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
-        raise typer.Exit(solving.solve(invocation, json, report, designs=True))
+_add_solving_command(
+    "solve", False, "Compute a model's failure probability. This runs any code the model names."
+)
+_add_solving_command(
+    "design",
+    True,
+    "Find the design that just meets a model's requirements, or the cheapest that does.",
+)
 
 
 @app.command()

@@ -12,8 +12,6 @@ from typing import Any
 from reldsl.errors import bad_call
 from reldsl.support.interrupts import INTERRUPTED_STATUS
 
-# --- Flags to the arguments of the Python interface.
-
 MAX_SWEEP_POINTS = 10_000
 
 
@@ -104,9 +102,6 @@ def _sweep_axis(argument: str) -> tuple[str, list[float]]:
     return name, [
         float(f"{start + (stop - start) * i / (count - 1):.14g}") for i in range(int(count))
     ]
-
-
-# --- The command's exit statuses.
 
 
 class ExitStatus(IntEnum):

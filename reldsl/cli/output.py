@@ -12,8 +12,7 @@ from reldsl.errors import bad_call, printable
 
 
 def check_writable(path: Path | None, model: Path) -> None:
-    """Refuses a path that cannot be written, before the solve, so that hours of runs do not end in a
-    mistyped folder."""
+    """Refuses an unwritable path before the solve, so that hours of runs do not end in a mistyped folder."""
     if path is None:
         return
     if path.suffix in (".rel", ".sqlite") or (

@@ -124,10 +124,7 @@ def _of_simulator(run: ShownRun) -> Iterator[str]:
     outputs = dict(
         zip(column_names(spec.outputs), unpack_values(outcome.outputs or b""), strict=True)
     )
-    patterns, excerpts = (
-        {pattern.output: pattern for pattern in spec.patterns},
-        list(outcome.excerpts),
-    )
+    patterns, excerpts = ({p.output: p for p in spec.patterns}, list(outcome.excerpts))
     width = max(map(len, outputs))
     for name, value in _rows(outputs, units)[:_MOST_ROWS]:
         if pattern := patterns.get(name.partition("[")[0]):

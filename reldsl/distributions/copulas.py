@@ -70,8 +70,7 @@ class Copula:
         return ((ahead - behind) / (2 * _STEP)).reshape(count, count, points).transpose(2, 0, 1)
 
     def log_density_slopes(self, z: Array) -> Array:
-        """The slopes of the log density in each score, at each column of z. NaN if there are too many
-        variables to afford that."""
+        """The log density's slope in each score, at each column of z; NaN if there are too many variables."""
         if len(z) > _MOST_DIFFERENCED:
             return np.full(z.shape, np.nan)
         shifts = _WIDE_STEP * np.eye(len(z))[:, :, None]
@@ -101,8 +100,7 @@ def _frank_theta(tau: float) -> float:
 
 
 class _Opposed:
-    """A copula of two variables, with the second turned round. Frank's copula for -θ is that for θ so
-    turned."""
+    """A pair's copula with the second variable turned round. Frank's for -θ is that for θ so turned."""
 
     _SIGNS = np.array([[1.0], [-1.0]])
 
@@ -250,8 +248,7 @@ class Clayton(Archimedean):
 
 
 class OpposedClayton:
-    """Clayton's copula for -1 < θ < 0, which exists for two variables only: v₂^a = 1 - v₁^a (1 -
-    w^(a/(1-a))), a = -θ."""
+    """Clayton's for -1 < θ < 0, of pairs only: v₂^a = 1 - v₁^a (1 - w^(a/(1-a))), with a = -θ."""
 
     def __init__(self, theta: float) -> None:
         self.theta = theta

@@ -251,9 +251,6 @@ _ALL = (
 FAMILIES = {family.name: family for family in _ALL}
 
 
-# --- A distribution given as a table of values and their normal scores.
-
-
 def along_line(x: Array, xs: Array, ys: Array) -> Array:
     """Linear between the points, and beyond them with the last slope. `xs` must rise."""
     piece = np.searchsorted(xs[1:-1], x)

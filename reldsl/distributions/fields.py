@@ -100,8 +100,7 @@ def largest_change(entries: Entries, modes: Array) -> float:
 
 
 def modes_behind(modes: Array, scores: Array) -> Array:
-    """The modes' coordinates from the elements' scores, with one column a point. NaN where no modes give
-    them."""
+    """The modes' coordinates from the elements' scores, one column a point; NaN where none give them."""
     is_finite = np.isfinite(scores).all(axis=0)
     found = np.linalg.lstsq(modes, np.where(is_finite, scores, 0.0), rcond=None)[0]
     is_on = is_finite & (np.abs(modes @ found - scores).max(axis=0) < _OFF_THE_FIELD)

@@ -148,8 +148,6 @@ def with_std(given: Mapping[str, Array]) -> Mapping[str, Array]:
     return {**given, "std": given["cov"] * np.abs(given["mean"])} if "cov" in given else given
 
 
-# --- The mean of a distribution that is given by a fractile and its spread.
-
 # From a score and the parameters, among them 'mean', to the variable's value.
 Quantile = Callable[[Array, Mapping[str, Array]], Array]
 

@@ -256,8 +256,6 @@ def _with_mean(family: str, form: Form, given: Mapping[str, Array]) -> Mapping[s
     return {**given, "mean": mean_for(family, fixed | fractile, quantile)}
 
 
-# --- A distribution's own map, as an operation in a formula: `quantile` and `cdf` of varying values.
-
 _TELLING_SCORES = np.linspace(-6, 6, 25)
 # A probability that is the top of a step, such as 0.3 of weights 0.1 and 0.2, misses it by rounding.
 _ROUNDING = 1e-12

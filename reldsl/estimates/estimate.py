@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field, replace
+from enum import StrEnum, auto
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -18,8 +19,6 @@ from reldsl.responses.runs import Runs
 from reldsl.sampling.sample import Z_95, Interval, Sample
 from reldsl.support.arrays import Array
 from reldsl.surrogates.gaussian import MarginModel
-
-# --- The distribution of the margin.
 
 # A probability that rests on fewer points is mostly noise, and is not drawn.
 _FEWEST_BELOW = 20
@@ -37,8 +36,7 @@ class Curve:
 
 
 def empirical_curve(margins: Array, weights: Array) -> Curve | None:
-    """The margin's distribution from a weighted sample of the whole space, at points evenly spaced in log
-    probability."""
+    """The margin's distribution from a weighted sample of all space, evenly spaced in log probability."""
     order = np.argsort(margins)
     margins, below = margins[order], np.cumsum(weights[order])
     usable = np.flatnonzero(np.isfinite(margins) & (below > 0) & (below <= 1))[_FEWEST_BELOW:]
@@ -49,12 +47,19 @@ def empirical_curve(margins: Array, weights: Array) -> Curve | None:
     return Curve(margins[rows], below[rows])
 
 
-# --- How a learner came to its estimate, kept so that a checker can follow it.
+class Chooser(StrEnum):
+    """The parts that choose runs, which are the keys of a result's `runs_by`."""
 
-# The parts that choose runs, which are the keys of a result's `runs_by`.
-STORED, FIRST_DESIGN, SEARCH = "stored", "first_design", "search"
-LEARNING, PRECISION, GUARD, AUDIT = "learning", "precision", "guard", "audit"
-VERDICT, PRIOR, DESIGN = "verdict", "prior", "design"
+    STORED = auto()
+    FIRST_DESIGN = auto()
+    SEARCH = auto()
+    LEARNING = auto()
+    PRECISION = auto()
+    GUARD = auto()
+    AUDIT = auto()
+    VERDICT = auto()
+    PRIOR = auto()
+    DESIGN = auto()
 
 
 @dataclass(frozen=True)
@@ -190,6 +195,11 @@ class Estimate:
         return self.status is not Status.RUNNING
 
     @property
+    def bounds(self) -> Interval:
+        """The interval, or 0 and 1 if there is none."""
+        return self.interval or (0.0, 1.0)
+
+    @property
     def index(self) -> float:
         """β, which is infinite where pf is 0 or 1."""
         return -float(ndtri(self.pf)) if self.beta is None else self.beta
@@ -222,7 +232,7 @@ class Estimate:
 
     def with_unseen(self, probability: float) -> "Estimate":
         """This estimate, with room at the top of its intervals for a region that no run may have met."""
-        low, high = self.interval or (0.0, 1.0)
+        low, high = self.bounds
         over = self.over and replace(
             self.over, highs=np.minimum(self.over.highs + probability, 1.0)
         )
@@ -234,7 +244,7 @@ class Estimate:
         estimate = self.reopened()
         if not self.pf > 0:
             return estimate
-        low, high = self.interval or (0.0, 1.0)
+        low, high = self.bounds
         low = low * (low / self.pf) ** _WIDENING / _LOWER_BY if self.meets(_BASELESS_COV) else 0.0
         high = min(1.0, _HIGHER_BY * high * (high / self.pf) ** _WIDENING)
         cov = self.cov and max(self.cov, (high - low) / (2 * Z_95 * self.pf))

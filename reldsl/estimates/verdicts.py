@@ -37,13 +37,13 @@ def verdict(estimate: Estimate, requirement: Requirement) -> Verdict:
 
 def settles(estimate: Estimate, targets: Iterable[float]) -> bool:
     """Whether its whole interval lies on one side of each of these values of pf."""
-    low, high = estimate.interval or (0.0, 1.0)
+    low, high = estimate.bounds
     return not any(low <= target < high for target in targets)
 
 
 def for_repeated_looks(estimate: Estimate) -> Estimate:
     """The estimate with an interval on which a solve may stop as soon as it settles the verdicts."""
-    pf, (low, high) = estimate.pf, estimate.interval or (0.0, 1.0)
+    pf, (low, high) = estimate.pf, estimate.bounds
     if 0 < pf < 1:
         low, high = pf * (low / pf) ** STRETCH, pf * (high / pf) ** STRETCH
     else:

@@ -71,9 +71,7 @@ def layout_of(text: str, keys: Sequence[Key] | None, misreading: str = "") -> La
     head = "\n".join(text.split("\n", _HEADER_SEARCH_ROWS)[:_HEADER_SEARCH_ROWS])
     found = _likeliest(_candidates(head, keys), keys)
     if len(found.header) == 1:
-        pairs = (
-            _with_row_names(_split_anew(found, head, separator), head) for separator in _SEPARATORS
-        )
+        pairs = (_with_row_names(_split_anew(found, head, s), head) for s in _SEPARATORS)
         # With one column nothing is separated, so a comma belongs to the number.
         separator = next((pair.separator for pair in pairs if len(pair.header) > 1), "|")
         found = _split_anew(found, head, separator)
@@ -135,8 +133,7 @@ def _candidates(head: str, keys: Sequence[Key] | None) -> dict[str, list[Row]]:
 
 
 def _likeliest(heads: Mapping[str, list[Row]], keys: Sequence[Key] | None) -> Layout:
-    """The likeliest layout of the first rows as each separator splits them, by the row that is most like a
-    header."""
+    """The layout, of those that the separators give, whose first rows have the best header."""
     names, best = _names(keys), (-1, 0, 0, 0)
     separator, position = next(iter(heads)), -1
     for candidate, rows in heads.items():

@@ -170,8 +170,7 @@ class Table:
         return [(line, row) for line, row in rows if counts.get(line, True)]
 
     def _below_headings(self, rows: list[Row]) -> tuple[list[Row], bool]:
-        """The rows without a row of field widths, one of units and the header again; and whether it had
-        units."""
+        """The rows less any of field widths, of units or of the header again; and whether one had units."""
         if not (rows and self._layout.line):
             return rows, False
         if len(rows[0][1]) > 1 and all(map(_FIELD_WIDTH.fullmatch, rows[0][1])):

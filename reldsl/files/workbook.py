@@ -98,9 +98,7 @@ class _Workbook:
             kind, path = related[{_local(key): value for key, value in sheet.items()}["id"]]
             if kind == "worksheet":
                 self._sheets[sheet["name"]] = path
-        self.is_stale = any(
-            element.get("fullCalcOnLoad") in ("1", "true") for element in elements["calcPr"]
-        )
+        self.is_stale = any(e.get("fullCalcOnLoad") in ("1", "true") for e in elements["calcPr"])
         parts = dict(related.values())
         self.texts = self._shared_texts(parts.get("sharedStrings", "xl/sharedStrings.xml"))
         self.formats = self._formats(parts.get("styles", "xl/styles.xml"))
@@ -202,9 +200,7 @@ class _Workbook:
                 help = f'add sheet = "..."; it has: {", ".join(filled)[:200]}'
                 raise Fault("it has several sheets with values", help)
             return sheets[filled[0]]
-        folded = [
-            title for title in titles if title.strip().casefold() == wanted.strip().casefold()
-        ]
+        folded = [t for t in titles if t.strip().casefold() == wanted.strip().casefold()]
         if not folded:
             help = suggest(wanted, titles, f"it has: {', '.join(titles)[:200]}")
             raise Fault(f"no sheet '{wanted}'", help)

@@ -186,8 +186,7 @@ class Prober:
         return (values < _FALLEN * at_origin) & (np.array(towards) < _TOWARDS)
 
     def _search_from(self, indices: Array, starts: Array) -> None:
-        """Searches from these starts; on a simulator one at a time, as each point found may explain the
-        rest."""
+        """Searches from the starts; on a simulator one by one, as each point found may explain the rest."""
         if self._is_formula:
             self._points.from_starts(indices, starts)
             return

@@ -7,6 +7,7 @@ import numpy as np
 from reldsl.first_order.design_points import DesignPoints
 from reldsl.first_order.probing import Unseen
 from reldsl.first_order.systems import Combined
+from reldsl.support.messages import listed
 
 _SHOWN_NAMES = 6
 _SHOWN_POINTS = 3
@@ -14,9 +15,7 @@ _SHOWN_POINTS = 3
 
 def _listed(names: Iterable[str]) -> str:
     distinct = list(dict.fromkeys(names))
-    if len(distinct) > _SHOWN_NAMES:
-        distinct[_SHOWN_NAMES - 1 :] = [f"{len(distinct) - _SHOWN_NAMES + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(distinct[:-1]), distinct[-1]]))
+    return listed(distinct, _SHOWN_NAMES - (len(distinct) > _SHOWN_NAMES))
 
 
 def _limits(points: DesignPoints, indices: Iterable[int]) -> list[str]:

@@ -31,7 +31,7 @@ _DIFFERENCED_VALUES = 2_000_000
 
 
 @dataclass(frozen=True)
-class SearchTolerances:
+class Accuracy:
     """In standard space: the difference step, and tolerances across and along the boundary."""
 
     step: float
@@ -40,14 +40,14 @@ class SearchTolerances:
     iterations: int = 100
 
     @property
-    def loose(self) -> "SearchTolerances":
+    def loose(self) -> "Accuracy":
         """Tolerances for a search that can do no better. An error along the boundary enters β squared."""
-        return SearchTolerances(self.step, max(5 * self.across, 1e-3), max(5 * self.along, 0.02))
+        return Accuracy(self.step, max(5 * self.across, 1e-3), max(5 * self.along, 0.02))
 
 
-EXACT = SearchTolerances(step=1e-4, across=1e-6, along=1e-4)
+EXACT = Accuracy(step=1e-4, across=1e-6, along=1e-4)
 # Simulators read and write rounded numbers, which a small step would turn into a wrong gradient.
-ROUNDED = SearchTolerances(step=0.2, across=4e-3, along=0.06)
+ROUNDED = Accuracy(step=0.2, across=4e-3, along=0.06)
 
 
 class Margins(Protocol):
@@ -101,7 +101,7 @@ class Searches:
     """After a step, margin j of search i is taken to fail where alphas[i, j] · u ≥ betas[i, j]."""
 
     def __init__(
-        self, margins: Margins, starts: Array, precision: SearchTolerances, reach: float = np.inf
+        self, margins: Margins, starts: Array, precision: Accuracy, reach: float = np.inf
     ) -> None:
         """A search that is still safe beyond `reach`, and heading outwards, ends as FAR."""
         self._margins, self._precision, self.reach = margins, precision, reach
@@ -173,8 +173,7 @@ class Searches:
         return rows
 
     def _move_aside(self, rows: Array) -> None:
-        """Moves these searches away from a point of symmetry or a plateau; the differences then look
-        further."""
+        """Moves searches off a point of symmetry or a plateau; the differences then look further."""
         self._restarts[rows] += 1
         self._end_short(rows[self._restarts[rows] > _MAX_RESTARTS])
         rows = rows[self._restarts[rows] <= _MAX_RESTARTS]
@@ -196,7 +195,7 @@ class Searches:
         is_along = (across**2).max(axis=1) < squared / 2
         self._stiffness[rows[is_along]] = np.clip(1 - bend[is_along], *_STIFFNESS_RANGE)
 
-    def _is_settled(self, rows: Array, precision: SearchTolerances) -> Array:
+    def _is_settled(self, rows: Array, precision: Accuracy) -> Array:
         lengths = np.linalg.norm(self.targets[rows], axis=1)
         gaps = np.where(np.isfinite(self.slopes[rows]), self.values[rows] / self.slopes[rows], -1.0)
         moves = np.linalg.norm(self.targets[rows] - self.points[rows], axis=1)

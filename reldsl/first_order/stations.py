@@ -41,9 +41,7 @@ def station_region(responses: Responses, splitter: Splitter, wants_curves: bool)
     branches, left_out = _chosen(responses, splitter)
     points = DesignPoints(Components(responses), branches, must_fail=1.0, each_matters=True)
     deque(points.from_origin() if branches else (), maxlen=0)
-    found = [
-        point for point in points.found if point.distance > 0 and np.isfinite(point.direction).all()
-    ]
+    found = [p for p in points.found if p.distance > 0 and np.isfinite(p.direction).all()]
     if not found:
         return None
     planes = [Plane(point.branch, point.distance, point.direction) for point in found]
@@ -179,8 +177,7 @@ def _unsplit(problem: Problem, branches: Sequence[Branch]) -> list[Branch]:
 def _tangents(
     points: DesignPoints, branches: Array, rays: Array, ends: Array, known: Array
 ) -> list[Plane]:
-    """The tangent plane of each ray that fails at its end. It is not turned to the `known` normal of its
-    branch."""
+    """The tangent plane of each ray that fails at its end, not turned to its branch's `known` normal."""
     planes: dict[int, Plane] = {}
     rows = np.arange(len(rays))
     for _ in range(1 + _TURNS):

@@ -21,10 +21,8 @@ from reldsl.sampling.polyhedra import (
     nearest_multipliers,
     union_probability,
 )
-from reldsl.sampling.sample import Sample, systematic
+from reldsl.sampling.sample import Sample
 from reldsl.support.arrays import Array
-
-# --- The first-order system as a union of branches, each replaced by its planes.
 
 # A plane this far behind a design point cuts off none of its probability.
 _NO_EFFECT = 6.0
@@ -190,7 +188,7 @@ class FaultTree:
         found = points.found
         alphas = np.array([point.planes.alphas[0] for point in found])
         betas = np.array([point.planes.betas[0] for point in found])
-        drawn = failures.points[systematic(failures.weights, _REGIONS, rng)]
+        drawn = failures.resampled(_REGIONS, rng)
         beyond = (drawn @ alphas.T >= betas) & (self._signs[[p.branch for p in found]] > 0)
         regions = []
         for planes, count in zip(*np.unique(beyond, axis=0, return_counts=True), strict=True):

@@ -11,8 +11,6 @@ from reldsl.learning.belief import Belief, is_among
 from reldsl.support.arrays import FARTHEST, Array, normal_density, squared_distances, squared_norms
 from reldsl.surrogates.gaussian import deviations
 
-# --- Points among which a learning function picks, with what the surrogate says of them.
-
 
 @dataclass(frozen=True, kw_only=True)
 class Candidates:
@@ -267,9 +265,6 @@ def boundary_merit(off_half: Array, gradient: Array, distance: Array, floor: flo
         )
 
     return scaled(-off_half) * scaled(-gradient) * scaled(distance)
-
-
-# --- The points of the tracked population whose side of the boundary is open.
 
 
 class UncertainPoints(CandidateSource):

@@ -69,6 +69,8 @@ class Stop(_NoTruthValue):
     """The learning of this target ends, with an estimate that has a status."""
 
     estimate: Estimate
+    # Whether the check was itself the method's stopping rule, and that held.
+    is_rule_met: bool = False
 
 
 @dataclass(frozen=True)

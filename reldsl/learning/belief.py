@@ -102,8 +102,7 @@ class Belief:
         return [grounds[word] for grounds in self.retraced if word in grounds]
 
     def margin_at(self, point: Array) -> float | None:
-        """The margin at a point that was asked for: None while it is pending, and NaN if its run says
-        nothing."""
+        """The margin at a point that was asked for: None while pending, and NaN if its run says nothing."""
         if is_among(point[None], self.pending)[0]:
             return None
         margins = self.runs.margins[(self.runs.u == point).all(axis=1)]
@@ -130,8 +129,6 @@ def is_among(points: Array, others: Array) -> Array:
         found[row] = (others == points[row]).all(axis=1).any()
     return found
 
-
-# --- What the errors of a surrogate's forecasts say of its variance.
 
 # A run was aimed at the boundary if that lay within this many deviations of its forecast.
 _AIMED_WITHIN = 3.0

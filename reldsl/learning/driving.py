@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.estimates.estimate import LEARNING, STORED, Estimate, Progress, Steps
+from reldsl.estimates.estimate import Chooser, Estimate, Progress, Steps
 from reldsl.estimates.status import Status
 from reldsl.learning.answers import Request
 from reldsl.learning.learner import Learner
-from reldsl.learning.recipe import AnyRecipe
+from reldsl.learning.recipe import Recipe
 from reldsl.problem.query import Query
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.budget import BudgetSpent
@@ -24,7 +24,7 @@ from reldsl.responses.stored_runs import stored_runs
 from reldsl.simulators.storing.journal import Asked
 
 # From the black box, an engine's settings and the solve's generator.
-RecipeMaker = Callable[[BlackBox, Any, np.random.Generator], AnyRecipe]
+RecipeMaker = Callable[[BlackBox, Any, np.random.Generator], Recipe]
 
 # Fitting takes time in the cube of the runs.
 _MOST_RUNS = 3000
@@ -44,7 +44,7 @@ def learn(
         # Its requests depend on the order in which runs end, so it cannot ask for them again.
         responses.journal.leave_course()
     stored = stored_runs(box, recipe.worth_reusing) if recipe.worth_reusing else None
-    responses.budget.runs_by = runs_by = Counter([STORED] * responses.budget.calls)
+    responses.budget.runs_by = runs_by = Counter[str]([Chooser.STORED] * responses.budget.calls)
     learner = Learner(recipe, box, query.targets, stored)
     if rounds := [*map(_request_of, responses.journal.begin())]:
         learner.retrace(rounds, _runs_of(box, reduce(add, rounds), runs_by))
@@ -55,7 +55,7 @@ def learn(
             return (yield from _rolling(learner, responses, rolling, runs_by))
     finally:
         # Those that ended while the solve was stopping.
-        runs_by += Counter({LEARNING: responses.budget.calls - runs_by.total()})
+        runs_by += Counter({Chooser.LEARNING: responses.budget.calls - runs_by.total()})
 
 
 def _in_rounds(learner: Learner, box: BlackBox, runs_by: Counter[str]) -> Steps:
@@ -122,6 +122,5 @@ def _progress(learner: Learner) -> Iterator[Progress]:
 
 def _with_limits(learner: Learner) -> Estimate:
     system, *others = learner.estimates
-    return replace(
-        system, others={**system.others, **dict(zip(learner.targets[1:], others, strict=True))}
-    )
+    limits = dict(zip(learner.targets[1:], others, strict=True))
+    return replace(system, others={**system.others, **limits})

@@ -13,8 +13,6 @@ from reldsl.sampling.streams import NormalStream
 from reldsl.support.arrays import PointFunction
 from reldsl.surrogates.gaussian import MarginModel
 
-# --- How our recipes share `target_cov` among the errors of pf, which add in squares.
-
 # Sampling a surrogate costs no run, so it gets the smallest part.
 _SAMPLING_PART = 0.25
 # Kept for what no posterior knows of: regions too small for the guard to rule out.
@@ -39,8 +37,6 @@ class ErrorBudget:
     def surrogate(self) -> float:
         return self.target * float(np.sqrt(1 - _SAMPLING_PART**2 - _UNSEEN_PART**2))
 
-
-# --- pf from a surrogate, at no cost in runs.
 
 # Points at once, within a limit on their values for memory; and the most such blocks, which take
 # a few seconds.

@@ -8,26 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.estimates.estimate import (
-    FIRST_DESIGN,
-    LEARNING,
-    STORED,
-    Estimate,
-    LearningRecord,
-    MethodChange,
-    unknown,
-)
+from reldsl.estimates.estimate import Chooser, Estimate, LearningRecord, MethodChange, unknown
 from reldsl.learning.acquisition import Candidates
 from reldsl.learning.answers import Handover, Pass, Request, Stop, consult
 from reldsl.learning.belief import Belief, Forecast, is_among
-from reldsl.learning.recipe import AnyRecipe, Checks, Recipe, SteeredRecipe
+from reldsl.learning.recipe import Checks, Recipe
 from reldsl.problem.query import Target
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.runs import Runs
 from reldsl.support.arrays import Array
 from reldsl.surrogates.gaussian import MarginModel
-
-# --- One iteration for one target: the order in which a recipe's parts are consulted.
 
 
 @dataclass(frozen=True)
@@ -47,14 +37,11 @@ class Iteration:
     state: RuleState
 
 
-def iterate(recipe: AnyRecipe, checks: Checks, belief: Belief, last: RuleState) -> Iteration:
-    if isinstance(recipe, SteeredRecipe):
-        step, interim = recipe.step(belief)
-        is_met = isinstance(step, Stop) and step.estimate.converged
-        return Iteration(step, replace(belief, interim=interim), RuleState(is_rule_met=is_met))
+def iterate(recipe: Recipe, checks: Checks, belief: Belief, last: RuleState) -> Iteration:
     belief, answer = consult(checks.before_learning, belief)
     if not isinstance(answer, Pass):
-        return Iteration(answer, belief, replace(last, is_rule_met=False))
+        is_met = isinstance(answer, Stop) and answer.is_rule_met
+        return Iteration(answer, belief, replace(last, is_rule_met=is_met))
 
     # Asking again before any run is told must not count as meeting a rule twice in a row.
     measures = tuple(pair for pair in last.measures if pair[0] < len(belief.runs))
@@ -66,7 +53,7 @@ def iterate(recipe: AnyRecipe, checks: Checks, belief: Belief, last: RuleState) 
         if not is_met and not recipe.waiver(belief):
             points = recipe.learning_function.choose(candidates, recipe.batch)
             if len(points):
-                return Iteration(Request.by(LEARNING, points), belief, state)
+                return Iteration(Request.by(Chooser.LEARNING, points), belief, state)
         if (refined := recipe.candidates.refine(candidates)) is None:
             break
         candidates = refined
@@ -104,18 +91,14 @@ class Learner:
     _tracks: list[_Track]
 
     def __init__(
-        self,
-        recipe: AnyRecipe,
-        box: BlackBox,
-        targets: Sequence[Target],
-        stored: Runs | None = None,
+        self, recipe: Recipe, box: BlackBox, targets: Sequence[Target], stored: Runs | None = None
     ) -> None:
         self._box, self.targets = box, targets
         self._runs = stored
-        self._chosen_by = np.full(len(stored or ()), STORED, dtype=object)
+        self._chosen_by = np.full(len(stored or ()), Chooser.STORED, dtype=object)
         # For each target and run, the margin that was expected of it.
         self._foretold = np.full((len(targets), len(self._chosen_by)), np.nan)
-        self._unasked = Request.by(FIRST_DESIGN, recipe.first_design(stored))
+        self._unasked = Request.by(Chooser.FIRST_DESIGN, recipe.first_design(stored))
         self._asked = self._pending = self._unasked.points[:0]
         self._change: MethodChange | None = None
         self._retraced: Sequence[Request] = ()
@@ -189,7 +172,7 @@ class Learner:
             told += len(request)
         self._is_review_due = True
 
-    def _follow(self, recipe: AnyRecipe) -> None:
+    def _follow(self, recipe: Recipe) -> None:
         self._recipe, self._is_review_due = recipe, True
         self._tracks = [_Track(target, recipe.checks()) for target in self.targets]
         self._fitted_at = -1
@@ -266,7 +249,7 @@ class Learner:
             return belief.interim
         if candidates is None:
             return unknown()
-        if belief.is_last and isinstance(self._recipe, Recipe):
+        if belief.is_last:
             judged = track.checks.judge(belief, self._recipe.estimator(candidates))
             if isinstance(judged, Stop):
                 return judged.estimate.unfinished()

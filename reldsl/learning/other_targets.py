@@ -8,7 +8,6 @@ from reldsl.estimates.estimate import Estimate
 from reldsl.learning.checks.planes import Planes
 from reldsl.learning.models.composed import ComposedMargin, Emulator
 from reldsl.learning.models.crashes import WithCrashes
-from reldsl.learning.population import Population
 from reldsl.learning.tracker import Tracker
 from reldsl.problem.graph import Node
 from reldsl.responses.black_box import BlackBox
@@ -25,13 +24,6 @@ def model_of(margin: Node, estimate: Estimate, box: BlackBox | None = None) -> M
     return model.of_margin(margin, box) if isinstance(model, ComposedMargin | WithCrashes) else None
 
 
-def population_of(
-    model: MarginModel, system: Estimate, dimension: int, rng: np.random.Generator
-) -> Population:
-    runs = system.learning.evaluated[0] if system.learning else np.empty((0, dimension))
-    return Tracker(dimension, _UNSEEN_COV, rng).search(model, runs)
-
-
 def estimate_of(
     margin: Node, responses: Responses, system: Estimate, rng: np.random.Generator
 ) -> Estimate | None:
@@ -39,12 +31,11 @@ def estimate_of(
         system = replace(system, surrogate=system.surrogate.model)
     if (model := model_of(margin, system)) is None or system.learning is None:
         return None
-    population = population_of(model, system, responses.dimension, rng)
+    runs = system.learning.evaluated[0]
+    population = Tracker(responses.dimension, _UNSEEN_COV, rng).search(model, runs)
     if 0 < population.pf < 1:
         return population.estimate()
     planes = Planes(responses.problem.vector.zero_scores(), True, rng)
-    open_ = max(
-        planes.bound(system.learning.evaluated[0]), abs(population.expected - population.pf)
-    )
+    open_ = max(planes.bound(runs), abs(population.expected - population.pf))
     interval = (1 - open_, 1.0) if population.pf else (0.0, open_)
     return Estimate(float(population.pf > 0), None, interval)

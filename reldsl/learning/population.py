@@ -137,8 +137,7 @@ class Population:
         return self.expected / self.pf if self.pf else 1.0
 
     def estimate(self, pf: float | None = None, sampling_cov: float | None = None) -> Estimate:
-        """The estimate with both errors; by default from this population, else from a method's own
-        estimator."""
+        """The estimate with both errors: this population's by default, or that of a method's estimator."""
         pf = self.pf if pf is None else pf
         if not pf or not self.pf:
             return Estimate(pf, None, (0.0, 1.0), surrogate=self.model)

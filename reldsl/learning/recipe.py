@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.learning.acquisition import Batch, CandidateSource, LearningFunction
-from reldsl.learning.answers import Check, Handover, Request, Stop
+from reldsl.learning.answers import Check, Request, Stop
 from reldsl.learning.belief import Belief, Forecast
 from reldsl.learning.stopping_rules import StoppingRule
 from reldsl.responses.runs import Runs
@@ -42,8 +42,8 @@ class Checks:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Basics:
-    """What every learner needs."""
+class Recipe:
+    """A learning method. Parts that take candidates get those of its source, whatever their class."""
 
     # From the stored runs that the learner starts with, if any, to the first points.
     first_design: Callable[[Runs | None], Array]
@@ -52,20 +52,6 @@ class Basics:
     checks: Callable[[], Checks]
     # The rows of the stored runs to start with. Without it, the learner starts with none.
     worth_reusing: Callable[[Runs], Array] | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class SteeredRecipe(Basics):
-    """A recipe for a question that is more than the probability of one margin, and has parts of its own."""
-
-    # What to do next, and the result if the solve ended here.
-    step: Callable[[Belief], tuple[Request | Stop | Handover, Estimate]]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Recipe(Basics):
-    """Parts that take candidates get those of this recipe's source, whatever their class."""
-
     candidates: CandidateSource
     learning_function: LearningFunction
     stopping_rule: StoppingRule
@@ -73,6 +59,3 @@ class Recipe(Basics):
     batch: Batch = Batch()  # noqa: RUF009
     # Whether to go on as if the stopping rule held.
     waiver: Callable[[Belief], bool] = lambda belief: False
-
-
-AnyRecipe = Recipe | SteeredRecipe

@@ -54,9 +54,7 @@ class Analysis:
     @property
     def is_model(self) -> bool:
         """A file without a limit state is there to be imported, or is just begun."""
-        return any(
-            isinstance(statement.statement, tree.Limit) for statement in self._whole.statements
-        )
+        return any(isinstance(s.statement, tree.Limit) for s in self._whole.statements)
 
     def includes(self, buffer: Buffer) -> bool:
         return self.buffers.get(buffer.source.name) is buffer
@@ -72,9 +70,7 @@ class Analysis:
         if not self._whole.is_complete:
             return found
         scope, _, solver, problem = self.examined
-        found += [
-            diagnostic for diagnostic in scope.diagnostics if diagnostic.message != NO_LIMIT_STATE
-        ]
+        found += [d for d in scope.diagnostics if d.message != NO_LIMIT_STATE]
         try:
             if problem is not None:
                 plan(problem, solver, {})
@@ -114,8 +110,6 @@ class Analysis:
         }
 
 
-# --- The compiler's diagnostics, placed in one file.
-
 _SEVERITIES = {"error": types.DiagnosticSeverity.Error, "warning": types.DiagnosticSeverity.Warning}
 
 
@@ -137,9 +131,7 @@ def diagnostics_in(buffer: Buffer, analysis: Analysis) -> list[types.Diagnostic]
                 message=f"{message}\nhelp: {diagnostic.help}" if diagnostic.help else message,
                 severity=_SEVERITIES[diagnostic.severity],
                 source="reldsl",
-                related_information=[
-                    _related(analysis, place) for place in places if place is not here
-                ],
+                related_information=[_related(analysis, p) for p in places if p is not here],
             )
         )
     return found

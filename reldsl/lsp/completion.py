@@ -118,10 +118,7 @@ class Completion:
         if cursor.keyword == "system":
             yield _Word("at_least", Kind.Function, "at_least(2, a, b, c)")
         elif "function" in kinds:
-            yield from (
-                _Word(function, Kind.Function, built_in_signature(function))
-                for function in FUNCTIONS
-            )
+            yield from (_Word(f, Kind.Function, built_in_signature(f)) for f in FUNCTIONS)
             yield _Word("pi", Kind.Constant)
 
 

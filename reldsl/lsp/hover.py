@@ -73,10 +73,7 @@ def _of_name(analysis: Analysis, symbol: Symbol) -> tuple[str, str]:
 
 def _declaration(buffer: Buffer, name: Span) -> str:
     """The whole lines of a declaration, with the comment that ends them."""
-    extent = next(
-        (extent for extent in buffer.parsed.extents if extent.start <= name.start < extent.end),
-        name,
-    )
+    extent = next((e for e in buffer.parsed.extents if e.start <= name.start < e.end), name)
     first, last = (buffer.position(end).line for end in extent[:2])
     lines = [line.rstrip() for line in buffer.lines[first : last + 1]]
     lines = [shortened(line, _SHOWN_WIDTH) for line in lines]
@@ -111,9 +108,6 @@ def _of_variable(analysis: Analysis, name: str, unit: str) -> list[str]:
         blocks[0] += f"\nand {variable.node.size - len(found):,} more"
     blocks += forms if len(forms) == 1 else []
     return blocks + [wrapped("", note) for note in fit_notes(variable)]
-
-
-# --- One line on a name or a word of the language, for completion, hover and the outline alike.
 
 
 def family_named(word: str) -> str | None:

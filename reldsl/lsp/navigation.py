@@ -16,8 +16,6 @@ from reldsl.lsp.cursor import Slot, cursor_at
 from reldsl.lsp.workspace import Workspace
 from reldsl.support.messages import shortened
 
-# --- From a name to its declaration and its uses, and from an import to its file.
-
 
 def symbol_at(analysis: Analysis, buffer: Buffer, word: Span) -> Symbol | None:
     if symbol := analysis.meanings.get(Occurrence(buffer, word)):
@@ -47,8 +45,7 @@ def definition(workspace: Workspace, buffer: Buffer, offset: int) -> types.Locat
 
 
 def everywhere(workspace: Workspace, buffer: Buffer, offset: int) -> list[Occurrence]:
-    """The occurrences of the name at this offset, in every model that shares its declaration; that comes
-    first."""
+    """All uses of the name at this offset, in every model that shares its declaration; that comes first."""
     analysis, word = workspace.context(buffer), buffer.word_at(offset)
     if not (word and (symbol := symbol_at(analysis, buffer, word))):
         return []
@@ -59,8 +56,6 @@ def everywhere(workspace: Workspace, buffer: Buffer, offset: int) -> list[Occurr
             found += other.occurrences(same)
     return [*dict.fromkeys(found)]
 
-
-# --- A file's statements as a list to jump through. It needs the syntax only.
 
 _SHOWN_WIDTH = 60
 _DECLARATIONS = {

@@ -83,9 +83,7 @@ class Workspace:
         alone = self.analysis(buffer)
         if not alone.is_model and alone.error_count > alone.syntax_error_count:
             with suppress(Fault):
-                return next(
-                    (importer for importer in self.importers(buffer) if importer.is_model), alone
-                )
+                return next((i for i in self.importers(buffer) if i.is_model), alone)
         return alone
 
     def importers(self, buffer: Buffer) -> Iterator[Analysis]:

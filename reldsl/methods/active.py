@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from reldsl.estimates.estimate import LEARNING, Estimate, MethodChange, Steps
+from reldsl.estimates.estimate import Chooser, Estimate, MethodChange, Steps
 from reldsl.learning.acquisition import Candidates, UncertainPoints
 from reldsl.learning.answers import Handover
 from reldsl.learning.checks.discontinuities import Successors
@@ -17,7 +17,7 @@ from reldsl.learning.first_designs import spread_design, worth_reusing
 from reldsl.learning.models.crashes import KrigingWithCrashes
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import Recipe, SteeredRecipe
+from reldsl.learning.recipe import Recipe
 from reldsl.learning.stopping_rules import StoppingRule
 from reldsl.methods.papers import agpc_is
 from reldsl.methods.parts.learner_settings import EnhancedSettings, KrigingSettings
@@ -28,7 +28,7 @@ from reldsl.responses.responses import Responses
 from reldsl.sampling.streams import substream
 
 Settings = KrigingSettings
-_OWN = Sharpening(VARIANCE_REDUCTION, LEARNING)
+_OWN = Sharpening(VARIANCE_REDUCTION, Chooser.LEARNING)
 
 
 def recipe(
@@ -40,7 +40,7 @@ def recipe(
 ) -> Recipe:
     features, budget, batch = Features(box), settings.budget, settings.batch_rule
 
-    sampling = substream(rng, "estimator")
+    sampling, fitting = substream(rng, "estimator"), substream(rng, "surrogate")
 
     def estimator(candidates: Candidates) -> Estimate:
         population = candidates.belief.population
@@ -61,9 +61,7 @@ def recipe(
         return Handover(change, recipe(box, loosened, rng, classifies_crashes=True))
 
     successors = Successors(labels_only, None if classifies_crashes else with_crashes)
-    kriging = OutputKriging(
-        box, features, settings.kernel, settings.trend, substream(rng, "surrogate")
-    )
+    kriging = OutputKriging(box, features, settings.kernel, settings.trend, fitting)
     return Recipe(
         first_design=partial(spread_design, features, rng=rng),
         worth_reusing=partial(worth_reusing, features) if settings.reuse else None,
@@ -79,10 +77,8 @@ def recipe(
     )
 
 
-def _updating(box: BlackBox, settings: Settings, rng: np.random.Generator) -> SteeredRecipe:
-    return updating_recipe(partial(recipe, box, settings, rng), box, settings, rng)
-
-
 def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
     is_updated = not query.is_plain and ports_of(query.problem).has_simulators
-    return learn(_updating if is_updated else recipe, query, responses, settings, rng)
+    return learn(
+        partial(updating_recipe, recipe) if is_updated else recipe, query, responses, settings, rng
+    )

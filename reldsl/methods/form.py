@@ -37,8 +37,6 @@ def run(query: Query, responses: Responses, settings: Settings, rng: np.random.G
     return replace(estimate, others=analysis.of_limits())
 
 
-# --- The steps that FORM and SORM share: split the system, find its design points, combine them.
-
 _PILOT_SIZE = 200
 # A combination that is sampled less well than this leaves β uncertain in its second decimal.
 _LARGEST_ERROR = 0.1

@@ -31,8 +31,7 @@ class Branches:
 
 
 def split_branches(splitter: Splitter, margin: Node, most: int, most_joint: int) -> Branches:
-    """The branches of a margin: at most `most` branches; and no more than `most_joint` if some have several
-    components."""
+    """At most `most` branches of a margin; no more than `most_joint` if some have several components."""
     whole = (splitter.component(margin),)
     # Each waiting branch has its finished components, and those still to be looked at.
     waiting: deque[tuple[Branch, Branch]] = deque([((), whole)])
@@ -60,8 +59,6 @@ def split_branches(splitter: Splitter, margin: Node, most: int, most_joint: int)
     distinct = list(dict.fromkeys(tuple(dict.fromkeys(branch)) for branch in done))
     return Branches(distinct, has_unsplit) if distinct and all(distinct) else Branches([whole])
 
-
-# --- Of the many terms of a smooth field or a history, the few that are not much like another.
 
 # Points of the pilot that are used. They tell a correlation near 1 well enough.
 _POINTS = 200

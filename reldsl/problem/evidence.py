@@ -163,10 +163,8 @@ class Evidence:
     def likelihood(self, values: Mapping[Node, Array], points: int) -> Likelihood:
         """The likelihood of the measurements alone, from the values of the `parameters`."""
         parts = [
-            measurement.likelihood(
-                [values.get(node, node.detail) for node in measurement.variable.node.arguments]
-            )
-            for measurement in self.measurements
+            m.likelihood([values.get(node, node.detail) for node in m.variable.node.arguments])
+            for m in self.measurements
         ]
         return Likelihood(
             sum((part.logs for part in parts), np.zeros(points)),

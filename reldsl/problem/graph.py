@@ -161,13 +161,10 @@ def ancestry(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: Fal
 
 
 def substitute(root: Node, old: Node, new: Node) -> Node:
-    """Puts one node for another, in the formulas alone: a simulator or a distribution that takes the old
-    one keeps it."""
+    """Puts one node for another in the formulas. A simulator or a distribution keeps the old one."""
     rebuilt = {old: new}
     for node in ancestry([root], lambda node: node.serial <= old.serial or is_source(node)):
-        if not (node is old or is_source(node)) and any(
-            argument in rebuilt for argument in node.arguments
-        ):
+        if not (node is old or is_source(node)) and any(a in rebuilt for a in node.arguments):
             arguments = tuple(rebuilt.get(argument, argument) for argument in node.arguments)
             rebuilt[node] = replace(node, arguments=arguments)
     return rebuilt.get(root, root)

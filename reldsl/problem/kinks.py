@@ -38,9 +38,7 @@ MOST_COMBINATIONS = 200
 class StepCases:
     def __init__(self, vector: RandomVector) -> None:
         self._vector = vector
-        self._discrete = {
-            variable.node: variable for variable in vector.variables if variable.is_discrete
-        }
+        self._discrete = {v.node: v for v in vector.variables if v.is_discrete}
         self._known: dict[object, list[Case]] = {}
 
     def key(self, node: Node) -> tuple[Node, object] | None:

@@ -37,8 +37,7 @@ class MomentChange:
 def moment_changes(
     variable: Variable, given: Mapping[str, Array], marginal: Marginal
 ) -> dict[str, MomentChange]:
-    """The change of the variable for each moment that can change by itself. `given` has the parameters of
-    the `marginal`."""
+    """The change by each moment that can change by itself. `given` has the parameters of the `marginal`."""
     if variable.is_discrete:
         return _of_count(variable, given)
     low, high = (marginal.from_score(np.array([z])) for z in (-1.0, 1.0))

@@ -18,8 +18,6 @@ from reldsl.problem.simulator import SimulatorSpec
 from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
 
-# --- What a model asks besides its pf: requirements, characteristic values and a design.
-
 
 class Requirement(NamedTuple):
     """It is met up to this pf, and so from this β on."""
@@ -56,14 +54,7 @@ class Questions:
 
     @property
     def required_limits(self) -> list[str]:
-        return list(
-            dict.fromkeys(
-                requirement.limit for requirement in self.requirements if requirement.limit
-            )
-        )
-
-
-# --- A compiled model.
+        return list(dict.fromkeys(r.limit for r in self.requirements if r.limit))
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,11 +151,7 @@ class Problem:
     def required_pfs(self, margin: Node) -> tuple[float, ...]:
         """The values of pf that the requirements on this margin allow."""
         requirements = self.questions.requirements
-        return tuple(
-            requirement.pf
-            for requirement in requirements
-            if self.margin_of(requirement.limit) is margin
-        )
+        return tuple(r.pf for r in requirements if self.margin_of(r.limit) is margin)
 
     @cached_property
     def in_series(self) -> set[str]:

@@ -68,9 +68,7 @@ class RandomVector:
     def width(self) -> int:
         """The values that a point takes in memory, which a field makes more than its dimensions."""
         fields = (self.modes.get(variable.name) for variable in self.variables)
-        return self.dimension + sum(
-            len(field) - field.shape[1] for field in fields if field is not None
-        )
+        return self.dimension + sum(len(f) - f.shape[1] for f in fields if f is not None)
 
     @cached_property
     def rows_of(self) -> dict[Node, slice]:

@@ -95,8 +95,6 @@ def plain_path(name: str) -> str:
     return posixpath.normpath(name.replace("\\", "/"))
 
 
-# --- Input files with {{name}} and {{name:format}} placeholders. Needs the standard library only.
-
 # CalculiX reads this many characters of a number, and ignores the rest without a word.
 _PLAIN_WIDTH = 20
 _PLACEHOLDER = re.compile(r"\{\{([^{}\n]*)\}\}")

@@ -16,8 +16,6 @@ from reldsl.simulators.storing.store import Run, keys_of
 from reldsl.support.arrays import Array
 from reldsl.support.interrupts import GLANCE_SECONDS
 
-# --- Makes new runs of a black box.
-
 
 def make_runs(box: BlackBox, u: Array, is_expendable: Array | None = None) -> Runs:
     evaluated = box.responses.observe(u, is_expendable)
@@ -45,8 +43,6 @@ def _as_made(box: BlackBox, runs: Runs) -> Runs:
     u[rows[is_located]], margins[rows[is_located]] = (made.u[is_located], made.margins[is_located])
     return Runs(u, inputs, runs.outputs, margins)
 
-
-# --- Makes runs of a black box one by one, each as soon as a worker is free.
 
 # Threads that wait for a cluster whose size is not given. One is started only when it is needed.
 _MOST_THREADS = 1000

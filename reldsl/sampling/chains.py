@@ -91,8 +91,6 @@ def _shape(seeds: Array) -> tuple[Array | None, Array]:
     return axes, np.sqrt(np.minimum(variances, 1.0))
 
 
-# --- Standard normal points inside a region, by Markov chains.
-
 # Chains do not cross from one part of a region to another, so their seeds come from this many
 # points, spread to suit this probability and weighted back.
 _WIDE_POINTS, _WIDE_FOR = 20_000, 1e-5

@@ -8,8 +8,6 @@ from scipy.special import ndtri
 
 from reldsl.support.arrays import Array, squared_distances, squared_norms
 
-# --- Space-filling points.
-
 
 def sobol_blocks(
     count: int, dimension: int, rng: np.random.Generator, start: int = 0
@@ -66,8 +64,6 @@ def spherical_design(count: int, dimension: int, rng: np.random.Generator) -> Ar
     radii = np.sqrt(dimension + rng.permutation(np.linspace(2.0, 4.0, len(directions))) ** 2)
     return np.concatenate([np.zeros((1, dimension)), radii[:, None] * directions])
 
-
-# --- Latin hypercubes in the unit cube, as the papers use them. Each has the shape (count, dimension).
 
 # Uniform points a cell, and steps of Lloyd's method; the Latin step is coarser than either.
 _CELL_SAMPLES, _LLOYD_STEPS = 200, 30

@@ -250,8 +250,7 @@ _NEGLIGIBLE_LOG = -60.0
 
 @dataclass(frozen=True)
 class AdaptiveKernels:
-    """A kernel density as published (AGPC-IS eqs. 29 to 32): a kernel on each point, shaped by their
-    covariance."""
+    """A kernel on each point, shaped by their covariance, as published (AGPC-IS eqs. 29 to 32)."""
 
     # The covariance is root · rootᵀ, and the centres are in the coordinates that make it I.
     root: Array

@@ -110,8 +110,7 @@ class MixtureProposal:
         self.patches = [patch for patch in self.patches if patch.share >= _NEGLIGIBLE]
 
     def add_products(self, whitening: Whitening, samples: list[Sample]) -> None:
-        """Adds product densities, once. Conditions on many variables, each by itself, leave a box that no
-        Gaussian fills."""
+        """Adds products, once: conditions on many single variables leave a box that no Gaussian fills."""
         if not any(isinstance(patch.density, Product) for patch in self.patches):
             for part in (sample for sample in samples if len(sample) >= _FEWEST_FOR_REFIT):
                 seen = Sample(whitening.whitened(part.points), np.sqrt(part.weights))

@@ -31,8 +31,7 @@ def _bins(points: Array) -> Array:
 
 @dataclass(frozen=True)
 class Product:
-    """A density of independent histograms. Within a bin it is standard normal; `masses` is (dimension,
-    bins)."""
+    """A product of histograms, standard normal within each bin; `masses` has shape (dimension, bins)."""
 
     masses: Array
     shares = np.ones(1)
@@ -70,8 +69,6 @@ class Product:
         ratios = np.log(self.masses / _PRIOR)
         return ratios[np.arange(self.dimension), _bins(points)].sum(axis=1) - norms / 2
 
-
-# --- An importance density that adapts to the failure points it is shown.
 
 _WIDE_SHARE = 0.1
 # Share of the sample spread evenly over the regions, in case one is underrated.

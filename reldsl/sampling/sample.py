@@ -8,8 +8,6 @@ from scipy.special import betaincinv, stdtrit
 
 from reldsl.support.arrays import Array
 
-# --- Weighted samples, and their statistics.
-
 
 @dataclass(frozen=True)
 class Sample:
@@ -25,6 +23,10 @@ class Sample:
     def __getitem__(self, rows: Array | slice) -> "Sample":
         values = None if self.values is None else self.values[rows]
         return Sample(self.points[rows], self.weights[rows], values)
+
+    def resampled(self, count: int, rng: np.random.Generator | None = None) -> Array:
+        """So many points, drawn in proportion to their weights; without `rng`, the same each time."""
+        return self.points[systematic(self.weights, count, rng or np.random.default_rng(0))]
 
     @staticmethod
     def evenly(points: Array) -> "Sample":
@@ -77,9 +79,6 @@ def kept_count(dimension: int) -> int:
     return min(20_000, 4_000_000 // dimension)
 
 
-# --- The mean of an importance sample, and its error.
-
-
 @dataclass
 class Tally:
     """Running mean and variance of importance weights, most of which are zero."""
@@ -109,8 +108,6 @@ class Tally:
     def effective(self) -> float:
         return self.total**2 / self.squares if self.squares else 0.0
 
-
-# --- 95 % intervals for a probability.
 
 Interval = tuple[float, float]
 # Standard deviations on either side of a normal estimate.

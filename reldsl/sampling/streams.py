@@ -6,8 +6,6 @@ import numpy as np
 
 from reldsl.support.arrays import Array
 
-# --- A random stream for each part of a method, so that a change to one part moves no other's draws.
-
 
 def substream(rng: np.random.Generator, key: str | int) -> np.random.Generator:
     """A generator that depends on the seed of `rng` and on the key, and not on what `rng` has drawn."""
@@ -16,8 +14,6 @@ def substream(rng: np.random.Generator, key: str | int) -> np.random.Generator:
     spawn_key = (*seed.spawn_key, zlib.crc32(str(key).encode()))
     return np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=spawn_key))
 
-
-# --- A stream of standard normal points in which a larger sample extends a smaller one.
 
 _BLOCK_VALUES = 2**18
 # Solves that end before this many values never load or compile the fast generator.

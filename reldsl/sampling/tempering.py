@@ -152,8 +152,6 @@ class _Chains:
                 return
 
 
-# --- Normal approximations of a posterior, which differ from the prior in a few directions only.
-
 # A direction whose variance the measurements lower by less than this part is left as it is.
 _LEAST_GAIN = 1e-4
 # Above this dimension a sample's covariance is taken only in directions that are known to matter.

@@ -208,9 +208,7 @@ class Runner:
             )
 
     def _note_reading(self, remarks: dict[str, str], is_urgent: bool) -> None:
-        meant = {
-            f"{DIFFERING} {pattern.output}" for pattern in self.spec.patterns if pattern.reduction
-        }
+        meant = {f"{DIFFERING} {p.output}" for p in self.spec.patterns if p.reduction}
         for key in sorted(remarks.keys() - self._reading.keys() - meant):
             self._reading[key] = printable(f"In simulator '{self.spec.name}', {remarks[key]}.")
             if is_urgent:
@@ -371,9 +369,7 @@ class Runner:
         elif outcome.may_lack_file and not self.has_ever_worked():
             return outcome._replace(blame=Blame.SET_UP)
         elif not outcome.is_fatal:
-            for program in (
-                program for program in outcome.missing_programs if program not in self._dispensable
-            ):
+            for program in (p for p in outcome.missing_programs if p not in self._dispensable):
                 error = f"{outcome.error}, and its output says that '{program}' was not found"
                 return outcome._replace(error=error, blame=Blame.SET_UP, help=INSTALL_IT)
         return outcome

@@ -106,8 +106,7 @@ class Claims:
         )
 
     def with_evidence(self, margin: Node, estimate: Estimate) -> Estimate:
-        """The estimate without its interval, and so without a verdict, if it rests on runs that prove
-        nothing."""
+        """The estimate, but with no interval and so no verdict if it rests on runs that prove nothing."""
         if self.has_evidence:
             return estimate
         evidence = self.problem.evidence
@@ -142,9 +141,7 @@ class Claims:
     def _shortfall(self) -> tuple[Status, str]:
         if self.driver.calls_left == 0:
             return budget_spent(self.driver.calls)
-        if any(
-            runner.failed and runner.spec.on_error == "unknown" for runner in self.driver.runners
-        ):
+        if any(r.failed and r.spec.on_error == "unknown" for r in self.driver.runners):
             return Status.LOST_RUNS, LOST_RUNS
         return Status.COARSE_SAMPLING, _SHORT
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from reldsl.estimates.estimate import STORED, Estimate, Progress, unknown, with_answer
+from reldsl.estimates.estimate import Chooser, Estimate, Progress, unknown, with_answer
 from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.estimates.status import Status
 from reldsl.methods import engine, importance
@@ -115,7 +115,7 @@ class Driver:
             estimate = estimate.ended(Status.WAITING, *filter(None, (r.ask() for r in runners)))
         records = [one.learning for one in (estimate, *estimate.others.values()) if one.learning]
         for (part, outcome), count in (run_outcomes(records) if records else {}).items():
-            self.outcomes[part, outcome] += count * (part != STORED or not self._entries)
+            self.outcomes[part, outcome] += count * (part != Chooser.STORED or not self._entries)
         self.enter(responses.budget)
         return solved._replace(estimate=estimate)
 
@@ -216,7 +216,7 @@ def _judged_against(query: Query, estimate: Estimate) -> float:
     if not query.is_reported:
         return math.inf
     is_precise = estimate.converged and estimate.status is not Status.DECIDED
-    pf = estimate.pf if is_precise else (estimate.interval or (0.0, 1.0))[1]
+    pf = estimate.pf if is_precise else estimate.bounds[1]
     # Far below its requirement a pf need not be exact, and the top of its interval counts them.
     required = query.system.required * query.seeks_verdict
     return max(pf, min(required, default=0.0))

@@ -117,13 +117,8 @@ def _of_the_occasion(plan: Plan, runners: Sequence[Runner]) -> list[str]:
 
 
 def _finished(store: Store, result: Result, plan: Plan, runners: Sequence[Runner]) -> Finished:
-    newest, passing = (
-        [store.newest(runner.id) for runner in runners],
-        _of_the_occasion(plan, runners),
-    )
-    failed = [
-        (simulator.failed_count, simulator.failed) for simulator in result._grounds.simulators
-    ]
+    newest, passing = ([store.newest(r.id) for r in runners], _of_the_occasion(plan, runners))
+    failed = [(s.failed_count, s.failed) for s in result._grounds.simulators]
     warnings = [warning for warning in result.warnings if warning not in passing]
     lasting = replace(result, warnings=warnings, _grounds=replace(result._grounds, simulators=[]))
     return Finished(_code(), newest, _digests(store, runners, newest), failed, lasting)

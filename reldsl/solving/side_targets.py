@@ -71,7 +71,8 @@ class SideTargets:
             return system
         if target in system.others:
             return system.others[target]
-        alone = self.problem.prior.alone() if is_prior else self.problem.alone(limit)
+        alone = self.problem.alone(limit)
+        alone = replace(alone, evidence=None, questions=Questions()) if is_prior else alone
         is_void = system.status is Status.IMPOSSIBLE_EVIDENCE and not is_prior
         if self._is_halted(system) or is_void:
             return self._bound(limit)
@@ -128,8 +129,7 @@ class SideTargets:
         return estimate.status.is_halt or self.driver.interrupt.is_requested
 
     def _ranks(self) -> dict[str, tuple[float, float, int]]:
-        """Ranks the limit states by their shares of the failures, and then by their mean margins in
-        standard deviations."""
+        """Ranks limit states by their shares of the failures, then by their mean margins in deviations."""
         limits, indices = self.problem.limits, {}
         pilot = np.random.default_rng(0).standard_normal((_PILOT_SIZE, self.responses.dimension))
         if not self.driver.interrupt.is_requested:
@@ -158,9 +158,7 @@ class SideTargets:
         """An estimate by a solve of its own, unless the system's failures give it well enough."""
         system, plan = self.system, self.driver.plan
         if limit is None:
-            return self.driver.run_aside(
-                Query.aside(replace(problem, questions=Questions()))
-            ).estimate
+            return self.driver.run_aside(Query.aside(problem)).estimate
         if not problem.prior.vector.dimension:
             values = problem.prior.vector.to_physical(np.empty((1, 0)))
             pf = float(Program([problem.margin])(values, 1)[0][0] <= 0)
@@ -181,7 +179,7 @@ class SideTargets:
         if self.driver.plan.learns or self.driver.calls_left == 0:
             return unknown()
         try:
-            return self.run(Query.aside(replace(prior, questions=Questions()))).estimate
+            return self.run(Query.aside(prior)).estimate
         except SimulatorError:
             # The evidence may rule out the very inputs that the simulator cannot take.
             return unknown()

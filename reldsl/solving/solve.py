@@ -44,8 +44,7 @@ def _never(problem: Problem, solved: Estimate) -> Estimate:
 
 
 def identity_of(compiled: Compiled, plan: Plan, query: Query) -> Identity:
-    """The key of a stored solve. Its budget is part of it: a solve given more starts from what the
-    smaller one stored."""
+    """A stored solve's key. It has the budget: a solve given more starts from the smaller one's runs."""
     chosen = f"{plan.method} {replace(plan.settings, workers=None)}"
     return Identity(
         f"{METHODS_VERSION} {compiled.written_hash} {chosen}{query.in_words()}",
@@ -144,13 +143,14 @@ class Solve:
             warnings.append(INTERRUPTED)
         if getattr(plan.settings, "batch", None) == "rolling" and responses.is_parallel:
             warnings.append(_ROLLING)
+        runs_by = driver.runs_by
         return Result(
             **fields,
             warnings=[*warnings, *plan.advice],
             limit_shares={name: share.value for name, share in shares.items()},
             calls=driver.calls,
             new_calls=driver.new_calls,
-            runs_by=None if driver.runs_by is None else dict(driver.runs_by),
+            runs_by=None if runs_by is None else {str(part): n for part, n in runs_by.items()},
             iterations=driver.rounds,
             failed_runs=sum(len(runner.failed) for runner in driver.runners),
             method=system.change.method if system.change else plan.method,
@@ -175,8 +175,7 @@ class Solve:
         ]
 
     def _with_goals(self, claims: Claims) -> tuple[Estimate, dict[str, Estimate]]:
-        """The estimates of the system and of each limit state with a requirement, as far as they
-        may be claimed."""
+        """The estimates that may be claimed of the system, and of each limit state with a requirement."""
         problem = self.problem
         # All runs come first, since a claim rests on all of them.
         solved = {name: self.outcome(name).estimate for name in problem.questions.required_limits}

@@ -17,7 +17,7 @@ from reldsl.problem.graph import (
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Query
 from reldsl.results.findings.limit_shares import values_at
-from reldsl.sampling.sample import Sample, mean_of, systematic
+from reldsl.sampling.sample import Sample, mean_of
 from reldsl.solving.driver import Driver, Solved
 
 # A change of pf by this part moves β in its second decimal; so may this share of the failures.
@@ -123,8 +123,7 @@ def _share_beyond(solved: Solved, table: Node) -> float:
 def _sample_of(solved: Solved) -> Sample:
     failures, regions = solved.estimate.failures, solved.estimate.regions
     if failures is not None and failures.weights.sum() > 0:
-        rows = systematic(failures.weights, _LOOKED_AT, np.random.default_rng(0))
-        return Sample.evenly(failures.points[rows])
+        return Sample.evenly(failures.resampled(_LOOKED_AT))
     if regions:
         return Sample(
             np.array([r.design_point for r in regions]), np.array([r.share for r in regions])

@@ -25,8 +25,6 @@ from reldsl.solving.solve import Solve, identity_of
 from reldsl.support.arrays import Array
 from reldsl.support.threads import serial_blas
 
-# --- A model at other values of its constants, and how far those move the inputs of its simulators.
-
 # From other values of some constants to the model with those.
 Variants = Callable[[Mapping[str, Any]], Compiled]
 
@@ -44,10 +42,7 @@ def input_range(problems: Sequence[Problem]) -> tuple[Array, Array] | None:
     shapes = {tuple((node.size, node.is_constant) for node in port.inputs) for port in ports}
     if len(problems) < 2 or len(shapes) > 1 or not all(port.has_simulators for port in ports):
         return None
-    inputs = [
-        _inputs(problem, np.outer(_SCORES, np.ones(problem.vector.dimension)))
-        for problem in problems
-    ]
+    inputs = [_inputs(p, np.outer(_SCORES, np.ones(p.vector.dimension))) for p in problems]
     low, high = np.min(inputs, axis=0), np.max(inputs, axis=0)
     widest = (high - low).argmax(axis=0), np.arange(low.shape[1])
     return (low[widest], high[widest]) if (high > low).any() else None
@@ -65,9 +60,6 @@ def inputs_stay(first: Problem, second: Problem) -> bool:
 def _inputs(problem: Problem, u: Array) -> Array:
     values = Program(ports_of(problem).inputs)(problem.vector.to_physical(u), len(u))
     return np.nan_to_num(to_rows(values, len(u)), posinf=0, neginf=0)
-
-
-# --- What every study does around its solves: a solve on its own is a sweep of one place.
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-# --- Array types shared by every layer.
-
 Array: TypeAlias = NDArray[Any]
 # Points of standard normal space, shape (points, dimension), to one value a point.
 PointFunction: TypeAlias = Callable[[Array], Array]
-
-
-# --- Euclidean lengths and distances of points, which are the rows of an array.
 
 
 def squared_norms(points: Array) -> Array:
@@ -32,8 +27,6 @@ def squared_distances(first: Array, second: Array, factor: float = 1.0) -> Array
     return np.abs(squares, out=squares)
 
 
-# --- Gradients of smooth functions of inputs at about unit scale.
-
 # A surrogate's values carry rounding far above the machine's, which a shorter step would amplify.
 _STEP = 1e-3
 
@@ -43,8 +36,6 @@ def central_differences(function: PointFunction, x: Array) -> Array:
     shifts = _STEP * np.eye(x.shape[1])
     return np.column_stack([function(x + s) - function(x - s) for s in shifts]) / (2 * _STEP)
 
-
-# --- The standard normal density.
 
 # Further out than this, the density and the tail are below the smallest normal double.
 FARTHEST = 38.0

@@ -90,8 +90,7 @@ def whole_paths(text: str) -> Iterator[str]:
 
 
 def _longest_on_disk(paths: list[str]) -> str:
-    """The likeliest of a path with ever more words: one that is there, or else one in the deepest folder
-    that is."""
+    """Of ever longer paths, one that is there, or else one in the deepest folder that is."""
     if len(paths) == 1 or not os.path.isabs(paths[0]):
         return ""
     depths = {path: len(_existing_part(path)) for path in paths}
@@ -136,9 +135,7 @@ def unknown_to_cmd(command: str, folder: Path) -> list[str]:
     steps = re.findall(r'(?:"[^"]*"|>&|[^&|"])+', command) if portable.IS_WINDOWS else []
     programs = [re.split("[<>]", first_word(step.strip("@() ")))[0] for step in steps]
     return [
-        program
-        for program in programs
-        if program
-        and "%" not in program
-        and not (_BUILT_INTO_CMD.fullmatch(program) or find_program(program, [folder]))
+        p
+        for p in programs
+        if p and "%" not in p and not (_BUILT_INTO_CMD.fullmatch(p) or find_program(p, [folder]))
     ]

@@ -83,8 +83,5 @@ def lines_in_words(lines: list[int]) -> str:
     return f"line{'s' * (len(lines) > 1)} {shown}{rest}"
 
 
-# --- What the user should hear now, and not only with the result, which may be hours away.
-
-
 def notify(text: str) -> None:
     print(f"note: {text}", file=sys.stderr, flush=True)

@@ -77,8 +77,7 @@ def describe_status(status: int) -> str:
 
 
 def is_killed_from_outside(status: int) -> bool:
-    """Whether an exit status shows a kill, as against a crash. A shell reports its child's signal as 128
-    more."""
+    """Whether an exit status shows a kill, not a crash. A shell reports its child's signal as 128 more."""
     return (
         status in _OUTSIDE_STATUSES or (-status if status < 0 else status - 128) in _OUTSIDE_SIGNALS
     )
@@ -160,9 +159,6 @@ def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-# --- The command's standard streams, made the same on every system.
 
 
 class _Outlet(io.FileIO):

@@ -90,14 +90,9 @@ class ClassicalKriging:
         options = {"maxfun": _MOST_STEPS, "ftol": 1e-5, "maxls": 8}
         found = [
             minimize(
-                loss,
-                start,
-                jac=True,
-                method="L-BFGS-B",
-                bounds=[bounds] * dimension,
-                options=options,
+                loss, s, jac=True, method="L-BFGS-B", bounds=[bounds] * dimension, options=options
             )
-            for start in starts
+            for s in starts
         ]
         return at(min(found, key=lambda result: result.fun).x)
 

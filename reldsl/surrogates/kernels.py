@@ -51,8 +51,6 @@ def correlation_and_decay(kernel: str, first: Array, second: Array) -> tuple[Arr
     return rising + squares * falling / 3, 5 / 3 * rising
 
 
-# --- Predicts many points in blocks, and on all cores if there are enough.
-
 # Correlations computed at once: few enough to stay in the processor's cache.
 _BLOCK_VALUES = 40_000
 # From this many, a prediction is worth the compiled kernel and all cores. That kernel makes one

@@ -254,8 +254,7 @@ def _fresh(x: Array, y: Array, rng: np.random.Generator) -> Modes:
 
 
 def _searched(start: Modes, x: Array, y: Array, steps: int) -> tuple[Modes, float]:
-    """The fitted modes and their loss. Levels are taken at the runs' centre, where they hardly depend on
-    the slopes."""
+    """Fitted modes and their loss. Levels are at the runs' centre, where the slopes hardly move them."""
     centre, planes = x.mean(axis=0), start.planes.copy()
     planes[:, 0] += planes[:, 1:] @ centre
     found = minimize(

@@ -119,12 +119,10 @@ class Selector:
         ranks = np.argsort(np.argsort(self._trials.y)) / len(self._trials.y)
         count, dimension = self._trials.spaces["normal"].shape
         return [
-            space
-            for space in self._trials.spaces
-            if not space.startswith("sorted")
-            or (
-                count >= 2 * dimension + _FEWEST_SPARE and misfit(space) < misfit(space.split()[-1])
-            )
+            s
+            for s in self._trials.spaces
+            if not s.startswith("sorted")
+            or (count >= 2 * dimension + _FEWEST_SPARE and misfit(s) < misfit(s.split()[-1]))
         ]
 
     def _review(self, best: FittedKriging) -> FittedKriging:

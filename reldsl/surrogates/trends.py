@@ -77,8 +77,6 @@ def ridge_solve(basis: Array, values: Array, damping: float = 1e-10) -> Array:
     return np.linalg.solve(gram, basis.T @ values)
 
 
-# --- Logarithms of a response: a product of many factors is a plane in them.
-
 # The levels of a lower and an upper plateau, each infinite if there is none.
 PlateauLevels = tuple[float, float]
 NO_LEVELS = -np.inf, np.inf

@@ -126,11 +126,7 @@ class Heading:
 
     def _without_scale(self, wanted: Unit) -> Stated:
         for mentions in self._mentions:
-            if alike := [
-                (mention, unit)
-                for mention in mentions
-                if (unit := mention.like(wanted)) is not None
-            ]:
+            if alike := [(m, unit) for m in mentions if (unit := m.like(wanted)) is not None]:
                 return self._one_of(alike, wanted)
         for text, is_square in self._brackets:
             if text.casefold() in _NO_UNIT or (not is_square and _ORDINARY.fullmatch(text)):

@@ -98,8 +98,6 @@ def full_name(name: str) -> tuple[str, str]:
     return prefix, unit
 
 
-# --- The commonest metric units. Loading Pint takes longer than solving most formulas does.
-
 _BASES = ("length", "mass", "time")
 _YEAR = 365.25 * 86_400
 # By the powers of those bases, each name's size in SI units.
@@ -124,8 +122,6 @@ METRIC_UNITS = {
     },
 }
 
-
-# --- Names that read as units, for telling a unit from an index without loading Pint.
 
 COMMON_UNITS = frozenset(
     """mm cm m km inch ft g kg t lb s ms min h hour hours day days year years Hz N kN MN lbf kip

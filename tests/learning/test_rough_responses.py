@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 import reldsl
 from benchmarks.physical.brittle import bundle
 from benchmarks.physical.cases import cases
-from reldsl.estimates.estimate import STORED
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.guard import flank_points
 from reldsl.learning.models.composed import _slope_to_zero
@@ -26,7 +26,7 @@ def fitted_to(text, u, rng):
     belief = Belief(
         target=Target(box.responses.problem.margin),
         runs=make_runs(box, u),
-        chosen_by=np.full(len(u), STORED),
+        chosen_by=np.full(len(u), Chooser.STORED),
         asked=u,
         pending=u[:0],
     )

@@ -12,7 +12,7 @@ from scipy import stats
 
 import reldsl
 from reldsl.language.fitting.fit import plotting_positions
-from reldsl.results.findings import grounds as outcome
+from reldsl.results.findings.grounds import Shown
 from reldsl.results.report.fits import fits_block
 from reldsl.results.report.text import number, quantity
 from reldsl.surrogates.classical import ClassicalKriging, KrigingForm
@@ -99,9 +99,9 @@ def test_the_guard_tells_of_a_region_that_it_found():
         return 3 - X1 if X1 > -2.8 else -1 + 0.1 * X2
 
     result = bound(two_modes, X12, "X1, X2").solve(max_calls=30)
-    assert result._grounds.outcomes["guard", outcome.UNFORESEEN] > 0
+    assert result._grounds.outcomes["guard", Shown.UNFORESEEN] > 0
     plain = bound(lambda X1, X2: 3 - X1 - X2, X12, "X1, X2").solve(target_cov=0.1)
-    assert plain.runs_by["guard"] and not plain._grounds.outcomes["guard", outcome.UNFORESEEN]
+    assert plain.runs_by["guard"] and not plain._grounds.outcomes["guard", Shown.UNFORESEEN]
 
 
 @pytest.mark.slow_after_first

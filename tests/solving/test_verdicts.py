@@ -9,7 +9,7 @@ from helpers import SAMPLING_METHODS, X12, X, bound, cli, solve, strict_json, wr
 from scipy.special import ndtr
 
 from benchmarks.physical.cases import cases
-from reldsl.estimates.estimate import LEARNING, Estimate
+from reldsl.estimates.estimate import Chooser, Estimate
 from reldsl.estimates.verdicts import for_repeated_looks, settles
 from reldsl.learning.checks.verdict import _has_tried_its_boundary
 from reldsl.sampling.sample import binomial_interval
@@ -126,7 +126,7 @@ def test_a_surrogate_that_has_missed_a_resonance_decides_nothing():
 def test_a_surrogate_must_know_its_own_pf_before_it_says_met(cov, may_say_met):
     population = SimpleNamespace(beta=5.0, surrogate_cov=cov)
     belief = SimpleNamespace(
-        population=population, model=None, chosen_by=[LEARNING] * 20, failed=np.ones((4, 6))
+        population=population, model=None, chosen_by=[Chooser.LEARNING] * 20, failed=np.ones((4, 6))
     )
     assert _has_tried_its_boundary(belief, ndtr(-3)) == may_say_met
 

@@ -38,8 +38,6 @@ from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
 from reldsl.units.unit import PLAIN, RATIO, snapped
 
-# --- What a built-in function takes, and what it gets.
-
 
 class Arguments(NamedTuple):
     """The arguments of one call, by parameter and in the order of the parameters."""
@@ -61,8 +59,6 @@ class BuiltIn(NamedTuple):
     # The last of its optional parameters, which take a word and no value.
     words: tuple[str, ...] = ()
 
-
-# --- Warns of an angle in degrees where a function takes radians.
 
 # In radians, sin and cos are seldom wanted beyond a full turn, nor tan beyond its first pole.
 _LARGEST_IN_RADIANS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "tan": np.pi / 2}

@@ -11,8 +11,6 @@ from reldsl.language.syntax import tree
 from reldsl.language.syntax.parser import decimal_comma
 from reldsl.support.messages import suggest
 
-# --- Which function a call means, and which argument is which.
-
 FUNCTIONS = MATHEMATICS | STATISTICS | CONSTANTS
 
 
@@ -116,8 +114,6 @@ def _miscounted(scope: Scope, call: tree.Call, required: tuple[str, ...] | None)
         f"{name} takes {len(required)} argument{'s' * (len(required) != 1)}, not {given}", help
     )
 
-
-# --- A model's own functions. Each call compiles the body anew, so a definition is only checked.
 
 # Each level takes a few frames of Python's own stack.
 MAX_CALL_DEPTH = 50

@@ -17,8 +17,6 @@ from reldsl.units.names import METRIC_UNITS
 from reldsl.units.origins import Origin, is_near_one
 from reldsl.units.unit import Unit
 
-# --- Follows a column's numbers through a model's formulas: their heading's unit, and their bounds.
-
 # Their result is in the unit of their arguments.
 _KEEP_UNIT = ("abs", "sum", "mean", "cumsum", "sort", "min", "max", "round", "floor", "ceil")
 _PER_CENT = Unit.of([(METRIC_UNITS["%"], 1.0)])
@@ -43,8 +41,7 @@ def inherit(scope: Scope, node: Node, parent: Node) -> None:
 
 
 def sides_of(scope: Scope, node: Node, is_count: bool = False) -> list[int]:
-    """The censoring of values that are fitted or observed: 1 for a lower bound, -1 for an upper one, and
-    else 0."""
+    """The censoring of fitted or observed values: 1 for a lower bound, -1 for an upper one, and else 0."""
     if (sample := scope.samples.get(node)) is None:
         return [0] * node.size
     scope.untaken.pop(sample.span, None)
@@ -177,8 +174,7 @@ def _as_factor(node: Node) -> Origin:
 
 
 def _common(scope: Scope, values: Sequence[Value], is_sum: bool) -> Origin | None:
-    """The common origin of values that must be in one unit. A bare number beside a column is in the
-    column's."""
+    """The origin of values that must share a unit. A bare number beside a column is in the column's."""
     found = [(value, scope.origins[value.node]) for value in values if value.node in scope.origins]
     if not found or any(value.unit for value in values):
         return None
@@ -213,8 +209,7 @@ def _check_per_cent(scope: Scope, origin: Origin, value: Value) -> None:
 
 
 def _check_given_unit(scope: Scope, origin: Origin, values: Sequence[Value], result: Value) -> None:
-    """Checks a unit that is given as in `column(...) * 1 [mm]`. A later factor may yet convert it, so it is
-    left as it is."""
+    """Checks the unit in `column(...) * 1 [mm]`. A later factor may yet convert it, so it is left as it is."""
     given, *others = (value for value in values if value.unit)
     if others or result.span is None:
         return
@@ -230,9 +225,6 @@ def _check_given_unit(scope: Scope, origin: Origin, values: Sequence[Value], res
         )
         help = f"write [{given.unit}] straight after the column, which converts it"
         scope.warn(result.span, message, help)
-
-
-# --- Reads a column for a model: the words that say how, and the warnings that come of it.
 
 
 def text_of(scope: Scope, key: str, written: tree.Expression) -> str:

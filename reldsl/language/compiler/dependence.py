@@ -37,8 +37,6 @@ from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
 from reldsl.support.messages import suggest
 
-# --- The single variables that a `correlation` or `copula` statement names.
-
 
 class Element(NamedTuple):
     name: str
@@ -339,9 +337,7 @@ class Copulas:
         if not isinstance(call, tree.Call):
             raise Fault("a family of copulas belongs here", _COPULA_FORM, call.span)
         written = call.function.text
-        family = next(
-            (copula for copula in COPULAS if copula.casefold() == written.casefold()), None
-        )
+        family = next((c for c in COPULAS if c.casefold() == written.casefold()), None)
         if family is None:
             help = suggest(written, COPULAS, f"the copulas are {', '.join(COPULAS)}", _SYNONYMS)
             if written.casefold() in ("normal", "gaussian", "gauss"):

@@ -224,8 +224,6 @@ def _expanded(
         return compile_value(scope, function.body, takes_sample=True)
 
 
-# --- Comparisons and their denial.
-
 EQUALITIES = ("==", "!=")
 _OPPOSITES = {"<": "<=", "<=": "<", "==": "!=", "!=": "==", "and": "or", "or": "and"}
 # Whatever goes into these, what comes out may well equal something.

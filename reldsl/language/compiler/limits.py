@@ -153,9 +153,6 @@ def _members(scope: Scope, parts: tuple[tree.Expression, ...]) -> list[Node]:
     return members
 
 
-# --- The `over` of limit states.
-
-
 class Axes:
     """A model has one, which any of its limit states may share."""
 

@@ -84,9 +84,7 @@ def _joined(margins: list[Node], needs_all: bool, span: Span) -> Node:
         if not needs_all:
             message = f"conditions on vectors of {len(lengths)} lengths cannot be joined by 'or'"
             raise Fault(message, "compare their max(...) or min(...)", span)
-        margins = [
-            apply("greatest", margin, span=span) if margin.length else margin for margin in margins
-        ]
+        margins = [apply("greatest", m, span=span) if m.length else m for m in margins]
     if len(margins) == 1:
         return margins[0]
     return apply("max" if needs_all else "min", *margins, span=span)

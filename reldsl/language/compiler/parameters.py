@@ -121,9 +121,6 @@ def _converted(key: str, value: Value, unit: Unit) -> Node:
     return unit_rules.converted(value, unit)
 
 
-# --- `Tabulated` and `Discrete`, which are made of the lists that a declaration gives.
-
-
 def listed_family(lists: Mapping[str, Node], spans: Mapping[str, Span]) -> Family:
     key = next(key for key in lists if key != "values")
     values, others, span = lists["values"].detail[:, 0], lists[key].detail[:, 0], spans[key]

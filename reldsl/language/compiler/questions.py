@@ -39,10 +39,7 @@ class QuestionList:
         match statement:
             case tree.Requirement():
                 self._requirements.append(_requirement(self._scope, statement.condition))
-                if (
-                    len({requirement.limit for requirement in self._requirements} - {None})
-                    > MAX_REQUIRED_LIMITS
-                ):
+                if len({r.limit for r in self._requirements} - {None}) > MAX_REQUIRED_LIMITS:
                     self._requirements.pop()
                     message = f"requirements are on more than the limit of {MAX_REQUIRED_LIMITS} limit states"
                     raise Fault(

@@ -37,8 +37,6 @@ from reldsl.support.messages import suggest
 from reldsl.support.portable import relative_name
 from reldsl.units.unit import PLAIN, Unit
 
-# --- A simulator's inputs and outputs, with their lengths and units.
-
 _KEEP_WHOLE = (
     *("+", "-", "*", "negate", "square", "abs", "min", "max", "least", "greatest", "ranked"),
     *("sum", "prod", "cumsum", "sort", "vector", "index", "if"),
@@ -142,10 +140,7 @@ def compile_simulator(
     known_errors = scope.error_count
     block = _Block(scope, statement, scope.place.folder)
     inputs = block.inputs()
-    nodes, units = (
-        tuple(value.node for value in inputs.values()),
-        {n: v.unit for n, v in inputs.items()},
-    )
+    nodes, units = (tuple(v.node for v in inputs.values()), {n: v.unit for n, v in inputs.items()})
     outputs = []
     for name, length, unit in block.outputs():
         # Nothing says whether an output is a count, so it is taken as one that may be.

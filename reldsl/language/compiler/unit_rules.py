@@ -36,8 +36,7 @@ def are_alike(first: Unit, second: Unit) -> bool:
 
 
 def converted(value: Value, unit: Unit) -> Node:
-    """The value, converted to a unit of the same dimensions. A temperature is taken as one, not as a
-    difference."""
+    """The value in a unit of the same dimensions. A temperature is taken as one, not as a difference."""
     present = value.unit
     if present == unit or (is_bare_zero(value) and not unit.zero):
         return value.node

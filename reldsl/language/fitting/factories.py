@@ -29,9 +29,7 @@ def first_estimates(family: str, x: Array, known: Mapping[str, float]) -> list[A
         ot.Log.Show(flags)
     if family in ("GEV", "GeneralizedPareto"):
         # Beyond these the likelihood has no bound, so it would win and could not be repeated.
-        estimates = [
-            estimate for estimate in estimates if TAIL_SHAPES[0] <= estimate[-1] <= TAIL_SHAPES[1]
-        ]
+        estimates = [e for e in estimates if TAIL_SHAPES[0] <= e[-1] <= TAIL_SHAPES[1]]
     names = FAMILIES[family].parameters
     return [
         np.array([known.get(name, value) for name, value in zip(names, estimate, strict=True)])

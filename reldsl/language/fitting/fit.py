@@ -136,15 +136,11 @@ def _most_likely(law: Law, starts: list[Array], data: Samples) -> Array:
     # A simplex can collapse short of the maximum, so it is started afresh.
     for _ in range(_POLISHES):
         candidates.append(law.maximise(candidates[-1], data, _FINE * data.size)[0][0])
-    likelihoods = np.array(
-        [law.log_likelihood(candidate[None], data)[0] for candidate in candidates]
-    )
+    likelihoods = np.array([law.log_likelihood(c[None], data)[0] for c in candidates])
     # OpenTURNS' estimate stands where it is the maximum.
     is_as_good = likelihoods >= likelihoods.max() - _SAME_LIKELIHOOD
     return candidates[int(is_as_good.argmax())]
 
-
-# --- The distribution of measurements themselves, with no family assumed.
 
 # The masses then change by far less than a plot can show.
 _SWEEPS = 200

@@ -15,8 +15,6 @@ from reldsl.distributions.marginal import Marginal
 from reldsl.language.fitting.densities import LOG_DENSITIES
 from reldsl.support.arrays import Array
 
-# --- Free coordinates for a family's parameters: 0 at a start, and 1 a sizeable change.
-
 # Their bounds are parameters; those of any other family cut it.
 BOUNDED = ("Uniform", "Beta", "Triangular")
 LOCATIONS = ("mean", "mu_log", "loc")
@@ -92,8 +90,7 @@ class Coordinates:
         return np.transpose([*values.values()])
 
     def gap(self, name: str, bound: Array) -> Array:
-        """The gap of a free bound from where it could stand at the nearest, as a share of the first
-        sample's range."""
+        """A free bound's gap from its nearest possible place, as a share of the first sample's range."""
         beyond = self._least[0] - bound if name == "lower" else bound - self._most[0]
         return beyond / self._range[0] - self._least_gap
 
@@ -160,8 +157,6 @@ def _step(objective: Objective, corners: Array, values: Array, rows: Array) -> N
         for corner in range(1, corners.shape[1]):
             values[stuck, corner] = objective(corners[stuck, corner], stuck)
 
-
-# --- The likelihood of measurements under a family with given bounds, and its maximum.
 
 # Values that crowd against a cut send the parent's mean off without end. It stops at about 8 σ.
 _LEAST_KEPT = 1e-15

@@ -34,8 +34,7 @@ _LARGEST_LOG = 150.0
 
 
 def predictive_family(law: Law, fitted: Array, data: Samples) -> Family | None:
-    """The predictive family, without parameters, and already cut at the law's bounds. None if it cannot be
-    computed."""
+    """The predictive family, with no parameters and cut at the law's bounds; None if it cannot be computed."""
     maps: _Maps | None
     if is_closed_form(law, data):
         maps = _student(law, fitted, data.size)
@@ -299,8 +298,7 @@ class ParameterPosterior:
         return 0.0
 
     def _log_prior(self, values: dict[str, Array]) -> Array:
-        """The prior's log density in the free coordinates, in which it is flat for all but bounds and a
-        mode."""
+        """The prior's log density in the free coordinates; it is flat for all but bounds and a mode."""
         logs, free = np.zeros(len(values[self._names[0]])), self._coordinates.free
         if "df" in values:
             logs[np.isin(values["df"], DEGREES_OF_FREEDOM)] = -np.inf

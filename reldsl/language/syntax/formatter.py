@@ -121,8 +121,6 @@ def _spaced(left: Token, right: Token) -> bool:
     return not (right in ("(", "[") and left.type in tokens.VALUE_ENDS | _CALLED_KEYWORDS)
 
 
-# --- A piece of a model's text, made fit to stand in a message or a table.
-
 QUOTED = r""""[^"\n]*"|'[^'\n]*'"""
 
 

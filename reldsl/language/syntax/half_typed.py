@@ -64,9 +64,7 @@ def _joined(source: Source) -> Parsed:
     for piece in pieces_of(source):
         statements += _shifted(piece.statements, start)
         extents += [Span(extent.start + start, extent.end + start) for extent in piece.extents]
-        errors += [
-            replace(error, file=source.name, line=error.line + lines) for error in piece.errors
-        ]
+        errors += [replace(e, file=source.name, line=e.line + lines) for e in piece.errors]
         start, lines = start + len(piece.source.text), lines + piece.source.text.count("\n")
         if len(errors) >= MAX_ERRORS:
             break

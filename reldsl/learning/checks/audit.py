@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from reldsl.estimates.estimate import AUDIT, AuditFinding, Estimate
+from reldsl.estimates.estimate import AuditFinding, Chooser, Estimate
 from reldsl.estimates.lost_runs import LOST_RUNS
 from reldsl.estimates.status import Status
 from reldsl.learning.answers import Pass, Request, Stop
@@ -54,7 +54,7 @@ class Audit:
     def report(self, belief: Belief) -> Pass:
         """Replaces the interim result, once there are enough runs."""
         needed = None
-        self._rounds = self._rounds or [*map(Round.of, belief.inherited(AUDIT))]
+        self._rounds = self._rounds or [*map(Round.of, belief.inherited(Chooser.AUDIT))]
         if belief.shows_boundary and not any(belief.model is model for model in self._models):
             self._models = [*self._models[-1:], belief.model]
         if belief.is_last or len(belief.runs) > _HINDSIGHT_GROWTH * self._looked_back_at:
@@ -124,13 +124,15 @@ class Audit:
         size = max(_ROUND, _ROUND_PART * len(belief.runs))
         count = int(min(self._batch_size * np.ceil(size / self._batch_size), belief.room))
         if not count:
-            return Request.by(AUDIT, belief.pending[:0])
+            return Request.by(Chooser.AUDIT, belief.pending[:0])
         mixture, rng = belief.population.mixture, belief.fresh(self._rng)
         population = Population(belief.model, mixture, _POPULATION, 0.0, rng)
         drawn = draw_round(population, self._calibration.scale, count, rng)
         self._rounds.append(drawn)
         first = np.sort(np.unique(drawn.points, axis=0, return_index=True)[1])
-        return replace(Request.by(AUDIT, drawn.points[first]), grounds={AUDIT: drawn.grounds})
+        return replace(
+            Request.by(Chooser.AUDIT, drawn.points[first]), grounds={Chooser.AUDIT: drawn.grounds}
+        )
 
     def _result(self, belief: Belief, audited: Audited) -> Estimate:
         """A classifier knows no more of the runs than the audit does, and so adds nothing to it."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.estimates.estimate import GUARD
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Handover, Pass, Request
 from reldsl.learning.belief import Belief, aimed_errors, is_among
 from reldsl.learning.estimators import ROUGH_COV
@@ -16,8 +16,6 @@ from reldsl.responses.runs import Runs
 from reldsl.sampling.designs import farthest_first
 from reldsl.sampling.sample import systematic
 from reldsl.support.arrays import Array, squared_distances, squared_norms
-
-# --- Hands over when the response cannot be regressed near the failure boundary.
 
 # Crashes that the regression puts on the wrong side may be its own error: up to this many of them,
 # each within this many deviations.
@@ -93,7 +91,7 @@ class JumpTest:
     def bisect(self, belief: Belief) -> Pass | Request:
         if self._bracket is None or self._is_waiting(belief):
             return Pass(belief)
-        return Request.by(GUARD, _middle(self._bracket))
+        return Request.by(Chooser.GUARD, _middle(self._bracket))
 
     def _is_waiting(self, belief: Belief) -> bool:
         return self._bracket is not None and bool(
@@ -139,8 +137,7 @@ def _middle(bracket: Runs) -> Array:
 
 
 def _crashes_matter(belief: Belief, crashed: Runs) -> bool:
-    """Whether crashes decide part of the failure region: not while the regression foretells what they count
-    as."""
+    """Whether the regression fails to foretell what some of the crashes count as."""
     if not len(crashed) or belief.fitted is None:
         return False
     wrongness = -np.sign(crashed.margins) * np.divide(*belief.model.predict(crashed.u))
@@ -191,7 +188,7 @@ class CrashEdges:
                 for margin in np.unique(crashes[crashes != 0])
             ]
         )
-        return Request.by(GUARD, points) if len(points) else Pass(belief)
+        return Request.by(Chooser.GUARD, points) if len(points) else Pass(belief)
 
     def are_unknown(self, belief: Belief) -> bool:
         """Whether some runs count as failures, and it is not shown that such runs begin no nearer

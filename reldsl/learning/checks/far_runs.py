@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from reldsl.estimates.estimate import GUARD, SEARCH
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief, Forecast, is_among
 from reldsl.learning.models.crashes import of_values
@@ -55,7 +55,7 @@ class FarRuns:
         points = self._next_points(belief)
         self._is_following = len(points) > 0
         is_far = squared_norms(points) > self._reach() ** 2
-        return Request.by(GUARD, points, is_far) if len(points) else Pass(belief)
+        return Request.by(Chooser.GUARD, points, is_far) if len(points) else Pass(belief)
 
     def _alarming(self, forecast: Forecast) -> Array:
         """The worst first."""
@@ -145,8 +145,6 @@ def _is_unexplained(belief: Belief, point: Array) -> bool:
     return bool(foretold - runs.margins[row] > (spread if foretold <= 0 else _UNEXPLAINED * spread))
 
 
-# --- Runs beside a piece of the trend that has too few to test it.
-
 # Enough for each piece of a trend to be tried twice, in case its first runs land on another.
 _MAX_STENCILS = 12
 # Short, since a piece that is barely known may be small.
@@ -170,4 +168,6 @@ class UntestedPieces:
             return Pass(belief)
         self._stencils += 1
         around = stencil_around(centre, _PIECE_STEP, self._rng)[:missing]
-        return Request.by(GUARD, around, belief.chosen_by[row] in (GUARD, SEARCH))
+        return Request.by(
+            Chooser.GUARD, around, belief.chosen_by[row] in (Chooser.GUARD, Chooser.SEARCH)
+        )

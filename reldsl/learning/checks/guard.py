@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from reldsl.estimates.estimate import GUARD, SEARCH
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.dips import Dips
@@ -13,7 +13,6 @@ from reldsl.learning.checks.planes import MAX_PROBES, Planes, reach_for
 from reldsl.learning.estimators import ROUGH_COV
 from reldsl.learning.models.crashes import of_values
 from reldsl.sampling.designs import farthest_first
-from reldsl.sampling.sample import systematic
 from reldsl.support.arrays import Array, PointFunction, squared_norms
 
 # Until pf is known: about where the regions that matter lie for a usual structure.
@@ -72,7 +71,7 @@ class Guard:
             wanted = self._dips.next_point(belief, reach)
         is_far = np.arange(len(wanted)) < len(probes) + len(flanks)
         done = [self._filled, self._has_flanks, self._confirmed_pf, self._confirmed_at]
-        request = replace(Request.by(GUARD, wanted, is_far), grounds={word: done})
+        request = replace(Request.by(Chooser.GUARD, wanted, is_far), grounds={word: done})
         return request if len(wanted) else Pass(belief)
 
     def has_looked(self, belief: Belief, reach: float) -> bool:
@@ -89,7 +88,7 @@ class Guard:
     def _tested(self, belief: Belief, reach: float) -> tuple[Array, Array, PointFunction | None]:
         """The runs that test planes, the planes that matter, and a margin if probes must be safe by it."""
         planes, runs, margin = self._planes, belief.runs, belief.model.margin
-        if (runs.is_lost & (belief.chosen_by == GUARD)).sum() <= _PROBES_MADE_GOOD:
+        if (runs.is_lost & (belief.chosen_by == Chooser.GUARD)).sum() <= _PROBES_MADE_GOOD:
             runs = runs[~runs.is_lost]
         # Without a value, a run that fails in a known region says nothing of any other.
         is_silent = runs.margins == -np.inf if self._sees_values else runs.margins <= 0
@@ -98,8 +97,7 @@ class Guard:
         return runs[~is_silent].located, margin(reach * planes.normals) > 0, margin
 
     def _flanks(self, belief: Belief, taken: Array) -> Array:
-        """Flank points, once; and none in so few variables that the fillers go there, or if a trend is
-        exact."""
+        """Flank points, once; none in so few variables that the fillers go there, or if a trend is exact."""
         values = of_values(belief.model)
         if self._has_flanks or belief.dimension in _WIDEST_GAP or values is None:
             return taken[:0]
@@ -117,9 +115,7 @@ class Guard:
             return taken[:0]
         self._confirmed_pf, self._confirmed_at = pf, count + MAX_PROBES
         if self._sees_values:
-            failures = belief.population.failures
-            rows = systematic(failures.weights, _CONFIRMATION_CANDIDATES, self._rng)
-            candidates = failures.points[rows]
+            candidates = belief.population.failures.resampled(_CONFIRMATION_CANDIDATES, self._rng)
         else:
             candidates = _INWARD * belief.failed
             candidates = candidates[belief.model.margin(candidates) > 0]
@@ -127,8 +123,7 @@ class Guard:
         return _in_gaps(candidates, taken, most, gap)
 
     def _fillers(self, belief: Belief, taken: Array) -> Array:
-        """Points in the widest gaps between runs, where an island could lie. In a few dimensions they are
-        cheap."""
+        """Points in wide gaps between runs, where an island could lie. In a few dimensions they are cheap."""
         room = _MAX_FILLERS[self._sees_values] - self._filled
         if belief.dimension not in _WIDEST_GAP or room <= 0:
             return taken[:0]
@@ -196,11 +191,13 @@ class LostProbes:
 
     def retry(self, belief: Belief) -> Pass | Request:
         new, self._runs_seen = slice(self._runs_seen, None), len(belief.runs)
-        is_probe = np.isin(belief.chosen_by[new], (GUARD, SEARCH))
+        is_probe = np.isin(belief.chosen_by[new], (Chooser.GUARD, Chooser.SEARCH))
         lost = belief.runs.u[new][belief.runs.is_lost[new] & is_probe]
         distances, reach = np.sqrt(squared_norms(lost)), self._guard.reach
         lost, distances = lost[is_far := distances > _AT_REACH * reach], distances[is_far]
         if not len(lost):
             return Pass(belief)
         nearer = np.maximum(_RETREAT * distances, reach)
-        return Request.by(GUARD, lost * (nearer / distances)[:, None], nearer > _AT_REACH * reach)
+        return Request.by(
+            Chooser.GUARD, lost * (nearer / distances)[:, None], nearer > _AT_REACH * reach
+        )

@@ -60,9 +60,6 @@ def unfounded(belief: Belief, planes: Planes) -> Estimate:
     )
 
 
-# --- Keeps a solve that is cut short from claiming more than its checks have shown.
-
-
 def with_what_is_unchecked(
     planes: Planes, guard: Guard, edges: CrashEdges | None, belief: Belief
 ) -> Pass:

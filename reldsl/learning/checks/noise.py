@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.estimates.estimate import GUARD
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.models.crashes import of_values
@@ -94,4 +94,4 @@ class NoiseTest:
         foretold = margins[row] + model.margin(point)[0] - model.margin(start)[0]
         smooth, at_a_kink = (error * _STEP * own_slope for error in _SLOPE_ERRORS)
         self._steps.append(_Step(point[0], float(foretold), smooth, max(_FOUND * unit, at_a_kink)))
-        return Request.by(GUARD, point)
+        return Request.by(Chooser.GUARD, point)

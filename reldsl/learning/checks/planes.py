@@ -103,8 +103,7 @@ class Planes:
         return candidates[self._covering(candidates @ untested.T >= reach, least=1)]
 
     def probes_through(self, reached: PointFunction, u: Array, reach: float, aim: float) -> Array:
-        """Probes for runs that land elsewhere than they are aimed. They are aimed as for the greater reach
-        `aim`."""
+        """Probes that land where `reached` says, and so are aimed as for the greater reach `aim`."""
         untested = self.untested(u, reach)
         candidates = self._beyond(untested[self._rng.choice(len(untested), _CANDIDATES)], aim)
         tests = self._counted(reached(candidates), reach) @ untested.T >= reach

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.estimates.estimate import LEARNING, Estimate
+from reldsl.estimates.estimate import Chooser, Estimate
 from reldsl.estimates.status import Status
 from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
@@ -13,8 +13,6 @@ from reldsl.learning.checks.verdict import band_of
 from reldsl.learning.estimators import ErrorBudget
 from reldsl.learning.tracker import Tracker
 from reldsl.support.arrays import Array
-
-# --- Holds a recipe to `target_cov`, whatever its own stopping rule says.
 
 _OUT_OF_REACH = "Sampling the surrogate cannot reach so small a target_cov: raise it."
 
@@ -72,5 +70,5 @@ class Scouting:
                 points = points if len(points) else population.surest(True, self.rng)
             self._asked += len(points)
         if len(points):
-            return Request.by(LEARNING, points)
+            return Request.by(Chooser.LEARNING, points)
         return Stop(population.estimate().unfinished().ended(Status.SCOUTED))

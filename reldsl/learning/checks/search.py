@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from reldsl.estimates.estimate import SEARCH, Estimate, unknown
+from reldsl.estimates.estimate import Chooser, Estimate, unknown
 from reldsl.estimates.status import Status
 from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
@@ -80,7 +80,9 @@ class BoundarySearch:
 
 
 def _request(points: Array) -> Request:
-    return Request.by(SEARCH, points, squared_norms(points) > _REACHES[0] ** 2 + points.shape[1])
+    return Request.by(
+        Chooser.SEARCH, points, squared_norms(points) > _REACHES[0] ** 2 + points.shape[1]
+    )
 
 
 def _given_up(belief: Belief) -> Estimate:

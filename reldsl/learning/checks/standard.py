@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.estimates.estimate import PRECISION
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.acquisition import (
     Batch,
     Candidates,
@@ -50,7 +50,7 @@ class Sharpening(NamedTuple):
     """What picks among the uncertain points while `target_cov` is unmet, and the part it counts as."""
 
     function: LearningFunction = VARIANCE_REDUCTION
-    part: str = PRECISION
+    part: str = Chooser.PRECISION
 
 
 def standard_checks(
@@ -64,6 +64,8 @@ def standard_checks(
 ) -> Checks:
     """The checks for a surrogate of values, which has `successors`; or for one of labels."""
 
+    sees_values = successors is not None
+
     def reduce_variance(belief: Belief) -> Array:
         return sharpening.function.choose(UncertainPoints().draw(belief), batch)
 
@@ -72,14 +74,12 @@ def standard_checks(
 
     # A program may as well be asked for one run at a time; a person may not.
     round_size = batch.most if box.responses.problem.is_manual and not batch.least_gain else 1
-    planes = Planes(box.vector.zero_scores(), successors is not None, substream(rng, "planes"))
-    guard = Guard(planes, budget.target, successors is not None, substream(rng, "guard"))
+    planes = Planes(box.vector.zero_scores(), sees_values, substream(rng, "planes"))
+    guard = Guard(planes, budget.target, sees_values, substream(rng, "guard"))
     tracker = Tracker(box.vector.dimension, budget.unseen, substream(rng, "tracker"))
     precision = PrecisionCheck(tracker, budget, improve)
     audit = Audit(guard, budget, batch.most, substream(rng, "audit"))
-    values = UntriedValues(
-        box, budget.target, successors is not None, substream(rng, "untried values")
-    )
+    values = UntriedValues(box, budget.target, sees_values, substream(rng, "untried values"))
     edges = CrashEdges(box, substream(rng, "crash edges"))
     first: list[Check] = [
         InterimEstimates(tracker, planes, budget, substream(rng, "interim")).track,

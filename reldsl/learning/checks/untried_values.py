@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.distributions.marginal import Marginal, probability_between
-from reldsl.estimates.estimate import GUARD
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.planes import reach_for
@@ -51,7 +51,9 @@ class UntriedValues:
             return Pass(belief)
         points = [self._point(belief, reach, *untried) for untried in self._untried(belief, reach)]
         return (
-            Request.by(GUARD, np.array(points), not self._sees_values) if points else Pass(belief)
+            Request.by(Chooser.GUARD, np.array(points), not self._sees_values)
+            if points
+            else Pass(belief)
         )
 
     def _untried(self, belief: Belief, reach: float) -> Iterator[tuple[int, float, float]]:

@@ -7,15 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri, rel_entr
 
-from reldsl.estimates.estimate import (
-    LEARNING,
-    PRECISION,
-    SEARCH,
-    STORED,
-    VERDICT,
-    Estimate,
-    unknown,
-)
+from reldsl.estimates.estimate import Chooser, Estimate, unknown
 from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import for_repeated_looks, settles
 from reldsl.learning.answers import Pass, Request, Stop
@@ -70,11 +62,11 @@ class VerdictCheck:
         if (audited := self._audited(belief)) is not None:
             return self._by_audit(belief, for_repeated_looks(audited), targets)
         rough = self._rough(belief)
-        low, high = rough.interval or (0.0, 1.0)
+        low, high = rough.bounds
         exceeded = [target for target in targets if target < rough.pf]
         if exceeded and (low := self._bets.lower_bound(belief)) <= max(exceeded):
             points = self._bets.next_points(belief, max(exceeded), self._batch_size)
-            return Request.by(VERDICT, points) if len(points) else Pass(belief)
+            return Request.by(Chooser.VERDICT, points) if len(points) else Pass(belief)
         if kept := [target for target in targets if target >= rough.pf]:
             if (wanted := self._bears_out(belief, min(kept))) is not None:
                 return wanted
@@ -95,7 +87,7 @@ class VerdictCheck:
         # These come last, so that they test the surrogate on which the verdict rests.
         if missing := self._band.missing(belief, target):
             points = self._band.next_points(belief, target, min(missing, self._batch_size))
-            return Request.by(VERDICT, points) if len(points) else Pass(belief)
+            return Request.by(Chooser.VERDICT, points) if len(points) else Pass(belief)
         return None
 
     def _guarded(self, belief: Belief, target: float) -> Request | None:
@@ -107,7 +99,7 @@ class VerdictCheck:
     def _by_audit(
         self, belief: Belief, estimate: Estimate, targets: Sequence[float]
     ) -> Pass | Request | Stop:
-        low, high = estimate.interval or (0.0, 1.0)
+        low, high = estimate.bounds
         kept = [target for target in targets if target >= estimate.pf]
         high = min(high + UNSEEN_PART * min(kept, default=0.0), 1.0)
         estimate = replace(estimate, interval=(max(low, self._bets.lower_bound(belief)), high))
@@ -121,7 +113,7 @@ class VerdictCheck:
         if belief.tracked is None:
             return unknown()
         estimate = belief.population.estimate().unfinished()
-        low = (estimate.interval or (0.0, 1.0))[0] if belief.has_both_outcomes else 0.0
+        low = estimate.bounds[0] if belief.has_both_outcomes else 0.0
         high = _widened_top(belief) + self._planes.bound(belief.runs.located)
         return replace(estimate, interval=(low, min(high, 1.0)))
 
@@ -131,7 +123,10 @@ def _has_tried_its_boundary(belief: Belief, target: float) -> bool:
     population, model = belief.population, of_values(belief.model)
     if model and any(fit.is_mostly_flat for fit in model.fits):
         return False
-    tries = np.isin(belief.chosen_by, (SEARCH, LEARNING, PRECISION, VERDICT, STORED)).sum()
+    tries = np.isin(
+        belief.chosen_by,
+        (Chooser.SEARCH, Chooser.LEARNING, Chooser.PRECISION, Chooser.VERDICT, Chooser.STORED),
+    ).sum()
     is_far = tries >= _MOST_TRIES or population.beta > _REMOTE - ndtri(target)
     if is_far and model and all(fit.misfit <= _CLOSE_FIT for fit in model.fits):
         return True
@@ -144,13 +139,13 @@ def _top(belief: Belief) -> float:
     population = belief.population
     if not population.pf:
         return population.expected_with(_DOUBT)
-    return _CAUTION * (population.estimate().interval or (0.0, 1.0))[1]
+    return _CAUTION * population.estimate().bounds[1]
 
 
 def _widened_top(belief: Belief) -> float:
     if not belief.population.pf:
         return _top(belief)
-    return (belief.population.estimate().unfinished().interval or (0.0, 1.0))[1]
+    return belief.population.estimate().unfinished().bounds[1]
 
 
 # --- Runs that show pf to exceed a target. An early surrogate is often sure of one ten times too high.
@@ -215,9 +210,7 @@ class Bets:
         odds = weights[: last + 1] / sizes[last]
         rows = belief.fresh(self.rng).choice(order[: last + 1], count, p=odds)
         points = population.points[np.unique(rows)]
-        self._bets += [
-            _Bet(point, masses[last], chances[last], len(belief.runs)) for point in points
-        ]
+        self._bets += [_Bet(p, masses[last], chances[last], len(belief.runs)) for p in points]
         return points
 
     def _record(self, belief: Belief) -> float:

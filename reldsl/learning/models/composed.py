@@ -238,9 +238,6 @@ def _slope_to_zero(margin_at: PointFunction, start: Array, end: Array) -> Array:
     return np.divide(-start, crossing, out=local, where=steps[0] > 0)
 
 
-# --- The fits of a black box's outputs, as stand-ins for them in any formula of the model.
-
-
 @dataclass(frozen=True)
 class Prediction:
     """The fits' prediction at some points. Each list has an entry for each fit."""

@@ -178,8 +178,6 @@ def _centre_and_scale(pilot: Array, far: Array, least: Array) -> tuple[Array, Ar
     return median, np.where(spread > 0, spread, 1.0)
 
 
-# --- Of a field's thousands of inputs, the few that determine the others.
-
 # An input is kept while the others leave more than this of its spread open.
 _LEFT_OPEN = 2e-3
 # A stored run is of another field if it misses the others by this many times what the pilot does,
@@ -189,8 +187,7 @@ _FAR_OFF, _LEAST_MISS = 30.0, 0.02
 
 class FieldPoints:
     def __init__(self, pilot: Array, most: int) -> None:
-        """Chooses the points from features at unit scale, one row a point, by Gram and Schmidt's method
-        with pivoting."""
+        """Chooses by Gram and Schmidt's method with pivoting, from features at unit scale, a row a point."""
         centred = pilot - pilot.mean(axis=0)
         left, basis = (centred**2).sum(axis=0), np.empty((0, len(pilot)))
         self.is_kept = np.zeros(pilot.shape[1], bool)

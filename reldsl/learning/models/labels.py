@@ -41,8 +41,6 @@ class LabelClassifier(SurrogateFitter):
         return bool((is_wrong & (np.abs(forecast.mean) > forecast.std)).any())
 
 
-# --- Standard space as a learner should see it where some variables are discrete.
-
 # Listed values lie at least this far apart, so that a rare one between two likely ones is no sliver;
 # but all of them together no further than the second number.
 _LEAST_GAP, _WIDEST_RANGE = 1.0, 10.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.estimates.estimate import FIRST_DESIGN
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.belief import Belief
 from reldsl.learning.recipe import SurrogateFitter
 from reldsl.problem.query import Target
@@ -63,7 +63,7 @@ class MarginKriging(SurrogateFitter):
     def _fit(self, belief: Belief) -> KrigedMargin | None:
         runs, last = belief.runs, self._models.get(belief.target)
         if self._first_design_only:
-            runs = runs[belief.chosen_by == FIRST_DESIGN]
+            runs = runs[belief.chosen_by == Chooser.FIRST_DESIGN]
         x, y = _training_set(runs, self._inputs)
         if len(y) < 2:
             return None

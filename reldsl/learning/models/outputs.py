@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from reldsl.estimates.estimate import AUDIT
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.belief import Belief, Forecast, aimed_errors, inflation, is_surprising
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
@@ -173,15 +173,13 @@ class OutputKriging(SurrogateFitter):
 
 def _stage(belief: Belief) -> Stage:
     needed = np.inf if belief.runs_needed is None else belief.runs_needed
-    if needed > _LONG_AUDIT and (belief.chosen_by == AUDIT).any():
+    if needed > _LONG_AUDIT and (belief.chosen_by == Chooser.AUDIT).any():
         return Stage.AUDITED
     # The latest runs came after that forecast, and a whole batch of them may have outdated it.
     aimed = len(aimed_errors(belief.forecasts[:-1]))
     is_struggling = aimed >= _FEWEST_AIMED and aimed * needed > _WORTH_AXES
     return Stage.STRUGGLING if is_struggling else Stage.USUAL
 
-
-# --- Of very many outputs, the few that get a fit of their own.
 
 # Up to this many outputs each get a fit; more would take longer than most runs.
 MOST_FITS = 24

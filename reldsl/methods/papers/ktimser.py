@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.estimates.estimate import LEARNING
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.acquisition import (
     Batch,
     Candidates,
@@ -114,7 +114,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
         settings,
         rng,
         # Its rule is loose and often holds from the start, so TIMSER goes on to `target_cov`.
-        sharpening=Sharpening(timser, LEARNING),
+        sharpening=Sharpening(timser, Chooser.LEARNING),
         learning_function=timser,
         stopping_rule=StoppingRule(is_done),
         estimator=density_estimator(settings, rng),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.estimates.estimate import FIRST_DESIGN, Estimate, unknown
+from reldsl.estimates.estimate import Chooser, Estimate, unknown
 from reldsl.estimates.status import Status
 from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
@@ -18,7 +18,7 @@ from reldsl.learning.estimators import ErrorBudget, by_importance
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.labels import LabelClassifier
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import AnyRecipe, Checks, Recipe, SurrogateFitter
+from reldsl.learning.recipe import Checks, Recipe, SurrogateFitter
 from reldsl.learning.tracker import Tracker
 from reldsl.methods.parts.learner_settings import PublishedSettings
 from reldsl.responses.black_box import BlackBox
@@ -62,7 +62,7 @@ class SecondOpinion:
         unguarded = self._unguarded(ours, planes)
         if unguarded and not status.is_converged:
             other = other.unfinished()
-        ends = [estimate.pf, *(estimate.interval or ()), *(other.interval or (0.0, 1.0))]
+        ends = [estimate.pf, *(estimate.interval or ()), *(other.bounds)]
         cov = float(np.hypot(max(estimate.cov or 0.0, gap), other.cov or np.inf))
         shown = replace(estimate, interval=(min(ends), max(ends)), cov=cov, warnings=())
         return Stop(shown.ended(status, *warnings, *unguarded))
@@ -128,15 +128,12 @@ def unguarded(opinion: SecondOpinion, design: Callable[[], Array]) -> Checks:
             return Pass(belief)
         more = design()
         if len(belief.pending) or belief.is_last:
-            return Request.by(FIRST_DESIGN, more[:0])
+            return Request.by(Chooser.FIRST_DESIGN, more[:0])
         if len(belief.runs) < _MOST_DESIGNS * len(more):
-            return Request.by(FIRST_DESIGN, more)
+            return Request.by(Chooser.FIRST_DESIGN, more)
         return opinion.judge(belief, unknown(float(len(belief.failed) > 0)))
 
     return Checks(before_learning=(check_learnable,), judge=opinion.judge)
-
-
-# --- A paper's parts, with nothing of ours but a second opinion on the result.
 
 
 def published_recipe(
@@ -166,7 +163,7 @@ def published_recipe(
 
 
 def by_variant(enhanced: RecipeMaker, published: RecipeMaker) -> RecipeMaker:
-    def recipe(box: BlackBox, settings: Any, rng: np.random.Generator) -> AnyRecipe:
+    def recipe(box: BlackBox, settings: Any, rng: np.random.Generator) -> Recipe:
         return (published if isinstance(settings, PublishedSettings) else enhanced)(
             box, settings, rng
         )

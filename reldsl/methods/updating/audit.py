@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.estimates.estimate import AUDIT, AuditFinding, Estimate
+from reldsl.estimates.estimate import AuditFinding, Chooser, Estimate
 from reldsl.learning.answers import Request
 from reldsl.learning.belief import Belief
 from reldsl.methods.updating.surrogate_error import SurrogateError
@@ -74,7 +74,8 @@ class RatioAudit:
         )
         self._rounds.append(own)
         return replace(
-            Request.by(AUDIT, drawn.points[np.unique(rows)]), grounds={_GROUNDS: own._asdict()}
+            Request.by(Chooser.AUDIT, drawn.points[np.unique(rows)]),
+            grounds={_GROUNDS: own._asdict()},
         )
 
     def corrected(self, estimate: Estimate, runs: Runs, unseen: float) -> tuple[Estimate, int]:

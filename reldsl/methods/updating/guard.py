@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reldsl.estimates.estimate import GUARD
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.planes import Planes
 from reldsl.learning.models.features import Features
 from reldsl.responses.black_box import BlackBox
 from reldsl.sampling.designs import farthest_first
-from reldsl.sampling.sample import Sample, systematic
+from reldsl.sampling.sample import Sample
 from reldsl.support.arrays import Array
 
 # Of the posterior, for the spread of the inputs; within a limit on their values.
@@ -65,7 +65,7 @@ class InputGuard:
         if posterior is None:
             u = rng.standard_normal((count, vector.dimension))
         else:
-            u = posterior.points[systematic(posterior.weights, count, rng)]
+            u = posterior.resampled(count, rng)
         x = self._features_at(u)
         _, spreads, axes = np.linalg.svd((x - x.mean(axis=0)) / count**0.5, full_matrices=False)
         rank = int(np.clip((spreads > _NARROW).sum(), 1, vector.dimension))
@@ -117,7 +117,7 @@ class InputGuard:
 
         aims = planes.probes_through(reached, taken, reach, reach + _RESERVE)
         self._turns[round(reach)] += bool(len(aims))
-        return Request.by(GUARD, lifted(aims), True) if len(aims) else None
+        return Request.by(Chooser.GUARD, lifted(aims), True) if len(aims) else None
 
     def confirmations(
         self, belief: Belief, posterior: Sample, failures: Sample, pf: float
@@ -128,7 +128,7 @@ class InputGuard:
             return None
         self._confirmed_pf, spread, chosen = pf, self._spread(posterior), []
         taken = self._taken(belief, spread, with_lost=True)
-        drawn = failures.points[systematic(failures.weights, _CANDIDATES, self._rng)]
+        drawn = failures.resampled(_CANDIDATES, self._rng)
         for points, most in ((spread.mean[None], 1), (drawn, _CONFIRMATIONS)):
             v = (self._features_at(points) - spread.centre) @ spread.matrix
             rows, gaps = farthest_first(v, taken, most)
@@ -136,7 +136,7 @@ class InputGuard:
             near = np.sqrt(((v[:, None] - taken) ** 2).sum(axis=2)).min(axis=0, initial=np.inf)
             missing = max(most - int((near < max(_GAP, np.sqrt(v.shape[1]) / 2)).sum()), 0)
             chosen.append(points[np.array(rows, int)[np.array(gaps) > _GAP][:missing]])
-        return Request.by(GUARD, points) if len(points := np.vstack(chosen)) else None
+        return Request.by(Chooser.GUARD, points) if len(points := np.vstack(chosen)) else None
 
 
 def _fixed_axes(size: int, rank: int) -> Array:

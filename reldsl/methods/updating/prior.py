@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from reldsl.estimates.estimate import PRIOR, Estimate
+from reldsl.estimates.estimate import Chooser, Estimate
 from reldsl.learning.acquisition import Batch
 from reldsl.learning.answers import Request
 from reldsl.learning.belief import Belief
@@ -33,10 +33,12 @@ class Prior:
     def next_runs(self, model: ComposedMargin, belief: Belief, batch: Batch) -> Request | None:
         self._follower.follow(model)
         doubts, tolerance = self._follower.doubts, _LOOSENESS * self._budget.target
-        is_spent = (belief.chosen_by == PRIOR).sum() >= _MOST_RUNS or belief.is_last
+        is_spent = (belief.chosen_by == Chooser.PRIOR).sum() >= _MOST_RUNS or belief.is_last
         if doubts is None or doubts.covs[0] <= tolerance or is_spent:
             return None
-        return Request.by(PRIOR, doubts.next_points(np.array([tolerance]), belief.promised, batch))
+        return Request.by(
+            Chooser.PRIOR, doubts.next_points(np.array([tolerance]), belief.promised, batch)
+        )
 
     def estimate(self, model: ComposedMargin, belief: Belief, is_trusted: bool) -> Estimate:
         """Its interval is widened unless the runs happen to satisfy the prior's guard too."""

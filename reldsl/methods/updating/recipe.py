@@ -1,18 +1,17 @@
 """`active` for a model with evidence or an axis: one Kriging of the outputs serves all of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from reldsl.estimates.estimate import MethodChange
 from reldsl.learning.answers import Handover
 from reldsl.learning.belief import Belief
-from reldsl.learning.first_designs import spread_design, worth_reusing
+from reldsl.learning.driving import RecipeMaker
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
-from reldsl.learning.recipe import Checks, Recipe, SteeredRecipe
+from reldsl.learning.recipe import Checks, Recipe
 from reldsl.methods.parts.learner_settings import KrigingSettings
 from reldsl.methods.updating.steering import Steering
 from reldsl.problem.graph import Node, apply, needs_simulator
@@ -53,8 +52,8 @@ def _other_margins(box: BlackBox) -> list[Node]:
 
 
 def updating_recipe(
-    plain: Callable[[], Recipe], box: BlackBox, settings: KrigingSettings, rng: np.random.Generator
-) -> SteeredRecipe:
+    plain: RecipeMaker, box: BlackBox, settings: KrigingSettings, rng: np.random.Generator
+) -> Recipe:
     """The `plain` recipe takes over a rough response if nothing is observed."""
     features = Features(box)
     kriging = _KrigingForAll(
@@ -63,13 +62,11 @@ def updating_recipe(
     kriging.others = _other_margins(box)
 
     def hand_over(cause: str) -> Handover:
-        return Handover(MethodChange("active", f"It learnt pf alone, because {cause}."), plain())
+        return Handover(
+            MethodChange("active", f"It learnt pf alone, because {cause}."),
+            plain(box, settings, rng),
+        )
 
     steering = Steering(box, features, settings, hand_over, rng)
-    return SteeredRecipe(
-        first_design=partial(spread_design, features, rng=rng),
-        worth_reusing=partial(worth_reusing, features) if settings.reuse else None,
-        surrogate=kriging,
-        step=steering.step,
-        checks=Checks,
-    )
+    checks = Checks(before_learning=(steering.look, steering.answer))
+    return replace(plain(box, settings, rng), surrogate=kriging, checks=lambda: checks)

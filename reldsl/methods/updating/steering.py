@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.estimates.estimate import GUARD, LEARNING, SEARCH, Estimate, no_failure, unknown
+from reldsl.estimates.estimate import Chooser, Estimate, no_failure, unknown
 from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import for_repeated_looks, settles
-from reldsl.learning.answers import Handover, Request, Stop
+from reldsl.learning.answers import Handover, Pass, Request, Stop
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.dips import Dips
 from reldsl.learning.checks.far_runs import FarFailures
@@ -48,7 +48,10 @@ _FAILED_RUNS = (
 
 
 class Steering:
+    """Two checks that never pass, and so take the place of the plain recipe's other parts."""
+
     _model: ComposedMargin
+    _answer: Request | Stop | Handover
 
     def __init__(
         self,
@@ -76,7 +79,14 @@ class Steering:
         self._far_runs = FarFailures(lambda: self._reach, substream(rng, "far runs"))
         self._patience, self._learnt = _PATIENCE + _PATIENCE_AN_INPUT * features.widest, 0
 
-    def step(self, belief: Belief) -> tuple[Request | Stop | Handover, Estimate]:
+    def look(self, belief: Belief) -> Pass:
+        self._answer, interim = self._decide(belief)
+        return Pass(replace(belief, interim=interim))
+
+    def answer(self, belief: Belief) -> Request | Stop | Handover:
+        return self._answer
+
+    def _decide(self, belief: Belief) -> tuple[Request | Stop | Handover, Estimate]:
         """What to do next, and the result if the solve ended here."""
         if not isinstance(belief.fitted, ComposedMargin):
             wanted = self._search(belief)
@@ -86,7 +96,7 @@ class Steering:
         self._model, has_crashed = belief.fitted, self._has_crashed(belief)
         belief = self._noise.note(belief).belief
         self._audit.inherit(belief)
-        self._learnt = self._learnt or int((belief.chosen_by == LEARNING).sum())
+        self._learnt = self._learnt or int((belief.chosen_by == Chooser.LEARNING).sum())
         is_rough = belief.needs_audit or self._learnt >= self._patience
         if self._prior is None and (is_rough or has_crashed):
             cause = "some runs failed" if has_crashed else "the response is rough"
@@ -98,7 +108,7 @@ class Steering:
             return outcome, _unbounded(interim) if has_crashed else interim
         if has_crashed:
             outcome = _unbounded(outcome).ended(Status.FAILED_RUNS)
-        return Stop(self._with_prior(belief, outcome)), outcome.unfinished()
+        return Stop(self._with_prior(belief, outcome), outcome.converged), outcome.unfinished()
 
     def _has_crashed(self, belief: Belief) -> bool:
         """Whether `on_error` has judged a run, of which a fit of the outputs knows nothing."""
@@ -149,7 +159,7 @@ class Steering:
     def _learn(self, belief: Belief, doubts: SurrogateError) -> Request:
         points = doubts.next_points(self._tolerances.of(doubts), belief.promised, self._batch)
         self._learnt += len(points)
-        return Request.by(LEARNING, points)
+        return Request.by(Chooser.LEARNING, points)
 
     def _guarded(self, belief: Belief, pf: float) -> Request | None:
         sums, tolerances = self._follower.sums, self._tolerances
@@ -161,7 +171,7 @@ class Steering:
         ) is not None:
             return wanted
         centre = self._dips.next_point(belief, reach)
-        return Request.by(GUARD, centre) if len(centre) else None
+        return Request.by(Chooser.GUARD, centre) if len(centre) else None
 
     def _search(self, belief: Belief) -> Request | None:
         """Far out all round, while the surrogate shows no failure or cannot meet the evidence."""
@@ -169,7 +179,7 @@ class Steering:
         posterior = self._follower.sums.posterior if is_known else None
         for reach in _BLIND_REACHES:
             if (wanted := self._guard.probes(belief, posterior, reach)) is not None:
-                return Request.by(SEARCH, wanted.points, True)
+                return Request.by(Chooser.SEARCH, wanted.points, True)
         return None
 
     def _without_failures(self, belief: Belief) -> Estimate:
@@ -242,7 +252,7 @@ class Steering:
         estimate = estimate.reopened() if count >= FEWEST_AUDITED else estimate.unfinished()
         # No requirement is met, even for a part of the axis, before the guard has looked.
         problem, posterior = self._box.responses.problem, follower.sums.posterior
-        lowest = estimate.over.highs[0, 0] if estimate.over else (estimate.interval or (0, 1))[1]
+        lowest = estimate.over.highs[0, 0] if estimate.over else estimate.bounds[1]
         kept = [target for target in problem.required_pfs(problem.margin) if target >= lowest]
         if kept and not self._guard.is_tested(belief, posterior, reach_for_verdict(min(kept))):
             return estimate.with_unseen(self._guard.bound(belief, posterior))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reldsl.estimates.along import Curves, CurveTally, Ratios, log_intervals, ratios
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.responses.states import States
 from reldsl.sampling.sample import Sample, Tally, binomial_interval, kept_count
 from reldsl.support.arrays import Array
@@ -133,12 +133,12 @@ class Sums:
 
     def estimate(self) -> Estimate:
         if not self.total:
-            return Estimate(np.nan, None, (0.0, 1.0))
+            return unknown()
         sums = (np.array([[own.total], [own.squares]]) for own in (self.failed, self.safe))
         found = self._within_strata(ratios(*sums))
         pf, error = float(found.values[0]), float(found.errors[0])
         if not self.failed.squares:
-            return Estimate(0.0, None, (0.0, 1.0))
+            return unknown(0.0)
         low, high = log_intervals(found)[:, 0].tolist()
         if not self.safe.total:
             low, high = binomial_interval(self.effective, self.effective)

@@ -51,7 +51,7 @@ class Tolerances:
 
 def cautious(estimate: Estimate) -> Estimate:
     """With an interval on which a verdict may rest before pf is precise."""
-    low, high = for_repeated_looks(estimate).interval or (0.0, 1.0)
+    low, high = for_repeated_looks(estimate).bounds
     interval = low / _CAUTION, min(high * _CAUTION, 1.0)
     over = estimate.over and estimate.over.stretched(STRETCH - 1, 1.0, 1.0)
     return replace(estimate, interval=interval, over=over and over.ending_in(estimate.pf, interval))

@@ -4,13 +4,14 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from reldsl.errors import Fault
-from reldsl.estimates.estimate import STORED, AuditFinding, LearningRecord
+from reldsl.estimates.estimate import AuditFinding, Chooser, LearningRecord
 from reldsl.files.text import read_template
 from reldsl.problem.simulator import SimulatorSpec
 from reldsl.simulators.fingerprinting.bundle import inside
@@ -27,11 +28,16 @@ from reldsl.simulators.runner import Runner
 from reldsl.support.arrays import Array
 from reldsl.support.portable import real_path, relative_name
 
-# --- What the runs of each part of a learner showed.
 
-FAILED, SAFE, NO_VALUE = "failed", "safe", "no value"
-# Of the runs with a forecast: those that failed though foretold safe, and the other way round.
-FORETOLD, UNFORESEEN, FALSE_ALARM = "foretold", "unforeseen", "false alarm"
+class Shown(StrEnum):
+    FAILED = "failed"
+    SAFE = "safe"
+    NO_VALUE = "no value"
+    # Of the runs with a forecast: those that failed though foretold safe, and the other way round.
+    FORETOLD = "foretold"
+    UNFORESEEN = "unforeseen"
+    FALSE_ALARM = "false alarm"
+
 
 # By part and outcome.
 RunOutcomes = Counter[tuple[str, str]]
@@ -44,18 +50,18 @@ def run_outcomes(trails: Sequence[LearningRecord]) -> RunOutcomes:
     foretold = np.array([trail.foretold[:count] for trail in trails])
     has_value = np.isfinite(trails[0].runs.outputs[:count]).all(axis=1)
     masks = {
-        FAILED: (margins <= 0).any(axis=0),
-        SAFE: (margins > 0).all(axis=0),
-        FORETOLD: ~np.isnan(foretold).all(axis=0),
-        UNFORESEEN: ((margins <= 0) & (foretold > 0)).any(axis=0),
-        FALSE_ALARM: ((margins > 0) & (foretold <= 0)).any(axis=0),
+        Shown.FAILED: (margins <= 0).any(axis=0),
+        Shown.SAFE: (margins > 0).all(axis=0),
+        Shown.FORETOLD: ~np.isnan(foretold).all(axis=0),
+        Shown.UNFORESEEN: ((margins <= 0) & (foretold > 0)).any(axis=0),
+        Shown.FALSE_ALARM: ((margins > 0) & (foretold <= 0)).any(axis=0),
     }
-    masks = {outcome: mask & has_value for outcome, mask in masks.items()} | {NO_VALUE: ~has_value}
+    masks = {outcome: mask & has_value for outcome, mask in masks.items()} | {
+        Shown.NO_VALUE: ~has_value
+    }
     parts = trails[0].chosen_by[:count]
     return Counter((part, outcome) for outcome, mask in masks.items() for part in parts[mask])
 
-
-# --- Which version of each simulator a solve ran, and the runs that gave no value.
 
 _ROLES = {
     Use.READ: "read by its runs",
@@ -134,12 +140,8 @@ def _shown(path: str, folder: str) -> str:
     return f"…/{os.path.basename(path)}" if is_far else name
 
 
-# --- What a result rests on, beyond its fields: all that a checker would else take on trust.
-
-
 class HeldOut(NamedTuple):
-    """The leave-one-out predictions of one output, or of the margin. Each array has an entry for each run
-    that was fitted."""
+    """The leave-one-out predictions of one output or the margin, with an entry for each fitted run."""
 
     name: str
     # For a classifier these are 1 for a failure or 0, and the chance of one.
@@ -187,7 +189,9 @@ def of_sweep(solves: Sequence[Grounds], shown: Grounds) -> Grounds:
     """The runs and files of all its solves, and the surrogate of one."""
     outcomes: RunOutcomes = Counter()
     for solve in solves:
-        outcomes += Counter({key: n for key, n in solve.outcomes.items() if key[0] != STORED})
+        outcomes += Counter(
+            {key: n for key, n in solve.outcomes.items() if key[0] != Chooser.STORED}
+        )
     simulators: dict[str, SimulatorRecord] = {}
     for record in (record for solve in solves for record in solve.simulators):
         known = simulators.setdefault(record.spec.name, record)

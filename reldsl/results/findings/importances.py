@@ -106,8 +106,6 @@ def evened(
     return sorted(regions, key=_largest_first)
 
 
-# --- Variables that play the same part, as the years of a load or the members of a row do.
-
 # A long vector is tried in as many of its positions as fit in this many values.
 _MOST_VALUES = 1_500_000
 _ROUNDING = 1e-7
@@ -127,12 +125,8 @@ def like_variables(
     for groups in _candidates(vector):
         if any(groups[0, 0] in group for group in found):
             continue
-        points = np.array(
-            [sample[squared_norms(sample[:, groups.ravel()]).argmax()] for sample in samples]
-        )
-        points = np.concatenate(
-            [points, *(sample[:: -(-len(sample) // _OTHER_POINTS)] for sample in samples)]
-        )
+        points = np.array([s[squared_norms(s[:, groups.ravel()]).argmax()] for s in samples])
+        points = np.concatenate([points, *(s[:: -(-len(s) // _OTHER_POINTS)] for s in samples)])
         size = groups.shape[1]
         count = min(size - 1, max(1, _MOST_VALUES // points.size))
         turns = np.unique(np.linspace(1, size - 1, count).astype(int))

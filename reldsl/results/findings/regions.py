@@ -9,7 +9,7 @@ from reldsl.estimates.estimate import Estimate, FailureRegion
 from reldsl.first_order.design_points import SAME_POINT
 from reldsl.first_order.likeliest import in_a_corner
 from reldsl.first_order.margins import BranchMargins, Components
-from reldsl.first_order.search import Differenced, Ending, Margins, Searches, SearchTolerances
+from reldsl.first_order.search import Accuracy, Differenced, Ending, Margins, Searches
 from reldsl.problem.kinks import MOST_VALUES, Component
 from reldsl.problem.random_vector import RandomVector
 from reldsl.responses.responses import Responses
@@ -19,7 +19,7 @@ from reldsl.support.arrays import Array, squared_norms
 
 MAX_REGIONS = 8
 LEAST_SHARE = 0.005
-_POLISH = SearchTolerances(step=1e-3, across=1e-4, along=3e-3, iterations=25)
+_POLISH = Accuracy(step=1e-3, across=1e-4, along=3e-3, iterations=25)
 # Failure points that are followed to their design points, to see if the clusters missed any.
 _TRIAL_POINTS = 32
 # If they did, this many more give each share to about 0.02.
@@ -33,7 +33,7 @@ _UNEXPLAINED = 0.08
 # Points of a chain that are worth one independent point, in case they come from chains.
 _THINNING = 4
 # In a blunt corner a search swings between its sides, and gets no nearer than this.
-_NEAR_A_CORNER = SearchTolerances(step=1e-3, across=0.05, along=0.5, iterations=25)
+_NEAR_A_CORNER = Accuracy(step=1e-3, across=0.05, along=0.5, iterations=25)
 # With more dimensions, a search moves only in the directions that are known to matter.
 MOST_WAYS = 100
 # A design point within this cosine of its region's centre gives the region's direction too.
@@ -50,9 +50,7 @@ def failure_regions(responses: Responses, estimate: Estimate) -> tuple[list[Fail
     if failures is None or not failures.weights.sum() > 0 or not 0 < estimate.pf < 1:
         return [], False
     if len(failures) > 2 * (most := kept_count(responses.dimension)):
-        failures = Sample.evenly(
-            failures.points[systematic(failures.weights, most, np.random.default_rng(0))]
-        )
+        failures = Sample.evenly(failures.resampled(most))
     failures = Sample(failures.points, failures.weights / failures.weights.sum())
     clusters = [c for c in clusters_of(failures, is_single=estimate.pf > 0.3) if c[1].any()]
     regions = []
@@ -118,9 +116,7 @@ class _FreeMargin:
         values = _FORMULA_VALUES if responses.is_formula else _SURROGATE_VALUES
         self.most_points = max(_TRIAL_POINTS, min(_MOST_FOLLOWED, values // vector.width))
 
-    def descend(
-        self, starts: Array, precision: SearchTolerances = _POLISH
-    ) -> list[FailureRegion | None]:
+    def descend(self, starts: Array, precision: Accuracy = _POLISH) -> list[FailureRegion | None]:
         """The design point that each start leads to."""
         margins = self._margins
         if self._components:
@@ -204,7 +200,7 @@ def are_too_few(directions: Array, failures: Sample) -> bool:
 
 
 def _followed(
-    failures: Sample, count: int, margin: _FreeMargin, precision: SearchTolerances = _POLISH
+    failures: Sample, count: int, margin: _FreeMargin, precision: Accuracy = _POLISH
 ) -> list[FailureRegion]:
     """The regions that some of the points lead to; none if too many lead nowhere."""
     drawn = systematic(failures.weights, count, np.random.default_rng(0))
@@ -329,9 +325,7 @@ class HeldSteps:
         self._edges = {edge: edges[edge] for edge in edges if len(edges[edge]) < MOST_VALUES}
         self.dimensions = [*self._edges]
 
-    def descend(
-        self, margins: Margins, starts: Array, precision: SearchTolerances
-    ) -> tuple[Array, Array]:
+    def descend(self, margins: Margins, starts: Array, precision: Accuracy) -> tuple[Array, Array]:
         """The point that each start leads to, and whether it is a design point."""
         rows = np.arange(len(starts))
         held = _Held(margins, self.dimensions, self.nearest_scores(starts))
@@ -358,7 +352,7 @@ class HeldSteps:
         return scores
 
 
-def _search(held: _Held, starts: Array, precision: SearchTolerances) -> tuple[Array, Array, Array]:
+def _search(held: _Held, starts: Array, precision: Accuracy) -> tuple[Array, Array, Array]:
     """The points, with 0 in the held dimensions; which were found; and the slopes there."""
     starts = starts.copy()
     starts[:, held.dimensions] = 0.0

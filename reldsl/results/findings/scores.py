@@ -70,9 +70,6 @@ def steady_score_slopes(vector: RandomVector, directions: Array) -> Array:
     return gamma
 
 
-# --- From values by dimension to values by element, which differ where a field has modes.
-
-
 def random_names(vector: RandomVector) -> list[str]:
     """The names of the elements that vary."""
     pairs = (zip(v.names, v.is_random, strict=True) for v in vector.variables)

@@ -98,9 +98,7 @@ class _Points:
     def by_dimension(self) -> dict[str, Array]:
         vector, slopes = self.vector, _unknown(self.vector)
         with np.errstate(all="ignore"):
-            for variable in (
-                variable for variable in vector.variables if variable not in vector.fields
-            ):
+            for variable in (v for v in vector.variables if v not in vector.fields):
                 dimensions = vector.dimensions_of[variable.node]
                 for moment, by_element in self.slopes(variable):
                     slopes[moment][dimensions[dimensions >= 0]] = by_element[dimensions >= 0]
@@ -222,9 +220,6 @@ def _moving_ends(marginal: Marginal, change: MomentChange) -> Iterator[float]:
         far = change.of_cdf(marginal.from_score(np.array([side * _FAR_SCORE])))
         if (np.abs(far) * _spread(marginal) > _MOVING * ndtr(-_FAR_SCORE)).any():
             yield side
-
-
-# --- What a design code takes from the design point: signed α, and partial factors.
 
 
 def signed_alphas(vector: RandomVector, region: FailureRegion) -> Array:

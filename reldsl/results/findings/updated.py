@@ -26,7 +26,7 @@ from reldsl.results.findings.regions import (
 )
 from reldsl.results.findings.scores import element_directions, element_importances, score_slopes
 from reldsl.sampling.exploration import forward_gradient
-from reldsl.sampling.sample import Sample, effective_size, systematic
+from reldsl.sampling.sample import Sample, effective_size
 from reldsl.sampling.tempering import corrected, orthonormal
 from reldsl.support.arrays import Array, squared_norms
 
@@ -56,7 +56,7 @@ def updated_findings(responses: Responses, estimate: Estimate) -> Findings | Non
     model, vector = _FreeModel(responses, estimate), responses.problem.vector
     regions = _regions(model, failures, posterior.whitening)
     count = min(_SLOPED, max(model.slope_budget // vector.width, _FEWEST_FOLLOWED))
-    points = failures.points[systematic(failures.weights, count, np.random.default_rng(0))]
+    points = failures.resampled(count)
     slopes = model.slopes(np.vstack([points, regions[0].design_point]), failures)
     gammas = _gammas(responses, posterior, points, slopes[:-1])
     if not len(rows := np.flatnonzero(gammas.any(axis=1))):
@@ -185,7 +185,7 @@ def _followed(model: _FreeModel, failures: Sample, whitening: Whitening) -> Arra
     vector, dimension = model.responses.problem.vector, failures.points.shape[1]
     count = model.search_budget / (ITERATIONS * min(dimension, MOST_WAYS))
     count = int(np.clip(count, _FEWEST_FOLLOWED, _FOLLOWED))
-    starts = failures.points[systematic(failures.weights, count, np.random.default_rng(0))]
+    starts = failures.resampled(count)
     held, u = HeldSteps(vector), whitening.coloured(starts)
     u[:, held.dimensions] = held.nearest_scores(u)
     starts, ways = whitening.whitened(u), np.eye(dimension) if dimension <= MOST_WAYS else None

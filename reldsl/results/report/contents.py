@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from reldsl.estimates.estimate import STORED
+from reldsl.estimates.estimate import Chooser
 from reldsl.estimates.verdicts import Verdict
 from reldsl.problem.problem import Problem
 from reldsl.problem.simulator import SimulatorSpec, column_names, sheet_name
@@ -154,7 +154,7 @@ def _sweep_evidence(
     whole, blocks = of_sweep(grounds, grounds[last]), [_method(results)]
     if results[last]["runs_by"] is not None:
         runs_by: Counter[str] = sum((Counter(fields["runs_by"]) for fields in results), Counter())
-        del runs_by[STORED]
+        del runs_by[Chooser.STORED]
         where = _at(names, results[last])
         blocks += [
             surrogate.surrogate_block(results[last], whole, f"The surrogate {where}"),
@@ -164,8 +164,6 @@ def _sweep_evidence(
         ]
     return blocks + _simulators(whole)
 
-
-# --- The simulators behind a result: their code, their files with hashes, and their failed runs.
 
 _SHOWN_FILES, _SHOWN_RUNS, _SHOWN_INPUTS, _INPUT_DIGITS = 200, 20, 12, 6
 _COUNTED_AS = {

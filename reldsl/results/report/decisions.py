@@ -41,11 +41,7 @@ def overall_verdict(fields: Fields) -> str:
 def verdict_line(fields: Fields) -> str:
     """The worst verdict, with the requirements that it is due to."""
     worst = worst_verdict(fields)
-    texts = [
-        requirement["text"]
-        for requirement in fields["requirements"]
-        if requirement["verdict"] == worst
-    ]
+    texts = [r["text"] for r in fields["requirements"] if r["verdict"] == worst]
     subject = (
         "; ".join(texts) if len(texts) <= _NAMED_REQUIREMENTS else f"{len(texts)} requirements"
     )
@@ -69,10 +65,7 @@ def design_rows(fields: Fields) -> Table:
 
 
 def requirement_table(fields: Fields) -> Table:
-    rows: Table = [
-        (requirement["text"], _WORDS[requirement["verdict"]])
-        for requirement in fields["requirements"]
-    ]
+    rows: Table = [(r["text"], _WORDS[r["verdict"]]) for r in fields["requirements"]]
     return [("requirement", "verdict"), *rows] if len(rows) > 1 else []
 
 

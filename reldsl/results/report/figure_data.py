@@ -11,10 +11,8 @@ from reldsl.problem.graph import to_rows
 from reldsl.problem.problem import Problem
 from reldsl.problem.random_vector import RandomVector
 from reldsl.responses.responses import Responses
-from reldsl.sampling.sample import Sample, systematic
+from reldsl.sampling.sample import systematic
 from reldsl.support.arrays import Array, squared_norms
-
-# --- What a picture of a two-variable problem needs, gathered while the solve is still open.
 
 _GRID = 121
 _SHOWN_FAILURES = 300
@@ -71,8 +69,6 @@ def scene_of(responses: Responses, estimate: Estimate) -> Scene | None:
     )
 
 
-# --- What the pictures of updated variables and of fields need, gathered while the solve is still open.
-
 # The variables that the evidence has changed most, and the fields, that get a picture.
 _SHOWN_VARIABLES, _SHOWN_FIELDS = 4, 4
 # Enough for a smooth density, within a limit on their values.
@@ -108,7 +104,9 @@ def portraits_of(responses: Responses, estimate: Estimate) -> Portraits | None:
     fields = [v for v in vector.variables if v.name in vector.places][:_SHOWN_FIELDS]
     if not fields and estimate.posterior is None:
         return None
-    after = estimate.posterior and vector.to_physical(_even(vector, estimate.posterior.sample))
+    after = estimate.posterior and vector.to_physical(
+        estimate.posterior.sample.resampled(_count(vector))
+    )
     bands = {}
     for variable in fields:
         if after and variable in problem.informed:
@@ -124,15 +122,11 @@ def _count(vector: RandomVector) -> int:
     return min(_POINTS, _MOST_VALUES // vector.width)
 
 
-def _even(vector: RandomVector, sample: Sample) -> Array:
-    return sample.points[systematic(sample.weights, _count(vector), np.random.default_rng(0))]
-
-
 def _changes(problem: Problem, posterior: Posterior) -> list[Change]:
     """The variables that the evidence has changed most; of a vector, only one element."""
     vector, count = problem.vector, _count(problem.vector)
     u = np.random.default_rng(0).standard_normal((count, vector.dimension))
-    both = vector.to_physical(u), vector.to_physical(_even(vector, posterior.sample))
+    both = vector.to_physical(u), vector.to_physical(posterior.sample.resampled(count))
     ranked: list[tuple[float, int, Change]] = []
     for variable in (candidate for candidate in problem.informed if candidate.is_random.any()):
         before, after = (to_rows([values[variable.node]], count) for values in both)

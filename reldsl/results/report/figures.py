@@ -21,8 +21,6 @@ from reldsl.results.report.summary import ranked_variables
 from reldsl.results.report.text import Fields, labelled, number, percent
 from reldsl.support.arrays import Array
 
-# --- What all figures share. They are made without pyplot, so that no window or global state is touched.
-
 BLUE, RED, GREY = "#1f5f9e", "#b5312c", "#8a949e"
 # Enough to tell the ticks of a narrow range apart, and too few to show their rounding.
 _TICK_DIGITS = 9
@@ -290,9 +288,7 @@ def _plane(fields: Fields, scene: Scene) -> Figure | None:
                     *points.T, s=size, c=colour, marker=marker, linewidths=0.9, label=label
                 )
             )
-    designs = [
-        [region["design_point"][name] for name in scene.names] for region in fields["regions"]
-    ]
+    designs = [[r["design_point"][name] for name in scene.names] for r in fields["regions"]]
     if designs:
         legend.append(
             axes.scatter(*np.transpose(designs), s=80, c="black", marker="*", label="design point")

@@ -22,12 +22,9 @@ _NOTE = (
 
 def fits_block(variables: tuple[Variable, ...], fields: Fields) -> Block:
     figures = [
-        (
-            f"{variable.name}: {variable.family} against its {variable.fit.size:,} values",
-            _plot(variable, variable.fit, fields),
-        )
-        for variable in variables
-        if variable.fit
+        (f"{v.name}: {v.family} against its {v.fit.size:,} values", _plot(v, v.fit, fields))
+        for v in variables
+        if v.fit
     ]
     return Block("Fitted data", [_NOTE] * bool(figures), figures=figures[:_SHOWN_FITS])
 

@@ -6,32 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from reldsl.estimates.estimate import (
-    AUDIT,
-    DESIGN,
-    FIRST_DESIGN,
-    GUARD,
-    LEARNING,
-    PRECISION,
-    PRIOR,
-    SEARCH,
-    STORED,
-    VERDICT,
-    AuditFinding,
-)
+from reldsl.estimates.estimate import AuditFinding, Chooser
 from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import Verdict
-from reldsl.results.findings.grounds import (
-    FAILED,
-    FALSE_ALARM,
-    FORETOLD,
-    NO_VALUE,
-    SAFE,
-    UNFORESEEN,
-    Grounds,
-    HeldOut,
-    Validation,
-)
+from reldsl.results.findings.grounds import Grounds, HeldOut, Shown, Validation
 from reldsl.results.report.figures import BLUE, GREY, RED, new_axes
 from reldsl.results.report.text import (
     Block,
@@ -46,24 +24,24 @@ from reldsl.results.report.text import (
 )
 
 _SHOWN_OUTPUTS, _PLOTTED_OUTPUTS = 24, 4
-_PURPOSES = {
-    STORED: "made by earlier solves",
-    FIRST_DESIGN: "spread out, before any fit",
-    SEARCH: "to find the first failure, or the first survival",
-    LEARNING: "where the outcome was most in doubt",
-    PRECISION: "to narrow the interval",
-    GUARD: "to expose a failure region that was not seen",
-    VERDICT: "to test the verdict",
-    PRIOR: "for pf without the observations",
-    DESIGN: "for the slope in a design constant",
-    AUDIT: "at random, to correct the surrogate's pf",
+_PURPOSES: dict[str, str] = {
+    Chooser.STORED: "made by earlier solves",
+    Chooser.FIRST_DESIGN: "spread out, before any fit",
+    Chooser.SEARCH: "to find the first failure, or the first survival",
+    Chooser.LEARNING: "where the outcome was most in doubt",
+    Chooser.PRECISION: "to narrow the interval",
+    Chooser.GUARD: "to expose a failure region that was not seen",
+    Chooser.VERDICT: "to test the verdict",
+    Chooser.PRIOR: "for pf without the observations",
+    Chooser.DESIGN: "for the slope in a design constant",
+    Chooser.AUDIT: "at random, to correct the surrogate's pf",
 }
 _COLUMNS = {
-    FAILED: "failed",
-    SAFE: "safe",
-    NO_VALUE: "no value",
-    UNFORESEEN: "failed, foretold safe",
-    FALSE_ALARM: "safe, foretold failing",
+    Shown.FAILED: "failed",
+    Shown.SAFE: "safe",
+    Shown.NO_VALUE: "no value",
+    Shown.UNFORESEEN: "failed, foretold safe",
+    Shown.FALSE_ALARM: "safe, foretold failing",
 }
 _HELD_OUT = (
     "Leave-one-out: each run is predicted from all the others, with the surrogate's settings kept. "
@@ -104,10 +82,7 @@ def surrogate_block(fields: Fields, grounds: Grounds, title: str = "The surrogat
         [_summary(validation)],
         [row[: None if by_name else 2] for row in (heads, *rows)],
         notes,
-        [
-            (f"Leave-one-out: {output.name}", _plot(fields, output))
-            for output in outputs[:_PLOTTED_OUTPUTS]
-        ],
+        [(f"Leave-one-out: {o.name}", _plot(fields, o)) for o in outputs[:_PLOTTED_OUTPUTS]],
     )
 
 
@@ -158,15 +133,15 @@ def _plot(fields: Fields, held_out: HeldOut) -> Figure:
 
 
 def runs_block(runs_by: Mapping[str, int], grounds: Grounds) -> Block:
-    is_lossy = any(key[1] == NO_VALUE for key in grounds.outcomes)
-    columns = [column for column in _COLUMNS if column != NO_VALUE or is_lossy]
+    is_lossy = any(key[1] == Shown.NO_VALUE for key in grounds.outcomes)
+    columns = [column for column in _COLUMNS if column != Shown.NO_VALUE or is_lossy]
     rows: Table = []
     for part in sorted(runs_by, key=lambda part: [*_PURPOSES, part].index(part)):
         found = {
             kind: count for (chooser, kind), count in grounds.outcomes.items() if chooser == part
         }
         is_known = dict.fromkeys(columns, bool(found))
-        is_known |= dict.fromkeys(columns[-2:], FORETOLD in found)
+        is_known |= dict.fromkeys(columns[-2:], Shown.FORETOLD in found)
         cells = (f"{found.get(column, 0):,}" if is_known[column] else "–" for column in columns)
         rows.append((part.replace("_", " "), _PURPOSES.get(part, ""), f"{runs_by[part]:,}", *cells))
     heads = ("chosen by", "purpose", "runs", *(_COLUMNS[column] for column in columns))
@@ -174,12 +149,14 @@ def runs_block(runs_by: Mapping[str, int], grounds: Grounds) -> Block:
 
 
 def guard_block(runs_by: Mapping[str, int], grounds: Grounds, results: Sequence[Fields]) -> Block:
-    title, count = "What the guard found", runs_by.get(GUARD, 0)
+    title, count = "What the guard found", runs_by.get(Chooser.GUARD, 0)
     if not grounds.is_guarded:
         text = "A method as published has no guard: no run looked for a failure region that it had not seen."
         return Block(title, [text])
-    found = Counter({kind: n for (part, kind), n in grounds.outcomes.items() if part == GUARD})
-    failed, unforeseen = found[FAILED], found[UNFORESEEN]
+    found = Counter(
+        {kind: n for (part, kind), n in grounds.outcomes.items() if part == Chooser.GUARD}
+    )
+    failed, unforeseen = found[Shown.FAILED], found[Shown.UNFORESEEN]
     sentences = ["The guard looks for failure regions that the surrogate does not know of."]
     if count:
         sentences.append(f"The structure failed in {failed:,} of its {counted(count, 'run')}.")
@@ -189,9 +166,9 @@ def guard_block(runs_by: Mapping[str, int], grounds: Grounds, results: Sequence[
         sentences.append(
             f"The surrogate had foretold {unforeseen:,} of those as safe, and was fitted again."
         )
-    elif failed and found[FORETOLD] == failed + found[SAFE]:
+    elif failed and found[Shown.FORETOLD] == failed + found[Shown.SAFE]:
         sentences.append("The surrogate had foretold each of those failures.")
-    if lost := found[NO_VALUE]:
+    if lost := found[Shown.NO_VALUE]:
         sentences.append(f"In {lost:,} the simulator gave no value: see the failed runs.")
     return Block(title, [" ".join([*sentences, _guards_ending(results)])])
 
@@ -233,12 +210,12 @@ def audit_block(
         )
         return Block(title, [text], [heads, *rows])
     text = "There was no audit, so the interval rests on the surrogate's own account of its error."
-    if count := runs_by.get(AUDIT):
+    if count := runs_by.get(Chooser.AUDIT):
         text = (
             f"The audit made {counted(count, 'run')}, but too few were for this result to give an interval. "
             "That rests on the surrogate's own account of its error."
         )
-    if tests := runs_by.get(VERDICT):
+    if tests := runs_by.get(Chooser.VERDICT):
         text += f" The verdict was tested by {counted(tests, 'run')} drawn at random."
     if not grounds.is_guarded:
         text = "A method as published has no audit. A second fit to the same runs checks its pf."

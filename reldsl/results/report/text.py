@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-# --- Numbers, units and tables as text.
-
 Fields = Mapping[str, Any]
 Table = list[tuple[str, ...]]
 
@@ -92,9 +90,6 @@ def table_text(rows: Table) -> str:
 
 def wrapped(prefix: str, text: str) -> str:
     return textwrap.fill(text, 96, initial_indent=prefix, subsequent_indent=" " * len(prefix))
-
-
-# --- The parts that a page is made of.
 
 
 class Cell(NamedTuple):

@@ -142,8 +142,6 @@ def variable_notes(vector: RandomVector) -> list[str]:
     return notes
 
 
-# --- The report's table of variables: each as it was written, and what that comes to.
-
 # A list of data or of means may run for pages, and the model's text below has it whole.
 _SHOWN_WIDTH, _SHOWN_STATEMENTS = 140, 30
 _HEADS = ("variable", "as declared", "mean", "std", "c.o.v.", "5 %", "95 %")
@@ -169,9 +167,7 @@ def variables_block(problem: Problem) -> Block:
             )
         if 1 < len(found) < variable.node.size:
             rows.append((f"{variable.node.size - len(found):,} more", *[""] * 6))
-    statements = [
-        shortened(statement, _SHOWN_WIDTH) for statement in problem.dependence[:_SHOWN_STATEMENTS]
-    ]
+    statements = [shortened(s, _SHOWN_WIDTH) for s in problem.dependence[:_SHOWN_STATEMENTS]]
     statements += ["…"] * (len(problem.dependence) > len(statements))
     notes = [f"Dependence, as declared: {'; '.join(statements)}."] if statements else []
     return Block("", table=[_HEADS, *rows], notes=notes + variable_notes(problem.declared))

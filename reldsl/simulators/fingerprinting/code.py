@@ -14,8 +14,6 @@ from dataclasses import dataclass, field, fields
 from functools import lru_cache
 from typing import Any
 
-# --- What a function's code uses, read from its bytecode.
-
 _VARIABLES = ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
 _ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM")
 _STORES = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR", "DELETE_GLOBAL", "DELETE_ATTR")
@@ -123,8 +121,6 @@ def _texts(constants: Any) -> Iterator[str]:
         elif isinstance(constant, tuple | frozenset):
             yield from _texts(constant)
 
-
-# --- A function's code in a form that the Python version, comments and layout do not change.
 
 _Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 # Their values are in the function object, or do not touch its results.

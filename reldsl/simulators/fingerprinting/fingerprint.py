@@ -34,11 +34,7 @@ class Fingerprint:
 def fingerprint_of(job: Job, ignored: tuple[str, ...] = OF_NEWER_PYTHONS) -> Fingerprint:
     spec = job.spec
     block = [spec.inputs, spec.outputs, spec.python, spec.vectorized, spec.command, spec.shell]
-    block += [
-        sorted(pattern.identity for pattern in spec.patterns),
-        spec.version,
-        *[spec.name] * spec.manual,
-    ]
+    block += [sorted(p.identity for p in spec.patterns), spec.version, *[spec.name] * spec.manual]
     # A store may hold runs whose command got its placeholders as they stand.
     block += ["filled"] * bool(command_inputs(spec))
     # A program may treat 3 and 3.0 differently.

@@ -24,8 +24,6 @@ from reldsl.simulators.fingerprinting.sources import (
 from reldsl.simulators.job import Job
 from reldsl.support.command_lines import find_program, first_word, whole_paths
 
-# --- Finds the files that Python code imports, without running it.
-
 
 def installed_files(module: str) -> list[Path]:
     """Found without importing anything; of a package, the modules of its own that it reaches."""

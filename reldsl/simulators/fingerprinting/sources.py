@@ -209,8 +209,7 @@ def _installed_folders() -> tuple[str, ...]:
 
 
 def is_users(path: str) -> bool:
-    """Whether a file is the user's, as against a file of Python, of an installed package, of the system or
-    of reldsl."""
+    """Whether a file is the user's, and not of Python, an installed package, the system or reldsl."""
     if (os.path.normcase(path) + os.sep).startswith(_installed_folders()):
         return False
     parts = path.split(os.sep)

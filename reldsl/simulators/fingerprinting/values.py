@@ -92,8 +92,7 @@ def pickled_parts(value: Any) -> Iterator[Any]:
 
 
 def is_authored(kind: type, name: str, value: Any) -> bool:
-    """Whether an attribute was written by the class's author, as against what Python adds, which differs
-    between its versions."""
+    """Whether the class's author wrote an attribute. What Python adds differs between its versions."""
     if isinstance(value, types.MemberDescriptorType | types.GetSetDescriptorType):
         return False
     function = value.__func__ if isinstance(value, staticmethod | classmethod) else value

@@ -136,8 +136,7 @@ class Sheet:
         return int(re.sub(r"\D", "", whole[1])) if whole else None
 
     def append(self, runs: Mapping[int, Sequence[float]]) -> None:
-        """Adds rows at the end, not by writing the file anew, which could lose what was typed since it was
-        read."""
+        """Adds rows at the end. Writing the file anew could lose what was typed since it was read."""
         layout, data = self._layout, self._bytes()
         encoding = encoding_of(data)
         text = data.decode(encoding, "replace").lstrip("\ufeff")

@@ -147,9 +147,6 @@ class LocalExecutor:
         self._workers.clear()
 
 
-# --- Lets several threads each wait for a run of their own, while only one at a time does anything else.
-
-
 class Lanes:
     """A thread holds `turn` whenever it uses the store or the counts, and `run` gives it up."""
 

@@ -71,8 +71,6 @@ def is_full(folder: Path | str, suspect_quota: bool = False) -> bool:
     return False
 
 
-# --- Tells a command that lacks one of the user's files from a run that failed.
-
 _NOT_FOUND = re.compile(
     r"(?i)no such file|not found|can(no|')t (open|find|locate|read)|does ?n(o|')t exist"
     r"|no module named|could not (open|find)"

@@ -36,8 +36,6 @@ from reldsl.simulators.job import (
 from reldsl.simulators.running.faults import is_full, reconsidered, system_error_in
 from reldsl.support.portable import IS_WINDOWS, is_absolute
 
-# --- Calls a simulator that is a Python function.
-
 
 def describe_error(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)

@@ -204,8 +204,7 @@ def _cause(capture: _Capture, whole: re.Match[str], before: str, after: str) -> 
 
 
 def _is_list(whole: re.Match[str], capture: _Capture) -> bool:
-    """Whether a capture is a range, as in 'nodes 12-105' and '3-5', whose hyphen is neither an exponent nor
-    a sign."""
+    """Whether it is a range, as in 'nodes 12-105', whose hyphen is neither an exponent nor a sign."""
     text = whole.string[max(whole.start() - 1, 0) : whole.end()]
     return capture.text.isdigit() and bool(re.fullmatch(r"\D?\d+-\d+", text))
 

@@ -234,8 +234,6 @@ def _make_room(path: Path) -> None:
         (path.parent / ".gitignore").write_text("*\n")
 
 
-# --- What each format adds to the one before. Released entries never change; see docs/store.md.
-
 _FORMAT_1 = (
     """CREATE TABLE simulators (
         id INTEGER PRIMARY KEY AUTOINCREMENT, fingerprint TEXT NOT NULL UNIQUE,

@@ -138,8 +138,6 @@ def _is_file(record: Record) -> bool:
     return record.digest != ABSENT and not split(record.name)[0]
 
 
-# --- Settles by one run whether a changed file, which no run was seen to read, matters.
-
 _CONSIDERED = 200
 # Allows for sums taken in another order, and for nothing that an engineer would call a change.
 _AGREEMENT = 1e-9

@@ -322,9 +322,6 @@ class Store:
         self._db.shrink()
 
 
-# --- The store's record of what was asked of a person, and of what came back.
-
-
 class SheetRow(NamedTuple):
     """A row of a sheet. Inputs are little-endian doubles."""
 

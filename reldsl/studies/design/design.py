@@ -18,7 +18,7 @@ from reldsl.studies.design.local_models import Step, Stepper
 from reldsl.studies.design.next_trial import in_words
 from reldsl.studies.design.search import search
 from reldsl.studies.design.space import DesignSpace
-from reldsl.studies.design.state import Reached, SearchResult
+from reldsl.studies.design.state import LastTrial, Reached
 from reldsl.studies.design.trials import Trials
 from reldsl.studies.study import Study
 from reldsl.support.arrays import Array
@@ -76,7 +76,7 @@ def _what_it_meets(plan: Plan) -> str:
     return "The design meets the β of the exact pf, with the whole of its interval."
 
 
-def _out_of_range(space: DesignSpace, ending: SearchResult, values: list[float]) -> str:
+def _out_of_range(space: DesignSpace, ending: LastTrial, values: list[float]) -> str:
     units = space.declared.problem.units
     places = []
     for name, x, value in zip(space.names, ending.trial.x, values, strict=True):
@@ -97,7 +97,7 @@ def _around(values: list[float], space: DesignSpace, ends: Array) -> list[Any]:
     ]
 
 
-def _interval(space: DesignSpace, ending: SearchResult) -> Array | None:
+def _interval(space: DesignSpace, ending: LastTrial) -> Array | None:
     """The least and the greatest design that would be the answer, were each β anywhere in its interval."""
     trial, stepper = ending.trial, ending.stepper
     if trial.solve.plan.is_first_order or ending.reached is Reached.OUT_OF_RANGE:

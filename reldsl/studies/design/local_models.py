@@ -18,7 +18,7 @@ from reldsl.estimates.estimate import FailureRegion
 from reldsl.problem.random_vector import RandomVector
 from reldsl.sampling.exploration import forward_gradient
 from reldsl.sampling.polyhedra import hazard
-from reldsl.sampling.sample import Sample, systematic
+from reldsl.sampling.sample import Sample
 from reldsl.support.arrays import Array, PointFunction
 
 # From a design to its margin as a function of standard space.
@@ -101,7 +101,7 @@ def on_rays(
     """
     is_free, margin = ~vector.is_discrete, margins(x)
     count = min(_POINTS, max(_MOST_VALUES // vector.width, 1))
-    drawn = failures.points[systematic(failures.weights, count, np.random.default_rng(0))]
+    drawn = failures.resampled(count)
     drawn = np.random.default_rng(0).permutation(drawn)
     bases, rays = drawn * ~is_free, drawn * is_free
     ends = np.array([margin(bases), margin(drawn)])

@@ -11,8 +11,8 @@ from reldsl.studies.design.state import (
     SAME,
     SURROGATE_REACH,
     DesignSearch,
+    LastTrial,
     Reached,
-    SearchResult,
     Tried,
 )
 from reldsl.studies.design.trials import Trial
@@ -33,7 +33,7 @@ _CANDIDATES = 500
 ALIKE = 0.02
 
 
-def next_place(state: DesignSearch) -> SearchResult | Array:
+def next_place(state: DesignSearch) -> LastTrial | Array:
     """The next place to solve; or the result, once all are solved and lie on one side of the requirements."""
     state.is_surveying, tested = True, state.tested
     places = np.array([trial.x for trial in tested])
@@ -43,7 +43,7 @@ def next_place(state: DesignSearch) -> SearchResult | Array:
             return corner
     known = [trial for trial in tested if not np.isnan(trial.slack)]
     if not known or not state.trials.have_evidence(tested[-1]):
-        return SearchResult(tested[-1], Reached.UNFINISHED)
+        return LastTrial(tested[-1], Reached.UNFINISHED)
     least = min(abs(trial.slack) for trial in known)
     if places.shape[1] == 1:
         nearest = next(trial for trial in known if abs(trial.slack) == least)
@@ -55,9 +55,7 @@ def next_place(state: DesignSearch) -> SearchResult | Array:
     alike = [trial for trial in known if abs(trial.slack) <= least + ALIKE]
     best = max(reversed(alike), key=lambda trial: (trial.x[0] in (0, 1), trial.is_checked))
     is_clear = len(known) == len(tested) and len({trial.is_met for trial in tested}) == 1
-    return SearchResult(
-        best, Reached.OUT_OF_RANGE if is_clear else Reached.UNFINISHED, tested=tested
-    )
+    return LastTrial(best, Reached.OUT_OF_RANGE if is_clear else Reached.UNFINISHED, tested=tested)
 
 
 def _corners(dimension: int, most: int) -> Iterator[Array]:
@@ -115,9 +113,7 @@ _JUST_SHORT, _WIDENING = 0.025, 3
 _STALLS_TO_SURVEY = 2
 
 
-def towards_root(
-    state: DesignSearch, trial: Trial, stepper: Stepper | None
-) -> SearchResult | Array:
+def towards_root(state: DesignSearch, trial: Trial, stepper: Stepper | None) -> LastTrial | Array:
     aims = state.aims(trial)
     if state.may_end(trial) and (trial.betas <= state.window(trial)).any():
         return _found(state, trial, stepper)
@@ -144,12 +140,12 @@ def towards_root(
     return _look_further(state, step, sure)
 
 
-def _found(state: DesignSearch, trial: Trial, stepper: Stepper | None) -> SearchResult | Array:
+def _found(state: DesignSearch, trial: Trial, stepper: Stepper | None) -> LastTrial | Array:
     """The result for a trial that is the design. Without a local model its interval ends at a design that
     falls short, so one is sought nearby."""
     shorts = [tried for tried in state.path if tried.error < 0 and _is_sure(state, tried)]
     if stepper or not shorts:
-        return SearchResult(trial, Reached.DESIGN, stepper)
+        return LastTrial(trial, Reached.DESIGN, stepper)
     short = min(shorts, key=lambda tried: abs(tried.trial.x - trial.x)[0]).trial
     rise = trial.slack - short.slack
     for growth in (1, _WIDENING, _WIDENING**2) if state.trials.are_free else (_WIDENING,):
@@ -157,10 +153,10 @@ def _found(state: DesignSearch, trial: Trial, stepper: Stepper | None) -> Search
             break
         nearer = state.trials.solve(trial.x + part * (short.x - trial.x), trial.is_checked)
         if nearer.is_halted:
-            return SearchResult(nearer, Reached.UNFINISHED)
+            return LastTrial(nearer, Reached.UNFINISHED)
         if nearer.is_not_met:
-            return SearchResult(trial, Reached.DESIGN, across=nearer.x)
-    return SearchResult(trial, Reached.DESIGN, across=short.x)
+            return LastTrial(trial, Reached.DESIGN, across=nearer.x)
+    return LastTrial(trial, Reached.DESIGN, across=short.x)
 
 
 def _is_unmet(tried: Tried) -> bool:
@@ -180,9 +176,7 @@ def _width(first: Tried, second: Tried) -> float:
     return abs(first.trial.x[0] - second.trial.x[0])
 
 
-def _within(
-    state: DesignSearch, short: Tried, safe: Tried, led: Array | None
-) -> SearchResult | Array:
+def _within(state: DesignSearch, short: Tried, safe: Tried, led: Array | None) -> LastTrial | Array:
     left, right, rise = short.trial.x, safe.trial.x, safe.error - short.error
     if led is None or (led - left) @ (led - right) >= 0:
         is_slow = state.stalls > 1 or rise > _FAR
@@ -191,12 +185,10 @@ def _within(
         for place in (led, (left + right) / 2):
             if state.trials.space.rounded(place)[0][0] not in (left[0], right[0]):
                 return place
-    return SearchResult(safe.trial, Reached.DESIGN, across=left)
+    return LastTrial(safe.trial, Reached.DESIGN, across=left)
 
 
-def _look_further(
-    state: DesignSearch, step: Step | None, sure: list[Tried]
-) -> SearchResult | Array:
+def _look_further(state: DesignSearch, step: Step | None, sure: list[Tried]) -> LastTrial | Array:
     """The next place, while every trial lies on one side."""
     places = [] if step is None else [step.x]
     is_nearing = len(sure) > 1 and abs(sure[-1].error) < abs(sure[-2].error) - ALIKE / 10
@@ -207,13 +199,9 @@ def _look_further(
         if all(abs(trial.x - place)[0] > SAME for trial in state.tested or [state.path[-1].trial]):
             return place
     return (
-        next_place(state)
-        if state.tested
-        else SearchResult(state.path[-1].trial, Reached.OUT_OF_RANGE)
+        next_place(state) if state.tested else LastTrial(state.path[-1].trial, Reached.OUT_OF_RANGE)
     )
 
-
-# --- The next trial for a design with a cost: the cheapest that meets the local models.
 
 # As parts of the range: how far FORM's optimum may still want to move, how far a sampled one, and
 # the step of a difference of two solves.
@@ -237,7 +225,7 @@ def with_slopes(state: DesignSearch, trial: Trial, stepper: Stepper | None) -> S
     return Stepper([Linear(trial.x, *pair) for pair in zip(betas, slopes, strict=True)], False)
 
 
-def towards_cheapest(state: DesignSearch, trial: Trial, stepper: Stepper) -> SearchResult | Array:
+def towards_cheapest(state: DesignSearch, trial: Trial, stepper: Stepper) -> LastTrial | Array:
     cost, aims, starts = state.trials.space.cost, state.aims(trial), [trial.x]
     if not state.path and not stepper.are_costly:
         starts.append(np.full(len(trial.x), _OTHER_START))
@@ -246,12 +234,12 @@ def towards_cheapest(state: DesignSearch, trial: Trial, stepper: Stepper) -> Sea
     length = float(np.abs(move).max())
     is_stuck = state.is_surveying or length <= _SETTLED < state.reach / 2
     if not step.is_answer and is_stuck and not trial.is_met:
-        return next_place(state) if state.tested else SearchResult(trial, Reached.OUT_OF_RANGE)
+        return next_place(state) if state.tested else LastTrial(trial, Reached.OUT_OF_RANGE)
     settled = _SETTLED if state.trials.plan.is_first_order else _SETTLED_IF_SAMPLED
     if state.may_end(trial) and length <= settled * (1 + state.misses):
         dearest = stepper.cheapest(cost, [step.x], state.window(trial), state.reach)
         if length <= SAME or cost(trial.x) <= cost(dearest.x):
-            return SearchResult(trial, Reached.DESIGN, stepper)
+            return LastTrial(trial, Reached.DESIGN, stepper)
     is_active = (stepper.slacks(step.x, aims) < _ACTIVE) | (trial.betas < aims)
     last_move = trial.x - state.path[-1].trial.x if state.path else 0 * move
     state.stalls += state.note(trial, float(np.abs(trial.betas - aims)[is_active].max(initial=0)))

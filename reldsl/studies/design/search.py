@@ -11,7 +11,7 @@ from reldsl.responses.budget import BudgetSpent
 from reldsl.simulators.runner import Waiting
 from reldsl.studies.design.local_models import Stepper
 from reldsl.studies.design.next_trial import towards_cheapest, towards_root, with_slopes
-from reldsl.studies.design.state import SURROGATE_REACH, DesignSearch, Reached, SearchResult
+from reldsl.studies.design.state import SURROGATE_REACH, DesignSearch, LastTrial, Reached
 from reldsl.studies.design.trials import Trial, Trials
 from reldsl.studies.study import inputs_stay
 from reldsl.support.arrays import Array
@@ -28,7 +28,7 @@ _CARRIED, _CARRIED_AT_LAST = 0.15, 0.5
 _FIRST_LOOK, _CARRIED_STEP = 0.15, 0.05
 
 
-def search(trials: Trials) -> SearchResult:
+def search(trials: Trials) -> LastTrial:
     is_published = getattr(trials.plan.settings, "variant", "") == "published"
     has_values = trials.has_outputs and trials.plan.method != "agpc_is" and not is_published
     state = DesignSearch(
@@ -41,33 +41,31 @@ def search(trials: Trials) -> SearchResult:
                 break
             state.enter(trial)
             answer, stepper = _next_trial(state, trial)
-            if isinstance(answer, SearchResult) and answer.trial.is_checked:
+            if isinstance(answer, LastTrial) and answer.trial.is_checked:
                 return answer
-            x = answer.trial.x if isinstance(answer, SearchResult) else answer
+            x = answer.trial.x if isinstance(answer, LastTrial) else answer
             if stepper and _may_carry(trials, anchor, stepper, x):
                 trial = trials.carry(anchor, x)
                 continue
             if trial.is_out_of_runs:
                 return _best_within_budget(state, trial, stepper)
-            state.is_scouting &= not isinstance(answer, SearchResult) and _needs_scouts(
-                state, trial
-            )
+            state.is_scouting &= not isinstance(answer, LastTrial) and _needs_scouts(state, trial)
             trial = anchor = trials.solve(x, not state.is_scouting)
     except (BudgetSpent, Waiting, KeyboardInterrupt) as halt:
-        return SearchResult(trials.halted(trial, halt), Reached.UNFINISHED)
+        return LastTrial(trials.halted(trial, halt), Reached.UNFINISHED)
     met = [made for made, _ in state.path if made.is_checked and made.is_met]
-    return SearchResult(met[-1] if met and not trial.is_halted else trial, Reached.UNFINISHED)
+    return LastTrial(met[-1] if met and not trial.is_halted else trial, Reached.UNFINISHED)
 
 
-def _best_within_budget(state: DesignSearch, last: Trial, stepper: Stepper | None) -> SearchResult:
+def _best_within_budget(state: DesignSearch, last: Trial, stepper: Stepper | None) -> LastTrial:
     """A trial that was cut short may say less than the one before it."""
     checked = [
         tried for tried in state.path if tried.trial.is_checked and not np.isnan(tried.error)
     ]
     best = min(checked, key=lambda tried: abs(tried.error) + tried.trial.noise, default=None)
     if best is None or best.trial is last:
-        return SearchResult(last, Reached.UNFINISHED, stepper)
-    return SearchResult(state.trials.halted(best.trial, BudgetSpent()), Reached.UNFINISHED)
+        return LastTrial(last, Reached.UNFINISHED, stepper)
+    return LastTrial(state.trials.halted(best.trial, BudgetSpent()), Reached.UNFINISHED)
 
 
 def _first_trial(state: DesignSearch) -> Trial:
@@ -79,7 +77,7 @@ def _first_trial(state: DesignSearch) -> Trial:
     return trial
 
 
-def _next_trial(state: DesignSearch, trial: Trial) -> tuple[SearchResult | Array, Stepper | None]:
+def _next_trial(state: DesignSearch, trial: Trial) -> tuple[LastTrial | Array, Stepper | None]:
     stepper = state.trials.stepper(trial)
     if trial.solve.problem.questions.cost is None:
         return towards_root(state, trial, stepper), stepper

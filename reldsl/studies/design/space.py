@@ -124,9 +124,7 @@ class DesignSpace:
         except ModelError as error:
             help = "a design constant must be able to take every value in its range"
             (note,) = self._error(self.names[0], f"this is with {where}", help).diagnostics
-            errors = [
-                diagnostic for diagnostic in error.diagnostics if diagnostic.severity == "error"
-            ]
+            errors = [d for d in error.diagnostics if d.severity == "error"]
             raise ModelError([*errors, replace(note, severity="note")]) from None
         first, varied = self.declared.problem, compiled.problem
         if _fixed_parts(varied.questions) != _fixed_parts(first.questions):

@@ -34,7 +34,7 @@ class Reached(Enum):
     UNFINISHED = auto()
 
 
-class SearchResult(NamedTuple):
+class LastTrial(NamedTuple):
     trial: Trial
     reached: Reached
     # The local models there, or without them the nearest design that falls short.

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import ndtri
 
-from reldsl.estimates.estimate import DESIGN, Estimate
+from reldsl.estimates.estimate import Chooser, Estimate
 from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import STRETCH, Verdict, verdict
 from reldsl.methods.parts.deciding import CLOSE_CALL_COV
@@ -35,8 +35,6 @@ from reldsl.studies.study import input_range
 from reldsl.support.arrays import Array, PointFunction
 from reldsl.surrogates.gaussian import MarginModel
 
-# --- A solve at one design, as it bears on each requirement.
-
 # Stands for the β of a design that never fails, or always does.
 _LARGEST_BETA = 40.0
 # How well FORM knows its own β: on a formula, and through a simulator's differences.
@@ -58,23 +56,16 @@ class Trial:
 
     @cached_property
     def outcomes(self) -> list[Solved]:
-        return [
-            self.solve.outcome(requirement.limit)
-            for requirement in self.solve.problem.questions.requirements
-        ]
+        return [self.solve.outcome(r.limit) for r in self.solve.problem.questions.requirements]
 
     @cached_property
     def targets(self) -> Array:
-        return np.array(
-            [requirement.beta for requirement in self.solve.problem.questions.requirements]
-        )
+        return np.array([r.beta for r in self.solve.problem.questions.requirements])
 
     @cached_property
     def betas(self) -> Array:
         """Each requirement's β; NaN where nothing is known."""
-        return np.clip(
-            [outcome.estimate.index for outcome in self.outcomes], -_LARGEST_BETA, _LARGEST_BETA
-        )
+        return np.clip([o.estimate.index for o in self.outcomes], -_LARGEST_BETA, _LARGEST_BETA)
 
     @cached_property
     def errors(self) -> Array:
@@ -136,8 +127,6 @@ class Trial:
     def is_out_of_runs(self) -> bool:
         return any(outcome.estimate.status is Status.BUDGET_SPENT for outcome in self.outcomes)
 
-
-# --- Takes a surrogate's estimate to a design nearby, where solving again would repeat its checks.
 
 # The same points serve both designs, so their ratio is good to a few per cent of its logarithm.
 _POINTS, _MOST_VALUES = 60_000, 3_000_000
@@ -277,9 +266,7 @@ class Trials:
             found = [local for limit in limits if (local := self._reweighted(trial, limit))]
             return Stepper(found, False) if len(found) == len(limits) else None
         # Runs of a response that jumps would show no slope.
-        if self.learn and any(
-            _is_classified(outcome.estimate, self.plan) for outcome in trial.outcomes
-        ):
+        if self.learn and any(_is_classified(o.estimate, self.plan) for o in trial.outcomes):
             return None
         margins = {limit: self._margins(trial, limit) for limit in limits}
         models = {limit: _boundary(trial, limit, *found) for limit, found in margins.items()}
@@ -306,8 +293,7 @@ class Trials:
         return reweighted(states_at, trial.x, estimate, StateReader(responses.problem, False).width)
 
     def _margins(self, trial: Trial, limit: str | None) -> tuple[Margins, bool]:
-        """The margin at each design, in the standard space of this limit state's outcome; and whether they
-        make runs."""
+        """Each design's margin in the space of this limit state's outcome; and whether it makes runs."""
         responses = trial.solve.outcome(limit).responses
         is_whole = self.learn and not responses.is_formula
         has_model = is_whole and self.has_outputs and self._model(trial, limit) is not None
@@ -328,7 +314,7 @@ class Trials:
         try:
             evaluated = responses.observe(u, is_expendable=np.ones(len(u), bool))
         finally:
-            self._driver.enter(responses.budget, part=DESIGN)
+            self._driver.enter(responses.budget, part=Chooser.DESIGN)
         return evaluated.margins(Program([problem.margin_of(limit)]))[0]
 
 

@@ -96,8 +96,6 @@ class Oscillation:
         return responses.clip(-self._farthest, self._farthest) + self._farthest
 
 
-# --- The representative points of the density evolution method as published, as candidates.
-
 # AK-PDEMi: the region of enrichment reaches this much further from the threshold than that of
 # interest (eq. 26), which is found in steps of h over the second number (algorithm B1).
 ENRICHMENT_REACH, _INTEREST_STEPS = 1.5, 100

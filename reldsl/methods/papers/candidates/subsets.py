@@ -174,8 +174,6 @@ def subset_estimate(subset: Subset) -> Estimate:
     )
 
 
-# --- The conditional failure probability curve of RASA, and the sizes of its subsets.
-
 # The curve is 0 and 1 to rounding this many deviations beyond every point.
 _BRACKET = 9.0
 # The values of p₀ that eq. 25 chooses among, with the fewest subsets first.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
-from reldsl.estimates.estimate import LEARNING
+from reldsl.estimates.estimate import Chooser
 from reldsl.learning.acquisition import Batch, Candidates, CandidateSource, Pointwise
 from reldsl.learning.belief import Belief
 from reldsl.support.arrays import Array, PointFunction, squared_norms
@@ -87,7 +87,7 @@ class InformedSwarm(CandidateSource):
 
 def _radii(belief: Belief) -> tuple[Array, Array]:
     """The radii of the runs that the learning function did not choose, and of those that it did."""
-    radii, is_added = np.sqrt(squared_norms(belief.runs.u)), belief.chosen_by == LEARNING
+    radii, is_added = np.sqrt(squared_norms(belief.runs.u)), belief.chosen_by == Chooser.LEARNING
     return radii[~is_added & np.isfinite(radii)], radii[is_added]
 
 
@@ -105,8 +105,6 @@ def _search(
 
     return at(swarm_positions(lambda u: -function.score(at(u)), start, limit, steps, rng))
 
-
-# --- Particle swarm minimisation, with all particles evaluated at once.
 
 # ω, c₁ = c₂ and v_max, as CFAK-MCS sets them in its section 4.
 _INERTIA, _PULL, _TOP_SPEED = 0.729, 2.0, 0.3

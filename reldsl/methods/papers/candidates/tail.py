@@ -144,7 +144,7 @@ class DensityEstimator:
             partition = partition.enriched(inside.points[rows])
         evolved = Evolved.of(partition.assigned(), belief.model.margin(partition.points))
         warning = GF_WARNING.format(count=len(evolved.failures)) + f" That gives {better.pf:.3g}."
-        low, high = belief.population.estimate().interval or (0.0, 1.0)
+        low, high = belief.population.estimate().bounds
         interval = min(low, evolved.pf), max(high, evolved.pf)
         shown = replace(better, pf=evolved.pf, cov=None, interval=interval, curve=evolved.curve)
         return shown.ended(Status.COARSE_PARTITION, warning)

@@ -78,8 +78,8 @@ class Result:
 
     def _complete(self) -> "Result":
         """Computes the fields that still wait, and so lets go of the samples behind them."""
-        for waiting in fields(self):
-            getattr(self, waiting.name)
+        for name in object.__getattribute__(self, "__dict__"):
+            getattr(self, name)
         return self
 
     def _with(self, **changes: Any) -> "Result":

@@ -239,7 +239,7 @@ class Estimate:
         return replace(self, interval=(low, min(high + probability, 1.0)), over=over)
 
     def unfinished(self) -> "Estimate":
-        """Widened, for until its safeguards are satisfied a surrogate's view of its own error is
+        """Widened, for until its checks are satisfied a surrogate's view of its own error is
         not to be trusted."""
         estimate = self.reopened()
         if not self.pf > 0:

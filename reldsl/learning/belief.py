@@ -45,12 +45,12 @@ class Belief:
     runs_left: float = np.inf
     # As last foretold.
     runs_needed: float | None = None
-    # From `safeguards.tracking`: a sample of what may fail, and the result if the solve ended here.
+    # From `checks.interim`: a sample of what may fail, and the result if the solve ended here.
     tracked: Population | None = None
     interim: Estimate | None = None
-    # From `safeguards.audit`, once it has enough runs.
+    # From `checks.audit`, once it has enough runs.
     audit: AuditFinding | None = None
-    # From `safeguards.noise`.
+    # From `checks.noise`.
     is_noisy: bool = False
 
     @property
@@ -60,7 +60,7 @@ class Belief:
 
     @property
     def population(self) -> Population:
-        assert self.tracked is not None, "the recipe's safeguards track no population"
+        assert self.tracked is not None, "the recipe's checks track no population"
         return self.tracked
 
     @property

@@ -221,7 +221,7 @@ class Learner:
         return [replace(b, fitted=t.model) for b, t in zip(beliefs, self._tracks, strict=True)]
 
     def _record(self, track: _Track, done: Iteration, foretold: Array) -> None:
-        # A pending run may yet overturn an estimate, above all one that a safeguard asked for.
+        # A pending run may yet overturn an estimate, above all one that a check asked for.
         if isinstance(done.answer, Stop) and not len(self._pending):
             estimate, track.finished_at = done.answer.estimate, self.run_count
             track.runs_needed = None

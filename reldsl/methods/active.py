@@ -1,4 +1,4 @@
-"""Our own recipe: cross-validated Kriging, expected variance reduction, and every safeguard."""
+"""Our own recipe: cross-validated Kriging, expected variance reduction, and every check."""
 
 from dataclasses import replace
 from functools import partial

@@ -1,1 +1,1 @@
-"""Designs, Markov chains, mixtures, partitions and the density-evolution solver."""
+"""Samples, proposal densities, Markov chains, designs of experiments and partitions."""

@@ -83,7 +83,8 @@ class Study:
 
             def computed() -> Result:
                 # Findings may look runs up, which they cannot once the store is closed.
-                return compute(driver)._complete() if runners else compute(driver)
+                is_stored = any(runner.store is not None for runner in runners)
+                return compute(driver)._complete() if is_stored else compute(driver)
 
             identity = identity_of(compiled, plan, Query(problem, step=step)).own
             result = recalled(computed, identity, problem, driver)

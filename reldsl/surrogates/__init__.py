@@ -1,1 +1,1 @@
-"""Kriging, the classifier and learning functions."""
+"""Kriging, its trends and the classifiers."""

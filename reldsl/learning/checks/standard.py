@@ -1,4 +1,4 @@
-"""The safeguards of `active` and of every enhanced recipe, in their order."""
+"""The checks of `active` and of every enhanced recipe, in their order."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,1 +1,1 @@
-"""Figures and the HTML report."""
+"""A result as text, figures and an HTML page."""

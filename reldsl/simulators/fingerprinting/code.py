@@ -203,7 +203,7 @@ def _node_of(code: types.CodeType, nodes: dict[int, list[_Function]]) -> _Functi
 
 
 def _dump(node: Any, left_out: tuple[str, ...]) -> str:
-    """A tree as text: as `ast.dump`, less the empty fields that newer versions add."""
+    """A tree as `ast.dump` gives it, less the empty fields that newer versions add."""
     if isinstance(node, list):
         return f"[{','.join(_dump(child, left_out) for child in node)}]"
     if not isinstance(node, ast.AST):

@@ -26,6 +26,8 @@ posix_only = pytest.mark.skipif(IS_WINDOWS, reason="needs a POSIX shell, signals
 COMMAND = [sys.executable, "-m", "reldsl"]
 KRIGING_METHODS = ["ak_pdem", "ak_pdemi", "ktimser", "ak_mcs", "cfak_mcs", "rasa", "active"]
 SURROGATE_METHODS = [*KRIGING_METHODS, "agpc_is"]
+# The papers' enhanced Kriging methods have `active`'s first design, surrogate and checks.
+ONE_OF_EACH_LEARNER = ["active", "agpc_is"]
 PAPER_METHODS = [method for method in SURROGATE_METHODS if method != "active"]
 SAMPLING_METHODS = ["monte_carlo", "importance", "subset", "pdem"]
 
@@ -58,7 +60,7 @@ def constant_of(formula, before=""):
 
 
 def assert_hits(result, truth, errors=4):
-    """Converged, and within this many of its own standard errors of the truth."""
+    """Converged, and within this many standard errors of the truth. `invariants.py` holds those to the target."""
     assert result.converged, result.warnings
     assert abs(result.pf - truth) <= errors * result.cov * max(truth, result.pf), (result, truth)
 

@@ -62,16 +62,18 @@ def opensees():
 
 @pytest.mark.slow
 def test_a_corroding_strut_agrees_with_sampling(examples, opensees):
-    """`benchmarks.reassessment` samples both, to a c.o.v. of 2 to 4 %."""
-    sampled = {"strut": (62, 5.95e-6, 2.36e-4), "proof_loaded": (67, 7.06e-7, 4.89e-5)}
-    keys = {"max_calls": 120, "target_cov": 0.1}
-    results = [solve(examples / "reassessment" / f"{name}.rel", **keys) for name in sampled]
-    for result, (life, by_60, by_70) in zip(results, sampled.values(), strict=True):
-        assert result.converged and life - 2 <= result.met_until[0]["at"] <= life
+    """`benchmarks.reassessment` samples both, to a c.o.v. of 2 to 4 %. With seed 0 the surrogate takes
+    learnt axes and an audit, which makes the test three times as long."""
+    keys = {"target_cov": 0.1, "seed": 2}
+    first = solve(examples / "reassessment" / "strut.rel", max_calls=120, **keys)
+    assert first.converged and 60 <= first.met_until[0]["at"] <= 62
+    later = solve(examples / "reassessment" / "proof_loaded.rel", max_calls=1, **keys)
+    assert (later.runs_by["stored"], later.new_calls) == (first.calls, 1)
+    for result, by_60, by_70 in ((first, 5.95e-6, 2.36e-4), (later, 7.06e-7, 4.89e-5)):
         for place, pf in ((19, by_60), (29, by_70)):
             low, high = result.over_intervals["cumulative"][place]
             assert low / 1.1 < pf < 1.1 * high
-    assert results[1].new_calls < results[0].calls == results[1].runs_by["stored"]
+    assert later.pf < first.pf / 2
 
 
 @pytest.mark.slow
@@ -124,6 +126,7 @@ def hanger_by_quadrature(area):
     return np.average(-np.expm1(-rates), weights=density)
 
 
+@pytest.mark.slow
 def test_the_hanger_is_checked(examples):
     result = solve(examples / "hanger" / "hanger.rel", target_cov=0.03)
     assert_hits(result, hanger_by_quadrature(12))

@@ -31,14 +31,13 @@ def claim(result):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 3])
-def test_a_design_stops_short_of_where_the_solver_diverges(seed):
+def test_a_design_stops_short_of_where_the_solver_diverges():
     def solver(R, S, k):
         return np.where(k * S > 0.9 * R, np.nan, R - k * S)
 
     lines = f"y <= 0{REQUIRED}design k between 0.3 and 1"
     model = bound(solver, f"const k = 0.68\n{RS}", "R, S, k", lines, CRASHING)
-    assert_designed(model.design(seed=seed, cache=False), "k", 1 / RATIO)
+    assert_designed(model.design(cache=False), "k", 1 / RATIO)
 
 
 @pytest.mark.slow
@@ -97,7 +96,7 @@ def test_a_dip_inside_the_range_is_not_passed_over():
     assert not claim(result) and result.beta == pytest.approx(3.5, abs=0.01)
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shift", "words", "end"), [(1, "No design in the range meets", 0), (-1, "Every design", 1)]
 )

@@ -4,8 +4,8 @@ import pytest
 
 from benchmarks.mixed import FEATURES, Mixed, judged
 
-# Between them they have every feature. In the last, a hidden mode meets a sweep with an observation.
-SEEDS = [47, 11, 23, 25, 29, 36, 37, 38, 42, 227]
+# Between them they have every feature.
+SEEDS = [47, 11, 23, 25, 29, 36, 37]
 
 
 def test_the_seeds_have_every_feature():

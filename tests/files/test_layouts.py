@@ -194,6 +194,7 @@ def test_a_code_for_a_missing_value_is_named(tmp_path, code):
     assert f"{code} on line 7 looks like a code" in found.said
 
 
+@pytest.mark.slow
 def test_clean_samples_seldom_get_a_warning(tmp_path):
     rng, warned = np.random.default_rng(2), 0
     for _ in range(300):
@@ -301,6 +302,7 @@ def ways_to_write(draw):
     return pick("\n", "\r\n").join(lines).encode(pick("utf-8", "utf-8-sig", "utf-16")), is_clean
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(ways_to_write())
 def test_one_table_in_many_ways_gives_one_pf_or_a_message(tmp_path_factory, way):

@@ -37,9 +37,10 @@ def fitted_model(folder, family, values, extra="", event="V <= 0"):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("unit", [1, 1e9])
 @pytest.mark.parametrize("family", LAWS)
-def test_a_fit_recovers_the_distribution(tmp_path, family, unit, rng):
+def test_a_fit_recovers_the_distribution(tmp_path, family, rng):
+    """In pascals, where a search that takes its parameters to be about 1 goes astray."""
+    unit = 1e9
     model = reldsl.compile(
         fitted_model(tmp_path, family, unit * LAWS[family].rvs(1000, random_state=rng))
     )

@@ -33,6 +33,7 @@ def assert_like_its_plain_twin(text):
     assert all(own.text == lines[own.line - 1] for own in quick.errors)
 
 
+@pytest.mark.slow
 def test_whole_models_are_parsed_as_ever():
     for text in MODELS:
         assert_like_its_plain_twin(text)
@@ -44,6 +45,7 @@ def test_a_line_may_only_look_like_a_start(text):
     assert_like_its_plain_twin(text)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.sampled_from(MODELS),

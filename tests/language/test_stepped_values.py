@@ -79,6 +79,7 @@ def test_a_surrogate_is_sure_of_a_step_that_it_has_run(limit):
     assert "audit" not in result.runs_by
 
 
+@pytest.mark.slow
 def test_a_condition_on_a_simulated_count_converges():
     count = "K ~ Binomial(n = 10, p = 0.3)\n"
     model = bound(lambda K: 0.1 * K, count + X, "K", "10 * y + X >= 7\nobserve y <= 0.3")
@@ -86,6 +87,7 @@ def test_a_condition_on_a_simulated_count_converges():
     assert_hits(model.solve(cache=False), chances @ stats.norm.sf(7 - np.arange(4)) / chances.sum())
 
 
+@pytest.mark.slow
 def test_a_simulated_count_may_tie_with_both_the_evidence_and_the_limit():
     model = bound(lambda K: 0.1 * K, K, "K", "y >= 0.3\nobserve y <= 0.3")
     exact = stats.binom.pmf(3, 20, 0.01) / stats.binom.cdf(3, 20, 0.01)

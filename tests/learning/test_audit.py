@@ -1,10 +1,10 @@
 """The audit: its estimator against exact values, and when it takes over."""
 
-from dataclasses import dataclass
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from fakes import Plane
 from helpers import X12, bound
 from hypothesis import given
 from hypothesis import strategies as st
@@ -27,24 +27,6 @@ AROUND_FAILURE = GaussianMixture(
     np.eye(1), np.ones(1), np.array([[3.0]]), np.ones((1, 1, 1)), np.array([[0.6]]), np.ones(1)
 )
 MIXTURE = Mixture((AROUND_FAILURE, GaussianMixture.isotropic(1, 2.0)), np.array([0.9, 0.1]))
-
-
-@dataclass
-class Plane:
-    """A surrogate of 3 - u, which may be wrong about both the boundary and its own error."""
-
-    beta: float
-    std: float
-
-    def margin(self, u):
-        return self.beta - u[:, 0]
-
-    def predict(self, u):
-        return self.margin(u), np.full(len(u), self.std)
-
-    def joint(self, u, draws, rng):
-        noise = self.std * rng.standard_normal((draws, len(u)))
-        return self.std**2 * np.eye(len(u)), self.margin(u) + noise
 
 
 def rounds_of(models, rng, count=40):

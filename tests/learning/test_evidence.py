@@ -1,38 +1,16 @@
 """The runs that test a verdict, against surrogates that are wrong on purpose."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pytest
+from fakes import Plane, belief_of
 from scipy.special import ndtr
 
-from reldsl.learning.belief import Belief
 from reldsl.learning.checks.verdict import BandRuns, Bets, band_of
 from reldsl.learning.population import Population
-from reldsl.problem.query import Target
-from reldsl.responses.runs import Runs
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 
 WIDE = Mixture((GaussianMixture.isotropic(2, 2.0),), np.ones(1))
 NO_POINTS = np.empty((0, 2))
-
-
-@dataclass
-class Plane:
-    beta: float
-    slope: float = 1.0
-
-    def margin(self, u):
-        return self.slope * (self.beta - u[:, 0])
-
-    def predict(self, u):
-        return self.margin(u), np.full(len(u), 1e-3)
-
-
-def belief_of(model, truth, points, population=None):
-    runs = Runs(points, points, truth(points)[:, None], truth(points))
-    fields = {"chosen_by": np.empty(0), "asked": points, "pending": NO_POINTS}
-    return Belief(target=Target(None), runs=runs, fitted=model, tracked=population, **fields)
 
 
 def bets_made(model, truth, target, seed, most):
@@ -40,7 +18,7 @@ def bets_made(model, truth, target, seed, most):
     rng, points = np.random.default_rng(seed), NO_POINTS
     bets, population = Bets(rng), Population(model, WIDE, 4000, 0.0, rng)
     for _ in range(most):
-        more = bets.next_points(belief_of(model, truth, points, population), target, 1)
+        more = bets.next_points(belief_of(model, truth, points, tracked=population), target, 1)
         points = np.concatenate([points, more if len(more) else np.zeros((1, 2))])
         if bets.lower_bound(belief_of(model, truth, points)) > target:
             return len(points)

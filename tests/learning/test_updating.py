@@ -144,7 +144,8 @@ def test_a_design_shares_its_runs():
     text = f"{X12}threshold c = 4\n"
     limit = f"y >= c\n{READING}\nrequire beta >= 3.8\ndesign c between 2 and 9"
     result = bound(total, text, "X1, X2", limit).design()
-    assert result.values["c"] == pytest.approx(0.5 + 3.8 * np.sqrt(1.5), abs=0.04)
+    # It aims a little above its target, so that the whole interval of β meets it.
+    assert 0 < result.values["c"] - (0.5 + 3.8 * np.sqrt(1.5)) < 0.06
     assert result.calls < 30
 
 

@@ -114,6 +114,7 @@ def test_form_refuses_a_discrete_input_before_any_run():
     assert not runs
 
 
+@pytest.mark.slow
 def test_each_value_that_matters_is_run():
     """Else the one weak position of thirty is likely to lie between the runs."""
     seen = set()

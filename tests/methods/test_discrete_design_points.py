@@ -71,6 +71,7 @@ system fails when hit and at_least(6, {", ".join(f"g{i}" for i in range(1, 31))}
     assert {region["design_point"]["n"] for region in regions} == {1}
 
 
+@pytest.mark.slow
 def test_a_difference_across_a_step_that_is_not_held_is_no_boundary():
     lines = "n ~ Bernoulli(p = 0.01)\ncorrelation(n, R, kind = copula) = 1e-4\n"
     model = bound(lambda R, G, n: R - G - 5 * n, RG + lines, "R, G, n")

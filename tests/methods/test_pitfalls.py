@@ -6,7 +6,15 @@ Those that need a simulator are in tests/simulators.
 import re
 
 import pytest
-from helpers import KRIGING_METHODS, RS, SAMPLING_METHODS, SURROGATE_METHODS, X, assert_hits, solve
+from helpers import (
+    ONE_OF_EACH_LEARNER,
+    RS,
+    SAMPLING_METHODS,
+    SURROGATE_METHODS,
+    X,
+    assert_hits,
+    solve,
+)
 
 import reldsl
 
@@ -58,7 +66,7 @@ def test_sampling(name, method):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("method", ["active", "ktimser", "agpc_is"])
+@pytest.mark.parametrize("method", ONE_OF_EACH_LEARNER)
 @pytest.mark.parametrize("name", ["mean fails", "undefined far away", "plateau", "ties", "pearson"])
 def test_surrogates(name, method):
     assert_hits(solve(ALL[name][0], method=method), ALL[name][1])
@@ -82,13 +90,15 @@ def test_beta_is_signed():
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("method", ["auto", "form", "sorm", *SAMPLING_METHODS, *SURROGATE_METHODS])
+@pytest.mark.parametrize(
+    "method", ["auto", "form", "sorm", *SAMPLING_METHODS, *ONE_OF_EACH_LEARNER]
+)
 def test_certain_failure(method):
     assert solve(f"{X}limit g fails when X <= 5000", method=method).pf == pytest.approx(1, abs=1e-9)
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("method", ["auto", *SAMPLING_METHODS, *SURROGATE_METHODS])
+@pytest.mark.parametrize("method", ["auto", *SAMPLING_METHODS, *ONE_OF_EACH_LEARNER])
 def test_impossible_failure(method):
     result = solve("V ~ Uniform(lower = 0, upper = 1)\nlimit g fails when V >= 2", method=method)
     assert (result.pf, result.beta, result.converged) == (0, None, False)
@@ -131,7 +141,7 @@ def test_form_backs_off_from_an_undefined_point():
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("method", ["auto", *SAMPLING_METHODS, *SURROGATE_METHODS])
+@pytest.mark.parametrize("method", ["auto", *SAMPLING_METHODS, *ONE_OF_EACH_LEARNER])
 def test_undefined_points_that_matter_stop_the_run(method):
     with pytest.raises(reldsl.SimulatorError, match=r"sqrt\(Y\) is undefined at Y = -"):
         solve(LEAVES_DOMAIN, method=method)
@@ -156,7 +166,7 @@ def test_form_says_that_it_is_an_approximation():
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("method", ["form", "auto", *KRIGING_METHODS, "agpc_is"])
+@pytest.mark.parametrize("method", ["form", "auto", *ONE_OF_EACH_LEARNER])
 @pytest.mark.parametrize("unit", [1e8, 1e-8])
 def test_units(unit, method):
     text = f"R ~ Normal(mean = {5 * unit}, std = {0.8 * unit})\nS ~ Normal(mean = {2 * unit}, std = {0.6 * unit})\n"

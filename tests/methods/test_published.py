@@ -66,6 +66,7 @@ def test_the_classifier_as_published():
     assert "Laplace" in result.surrogate["margin"]
 
 
+@pytest.mark.slow
 def test_a_partition_that_is_off_is_not_converged_and_says_why():
     model = bound(lambda x: 3 - x.sum() / 2, "x[4] ~ Normal(mean = 0, std = 1)\n", "x")
     result = published(model, "ak_pdem", samples=500)

@@ -248,7 +248,8 @@ def refereed(name, changes=(), **swapped):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RECIPES)
 def test_a_recipe_follows_its_equations(name):
-    assert refereed(name).picks >= 2
+    referee = refereed(name)
+    assert referee.picks >= 2 and (referee.may_stop or name == "agpc_is.enhanced")
 
 
 @pytest.mark.parametrize("name", RECIPES)
@@ -259,14 +260,19 @@ def test_a_random_pick_is_noticed(name, rng):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", RECIPES)
-@pytest.mark.parametrize(
-    ("verdict", "fault"), [(True, "stopped too soon"), (False, "went on too long")]
-)
-def test_a_constant_stopping_rule_is_noticed(name, verdict, fault):
+def test_a_rule_that_always_holds_is_noticed(name):
     # At a loose target the classifier's audit takes over before its rule could hold.
     changes = {"target_cov": 0.01} if name == "agpc_is.enhanced" else {}
-    with pytest.raises(AssertionError, match=fault):
-        refereed(name, changes, stopping_rule=StoppingRule(lambda candidates: verdict))
+    with pytest.raises(AssertionError, match="stopped too soon"):
+        refereed(name, changes, stopping_rule=StoppingRule(lambda candidates: True))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ak_mcs.published", "active.recipe"])
+def test_a_rule_that_never_holds_is_noticed(name):
+    """That the referee's own rule comes to hold in every recipe is shown with its equations."""
+    with pytest.raises(AssertionError, match="went on too long"):
+        refereed(name, stopping_rule=StoppingRule(lambda candidates: False))
 
 
 @pytest.mark.slow

@@ -148,9 +148,8 @@ def test_exceedance_curve(method):
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", ["pdem", "ak_pdem", "ak_pdemi"])
 def test_the_textbook_partition_tells_the_truth_about_itself(method):
-    # At this target the learning ends before an audit would take over from the partition.
-    keys = {} if method == "pdem" else {"target_cov": 0.04, "seed": 2}
-    result = solve(TRUSS, method=method, partition="gf", samples=500, **keys)
+    keys = {} if method == "pdem" else {"target_cov": 0.04}
+    result = solve(PLANE, method=method, partition="gf", samples=500, **keys)
     assert not result.converged
     assert "partition = gf" in result.warnings[0]
-    assert result.interval[0] <= 1.518e-3 <= result.interval[1]
+    assert result.interval[0] <= ndtr(-3) <= result.interval[1]

@@ -35,6 +35,7 @@ def beam(tmp_path_factory):
     return folder, *report_of(model, "--solver", "target_cov=0.1")
 
 
+@pytest.mark.slow
 def test_the_verdict_and_what_governs_come_before_the_evidence(beam):
     text = beam[1].text
     titles = ["converged", "Design point", "as declared", "The surrogate", "Leave-one-out: y"]
@@ -94,6 +95,7 @@ def test_a_command_shows_its_template_and_listed_files_and_no_secret(tmp_path, m
     assert hashlib.sha256(b"swordfish").hexdigest() not in page.text
 
 
+@pytest.mark.slow
 def test_the_guard_tells_of_a_region_that_it_found():
     def two_modes(X1, X2):
         return 3 - X1 if X1 > -2.8 else -1 + 0.1 * X2
@@ -104,7 +106,7 @@ def test_the_guard_tells_of_a_region_that_it_found():
     assert plain.runs_by["guard"] and not plain._grounds.outcomes["guard", Shown.UNFORESEEN]
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "said"),
     [
@@ -119,6 +121,7 @@ def test_the_guard_is_not_credited_with_more_than_it_did(tmp_path, more, said):
     assert said in page.text and "satisfied at the end" not in page.text
 
 
+@pytest.mark.slow
 def test_leave_one_out_is_not_the_fit_itself(rng):
     result = bound(lambda X1, X2: 3 - X1 + np.sin(40 * X2), X12, "X1, X2").solve(max_calls=25)
     (output,) = result._grounds.validation.outputs
@@ -143,6 +146,7 @@ def test_a_method_as_published_is_said_to_have_no_guard(tmp_path):
     assert "has no guard" in page.text and "Leave-one-out: margin" in page.text
 
 
+@pytest.mark.slow
 def test_a_sweep_counts_each_run_once(tmp_path):
     variables = f"{X12}threshold t = 0\n"
     model = python_model(

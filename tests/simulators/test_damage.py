@@ -59,6 +59,7 @@ def test_a_damaged_run_is_made_again_and_the_others_are_kept(solved, column, val
     assert model.solve(method="form").new_calls == 0
 
 
+@pytest.mark.slow
 def test_no_damaged_cell_gives_a_traceback(tmp_path):
     """In any column of any table."""
     path = write(

@@ -97,6 +97,7 @@ def model_of(function, more=""):
     return bound(function, X12, "X1, X2", f"y <= 0\n{more}")
 
 
+@pytest.mark.slow
 def test_a_finished_solve_and_its_report_are_the_same_anywhere(tmp_path, move):
     model = python_model(tmp_path, CURVED, variables=X12, inputs="X1, X2")
     first, pages = solve(model), []
@@ -197,11 +198,11 @@ def test_there_it_replays_as_exactly_as_at_home(tmp_path, monkeypatch, move, cut
 def test_an_audit_keeps_its_draws_and_the_budget_its_runs(
     move, cut_short, evidence, mean, variance
 ):
-    model, keys = model_of(rough, evidence), {"max_calls": 75, "target_cov": 0.07}
-    cut_short(lambda: model.solve(**keys), 70)
+    model, keys = model_of(rough, evidence), {"max_calls": 85, "target_cov": 0.07}
+    cut_short(lambda: model.solve(**keys), 80)
     move()
     result = model.solve(**keys)
-    assert (result.calls, result.new_calls) == (75, 5)
+    assert (result.calls, result.new_calls) == (85, 5)
     assert result._grounds.audits[None].draws >= result.runs_by["audit"] >= 20
     assert result.interval[0] < ndtr((mean - 4) / np.sqrt(variance + 0.045)) < result.interval[1]
 

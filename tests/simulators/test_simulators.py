@@ -180,6 +180,7 @@ def assert_all_end(tmp_path):
     wait_until(lambda: not any(map(is_running, pids)), 10)
 
 
+@pytest.mark.slow
 def test_a_time_out_ends_the_whole_process_tree(tmp_path):
     with pytest.raises(reldsl.SimulatorError, match=f"timed out after {1 + 2 * IS_WINDOWS} s"):
         solve(

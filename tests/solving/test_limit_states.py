@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import SAMPLING_METHODS, X12, X, solve
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 import reldsl
 from reldsl.solving.side_targets import MOST_LISTED
@@ -89,6 +89,8 @@ def test_the_shared_surrogate_gives_them_at_no_run():
     for name, beta in BETAS.items():
         assert result.limits[name]["beta"] == pytest.approx(beta, abs=0.05)
         assert_holds(result.limits[name], beta)
+    # No run was made for the far one, so its β may be off by a quarter of the way there.
+    assert -ndtri(result.limits["far"]["interval"][1]) < 6 - (6 - result.beta) / 5
 
 
 def test_a_sampler_on_a_simulator_gives_what_its_failures_show():

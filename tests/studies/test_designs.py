@@ -146,6 +146,7 @@ def test_the_cheapest_of_two_constants(method, rel):
     assert_found(design(PLANE + COST.format(1, 20), method=method), CHEAPEST, rel)
 
 
+@pytest.mark.slow
 def test_two_constants_whose_ranges_hold_no_answer_or_need_none():
     short = design(PLANE + COST.format(1, 3), method="form")
     assert "a = 3 (its upper end), b = 3 (its upper end)" in short.warnings[0]
@@ -320,3 +321,18 @@ def test_a_sweep_of_a_simulator_input_shares_one_surrogate():
     # Each point pays for its guard, and only the first for a first design.
     assert [set(result.runs_by) >= {"stored", "guard"} for result in results[1:]] == [True] * 5
     assert not any("first_design" in result.runs_by for result in results[1:])
+
+
+@pytest.mark.slow
+def test_a_scout_is_never_the_design_and_the_last_solve_is_guarded_where_it_stands():
+    runs = []
+
+    def solver(X1, X2, t):
+        runs.append((X1, X2, t))
+        return t - X1 - 0.2 * X2
+
+    lines = f"y <= 0\n{ASKED.format(1, 6)}"
+    result = bound(solver, f"const t = 2\n{X12}", "X1, X2, t", lines).design(cache=False)
+    assert_found(result, {"t": 3 * np.hypot(1, 0.2)}, 0.015)
+    there = np.array([run[:2] for run in runs if run[2] == result.values["t"]])
+    assert (there.min(axis=0) < -3.5).all() and there[:, 1].max() > 3.5

@@ -37,7 +37,7 @@ from reldsl.support.threads import _blas
 def test_an_install_and_a_home_that_cannot_be_written(tmp_path):
     ignore = shutil.ignore_patterns("__pycache__")
     package = shutil.copytree(ROOT / "reldsl", tmp_path / "reldsl", ignore=ignore)
-    shutil.copy(ROOT / "grammar" / "rel.lark", package / "syntax")
+    shutil.copy(ROOT / "grammar" / "rel.lark", package / "language" / "syntax")
     # Root may write anywhere, but not into a file.
     for folder in {path.parent for path in package.rglob("*.py")}:
         (folder / "__pycache__").touch()

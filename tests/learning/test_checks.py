@@ -1,0 +1,208 @@
+"""The guard, the audit and the verdict, each against a surrogate that is right or wrong on purpose."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from fakes import Fitter, Plane, belief_of, told, with_population
+from helpers import X12, bound
+from scipy.special import ndtr, ndtri
+
+from reldsl.estimates.status import Status
+from reldsl.learning.answers import Pass, Request, Stop, consult
+from reldsl.learning.checks.audit import Audit
+from reldsl.learning.checks.guard import Guard, LostProbes
+from reldsl.learning.checks.planes import Planes
+from reldsl.learning.estimators import ErrorBudget
+from reldsl.methods import active
+
+TRUTH, PF = Plane(3.0).margin, ndtr(-3)
+
+
+def guard_for(dimension, rng):
+    return Guard(Planes(np.full(dimension, np.inf), True, rng), 0.02, True, rng)
+
+
+def after_few_runs(model, dimension, rng):
+    points = np.vstack([np.zeros(dimension), 3.2 * np.eye(1, dimension)])
+    return with_population(belief_of(model, TRUTH, points), rng)
+
+
+def until_it_ends(checks, belief):
+    """Makes the runs that the checks ask for, and returns the belief then and their last answer."""
+    for _ in range(200):
+        belief, answer = consult(checks, belief)
+        if not isinstance(answer, Request):
+            return belief, answer
+        belief = told(belief, TRUTH, answer)
+    raise AssertionError("they never stop asking")
+
+
+def test_an_answer_has_no_truth_value():
+    for answer in (Pass(None), Request.by("guard", np.empty((0, 2))), Stop(None)):
+        with pytest.raises(TypeError, match="no truth value"):
+            bool(answer)
+
+
+def test_the_first_check_that_does_not_pass_has_the_word():
+    stop = Stop(None)
+    checks = [lambda belief: Pass(belief + 1), lambda _: stop, lambda _: 1 / 0]
+    assert consult(checks, 0) == (1, stop)
+
+
+@pytest.mark.parametrize("dimension", [2, 6, 20])
+def test_the_guard_would_meet_any_plane_that_holds_a_twentieth_of_pf(dimension, rng):
+    normals = rng.standard_normal((2000, dimension))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    reach = -ndtri(PF / 20)
+    # Those behind the known failures are counted already.
+    normals = normals[reach * normals[:, 0] < 3]
+
+    def missed(belief):
+        return ((normals @ belief.runs.u.T).max(axis=1) < reach).mean()
+
+    before = after_few_runs(Plane(3.0), dimension, rng)
+    after, answer = until_it_ends([guard_for(dimension, rng).check], before)
+    assert isinstance(answer, Pass) and missed(before) > 0.9 and missed(after) < 0.08
+    assert len(after.runs) < 30
+
+
+def test_the_guard_confirms_the_failures_that_are_foretold_and_again_when_pf_moves(rng):
+    def confirmations(belief, since):
+        new = belief.runs.u[since:]
+        return ((belief.model.margin(new) <= 0) & (np.abs(new[:, 1:]).max(axis=1) < 3.2)).sum()
+
+    guard = guard_for(6, rng)
+    first = until_it_ends([guard.check], after_few_runs(Plane(3.0), 6, rng))[0]
+    assert confirmations(first, 2) >= 2
+    moved = with_population(replace(first, fitted=Plane(2.6)), rng)
+    assert confirmations(until_it_ends([guard.check], moved)[0], len(first.runs)) >= 2
+
+
+def test_in_a_plane_the_guard_leaves_no_room_for_an_island(rng):
+    runs = until_it_ends([guard_for(2, rng).check], after_few_runs(Plane(3.0), 2, rng))[0].runs
+    centres = rng.uniform(-3.8, 2.9, (3000, 2))
+    centres = centres[np.linalg.norm(centres, axis=1) < 3.8]
+    assert np.linalg.norm(centres[:, None] - runs.u, axis=2).min(axis=1).max() < 1.8
+
+
+def test_a_lost_probe_is_followed_in_to_the_reach(rng):
+    def refusing(u):
+        return np.where(u[:, 1] < -4.2, np.nan, TRUTH(u))
+
+    retry = LostProbes(guard_for(2, rng)).retry
+    belief = belief_of(Plane(3.0), refusing, np.array([[0.0, -12.0]]), "guard")
+    while isinstance(request := retry(belief), Request):
+        belief = told(belief, refusing, request)
+    assert belief.runs.u[:, 1] == pytest.approx([-12, -7.2, -4.32, -4])
+
+
+def audited(model, rng, target=0.1, **fields):
+    audit = Audit(guard_for(2, rng), ErrorBudget(target), 1, rng)
+    belief = replace(after_few_runs(model, 2, rng), **fields)
+    return until_it_ends([audit.report, audit.before_stopping], belief)
+
+
+@pytest.mark.parametrize("beta", [3.12, 2.9])
+def test_the_audit_corrects_a_surrogate_that_is_not_to_be_trusted(beta, rng):
+    belief, stop = audited(Plane(beta, 0.06, needs_audit=True), rng, target=0.06)
+    estimate = stop.estimate
+    assert estimate.status is Status.PRECISE and estimate.cov <= 0.06
+    assert abs(estimate.pf / PF - 1) < 3 * estimate.cov < abs(ndtr(-beta) / PF - 1)
+    assert [*dict.fromkeys(belief.chosen_by)] == ["learning", "guard", "audit"]
+
+
+def test_an_audit_that_sees_no_error_still_takes_forty_draws(rng):
+    _, stop = audited(Plane(3.0, 0.005, needs_audit=True), rng, target=0.3)
+    assert stop.estimate.audit.draws == 40
+
+
+def test_the_guard_has_the_last_word_after_an_audit(rng):
+    """The audit finds ten times less than the first fit had, so a rarer region now matters."""
+    guard = guard_for(2, rng)
+    audit = Audit(guard, ErrorBudget(0.3), 1, rng)
+    belief = after_few_runs(Plane(2.2, 0.4, needs_audit=True), 2, rng)
+    while "audit" not in belief.chosen_by:
+        belief = told(belief, TRUTH, consult([audit.report, audit.before_stopping], belief)[1])
+    belief = with_population(replace(belief, fitted=Plane(3.0, 0.02, needs_audit=True)), rng)
+    belief, _ = until_it_ends([audit.report, audit.before_stopping], belief)
+    assert belief.chosen_by[-1] == "guard" and guard.reach > 3.7
+
+
+def test_a_surrogate_may_not_stop_on_a_pf_that_its_audit_contradicts(rng):
+    audit = Audit(guard_for(2, rng), ErrorBudget(0.05), 1, rng)
+    checks = [audit.report, audit.before_stopping]
+    belief = until_it_ends(checks, after_few_runs(Plane(3.0, 0.05, needs_audit=True), 2, rng))[0]
+    right, wrong = (with_population(replace(belief, fitted=Plane(b)), rng) for b in (3.0, 3.3))
+    assert isinstance(audit.before_stopping(right), Pass)
+    assert not isinstance(audit.before_stopping(wrong), Pass)
+
+
+def test_a_resumed_audit_does_not_repeat_its_draws(rng):
+    def first_round(belief):
+        audit = Audit(guard, ErrorBudget(0.1), 1, np.random.default_rng(0))
+        return audit.before_stopping(belief)
+
+    guard = guard_for(2, rng)
+    belief = until_it_ends([guard.check], after_few_runs(Plane(3, 0.05, needs_audit=True), 2, rng))[
+        0
+    ]
+    first = first_round(belief)
+    later = first_round(told(belief, TRUTH, first))
+    assert set(later.parts) == {"audit"} and not np.isin(later.points, first.points).any()
+
+
+@pytest.fixture
+def solve_with(monkeypatch):
+    """Solves 3 - X1 by `active`, with a fake in place of Kriging."""
+
+    def solved(model_for, lines="", **keys):
+        def recipe(*arguments, real=active.recipe, **options):
+            return replace(real(*arguments, **options), surrogate=Fitter(model_for))
+
+        with monkeypatch.context() as patch:
+            patch.setattr(active, "recipe", recipe)
+            model = bound(lambda X1, X2: 3 - X1, X12, "X1, X2", f"y <= 0\n{lines}")
+            return model.solve(cache=False, **keys)
+
+    return solved
+
+
+def improving(runs):
+    """It is too hopeful by one of its own deviations, which fall fast with the runs."""
+    std = 0.5 * (7 / runs) ** 4
+    return Plane(3 + std, std)
+
+
+@pytest.mark.slow
+def test_a_solve_that_is_cut_at_any_count_claims_no_more_than_it_knows(solve_with):
+    whole = solve_with(improving, "require beta >= 3.05", target_cov=0.05)
+    assert (
+        whole.converged
+        and whole.runs_by["learning"]
+        and whole.requirements[0]["verdict"] == "not_met"
+    )
+    for budget in range(1, whole.calls):
+        cut = solve_with(improving, "require beta >= 3.05", target_cov=0.05, max_calls=budget)
+        assert (cut.calls, cut.stop_reason) == (budget, "max_calls")
+        assert cut.interval[0] <= PF <= cut.interval[1] and cut.requirements[0]["verdict"] != "met"
+
+
+def test_learning_goes_on_until_the_surrogate_is_precise(solve_with):
+    rough, sharp = (solve_with(improving, target_cov=target) for target in (0.1, 0.01))
+    assert sharp.calls > rough.calls
+    assert all(result.interval[0] <= PF <= result.interval[1] for result in (rough, sharp))
+
+
+def test_not_met_rests_on_runs_that_fail_and_not_on_the_surrogate(solve_with):
+    """The surrogate is sure of a β of 2, and the structure meets its requirement."""
+    result = solve_with(lambda _: Plane(2.0, 0.05), "require beta >= 2.7", max_calls=15)
+    assert result.runs_by["verdict"] and result.stop_reason == "max_calls"
+
+
+def test_met_rests_on_the_guard_and_on_runs_in_the_band_and_leaves_room_for_the_unseen():
+    lines = "y <= 0\nrequire beta >= 2"
+    result = bound(lambda X1, X2: 3.5 - X1 + 0.4 * np.sin(2 * X2), X12, "X1, X2", lines).solve()
+    assert (result.stop_reason, result.requirements[0]["verdict"]) == ("decided", "met")
+    assert result.runs_by["guard"] >= 4 and result.runs_by["verdict"] >= 3
+    assert result.interval[1] > ndtr(-2) / 20 > 3 * result.pf

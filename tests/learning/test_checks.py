@@ -1,6 +1,7 @@
 """The guard, the audit and the verdict, each against a surrogate that is right or wrong on purpose."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,13 +9,17 @@ from fakes import Fitter, Plane, belief_of, told, with_population
 from helpers import X12, bound
 from scipy.special import ndtr, ndtri
 
+from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.status import Status
 from reldsl.learning.answers import Pass, Request, Stop, consult
 from reldsl.learning.checks.audit import Audit
 from reldsl.learning.checks.guard import Guard, LostProbes
+from reldsl.learning.checks.interim import with_what_is_unchecked
 from reldsl.learning.checks.planes import Planes
+from reldsl.learning.checks.verdict import VerdictCheck
 from reldsl.learning.estimators import ErrorBudget
 from reldsl.methods import active
+from reldsl.problem.query import Goal, Target
 
 TRUTH, PF = Plane(3.0).margin, ndtr(-3)
 
@@ -28,13 +33,13 @@ def after_few_runs(model, dimension, rng):
     return with_population(belief_of(model, TRUTH, points), rng)
 
 
-def until_it_ends(checks, belief):
+def until_it_ends(checks, belief, truth=TRUTH):
     """Makes the runs that the checks ask for, and returns the belief then and their last answer."""
     for _ in range(200):
         belief, answer = consult(checks, belief)
         if not isinstance(answer, Request):
             return belief, answer
-        belief = told(belief, TRUTH, answer)
+        belief = told(belief, truth, answer)
     raise AssertionError("they never stop asking")
 
 
@@ -50,21 +55,44 @@ def test_the_first_check_that_does_not_pass_has_the_word():
     assert consult(checks, 0) == (1, stop)
 
 
-@pytest.mark.parametrize("dimension", [2, 6, 20])
-def test_the_guard_would_meet_any_plane_that_holds_a_twentieth_of_pf(dimension, rng):
-    normals = rng.standard_normal((2000, dimension))
+def missed(belief):
+    """Of the planes that hold a twentieth of pf, and are not behind the known failures, the share
+    beyond which no run has given a value."""
+    normals = np.random.default_rng(0).standard_normal((2000, belief.dimension))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     reach = -ndtri(PF / 20)
-    # Those behind the known failures are counted already.
     normals = normals[reach * normals[:, 0] < 3]
+    return ((normals @ belief.runs.labelled.u.T).max(axis=1) < reach).mean()
 
-    def missed(belief):
-        return ((normals @ belief.runs.u.T).max(axis=1) < reach).mean()
 
+@pytest.mark.parametrize("dimension", [2, 6, 20])
+def test_the_guard_would_meet_any_plane_that_holds_a_twentieth_of_pf(dimension, rng):
     before = after_few_runs(Plane(3.0), dimension, rng)
     after, answer = until_it_ends([guard_for(dimension, rng).check], before)
     assert isinstance(answer, Pass) and missed(before) > 0.9 and missed(after) < 0.08
     assert len(after.runs) < 30
+
+
+def test_a_probe_that_is_lost_has_tested_nothing(rng):
+    guard, belief = guard_for(6, rng), after_few_runs(Plane(3.0), 6, rng)
+    belief = told(
+        belief, lambda u: np.where(np.arange(len(u)) < 3, np.nan, TRUTH(u)), guard.check(belief)
+    )
+    assert missed(belief) > 0.15 and missed(until_it_ends([guard.check], belief)[0]) < 0.08
+
+
+def test_the_guard_runs_the_flanks_of_the_failure_region_unless_a_trend_is_exact(monkeypatch, rng):
+    def flanks(is_exact):
+        fits = [SimpleNamespace(fitted=SimpleNamespace(is_exact=is_exact))]
+        monkeypatch.setattr(
+            "reldsl.learning.checks.guard.of_values", lambda _: SimpleNamespace(fits=fits)
+        )
+        u = guard_for(8, rng).check(after_few_runs(Plane(3.0), 8, rng)).points
+        # On the boundary, with two minor variables far out and the others at their medians.
+        minor = np.sort(np.abs(u[:, 1:]), axis=1)
+        return ((np.abs(TRUTH(u)) < 0.3) & (minor[:, -2] > 3) & (minor[:, -3] < 0.3)).sum()
+
+    assert (flanks(False), flanks(True)) == (2, 0)
 
 
 def test_the_guard_confirms_the_failures_that_are_foretold_and_again_when_pf_moves(rng):
@@ -109,6 +137,7 @@ def test_the_audit_corrects_a_surrogate_that_is_not_to_be_trusted(beta, rng):
     estimate = stop.estimate
     assert estimate.status is Status.PRECISE and estimate.cov <= 0.06
     assert abs(estimate.pf / PF - 1) < 3 * estimate.cov < abs(ndtr(-beta) / PF - 1)
+    assert np.log(estimate.interval[1] / estimate.interval[0]) >= 2 * 1.95 * estimate.cov
     assert [*dict.fromkeys(belief.chosen_by)] == ["learning", "guard", "audit"]
 
 
@@ -136,6 +165,48 @@ def test_a_surrogate_may_not_stop_on_a_pf_that_its_audit_contradicts(rng):
     right, wrong = (with_population(replace(belief, fitted=Plane(b)), rng) for b in (3.0, 3.3))
     assert isinstance(audit.before_stopping(right), Pass)
     assert not isinstance(audit.before_stopping(wrong), Pass)
+
+
+def test_noise_calls_for_an_audit_however_sure_the_surrogate(rng):
+    assert isinstance(audited(Plane(3.0, 0.005), rng)[1], Pass)
+    assert audited(Plane(3.0, 0.005), rng, is_noisy=True)[1].estimate.audit.is_result
+
+
+def test_a_round_whose_surrogate_was_sure_and_wrong_is_weighed_anew(rng):
+    """Its draws saw few errors, and by its own variance it would outweigh all later rounds."""
+    audit = Audit(guard_for(2, rng), ErrorBudget(0.1), 1, rng)
+    belief = after_few_runs(Plane(3.3, 0.005, needs_audit=True), 2, rng)
+
+    def refitted(belief):
+        if "audit" not in belief.chosen_by:
+            return Pass(belief)
+        return Pass(with_population(replace(belief, fitted=Plane(3.0, 0.1, needs_audit=True)), rng))
+
+    estimate = until_it_ends([refitted, audit.report, audit.before_stopping], belief)[1].estimate
+    assert abs(estimate.pf / PF - 1) < 3 * estimate.cov
+    assert audit._rounds[0].variance > 10 * audit._rounds[0].foretold_variance
+
+
+def test_met_by_an_audit_rests_on_the_guard_and_leaves_room_for_the_unseen(rng):
+    guard, by_audit = guard_for(2, rng), Estimate(PF, 0.02, (0.96 * PF, 1.04 * PF))
+    check = VerdictCheck(guard._planes, [guard.check_within], lambda _: by_audit, 1, rng).check
+    target = Target(None, goal=Goal.VERDICT, required=(10 * PF,))
+    belief, stop = until_it_ends(
+        [check], replace(after_few_runs(Plane(3.0), 2, rng), target=target)
+    )
+    assert stop.estimate.status is Status.DECIDED and (belief.chosen_by == "guard").sum() >= 4
+    assert 1.5 * PF < stop.estimate.interval[1] < 1.7 * PF
+
+
+def test_an_interim_result_meets_nothing_before_the_guard_has_looked(rng):
+    guard, hopeful = guard_for(2, rng), Estimate(PF, 0.02, (0.96 * PF, 1.04 * PF))
+    target = Target(None, required=(10 * PF,))
+    before = replace(after_few_runs(Plane(3.0), 2, rng), target=target, interim=hopeful)
+    after = until_it_ends([guard.check], before)[0]
+    early, late = (
+        with_what_is_unchecked(guard._planes, guard, None, b).belief for b in (before, after)
+    )
+    assert early.interim.interval[1] > 10 * PF and late.interim is hopeful
 
 
 def test_a_resumed_audit_does_not_repeat_its_draws(rng):
@@ -186,6 +257,12 @@ def test_a_solve_that_is_cut_at_any_count_claims_no_more_than_it_knows(solve_wit
         cut = solve_with(improving, "require beta >= 3.05", target_cov=0.05, max_calls=budget)
         assert (cut.calls, cut.stop_reason) == (budget, "max_calls")
         assert cut.interval[0] <= PF <= cut.interval[1] and cut.requirements[0]["verdict"] != "met"
+
+
+def test_a_surrogate_is_not_believed_before_its_checks_are_done(solve_with):
+    """It is sure of a pf that is half the true one."""
+    result = solve_with(lambda _: Plane(3.2, 0.01), max_calls=8)
+    assert result.pf < 0.55 * PF and result.interval[1] > PF
 
 
 def test_learning_goes_on_until_the_surrogate_is_precise(solve_with):

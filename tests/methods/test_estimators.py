@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import X12, assert_hits, solve
+from helpers import X12, assert_hits, bound, solve
 from scipy.special import ndtr
 
 import reldsl
@@ -43,13 +43,27 @@ def test_no_bias_and_an_honest_error(method, more, pf, monkeypatch):
     assert widths == pytest.approx(2 * 1.96, rel=0.08)
 
 
-def test_a_region_that_the_exploration_missed_is_found_while_sampling(monkeypatch):
-    """Only the wide part of the density reaches it. No split and no sweep shows it beforehand."""
+def test_a_region_that_the_exploration_missed_gets_a_density_of_its_own(monkeypatch):
+    """Only the wide part of the density reaches it, by which alone it takes up to 180,000 calls."""
     monkeypatch.setattr(exploration.Explorer, "sweep", lambda *_: None)
-    result = solve(
-        f"{X12}limit g fails when 100 * floor(X2^2 / 3.6^2) + X1 >= 3.5", target_cov=0.03
+    model = reldsl.compile(f"{X12}limit g fails when 100 * floor(X2^2 / 3.6^2) + X1 >= 3.5")
+    for seed in range(6):
+        result = model.solve(target_cov=0.03, seed=seed)
+        assert_hits(result, ndtr(-3.5) + 2 * ndtr(-3.6))
+        assert result.calls < 85_000
+
+
+def test_a_loose_target_is_not_met_by_a_variance_from_a_handful_of_failures(monkeypatch, rng):
+    rare = solve(f"{X12}limit g fails when X1 >= 3.5", method="monte_carlo", target_cov=0.9)
+    assert rare.converged and rare.pf * rare.calls >= 10
+    # The pilot sets the size of each sample, and is this small where the budget is.
+    small = rng.standard_normal((20, 2))
+    monkeypatch.setattr(
+        engine("importance"), "pilot_sample", lambda responses, _: responses.observe(small)
     )
-    assert_hits(result, ndtr(-3.5) + 2 * ndtr(-3.6))
+    model = bound(lambda X1, X2: 3 - X1 - X2, X12, "X1, X2", options="vectorized = true")
+    result = model.solve(method="importance", target_cov=0.4, cache=False)
+    assert result.converged and result.cov <= 100**-0.5
 
 
 def test_a_statistic_knows_its_variance_from_its_influence_values(rng):

@@ -1,5 +1,7 @@
 """`reldsl design`, against exact answers."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import X12, X, bound, cli, strict_json, write
@@ -8,6 +10,11 @@ from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
 import reldsl
+from reldsl.estimates.estimate import answer_of
+from reldsl.methods import importance
+from reldsl.problem.query import Query
+from reldsl.responses.responses import Formula
+from reldsl.studies.design.trials import carried
 
 ASKED = "require beta >= 3\ndesign t between {} and {}\n"
 PLANE = (
@@ -79,6 +86,9 @@ def test_the_interval_of_a_design_spans_that_of_its_beta():
     result = design(f"{X}const t = 2\nlimit g fails when X >= t\n{ASKED.format(1, 6)}")
     found, highest_beta = result.design["t"], -ndtri(result.interval[0])
     assert found["value"] - found["interval"][0] == pytest.approx(highest_beta - 3, rel=0.2)
+    # Were β at the top of its interval, the design would lie so much lower than by β itself.
+    below = found["value"] - (result.beta - 3) - found["interval"][0]
+    assert 1 < below / (highest_beta - result.beta) < 1.5
 
 
 @pytest.mark.parametrize("method", ["form", "auto"])
@@ -336,3 +346,20 @@ def test_a_scout_is_never_the_design_and_the_last_solve_is_guarded_where_it_stan
     assert_found(result, {"t": 3 * np.hypot(1, 0.2)}, 0.015)
     there = np.array([run[:2] for run in runs if run[2] == result.values["t"]])
     assert (there.min(axis=0) < -3.5).all() and there[:, 1].max() > 3.5
+
+
+def test_an_estimate_that_is_carried_to_another_design_moves_and_widens(rng):
+    problem = reldsl.compile(f"{X12}limit g fails when X1 + 0 * X2 >= 3")._compiled.problem
+    there = answer_of(importance.run(Query(problem), Formula(problem), importance.Settings(), rng))
+    planes = [SimpleNamespace(margin=lambda u, beta=beta: beta - u[:, 0]) for beta in (3, 3.1)]
+    here = carried(there, planes, (problem.vector, problem.vector))
+    assert here.pf / there.pf == pytest.approx(ndtr(-3.1) / ndtr(-3), rel=0.02)
+    assert here.interval[1] / here.pf > 1.02 * there.interval[1] / there.pf
+
+
+def test_a_search_that_does_not_settle_has_not_converged_though_its_last_solve_has(monkeypatch):
+    monkeypatch.setattr("reldsl.studies.design.search._MOST_TRIALS", 1)
+    result = design(
+        f"{X}const t = 5\nlimit g fails when X >= t\n{ASKED.format(1, 6)}", method="form"
+    )
+    assert (result.converged, result.stop_reason) == (False, "no_design")

@@ -25,8 +25,7 @@ TESTS = {
     "verdict": "solving/test_status.py learning/test_checks.py learning/test_updating_parts.py "
     "learning/test_evidence.py solving/test_limit_states.py solving/test_verdicts.py "
     "claims/test_evidence_for_a_verdict.py",
-    "rough": "learning/test_checks.py learning/test_updating.py claims/test_evidence_for_a_verdict.py "
-    "methods/test_learning_engines.py",
+    "probe": "learning/test_checks.py learning/test_updating_parts.py claims/test_evidence_for_a_verdict.py",
     "design": "studies claims/test_claims_of_a_design.py",
 }
 
@@ -134,13 +133,13 @@ FAULTS = [
           "Status.NO_DESIGN if is_own else result._status", "result._status"),
     Fault("design", "a scout is the design", _DESIGN + "search.py",
           "isinstance(answer, LastTrial) and answer.trial.is_checked", "isinstance(answer, LastTrial)"),
-    Fault("rough", "no dip is followed", "learning/checks/dips.py", "_EVIDENCE = 5.0", "_EVIDENCE = 1e9"),
-    Fault("rough", "no far failure is followed with evidence", "learning/checks/far_runs.py",
+    Fault("probe", "no dip is followed", _GUARD, "if self._sees_values and not len(wanted):", "if False:"),
+    Fault("probe", "no far failure is followed with evidence", "learning/checks/far_runs.py",
           "if _has_failed(belief, suspect):", "if False:"),
-    Fault("rough", "no far run is followed", "learning/checks/standard.py", "far_runs.follow_up, ", ""),
-    Fault("rough", "no runs at the edge of crashes", "learning/checks/discontinuities.py",
+    Fault("probe", "no far run is followed", "learning/checks/standard.py", "far_runs.follow_up, ", ""),
+    Fault("probe", "no runs at the edge of crashes", "learning/checks/discontinuities.py",
           "if not crashes.any() or", "if True or"),
-    Fault("rough", "no test of noise with evidence", _UPDATING + "steering.py",
+    Fault("probe", "no test of noise with evidence", _UPDATING + "steering.py",
           "return step if isinstance(step, Request) else None", "return None"),
     Fault("verdict", "met by a fit to plateaus", _VERDICT,
           "if model and any(fit.is_mostly_flat for fit in model.fits):", "if False:"),

@@ -6,13 +6,16 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from fakes import Fitter, Plane, belief_of, told, with_population
-from helpers import X12, bound
+from helpers import X12, black_box, bound
 from scipy.special import ndtr, ndtri
 
+import reldsl
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.status import Status
 from reldsl.learning.answers import Pass, Request, Stop, consult
+from reldsl.learning.belief import Forecast
 from reldsl.learning.checks.audit import Audit
+from reldsl.learning.checks.far_runs import FarFailures, FarRuns
 from reldsl.learning.checks.guard import Guard, LostProbes
 from reldsl.learning.checks.interim import with_what_is_unchecked
 from reldsl.learning.checks.planes import Planes
@@ -123,6 +126,57 @@ def test_a_lost_probe_is_followed_in_to_the_reach(rng):
     while isinstance(request := retry(belief), Request):
         belief = told(belief, refusing, request)
     assert belief.runs.u[:, 1] == pytest.approx([-12, -7.2, -4.32, -4])
+
+
+def test_the_guard_runs_the_middle_of_a_dip_that_its_runs_show(rng):
+    island = np.array([-1.0, 1.5])
+
+    def dipped(u):
+        return TRUTH(u) - 5 * np.exp(-((u - island) ** 2).sum(axis=1) / (2 * 0.7**2))
+
+    grid = np.stack(np.meshgrid(*[np.linspace(-4.2, 4.2, 8)] * 2), axis=-1).reshape(-1, 2)
+    rim = with_population(
+        belief_of(Plane(3.0), dipped, grid[np.linalg.norm(grid - island, axis=1) > 0.8]), rng
+    )
+    guard = guard_for(2, rng)
+    assert (rim.failed[:, 0] > 2.9).all()
+    assert dipped(guard.check_within(rim, 3.8).points).min() < 0
+
+
+def far_shock(follower, monkeypatch):
+    """A probe 9 deviations out fails, in a region that begins at 3.5. Returns the runs that follow."""
+
+    def hidden(u):
+        return np.minimum(TRUTH(u), 10 * (3.5 + u[:, 1]))
+
+    monkeypatch.setattr("reldsl.learning.checks.far_runs._is_unexplained", lambda *_: True)
+    belief = belief_of(Plane(3.0, 0.1), hidden, np.array([[0.0, -7, 4, -4]]), "guard")
+    belief = replace(
+        belief, forecasts=(Forecast(belief.runs, *belief.model.predict(belief.runs.u)),)
+    )
+    return until_it_ends([follower.follow_up], belief, hidden)[0].runs[1:]
+
+
+def test_a_far_run_that_fails_unforeseen_is_followed_to_its_design_point(monkeypatch, rng):
+    failed = (runs := far_shock(FarRuns(lambda: 4.0, rng), monkeypatch)).u[runs.margins <= 0]
+    assert np.linalg.norm(failed - [0, -3.5, 0, 0], axis=1).min() < 0.3
+
+
+def test_with_evidence_it_is_followed_to_the_boundary(monkeypatch, rng):
+    runs = far_shock(FarFailures(lambda: 4.0, rng), monkeypatch)
+    assert len(runs) == 3 and np.abs(runs.u[:, 1] + 3.5).min() < 0.9
+
+
+def test_active_consults_every_check_and_the_guard_before_the_audit(rng):
+    box = black_box(reldsl.compile(f"{X12}limit g fails when X1 >= X2"))
+    checks = active.recipe(box, active.Settings(), rng).checks()
+    early, late = (
+        [type(check.__self__).__name__ for check in own if hasattr(check, "__self__")]
+        for own in (checks.before_learning, checks.before_stopping)
+    )
+    assert {"JumpTest", "LostProbes", "FarRuns", "UntestedPieces", "VerdictCheck"} <= {*early}
+    assert {"PrecisionCheck", "CrashEdges", "NoiseTest"} <= {*late}
+    assert all(own[-1] == "Audit" and {"Guard", "UntriedValues"} <= {*own} for own in (early, late))
 
 
 def audited(model, rng, target=0.1, **fields):

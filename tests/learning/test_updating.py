@@ -90,7 +90,7 @@ def test_a_plateau_is_audited():
 
 @pytest.mark.slow
 def test_noise_is_not_taken_for_waves():
-    """With this seed the first boundary runs all happen to lie high, and pf looked 31 % too low."""
+    """If the first boundary runs all happen to lie high, pf looks up to a third too low."""
     noisy = model_of(lambda X1, X2: X1 + X2 + 0.15 * np.sin(1e4 * X1 + 3e4 * X2))
     result = noisy.solve(**ROUGHLY, seed=7, max_calls=130)
     assert result.interval[0] < ndtr(-3.5 / np.sqrt(1.51125)) < result.interval[1]

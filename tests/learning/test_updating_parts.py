@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from fakes import belief_of, told
 from helpers import X12, bound
+from scipy.spatial.distance import pdist
 from scipy.special import ndtr
 from scipy.stats import norm
 
@@ -100,6 +101,18 @@ def test_the_guard_confirms_the_failures_where_the_posterior_has_them():
     # The likeliest failure is at (5/3, 7/3); first design and probes lie 3 or more from the centre.
     near = np.linalg.norm(np.array(runs[7:]) - [5 / 3, 7 / 3], axis=1) < 2.2
     assert (near & (np.abs(plane(np.array(runs[7:])) + 0.5) < 0.5)).sum() >= 2
+
+
+@pytest.mark.slow
+def test_slight_noise_is_told_from_shape_by_a_run_beside_another():
+    runs = []
+
+    def noisy(X1, X2):
+        runs.append((X1, X2))
+        return 4 - X1 - X2 + 0.03 * np.sin(1e4 * X1 + 3e4 * X2)
+
+    result = model_of(function=noisy).solve(target_cov=0.05, max_calls=45, batch=3, cache=False)
+    assert pdist(runs).min() < 0.002 and "audit" in result.runs_by
 
 
 @pytest.mark.slow

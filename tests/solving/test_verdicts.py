@@ -106,7 +106,7 @@ def test_two_targets_on_either_side_are_both_settled():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [4, 5])
 def test_a_second_mode_is_found_before_it_says_met(seed):
-    """The modes have β = 4.2 and 3. On these seeds only the guard's runs meet the second."""
+    """The modes have β = 4.2 and 3."""
 
     def two_modes(X):
         return min(curved(X - 0.5), 300 * (3 + (X[1] + X[2] - X[3] - X[4]) / 2))
@@ -116,7 +116,7 @@ def test_a_second_mode_is_found_before_it_says_met(seed):
 
 @pytest.mark.slow
 def test_a_surrogate_that_has_missed_a_resonance_decides_nothing():
-    """On this seed the early fits put β at 5 or more, and it is 2.9."""
+    """Early fits may put β at 5 or more, and it is 2.9."""
     case = cases()["footbridge"]
     model = replace(case, text=f"{case.text}require beta >= 3").model()
     assert verdicts(model.solve(seed=12, max_calls=40)) == ["undecided"]
@@ -131,9 +131,17 @@ def test_a_surrogate_must_know_its_own_pf_before_it_says_met(cov, may_say_met):
     assert _has_tried_its_boundary(belief, ndtr(-3)) == may_say_met
 
 
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_a_close_fit_says_nothing_of_a_boundary_if_it_is_mostly_flat(monkeypatch, is_flat):
+    model = SimpleNamespace(fits=[SimpleNamespace(is_mostly_flat=is_flat, misfit=0.01)])
+    monkeypatch.setattr("reldsl.learning.checks.verdict.of_values", lambda _: model)
+    belief = SimpleNamespace(population=SimpleNamespace(beta=7.0), model=None, chosen_by=[])
+    assert _has_tried_its_boundary(belief, ndtr(-3)) != is_flat
+
+
 @pytest.mark.slow
 def test_a_fit_to_plateaus_alone_does_not_say_met():
-    """On this seed the early fits put β above 5 and foretell each run closely, and it is 2.54."""
+    """Early fits may put β above 5 and foretell each run closely, and it is 2.54."""
     case = cases()["rebar"]
     model = replace(case, text=f"{case.text}require beta >= 2.65").model()
     assert verdicts(model.solve(seed=34, max_calls=40)) != ["met"]

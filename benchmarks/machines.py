@@ -18,7 +18,6 @@ import numpy as np
 import reldsl
 from benchmarks import designs, problems, study
 from benchmarks.physical.cases import cases
-from reldsl.simulators.storing.store import Store
 
 KILLED = 9
 MEASURED = "[351, 363, 378, 340, 369, 359, 381, 356, 348, 372, 365, 390, 360, 350]"
@@ -86,6 +85,9 @@ FURTHER = {
 
 def solve_here(name: str, seed: str, store: str, most_runs: str) -> None:
     """In a process of its own, which ends as by a kill once it has stored so many runs."""
+    # Its module is not the same in every release that may be making the stores.
+    from reldsl.model import Store
+
     add, left = Store.add, float(most_runs)
 
     def add_or_die(self: Store, simulator: int, runs: list[Any], *solve: Any) -> int:

@@ -6,6 +6,8 @@ from helpers import SAMPLING_METHODS, X12, X, solve
 from scipy.special import ndtr, ndtri
 
 import reldsl
+from reldsl.results.findings.limit_shares import _share
+from reldsl.sampling.sample import Sample
 from reldsl.solving.side_targets import MOST_LISTED
 
 MODES = (
@@ -135,3 +137,8 @@ def test_of_many_the_leading_ones_are_listed_and_any_with_a_requirement():
     result = solve(f"{X}{limits}require beta(g1) >= 3", method="form")
     assert list(result.limits) == ["g1", *(f"g{i}" for i in range(6, count))]
     assert f"Only the {MOST_LISTED} leading ones of {count} limit states" in str(result)
+
+
+def test_a_share_that_rounds_to_one_rests_on_the_whole_sample():
+    weights, fails = np.append(np.ones(64), 1e-20), np.arange(65) < 64
+    assert _share(Sample(np.zeros((65, 1)), weights, fails)) == (1, 64)

@@ -51,7 +51,7 @@ def limit_shares(responses: Responses, estimate: Estimate) -> dict[str, Share]:
 
 def _share(sample: Sample) -> Share:
     share, effective = mean_of(sample), effective_size(sample.weights / sample.weights.sum())
-    if np.ptp(share.influence) and share.variance > 0:
+    if 0 < share.value < 1 and share.variance > 0:
         effective = min(effective, share.value * (1 - share.value) / share.variance)
     return Share(share.value, effective)
 

@@ -86,7 +86,7 @@ FURTHER = {
 def solve_here(name: str, seed: str, store: str, most_runs: str) -> None:
     """In a process of its own, which ends as by a kill once it has stored so many runs."""
     # Its module is not the same in every release that may be making the stores.
-    from reldsl.model import Store
+    from reldsl.simulators.storing.store import Store
 
     add, left = Store.add, float(most_runs)
 

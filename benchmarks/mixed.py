@@ -183,7 +183,7 @@ def judged(seed: int) -> Judged:
     started = time.perf_counter()
     for result in problem.results():
         w = result.values.get("w", problem.start * problem.is_varied)
-        for kind, is_right in _claims(problem, result, w):
+        for kind, is_right in claims_of(problem, result, w):
             claims[kind] += 1
             right[kind] += bool(is_right)
         low, high = result.interval or (0.0, 1.0)
@@ -196,7 +196,7 @@ def judged(seed: int) -> Judged:
     return Judged(seed, problem.features, claims, right, "; ".join([*words, seconds]))
 
 
-def _claims(problem: Mixed, result: reldsl.Result, w: float) -> list[tuple[str, bool]]:
+def claims_of(problem: Mixed, result: reldsl.Result, w: float) -> list[tuple[str, bool]]:
     curve, slack = problem.curve(w), problem.beta(w) - problem.target
     (low, high), verdict = result.interval or (0.0, 1.0), result.requirements[0]["verdict"]
     claims = [("interval", low <= curve[-1] <= high)]

@@ -1,0 +1,159 @@
+"""Sets two checkouts, or two forms of a model, side by side on the same problems and seeds.
+
+`run FILE SUITE...` adds the solves that FILE lacks, with the package of the current folder.
+`show FILE [FILE]` sums them up. A suite is awkward, generated, physical, tuning, updated,
+conjugate or mixed, or SUITE/PROBLEM. With +observed a model gains an observation that says nothing,
+and with +axis its limit state runs along an axis of one point.
+"""
+
+import json
+import re
+import time
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import reldsl
+from benchmarks import black_box, conjugate, generator, mixed, problems, study
+from benchmarks.physical.cases import cases
+from benchmarks.physical.parts import PARTS, without
+
+_MOST_CALLS = 300
+# A converged result is wrong if it is further off than this, and its interval misses.
+_NEAR = 0.1
+# Made-up problems stand for themselves, so these suites take so many of them for each seed.
+_MADE_UP = {"generated": 5, "updated": 2, "conjugate": 10, "mixed": 10}
+_FIRST_MADE_UP = 1000
+
+
+def _changed(text: str, change: str) -> str:
+    if change == "observed":
+        name, size = re.findall(r"^\s*(\w+)(\[\w+\])? *~", text, re.M)[0]
+        return f"{text}\nobserve 0 ~ Normal(mean = {name}{'[1]' * bool(size)}, std = 1e12)"
+    if change == "axis":
+        return "const t = [1]\n" + re.sub(r"(limit .*<= )0$", r"\g<1>0 * t over t", text, flags=re.M)
+    return text
+
+
+def _model(suite: str, name: str) -> tuple[reldsl.Model, float]:
+    if suite == "awkward":
+        case = problems.awkward()[name]
+        return black_box.hidden(case), case.pf
+    if suite == "generated":
+        problem = generator.generate(int(name))
+        return problem.model(), problem.pf
+    if suite in ("updated", "conjugate"):
+        kinds = conjugate.FORMULAS if suite == "conjugate" else [conjugate.simulated]
+        made = kinds[int(name) % len(kinds)](np.random.default_rng(int(name)))
+        return reldsl.compile(made.text, simulators=made.simulators), made.pf
+    return cases()[name].model(), cases()[name].pf
+
+
+def solved(entry: str, name: str, seed: int, part: str | None) -> dict[str, Any]:
+    (suite, _, change), started = entry.partition("+"), time.process_time()
+    if suite == "awkward":
+        problems.awkward()
+    compile_ = reldsl.compile
+    with without(part):
+        if suite == "mixed":
+            problem = mixed.Mixed(int(name))
+            pairs = [
+                (own, own.values.get("w", problem.start * problem.is_varied))
+                for own in problem.results()
+            ]
+            results = [(own, problem.curve(w)[-1]) for own, w in pairs]
+            claims = [claim for own, w in pairs for claim in mixed.claims_of(problem, own, w)]
+        else:
+            with mock.patch.object(
+                reldsl, "compile", lambda text, **keys: compile_(_changed(text, change), **keys)
+            ):
+                model, pf = _model(suite, name)
+            keys = {} if suite == "conjugate" else {"max_calls": _MOST_CALLS}
+            results, claims = [(model.solve(seed=seed, cache=False, **keys), pf)], []
+    return {
+        "key": [entry, name, seed],
+        "trials": [vars(study.Trial.of(*own)) | {"is_covered": _holds(*own)} for own in results],
+        "false_claims": [kind for kind, is_right in claims if not is_right],
+        "seconds": time.process_time() - started,
+    }
+
+
+def _holds(result: reldsl.Result, pf: float) -> bool:
+    low, high = result.interval or (0.0, 1.0)
+    return bool(low <= pf <= high)
+
+
+def _keys(entry: str, seeds: range) -> list[tuple[str, str, int]]:
+    place, plus, change = entry.partition("+")
+    suite, _, name = place.partition("/")
+    entry = suite + plus + change
+    if name:
+        return [(entry, name, seed) for seed in seeds]
+    if count := _MADE_UP.get(suite):
+        numbers = range(_FIRST_MADE_UP + count * seeds.start, _FIRST_MADE_UP + count * seeds.stop)
+        return [(entry, str(number), number) for number in numbers]
+    half = "held_out" if suite == "physical" else suite
+    names = [own.name for own in cases().values() if own.half == half] or problems.awkward()
+    return [(entry, name, seed) for seed in seeds for name in names]
+
+
+def _read(path: Path) -> dict[tuple[Any, ...], dict[str, Any]]:
+    lines = path.read_text("utf-8").splitlines() if path.exists() else []
+    return {tuple(own["key"]): own for own in map(json.loads, lines)}
+
+
+def _summary(solves: list[dict[str, Any]]) -> str:
+    trials = [study.Trial(**own) for solve in solves for own in solve["trials"]]
+    calls = [max(own.calls, 1) for own in trials]
+    wrong = sum(own.converged and abs(own.error) > _NEAR and not own.is_covered for own in trials)
+    verdicts = sum(kind.endswith("met") for own in solves for kind in own["false_claims"])
+    return (
+        f"| {len(trials)} | {np.median(calls):,.0f} | {np.exp(np.log(calls).mean()):,.0f} "
+        f"| {100 * np.median([abs(own.error) for own in trials]):.1f} % "
+        f"| {np.median([own.width for own in trials]):.2f} "
+        f"| {sum(own.is_covered for own in trials)} | {sum(own.converged for own in trials)} "
+        f"| {wrong} | {verdicts} | {np.mean([own['seconds'] for own in solves]):.1f} |"
+    )
+
+
+def show(paths: list[Path], is_by_problem: bool) -> None:
+    """Of the solves that all the files have."""
+    files, groups = [_read(path) for path in paths], defaultdict(list)
+    for key in sorted(set.intersection(*map(set, files))):
+        groups[" ".join(key[1::-1]) if is_by_problem else key[0]].append(key)
+    print(
+        "| Suite | File | Results | Median calls | Geometric mean | Error | Top / bottom "
+        "| Covered | Converged | Converged and wrong | Wrong verdicts | Seconds |"
+    )
+    for group in sorted(groups):
+        for path, solves in zip(paths, files, strict=True):
+            print(f"| {group} | {path.stem} {_summary([solves[key] for key in groups[group]])}")
+
+
+def main() -> None:
+    parser = study.arguments(__doc__, seeds=10)
+    parser.add_argument("--each", action="store_true", help="show a line for each problem")
+    parser.add_argument("--without", choices=PARTS, help="take this part out of the learner")
+    options = parser.parse_args()
+    action, path, *others = options.names
+    if action == "show":
+        return show([*map(Path, [path, *others])], options.each)
+    seeds, done = range(options.first_seed, options.first_seed + options.seeds), _read(Path(path))
+    keys = [key for entry in others for key in _keys(entry, seeds) if key not in done]
+    with ProcessPoolExecutor(options.jobs) as pool:
+        tasks = {pool.submit(solved, *key, options.without): key for key in keys}
+        for task in as_completed(tasks):
+            if task.exception():
+                print(tasks[task], repr(task.exception()), flush=True)
+                continue
+            with Path(path).open("a", encoding="utf-8") as file:
+                print(json.dumps(task.result(), default=float), file=file)
+    return None
+
+
+if __name__ == "__main__":
+    main()

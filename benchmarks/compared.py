@@ -35,7 +35,9 @@ def _changed(text: str, change: str) -> str:
         name, size = re.findall(r"^\s*(\w+)(\[\w+\])? *~", text, re.M)[0]
         return f"{text}\nobserve 0 ~ Normal(mean = {name}{'[1]' * bool(size)}, std = 1e12)"
     if change == "axis":
-        return "const t = [1]\n" + re.sub(r"(limit .*<= )0$", r"\g<1>0 * t over t", text, flags=re.M)
+        return "const t = [1]\n" + re.sub(
+            r"(limit .*<= )0$", r"\g<1>0 * t over t", text, flags=re.M
+        )
     return text
 
 
@@ -61,6 +63,7 @@ def solved(entry: str, name: str, seed: int, part: str | None) -> dict[str, Any]
     with without(part):
         if suite == "mixed":
             problem = mixed.Mixed(int(name))
+            problem.solver["seed"] = seed
             pairs = [
                 (own, own.values.get("w", problem.start * problem.is_varied))
                 for own in problem.results()

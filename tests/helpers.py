@@ -3,6 +3,7 @@ import subprocess
 import sys
 import textwrap
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -13,7 +14,11 @@ import reldsl
 from reldsl.cli.app import app
 from reldsl.language.compiler.pipeline import _Compiler
 from reldsl.responses.black_box import BlackBox
+from reldsl.responses.budget import RunBudget
 from reldsl.responses.responses import Formula
+from reldsl.responses.simulated import Simulated
+from reldsl.simulators.resources import Resources, open_runners
+from reldsl.support.interrupts import Interrupt
 
 ROOT = Path(__file__).parents[1]
 X = "X ~ Normal(mean = 0, std = 1)\n"
@@ -146,6 +151,14 @@ def same_fields(first, second):
         for f in fields
     ]
     return kept[0] == kept[1]
+
+
+@contextmanager
+def simulated(model):
+    """The responses of a model with bound simulators, without a store."""
+    problem = model._compiled.problem
+    with open_runners(problem, Resources(None, None, None, Interrupt()), None) as runners:
+        yield Simulated(problem, runners, RunBudget())
 
 
 def black_box(model):

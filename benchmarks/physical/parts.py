@@ -10,8 +10,8 @@ PARTS: dict[str, tuple[str, Any]] = {
     "modes": ("surrogates.selection.Selector._with_modes", lambda *_: None),
     "sorting": ("learning.models.features.Features._like_sets", lambda _: []),
     "plateaus": ("learning.models.outputs.plateau_levels", lambda *_: None),
-    "leads": ("evaluation.black_box.box.MAX_OUTPUTS", 24),
-    "flanks": ("learning.safeguards.guard.Guard._flanks", lambda _, belief, taken: taken[:0]),
+    "leads": ("responses.black_box.MAX_OUTPUTS", 24),
+    "flanks": ("learning.checks.guard.Guard._flanks", lambda _, belief, taken: taken[:0]),
 }
 
 

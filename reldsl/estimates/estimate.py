@@ -1,11 +1,10 @@
 """What an engine gives: an estimate with what it rests on, and its progress on the way."""
 
 import math
-from collections import deque
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,8 +12,8 @@ from scipy.special import ndtri
 from reldsl.distributions.whitening import Whitening
 from reldsl.estimates.along import Curves
 from reldsl.estimates.status import Status
-from reldsl.problem.graph import Node
 from reldsl.problem.query import Target
+from reldsl.responses.responses import Surrogate
 from reldsl.responses.runs import Runs
 from reldsl.sampling.sample import Z_95, Interval, Sample
 from reldsl.support.arrays import Array
@@ -100,27 +99,6 @@ _WIDENING, _LOWER_BY, _HIGHER_BY = 0.5, 1.1, 2
 _BASELESS_COV = 0.5
 
 
-class Surrogate(Protocol):
-    def margin(self, u: Array) -> Array:
-        """The predicted margin, or any smooth function with its sign."""
-
-
-@runtime_checkable
-class OutputSurrogate(Surrogate, Protocol):
-    """One that models the outputs behind the margin."""
-
-    def predict_nodes(self, u: Array, nodes: list[Node]) -> list[Array] | None:
-        """Predicted values of these nodes; None if they do not follow from those outputs."""
-
-
-@runtime_checkable
-class UpdatedSurrogate(Surrogate, Protocol):
-    """One that can stand in for the simulators in any formula of its model."""
-
-    def values(self, u: Array) -> dict[Node, Array]:
-        """The values of the variables, and the predicted ones of the outputs."""
-
-
 @dataclass(frozen=True)
 class FailureRegion:
     """A region's share of pf, its likeliest point, and the unit vector towards failure there."""
@@ -139,6 +117,13 @@ class Posterior:
     sample: Sample
     # A normal fit, which is narrow where the measurements make it so.
     whitening: Whitening
+
+
+class TailValue(NamedTuple):
+    """A statistic of the margin, with its 95 % interval."""
+
+    value: float
+    interval: Interval
 
 
 class MethodChange(NamedTuple):
@@ -179,6 +164,7 @@ class Estimate:
     curve: Curve | None = None
     over: Curves | None = None
     posterior: Posterior | None = None
+    value: TailValue | None = None
 
     learning: LearningRecord | None = None
     audit: AuditFinding | None = None
@@ -275,6 +261,7 @@ class Progress(NamedTuple):
     runs_needed: float | None = None
 
 
+Answer = TypeVar("Answer")
 # An engine at work: it yields its progress, and returns its answer.
 Steps = Generator[Progress, None, Estimate]
 
@@ -284,5 +271,9 @@ def with_answer(steps: Steps) -> Generator[Progress, None, None]:
     yield Progress((yield from steps))
 
 
-def answer_of(steps: Steps) -> Estimate:
-    return deque(with_answer(steps), maxlen=1)[0].estimate
+def answer_of(steps: Generator[Progress, None, Answer]) -> Answer:
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        return end.value

@@ -14,9 +14,14 @@ LOST_RUNS = (
 )
 
 
-def lost_bound(lost: Tally) -> float:
-    """A bound on the probability of the lost points, from their weights in an importance sample."""
-    return log_interval(lost.mean, lost.cov, lost.effective)[1] if lost.total else 0.0
+def lost_bound(lost: Tally, total: float | None = None) -> float:
+    """A bound on the probability of the lost points, from their weights in an importance sample
+    whose weights sum to this total, or have the mean 1."""
+    return (
+        log_interval(lost.total / (total or lost.count), lost.cov, lost.effective)[1]
+        if lost.total
+        else 0.0
+    )
 
 
 def share_bound(lost: int, runs: int) -> float:

@@ -31,6 +31,9 @@ class Candidates:
         mean, std = belief.model.predict(points)
         return cls(belief=belief, points=points, mean=mean, std=std, **fields)
 
+    def covariance_at(self, points: Array) -> Array:
+        return self.belief.model.joint(points, 0, np.random.default_rng(0))[0]
+
 
 class CandidateSource(Protocol):
     def draw(self, belief: Belief, last: Any) -> Candidates:
@@ -44,7 +47,8 @@ class CandidateSource(Protocol):
 
 # --- From the scores of a learning function to the next points, with pending points allowed for.
 # A run lowers the variance around it whatever its value. So each pick, and each pending point,
-# conditions the candidates' covariance by a rank-one downdate, which needs no run.
+# conditions the candidates' covariance by a rank-one downdate, which needs no run. Where several fits
+# are in doubt the covariance is a stack, with a matrix for each.
 
 # From the candidates' covariance, given the points picked so far, to their scores.
 Score = Callable[[Array], Array]
@@ -120,7 +124,7 @@ class LookAhead:
 
 def greedy_batch(covariance: Array, score: Score, batch: Batch) -> list[int]:
     covariance, first = covariance.copy(), 0.0
-    floor = _LEAST_VARIANCE_LEFT * covariance.diagonal()
+    floor = _LEAST_VARIANCE_LEFT * covariance.diagonal(0, -2, -1)
     chosen: list[int] = []
     while len(chosen) < batch.most:
         scores = score(covariance)
@@ -142,19 +146,23 @@ def greedy_batch(covariance: Array, score: Score, batch: Batch) -> list[int]:
 
 
 def _given_pending(candidates: Candidates, points: Array) -> Array:
-    belief, count = candidates.belief, len(points)
-    everything = np.concatenate([points, belief.promised])
-    covariance = belief.model.joint(everything, 0, np.random.default_rng(0))[0]
-    floor = _LEAST_VARIANCE_LEFT * covariance.diagonal()
+    everything, count = np.concatenate([points, candidates.belief.promised]), len(points)
+    covariance = candidates.covariance_at(everything)
+    floor = _LEAST_VARIANCE_LEFT * covariance.diagonal(0, -2, -1)
     for row in range(count, len(everything)):
         downdate(covariance, row, floor)
-    return covariance[:count, :count]
+    return covariance[..., :count, :count]
 
 
 def downdate(covariance: Array, row: int, floor: Array) -> None:
-    column = covariance[row] / deviations(covariance)[row]
-    covariance -= np.outer(column, column)
-    np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), floor))
+    column = covariance[..., row, :] / deviations(covariance)[..., row, None]
+    covariance -= _outer(column)
+    each = np.arange(covariance.shape[-1])
+    covariance[..., each, each] = np.maximum(covariance[..., each, each], floor)
+
+
+def _outer(rows: Array) -> Array:
+    return rows[..., :, None] * rows[..., None, :]
 
 
 # --- Learning functions, as pure functions of arrays.
@@ -211,20 +219,21 @@ def variance_reduction(covariance: Array, weights: Array) -> Array:
     return weights @ covariance**2 / deviations(covariance) ** 2
 
 
-def pf_variance_reduction(covariance: Array, mean: Array, std: Array, weights: Array) -> Score:
-    """The expected fall in the variance of pf, plus that in the probability misclassified.
+def pf_variance_reduction(covariance: Array, std: Array, loadings: Array) -> Score:
+    """The expected fall in the variance of some probabilities, plus that in what is misclassified.
+    `loadings` has a row for each: how it moves with an error of `std` at each point.
 
     The first alone would let errors of opposite sign cancel; the second alone would spend runs
     on wiggles that do not move pf. Each counts in units of its best value at the first pick.
     """
-    nearness = weights * normal_density(mean / std)
-    nearness /= nearness.max() or 1.0
+    loadings = loadings / (np.abs(loadings).max() or 1.0)
+    nearness, units = np.abs(loadings).sum(axis=-2, keepdims=True), _outer(std)
 
     def both(current: Array) -> Array:
-        scaled = current / np.outer(std, std)
-        return np.array(
-            [(nearness @ scaled / deviations(scaled)) ** 2, variance_reduction(scaled, nearness)]
-        )
+        scaled = current / units
+        variances = deviations(scaled)[..., None, :] ** 2
+        gains = (loadings @ scaled) ** 2 / variances, nearness @ scaled**2 / variances
+        return np.array([gain.reshape(-1, gain.shape[-1]).sum(axis=0) for gain in gains])
 
     largest = np.maximum(both(covariance).max(axis=1), 1e-300)
     return lambda current: (1 / largest) @ both(current)
@@ -265,17 +274,3 @@ def boundary_merit(off_half: Array, gradient: Array, distance: Array, floor: flo
         )
 
     return scaled(-off_half) * scaled(-gradient) * scaled(distance)
-
-
-class UncertainPoints(CandidateSource):
-    def draw(self, belief: Belief, last: Candidates | None = None) -> Candidates:
-        uncertain = belief.population.uncertain
-        return Candidates(
-            belief=belief,
-            points=uncertain.points,
-            mean=uncertain.mean,
-            std=uncertain.std,
-            weights=uncertain.weights,
-            covariance=uncertain.covariance,
-            pf=belief.population.pf,
-        )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from reldsl.estimates.estimate import AuditFinding, Estimate
+from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.population import Population
 from reldsl.problem.query import Target
 from reldsl.responses.runs import Runs
@@ -45,13 +46,15 @@ class Belief:
     runs_left: float = np.inf
     # As last foretold.
     runs_needed: float | None = None
-    # From `checks.interim`: a sample of what may fail, and the result if the solve ended here.
+    # From `checks.interim`: the posterior's coordinates, a sample of what may fail, and the result
+    # if the solve ended here.
+    frame: PosteriorFrame
     tracked: Population | None = None
     interim: Estimate | None = None
     # From `checks.audit`, once it has enough runs.
     audit: AuditFinding | None = None
-    # From `checks.noise`.
-    is_noisy: bool = False
+    # From `checks.noise` and `checks.discontinuities`: the response is noisy, or jumps.
+    is_rough: bool = False
 
     @property
     def model(self) -> MarginModel:
@@ -66,7 +69,7 @@ class Belief:
     @property
     def needs_audit(self) -> bool:
         """Whether the surrogate's own variance is not to be trusted."""
-        return self.is_noisy or self.model.needs_audit
+        return self.is_rough or self.model.needs_audit
 
     @property
     def is_last(self) -> bool:

@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.estimates.estimate import Estimate
+from reldsl.estimates.estimate import Estimate, answer_of
 from reldsl.estimates.status import Status
+from reldsl.integration.sampler import Sampler
 from reldsl.learning.population import Population
+from reldsl.problem.query import Query
 from reldsl.sampling.mixture import AdaptiveKernels, Mixture
-from reldsl.sampling.sample import Sample, Tally, binomial_interval, kept_count
+from reldsl.sampling.sample import Sample, binomial_interval, kept_count
 from reldsl.sampling.streams import NormalStream
 from reldsl.support.arrays import PointFunction
 from reldsl.surrogates.gaussian import MarginModel
@@ -38,9 +40,12 @@ class ErrorBudget:
         return self.target * float(np.sqrt(1 - _SAMPLING_PART**2 - _UNSEEN_PART**2))
 
 
-# Points at once, within a limit on their values for memory; and the most such blocks, which take
-# a few seconds.
-_BLOCK, _BLOCK_VALUES, _MOST_BLOCKS = 20_000, 2_000_000, 150
+# Undefined points matter from this part of pf on, as on a formula.
+_NOTABLE_UNDEFINED = 0.01
+_UNDEFINED = (
+    "By the surrogate, the model is undefined with a probability of about {:.1g}. Those points count as "
+    "safe in pf, and as failures in the top of its interval. Say what holds there with 'if'."
+)
 # A Monte Carlo population grows by this many points (CFAK-MCS, section 4.1.1), and ends at the
 # size that the paper needs for a pf of 1e-5, or at this many values.
 _INCREMENT, _LARGEST_POPULATION, _MOST_VALUES = 1_000_000, 180_000_000, 2_000_000_000
@@ -51,16 +56,21 @@ _HOPELESS_PART = 0.1
 def by_importance(
     population: Population, density: Mixture, budget: ErrorBudget, rng: np.random.Generator
 ) -> Estimate:
-    """Importance sampling of the mean surrogate, with the population's residual and error."""
-    tally, size = Tally(), min(_BLOCK, _BLOCK_VALUES // density.dimension)
-    kept: list[Sample] = []
-    while tally.cov > budget.sampling and tally.count < _MOST_BLOCKS * size:
-        failures = weighted_failures(population.model.margin, density, size, rng)
-        tally.add(failures.weights, size)
-        if sum(map(len, kept)) < kept_count(density.dimension):
-            kept.append(failures)
-    estimate = population.estimate(min(tally.mean * population.residual_factor, 1.0), tally.cov)
-    return replace(estimate, failures=Sample.joined(kept))
+    """Importance sampling of the mean surrogate, with the population's residual and error. It has a
+    status only if the evidence or the formulas stand against it."""
+    reader = population.reader
+    sampler = Sampler(Query.aside(reader.problem), reader, population.survey, budget.target, rng)
+    sampled = answer_of(sampler.sample(density, part=_SAMPLING_PART))
+    assert sampled is not None
+    if sampled.status.is_contradiction:
+        return replace(sampled, surrogate=population.model)
+    pf = min(sampled.pf * population.residual_factor, 1.0)
+    estimate = population.estimate(replace(sampled, pf=pf))
+    estimate = replace(estimate, warnings=sampled.warnings if sampled.converged else ())
+    undefined = reader.responses.undefined_share or 0.0
+    if not undefined > _NOTABLE_UNDEFINED * pf:
+        return estimate
+    return estimate.with_unseen(undefined).ended(Status.UNDEFINED, _UNDEFINED.format(undefined))
 
 
 def weighted_failures(

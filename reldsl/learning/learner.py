@@ -12,6 +12,7 @@ from reldsl.estimates.estimate import Chooser, Estimate, LearningRecord, MethodC
 from reldsl.learning.acquisition import Candidates
 from reldsl.learning.answers import Handover, Pass, Request, Stop, consult
 from reldsl.learning.belief import Belief, Forecast, is_among
+from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.recipe import Checks, Recipe
 from reldsl.problem.query import Target
 from reldsl.responses.black_box import BlackBox
@@ -38,6 +39,14 @@ class Iteration:
 
 
 def iterate(recipe: Recipe, checks: Checks, belief: Belief, last: RuleState) -> Iteration:
+    done = _consulted(recipe, checks, belief, last)
+    if isinstance(done.answer, Stop) and done.answer.estimate.converged:
+        wanted = checks.before_ending(done.belief)
+        return done if isinstance(wanted, Pass) else replace(done, answer=wanted)
+    return done
+
+
+def _consulted(recipe: Recipe, checks: Checks, belief: Belief, last: RuleState) -> Iteration:
     belief, answer = consult(checks.before_learning, belief)
     if not isinstance(answer, Pass):
         is_met = isinstance(answer, Stop) and answer.is_rule_met
@@ -199,6 +208,7 @@ class Learner:
         beliefs = [
             Belief(
                 target=track.target,
+                frame=PosteriorFrame.standard(runs.u.shape[1]),
                 runs=self._box.with_margins_of(track.target.margin, runs),
                 chosen_by=self._chosen_by,
                 asked=self._asked,
@@ -214,8 +224,10 @@ class Learner:
             for index, track in enumerate(self._tracks)
         ]
         if self._fitted_at != self.run_count:
-            models = self._recipe.surrogate.fit(beliefs, review)
-            for track, model in zip(self._tracks, models, strict=True):
+            own = [belief for belief in beliefs if not belief.target.is_prior]
+            models = self._recipe.surrogate.fit(own, review)
+            # The prior pf comes last, and is of the system's margin.
+            for track, model in zip(self._tracks, [*models, models[0]], strict=False):
                 track.model = model
             self._fitted_at, self._is_review_due = self.run_count, False
         return [replace(b, fitted=t.model) for b, t in zip(beliefs, self._tracks, strict=True)]
@@ -223,12 +235,16 @@ class Learner:
     def _record(self, track: _Track, done: Iteration, foretold: Array) -> None:
         # A pending run may yet overturn an estimate, above all one that a check asked for.
         if isinstance(done.answer, Stop) and not len(self._pending):
-            estimate, track.finished_at = done.answer.estimate, self.run_count
-            track.runs_needed = None
+            estimate = track.checks.conclude(done.belief, done.answer.estimate)
+            track.finished_at, track.runs_needed = self.run_count, None
         else:
             estimate, track.finished_at = self._interim(track, done), None
+            estimate = (
+                track.checks.conclude(done.belief, estimate) if done.belief.is_last else estimate
+            )
             track.runs_needed = done.belief.runs_needed
         belief, track.state = done.belief, done.state
+        track.target, track.model = belief.target, belief.fitted
         known = belief.runs.labelled
         record = LearningRecord(
             belief.runs,

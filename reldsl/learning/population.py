@@ -1,16 +1,27 @@
 """What a surrogate says about pf: a weighted population around failure, and the spread of pf."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from reldsl.estimates.along import Curves
 from reldsl.estimates.estimate import Estimate
+from reldsl.integration.sums import Drawn, Sums
+from reldsl.integration.survey import Survey
+from reldsl.integration.tail_statistics import from_below
+from reldsl.learning.joint_draws import Errors, JointDraws, followed_places
+from reldsl.responses.states import StateReader, States
 from reldsl.sampling.mixture import Mixture
-from reldsl.sampling.sample import Z_95, Sample, Tally, systematic
-from reldsl.support.arrays import Array
+from reldsl.sampling.sample import Z_95, Sample, systematic
+from reldsl.support.arrays import Array, normal_density
 from reldsl.surrogates.gaussian import MarginModel
+
+if TYPE_CHECKING:
+    from reldsl.learning.models.composed import ComposedMargin
+    from reldsl.learning.models.crashes import WithCrashes
 
 # Uncertain points and joint draws on them: the cost is in the cube of the first, and the second
 # gives the spread of pf to about 7 %.
@@ -30,43 +41,82 @@ _LOWEST_PART = 0.01
 _SPREAD_POINTS = 200
 # Points are weighted by this power of their chance, so that one pick is seldom on the wrong side.
 _FIRMNESS = 4
+# With joint draws of the outputs, the points that they show to be open get so many times the share
+# of those that the margin alone does.
+_JOINT_SHARE = 2.0
+# A place of which the sample has no failure counts as this far below the floor.
+_RAREST = 1e-3
+# A conditional probability is a difference of two cumulative ones, whose errors mostly cancel.
+_OF_DIFFERENCE = 1.5
 
 
 @dataclass(frozen=True)
 class UncertainSet:
-    """Points whose sign is open, each standing for a weight of probability."""
+    """Points whose outcome is open, each standing for a weight of probability."""
 
     points: Array
     weights: Array
     mean: Array
     std: Array
-    covariance: Array
-    # By how much pf differs from the mean surrogate's, in each joint draw.
-    shifts: Array
+    errors: Errors
 
 
 class Population:
-    """An importance sample. Its uncertain set is drawn when first needed, and then stays."""
+    """An importance sample of a surrogate, whose weights are those of the posterior. Its uncertain set is
+    drawn when first needed, and then stays."""
 
     def __init__(
         self,
         model: MarginModel,
+        reader: StateReader,
+        survey: Survey,
         mixture: Mixture,
         size: int,
         unseen_cov: float,
         rng: np.random.Generator,
     ) -> None:
-        self.model, self.mixture, self._unseen_cov, self._rng = model, mixture, unseen_cov, rng
-        self.points = mixture.sample(size, rng)
-        self.weights = mixture.weights(self.points) / size
+        """The `reader` is of responses for which the `model` stands in."""
+        self.model, self.reader, self.survey, self.mixture = model, reader, survey, mixture
+        self._unseen_cov, self._rng = unseen_cov, rng
+        # The body takes half of the points.
+        size *= 1 + survey.has_body
+        self.points, strata = mixture.stratified(size, rng)
         self.mean, self.std = model.predict(self.points)
+        states = States.of_margins(self.mean, np.zeros(size, bool))
+        states = states if reader.is_plain else replace(reader.at(self.points), margins=self.mean)
+        self.drawn = Drawn(size, self.points, strata, mixture.log_weights(self.points), states)
+        self.sums = Sums(reader, survey).add(self.drawn)
+        self.weights = self.sums.weights(self.drawn) / (self.sums.total or 1.0)
         self.chance = ndtr(-self.mean / self.std)
-        self.tally = Tally()
-        self.tally.add(size * self.weights[self.mean <= 0], size)
-        self.pf = self.tally.mean
+        self.pf = min(self.sums.failed.total / (self.sums.total or 1.0), 1.0)
         if self.pf > 0.5:
             self.pf = 1 - float(self.weights @ (self.mean > 0))
         self.expected = self.expected_with(1.0)
+
+    def anew(self, size: int, rng: np.random.Generator) -> "Population":
+        """Another from the same density."""
+        return Population(self.model, self.reader, self.survey, self.mixture, size, 0.0, rng)
+
+    @cached_property
+    def _sampled(self) -> Estimate:
+        return self.sums.estimate()
+
+    @property
+    def sampling_cov(self) -> float:
+        return np.inf if self._sampled.cov is None else self._sampled.cov
+
+    @property
+    def log_total(self) -> float:
+        """That of the sum of the points' weights, before it was made 1."""
+        return float(self.sums.log_unit + np.log(self.sums.total))
+
+    @cached_property
+    def joint(self) -> JointDraws | None:
+        """None where the margin alone is in doubt, which has a closed form."""
+        if not (self.sums.total and (self.reader.observes_runs or self.reader.places > 1)):
+            return None
+        predict = cast("ComposedMargin | WithCrashes", self.model).at
+        return JointDraws(predict, self.reader, self.drawn, self.log_total, self._rng)
 
     @property
     def beta(self) -> float:
@@ -81,7 +131,11 @@ class Population:
 
     @property
     def failures(self) -> Sample:
-        return Sample(self.points, self.weights)[self.mean <= 0]
+        return Sample(self.points, self.weights)[(self.mean <= 0) & (self.weights > 0)]
+
+    def margins(self, level: float) -> Sample:
+        """The mean surrogate's, with the level that was taken off them."""
+        return from_below(self.points, self.weights, self.mean + level)
 
     @property
     def openness(self) -> Array:
@@ -113,22 +167,36 @@ class Population:
         nearness = np.where(rank < len(rank) // _NEAREST_ONE_IN, capped, 0)
         shares = (1 - _NEAREST_SHARE) * openness / (openness.sum() or 1.0)
         shares += _NEAREST_SHARE * nearness / (nearness.sum() or 1.0)
+        if self.joint:
+            shares += _JOINT_SHARE * self.joint.shares
+        shares = shares if shares.any() else shares + 1
         odds = np.minimum(_UNCERTAIN_POINTS * shares / shares.sum(), 1.0)
         rows = np.flatnonzero(self._rng.random(len(odds)) < odds)
         rows = rows if len(rows) else np.array([odds.argmax()])
-        weights = self.weights[rows] / odds[rows]
-        covariance, draws = self.model.joint(self.points[rows], _DRAWS, self._rng)
-        shifts = ((draws <= 0).astype(float) - (self.mean[rows] <= 0)) @ weights
-        return UncertainSet(
-            self.points[rows], weights, self.mean[rows], self.std[rows], covariance, shifts
-        )
+        weights, mean, std = self.weights[rows] / odds[rows], self.mean[rows], self.std[rows]
+        if self.joint:
+            errors = self.joint.errors(rows, odds[rows])
+        else:
+            covariance, draws = self.model.joint(self.points[rows], _DRAWS, self._rng)
+            shifts = ((draws <= 0).astype(float) - (mean <= 0)) @ weights / (self.pf or 1.0)
+            errors = Errors(covariance, shifts[None], (weights * normal_density(mean / std))[None])
+        return UncertainSet(self.points[rows], weights, mean, std, errors)
+
+    def covariance_at(self, points: Array) -> Array:
+        """In the shape of that of the uncertain set."""
+        if self.joint:
+            return np.array(self.joint.predict(points).covariances())
+        return self.model.joint(points, 0, np.random.default_rng(0))[0]
+
+    @property
+    def covs(self) -> Array:
+        """Of each event that is followed, pf first. They are root mean squares over the draws, and so
+        hold a bias too."""
+        return _CAUTION * np.sqrt(np.mean(self.uncertain.errors.shifts**2, axis=1))
 
     @property
     def surrogate_cov(self) -> float:
-        """Root mean square over the draws, so it holds a bias too."""
-        if not self.pf:
-            return np.inf
-        return float(_CAUTION * np.sqrt(np.mean(self.uncertain.shifts**2)) / self.pf)
+        return float(self.covs[0]) if self.pf else np.inf
 
     @property
     def residual_factor(self) -> float:
@@ -136,17 +204,43 @@ class Population:
         safe side of the boundary, so a rough or noisy response fails more often than its mean."""
         return self.expected / self.pf if self.pf else 1.0
 
-    def estimate(self, pf: float | None = None, sampling_cov: float | None = None) -> Estimate:
-        """The estimate with both errors: this population's by default, or that of a method's estimator."""
-        pf = self.pf if pf is None else pf
-        if not pf or not self.pf:
-            return Estimate(pf, None, (0.0, 1.0), surrogate=self.model)
-        other = np.hypot(self.tally.cov if sampling_cov is None else sampling_cov, self._unseen_cov)
-        below, above = _CAUTION * np.quantile(self.uncertain.shifts, [0.025, 0.975]) / self.pf
+    def estimate(self, sampled: Estimate | None = None) -> Estimate:
+        """With both errors: that of this population's sample, or that of another of the same surrogate."""
+        sampled = sampled or replace(self._sampled, pf=self.pf)
+        pf, failures = sampled.pf, sampled.failures or self.failures
+        if not (pf and self.pf):
+            return Estimate(pf, None, (0.0, 1.0), surrogate=self.model, posterior=sampled.posterior)
+        other = np.hypot(np.inf if sampled.cov is None else sampled.cov, self._unseen_cov)
+        below, above = _CAUTION * np.quantile(self.uncertain.errors.shifts[0], [0.025, 0.975])
         # The draws' quantiles show the skew; their spread guards against there being few.
         even = min(Z_95 * self.surrogate_cov, _WIDEST_SYMMETRIC)
         down = np.hypot(max(-np.log(max(1 + below, _LOWEST_PART)), even), Z_95 * other)
         up = np.hypot(max(np.log1p(max(above, 0.0)), even), Z_95 * other)
         interval = float(pf * np.exp(-down)), float(min(1.0, pf * np.exp(up)))
         cov = float(np.hypot(self.surrogate_cov, other))
-        return Estimate(pf, cov, interval, failures=self.failures, surrogate=self.model)
+        curves = sampled.over and self._with_errors(
+            sampled.over.times(pf / sampled.over.values[0, -1])
+        )
+        return Estimate(
+            pf,
+            cov,
+            interval,
+            failures=failures,
+            surrogate=self.model,
+            over=curves and curves.ending_in(pf, interval),
+            posterior=sampled.posterior,
+        )
+
+    def _with_errors(self, curves: Curves) -> Curves:
+        covs, places = np.repeat(self.covs[:1], 2), np.arange(self.reader.places)
+        if self.joint:
+            # Below the floor, a c.o.v. is in parts of the floor.
+            scales = self.joint.scales
+            rarity = scales / np.maximum(self.joint.values, _RAREST * scales)
+            covs = np.where(rarity > 1, np.log1p(self.covs * rarity), self.covs)[1:]
+        by, at = (
+            np.interp(places, followed_places(len(places)), own)
+            for own in np.split(np.hypot(covs, self._unseen_cov), 2)
+        )
+        widths = Z_95 * np.array([by, _OF_DIFFERENCE * np.maximum(by, at), at])
+        return curves.widened(widths, widths)

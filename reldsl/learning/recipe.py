@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from reldsl.estimates.estimate import Estimate
 from reldsl.learning.acquisition import Batch, CandidateSource, LearningFunction
-from reldsl.learning.answers import Check, Request, Stop
+from reldsl.learning.answers import Check, Pass, Request, Stop
 from reldsl.learning.belief import Belief, Forecast
 from reldsl.learning.stopping_rules import StoppingRule
 from reldsl.responses.runs import Runs
@@ -37,6 +37,10 @@ class Checks:
     before_stopping: Sequence[Check] = ()
     # Gives the estimator's result its status, or wants runs after all.
     judge: Callable[[Belief, Estimate], Stop | Request] = lambda belief, estimate: Stop(estimate)
+    # May want runs before a converged estimate stands.
+    before_ending: Check = Pass
+    # Completes the estimate with which a target ends, whichever check gave it.
+    conclude: Callable[[Belief, Estimate], Estimate] = lambda belief, estimate: estimate
     # May add to any request.
     top_up: Callable[[Belief, Request], Request] = lambda belief, request: request
 

@@ -2,18 +2,22 @@
 
 import numpy as np
 
+from reldsl.distributions.whitening import Whitening
+from reldsl.integration.sampler import adapt_to
+from reldsl.integration.survey import Survey, Surveyor
 from reldsl.learning.belief import Belief
 from reldsl.learning.population import Population
+from reldsl.problem.problem import Problem
+from reldsl.responses.responses import Emulated, Responses
+from reldsl.responses.states import StateReader
 from reldsl.sampling.exploration import Explorer
-from reldsl.sampling.mixture import GaussianMixture, Mixture
-from reldsl.sampling.proposal import Proposal
-from reldsl.sampling.sample import Sample, effective_size
+from reldsl.sampling.sample import effective_size
 from reldsl.support.arrays import Array, PointFunction
 from reldsl.surrogates.gaussian import MarginModel
 
 # Gives pf to a few per cent at each iteration; a result rests on the larger one.
 _SIZE, _THOROUGH_SIZE = 3000, 12_000
-# Below this effective number of failing points, the density has lost the failure region.
+# Below this effective number of points, the density has lost the failure region or the posterior.
 _FEWEST_EFFECTIVE = 80
 # The search for failure regions: points a level, points of its wide sweep, and the least pf.
 _LEVEL_SIZE, _SWEEP_SIZE = 400, 2000
@@ -23,62 +27,106 @@ LEAST_PF = 1e-13
 _HOPES = (2.0, 5.0)
 # A density that was fitted to Markov chains takes this many samples to settle.
 _WARM_UPS = 2
-# With no region in sight: the prior, and a density wide enough to reach β = 5 in a few variables.
-_BLIND_SCALES = (1.0, 2.0)
 # Points below this part of the mean weight cannot move the fit, and only slow it.
 _NEGLIGIBLE = 1e-6
 
 
 class Tracker:
-    def __init__(self, dimension: int, unseen_cov: float, rng: np.random.Generator) -> None:
-        self._dimension, self._unseen_cov, self._rng = dimension, unseen_cov, rng
-        self._proposal = Proposal(dimension)
+    def __init__(
+        self, responses: Responses, along_axis: bool, unseen_cov: float, rng: np.random.Generator
+    ) -> None:
+        self._responses, self._along_axis = responses, along_axis
+        self._unseen_cov, self._rng = unseen_cov, rng
+        self._survey: Survey | None = None
+        # Of the posterior, where no run can change that.
+        self._body: Survey | None = None
 
     def follow(self, belief: Belief) -> Population:
         """A population from the last density, unless that is in doubt."""
-        if self._proposal.regions and not belief.is_reviewed:
-            population = self._adapted(belief.model, _SIZE)
-            if effective_size(population.weights * population.chance) >= _FEWEST_EFFECTIVE:
+        model, survey = belief.model, self._survey
+        reader = self._reader(model, self._problem(belief), belief.target.is_prior)
+        if (
+            survey
+            and survey.pf_bound is None
+            and survey.proposal.regions
+            and not belief.is_reviewed
+        ):
+            population = self._adapted(model, reader, survey, _SIZE)
+            failing = effective_size(population.weights * population.chance)
+            if min(failing, population.sums.effective) >= _FEWEST_EFFECTIVE:
                 return population
-        return self._afresh(belief.model, belief.failed, _SIZE)
+        return self._afresh(model, reader, belief.failed, _SIZE)
 
     def search_thoroughly(self, belief: Belief) -> Population:
-        return self.search(belief.model, belief.failed)
+        return self.search(belief.model, self._problem(belief), belief.failed)
 
-    def search(self, model: MarginModel, leads: Array) -> Population:
+    def search(self, model: MarginModel, problem: Problem, leads: Array) -> Population:
         """A large population from a fresh search. The `leads` are points that may fail."""
-        return self._afresh(model, leads, _THOROUGH_SIZE)
+        return self._afresh(model, self._reader(model, problem), leads, _THOROUGH_SIZE)
 
-    def _afresh(self, model: MarginModel, leads: Array, size: int) -> Population:
-        self._explore(model, leads)
+    def _problem(self, belief: Belief) -> Problem:
+        return self._responses.problem.asking(belief.target.margin, belief.target.is_prior)
+
+    def _reader(self, model: MarginModel, problem: Problem, is_prior: bool = False) -> StateReader:
+        emulated = Emulated(problem, model, self._responses.budget.interrupt)
+        return StateReader(emulated, self._along_axis and not is_prior)
+
+    def _afresh(
+        self, model: MarginModel, reader: StateReader, leads: Array, size: int
+    ) -> Population:
+        surveyor = _HopefulSurveyor(model, reader, leads, self._rng)
+        if reader.problem.evidence and not reader.observes_runs:
+            self._body = self._body or surveyor.posterior()
+        self._survey = survey = surveyor.survey(self._body)
         for _ in range(_WARM_UPS):
-            self._adapted(model, _SIZE)
-        return self._adapted(model, size)
+            self._adapted(model, reader, survey, _SIZE)
+        return self._adapted(model, reader, survey, size)
 
-    def _adapted(self, model: MarginModel, size: int) -> Population:
-        if not self._proposal.regions:
-            blind = tuple(GaussianMixture.isotropic(self._dimension, s) for s in _BLIND_SCALES)
-            mixture = Mixture(blind, np.full(len(blind), 1 / len(blind)))
-            return Population(model, mixture, size, self._unseen_cov, self._rng)
-        mixture = self._proposal.mixture()
-        population = Population(model, mixture, size, self._unseen_cov, self._rng)
+    def _adapted(
+        self, model: MarginModel, reader: StateReader, survey: Survey, size: int
+    ) -> Population:
+        mixture = survey.mixture()
+        population = Population(model, reader, survey, mixture, size, self._unseen_cov, self._rng)
+        if not (survey.proposal.regions and population.sums.total):
+            return population
         # Aim between what fails and what may: both pf and its spread are to be measured.
-        sure, open = population.weights * (population.mean <= 0), population.openness
-        wanted = sure + open * min(1.0, (population.pf or np.inf) / (open.sum() or 1.0))
-        rows = np.flatnonzero(wanted > _NEGLIGIBLE * wanted.mean())
-        if len(rows):
-            points = population.points[rows]
-            self._proposal.adapt(Sample(points, wanted[rows]), mixture.parts(points), self._rng)
+        open = population.openness * min(
+            1.0, (population.pf or np.inf) / (population.openness.sum() or 1.0)
+        )
+        wanted = open + population.sums.wanted(population.drawn, population.pf or open.sum())
+        wanted[wanted <= _NEGLIGIBLE * wanted.mean()] = 0.0
+        adapt_to(survey, mixture, population.drawn, wanted, self._rng)
         return population
 
-    def _explore(self, model: MarginModel, failed: Array) -> None:
-        def hopeful(deviations: float) -> PointFunction:
-            return lambda u: np.dot([1, -deviations], model.predict(u))
 
-        for guide in (model.margin, *map(hopeful, _HOPES)):
-            explorer = Explorer(guide, self._dimension, _LEVEL_SIZE, LEAST_PF, self._rng)
+class _HopefulSurveyor(Surveyor):
+    """It follows a surrogate's margin as a whole, and failing that, the lower end of what that may be."""
+
+    def __init__(
+        self, model: MarginModel, reader: StateReader, leads: Array, rng: np.random.Generator
+    ) -> None:
+        super().__init__(reader, rng)
+        self._model, self._leads = model, leads
+
+    def _failures(self, whitening: Whitening | None) -> Explorer:
+        leads = whitening.whitened(self._leads) if whitening else self._leads
+        guides = [self._guide(hope, whitening) for hope in (0.0, *_HOPES)]
+        # Each place along an axis may have ways to fail of its own.
+        if self._reader.places > 1 and (explorer := super()._failures(whitening)).proposal.regions:
+            explorer.cover(leads[guides[0](leads) <= 0] if len(leads) else leads)
+            return explorer
+        for guide in guides:
+            explorer = Explorer(guide, leads.shape[1], _LEVEL_SIZE, LEAST_PF, self._rng)
             explorer.follow([guide], starts=1)
-            explorer.sweep(_SWEEP_SIZE, failed[guide(failed) <= 0] if len(failed) else failed)
-            self._proposal = explorer.proposal
-            if self._proposal.regions:
-                return
+            explorer.sweep(_SWEEP_SIZE, leads[guide(leads) <= 0] if len(leads) else leads)
+            if explorer.proposal.regions:
+                break
+        return explorer
+
+    def _guide(self, hope: float, whitening: Whitening | None) -> PointFunction:
+        def guide(v: Array) -> Array:
+            u = whitening.coloured(v) if whitening else v
+            margin = np.dot([1, -hope], self._model.predict(u)) if hope else self._model.margin(u)
+            return np.maximum(margin, self._reader.at(u).slacks) if self._condition else margin
+
+        return guide

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from reldsl.estimates.estimate import Chooser, Estimate, MethodChange, Steps
-from reldsl.learning.acquisition import Candidates, UncertainPoints
+from reldsl.estimates.estimate import Chooser, Estimate, MethodChange
+from reldsl.learning.acquisition import Candidates
 from reldsl.learning.answers import Handover
 from reldsl.learning.checks.discontinuities import Successors
-from reldsl.learning.checks.precision import is_precise
-from reldsl.learning.checks.standard import VARIANCE_REDUCTION, Sharpening, standard_checks
+from reldsl.learning.checks.precision import VARIANCE_REDUCTION, UncertainPoints, is_precise
+from reldsl.learning.checks.standard import Sharpening, standard_checks
 from reldsl.learning.driving import learn
 from reldsl.learning.estimators import by_importance
 from reldsl.learning.first_designs import spread_design, worth_reusing
@@ -21,10 +21,7 @@ from reldsl.learning.recipe import Recipe
 from reldsl.learning.stopping_rules import StoppingRule
 from reldsl.methods.papers import agpc_is
 from reldsl.methods.parts.learner_settings import EnhancedSettings, KrigingSettings
-from reldsl.methods.updating.recipe import updating_recipe
-from reldsl.problem.query import Query
-from reldsl.responses.black_box import BlackBox, ports_of
-from reldsl.responses.responses import Responses
+from reldsl.responses.black_box import BlackBox
 from reldsl.sampling.streams import substream
 
 Settings = KrigingSettings
@@ -60,25 +57,33 @@ def recipe(
             change = MethodChange("active", f"It added a classifier, because {cause}.")
         return Handover(change, recipe(box, loosened, rng, classifies_crashes=True))
 
-    successors = Successors(labels_only, None if classifies_crashes else with_crashes)
+    successors = Successors(
+        None if box.responses.problem.observes_runs or box.query.statistic else labels_only,
+        None if classifies_crashes else with_crashes,
+    )
+    along_axis = (
+        box.query.wants_curves and box.has_simulators and not isinstance(settings, EnhancedSettings)
+    )
     kriging = OutputKriging(box, features, settings.kernel, settings.trend, fitting)
     return Recipe(
         first_design=partial(spread_design, features, rng=rng),
         worth_reusing=partial(worth_reusing, features) if settings.reuse else None,
         surrogate=KrigingWithCrashes(kriging, box, features) if classifies_crashes else kriging,
-        candidates=UncertainPoints(),
+        candidates=UncertainPoints(budget),
         learning_function=VARIANCE_REDUCTION,
         batch=batch,
         stopping_rule=StoppingRule(lambda candidates: is_precise(candidates.belief, budget)),
         estimator=estimator,
         checks=lambda: standard_checks(
-            box, budget, batch, rng, sharpening=sharpening, successors=successors
+            box,
+            budget,
+            batch,
+            rng,
+            sharpening=sharpening,
+            successors=successors,
+            along_axis=along_axis,
         ),
     )
 
 
-def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
-    is_updated = not query.is_plain and ports_of(query.problem).has_simulators
-    return learn(
-        partial(updating_recipe, recipe) if is_updated else recipe, query, responses, settings, rng
-    )
+run = partial(learn, recipe)

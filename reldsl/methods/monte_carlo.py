@@ -4,14 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from reldsl.distributions.whitening import Whitening
 from reldsl.estimates.estimate import Estimate, Progress, Steps, empirical_curve, no_failure
 from reldsl.estimates.status import Status
-from reldsl.methods.parts.deciding import decided, has_reached
+from reldsl.integration.deciding import decided, has_reached
+from reldsl.integration.sampler import Sampler
+from reldsl.integration.survey import Survey
 from reldsl.methods.parts.settings import FRACTION, CommonSettings, key, whole
-from reldsl.methods.updating.methods import by_monte_carlo
 from reldsl.problem.query import Query
 from reldsl.responses.budget import BudgetSpent
 from reldsl.responses.responses import Responses
+from reldsl.responses.states import StateReader
+from reldsl.sampling.mixture import Mixture
+from reldsl.sampling.proposal import Proposal
 from reldsl.sampling.sample import Sample, binomial_interval, kept_count
 from reldsl.sampling.streams import NormalStream
 from reldsl.support.arrays import Array
@@ -22,6 +27,11 @@ from reldsl.support.threads import map_on_cores
 _FEWEST_FAILURES = 10
 _BLOCKS_A_ROUND = 512
 _CURVE_POINTS = 200_000
+# With evidence, the first sample is a few times this, for a formula and for a simulator.
+_FORMULA_SIZE, _SIMULATOR_SIZE = 3000, 100
+# A fixed sample that gives a larger c.o.v. says little more than an order of magnitude.
+_ROUGHEST = 0.3
+_TOO_FEW = "Too few samples of the prior suit the evidence and fail. Take more, or use method = importance."
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,7 @@ def run(query: Query, responses: Responses, settings: Settings, rng: np.random.G
     target = settings.target_cov or responses.usual_target_cov
     if responses.problem.evidence:
         asked = settings.target_cov if settings.samples else target
-        return (yield from by_monte_carlo(query, responses, asked, settings.samples, rng))
+        return (yield from _weighted(query, responses, asked, settings.samples, rng))
     usual_most = min(10**9, 10**10 // responses.problem.vector.width)
     usual_most = usual_most if responses.is_formula else 10**6
     most = settings.samples or settings.max_calls or usual_most
@@ -88,6 +98,25 @@ def run(query: Query, responses: Responses, settings: Settings, rng: np.random.G
         if last := decided(query, responses, estimate):
             return last
         yield Progress(estimate, more)
+
+
+def _weighted(
+    query: Query,
+    responses: Responses,
+    target: float | None,
+    samples: int | None,
+    rng: np.random.Generator,
+) -> Steps:
+    """Samples of the prior, each weighted by its likelihood."""
+    dimension, reader = responses.dimension, StateReader(responses, along_axis=False)
+    size = _FORMULA_SIZE if responses.is_formula else _SIMULATOR_SIZE
+    survey = Survey(Proposal(dimension), Whitening.none(dimension), size, has_body=True)
+    sampler = Sampler(query, reader, survey, target or _ROUGHEST, rng)
+    estimate = yield from sampler.sample(Mixture.isotropic(dimension, 1.0), fixed=samples)
+    assert estimate is not None
+    if estimate.status is Status.COARSE_SAMPLING or np.isnan(estimate.pf):
+        return estimate.reopened().ended(Status.TOO_FEW_SAMPLES, _TOO_FEW)
+    return estimate.ended(Status.SAMPLED) if samples and estimate.converged else estimate
 
 
 def _judge_fixed_sample(estimate: Estimate, failures: int, target: float | None) -> Estimate:

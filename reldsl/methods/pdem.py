@@ -8,9 +8,9 @@ from reldsl.estimates.density_evolution import GF_WARNING, Evolved
 from reldsl.estimates.estimate import Estimate, Progress, Steps, no_failure, unknown
 from reldsl.estimates.lost_runs import lost_bound
 from reldsl.estimates.status import Status
-from reldsl.methods.parts.deciding import decided, has_reached
-from reldsl.methods.parts.exploring import explore
-from reldsl.methods.parts.guides import pilot_sample
+from reldsl.integration.deciding import decided, has_reached
+from reldsl.integration.exploring import explore
+from reldsl.integration.guides import pilot_sample
 from reldsl.methods.parts.settings import FRACTION, CommonSettings, key, one_of, whole
 from reldsl.problem.query import Query
 from reldsl.responses.budget import BudgetSpent

@@ -9,9 +9,9 @@ from reldsl.errors import SimulatorError
 from reldsl.estimates.estimate import Curve, Estimate, Progress, Steps, no_failure
 from reldsl.estimates.lost_runs import share_bound
 from reldsl.estimates.status import Status
-from reldsl.methods.parts.deciding import decided, has_reached
-from reldsl.methods.parts.exploring import add_rare_values
-from reldsl.methods.parts.guides import Guide, followed_branches
+from reldsl.integration.deciding import decided, has_reached
+from reldsl.integration.exploring import add_rare_values
+from reldsl.integration.guides import Guide, followed_branches
 from reldsl.methods.parts.settings import FRACTION, CommonSettings, between, key, whole
 from reldsl.problem.branches import is_whole
 from reldsl.problem.query import Query

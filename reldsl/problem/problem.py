@@ -10,7 +10,7 @@ from reldsl.distributions.whitening import Whitening
 from reldsl.errors import Source, Span
 from reldsl.problem.axis import Axis, FirstPassage
 from reldsl.problem.evidence import Evidence
-from reldsl.problem.graph import Node, ancestry
+from reldsl.problem.graph import Node, ancestry, needs_simulator
 from reldsl.problem.kinks import StepCases
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.rolled import RolledMargin
@@ -139,6 +139,12 @@ class Problem:
             viewed=replace(self.vector, whitening=whitening),
         )
 
+    def asking(self, margin: Node, is_prior: bool = False) -> "Problem":
+        """Another event of the same variables and simulators, given the evidence unless it `is_prior`."""
+        if margin is self.margin and not is_prior:
+            return self
+        return replace(self.view(margin), evidence=None if is_prior else self.evidence)
+
     @cached_property
     def passage(self) -> FirstPassage | None:
         """The system's first passage along the axis; None unless one of its limit states is over that."""
@@ -163,6 +169,11 @@ class Problem:
     def roots(self) -> list[Node]:
         """All that a solve computes at a point."""
         return [self.margin, *self.further_margins, *(self.evidence.nodes if self.evidence else ())]
+
+    @cached_property
+    def observes_runs(self) -> bool:
+        """Whether the evidence rests on a simulator's outputs."""
+        return bool(self.evidence and any(map(needs_simulator, self.evidence.nodes)))
 
     @cached_property
     def nodes(self) -> list[Node]:

@@ -1,10 +1,12 @@
 """What a solve is asked: a few probabilities of one problem, and what is wanted of each."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
+from typing import Any
 
-from reldsl.problem.graph import Node
+from reldsl.problem.graph import Node, apply, constant
 from reldsl.problem.problem import Problem
 from reldsl.support.arrays import Array
 
@@ -28,6 +30,14 @@ class Target:
     goal: Goal = field(default=Goal.PRECISION, compare=False)
     # The values of pf that its requirements allow.
     required: tuple[float, ...] = field(default=(), compare=False)
+    # What has been taken off the margin, so that failure lies where a statistic of it does.
+    level: float = 0.0
+
+    def at(self, level: float) -> "Target":
+        margin = self.margin.arguments[0] if self.level else self.margin
+        return replace(
+            self, margin=apply("-", margin, constant(level)) if level else margin, level=level
+        )
 
 
 @dataclass(frozen=True)
@@ -54,6 +64,9 @@ class Query:
     # Else only pf is asked for, even along an axis.
     wants_curves: bool = True
     step: StudyStep = field(default_factory=StudyStep)
+    # From a `Sample` of the system's margin to a `Statistic` of its lower tail, which is then asked
+    # for in place of pf.
+    statistic: Callable[[Any], Any] | None = None
 
     @staticmethod
     def aside(problem: Problem) -> "Query":
@@ -62,7 +75,7 @@ class Query:
 
     @cached_property
     def targets(self) -> list[Target]:
-        """The system, and then each limit state that shares its runs and has a requirement."""
+        """The system, each limit state that shares its runs and has a requirement, and the prior pf."""
         problem = self.problem
         is_rough = self.seeks_verdict or self.step.scouting_runs is not None
         targets: list[Target] = []
@@ -72,16 +85,16 @@ class Query:
             if not (targets or (is_rough and problem.simulators)):
                 goal = Goal.PRECISION
             targets.append(Target(margin, goal=goal, required=required))
-        return targets
+        if problem.evidence is None:
+            return targets
+        targets[1:] = [own for own in targets[1:] if not problem.evidence.rules_out(own.margin)]
+        prior = Target(problem.margin, True, Goal.NONE if is_rough else Goal.PRECISION)
+        has_prior = self.step.scouting_runs is None and not self.statistic
+        return [*targets, prior] if has_prior else targets
 
     @property
     def system(self) -> Target:
         return self.targets[0]
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether only prior probabilities are asked, and none along an axis."""
-        return not (self.problem.evidence or (self.problem.passage and self.wants_curves))
 
     def in_words(self, digits: int = 6) -> str:
         """Part of a stored solve's key. With the usual `digits` it is the same on every machine."""

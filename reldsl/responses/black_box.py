@@ -15,7 +15,7 @@ from reldsl.problem.graph import Node, Program, ancestry, from_rows, is_source, 
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Query
 from reldsl.problem.simulator import element_names
-from reldsl.responses.responses import Responses
+from reldsl.responses.responses import Evaluated, Responses
 from reldsl.responses.runs import Runs
 from reldsl.responses.simulated import MARGIN_ON_ERROR
 from reldsl.support.arrays import Array
@@ -93,6 +93,10 @@ class BlackBox:
                 zip(simulator.outputs, (p.name for p in simulator.spec.outputs), strict=True)
             )
         return [name for node in self.outputs for name in element_names(names[node], node.length)]
+
+    def evaluated(self, runs: Runs) -> Evaluated:
+        values = self.vector.to_physical(runs.u) | from_rows(self.outputs, runs.outputs)
+        return Evaluated(values, self.crash_margins(runs))
 
     def with_margins_of(self, node: Node, runs: Runs) -> Runs:
         """These runs as they bear on another margin that follows from the same outputs."""

@@ -1,19 +1,21 @@
 """A problem's values at points of standard normal space: from formulas, runs or a surrogate."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from reldsl.distributions.whitening import Whitening
-from reldsl.problem.graph import Node, Program
+from reldsl.problem.graph import Node, Program, from_rows
 from reldsl.problem.kinks import Splitter, StepCases
 from reldsl.problem.problem import Problem
 from reldsl.responses.budget import RunBudget
 from reldsl.simulators.runner import Runner
 from reldsl.simulators.storing.journal import Journal
 from reldsl.support.arrays import Array
+from reldsl.support.interrupts import Interrupt
 
 _UNDEFINED_KEPT = 16
 # In a view, a condition on every point of a field would else be a hundred margins in each branch.
@@ -25,7 +27,8 @@ class Evaluated:
     """Points with the values of all variables and simulator outputs at them."""
 
     values: Mapping[Node, Array]
-    # ∓inf where a failed run decides the outcome, NaN where it leaves that open, and 0 elsewhere.
+    # It stands for every margin, unless it is 0. It is ∓inf where a failed run decides the outcome,
+    # NaN where that leaves it open, and finite where a classifier decides it.
     verdict: Array
 
     def compute(self, program: Program) -> list[Array]:
@@ -159,19 +162,43 @@ class Formula(Responses):
         return Formula(problem, self.budget)
 
 
-class Emulated(Responses):
-    """A surrogate stands in for the simulators. It makes no run, and has no limit on its calls."""
+class Surrogate(Protocol):
+    def margin(self, u: Array) -> Array:
+        """The predicted margin, or any smooth function with its sign."""
 
-    def __init__(
-        self, parent: Responses, problem: Problem, predict: Callable[[Array], Mapping[Node, Array]]
-    ) -> None:
-        """`predict` gives the values of the variables and outputs at some points."""
-        super().__init__(problem, RunBudget(interrupt=parent.budget.interrupt))
-        self._predict = predict
+
+@runtime_checkable
+class OutputSurrogate(Surrogate, Protocol):
+    """One that models the outputs behind the margin."""
+
+    def evaluated(self, u: Array) -> Evaluated:
+        """The values of the variables, and the predicted ones of the outputs."""
+
+    def predict_nodes(self, u: Array, nodes: list[Node]) -> list[Array] | None:
+        """Predicted values of these nodes; None if they do not follow from those outputs."""
+
+
+class Emulated(Responses):
+    """A surrogate of the problem's margin stands in for the simulators. It makes no run, and has no
+    limit on its calls."""
+
+    def __init__(self, problem: Problem, surrogate: Surrogate, interrupt: Interrupt) -> None:
+        super().__init__(problem, RunBudget(interrupt=interrupt))
+        self.surrogate = surrogate
 
     def complete(self, u: Array, may_run: bool, is_expendable: Array | None = None) -> Evaluated:
         self.budget.interrupt.check()
-        return Evaluated(self._predict(u), np.zeros(len(u)))
+        if isinstance(self.surrogate, OutputSurrogate):
+            return self.surrogate.evaluated(u)
+        outputs = (node for simulator in self.problem.simulators for node in simulator.outputs)
+        unknown = {
+            node: from_rows([node], np.full((len(u), node.size), np.nan))[node] for node in outputs
+        }
+        return Evaluated(self.problem.vector.to_physical(u) | unknown, self.surrogate.margin(u))
+
+    def margin(self, u: Array) -> Array:
+        self.budget.interrupt.check()
+        return self.surrogate.margin(u)
 
 
 class _View(Responses):

@@ -1,12 +1,11 @@
-"""All that an updated model says at a point: how well it suits the evidence, and where it fails."""
+"""All that a model says at a point: how well it suits the evidence, and where it fails."""
 
 from dataclasses import dataclass, fields
 
 import numpy as np
 
 from reldsl.problem.evidence import Likelihood
-from reldsl.problem.graph import Program, needs_simulator
-from reldsl.problem.problem import Problem
+from reldsl.problem.graph import Program
 from reldsl.responses.responses import Evaluated, Responses
 from reldsl.support.arrays import Array
 
@@ -39,6 +38,16 @@ class States:
         arrays = ([getattr(part, field.name) for part in parts] for field in fields(States))
         return States(*(np.concatenate(array, axis=-1) for array in arrays))
 
+    @staticmethod
+    def of_margins(margins: Array, is_lost: Array) -> "States":
+        """Of a model without evidence or an axis."""
+        zeros, no_rows = np.zeros(len(margins)), np.empty((0, len(margins)))
+        none = zeros.astype(bool), no_rows.astype(bool), zeros.astype(int)
+        return States(margins, zeros, zeros, none[0], zeros, no_rows, is_lost, *none[1:])
+
+    def __getitem__(self, rows: Array) -> "States":
+        return States(*(getattr(self, field.name)[..., rows] for field in fields(self)))
+
     @property
     def fails(self) -> Array:
         return self.margins <= 0
@@ -51,22 +60,26 @@ class States:
 
 
 class StateReader:
-    def __init__(self, problem: Problem, along_axis: bool = True) -> None:
+    def __init__(self, responses: Responses, along_axis: bool = True) -> None:
+        self.responses, problem = responses, responses.problem
         self.problem, self._evidence = problem, problem.evidence
         self.passage = problem.passage if along_axis else None
         self.places = len(self.passage.axis.at) if self.passage else 0
         observed = self._evidence.nodes if self._evidence else []
         nodes = [problem.margin, *observed, *(self.passage.leaves if self.passage else ())]
         self._program = Program(nodes)
-        self._observes_runs = any(map(needs_simulator, observed))
+        self.observes_runs = problem.observes_runs
+        self.is_plain = not (self._evidence or self.passage)
         # The values that a point takes, as a measure of its cost.
         self.width = problem.vector.width + self.places
         self.width += self._evidence.count if self._evidence else 0
 
-    def at(
-        self, responses: Responses, u: Array, with_scores: bool = False, is_free: bool = False
-    ) -> States:
+    def at(self, u: Array, with_scores: bool = False, is_free: bool = False) -> States:
         """The states at these points. With `is_free`, no run is made and no call is counted."""
+        responses = self.responses
+        if self.is_plain and not is_free:
+            margins = responses.margin(u)
+            return States.of_margins(margins, np.isnan(margins) & bool(responses.lost))
         size = _PASS_VALUES // self.width if not responses.runners else _RUNS_AT_ONCE
         blocks = np.array_split(u, -(-len(u) // max(size, 16)) or 1)
         if not is_free:
@@ -97,7 +110,7 @@ class StateReader:
             is_excluded,
             np.einsum("ij,ij->j", scores, scores),
             scores if with_scores else np.empty((0, count)),
-            verdict != 0 if self._observes_runs else np.isnan(verdict),
+            ~np.isfinite(verdict) if self.observes_runs else np.isnan(verdict),
             failing,
             first,
         )

@@ -39,7 +39,7 @@ class Explorer:
     ) -> None:
         """`size` is the number of points a level; below the probability `floor` a search ends.
         `gradient` is the margin's, where that is cheaper than differences."""
-        self._margin, self._dimension, self._size = margin, dimension, size
+        self._margin, self._dimension, self.size = margin, dimension, size
         self._floor, self._rng, self._gradient = floor, rng, gradient
         self.proposal = Proposal(dimension)
         # For each guide that led to no failure, a bound on its probability.
@@ -48,7 +48,7 @@ class Explorer:
     @property
     def bound(self) -> float:
         """A bound on pf, if no region was found."""
-        return sum(self._unreached) or 3 / self._size
+        return sum(self._unreached) or 3 / self.size
 
     def follow(self, guides: Sequence[PointFunction], starts: int) -> None:
         """Subset simulation along each branch, from independent starts."""
@@ -58,7 +58,7 @@ class Explorer:
             if reached:
                 seeds = np.concatenate([level.points[level.failed] for level in reached])
                 pf = float(np.mean([level.pf for level in levels]))
-                self._add(guide, seeds, pf, self._size * starts)
+                self._add(guide, seeds, pf, self.size * starts)
                 continue
             # A flat margin gives chains nothing to follow; a wider density may reach its edge.
             bound = max(level.probability for level in levels)
@@ -66,10 +66,10 @@ class Explorer:
                 level = self._descend(guide, scale)
                 if level.failed.any():
                     seeds = self._settle(guide, scale * level.points[level.failed])
-                    self._add(guide, seeds, _rough_probability(seeds), self._size)
+                    self._add(guide, seeds, _rough_probability(seeds), self.size)
                     break
             else:
-                self._unreached.append(3 * _CHAIN_THINNING * bound / self._size)
+                self._unreached.append(3 * _CHAIN_THINNING * bound / self.size)
 
     def start_from(self, failures: Sample, pf: float) -> None:
         """Takes a sample of failure points, drawn by chains, as its first region."""
@@ -88,7 +88,7 @@ class Explorer:
         if len(missed) > _MOST_MISSED * len(failures):
             return False
         if len(missed):
-            self._add(self._margin, missed, region.probability / 4, self._size)
+            self._add(self._margin, missed, region.probability / 4, self.size)
         return True
 
     def _lowest(self) -> float:
@@ -98,7 +98,7 @@ class Explorer:
         def scaled(u: Array) -> Array:
             return guide(scale * u)
 
-        first = self._rng.standard_normal((self._size, self._dimension))
+        first = self._rng.standard_normal((self.size, self._dimension))
         floor = self._lowest() ** (1 / scale**2)
         return last_level(descend(scaled, first, scaled(first), self._rng, floor=floor))
 
@@ -129,7 +129,7 @@ class Explorer:
             failures = failures[self.proposal.mixture().parts(failures)[-1] > 0.5]
         if not len(failures):
             return False
-        nearest = failures[np.argsort(squared_norms(failures))[: self._size // 5]]
+        nearest = failures[np.argsort(squared_norms(failures))[: self.size // 5]]
         settled = self._settle(self._margin, nearest)
         for _ in range(_MAX_NEW_REGIONS):
             excess = self._excess(settled)
@@ -137,7 +137,7 @@ class Explorer:
                 break
             seeds = settled[excess >= max(_UNCOVERED, excess.max() / 1e3)]
             guess = self.proposal.probability / 4 or _rough_probability(seeds)
-            if not self._add(self._margin, seeds, guess, self._size):
+            if not self._add(self._margin, seeds, guess, self.size):
                 break
             settled = settled[excess < excess.max()]
             if not len(settled):
@@ -151,7 +151,7 @@ class Explorer:
 
     def _settle(self, guide: PointFunction, points: Array) -> Array:
         """Lets far-out failure points drift to the likely part of their region."""
-        count = min(self._size // 5, _CHAIN_VALUES // self._dimension)
+        count = min(self.size // 5, _CHAIN_VALUES // self._dimension)
         points = points[systematic(np.ones(len(points)), count, self._rng)]
         scale = 0.3
         for _ in range(4):

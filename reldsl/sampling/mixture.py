@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from reldsl.distributions.whitening import Whitening
 from reldsl.sampling.sample import Sample, effective_size, systematic
 from reldsl.support.arrays import Array, squared_distances, squared_norms
 
@@ -80,6 +81,29 @@ class GaussianMixture:
 
 
 @dataclass(frozen=True)
+class Coloured:
+    """A density that is given in the coordinates of a whitening."""
+
+    density: Density
+    whitening: Whitening
+
+    @property
+    def dimension(self) -> int:
+        return self.density.dimension
+
+    @property
+    def shares(self) -> Array:
+        return self.density.shares
+
+    def transform(self, noise: Array, components: Array) -> Array:
+        return self.whitening.coloured(self.density.transform(noise, components))
+
+    def log_density(self, points: Array, norms: Array) -> Array:
+        v = self.whitening.whitened(points)
+        return self.density.log_density(v, squared_norms(v)) - self.whitening.log_volume
+
+
+@dataclass(frozen=True)
 class Mixture:
     densities: tuple[Density, ...]
     shares: Array
@@ -94,16 +118,28 @@ class Mixture:
             [s * c.shares for s, c in zip(self.shares, self.densities, strict=True)]
         )
 
+    @staticmethod
+    def isotropic(dimension: int, *scales: float) -> "Mixture":
+        """Normal densities about the origin, in equal shares."""
+        densities = tuple(GaussianMixture.isotropic(dimension, scale) for scale in scales)
+        return Mixture(densities, np.full(len(scales), 1 / len(scales)))
+
     def sample(self, count: int, rng: np.random.Generator, noise: Array | None = None) -> Array:
-        """Each component takes a run of consecutive rows of the noise, in its exact share."""
+        return self.stratified(count, rng, noise)[0]
+
+    def stratified(
+        self, count: int, rng: np.random.Generator, noise: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The points, and the density that each is of. Each component takes a run of consecutive
+        rows of the noise, in its exact share."""
         points = rng.standard_normal((count, self.dimension)) if noise is None else noise.copy()
         components = systematic(self._component_shares, count, rng)
-        first = 0
-        for density in self.densities:
+        first, strata = 0, np.empty(count, int)
+        for place, density in enumerate(self.densities):
             rows = slice(*np.searchsorted(components, [first, first + len(density.shares)]))
             points[rows] = density.transform(points[rows], components[rows] - first)
-            first += len(density.shares)
-        return points
+            first, strata[rows] = first + len(density.shares), place
+        return points, strata
 
     def _log_terms(self, points: Array) -> Array:
         """The logarithms of each density over the standard normal one; in blocks that stay in cache."""
@@ -117,7 +153,10 @@ class Mixture:
 
     def weights(self, points: Array) -> Array:
         """Likelihood ratios: the standard normal density over this one."""
-        return np.exp(-log_sum(self._log_terms(points)))
+        return np.exp(self.log_weights(points))
+
+    def log_weights(self, points: Array) -> Array:
+        return -log_sum(self._log_terms(points))
 
     def parts(self, points: Array) -> Array:
         """Each density's part in the mixture at each point."""

@@ -1,12 +1,24 @@
-"""An importance density that adapts to the failure points it is shown."""
+"""An importance density that adapts to the points it is shown.
 
-from dataclasses import dataclass, field
+A posterior may be a thousand times narrower than the prior, and elsewhere where it fails. Each region
+may therefore have coordinates of its own, in which its part of the posterior looks standard.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from reldsl.sampling.half_spaces import HalfSpaces
-from reldsl.sampling.mixture import GaussianMixture, Mixture, fit_gaussians, wide_scale
+from reldsl.distributions.whitening import Whitening
+from reldsl.sampling.half_spaces import BentPlanes, HalfSpaces
+from reldsl.sampling.mixture import (
+    Coloured,
+    Density,
+    GaussianMixture,
+    Mixture,
+    fit_gaussians,
+    wide_scale,
+)
 from reldsl.sampling.sample import Sample, effective_size
 from reldsl.support.arrays import Array, squared_norms
 
@@ -75,67 +87,106 @@ _WIDE_SHARE = 0.1
 _EVEN_SHARE = 0.15
 _NEGLIGIBLE = 1e-5
 _FEWEST_FOR_REFIT = 40
+# Fewer planes are covered as well by a few Gaussians. Their twin starts with this part of their share.
+_FEWEST_TO_BEND, _BENT_SHARE = 8, 0.7
 
 
-@dataclass
+@dataclass(eq=False)
 class Region:
-    density: GaussianMixture | Product | HalfSpaces
+    density: Density
     probability: float
+    # Directions that are known to matter, in its own coordinates.
     hints: Array | None = None
-    # What the sample that it was fitted to was worth, in independent points.
+    # What the sample that it was fitted to was worth, in independent points; infinite if it is
+    # never fitted again.
     effective: float = 0.0
     # Of planes along an axis: for each place, whether its own ways to fail are among them.
     explored: Array | None = None
+    whitening: Whitening | None = None
+
+    @property
+    def coloured(self) -> Density:
+        return Coloured(self.density, self.whitening) if self.whitening else self.density
+
+    def whitened(self, sample: Sample) -> Sample:
+        if self.whitening is None:
+            return sample
+        return Sample(self.whitening.whitened(sample.points), sample.weights)
 
 
 @dataclass
 class Proposal:
     dimension: int
     regions: list[Region] = field(default_factory=list)
+    # They keep their shapes, and their `probability` as their share. They bound every weight and
+    # find what the regions miss; by default one wide density does.
+    bounds: list[Region] = field(default_factory=list)
 
     @property
     def probability(self) -> float:
         return sum(region.probability for region in self.regions)
 
     def mixture(self) -> Mixture:
-        """The regions' densities, then a wide one that bounds every weight and finds the rest."""
+        """The densities of the regions, and then of the bounds."""
         least = _NEGLIGIBLE * self.probability
         self.regions = [region for region in self.regions if region.probability >= least]
         shares = np.array([region.probability for region in self.regions]) / self.probability
         matters = np.minimum(1e3 * shares, 1.0)
         shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * matters / matters.sum()
-        wide = GaussianMixture.isotropic(
-            self.dimension, wide_scale(self.probability, self.dimension)
-        )
-        densities = (*(region.density for region in self.regions), wide)
-        return Mixture(densities, np.append((1 - _WIDE_SHARE) * shares, _WIDE_SHARE))
+        scale = wide_scale(self.probability, self.dimension)
+        wide = Region(GaussianMixture.isotropic(self.dimension, scale), _WIDE_SHARE)
+        bounds = self.bounds or [wide]
+        kept = [region.probability for region in bounds]
+        densities = tuple(region.coloured for region in (*self.regions, *bounds))
+        return Mixture(densities, np.append((1 - sum(kept)) * shares, kept))
 
-    def add_rivals(self, failures: Sample) -> None:
-        """A product density and a shell, on equal terms; adapting shows which explains most."""
-        scale = np.sqrt(
-            np.average(squared_norms(failures.points), weights=failures.weights) / self.dimension
-        )
-        rivals = (
-            Product.fit(failures, effective_size(failures.weights)),
-            GaussianMixture.isotropic(self.dimension, scale),
-        )
-        self.regions += [Region(rival, self.probability) for rival in rivals]
+    def add_rivals(self, samples: list[Sample], whitening: Whitening | None = None) -> None:
+        """For each sample a product density and a shell, on equal terms; adapting shows which explains
+        most. Conditions on many single variables leave a box that no Gaussian fills."""
+        probability = self.probability
+        for sample in samples:
+            points = whitening.whitened(sample.points) if whitening else sample.points
+            squares = np.average(squared_norms(points), weights=sample.weights)
+            rivals = (
+                Product.fit(Sample(points, sample.weights), effective_size(sample.weights)),
+                GaussianMixture.isotropic(self.dimension, np.sqrt(squares / self.dimension)),
+            )
+            self.regions += [Region(rival, probability, whitening=whitening) for rival in rivals]
 
-    def adapt(self, failures: Sample, parts: Array, rng: np.random.Generator) -> None:
-        """`failures` has weights that sum to pf; `parts` is as `Mixture.parts` gives it."""
-        parts = parts[:-1] / np.maximum(parts[:-1].sum(axis=0), 1e-300)
+    def adapt(self, wanted: Sample, parts: Array, rng: np.random.Generator) -> None:
+        """One step of expectation-maximisation towards the density of which this is a sample. Its
+        weights sum to the new `probability`, and `parts` is as `Mixture.parts` gives it."""
+        parts = parts[: len(self.regions)]
+        parts = parts / np.maximum(parts.sum(axis=0), 1e-300)
         for region, part in zip(self.regions, parts, strict=True):
-            members = Sample(failures.points, failures.weights * part)[part > 0.01]
+            members = Sample(wanted.points, wanted.weights * part)[part > 0.01]
             effective = effective_size(members.weights)
             # A region that this sample missed is not yet shown to be empty.
             seen = float(members.weights.sum())
             region.probability = seen if effective >= 5 else max(seen, region.probability / 4)
-            is_fixed = isinstance(region.density, HalfSpaces)
-            if effective >= max(_FEWEST_FOR_REFIT, region.effective / 2) and not is_fixed:
-                is_product = isinstance(region.density, Product)
-                region.density = (
-                    Product.fit(members, effective)
-                    if is_product
-                    else fit_gaussians(members, effective, rng, region.hints)
-                )
-                region.effective = effective
+            if effective < max(_FEWEST_FOR_REFIT, region.effective / 2):
+                continue
+            members, region.effective = region.whitened(members), effective
+            if isinstance(region.density, GaussianMixture):
+                region.density = fit_gaussians(members, effective, rng, region.hints)
+            elif isinstance(region.density, Product):
+                region.density = Product.fit(members, effective)
+
+    def bend(self, failures: Sample, rng: np.random.Generator) -> None:
+        """Gives the largest union of planes a twin that follows these failures, or fits that anew."""
+        unions = [
+            (region, planes)
+            for region in self.regions
+            if isinstance(planes := region.density, HalfSpaces)
+            and len(planes.betas) >= _FEWEST_TO_BEND
+        ]
+        if not unions or len(failures) < _FEWEST_FOR_REFIT:
+            return
+        twin = next((own for own in self.regions if isinstance(own.density, BentPlanes)), None)
+        region, planes = max(unions, key=lambda pair: pair[0].probability)
+        if twin is None:
+            twin = replace(region, probability=region.probability * _BENT_SHARE)
+            self.regions.append(twin)
+            region.probability *= 1 - _BENT_SHARE
+        twin.whitening = region.whitening
+        twin.density = BentPlanes.fit(planes, region.whitened(failures), rng)

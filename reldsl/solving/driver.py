@@ -14,8 +14,8 @@ import numpy as np
 from reldsl.estimates.estimate import Chooser, Estimate, Progress, unknown, with_answer
 from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.estimates.status import Status
+from reldsl.integration.deciding import decided
 from reldsl.methods import engine, importance
-from reldsl.methods.parts.deciding import decided
 from reldsl.methods.parts.settings import CommonSettings
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Query

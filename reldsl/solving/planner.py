@@ -166,7 +166,14 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
 def _check_conditioning(problem: Problem, method: str, entries: Entries) -> None:
     if problem.evidence is None:
         return
-    if method not in _CONDITIONING:
+    if method == "agpc_is" and not _is_published(entries):
+        if problem.simulators and not problem.observes_runs:
+            return
+        message = (
+            "method 'agpc_is' takes observations only beside a simulator, and not of its outputs"
+        )
+        help = "use method = auto"
+    elif method not in _CONDITIONING:
         message = f"method '{method}' cannot take observations into account"
         help = f"use method = auto, or one of: {', '.join(_CONDITIONING)}"
     elif method == "active" and not ports_of(problem).has_simulators:
@@ -207,7 +214,7 @@ def _choose(problem: Problem, budget: int | None) -> tuple[str, str]:
     sampling = "each failure region is searched for and then sampled directly"
     if not specs:
         return "importance", f"a formula is cheap to evaluate, so {sampling}"
-    if problem.evidence and any(spec.discontinuous for spec in specs):
+    if problem.observes_runs and any(spec.discontinuous for spec in specs):
         return "importance", f"pass and fail alone cannot weigh the evidence, so {sampling}"
     if any(spec.discontinuous for spec in specs):
         return "agpc_is", "the response is declared discontinuous, so only pass and fail are learnt"

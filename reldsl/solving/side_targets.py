@@ -11,7 +11,7 @@ from reldsl.errors import SimulatorError
 from reldsl.estimates.along import KINDS, Curves, CurveTally
 from reldsl.estimates.estimate import Estimate, unknown
 from reldsl.estimates.status import Status
-from reldsl.methods.updating.sampler import LOOSENESS
+from reldsl.integration.sums import LOOSENESS
 from reldsl.problem.axis import FirstPassage
 from reldsl.problem.graph import Node, Program
 from reldsl.problem.problem import Problem, Questions
@@ -82,7 +82,7 @@ class SideTargets:
             return self._by_more_runs(alone)
         if plan.is_first_order:
             return self._bound(limit)
-        if system.surrogate is not None and not self.problem.evidence:
+        if system.surrogate is not None:
             return self._by_surrogate(limit, target.margin)
         return self._by_share(limit)
 

@@ -83,17 +83,12 @@ class Solve:
         """Makes its result say that the work of which it is a part was cut short."""
         self._halt = unknown().ended(status, *warnings)
 
-    @property
-    def _shares_runs(self) -> bool:
-        """Whether the system's learner also serves the limit states that have a requirement."""
-        has_curves = self.problem.axis and self.query.wants_curves and self.plan.method == "active"
-        return self.plan.learns and not (self.problem.evidence or has_curves)
-
     def _is_ruled_out(self, margin: Node) -> bool:
         return bool(self.problem.evidence and self.problem.evidence.rules_out(margin))
 
     def _of_system(self) -> Solved:
-        problem = self.problem if self._shares_runs else self.problem.alone()
+        # A learner also serves the limit states that have a requirement.
+        problem = self.problem if self.plan.learns else self.problem.alone()
         system = self._run(replace(self.query, problem=problem))
         if not (self._is_ruled_out(problem.margin) and self.query.system.required):
             return system
@@ -107,7 +102,7 @@ class Solve:
             return Solved(responses, _never(self.problem, unknown().ended(system.status)))
         if not query.problem.simulators:
             return self._driver.run_aside(query, 1.0 if query.is_reported else SIDE_LOOSENESS)
-        if self._shares_runs:
+        if self.plan.learns:
             responses, system, _ = self.outcome()
             return Solved(responses, system.others.get(query.system, unknown()))
         for responses, earlier, _ in self.outcomes.values():

@@ -35,7 +35,8 @@ class MarginModel(Protocol):
 
 
 def deviations(covariance: Array) -> Array:
-    return np.sqrt(np.maximum(covariance.diagonal(), _LEAST_VARIANCE))
+    """Of one matrix, or of a stack of them."""
+    return np.sqrt(np.maximum(covariance.diagonal(0, -2, -1), _LEAST_VARIANCE))
 
 
 def gaussian_draws(covariance: Array, count: int, rng: np.random.Generator) -> Array:

@@ -61,11 +61,11 @@ def test_runs_that_count_as_safe_are_not_extrapolated_either():
 
 
 @pytest.mark.slow
-def test_crashes_leave_an_updated_solve_without_a_verdict_at_any_budget():
-    model = diverging(f"{REQUIRED}\nobserve 100 ~ Normal(mean = R, std = 30)")
-    for budget in (16, 200):
-        result = model.solve(seed=1, max_calls=budget, cache=False)
-        assert result.failed_runs and not result.converged and verdict(result) == "undecided"
+def test_crashes_count_in_an_updated_solve_at_any_budget():
+    model = diverging(f"{REQUIRED}\nobserve 100 ~ Normal(mean = R, std = 3000)")
+    short, whole = (model.solve(seed=1, max_calls=budget, cache=False) for budget in (16, 200))
+    assert (verdict(short), verdict(whole)) == ("undecided", "not_met")
+    assert whole.converged and holds(short, DIVERGES_AT) and holds(whole, DIVERGES_AT)
 
 
 def dead(limit="y >= 5", more=REQUIRED):
@@ -244,7 +244,7 @@ def test_a_spent_budget_is_not_convergence():
     model = noisy(0.3, "\nobserve 1 ~ Normal(mean = X1, std = 1)")
     result = model.solve(seed=1, max_calls=100, batch=5, cache=False)
     assert (result.stop_reason, result.converged) == ("max_calls", False)
-    assert "budget ran out" in result.warnings[0] and holds(result, with_noise(0.3, 0.5, 1.5))
+    assert "budget ran out" in result.warnings[-1] and holds(result, with_noise(0.3, 0.5, 1.5))
 
 
 @pytest.mark.slow

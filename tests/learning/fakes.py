@@ -1,15 +1,24 @@
 """Surrogates that are right or wrong on purpose, and beliefs made by hand."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
+import reldsl
+from reldsl.distributions.whitening import Whitening
+from reldsl.integration.survey import Survey
 from reldsl.learning.belief import Belief
+from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.population import Population
 from reldsl.learning.recipe import SurrogateFitter
 from reldsl.learning.tracker import Tracker
 from reldsl.problem.query import Target
+from reldsl.responses.responses import Emulated, Formula
 from reldsl.responses.runs import Runs
+from reldsl.responses.states import StateReader
+from reldsl.sampling.proposal import Proposal
+from reldsl.support.interrupts import Interrupt
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +55,25 @@ class Fitter(SurrogateFitter):
         return {}
 
 
+@cache
+def problem_of(dimension):
+    text = f"X[{dimension}] ~ Normal(mean = 0, std = 1)\nlimit g fails when sum(X) >= 9"
+    return reldsl.compile(text)._compiled.problem
+
+
+def population_of(model, mixture, size, rng):
+    dimension = mixture.dimension
+    reader = StateReader(Emulated(problem_of(dimension), model, Interrupt()))
+    survey = Survey(Proposal(dimension), Whitening.none(dimension), 400)
+    return Population(model, reader, survey, mixture, size, 0.0, rng)
+
+
 def belief_of(model, truth, points, chosen_by="learning", **fields):
     """After runs of the function `truth` at these points."""
     margins = truth(points)
     return Belief(
         target=fields.pop("target", Target(None)),
+        frame=PosteriorFrame.standard(points.shape[1]),
         runs=Runs(points, points, margins[:, None], margins),
         chosen_by=np.full(len(points), chosen_by, object),
         asked=points,
@@ -61,8 +84,9 @@ def belief_of(model, truth, points, chosen_by="learning", **fields):
 
 
 def with_population(belief, rng) -> Belief:
-    population: Population = Tracker(belief.dimension, 0.0, rng).search_thoroughly(belief)
-    return replace(belief, tracked=population)
+    problem = problem_of(belief.dimension)
+    tracker = Tracker(Formula(problem), False, 0.0, rng)
+    return replace(belief, tracked=tracker.search(belief.model, problem, belief.failed))
 
 
 def told(belief, truth, request):

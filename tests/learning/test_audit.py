@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from fakes import Plane
+from fakes import Plane, population_of
 from helpers import X12, bound
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,7 +17,6 @@ from reldsl.learning.checks.audit_rounds import Audited, _interval, draw_round, 
 from reldsl.learning.checks.audit_timing import Gains
 from reldsl.learning.estimators import ErrorBudget, by_importance
 from reldsl.learning.models.outputs import _stage
-from reldsl.learning.population import Population
 from reldsl.responses.runs import Runs
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 from reldsl.surrogates.choices import Stage
@@ -30,7 +29,7 @@ MIXTURE = Mixture((AROUND_FAILURE, GaussianMixture.isotropic(1, 2.0)), np.array(
 
 
 def rounds_of(models, rng, count=40):
-    return [draw_round(Population(m, MIXTURE, 1500, 0.0, rng), 1.0, count, rng) for m in models]
+    return [draw_round(population_of(m, MIXTURE, 1500, rng), 1.0, count, rng) for m in models]
 
 
 def audited(rounds, is_lost=lambda u: np.zeros(len(u), bool)):
@@ -95,7 +94,7 @@ def test_a_good_guess_lowers_an_audits_error_and_a_wild_one_does_not_bias_it(rng
 
 
 def test_pf_allows_for_the_surrogates_residual(rng):
-    population = Population(Plane(3.0, 0.2), MIXTURE, 20_000, 0.0, rng)
+    population = population_of(Plane(3.0, 0.2), MIXTURE, 20_000, rng)
     estimate = by_importance(population, MIXTURE, ErrorBudget(0.02), rng)
     # A quarter more than the mean surrogate's.
     assert estimate.pf == pytest.approx(ndtr(-3 / np.hypot(1, 0.2)), rel=0.04)
@@ -110,7 +109,7 @@ def first_audit_at(cov_at, budget, needs_audit=False, batch=1):
             return None
         belief = SimpleNamespace(
             runs=range(count),
-            dimension=4,
+            frame=SimpleNamespace(rank=4),
             room=budget - count,
             model=SimpleNamespace(needs_audit=needs_audit),
             population=SimpleNamespace(surrogate_cov=cov, relative_openness=5 * cov),

@@ -1,6 +1,7 @@
 """The guard, the audit and the verdict, each against a surrogate that is right or wrong on purpose."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,11 +16,12 @@ from reldsl.estimates.status import Status
 from reldsl.learning.answers import Pass, Request, Stop, consult
 from reldsl.learning.belief import Forecast
 from reldsl.learning.checks.audit import Audit
-from reldsl.learning.checks.far_runs import FarFailures, FarRuns
+from reldsl.learning.checks.far_runs import FarRuns
 from reldsl.learning.checks.guard import Guard, LostProbes
 from reldsl.learning.checks.interim import with_what_is_unchecked
 from reldsl.learning.checks.planes import Planes
 from reldsl.learning.checks.verdict import VerdictCheck
+from reldsl.learning.driving import learn
 from reldsl.learning.estimators import ErrorBudget
 from reldsl.methods import active
 from reldsl.problem.query import Goal, Target
@@ -162,11 +164,6 @@ def test_a_far_run_that_fails_unforeseen_is_followed_to_its_design_point(monkeyp
     assert np.linalg.norm(failed - [0, -3.5, 0, 0], axis=1).min() < 0.3
 
 
-def test_with_evidence_it_is_followed_to_the_boundary(monkeypatch, rng):
-    runs = far_shock(FarFailures(lambda: 4.0, rng), monkeypatch)
-    assert len(runs) == 3 and np.abs(runs.u[:, 1] + 3.5).min() < 0.9
-
-
 def test_active_consults_every_check_and_the_guard_before_the_audit(rng):
     box = black_box(reldsl.compile(f"{X12}limit g fails when X1 >= X2"))
     checks = active.recipe(box, active.Settings(), rng).checks()
@@ -223,7 +220,7 @@ def test_a_surrogate_may_not_stop_on_a_pf_that_its_audit_contradicts(rng):
 
 def test_noise_calls_for_an_audit_however_sure_the_surrogate(rng):
     assert isinstance(audited(Plane(3.0, 0.005), rng)[1], Pass)
-    assert audited(Plane(3.0, 0.005), rng, is_noisy=True)[1].estimate.audit.is_result
+    assert audited(Plane(3.0, 0.005), rng, is_rough=True)[1].estimate.audit.is_result
 
 
 def test_a_round_whose_surrogate_was_sure_and_wrong_is_weighed_anew(rng):
@@ -243,7 +240,9 @@ def test_a_round_whose_surrogate_was_sure_and_wrong_is_weighed_anew(rng):
 
 def test_met_by_an_audit_rests_on_the_guard_and_leaves_room_for_the_unseen(rng):
     guard, by_audit = guard_for(2, rng), Estimate(PF, 0.02, (0.96 * PF, 1.04 * PF))
-    check = VerdictCheck(guard._planes, [guard.check_within], lambda _: by_audit, 1, rng).check
+    check = VerdictCheck(
+        guard._planes, [guard.check_within], lambda _: by_audit, Pass, 1, rng
+    ).check
     target = Target(None, goal=Goal.VERDICT, required=(10 * PF,))
     belief, stop = until_it_ends(
         [check], replace(after_few_runs(Plane(3.0), 2, rng), target=target)
@@ -286,7 +285,7 @@ def solve_with(monkeypatch):
             return replace(real(*arguments, **options), surrogate=Fitter(model_for))
 
         with monkeypatch.context() as patch:
-            patch.setattr(active, "recipe", recipe)
+            patch.setattr(active, "run", partial(learn, recipe))
             model = bound(lambda X1, X2: 3 - X1, X12, "X1, X2", f"y <= 0\n{lines}")
             return model.solve(cache=False, **keys)
 

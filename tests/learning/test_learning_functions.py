@@ -103,7 +103,7 @@ def test_pf_variance_reduction_counts_cancelling_errors_once():
     # settles both of its points, but only one in the second changes pf.
     pair = np.ones((2, 2))
     covariance = np.block([[pair * [[1, -1], [-1, 1]], 0 * pair], [0 * pair, pair]])
-    score = functions.pf_variance_reduction(covariance, np.zeros(4), np.ones(4), np.ones(4))
+    score = functions.pf_variance_reduction(covariance, np.ones(4), np.ones((1, 4)))
     assert score(covariance) == pytest.approx([1, 1, 2, 2])
 
 

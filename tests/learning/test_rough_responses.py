@@ -13,6 +13,7 @@ from benchmarks.physical.cases import cases
 from reldsl.estimates.estimate import Chooser
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.guard import flank_points
+from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.composed import _slope_to_zero
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
@@ -25,6 +26,7 @@ def fitted_to(text, u, rng):
     box = black_box(reldsl.compile(text))
     belief = Belief(
         target=Target(box.responses.problem.margin),
+        frame=PosteriorFrame.standard(u.shape[1]),
         runs=make_runs(box, u),
         chosen_by=np.full(len(u), Chooser.STORED),
         asked=u,
@@ -121,6 +123,7 @@ def test_hundreds_of_outputs_are_learnt_by_their_leads():
 def test_flanks_go_far_out_in_minor_variables_and_on_to_the_boundary():
     centre = np.array([3.0, 0.5, -0.4, 0.3, 0.2, 0.0])
     belief = SimpleNamespace(
+        frame=PosteriorFrame.standard(6),
         population=SimpleNamespace(failures=Sample(centre[None], np.ones(1))),
         model=SimpleNamespace(margin=lambda u: centre @ centre - u @ centre),
     )

@@ -9,6 +9,7 @@ import reldsl
 from reldsl.estimates.estimate import Chooser, Estimate
 from reldsl.estimates.status import Status
 from reldsl.learning.belief import Belief
+from reldsl.learning.frame import PosteriorFrame
 from reldsl.methods.papers import ak_mcs
 from reldsl.problem.query import Target
 from reldsl.responses.new_runs import make_runs
@@ -23,7 +24,14 @@ def judged(pf, cov, points=ALL_ROUND, margin="3 - X1 + 0 * X2"):
     box = black_box(reldsl.compile(f"{X12}limit g fails when {margin} <= 0"))
     target, runs = Target(box.responses.problem.margin), make_runs(box, points)
     parts = np.full(len(points), Chooser.STORED)
-    belief = Belief(target=target, runs=runs, chosen_by=parts, asked=points, pending=points[:0])
+    belief = Belief(
+        target=target,
+        frame=PosteriorFrame.standard(2),
+        runs=runs,
+        chosen_by=parts,
+        asked=points,
+        pending=points[:0],
+    )
     recipe = ak_mcs.published(box, ak_mcs.Published(), np.random.default_rng(0))
     return recipe.checks().judge(belief, Estimate(pf, cov)).estimate
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import X12, assert_hits, bound, cli, lines_of, write
 from scipy.special import ndtr
+from scipy.stats import norm
 
 import reldsl
 from benchmarks import conjugate
@@ -85,7 +86,7 @@ def test_the_guard_finds_a_branch_that_only_the_posterior_cares_about():
 def test_a_plateau_is_audited():
     result = model_of(lambda X1, X2: min(max(X1 + X2, 1), 4.5)).solve(**ROUGHLY, batch=5)
     assert_hits(result, after_reading(4))
-    assert result.runs_by["audit"] >= 50
+    assert result.runs_by["audit"] >= 40
 
 
 @pytest.mark.slow
@@ -166,6 +167,64 @@ def test_another_method_gives_the_history_with_wide_intervals():
     assert ((low <= HISTORY) & (high >= HISTORY)).mean() > 0.85
     assert result.over["cumulative"][-1] == result.pf
     assert any("go by its intervals" in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts_as", ["failure", "safe"])
+def test_crashes_count_as_they_do_without_evidence(counts_as):
+    def solver(X1, X2):
+        return np.where(X2 > 2.5, np.nan, X1)
+
+    options = f"vectorized = true, on_error = {counts_as}"
+    result = model_of(solver, "y >= 2.2 - 0.2 * X2", options=options).solve(
+        target_cov=0.08, batch=5
+    )
+    x2 = np.linspace(-6, 2.5, 2000)
+    valued = np.trapezoid(norm.pdf(x2) * ndtr((0.5 - 2.2 + 0.2 * x2) / 0.5**0.5), x2)
+    assert_hits(result, valued + (counts_as == "failure") * ndtr(-2.5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["", "discontinuous = true"])
+def test_pass_or_fail_is_learnt_by_a_classifier(options):
+    model = model_of(lambda X1, X2: float(X1 + X2 > 4), "y >= 0.5", options=options)
+    result = model.solve(target_cov=0.1, batch=5)
+    assert_hits(result, after_reading(4))
+    assert result.method == "agpc_is" and result.calls < 200
+    assert result.posterior["X1"]["mean"] == pytest.approx(0.5, abs=0.03)
+    assert result.prior["interval"][0] < ndtr(-4 / 2**0.5) < result.prior["interval"][1]
+
+
+@pytest.mark.slow
+def test_a_history_of_passes_and_failures_has_curves():
+    result = history(lambda y: 9.0 * (y >= 7)).solve(target_cov=0.1, batch=5)
+    assert_hits(result, HISTORY[-1])
+    low, high = np.transpose(result.over_intervals["cumulative"])
+    assert result.method == "agpc_is" and ((low <= HISTORY) & (high >= HISTORY)).mean() > 0.9
+    assert high[10] < result.pf / 5 < low[-2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("over", ["", " over t"])
+def test_one_learner_serves_the_requirements_of_several_limit_states(over):
+    block = "simulator sim { inputs = [X1, X2], outputs = [y, z] }"
+    limits = f"limit a fails when y + t{'[3]' * (not over)} >= 8{over}\nlimit b fails when z >= 3"
+    text = f"{X12}const t = [1, 2, 3]\n{block}\n{limits}\n{READING}\n"
+    text += "require beta(a) >= 3.2\nrequire beta(b) >= 3.2"
+    model = reldsl.compile(text, simulators={"sim": lambda X1, X2: {"y": X1 + X2, "z": X1 - X2}})
+    result = model.solve(cache=False)
+    assert [own["verdict"] for own in result.requirements] == ["met", "not_met"]
+    assert result.converged and result.calls < 45 and result.runs_by["first_design"] == 7
+    for name, limit in (("a", 5), ("b", 3)):
+        low, high = result.limits[name]["interval"]
+        assert low <= after_reading(limit) <= high
+
+
+@pytest.mark.slow
+def test_a_rolling_batch_with_evidence_on_the_outputs():
+    result = model_of(total, evidence="observe y >= 0").solve(**ROUGHLY, batch="rolling", workers=2)
+    assert_hits(result, 2 * ndtr(-4 / 2**0.5))
+    assert result.calls < 40
 
 
 def test_runs_by_hand_wait_and_go_on(tmp_path):

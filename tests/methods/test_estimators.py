@@ -28,7 +28,7 @@ SEEDS = 40
 )
 def test_no_bias_and_an_honest_error(method, more, pf, monkeypatch):
     # Else most of the sample is for the posterior's moments, and pf's own error is never at stake.
-    monkeypatch.setattr("reldsl.methods.updating.sampler._FOR_MOMENTS", 0)
+    monkeypatch.setattr("reldsl.integration.sampler._FOR_MOMENTS", 0)
     problem, module = reldsl.compile(PLANE + more)._compiled.problem, engine(method)
 
     def estimate(seed):
@@ -59,7 +59,7 @@ def test_a_loose_target_is_not_met_by_a_variance_from_a_handful_of_failures(monk
     # The pilot sets the size of each sample, and is this small where the budget is.
     small = rng.standard_normal((20, 2))
     monkeypatch.setattr(
-        engine("importance"), "pilot_sample", lambda responses, _: responses.observe(small)
+        "reldsl.integration.survey.pilot_sample", lambda responses, _: responses.observe(small)
     )
     model = bound(lambda X1, X2: 3 - X1 - X2, X12, "X1, X2", options="vectorized = true")
     result = model.solve(method="importance", target_cov=0.4, cache=False)

@@ -33,6 +33,6 @@ M = np.array([1.5, 2.0, 2.6])
 def test_a_likelihood_is_right_but_for_a_constant(family, values, exact):
     text = f"m ~ Normal(mean = 0, std = 1)\nobserve {values} ~ {family}\nlimit g fails when m >= 3"
     problem = reldsl.compile(text)._compiled.problem
-    logs = StateReader(problem).at(Formula(problem), M[:, None]).log_support
+    logs = StateReader(Formula(problem)).at(M[:, None]).log_support
     wanted = exact(np.array(values)[:, None]).sum(axis=0)
     assert np.diff(logs) == pytest.approx(np.diff(wanted), abs=1e-4)

@@ -236,8 +236,8 @@ def test_undefined_points_that_suit_the_evidence_stop_the_solve():
 @pytest.mark.parametrize("method", sorted({*METHODS} - {"importance", "monte_carlo", "active"}))
 def test_a_method_that_cannot_condition_refuses_before_any_run(method):
     runs = []
-    model = bound(lambda X: runs.append(X) or X, limit="y >= 3\nobserve X >= 1")
-    with pytest.raises(reldsl.ModelError, match="cannot take observations"):
+    model = bound(lambda X: runs.append(X) or X, limit="y >= 3\nobserve y >= 1")
+    with pytest.raises(reldsl.ModelError, match=r"cannot take observations|not of its outputs"):
         model.solve(method=method)
     assert not runs
 

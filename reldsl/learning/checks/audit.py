@@ -15,8 +15,7 @@ from reldsl.learning.checks.guard import Guard
 from reldsl.learning.checks.interim import NO_FIT
 from reldsl.learning.checks.precision import is_precise
 from reldsl.learning.estimators import ROUGH_COV, ErrorBudget
-from reldsl.learning.models.crashes import of_values
-from reldsl.learning.population import Population
+from reldsl.learning.models.crashes import log_supports, of_values
 from reldsl.learning.tracker import LEAST_PF
 from reldsl.sampling.sample import Z_95
 from reldsl.surrogates.gaussian import MarginModel
@@ -54,7 +53,10 @@ class Audit:
     def report(self, belief: Belief) -> Pass:
         """Replaces the interim result, once there are enough runs."""
         needed = None
-        self._rounds = self._rounds or [*map(Round.of, belief.inherited(Chooser.AUDIT))]
+        self._rounds = self._rounds or [
+            *map(Round.of_release_0_6, belief.inherited("updated audit")),
+            *map(Round.of, belief.inherited(Chooser.AUDIT)),
+        ]
         if belief.shows_boundary and not any(belief.model is model for model in self._models):
             self._models = [*self._models[-1:], belief.model]
         if belief.is_last or len(belief.runs) > _HINDSIGHT_GROWTH * self._looked_back_at:
@@ -96,7 +98,7 @@ class Audit:
         if belief.needs_audit:
             return False
         audited, population = self._audited(belief), belief.population
-        slack = Z_95 * population.tally.cov * population.pf
+        slack = Z_95 * population.sampling_cov * population.pf
         low, high = audited.interval if audited else (0.0, 1.0)
         return low - slack <= population.expected <= high + slack
 
@@ -125,8 +127,7 @@ class Audit:
         count = int(min(self._batch_size * np.ceil(size / self._batch_size), belief.room))
         if not count:
             return Request.by(Chooser.AUDIT, belief.pending[:0])
-        mixture, rng = belief.population.mixture, belief.fresh(self._rng)
-        population = Population(belief.model, mixture, _POPULATION, 0.0, rng)
+        population = belief.population.anew(_POPULATION, rng := belief.fresh(self._rng))
         drawn = draw_round(population, self._calibration.scale, count, rng)
         self._rounds.append(drawn)
         first = np.sort(np.unique(drawn.points, axis=0, return_index=True)[1])
@@ -139,9 +140,9 @@ class Audit:
         estimate = _estimate(belief, audited)
         if audited.cov > _ONE_TERM_COV or not belief.shows_boundary or not of_values(belief.model):
             return estimate
-        mixture, scale = belief.population.mixture, self._calibration.scale
+        scale = self._calibration.scale
         guesses = [
-            Population(belief.model, mixture, _POPULATION, 0.0, self._rng).expected_with(scale)
+            belief.population.anew(_POPULATION, self._rng).expected_with(scale)
             for _ in range(_POPULATIONS_FOR_RESULT)
         ]
         return replace(estimate, pf=audited.nearer_to(float(np.mean(guesses))))
@@ -155,7 +156,9 @@ class Audit:
         if not self._rounds or belief.tracked is None:
             return None
         fallback = float(np.clip(belief.tracked.pf, LEAST_PF, 1 - LEAST_PF))
-        audited = pooled(self._rounds, belief.runs, self._budget.unseen, fallback)
+        is_weighed = belief.tracked.reader.observes_runs
+        supports = log_supports(belief.tracked, belief.runs) if is_weighed else None
+        audited = pooled(self._rounds, belief.runs, self._budget.unseen, fallback, supports)
         return audited if audited and audited.count >= FEWEST_AUDITED else None
 
 
@@ -169,6 +172,7 @@ def _estimate(belief: Belief, audited: Audited) -> Estimate:
         audited.interval,
         failures=failures if len(failures) else None,
         surrogate=belief.model,
+        posterior=belief.population.sums.posterior,
         audit=_finding(belief, audited, is_result=True),
     )
 

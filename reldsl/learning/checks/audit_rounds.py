@@ -4,7 +4,10 @@ With π the surrogate's chance that a point fails, I whether it does, and q the 
 
     pf = E_φ[π] + E_q[(I - π) φ / q]
 
-for any π at all. The variance is least for q ∝ φ √(π (1 - π)), if π is right.
+for any π at all. The variance is least for q ∝ φ √(π (1 - π)), if π is right. With evidence φ is the
+posterior. If that rests on the surrogate too, a run has a true weight φ' beside the foretold one, and
+
+    pf = (E_φ[π] + E_q[(I φ' - π φ) / q]) / (1 + E_q[(φ' - φ) / q]).
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,6 +26,10 @@ from reldsl.surrogates.gaussian import MarginModel
 # A draw that is wrong where few are made has a large weight. So the draws are shared: between
 # the best density if π is right, one with heavy tails, and the whole population.
 _BEST_SHARE, _TAILS_SHARE, _ANYWHERE_SHARE = 0.6, 0.3, 0.1
+# No margin shows where a fit is wrong of the evidence, so the whole population then gets this share.
+_ANYWHERE_FOR_EVIDENCE = 0.4
+# In logarithms, the most that a run may weigh: one that does has left no interval worth the name.
+_HEAVIEST = 20.0
 # The first takes the deviation this much larger, which costs 2 % of precision if it was right.
 _WIDER = 1.2
 # The second falls with this power of the probability that lies nearer to the boundary.
@@ -51,6 +58,8 @@ class Round:
     variance: float
     # A part of the population, with φ² / q and π there.
     witnesses: tuple[Array, Array, Array]
+    # If the evidence rests on the surrogate: the logarithm of φ' / q at the points, less its likelihood.
+    log_units: Array | None = None
 
     @property
     def grounds(self) -> dict[str, Array]:
@@ -63,7 +72,7 @@ class Round:
             "figures": np.array([self.expected, self.sampling_variance, self.foretold_variance]),
             "witness_points": points.astype("<f4"),
             "witness_figures": np.array([squares, then]),
-        }
+        } | ({} if self.log_units is None else {"log_units": self.log_units})
 
     @staticmethod
     def of(grounds: Mapping[str, Array]) -> "Round":
@@ -73,7 +82,21 @@ class Round:
             grounds["witness_figures"],
         )
         witnesses = grounds["witness_points"].astype(float), squares, then
-        return Round(*drawn, expected, of_sample, foretold, foretold, witnesses)
+        return Round(
+            *drawn, expected, of_sample, foretold, foretold, witnesses, grounds.get("log_units")
+        )
+
+    @staticmethod
+    def of_release_0_6(grounds: Mapping[str, Array]) -> "Round":
+        """Up to that release, a solve with evidence stored its rounds in this form."""
+        points, odds, weights = grounds["points"], grounds["odds"], grounds["weights"]
+        pf, cov, openness, log_total, _ = grounds["figures"]
+        drawn = points, weights / odds, (grounds["parts"] > 0).astype(float)
+        variance, log_units = (2 * max(openness, 0.1) * pf) ** 2, grounds["log_ratios"] - log_total
+        witnesses = points[:1], np.zeros(1), np.zeros(1)
+        return Round(
+            *drawn, pf, (cov * pf) ** 2, variance, variance, witnesses, log_units - np.log(odds)
+        )
 
     def in_hindsight(self, models: Sequence[MarginModel]) -> "Round":
         """This round, weighed by later surrogates. Its own may have been sure of what they know to be
@@ -94,27 +117,44 @@ def draw_round(population: Population, scale: float, count: int, rng: np.random.
     """`scale` is a factor on the surrogate's deviation."""
     weights, scores = population.weights, -population.mean / (scale * population.std)
     openness = weights * np.sqrt(ndtr(scores / _WIDER) * ndtr(-scores / _WIDER))
-    odds = np.full(len(weights), _ANYWHERE_SHARE / len(weights))
-    if openness.any():
-        tails = _heavy_tails(population, openness)
-        odds += _BEST_SHARE * openness / openness.sum() + _TAILS_SHARE * tails / tails.sum()
+    chances, expected = ndtr(scores), population.expected_with(scale)
+    joint = population.joint if population.reader.observes_runs else None
+    spreads = np.sqrt(chances * (1 - 2 * expected) + expected**2)
+    doubts = spreads * (joint.weight_doubts if joint else 0.0)
+    odds = np.full(
+        len(weights),
+        (_ANYWHERE_FOR_EVIDENCE if doubts.sum() > _SURE * openness.sum() else _ANYWHERE_SHARE)
+        / len(weights),
+    )
+    if (best := np.hypot(openness, doubts)).any():
+        tails = _heavy_tails(population, openness) if openness.any() else best
+        odds += _BEST_SHARE * best / best.sum() + _TAILS_SHARE * tails / tails.sum()
     odds /= odds.sum()
     # Without replacement the draws would not be independent; a repeat costs no run.
-    rows, chances = rng.choice(len(odds), count, p=odds), ndtr(scores)
-    is_common = weights @ chances > 0.5
-    rarer = weights * (1 - chances if is_common else chances)
-    squares = weights**2 / odds
-    foretold = float(squares @ (chances * (1 - chances)))
+    rows, squares = rng.choice(len(odds), count, p=odds), weights**2 / odds
+    foretold = float(squares @ (chances * (1 - chances)) + doubts**2 @ (1 / odds))
+    log_units = population.drawn.log_ratios[rows] - population.log_total - np.log(odds[rows])
     every = slice(None, None, _WITNESS_ONE_IN)
     return Round(
         population.points[rows],
         weights[rows] / odds[rows],
         chances[rows],
-        float(1 - rarer.sum() if is_common else rarer.sum()),
-        float(len(rarer) * rarer.var()),
+        expected,
+        _sampling_variance(population, chances, expected),
         foretold,
         foretold,
         (population.points[every].copy(), _WITNESS_ONE_IN * squares[every], chances[every]),
+        log_units if joint else None,
+    )
+
+
+def _sampling_variance(population: Population, chances: Array, expected: float) -> float:
+    """Of E[π]. A ratio's denominator would seem noisy unless each stratum is taken by itself."""
+    if not population.survey.has_body:
+        return float(len(chances) * (population.weights * (chances - (expected > 0.5))).var())
+    terms, strata = population.weights * (chances - expected), population.drawn.strata
+    return float(
+        terms @ terms - (np.bincount(strata, terms) ** 2 / np.bincount(strata).clip(1)).sum()
     )
 
 
@@ -139,6 +179,7 @@ def _heavy_tails(population: Population, openness: Array) -> Array:
 
 # For a round that foretells no variance at all.
 _TINY = 1e-100
+_LEAST_TOTAL = 0.01
 # A guess counts less as it lies further from the audit's mean, on the scale of this many standard
 # errors. It then moves pf by at most 0.9 of one.
 _GUESS_TRUSTED_WITHIN = 1.5
@@ -163,18 +204,28 @@ class Audited:
 
 
 def pooled(
-    rounds: Sequence[Round], runs: Runs, unseen_cov: float, fallback: float
+    rounds: Sequence[Round],
+    runs: Runs,
+    unseen_cov: float,
+    fallback: float,
+    log_supports: Array | None = None,
 ) -> Audited | None:
-    """Large terms can take the mean below 0 or above 1, and then the `fallback` is given as pf."""
+    """Large terms can take the mean below 0 or above 1, and then the `fallback` is given as pf. A run
+    keeps its foretold weight unless `log_supports` has the factor by which the evidence weighs it."""
     draws, sampling_variance = _made(rounds, runs)
     margins = runs.margins[draws.rows]
     is_known = ~np.isnan(margins)
     if not is_known.any():
         return None
-    terms = draws.expected + draws.weights * ((margins <= 0) - draws.chances)
+    logs = draws.log_units + (np.nan if log_supports is None else log_supports[draws.rows])
+    weights = np.where(np.isnan(logs), draws.weights, np.exp(np.minimum(logs, _HEAVIEST)))
+    terms = draws.expected + weights * (margins <= 0) - draws.weights * draws.chances
+    totals = 1 + (weights - draws.weights)
     shares = draws.trusts * is_known / (draws.trusts @ is_known)
-    mean = float(shares @ terms)
-    squares = (shares * (terms - mean)) ** 2
+    # Those of a poor surrogate may sum to nothing.
+    total = max(float(shares @ totals), _LEAST_TOTAL)
+    mean = float(shares @ terms) / total
+    squares = (shares * (terms - mean * totals) / total) ** 2
     # A small sample usually lacks the rare large terms, and so understates its variance.
     seen, foretold = squares.sum(), shares**2 @ draws.variances
     variance = max(seen, (seen + foretold) / 2) + sampling_variance
@@ -195,6 +246,7 @@ class _Draws(NamedTuple):
     rows: Array
     weights: Array
     chances: Array
+    log_units: Array
     expected: Array
     variances: Array
     trusts: Array
@@ -209,7 +261,10 @@ def _made(rounds: Sequence[Round], runs: Runs) -> tuple[_Draws, float]:
         # Not by the scatter of its own terms, which would favour the rounds that missed something.
         trust = 1 / (drawn.variance + drawn.sampling_variance + _TINY)
         figures = np.tile([[drawn.expected], [drawn.variance], [trust]], len(rows))
-        parts.append(np.vstack([rows, drawn.weights, drawn.chances, figures])[:, rows >= 0])
+        log_units = rows * np.nan if drawn.log_units is None else drawn.log_units
+        parts.append(
+            np.vstack([rows, drawn.weights, drawn.chances, log_units, figures])[:, rows >= 0]
+        )
         totals.append(trust * (rows >= 0).sum())
     rows, *others = np.hstack(parts)
     shares = np.array(totals) / (sum(totals) or 1.0)

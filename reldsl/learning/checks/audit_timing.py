@@ -56,7 +56,7 @@ class Gains:
         reserve = max(FEWEST_AUDITED, (spread / _USEFUL_COV) ** 2) - audited
         if self._learning_runs(belief) < min(audit_runs, left - reserve):
             return False
-        if count < min(_RUNS_A_VARIABLE * belief.dimension, left):
+        if count < min(_RUNS_A_VARIABLE * belief.frame.rank, left):
             return False
         # No better surrogate could shorten an audit that is as short as any may be.
         if self._audit_runs(spread) <= 2 * FEWEST_AUDITED:

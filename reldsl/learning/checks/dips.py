@@ -5,6 +5,8 @@ explains that away. So the runs are put to a fit with nothing tuned, and to the 
 round hollow that is deep enough to fail. Where the hollow is much the likelier, its centre is run.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from reldsl.learning.belief import Belief
@@ -32,6 +34,9 @@ _MOST_VARIABLES = 12
 # Of the points around an island, one in so many is taken to lie on its boundary. Runs leave no wider
 # gap there than the second number.
 _SHORE_ONE_IN, _SHORE_GAP = 30, 0.6
+# Runs from before the evidence may lie far beyond any probe, which goes less than this many times
+# the reach in each variable. They would swamp the fit.
+_FARTHEST = 3.0
 # The fit smooths over no more than the rounding of a solver's output.
 _NUGGET = 1e-6
 
@@ -42,14 +47,17 @@ class Dips:
 
     def next_point(self, belief: Belief, reach: float) -> Array:
         """One row, or none if no island within this reach is in sight."""
-        valued, dimension = belief.runs[np.isfinite(belief.runs.margins)], belief.dimension
+        frame, dimension = belief.frame, belief.dimension
+        valued = belief.runs[np.isfinite(belief.runs.margins)]
+        valued = replace(valued, u=frame.whitened(valued.u))
+        valued = valued[squared_norms(valued.u) < dimension * (_FARTHEST * reach) ** 2]
         is_spent = dimension > _MOST_VARIABLES or self._made >= _RUNS + _RUNS_A_VARIABLE * dimension
         if is_spent or len(belief.pending) or len(np.unique(valued.margins)) <= 2 * dimension + 1:
             return belief.pending[:0]
         centres = _centres(valued.u, reach)
         if not len(centres):
             return centres
-        foretold = belief.model.margin(centres)
+        foretold = belief.model.margin(frame.coloured(centres))
         evidence = hollow_evidence(valued.u, valued.margins, centres, foretold)
         best = int(evidence.argmax())
         if evidence[best] < _EVIDENCE:
@@ -58,7 +66,7 @@ class Dips:
         if foretold[best] <= 0:
             point = _on_the_shore(centres, foretold, point, valued.u)
         self._made += len(point)
-        return point
+        return frame.coloured(point)
 
 
 def _on_the_shore(points: Array, foretold: Array, centre: Array, taken: Array) -> Array:

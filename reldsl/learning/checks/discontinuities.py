@@ -1,6 +1,7 @@
 """Checks for a response that breaks off near the failure boundary: by a jump, or by crashes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,8 @@ _LEVEL, _FEWEST_LEVEL = 0.2, 3
 class Successors(NamedTuple):
     """The recipes that can take over, each from the cause."""
 
-    labels_only: Callable[[str], Handover]
+    # None if the evidence or a statistic needs the outputs.
+    labels_only: Callable[[str], Handover] | None
     # None if this recipe has a classifier of crashes already.
     with_crashes: Callable[[str], Handover] | None
 
@@ -62,12 +64,16 @@ class JumpTest:
         self._aimed_when_cleared = self._level_halvings = 0
 
     def check(self, belief: Belief) -> Pass | Handover:
+        if belief.target.is_prior:
+            return Pass(belief)
         known = belief.runs.labelled
         valued, crashed = known[np.isfinite(known.margins)], known[np.isinf(known.margins)]
-        if belief.fitted is None and len(crashed) and not len(belief.pending):
+        if self._hand_over and belief.fitted is None and len(crashed) and not len(belief.pending):
             return self._hand_over("hardly any run gives a value")
         if self._with_crashes and _crashes_matter(belief, crashed):
             return self._with_crashes("runs without a value decide part of the failure region")
+        if self._has_jump:
+            return self._after_a_jump(belief, valued)
         aimed = len(aimed_errors(belief.forecasts))
         if self._bracket is None and self._is_suspicious(valued, aimed):
             safe, failed = valued[valued.margins > 0], valued[valued.margins <= 0]
@@ -79,14 +85,19 @@ class JumpTest:
                 self._level_halvings = 0
         elif self._bracket is not None and not self._is_waiting(belief):
             self._narrow(self._bracket, valued, aimed)
-        if self._has_jump:
-            habit = (
-                "takes only two values"
-                if _takes_two_values(valued)
-                else "jumps at the failure boundary"
-            )
-            return self._hand_over(f"the response {habit}")
-        return Pass(belief)
+        return self._after_a_jump(belief, valued) if self._has_jump else Pass(belief)
+
+    def _after_a_jump(self, belief: Belief, valued: Runs) -> Pass | Handover:
+        """Where no classifier can take over, only an audit can vouch for a fit across it."""
+        self._bracket = None
+        if self._hand_over is None:
+            return Pass(replace(belief, is_rough=True))
+        habit = (
+            "takes only two values"
+            if _takes_two_values(valued)
+            else "jumps at the failure boundary"
+        )
+        return self._hand_over(f"the response {habit}")
 
     def bisect(self, belief: Belief) -> Pass | Request:
         if self._bracket is None or self._is_waiting(belief):

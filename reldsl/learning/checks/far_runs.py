@@ -1,8 +1,7 @@
 """Follows up a far run that came out much worse than foretold.
 
 In many dimensions one far run says nothing of where its region comes near the origin. So the slope
-there is measured, and the design point of that plane is run. With evidence or an axis, only the
-boundary on the way to that run is sought.
+there is measured, and the design point of that plane is run.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,9 +11,10 @@ import numpy as np
 from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief, Forecast, is_among
+from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.crashes import of_values
 from reldsl.sampling.designs import stencil_around
-from reldsl.support.arrays import Array, squared_norms
+from reldsl.support.arrays import Array, central_differences, squared_norms
 
 # A run is alarming if it is this many deviations worse than foretold, or fails unexpectedly.
 _SHOCK = 10.0
@@ -31,8 +31,6 @@ _OUT_OF_REACH = 1.5
 # Two runs go along the plane's normal: this far past the plane, which is taken to be at least the
 # second number away, and the third past the reach.
 _PAST_PLANE, _NEAREST_PLANE, _PAST_REACH = 0.2, 1.0, 0.5
-# A far run lies some 10 standard deviations out, and so many halvings find the boundary to about one.
-_HALVINGS = 3
 
 
 class FarRuns:
@@ -48,22 +46,22 @@ class FarRuns:
     def follow_up(self, belief: Belief) -> Pass | Request:
         if not self._is_following:
             for forecast in belief.forecasts[self._forecasts_seen :]:
-                self._suspects += list(self._alarming(forecast))
+                self._suspects += list(self._alarming(belief.frame, forecast))
         self._forecasts_seen = len(belief.forecasts)
         if self._awaited is not None and is_among(self._awaited, belief.pending).any():
             return Pass(belief)
         points = self._next_points(belief)
         self._is_following = len(points) > 0
-        is_far = squared_norms(points) > self._reach() ** 2
+        is_far = squared_norms(belief.frame.placed(points)) > self._reach() ** 2
         return Request.by(Chooser.GUARD, points, is_far) if len(points) else Pass(belief)
 
-    def _alarming(self, forecast: Forecast) -> Array:
+    def _alarming(self, frame: PosteriorFrame, forecast: Forecast) -> Array:
         """The worst first."""
         u, margins, mean = forecast.runs.u, forecast.runs.margins, forecast.mean
         with np.errstate(invalid="ignore"):
             shortfall = (mean - margins) / forecast.std
         is_alarming = (shortfall > _SHOCK) | ((margins <= 0) & (mean > 0) & (shortfall > 1))
-        is_far = squared_norms(u) > (_FAR * self._reach()) ** 2 + u.shape[1]
+        is_far = squared_norms(frame.placed(u)) > (_FAR * self._reach()) ** 2 + frame.rank
         rows = np.flatnonzero(is_alarming & is_far & np.isfinite(margins))
         return u[rows[np.argsort(margins[rows])]]
 
@@ -81,7 +79,8 @@ class FarRuns:
             if len(points := self._design_point(stencil, belief)):
                 return points
         for suspect in self._unexplained(belief):
-            around = stencil_around(suspect, _STENCIL_STEP, self._rng)
+            steps = stencil_around(np.zeros(belief.frame.rank), _STENCIL_STEP, self._rng)
+            around = suspect + belief.frame.whitening.stretched(steps @ belief.frame.basis)
             self._awaited = np.vstack([suspect, around])
             return around
         return belief.pending[:0]
@@ -91,46 +90,21 @@ class FarRuns:
         margins = np.array([known.margins[squared_norms(known.u - p).argmin()] for p in stencil])
         if not np.isfinite(margins).all():
             return stencil[:0]
-        slope = (margins[1:] - margins[0]) @ (stencil[1:] - stencil[0]) / _STENCIL_STEP**2
+        frame = belief.frame
+        # The formulas give the slope in the variables that no run depends on.
+        known_slope = frame.whitening.stretched(
+            central_differences(belief.model.margin, stencil[:1])
+        )[0]
+        stencil = frame.whitened(stencil)
+        steps = stencil[1:] - stencil[0]
+        slope = np.linalg.lstsq(steps, margins[1:] - margins[0], rcond=None)[0]
+        slope += known_slope - frame.basis @ known_slope @ frame.basis
         length = float(np.linalg.norm(slope))
         distance = (margins[0] - slope @ stencil[0]) / length if length else np.inf
         if distance > reach + _OUT_OF_REACH:
             return stencil[:0]
         distances = [[max(distance, _NEAREST_PLANE) + _PAST_PLANE], [reach + _PAST_REACH]]
-        return -slope / length * np.array(distances)
-
-
-class FarFailures(FarRuns):
-    """Bisects the way from the origin to a far failure, so that the surrogate takes it for a region
-    and not for a spike. Learning does the rest.
-
-    It is for a solve with evidence or an axis. That may have many variables that no simulator takes,
-    and its failures lie elsewhere than at the design points of the prior.
-    """
-
-    _step, _halvings = 0.0, 0
-
-    def _next_points(self, belief: Belief) -> Array:
-        if self._awaited is not None and self._halvings < _HALVINGS:
-            return self._halved(belief, self._awaited[0])
-        self._awaited = None
-        for suspect in self._unexplained(belief):
-            if _has_failed(belief, suspect):
-                self._halvings = 0
-                return self._halved(belief, suspect)
-        return belief.pending[:0]
-
-    def _halved(self, belief: Belief, last: Array) -> Array:
-        """The middle of the bracket that the run at `last` leaves."""
-        self._step = (self._step if self._halvings else float(np.linalg.norm(last))) / 2
-        self._halvings += 1
-        inwards = 1 if _has_failed(belief, last) else -1
-        self._awaited = last[None] * (1 - inwards * self._step / np.linalg.norm(last))
-        return self._awaited
-
-
-def _has_failed(belief: Belief, point: Array) -> bool:
-    return (margin := belief.margin_at(point)) is not None and margin <= 0
+        return frame.coloured(-slope / length * np.array(distances))
 
 
 def _is_unexplained(belief: Belief, point: Array) -> bool:

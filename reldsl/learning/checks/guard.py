@@ -1,4 +1,7 @@
-"""Before a learner may stop: runs that would expose a failure region it has not seen."""
+"""Before a learner may stop: runs that would expose a failure region it has not seen.
+
+All its distances are in the belief's frame, so with evidence it guards the posterior.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -10,8 +13,11 @@ from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.dips import Dips
 from reldsl.learning.checks.planes import MAX_PROBES, Planes, reach_for
+from reldsl.learning.checks.preimages import Preimages
 from reldsl.learning.estimators import ROUGH_COV
+from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.crashes import of_values
+from reldsl.responses.runs import Runs
 from reldsl.sampling.designs import farthest_first
 from reldsl.support.arrays import Array, PointFunction, squared_norms
 
@@ -35,8 +41,14 @@ _PROBES_MADE_GOOD = 3
 
 class Guard:
     def __init__(
-        self, planes: Planes, target_cov: float, sees_values: bool, rng: np.random.Generator
+        self,
+        planes: Planes,
+        target_cov: float,
+        sees_values: bool,
+        rng: np.random.Generator,
+        preimages: Preimages | None = None,
     ) -> None:
+        self._preimages = preimages
         self._planes, self._target_cov = planes, target_cov
         self._sees_values, self._rng = sees_values, rng
         self.reach = _FIRST_REACH
@@ -60,13 +72,12 @@ class Guard:
             self._filled, self._has_flanks, self._confirmed_pf, self._confirmed_at = earlier[-1]
         self._has_begun = True
         wanted = probes = self._probes(belief)
-        wanted = np.concatenate([wanted, flanks := self._flanks(belief, belief.taken)])
+        taken = np.concatenate([self._told_of(belief, belief.runs), belief.pending])
+        wanted = np.concatenate([wanted, flanks := self._flanks(belief, taken)])
         # A flank lies at the edge of the failure region, and so stands in for one confirmation.
         confirm = partial(self._confirmations, most=confirmations - bool(len(flanks)))
         for further in (confirm, self._fillers) if confirmations else (self._fillers,):
-            wanted = np.concatenate(
-                [wanted, further(belief, np.concatenate([belief.taken, wanted]))]
-            )
+            wanted = np.concatenate([wanted, further(belief, np.concatenate([taken, wanted]))])
         if self._sees_values and not len(wanted):
             wanted = self._dips.next_point(belief, reach)
         is_far = np.arange(len(wanted)) < len(probes) + len(flanks)
@@ -77,12 +88,12 @@ class Guard:
     def has_looked(self, belief: Belief, reach: float) -> bool:
         """Whether the runs that have ended leave no probe to be made."""
         made, matter, _ = self._tested(belief, reach)
-        return not len(self._planes.untested(made, reach, matter))
+        return not len(self._planes.untested(belief.frame, made, reach, matter))
 
     def _probes(self, belief: Belief) -> Array:
         made, matter, margin = self._tested(belief, self.reach)
         return self._planes.probes(
-            np.concatenate([made, belief.pending]), self.reach, matter, margin
+            belief.frame, np.concatenate([made, belief.pending]), self.reach, matter, margin
         )
 
     def _tested(self, belief: Belief, reach: float) -> tuple[Array, Array, PointFunction | None]:
@@ -93,13 +104,25 @@ class Guard:
         # Without a value, a run that fails in a known region says nothing of any other.
         is_silent = runs.margins == -np.inf if self._sees_values else runs.margins <= 0
         if self._sees_values and not is_silent.any():
-            return runs.located, planes.not_behind_failure(belief.model, reach), None
-        return runs[~is_silent].located, margin(reach * planes.normals) > 0, margin
+            return (
+                self._told_of(belief, runs),
+                planes.not_behind_failure(belief.frame, belief.model, reach),
+                None,
+            )
+        return (
+            self._told_of(belief, runs[~is_silent]),
+            margin(belief.frame.lifted(reach * planes.normals)) > 0,
+            margin,
+        )
+
+    def _told_of(self, belief: Belief, runs: Runs) -> Array:
+        others = [self._preimages.of(runs, belief.frame)] if self._preimages else []
+        return np.concatenate([runs.located, *others])
 
     def _flanks(self, belief: Belief, taken: Array) -> Array:
         """Flank points, once; none in so few variables that the fillers go there, or if a trend is exact."""
         values = of_values(belief.model)
-        if self._has_flanks or belief.dimension in _WIDEST_GAP or values is None:
+        if self._has_flanks or belief.frame.rank in _WIDEST_GAP or values is None:
             return taken[:0]
         if all(fit.fitted.is_exact for fit in values.fits) or not len(belief.population.failures):
             return taken[:0]
@@ -109,7 +132,7 @@ class Guard:
     def _confirmations(self, belief: Belief, taken: Array, most: int) -> Array:
         """With values, points across the predicted failure region: an unseen branch may cut it off.
         With labels, points inward of failed runs: one may be the far end of a narrow finger."""
-        pf, count = belief.population.pf, len(belief.runs)
+        pf, count, frame = belief.population.pf, len(belief.runs), belief.frame
         is_unchanged = 1 / _PF_CHANGE < self._confirmed_pf / pf < _PF_CHANGE
         if is_unchanged and count < _RUNS_GROWTH * self._confirmed_at:
             return taken[:0]
@@ -117,26 +140,31 @@ class Guard:
         if self._sees_values:
             candidates = belief.population.failures.resampled(_CONFIRMATION_CANDIDATES, self._rng)
         else:
-            candidates = _INWARD * belief.failed
+            candidates = frame.coloured(_INWARD * frame.whitened(belief.failed))
             candidates = candidates[belief.model.margin(candidates) > 0]
         gap = min(_CONFIRMATION_GAP, belief.model.resolution / 2)
-        return _in_gaps(candidates, taken, most, gap)
+        points = _in_gaps(frame, candidates, taken, most, gap)
+        # The evidence is weighed amid the posterior.
+        centre = frame.whitening.mean[None][: belief.population.reader.observes_runs]
+        return np.concatenate([points, _in_gaps(frame, centre, taken, 1, gap)])
 
     def _fillers(self, belief: Belief, taken: Array) -> Array:
         """Points in wide gaps between runs, where an island could lie. In a few dimensions they are cheap."""
         room = _MAX_FILLERS[self._sees_values] - self._filled
-        if belief.dimension not in _WIDEST_GAP or room <= 0:
+        if (frame := belief.frame).rank not in _WIDEST_GAP or room <= 0:
             return taken[:0]
-        gap = _WIDEST_GAP[belief.dimension] if self._sees_values else belief.model.resolution
-        candidates = self._planes.normals * self.reach * self._planes.depths
+        gap = _WIDEST_GAP[frame.rank] if self._sees_values else belief.model.resolution
+        candidates = frame.lifted(self._planes.normals * self.reach * self._planes.depths)
         candidates = candidates[belief.model.margin(candidates) > 0]
-        fillers = _in_gaps(candidates, taken, min(room, MAX_PROBES), gap)
+        fillers = _in_gaps(frame, candidates, taken, min(room, MAX_PROBES), gap)
         self._filled += len(fillers)
         return fillers
 
 
-def _in_gaps(candidates: Array, taken: Array, most: int, gap: float) -> Array:
-    rows, distances = farthest_first(candidates, taken, most)
+def _in_gaps(
+    frame: PosteriorFrame, candidates: Array, taken: Array, most: int, gap: float
+) -> Array:
+    rows, distances = farthest_first(frame.placed(candidates), frame.placed(taken), most)
     return candidates[rows][np.array(distances) > gap]
 
 
@@ -156,21 +184,22 @@ _STEPS = np.linspace(0.3, 1.3, 11)
 
 def flank_points(belief: Belief, taken: Array, reach: float, most: int) -> Array:
     """Points for the variables that push hardest towards failure, of those whose flank is untested."""
-    failures = belief.population.failures
-    centre = np.average(failures.points, axis=0, weights=failures.weights)
+    failures, frame, taken = belief.population.failures, belief.frame, belief.frame.whitened(taken)
+    centre = np.average(frame.whitened(failures.points), axis=0, weights=failures.weights)
     signs, farthest = np.sign(centre), 2 * reach + np.sqrt(len(centre))
     near = taken[np.linalg.norm(taken, axis=1) < farthest]
     others = centre @ centre - centre**2
     is_loaded = (near @ centre)[:, None] - near * centre >= _LOADED * others
     is_tested = ((near * signs >= _TESTED_BEYOND * reach) & is_loaded).any(axis=0)
     is_minor = np.abs(centre) < _TESTED_BEYOND * reach / 2
-    order = np.argsort(-np.abs(centre))
+    order = frame.columns[np.argsort(-np.abs(centre[frame.columns]))]
     untested = order[(~is_tested & is_minor)[order]][: most * _VARIABLES_A_RUN]
     count = -(-len(untested) // _VARIABLES_A_RUN)
     points = np.empty((count, len(centre)))
     for row in range(count):
         variables, way = untested[row::count], _STEPS[:, None] * centre
         way[:, variables] = _FLANK * reach * signs[variables]
+        way = frame.coloured(way)
         points[row] = way[np.abs(belief.model.margin(way)).argmin()]
     return points
 
@@ -193,11 +222,13 @@ class LostProbes:
         new, self._runs_seen = slice(self._runs_seen, None), len(belief.runs)
         is_probe = np.isin(belief.chosen_by[new], (Chooser.GUARD, Chooser.SEARCH))
         lost = belief.runs.u[new][belief.runs.is_lost[new] & is_probe]
-        distances, reach = np.sqrt(squared_norms(lost)), self._guard.reach
-        lost, distances = lost[is_far := distances > _AT_REACH * reach], distances[is_far]
+        distances, reach = np.sqrt(squared_norms(belief.frame.placed(lost))), self._guard.reach
+        lost, distances = (
+            belief.frame.whitened(lost)[is_far := distances > _AT_REACH * reach],
+            distances[is_far],
+        )
         if not len(lost):
             return Pass(belief)
         nearer = np.maximum(_RETREAT * distances, reach)
-        return Request.by(
-            Chooser.GUARD, lost * (nearer / distances)[:, None], nearer > _AT_REACH * reach
-        )
+        points = belief.frame.coloured(lost * (nearer / distances)[:, None])
+        return Request.by(Chooser.GUARD, points, nearer > _AT_REACH * reach)

@@ -1,4 +1,4 @@
-"""Gives the belief its population, and the result that would stand if the solve ended here."""
+"""Gives the belief its frame and its population, and the result that would stand if the solve ended here."""
 
 from dataclasses import replace
 
@@ -7,30 +7,55 @@ from scipy.special import ndtr
 
 from reldsl.estimates.estimate import Estimate, no_failure, unknown
 from reldsl.estimates.status import Status
-from reldsl.learning.answers import Pass
+from reldsl.integration.plausibility import impossible
+from reldsl.integration.tail_statistics import settled
+from reldsl.learning.answers import Pass, Stop
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.discontinuities import CrashEdges
 from reldsl.learning.checks.guard import Guard
 from reldsl.learning.checks.planes import Planes, reach_for_verdict
 from reldsl.learning.estimators import ROUGH_COV, ErrorBudget, by_importance
+from reldsl.learning.frame import PosteriorFrame
+from reldsl.learning.models.composed import ComposedMargin
+from reldsl.learning.models.crashes import WithCrashes, log_supports
 from reldsl.learning.tracker import Tracker
+from reldsl.responses.black_box import BlackBox
+from reldsl.responses.runs import Runs
+from reldsl.sampling.sample import Sample
 
 NO_FIT = (
     "No surrogate fits this response so far: it may be noisy, or too rough for its number of variables. "
     "If it jumps, set discontinuous = true; if it is the worst of several responses, return each "
     "as an output of its own; if thousands of runs are affordable, use method = importance."
 )
+# The evidence rules out a run whose likelihood is so far below the best in logarithms: about 1e-13.
+_RULED_OUT = 30.0
 
 
 class InterimEstimates:
     def __init__(
-        self, tracker: Tracker, planes: Planes, budget: ErrorBudget, rng: np.random.Generator
+        self,
+        tracker: Tracker,
+        frame: PosteriorFrame,
+        planes: Planes,
+        budget: ErrorBudget,
+        rng: np.random.Generator,
     ) -> None:
         self._tracker, self._planes, self._budget, self._rng = tracker, planes, budget, rng
+        self._frame = frame
 
-    def track(self, belief: Belief) -> Pass:
-        if belief.fitted is not None:
-            belief = replace(belief, tracked=self._tracker.follow(belief))
+    def track(self, belief: Belief) -> Pass | Stop:
+        population = None if belief.fitted is None else self._tracker.follow(belief)
+        if population and (evidence := population.reader.problem.evidence):
+            if not (
+                population.survey.proposal.regions and (posterior := population.sums.posterior)
+            ):
+                never = impossible(evidence, population.survey.conditions)
+                # Further runs may yet show outputs that suit it.
+                goes_on = Pass(replace(belief, frame=self._frame, interim=never))
+                return goes_on if population.reader.observes_runs else Stop(never)
+            self._frame = self._frame.around(posterior)
+        belief = replace(belief, frame=self._frame, tracked=population)
         return Pass(replace(belief, interim=self._interim(belief)))
 
     def _interim(self, belief: Belief) -> Estimate:
@@ -44,15 +69,42 @@ class InterimEstimates:
         return replace(estimate.unfinished(), warnings=advice)
 
 
+def at_its_level(box: BlackBox, tracker: Tracker, belief: Belief) -> Pass:
+    """Moves failure to where the statistic lies, if one is asked for."""
+    model = belief.fitted
+    if not (box.query.statistic and isinstance(model, ComposedMargin | WithCrashes)):
+        return Pass(belief)
+
+    def moved(level: float) -> Belief:
+        target = belief.target.at(level)
+        runs = box.with_margins_of(target.margin, belief.runs)
+        return replace(belief, target=target, runs=runs, fitted=model.of_margin(target.margin))
+
+    def sample_at(level: float) -> Sample:
+        return tracker.follow(moved(level)).margins(level)
+
+    return Pass(moved(settled(box.query.statistic, sample_at, belief.target.level)[0]))
+
+
+def plausible_runs(belief: Belief) -> Runs:
+    """Those with a known outcome that the evidence does not rule out; or all, if it rules out each."""
+    known, population = belief.runs.labelled, belief.tracked
+    if population is None or not population.reader.problem.evidence:
+        return known
+    best = population.drawn.states.log_support.max()
+    is_plausible = ~(log_supports(population, known) < best - _RULED_OUT)
+    return known[is_plausible] if is_plausible.any() else known
+
+
 def unfounded(belief: Belief, planes: Planes) -> Estimate:
     """The estimate while the runs and the surrogate do not both show a boundary: at most a bound."""
-    population, known = belief.tracked, belief.runs.labelled
+    population, known = belief.tracked, plausible_runs(belief)
     if population is not None and 0 < population.pf < 1:
         return replace(unknown(population.pf), surrogate=population.model)
-    if belief.has_both_outcomes or not len(known):
+    if len({*(known.margins <= 0)}) != 1:
         return unknown()
-    bound = planes.bound(known.u)
-    if len(belief.failed):
+    bound = planes.bound(belief.frame, belief.runs.labelled.u)
+    if known.margins[0] <= 0:
         warning = "Every run failed, so pf is given as 1. Check the limit state and its units."
         return Estimate(1.0, None, (1 - bound, 1.0), warnings=(warning,))
     return replace(
@@ -68,7 +120,9 @@ def with_what_is_unchecked(
     interim = belief.interim
     if interim is None or interim.interval is None or belief.tracked is None:
         return Pass(belief)
-    kept = [pf for pf in belief.target.required if pf >= interim.interval[1]]
+    # Along an axis, a requirement may be met for a part of it.
+    lowest = interim.over.highs[0].min() if interim.over else interim.interval[1]
+    kept = [pf for pf in belief.target.required if pf >= lowest]
     is_unguarded = bool(kept) and not guard.has_looked(belief, reach_for_verdict(min(kept)))
     is_unbounded = edges is not None and belief.audit is None and edges.are_unknown(belief)
     if not (is_unguarded or is_unbounded):
@@ -77,15 +131,16 @@ def with_what_is_unchecked(
     bound = (
         _bound_on_crashes(belief, planes)
         if is_unbounded
-        else planes.bound(runs[~runs.is_lost].located)
+        else planes.bound(belief.frame, runs[~runs.is_lost].located)
     )
     return Pass(replace(belief, interim=interim.with_unseen(bound)))
 
 
 def _bound_on_crashes(belief: Belief, planes: Planes) -> float:
     """They may begin right behind the last safe run, towards the failures or towards any crash."""
-    runs, failures = belief.runs, belief.population.failures
+    runs, failures, placed = belief.runs, belief.population.failures, belief.frame.placed
     safe = runs.u[np.isfinite(runs.margins) & (runs.margins > 0)]
-    ways = np.vstack([failures.weights @ failures.points, runs.u[runs.margins == -np.inf]])
-    ways /= np.maximum(np.linalg.norm(ways, axis=1, keepdims=True), 1e-300)
-    return max(planes.bound(safe), float(ndtr(-(ways @ safe.T).max(axis=1, initial=0).min())))
+    ways = [failures.weights @ placed(failures.points), placed(runs.u[runs.margins == -np.inf])]
+    units = np.vstack(ways) / np.linalg.norm(np.vstack(ways), axis=1, keepdims=True).clip(1e-300)
+    nearest = (units @ placed(safe).T).max(axis=1, initial=0).min()
+    return max(planes.bound(belief.frame, safe), float(ndtr(-nearest)))

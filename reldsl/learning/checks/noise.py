@@ -15,7 +15,6 @@ from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.models.crashes import of_values
 from reldsl.sampling.polyhedra import hazard
-from reldsl.sampling.sample import Sample
 from reldsl.support.arrays import Array, central_differences, squared_norms
 
 # In standard deviations: far below the length of any shape that a few hundred runs could learn.
@@ -55,14 +54,12 @@ class NoiseTest:
     def note(self, belief: Belief) -> Pass:
         """Marks the belief, if a step has shown noise."""
         is_shown = any(step.error(belief) > step.noisy for step in self._steps)
-        return Pass(replace(belief, is_noisy=is_shown or self._has_short_waves))
+        return Pass(replace(belief, is_rough=belief.is_rough or is_shown or self._has_short_waves))
 
     def check(self, belief: Belief) -> Pass | Request:
-        return self.step(belief, belief.population.failures, belief.population.pf)
-
-    def step(self, belief: Belief, failures: Sample, pf: float) -> Pass | Request:
         """When the surrogate's own interval is about to be the result: once, and again if that is unclear."""
-        model, margins = of_values(belief.model), belief.runs.margins
+        model, margins, frame = of_values(belief.model), belief.runs.margins, belief.frame
+        failures, pf = belief.population.failures, belief.population.pf
         rows = np.flatnonzero(np.isfinite(margins))
         made = len(self._steps)
         is_open = made < _MOST_STEPS and all(
@@ -70,10 +67,11 @@ class NoiseTest:
         )
         if not is_open or belief.needs_audit or model is None or not (len(rows) and len(failures)):
             return Pass(belief)
-        likeliest = failures.points[squared_norms(failures.points).argmin()][None]
-        if not (slope := float(np.linalg.norm(central_differences(model.margin, likeliest)))):
+        likeliest = failures.points[squared_norms(frame.whitened(failures.points)).argmin()][None]
+        slopes = frame.whitening.stretched(central_differences(model.margin, likeliest))
+        if not (slope := float(np.linalg.norm(slopes))):
             return Pass(belief)
-        u, beta = belief.runs.u[rows], -float(ndtri(min(pf, 0.5)))
+        u, beta = frame.whitened(belief.runs.u[rows]), -float(ndtri(min(pf, 0.5)))
         # In standard deviations, from the boundary and from as far out as the failures lie.
         beyond = np.sqrt(squared_norms(u)) - np.sqrt(beta**2 + belief.dimension - 1)
         rows = rows[np.argsort(np.abs(margins[rows]) / slope + np.maximum(beyond, 0))[:_NEAREST]]
@@ -87,7 +85,9 @@ class NoiseTest:
         # Not the nearest twice, nor the first step's own run beside it.
         row = rows[-1 if made else 0]
         start = belief.runs.u[[row]]
+        # Variables that only formulas take would add a slope that no noise can spoil.
         gradient = central_differences(model.margin, start)
+        gradient = gradient * np.isin(np.arange(belief.dimension), frame.columns)
         if not (own_slope := float(np.linalg.norm(gradient))):
             return Pass(belief)
         point = start + _STEP * gradient / own_slope

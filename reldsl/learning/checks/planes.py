@@ -8,7 +8,8 @@ have shown it. Many such planes are tried, and those that no run lies beyond are
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from reldsl.support.arrays import Array, PointFunction, squared_norms
+from reldsl.learning.frame import PosteriorFrame
+from reldsl.support.arrays import FARTHEST, Array, PointFunction, squared_norms
 from reldsl.surrogates.gaussian import MarginModel
 
 # Enough to count a share of a few per cent to a tenth of itself.
@@ -26,8 +27,6 @@ _FEW_DIMENSIONS = 4
 _SLACK = 1.5
 # Probes are picked among this many, and this many at once.
 _CANDIDATES, MAX_PROBES = 400, 20
-# A probe that may miss its aim must test this part of the planes that may be left untested.
-_WORTH_A_RUN = 0.25
 # No variable of a probe lies further out than this many times the reach.
 _FARTHEST = 1.25
 # A probe lies (base + growth · dimension) · √dimension times the reach out, up to the last number
@@ -63,8 +62,9 @@ def reach_for_verdict(target: float) -> float:
 
 class Planes:
     def __init__(self, zeros: Array, sees_values: bool, rng: np.random.Generator) -> None:
-        """`zeros` has each variable's score at which it changes sign."""
-        self._zeros, self._rng, dimension = zeros, rng, len(zeros)
+        """The planes lie among the `columns` of a frame. `zeros` has the score at which each of those
+        variables changes sign."""
+        self._zeros, self._rng, dimension = zeros.clip(-FARTHEST, FARTHEST), rng, len(zeros)
         normals = rng.standard_normal((_PLANES, dimension))
         self.normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
         # A point along each normal, so that together they fill the unit ball evenly.
@@ -73,47 +73,47 @@ class Planes:
         grown = min(_STRETCH_MOST, _STRETCH_BASE + _STRETCH_GROWTH * dimension) * np.sqrt(dimension)
         self._stretch = float(grown) if dimension > 2 else _PLANAR_STRETCH[sees_values]
 
-    def not_behind_failure(self, model: MarginModel, reach: float) -> Array:
+    def not_behind_failure(self, frame: PosteriorFrame, model: MarginModel, reach: float) -> Array:
         """What lies behind sure failure is counted already."""
-        mean, std = model.predict(_INSIDE * reach * self.normals)
+        mean, std = model.predict(frame.lifted(_INSIDE * reach * self.normals))
         return mean > -_SURE * std
 
-    def untested(self, u: Array, reach: float, matter: Array | bool = True) -> Array:
+    def untested(
+        self, frame: PosteriorFrame, u: Array, reach: float, matter: Array | bool = True
+    ) -> Array:
         """The normals of the planes that `matter` and have no run beyond; none if they are few."""
-        farthest = (self.normals @ self._counted(u, reach).T).max(axis=1, initial=0)
+        farthest = (self.normals @ self._counted(frame.placed(u), reach).T).max(axis=1, initial=0)
         untested = self.normals[(farthest < reach) & matter]
         return untested if len(untested) > _SLACK * self._allowed else untested[:0]
 
     def probes(
         self,
+        frame: PosteriorFrame,
         u: Array,
         reach: float,
         matter: Array | bool = True,
         margin: PointFunction | None = None,
     ) -> Array:
         """Few points that test most untested planes; with `margin`, where that predicts no failure."""
-        untested = self.untested(u, reach, matter)
+        untested = self.untested(frame, u, reach, matter)
         if not len(untested):
-            return untested
-        candidates = self._beyond(untested[self._rng.choice(len(untested), _CANDIDATES)], reach)
+            return u[:0]
+        candidates = self._beyond(
+            frame, untested[self._rng.choice(len(untested), _CANDIDATES)], reach
+        )
         if margin is not None:
-            least = _JUST_BEYOND / self._stretch
-            candidates = np.concatenate([candidates * max(part, least) for part in _SHORTER])
+            centre, least = frame.whitening.mean, _JUST_BEYOND / self._stretch
+            ways = [(candidates - centre) * max(part, least) for part in _SHORTER]
+            candidates = centre + np.concatenate(ways)
             candidates = candidates[margin(candidates) > 0]
-        return candidates[self._covering(candidates @ untested.T >= reach, least=1)]
+        tests = self._counted(frame.placed(candidates), reach) @ untested.T >= reach
+        return candidates[self._covering(tests)]
 
-    def probes_through(self, reached: PointFunction, u: Array, reach: float, aim: float) -> Array:
-        """Probes that land where `reached` says, and so are aimed as for the greater reach `aim`."""
-        untested = self.untested(u, reach)
-        candidates = self._beyond(untested[self._rng.choice(len(untested), _CANDIDATES)], aim)
-        tests = self._counted(reached(candidates), reach) @ untested.T >= reach
-        return candidates[self._covering(tests, least=_WORTH_A_RUN * self._allowed)]
-
-    def _covering(self, tests: Array, least: float) -> list[int]:
-        """Few rows that test most columns, each at least so many."""
+    def _covering(self, tests: Array) -> list[int]:
+        """Few rows that test most columns."""
         chosen: list[int] = []
         while tests.shape[1] > self._allowed and len(chosen) < MAX_PROBES:
-            if (counts := tests.sum(axis=1)).max(initial=0) < least:
+            if not (counts := tests.sum(axis=1)).any():
                 break
             chosen.append(int(counts.argmax()))
             tests = tests[:, ~tests[chosen[-1]]]
@@ -123,17 +123,30 @@ class Planes:
         """A region may curve away, so a run counts for no more planes than a probe would."""
         return (u.T / np.maximum(np.sqrt(squared_norms(u)) / (reach * self._stretch), 1.0)).T
 
-    def bound(self, u: Array) -> float:
+    def bound(self, frame: PosteriorFrame, u: Array) -> float:
         """The probability beyond a plane that these runs would all miss one time in twenty."""
-        return float(ndtr(-np.quantile((self.normals @ u.T).max(axis=1, initial=0), _RISK)))
+        farthest = (self.normals @ frame.placed(u).T).max(axis=1, initial=0)
+        return float(ndtr(-np.quantile(farthest, _RISK)))
 
-    def _beyond(self, aims: Array, reach: float) -> Array:
-        """Far enough out to lie beyond many planes, by moving many variables at once."""
-        radius, limit, to_zero = reach * self._stretch, reach * _FARTHEST, np.abs(self._zeros)
+    def _beyond(self, frame: PosteriorFrame, aims: Array, reach: float) -> Array:
+        """Points far enough out to lie beyond many planes, by moving many variables at once."""
+        centre, spreads = frame.whitening.mean[frame.columns], frame.spreads
+        zeros, radius, limit = (
+            (self._zeros - centre) / spreads,
+            reach * self._stretch,
+            reach * _FARTHEST,
+        )
         # A simulator may not survive a negative thickness, so none is asked for without need.
-        room = np.where(to_zero > _ZERO_OUT_OF_REACH * reach, _SHORT_OF_ZERO * to_zero, limit)
-        room = np.minimum(room, limit)
-        low, high = np.where(self._zeros < 0, -room, -limit), np.where(self._zeros > 0, room, limit)
+        room = np.where(
+            np.abs(zeros) > _ZERO_OUT_OF_REACH * reach, _SHORT_OF_ZERO * np.abs(zeros), np.inf
+        )
+        low, high = np.where(zeros < 0, -room, -np.inf), np.where(zeros > 0, room, np.inf)
         for _ in range(_CLIPPINGS):
-            aims = (aims * radius / np.linalg.norm(aims, axis=1, keepdims=True)).clip(low, high)
-        return aims
+            aims = aims * radius / np.linalg.norm(aims, axis=1, keepdims=True)
+            aims = aims.clip(low, high).clip(-limit, limit)
+        # Where the evidence ties variables together, each has moved with the others too.
+        u = frame.lifted(aims)
+        u[:, frame.columns] = u[:, frame.columns].clip(
+            centre + spreads * low, centre + spreads * high
+        )
+        return u

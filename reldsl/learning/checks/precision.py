@@ -5,20 +5,99 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.estimates.estimate import Chooser, Estimate
+from reldsl.estimates.estimate import Chooser, Estimate, unknown
 from reldsl.estimates.status import Status
+from reldsl.learning.acquisition import (
+    Candidates,
+    CandidateSource,
+    LookAhead,
+    Score,
+    pf_variance_reduction,
+)
 from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
+from reldsl.learning.checks.guard import Guard
+from reldsl.learning.checks.planes import reach_for
 from reldsl.learning.checks.verdict import band_of
-from reldsl.learning.estimators import ErrorBudget
+from reldsl.learning.estimators import ErrorBudget, by_importance
 from reldsl.learning.tracker import Tracker
+from reldsl.problem.query import Goal
 from reldsl.support.arrays import Array
+from reldsl.surrogates.gaussian import deviations
 
 _OUT_OF_REACH = "Sampling the surrogate cannot reach so small a target_cov: raise it."
+# The surrogate's c.o.v. at each place along the axis, in target_cov.
+_PLACE_COV = 4.0
+# For a verdict, a place needs no more than a c.o.v. of its distance from the target in logarithms,
+# less the first number, over the second; but it gets at least the third.
+_CLOSE, _DISTANCES, _ROUGHEST = 0.26, 6.0, 0.5
+# Learning has stalled after so many runs and more for each input, and places then stay as they are.
+_PATIENCE, _PATIENCE_AN_INPUT = 60, 10
 
 
 def is_precise(belief: Belief, budget: ErrorBudget) -> bool:
     return belief.population.surrogate_cov <= budget.surrogate
+
+
+def _excess(belief: Belief, budget: ErrorBudget) -> Array:
+    """For each event that is followed, the surrogate's c.o.v. over what is asked of it."""
+    population, joint = belief.population, belief.population.joint
+    tolerances = np.full(len(covs := population.covs), _PLACE_COV * budget.target)
+    tolerances[0] = budget.surrogate
+    if joint is None:
+        return covs / tolerances
+    if belief.target.goal is not Goal.PRECISION:
+        distances = np.abs(np.log(joint.scales[:, None] / np.array(belief.target.required)))
+        loose = np.minimum((distances.min(axis=1, initial=np.inf) - _CLOSE) / _DISTANCES, _ROUGHEST)
+        # No requirement is on the probability of failing at a place.
+        loose[1 + len(loose) // 2 :] = _ROUGHEST
+        tolerances = np.maximum(tolerances, loose)
+    is_counted = joint.values >= joint.scales
+    is_counted[0] = True
+    return covs / tolerances * is_counted
+
+
+@dataclass(frozen=True, kw_only=True)
+class OpenPoints(Candidates):
+    # As `pf_variance_reduction` takes them, with each event weighted by its urgency.
+    loadings: Array
+
+    def covariance_at(self, points: Array) -> Array:
+        return self.belief.population.covariance_at(points)
+
+
+@dataclass(frozen=True)
+class UncertainPoints(CandidateSource):
+    budget: ErrorBudget
+
+    def draw(self, belief: Belief, last: Candidates | None = None) -> OpenPoints:
+        population, uncertain = belief.population, belief.population.uncertain
+        excess, loadings = _excess(belief, self.budget), uncertain.errors.loadings
+        if len(excess) > 1 and excess.any():
+            urgency = (excess / excess.max()) ** 2 / np.maximum(population.covs, 1e-9)
+            loadings = urgency[:, None] * loadings
+        return OpenPoints(
+            belief=belief,
+            points=uncertain.points,
+            mean=uncertain.mean,
+            std=uncertain.std,
+            weights=uncertain.weights,
+            covariance=uncertain.errors.covariance,
+            pf=population.pf,
+            loadings=loadings,
+        )
+
+
+def _variance_scorer(at: OpenPoints, covariance: Array) -> Score:
+    std = (
+        at.std
+        if covariance.ndim == 2
+        else deviations(at.belief.population.uncertain.errors.covariance)
+    )
+    return pf_variance_reduction(covariance, std, at.loadings)
+
+
+VARIANCE_REDUCTION = LookAhead(_variance_scorer)
 
 
 @dataclass(frozen=True)
@@ -30,9 +109,22 @@ class PrecisionCheck:
 
     def check(self, belief: Belief) -> Pass | Request:
         """The tracked population is small and may have lost a region, so a new one must agree."""
-        if is_precise(belief, self.budget):
+        if is_precise(belief, self.budget) and not self._are_places_open(belief):
             belief = replace(belief, tracked=self.tracker.search_thoroughly(belief))
-        return Pass(belief) if is_precise(belief, self.budget) else self.improve(belief)
+        return (
+            self.check_places(belief) if is_precise(belief, self.budget) else self.improve(belief)
+        )
+
+    def check_places(self, belief: Belief) -> Pass | Request:
+        return self.improve(belief) if self._are_places_open(belief) else Pass(belief)
+
+    def _are_places_open(self, belief: Belief) -> bool:
+        """An audit tells of pf alone, so a response that needs one has rough curves."""
+        if belief.population.reader.places < 2 or belief.needs_audit or not belief.population.pf:
+            return False
+        patience = _PATIENCE + _PATIENCE_AN_INPUT * belief.frame.rank
+        is_patient = (belief.chosen_by == Chooser.LEARNING).sum() < patience
+        return bool(is_patient and _excess(belief, self.budget)[1:].max() > 1)
 
     def judge(self, belief: Belief, estimate: Estimate) -> Stop | Request:
         if estimate.is_final:
@@ -66,9 +158,38 @@ class Scouting:
             if 0 < population.pf < 1:
                 points = self.reduce_variance(belief)
             else:
-                points = band_of(belief.model, belief.dimension, min(required), self.rng).points[:1]
+                points = band_of(belief, min(required), self.rng).points[:1]
                 points = points if len(points) else population.surest(True, self.rng)
             self._asked += len(points)
         if len(points):
             return Request.by(Chooser.LEARNING, points)
         return Stop(population.estimate().unfinished().ended(Status.SCOUTED))
+
+
+# --- Ends the learning of the prior pf, which stands beside an updated one only for comparison.
+
+# It gets this many times target_cov, and no more than so many runs.
+_PRIOR_LOOSENESS, _MOST_FOR_PRIOR = 3.0, 12
+
+
+@dataclass(frozen=True)
+class PriorRuns:
+    guard: Guard
+    budget: ErrorBudget
+    reduce_variance: Callable[[Belief], Array]
+    rng: np.random.Generator
+
+    def check(self, belief: Belief) -> Pass | Request | Stop:
+        if not belief.target.is_prior:
+            return Pass(belief)
+        if belief.tracked is None or not 0 < (population := belief.tracked).pf < 1:
+            return Stop(belief.interim or unknown())
+        is_rough = belief.needs_audit or belief.is_last or (belief.chosen_by == Chooser.AUDIT).any()
+        is_open = population.surrogate_cov > _PRIOR_LOOSENESS * self.budget.target
+        may_run = (belief.chosen_by == Chooser.PRIOR).sum() < _MOST_FOR_PRIOR and not is_rough
+        if is_open and may_run and belief.target.goal is Goal.PRECISION:
+            return Request.by(Chooser.PRIOR, self.reduce_variance(belief))
+        estimate = by_importance(population, population.mixture, self.budget, self.rng)
+        is_sound = self.guard.has_looked(belief, reach_for(population.pf, self.budget.target))
+        is_sound &= not (is_rough or is_open or np.isinf(belief.runs.margins).any())
+        return Stop(estimate.widened(self.budget.unseen) if is_sound else estimate.unfinished())

@@ -9,7 +9,7 @@ from reldsl.estimates.estimate import Chooser, Estimate, unknown
 from reldsl.estimates.status import Status
 from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
-from reldsl.learning.checks.interim import NO_FIT
+from reldsl.learning.checks.interim import NO_FIT, plausible_runs
 from reldsl.learning.checks.planes import Planes
 from reldsl.learning.estimators import ROUGH_COV
 from reldsl.responses.responses import Responses
@@ -45,22 +45,26 @@ class BoundarySearch:
     def search(self, belief: Belief) -> Pass | Request | Stop:
         if belief.shows_boundary:
             return Pass(belief)
-        return _request(points) if len(points := self._points(belief)) else Stop(_given_up(belief))
+        return (
+            _request(belief, points)
+            if len(points := self._points(belief))
+            else Stop(_given_up(belief))
+        )
 
     def move_outputs(self, responses: Responses, belief: Belief) -> Pass | Request:
         """An output that is the same in every run proves nothing, but may yet move further out."""
         points = self._probes(belief) if has_dead_output(responses) else belief.pending[:0]
-        return _request(points) if len(points) else Pass(belief)
+        return _request(belief, points) if len(points) else Pass(belief)
 
     def _probes(self, belief: Belief) -> Array:
         for reach in _REACHES:
-            if len(probes := self._planes.probes(belief.taken, reach)):
+            if len(probes := self._planes.probes(belief.frame, belief.taken, reach)):
                 break
         return probes[: self._at_once]
 
     def _points(self, belief: Belief) -> Array:
         """Follows the surrogate's lead to the other outcome, and else looks further out."""
-        population, patience = belief.tracked, _PATIENCE + _PATIENCE_A_VARIABLE * belief.dimension
+        population, patience = belief.tracked, _PATIENCE + _PATIENCE_A_VARIABLE * belief.frame.rank
         has_lead = population is not None and _NO_LEAD < population.expected < 1 - _NO_LEAD
         if population is not None and has_lead and self._leads < patience:
             self._leads += 1
@@ -73,22 +77,24 @@ class BoundarySearch:
             return probes
         if len(belief.runs) < patience or (has_lead and self._leads < patience):
             # Between the probes there is still room for an island.
-            candidates = spherical_design(_FILLING_CANDIDATES, belief.dimension, self._rng)
+            frame = belief.frame
+            candidates = spherical_design(_FILLING_CANDIDATES, frame.rank, self._rng)
             candidates *= self._rng.uniform(*_FILLING_RANGE, (_FILLING_CANDIDATES, 1))
-            return candidates[farthest_first(candidates, belief.taken, self._at_once)[0]]
+            rows = farthest_first(candidates, frame.placed(belief.taken), self._at_once)[0]
+            return frame.lifted(candidates[rows])
         return belief.pending[:0]
 
 
-def _request(points: Array) -> Request:
-    return Request.by(
-        Chooser.SEARCH, points, squared_norms(points) > _REACHES[0] ** 2 + points.shape[1]
-    )
+def _request(belief: Belief, points: Array) -> Request:
+    is_far = squared_norms(belief.frame.placed(points)) > _REACHES[0] ** 2 + belief.frame.rank
+    return Request.by(Chooser.SEARCH, points, is_far)
 
 
 def _given_up(belief: Belief) -> Estimate:
+    interim, known = belief.interim or unknown(), plausible_runs(belief)
+    if interim.status.is_contradiction:
+        return interim
     is_foretold = belief.tracked is not None and 0 < belief.tracked.pf < 1
-    if belief.has_both_outcomes or is_foretold or not len(belief.runs.labelled):
-        return replace(belief.interim or unknown(), status=Status.NO_FIT, warnings=(NO_FIT,))
-    return (belief.interim or unknown()).ended(
-        Status.NO_SURVIVAL if len(belief.failed) else Status.NO_FAILURE
-    )
+    if is_foretold or len({*(known.margins <= 0)}) != 1:
+        return replace(interim, status=Status.NO_FIT, warnings=(NO_FIT,))
+    return interim.ended(Status.NO_SURVIVAL if known.margins[0] <= 0 else Status.NO_FAILURE)

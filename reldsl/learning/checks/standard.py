@@ -1,35 +1,39 @@
 """The checks of `active` and of every enhanced recipe, in their order."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from reldsl.estimates.estimate import Chooser
-from reldsl.learning.acquisition import (
-    Batch,
-    Candidates,
-    LearningFunction,
-    LookAhead,
-    Score,
-    UncertainPoints,
-    pf_variance_reduction,
-)
+from reldsl.learning.acquisition import Batch, LearningFunction
 from reldsl.learning.answers import Check, Request
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.audit import Audit
+from reldsl.learning.checks.conclusion import Conclusion
+from reldsl.learning.checks.curve_runs import CurveRuns
 from reldsl.learning.checks.discontinuities import CrashEdges, JumpTest, Successors
 from reldsl.learning.checks.far_runs import FarRuns, UntestedPieces
 from reldsl.learning.checks.guard import Guard, LostProbes
-from reldsl.learning.checks.interim import InterimEstimates, with_what_is_unchecked
+from reldsl.learning.checks.interim import InterimEstimates, at_its_level, with_what_is_unchecked
 from reldsl.learning.checks.noise import NoiseTest
 from reldsl.learning.checks.planes import Planes
-from reldsl.learning.checks.precision import PrecisionCheck, Scouting, is_precise
+from reldsl.learning.checks.precision import (
+    VARIANCE_REDUCTION,
+    PrecisionCheck,
+    PriorRuns,
+    Scouting,
+    UncertainPoints,
+    is_precise,
+)
+from reldsl.learning.checks.preimages import Preimages
 from reldsl.learning.checks.search import BoundarySearch
 from reldsl.learning.checks.untried_values import UntriedValues
 from reldsl.learning.checks.verdict import ReachCheck, VerdictCheck
 from reldsl.learning.estimators import ErrorBudget
+from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.labels import DiscreteLevels
 from reldsl.learning.recipe import Checks
 from reldsl.learning.tracker import Tracker
@@ -37,13 +41,6 @@ from reldsl.responses.black_box import BlackBox
 from reldsl.sampling.designs import farthest_first
 from reldsl.sampling.streams import substream
 from reldsl.support.arrays import Array
-
-
-def _variance_scorer(candidates: Candidates, covariance: Array) -> Score:
-    return pf_variance_reduction(covariance, candidates.mean, candidates.std, candidates.weights)
-
-
-VARIANCE_REDUCTION = LookAhead(_variance_scorer)
 
 
 class Sharpening(NamedTuple):
@@ -61,28 +58,42 @@ def standard_checks(
     *,
     sharpening: Sharpening,
     successors: Successors | None,
+    along_axis: bool = False,
 ) -> Checks:
-    """The checks for a surrogate of values, which has `successors`; or for one of labels."""
+    """The checks for a surrogate of values, which has `successors`; or for one of labels. They follow
+    the places of an axis too if they are to go `along_axis`."""
 
     sees_values = successors is not None
 
     def reduce_variance(belief: Belief) -> Array:
-        return sharpening.function.choose(UncertainPoints().draw(belief), batch)
+        return sharpening.function.choose(UncertainPoints(budget).draw(belief), batch)
 
     def improve(belief: Belief) -> Request:
         return Request.by(sharpening.part, reduce_variance(belief))
 
     # A program may as well be asked for one run at a time; a person may not.
     round_size = batch.most if box.responses.problem.is_manual and not batch.least_gain else 1
-    planes = Planes(box.vector.zero_scores(), sees_values, substream(rng, "planes"))
-    guard = Guard(planes, budget.target, sees_values, substream(rng, "guard"))
-    tracker = Tracker(box.vector.dimension, budget.unseen, substream(rng, "tracker"))
+    frame = (
+        PosteriorFrame.of_inputs(box)
+        if sees_values
+        else PosteriorFrame.standard(box.vector.dimension)
+    )
+    planes = Planes(box.vector.zero_scores()[frame.columns], sees_values, substream(rng, "planes"))
+    guard = Guard(
+        planes,
+        budget.target,
+        sees_values,
+        substream(rng, "guard"),
+        Preimages(box) if sees_values else None,
+    )
+    tracker = Tracker(box.responses, along_axis, budget.unseen, substream(rng, "tracker"))
     precision = PrecisionCheck(tracker, budget, improve)
     audit = Audit(guard, budget, batch.most, substream(rng, "audit"))
     values = UntriedValues(box, budget.target, sees_values, substream(rng, "untried values"))
     edges = CrashEdges(box, substream(rng, "crash edges"))
     first: list[Check] = [
-        InterimEstimates(tracker, planes, budget, substream(rng, "interim")).track,
+        InterimEstimates(tracker, frame, planes, budget, substream(rng, "interim")).track,
+        PriorRuns(guard, budget, reduce_variance, substream(rng, "prior")).check,
         Scouting(box.query.step.scouting_runs, reduce_variance, substream(rng, "scouting")).check,
         audit.report,
         partial(with_what_is_unchecked, planes, guard, edges if successors else None),
@@ -97,19 +108,44 @@ def standard_checks(
         jumps = JumpTest(successors, DiscreteLevels(box.vector))
         far_runs = FarRuns(lambda: guard.reach, substream(rng, "far runs"))
         pieces = UntestedPieces(substream(rng, "pieces"))
-        first = [jumps.check, noise.note, *first, far_runs.follow_up, jumps.bisect, pieces.test]
+        first = [
+            partial(at_its_level, box, tracker),
+            jumps.check,
+            noise.note,
+            *first,
+            far_runs.follow_up,
+            jumps.bisect,
+            pieces.test,
+        ]
     search = BoundarySearch(planes, reduce_variance, round_size, substream(rng, "search"))
     first.append(partial(search.move_outputs, box.responses))
     at_once = 1 if batch.least_gain else batch.most
     decision = VerdictCheck(
-        planes, reach_checks, audit.sound_estimate, at_once, substream(rng, "verdict")
+        planes,
+        reach_checks,
+        audit.sound_estimate,
+        precision.check_places,
+        at_once,
+        substream(rng, "verdict"),
     )
     first.append(decision.check)
-    return Checks(
+    conclusion = Conclusion(box, budget, substream(rng, "conclusion"))
+    checks = Checks(
         before_learning=(*first, search.search, guard.check_early, values.check_early, audit.check),
         before_stopping=(*last, audit.before_stopping),
         judge=precision.judge,
+        conclude=conclusion.of,
         top_up=partial(_fill_round, round_size, budget, improve),
+    )
+    if sees_values:
+        return checks
+    curves = CurveRuns(box, substream(rng, "curve runs"))
+    return replace(
+        checks,
+        before_ending=curves.check,
+        conclude=lambda belief, estimate: curves.with_curves(
+            belief, conclusion.of(belief, estimate)
+        ),
     )
 
 

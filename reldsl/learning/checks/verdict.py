@@ -10,15 +10,14 @@ from scipy.special import ndtr, ndtri, rel_entr
 from reldsl.estimates.estimate import Chooser, Estimate, unknown
 from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import for_repeated_looks, settles
-from reldsl.learning.answers import Pass, Request, Stop
+from reldsl.learning.answers import Answer, Check, Pass, Request, Stop
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.planes import UNSEEN_PART, Planes, reach_for_verdict
-from reldsl.learning.models.crashes import of_values
+from reldsl.learning.models.crashes import log_supports, of_values
 from reldsl.problem.query import Goal
 from reldsl.sampling.levels import Level, descend
 from reldsl.sampling.streams import substream
-from reldsl.support.arrays import Array
-from reldsl.surrogates.gaussian import MarginModel
+from reldsl.support.arrays import Array, squared_norms
 
 # Wants runs until no region within this distance of the origin can have been overlooked.
 ReachCheck = Callable[[Belief, float], Pass | Request]
@@ -43,15 +42,31 @@ class VerdictCheck:
         planes: Planes,
         checks: Sequence[ReachCheck],
         audited: Callable[[Belief], Estimate | None],
+        places: Check,
         batch_size: int,
         rng: np.random.Generator,
     ) -> None:
-        """`audited` gives the audit's estimate, once that may end a solve."""
+        """`audited` gives the audit's estimate, once that may end a solve. `places` wants runs while
+        it is open how far along an axis a requirement is met."""
+        self._places = places
         self._planes, self._checks, self._audited = planes, checks, audited
         self._batch_size = batch_size
         self._bets, self._band = Bets(substream(rng, "bets")), BandRuns(substream(rng, "band"))
 
-    def check(self, belief: Belief) -> Pass | Request | Stop:
+    def check(self, belief: Belief) -> Answer:
+        answer = self._of_pf(belief)
+        if not isinstance(answer, Stop) or belief.tracked is None or not belief.target.required:
+            return answer
+        if not isinstance(wanted := self._places(belief), Pass):
+            return wanted
+        # A requirement that the whole axis misses may be met for a part of it.
+        curves = belief.interim and belief.interim.over
+        lowest = curves.values[0, 0] if curves else np.inf
+        partly = [pf for pf in belief.target.required if lowest <= pf < answer.estimate.pf]
+        probes = self._guarded(belief, min(partly)) if partly else None
+        return answer if probes is None else probes
+
+    def _of_pf(self, belief: Belief) -> Pass | Request | Stop:
         goal, targets = belief.target.goal, belief.target.required
         if goal is Goal.PRECISION:
             return Pass(belief)
@@ -114,7 +129,7 @@ class VerdictCheck:
             return unknown()
         estimate = belief.population.estimate().unfinished()
         low = estimate.bounds[0] if belief.has_both_outcomes else 0.0
-        high = _widened_top(belief) + self._planes.bound(belief.runs.located)
+        high = _widened_top(belief) + self._planes.bound(belief.frame, belief.runs.located)
         return replace(estimate, interval=(low, min(high, 1.0)))
 
 
@@ -181,11 +196,14 @@ class _Bet(NamedTuple):
 class Bets:
     """A lower bound on pf that assumes nothing of the surrogate.
 
-    Each point is drawn from φ within a set of probability m. If pf ≤ p, it fails with a chance of
+    Each point is drawn from the posterior within a set of probability m. If pf ≤ p, it fails with a chance of
     at most r = p / m. The stake is multiplied by a / r if it does and by (1 - a) / (1 - r) if not,
     where a > r is the surrogate's chance, and so cannot grow on average. One more unit joins it
     before each bet, so that what a poor early surrogate lost need not be won back. That is the
     statistic of Shiryaev and Roberts, and Doob's inequality bounds how high it gets by chance.
+
+    Evidence on a simulator's outputs makes m itself rest on the surrogate. It is then taken lower by
+    the surrogate's error, and a run that the evidence rules out loses its bet.
     """
 
     rng: np.random.Generator
@@ -203,6 +221,8 @@ class Bets:
         chances = ndtr(-np.maximum(scores, scores / _BET_DOUBT))[order]
         chances = np.minimum(np.cumsum(weights * chances) / sizes, self._record(belief))
         masses = np.minimum(sizes - _MASS_ERRORS * np.sqrt(np.cumsum(weights**2)), 1.0)
+        if population.reader.observes_runs:
+            masses *= np.exp(-_MASS_ERRORS * population.surrogate_cov)
         rates = np.minimum(target / masses.clip(1e-300), chances)
         growth = rel_entr(chances, rates) + rel_entr(1 - chances, 1 - rates)
         if growth[last := int(growth.argmax())] < _LEAST_GROWTH:
@@ -215,14 +235,12 @@ class Bets:
 
     def _record(self, belief: Belief) -> float:
         recent = [bet for bet in self._bets if bet.made_at >= len(belief.runs) - _RECENT_RUNS]
-        margins = [made for bet in recent if (made := belief.margin_at(bet.point)) is not None]
-        won = sum(margin <= 0 for margin in margins)
-        return (won + _IMAGINED * _USUAL_RATE) / (len(margins) + _IMAGINED)
+        wins = [is_won for bet in recent if (is_won := _is_won(belief, bet)) is not None]
+        return (sum(wins) + _IMAGINED * _USUAL_RATE) / (len(wins) + _IMAGINED)
 
     def lower_bound(self, belief: Belief) -> float:
-        made = [(bet, belief.margin_at(bet.point)) for bet in self._bets]
-        # A lost run counts as safe, which can only lower the bound.
-        rows = [(bet.mass, bet.chance, margin <= 0) for bet, margin in made if margin is not None]
+        made = [(bet.mass, bet.chance, _is_won(belief, bet)) for bet in self._bets]
+        rows = [row for row in made if row[-1] is not None]
         if not rows:
             return 0.0
         masses, chances, failed = np.array(rows).T
@@ -233,6 +251,16 @@ class Bets:
         stakes = np.logaddexp.reduce(since, axis=1)
         is_refuted = np.logical_and.accumulate(stakes >= np.log(_WINNINGS))
         return float(bounds[is_refuted].max(initial=0.0))
+
+
+def _is_won(belief: Belief, bet: _Bet) -> bool | None:
+    """None while its run is pending. A lost run counts as safe, which can only lower the bound."""
+    if (margin := belief.margin_at(bet.point)) is None:
+        return None
+    if not (margin <= 0 and belief.tracked and belief.tracked.reader.observes_runs):
+        return margin <= 0
+    run = belief.runs[(belief.runs.u == bet.point).all(axis=1)]
+    return bool(log_supports(belief.tracked, run)[0] > -np.inf)
 
 
 # --- Runs that bear out a surrogate which puts pf below a target.
@@ -251,6 +279,8 @@ _SPREAD_CAUTION = {3: 4.0, 4: 2.5, 5: 1.25}
 _LEVEL_SIZE = 500
 # The margin's slope is taken from the band to one this many times as likely, or to the second number.
 _WIDER, _WIDEST = 10.0, 0.9
+# A point with less than this part of the mean weight is not of the posterior.
+_LIGHT = 0.1
 # Stands for the β of a run on a plateau, or without a value.
 _FAR = 40.0
 
@@ -263,28 +293,46 @@ class Band(NamedTuple):
     slope: float
 
 
-def band_of(
-    model: MarginModel, dimension: int, probability: float, rng: np.random.Generator
-) -> Band:
-    def raised(u: Array) -> Array:
-        # Above 0, so that the walk goes on past the boundary.
-        return np.exp(np.arcsinh(model.margin(u)) / 2)
+def band_of(belief: Belief, probability: float, rng: np.random.Generator) -> Band:
+    """The walk is in the belief's frame, and its points are then weighted to be of the posterior."""
+    model, frame, population = belief.model, belief.frame, belief.population
+    has_evidence = bool(population.reader.problem.evidence)
 
-    first = rng.standard_normal((_LEVEL_SIZE, dimension))
-    levels = list(descend(raised, first, raised(first), rng, floor=probability))
+    def weights_at(v: Array) -> Array:
+        if not has_evidence:
+            return np.ones(len(v))
+        u, log_mean = frame.coloured(v), population.log_total - np.log(len(population.points))
+        logs = population.reader.at(u).log_support + (squared_norms(v) - squared_norms(u)) / 2
+        return np.exp(np.minimum(logs + frame.whitening.log_volume - log_mean, _FAR))
+
+    def raised(v: Array) -> Array:
+        # Above 0, so that the walk goes on past the boundary.
+        values = np.exp(np.arcsinh(model.margin(frame.coloured(v))) / 2)
+        return np.where(weights_at(v) > 0, values, np.inf)
+
+    first = rng.standard_normal((_LEVEL_SIZE, belief.dimension))
+    levels = [
+        (own, weights_at(own.points))
+        for own in descend(raised, first, raised(first), rng, floor=probability)
+    ]
     wider = max(min(_WIDER * probability, _WIDEST), (1 + probability) / 2 * (probability > 0.5))
-    worst, outer = (_worst(levels, share) for share in (probability, wider))
+    worst, outer = (frame.coloured(_worst(levels, share)) for share in (probability, wider))
+    if not (len(worst) and len(outer)):
+        return Band(worst[:0], 0.0, 0.0)
     margins = model.margin(worst)
     rise = float(model.margin(outer[-1:])[0] - margins[-1])
     points = rng.permutation(np.unique(worst[margins > 0], axis=0))
     return Band(points, float(margins[-1]), rise / float(ndtri(wider) - ndtri(probability)))
 
 
-def _worst(levels: list[Level], probability: float) -> Array:
-    """The worst first."""
-    level = [level for level in levels if level.probability >= probability][-1]
-    size = int(np.ceil(len(level.values) * probability / level.probability))
-    return level.points[np.argsort(level.values, kind="stable")[:size]]
+def _worst(levels: list[tuple[Level, Array]], probability: float) -> Array:
+    """The worst first, of levels with their points' weights."""
+    wide_enough = [pair for pair in levels if pair[0].probability * pair[1].mean() >= probability]
+    level, weights = (wide_enough or levels[:1])[-1]
+    order = np.argsort(level.values, kind="stable")
+    size = np.searchsorted(np.cumsum(weights[order]), len(order) * probability / level.probability)
+    order = order[: size + 1]
+    return level.points[order[weights[order] > _LIGHT * weights[order].mean()]]
 
 
 class _Run(NamedTuple):
@@ -300,7 +348,7 @@ class BandRuns:
     _runs: list[_Run] = field(default_factory=list)
 
     def next_points(self, belief: Belief, target: float, count: int) -> Array:
-        band = band_of(belief.model, belief.dimension, target, belief.fresh(self.rng))
+        band = band_of(belief, target, belief.fresh(self.rng))
         points = band.points[:count]
         margins = belief.model.margin(points) if len(points) else np.empty(0)
         pairs = zip(points, margins, strict=True)

@@ -10,6 +10,7 @@ from reldsl.learning.models.features import BorrowedFeatures, Features
 from reldsl.learning.models.output_fit import OutputFit
 from reldsl.problem.graph import Node, Program, from_rows
 from reldsl.responses.black_box import BlackBox
+from reldsl.responses.responses import Evaluated
 from reldsl.support.arrays import Array, PointFunction
 from reldsl.surrogates.gaussian import deviations, gaussian_draws
 
@@ -121,6 +122,13 @@ class ComposedMargin:
         if not set(program.inputs) <= {*values, *self.box.outputs}:
             return None
         return self._compute(program, values, self.levelled(self._outputs(self._means(inputs))))
+
+    def at(self, u: Array) -> "OutputPrediction":
+        variables, features = self.inputs_at(u)
+        return OutputPrediction(self, variables, features, self._means(features))
+
+    def evaluated(self, u: Array) -> Evaluated:
+        return self.at(u).evaluated()
 
     def held_out_margins(self, u: Array, rows: Array) -> Array:
         """The margin at each of these runs, as all the other runs predict it."""
@@ -239,7 +247,7 @@ def _slope_to_zero(margin_at: PointFunction, start: Array, end: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class OutputPrediction:
     """The fits' prediction at some points. Each list has an entry for each fit."""
 
     model: ComposedMargin
@@ -247,7 +255,7 @@ class Prediction:
     features: list[Array]
     means: list[Array]
 
-    def values(self, errors: Sequence[Array] = ()) -> dict[Node, Array]:
+    def evaluated(self, errors: Sequence[Array] = ()) -> Evaluated:
         """With errors of the shape (draws, points) for each fit, the points come once for each draw."""
         model, draws = self.model, len(errors[0]) if errors else 1
         by_fit = [
@@ -255,9 +263,8 @@ class Prediction:
             for place, (fit, mean) in enumerate(zip(model.fits, self.means, strict=True))
         ]
         outputs = from_rows(model.box.outputs, model.levelled(model.in_order(by_fit)).T)
-        if draws == 1:
-            return self.variables | outputs
-        return {node: np.tile(value, draws) for node, value in self.variables.items()} | outputs
+        variables = {n: np.tile(x, draws) if draws > 1 else x for n, x in self.variables.items()}
+        return Evaluated(variables | outputs, np.zeros(by_fit[0].shape[1]))
 
     def _fits(self) -> "zip[tuple[OutputFit, Array, float]]":
         return zip(self.model.fits, self.features, self.model.factors, strict=True)
@@ -267,22 +274,3 @@ class Prediction:
 
     def covariances(self) -> list[Array]:
         return [f**2 * fit.fitted.kriging.covariance(x) for fit, x, f in self._fits()]
-
-
-@dataclass(frozen=True)
-class Emulator:
-    model: ComposedMargin
-
-    def at(self, u: Array) -> Prediction:
-        variables, features = self.model.inputs_at(u)
-        means = [fit.means(x) for fit, x in zip(self.model.fits, features, strict=True)]
-        return Prediction(self.model, variables, features, means)
-
-    def values(self, u: Array) -> dict[Node, Array]:
-        return self.at(u).values()
-
-    def margin(self, u: Array) -> Array:
-        return self.model.levelled_margin(u)
-
-    def predict_nodes(self, u: Array, nodes: list[Node]) -> list[Array] | None:
-        return self.model.predict_nodes(u, nodes)

@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reldsl.learning.belief import Belief, Forecast
-from reldsl.learning.models.composed import ComposedMargin
+from reldsl.learning.models.composed import ComposedMargin, OutputPrediction
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
+from reldsl.learning.population import Population
 from reldsl.learning.recipe import SurrogateFitter
 from reldsl.problem.graph import Node
 from reldsl.problem.query import Target
 from reldsl.responses.black_box import BlackBox
+from reldsl.responses.responses import Evaluated
 from reldsl.responses.runs import Runs
 from reldsl.support.arrays import Array
 from reldsl.surrogates.classifier import Classifier, PropagationFitter
@@ -60,6 +62,12 @@ class WithCrashes:
     def predict_nodes(self, u: Array, nodes: list[Node]) -> list[Array] | None:
         return self.inner.predict_nodes(u, nodes)
 
+    def at(self, u: Array) -> "CrashPrediction":
+        return CrashPrediction(self, self.inner.at(u), u)
+
+    def evaluated(self, u: Array) -> Evaluated:
+        return self.at(u).evaluated()
+
     def _combined(self, values: Array, latent: Array) -> Array:
         return self.sign * np.minimum(self.sign * values, self.sign * self.unit * latent)
 
@@ -71,10 +79,43 @@ class WithCrashes:
         return by_crash, chosen[0], chosen[1]
 
 
+@dataclass(frozen=True)
+class CrashPrediction:
+    """Each list has the entries of the inner prediction, and then one for the classifier."""
+
+    model: WithCrashes
+    inner: "OutputPrediction | CrashPrediction"
+    u: Array
+
+    def evaluated(self, errors: Sequence[Array] = ()) -> Evaluated:
+        model, inner = self.model, self.inner.evaluated(errors[:-1])
+        latent = (model.classifier.margin(self.u) + (errors[-1] if errors else 0.0)).ravel()
+        verdict = np.where(model.sign * latent < 0, model.unit * latent, inner.verdict)
+        return replace(inner, verdict=verdict)
+
+    def deviations(self) -> list[Array]:
+        return [*self.inner.deviations(), self.model.classifier.predict(self.u)[1]]
+
+    def covariances(self) -> list[Array]:
+        latent = self.model.classifier.joint(self.u, 0, np.random.default_rng(0))[0]
+        return [*self.inner.covariances(), latent]
+
+
 def of_values(model: MarginModel | None) -> ComposedMargin | None:
     while isinstance(model, WithCrashes):
         model = model.inner
     return model if isinstance(model, ComposedMargin) else None
+
+
+def log_supports(population: Population, runs: Runs) -> Array:
+    """The logarithm of the factor by which the evidence weighs each run; NaN if that is not known."""
+    reader, model, logs = population.reader, of_values(population.model), np.full(len(runs), np.nan)
+    is_known = np.asarray(np.isfinite(runs.u).all(axis=1))
+    if not reader.observes_runs:
+        logs[is_known] = reader.at(runs.u[is_known]).log_support if is_known.any() else 0.0
+    elif model and (is_known := is_known & np.isfinite(runs.outputs).all(axis=1)).any():
+        logs[is_known] = reader.of(model.box.evaluated(runs[is_known])).log_support
+    return logs
 
 
 def _seen_by(classifier: Classifier, model: "ComposedMargin | WithCrashes") -> Classifier:

@@ -12,7 +12,7 @@ from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.output_fit import OutputFit, output_fit
 from reldsl.learning.recipe import SurrogateFitter
-from reldsl.problem.graph import Program, from_rows
+from reldsl.problem.graph import Node, Program, apply, from_rows, needs_simulator
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.runs import Runs
 from reldsl.support.arrays import Array
@@ -76,7 +76,7 @@ class OutputKriging(SurrogateFitter):
         if len(runs) >= _GROWTH_FOR_NEW_LEADS * self._led_at:
             self._led_at = len(runs)
             for family in (family for family in self._families if len(family.outputs) > 1):
-                family.leads = leads_of(self._box, family.outputs, beliefs)
+                family.leads = leads_of(self._box, family.outputs, runs, self._margins(beliefs))
         spaces = {space: features.of_inputs(runs.inputs, space) for space in features.spaces}
         stage = max(map(_stage, beliefs))
         fits = [self._fit_family(runs, family, spaces, review, stage) for family in self._families]
@@ -87,6 +87,17 @@ class OutputKriging(SurrogateFitter):
             else None
             for b in beliefs
         ]
+
+    def _margins(self, beliefs: Sequence[Belief]) -> list[Node]:
+        """Of very many outputs, those of the evidence and of early places may get a fit of their own too."""
+        problem = self._box.responses.problem
+        observed = problem.evidence.nodes if problem.evidence else ()
+        nodes = [apply("sum", node) if node.length else node for node in observed]
+        along = problem.passage.leaves if problem.passage and self._box.query.wants_curves else ()
+        for leaf in (own for own in along if own.length):
+            nodes += [apply("index", leaf, detail=leaf.size * third // 3) for third in (1, 2)]
+        others = filter(needs_simulator, nodes) if self._box.has_simulators else ()
+        return [*(belief.target.margin for belief in beliefs), *others]
 
     def describe(self) -> dict[str, str]:
         names = self._box.output_names
@@ -189,10 +200,9 @@ _MOST_LEADS, _LEAST_GAIN = 10, 0.05
 _NEAREST_RUNS, _NUDGE = 60, 0.5
 
 
-def leads_of(box: BlackBox, family: Array, beliefs: Sequence[Belief]) -> Array:
+def leads_of(box: BlackBox, family: Array, runs: Runs, margins: Sequence[Node]) -> Array:
     """The leads among outputs of the same inputs: each time the one that moves the margins most, of those
     that the earlier leads do not stand in for."""
-    runs = beliefs[0].runs
     values = runs.outputs[np.isfinite(runs.outputs[:, family]).all(axis=1)][:, family]
     if len(values) < 2:
         return family[:1]
@@ -200,8 +210,9 @@ def leads_of(box: BlackBox, family: Array, beliefs: Sequence[Belief]) -> Array:
     scores = (values - values.mean(axis=0)) / np.where(spreads > 0, spreads, 1.0)
     # So that outputs that vary come before constant ones, even if none moves a margin yet.
     gains = 1e-9 * (spreads > 0)
-    for belief in beliefs:
-        moves = _influence(box, box.program([belief.target.margin]), belief.runs, family, spreads)
+    for margin in margins:
+        judged = box.with_margins_of(margin, runs)
+        moves = _influence(box, box.program([margin]), judged, family, spreads)
         gains = gains + np.sqrt(moves / (moves.max() or 1.0))
     leads: list[int] = []
     least = _LEAST_GAIN * gains.max()

@@ -91,7 +91,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
     fitter = PropagationFitter if settings.classifier == "ep" else LaplaceFitter
 
     def measure(at: BoundaryPoints) -> NoisyEstimate:
-        return NoisyEstimate(len(at.belief.runs), at.pf, at.belief.population.tally.cov)
+        return NoisyEstimate(len(at.belief.runs), at.pf, at.belief.population.sampling_cov)
 
     rule = partial(is_stable_beyond_noise, tolerance=settings.stability, window=settings.window)
     return Recipe(

@@ -97,7 +97,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
 
     def estimator(pool: Pool) -> Estimate:
         cov = monte_carlo_cov(pool.failure_count, pool.size)
-        estimate = pool.belief.population.estimate(pool.pf, cov)
+        estimate = pool.belief.population.estimate(Estimate(pool.pf, cov))
         estimate = replace(estimate, failures=Sample.evenly(pool.failed))
         is_enough = cov < _LARGEST_POOL_PART * settings.target_cov
         return estimate if is_enough else estimate.ended(Status.SMALL_POOL, too_small(pool.size))

@@ -30,7 +30,7 @@ from reldsl.methods.papers.published import by_variant, published_recipe
 from reldsl.methods.parts.learner_settings import FIXED_BATCH, EnhancedSettings, PublishedSettings
 from reldsl.methods.parts.settings import FLAG, between, either, key, one_of
 from reldsl.responses.black_box import BlackBox
-from reldsl.sampling.mixture import GaussianMixture, Mixture
+from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.streams import NormalStream, substream
 from reldsl.support.arrays import Array, central_differences
 from reldsl.surrogates.classical import KrigingForm
@@ -113,7 +113,7 @@ def enhanced(box: BlackBox, settings: Settings, rng: np.random.Generator) -> Rec
 
     def estimator(at: SwarmPositions) -> Estimate:
         population = at.belief.population
-        plain = Mixture((GaussianMixture.isotropic(at.belief.dimension, 1.0),), np.ones(1))
+        plain = Mixture.isotropic(at.belief.dimension, 1.0)
         density = plain if population.pf > _COMMON_PF else population.mixture
         return by_importance(population, density, settings.budget, sampling)
 

@@ -95,7 +95,7 @@ class SecondOpinion:
         belief = replace(belief, fitted=self.surrogate().fit([belief], review=True)[0])
         if belief.fitted is None:
             return belief
-        tracker = Tracker(belief.dimension, self.budget.unseen, self.rng)
+        tracker = Tracker(self.box.responses, False, self.budget.unseen, self.rng)
         return replace(belief, tracked=tracker.search_thoroughly(belief))
 
     def _unfounded(self, ours: Belief, planes: Planes, estimate: Estimate) -> Estimate:
@@ -108,7 +108,9 @@ class SecondOpinion:
     def _unguarded(self, ours: Belief, planes: Planes) -> tuple[str, ...]:
         reach = reach_for(ours.population.pf, self.budget.target)
         matter = ours.model.margin(reach * planes.normals) > 0
-        share = len(planes.untested(ours.runs.located, reach, matter)) / len(planes.normals)
+        share = len(planes.untested(ours.frame, ours.runs.located, reach, matter)) / len(
+            planes.normals
+        )
         warning = (
             "As published, the method does not look for failure regions that no run has met, and "
             f"{100 * share:.0f} % of the directions have no run beyond {reach:.1f} standard deviations. A "

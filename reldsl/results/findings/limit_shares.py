@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.estimates.estimate import Estimate, OutputSurrogate
+from reldsl.estimates.estimate import Estimate
 from reldsl.problem.graph import Node, Program
-from reldsl.responses.responses import Responses
+from reldsl.responses.responses import OutputSurrogate, Responses
 from reldsl.sampling.sample import Sample, effective_size, mean_of
 from reldsl.support.arrays import Array, PointFunction
 

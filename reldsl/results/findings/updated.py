@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.distributions.whitening import Whitening
-from reldsl.estimates.estimate import Estimate, FailureRegion, Posterior, UpdatedSurrogate
+from reldsl.estimates.estimate import Estimate, FailureRegion, Posterior
 from reldsl.first_order.likeliest import ITERATIONS, Terms, in_a_corner, likeliest
 from reldsl.problem.gradient import Gradient
 from reldsl.problem.graph import Program, needs_simulator, to_rows
@@ -84,9 +84,10 @@ class _FreeModel:
 
     def __init__(self, responses: Responses, estimate: Estimate) -> None:
         problem, surrogate = responses.problem, estimate.surrogate
-        self.responses, self._reader = responses, StateReader(problem, along_axis=False)
-        if isinstance(surrogate, UpdatedSurrogate):
-            self.responses = Emulated(responses, problem, surrogate.values)
+        self.responses = (
+            Emulated(problem, surrogate, responses.budget.interrupt) if surrogate else responses
+        )
+        self._reader = StateReader(self.responses, along_axis=False)
         self.is_free = responses.is_formula or self.responses is not responses
         assert problem.evidence is not None
         parts = problem.evidence.single_conditions
@@ -100,7 +101,7 @@ class _FreeModel:
         self.slope_budget = _EXACT_VALUES if self._is_exact else _DIFFERENCED_VALUES
 
     def states(self, u: Array) -> States:
-        return self._reader.at(self.responses, u, is_free=True)
+        return self._reader.at(u, is_free=True)
 
     def terms(self, u: Array) -> Array:
         """For each point: minus the logarithm of the posterior's density, the margin, and those of

@@ -242,7 +242,8 @@ class Trials:
 
     def has_surrogate(self, trial: Trial) -> bool:
         """Whether it can be carried to other designs."""
-        return self.has_outputs and self._model(trial, None) is not None
+        has_evidence = bool(trial.solve.problem.evidence)
+        return self.has_outputs and not has_evidence and self._model(trial, None) is not None
 
     def _box(self, problem: Problem) -> BlackBox:
         return BlackBox(self._driver.responses(problem), Query(problem, step=self._step))
@@ -276,21 +277,18 @@ class Trials:
 
     def _reweighted(self, trial: Trial, limit: str | None) -> Reweighted | None:
         """A local model of an updated β; None if it would take runs."""
-        from reldsl.learning.models.composed import Emulator
-
         responses, estimate, _ = trial.solve.outcome(limit)
-        emulator = estimate.surrogate if isinstance(estimate.surrogate, Emulator) else None
-        if emulator is None and not responses.is_formula:
+        if not (responses.is_formula or self._model(trial, limit)):
             return None
 
         def states_at(x: Array) -> Callable[[Array], States]:
-            problem = self.space.compiled(x).problem.alone(limit)
-            free = self._driver.responses(problem)
-            if emulator and (model := emulator.model.of_margin(problem.margin, self._box(problem))):
-                free = Emulated(free, problem, Emulator(model).values)
-            return partial(StateReader(problem, along_axis=False).at, free, is_free=True)
+            whole = self.space.compiled(x).problem
+            free = self._driver.responses(whole.alone(limit))
+            if not responses.is_formula and (model := self._model(trial, limit, self._box(whole))):
+                free = Emulated(whole.asking(whole.margin_of(limit)), model, self._driver.interrupt)
+            return partial(StateReader(free, along_axis=False).at, is_free=True)
 
-        return reweighted(states_at, trial.x, estimate, StateReader(responses.problem, False).width)
+        return reweighted(states_at, trial.x, estimate, StateReader(responses, False).width)
 
     def _margins(self, trial: Trial, limit: str | None) -> tuple[Margins, bool]:
         """Each design's margin in the space of this limit state's outcome; and whether it makes runs."""

@@ -89,7 +89,9 @@ def by_subsets(
         families.add(last_level(descend(margin, points, values, rng, p0)), trials)
         if families.cov <= cov:
             break
-    return replace(population.estimate(families.pf, families.cov), failures=families.failures)
+    return replace(
+        population.estimate(Estimate(families.pf, families.cov)), failures=families.failures
+    )
 
 
 def _lowest_of(

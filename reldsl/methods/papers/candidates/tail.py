@@ -116,12 +116,12 @@ class DensityEstimator:
     def __call__(self, candidates: Candidates) -> Estimate:
         population = candidates.belief.population
         # The population has just searched the whole space, and may hold a region that they lack.
-        least = population.pf * (1 - _AGREEMENT * population.tally.cov)
+        least = population.pf * (1 - _AGREEMENT * population.sampling_cov)
         if isinstance(candidates, TailPoints) and candidates.pf >= least:
             evolved = Evolved.of(candidates.partition.assigned, candidates.mean)
         else:
             evolved = self._on_new_points(population)
-        estimate = population.estimate(evolved.pf, evolved.cov)
+        estimate = population.estimate(Estimate(evolved.pf, evolved.cov))
         estimate = replace(estimate, failures=evolved.failures, curve=evolved.curve)
         return self._on_gf_points(candidates, estimate) if self.uses_gf else estimate
 

@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 
 from reldsl.estimates.estimate import Estimate, Posterior, unknown
 from reldsl.estimates.status import Status
-from reldsl.methods.updating.tally import Sums
+from reldsl.integration.sums import Sums
 from reldsl.problem.evidence import Evidence
 from reldsl.sampling.sample import effective_size
 
@@ -18,13 +18,15 @@ _SURPRISING = 1e-4
 _ABSURD = 1e-10
 # Of the prior probability: where the evidence is undefined on more, that is worth a word.
 _NOTABLE_UNDEFINED = 1e-3
+# Any search that fails ends with a bound below this.
+_NEVER_MET = 0.01
 _ADVICE = "Check the observations, their units, and the distributions that they bear on."
 
 
-def impossible(evidence: Evidence, bound: float | None) -> Estimate:
-    """With a `bound` on the probability of the conditions, if it is they that were never met."""
+def impossible(evidence: Evidence, conditions: float) -> Estimate:
+    """`conditions` is their prior probability, or a bound on it if it is they that were never met."""
     cause = "no values of the variables were found under which the measured values can occur"
-    if bound is not None:
+    if conditions < _NEVER_MET:
         subject = "the observed conditions all hold" if evidence.conditions[1:] else "it holds"
         cause = f"no values of the variables were found at which {subject}"
     warning = f"The evidence seems impossible under this model: {cause}. There is no pf. {_ADVICE}"

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from fakes import Plane, belief_of
+from fakes import Plane, belief_of, population_of
 from scipy.special import ndtr
 
 from reldsl.learning.checks.verdict import BandRuns, Bets, band_of
-from reldsl.learning.population import Population
 from reldsl.sampling.mixture import GaussianMixture, Mixture
 
 WIDE = Mixture((GaussianMixture.isotropic(2, 2.0),), np.ones(1))
@@ -16,7 +15,7 @@ NO_POINTS = np.empty((0, 2))
 def bets_made(model, truth, target, seed, most):
     """The number of runs after which they show pf to exceed the target, or None."""
     rng, points = np.random.default_rng(seed), NO_POINTS
-    bets, population = Bets(rng), Population(model, WIDE, 4000, 0.0, rng)
+    bets, population = Bets(rng), population_of(model, WIDE, 4000, rng)
     for _ in range(most):
         more = bets.next_points(belief_of(model, truth, points, tracked=population), target, 1)
         points = np.concatenate([points, more if len(more) else np.zeros((1, 2))])
@@ -36,8 +35,15 @@ def test_bets_seldom_prove_what_is_false_however_sure_the_surrogate():
     assert sum(map(bool, proofs)) <= 3
 
 
+def tracking(model, truth, points):
+    population = population_of(model, WIDE, 100, np.random.default_rng(0))
+    return belief_of(model, truth, points, tracked=population)
+
+
 def test_the_band_lies_at_its_probability():
-    band = band_of(Plane(4.0), 2, ndtr(-3), np.random.default_rng(0))
+    band = band_of(
+        tracking(Plane(4.0), Plane(4.0).margin, NO_POINTS), ndtr(-3), np.random.default_rng(0)
+    )
     assert (band.edge, band.slope) == pytest.approx((1, 1), abs=0.2)
     assert (Plane(4.0).margin(band.points) > 0).all() and band.points[:, 0].min() > 2.8
 
@@ -46,7 +52,7 @@ def is_borne_out(truth, seed, model=None):
     band, points = BandRuns(np.random.default_rng(seed)), NO_POINTS
     model, target = model or Plane(4.5), ndtr(-3)
     for _ in range(5):
-        more = band.next_points(belief_of(model, truth, points), target, 1)
+        more = band.next_points(tracking(model, truth, points), target, 1)
         points = np.concatenate([points, more])
     return not band.missing(belief_of(model, truth, points), target)
 

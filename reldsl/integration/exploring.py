@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from reldsl.first_order.margins import Components
 from reldsl.first_order.stations import station_region
 from reldsl.first_order.union import union_region
-from reldsl.methods.parts.guides import Guide, followed_branches
+from reldsl.integration.guides import Guide, followed_branches
 from reldsl.problem.branches import distinct_branches, is_whole
 from reldsl.problem.kinks import MOST_VALUES, Component, Splitter
 from reldsl.problem.problem import Problem

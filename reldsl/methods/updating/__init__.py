@@ -1,1 +1,0 @@
-"""pf given the evidence, and along an axis, from one importance sample."""

@@ -144,6 +144,8 @@ FAULTS = [
           "if not crashes.any() or", "if True or"),
     Fault("probe", "no test of noise", "learning/checks/standard.py",
           "edges.check, noise.check]", "edges.check]"),
+    Fault("design", "blind to evidence that it moves", _DESIGN + "local_models.py",
+          "self.evidence(x) if self.evidence else 0.0", "0.0"),
     Fault("verdict", "met by a fit to plateaus", _VERDICT,
           "if model and any(fit.is_mostly_flat for fit in model.fits):", "if False:"),
     Fault("verdict", "met without the guard", _VERDICT,

@@ -181,6 +181,17 @@ def test_a_design_and_a_sweep_are_updated():
         assert_hits(result, after_reading(limit))
 
 
+def test_a_design_that_moves_the_evidence_has_the_interval_of_its_true_slope():
+    """A higher prior mean gains half as much as it would without the reading."""
+    text = "const c = 5\nR ~ Normal(mean = c, std = 1)\nobserve 3 ~ Normal(mean = R, std = 1)\n"
+    text += "limit g fails when R <= 0\nrequire beta >= 4\ndesign c between 0 and 9"
+    result = reldsl.compile(text).design()
+    low, high = result.design["c"]["interval"]
+    assert low <= 4 * 2**0.5 - 3 <= high
+    width = np.ptp(ndtri(result.interval))
+    assert 1.1 * width < high - low < 3.5 * width
+
+
 def test_the_proof_load_itself_can_be_designed():
     text = "const c = 0\nobserve X1 <= c\nlimit g fails when X1 + X2 >= 4\nrequire beta >= 3.8\n"
     c = reldsl.compile(f"{X12}{text}design c between -1 and 4").design().values["c"]

@@ -3,6 +3,7 @@
 Points on the failure boundary are moved out to where the boundary must lie for the wanted β. A design
 has that β if its margin there is 0 on average. With FORM's one point this is Du and Chen's sequential
 optimisation and reliability assessment; with a sample of the boundary it has the slope of the exact pf.
+A design may move the evidence as well, and what that does to pf is added to first order.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,17 +13,21 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy.optimize import brentq, minimize
-from scipy.special import chdtrc, gammaln
+from scipy.special import logsumexp
 
-from reldsl.estimates.estimate import FailureRegion
+from reldsl.distributions.whitening import Whitening
+from reldsl.estimates.estimate import Estimate, FailureRegion
 from reldsl.problem.random_vector import RandomVector
+from reldsl.responses.states import States
 from reldsl.sampling.exploration import forward_gradient
 from reldsl.sampling.polyhedra import hazard
-from reldsl.sampling.sample import Sample
-from reldsl.support.arrays import Array, PointFunction
+from reldsl.sampling.sample import Sample, effective_size
+from reldsl.support.arrays import Array, PointFunction, squared_norms
 
 # From a design to its margin as a function of standard space.
 Margins = Callable[[Array], PointFunction]
+# The same for all that it says of a point.
+StatesAt = Callable[[Array], Callable[[Array], States]]
 
 # They give the slope of β to about 1 %, within a limit on their values for speed.
 _POINTS, _MOST_VALUES = 1000, 200_000
@@ -35,6 +40,14 @@ _STEP = 0.05
 _SOFT_LIMIT = 3.0
 # Points on rays move in to no less than this part of their distance.
 _NEAREST = 0.02
+# The probability along a ray is summed at these parts of its length beyond the boundary.
+_BEYOND = np.geomspace(1e-5, 6.0, 45)
+# Rays say nothing if they are worth less than this part of their number, as on a sharply curved posterior.
+_LEAST_WORTH = 0.03
+# The evidence is weighed at this many times as many points, since its effects may nearly cancel.
+_FOR_EVIDENCE = 5
+# The density at a condition's edge is read from points within about this part of the median depth.
+_EDGE_LAYER = 0.5
 
 
 class LocalModel(Protocol):
@@ -61,6 +74,50 @@ class Linear:
 
 
 @dataclass(frozen=True)
+class EvidenceShift:
+    """By how much ln pf changes because a design moves the evidence: by its mean change at the failures,
+    less that over the posterior."""
+
+    states_at: StatesAt
+    points: Array
+    # Rows of the log-likelihoods and of the conditions' margins now, and what a unit of each counts for.
+    values: Array
+    gains: Array
+
+    @staticmethod
+    def of(
+        states_at: StatesAt, x: Array, samples: tuple[Sample, Sample], width: int
+    ) -> "EvidenceShift":
+        """The samples are of the failures and of the posterior."""
+        count, rng = _FOR_EVIDENCE * _point_count(width), np.random.default_rng(0)
+        points = np.vstack([rng.permutation(sample.resampled(count)) for sample in samples])
+        states = states_at(x)(points)
+        depths = np.nan_to_num(-states.slacks).clip(0).reshape(2, count)
+        layers = _EDGE_LAYER * np.median(depths, axis=1, keepdims=True) + 1e-100
+        # This kernel needs no points beyond the edge, and is exact where the density is linear.
+        edge = (2 - depths / layers) * np.exp(-depths / layers) / layers * (depths > 0)
+        gains = np.array([np.ones(2 * count), -edge.ravel()]) * np.repeat([1, -1], count) / count
+        return EvidenceShift(states_at, points, _of_evidence(states), gains)
+
+    def __call__(self, x: Array) -> float:
+        changes = _of_evidence(self.states_at(x)(self.points)) - self.values
+        return float((self.gains * changes).sum())
+
+    def part(self, index: int, count: int) -> Self:
+        rows = slice(index, None, count)
+        return replace(
+            self,
+            points=self.points[rows],
+            values=self.values[:, rows],
+            gains=count * self.gains[:, rows],
+        )
+
+
+def _of_evidence(states: States) -> Array:
+    return np.nan_to_num([states.log_likelihoods, states.slacks], posinf=0.0, neginf=0.0)
+
+
+@dataclass(frozen=True)
 class BoundaryModel:
     margins: Margins
     beta: float
@@ -71,6 +128,7 @@ class BoundaryModel:
     slopes: Array
     weights: Array
     least_move: float = -np.inf
+    evidence: EvidenceShift | None = None
 
     def slack(self, x: Array, beta: float) -> float:
         moved = self.points + max(beta - self.beta, self.least_move) * self.ways
@@ -82,28 +140,34 @@ class BoundaryModel:
         rate = hazard(max(beta, 0.0))
         logs = -rate * _SOFT_LIMIT * np.arcsinh(terms)
         mean = np.average(np.exp(logs - logs.max()), weights=self.weights)
-        return -float(logs.max() + np.log(mean)) / rate
+        shift = self.evidence(x) if self.evidence else 0.0
+        return -float(logs.max() + np.log(mean) + shift) / rate
 
     def part(self, index: int, count: int) -> Self:
         if len(self.points) < count**2:
             return self
         arrays = ("points", "ways", "values", "slopes", "weights")
-        return replace(self, **{name: getattr(self, name)[index::count] for name in arrays})
+        parts = {name: getattr(self, name)[index::count] for name in arrays}
+        return replace(self, **parts, evidence=self.evidence and self.evidence.part(index, count))
+
+
+def _point_count(width: int) -> int:
+    return min(_POINTS, max(_MOST_VALUES // width, 1))
 
 
 def on_rays(
-    margins: Margins, x: Array, beta: float, failures: Sample, vector: RandomVector
+    margins: Margins, x: Array, estimate: Estimate, vector: RandomVector, log_support: PointFunction
 ) -> BoundaryModel | None:
-    """Each failure point is followed towards the origin, with its discrete variables held.
+    """Each failure point is followed towards the centre of the posterior, with its discrete variables held.
 
-    Beyond a distance r on such a ray lies the probability S(r) of a χ variable. So pf changes by
+    Beyond a distance r on such a ray lies a probability S(r). So pf changes by
     d ln pf = -E[h(r) dr | failure], where h = -S' / S.
     """
-    is_free, margin = ~vector.is_discrete, margins(x)
-    count = min(_POINTS, max(_MOST_VALUES // vector.width, 1))
-    drawn = failures.resampled(count)
-    drawn = np.random.default_rng(0).permutation(drawn)
-    bases, rays = drawn * ~is_free, drawn * is_free
+    assert estimate.failures is not None
+    is_free, margin, beta = ~vector.is_discrete, margins(x), estimate.index
+    count, centre = _point_count(vector.width), _fit_of(estimate, vector).mean
+    drawn = np.random.default_rng(0).permutation(estimate.failures.resampled(count))
+    bases, rays = np.where(is_free, centre, drawn), (drawn - centre) * is_free
     ends = np.array([margin(bases), margin(drawn)])
     if not (crosses := (ends[0] > 0) & (ends[1] <= 0)).any():
         return None
@@ -117,12 +181,10 @@ def on_rays(
     with np.errstate(all="ignore"):
         between = np.nan_to_num(ends[0] / (ends[0] - ends[1]), nan=0.5)
         rays = rays * (shares[0] + between * (shares[1] - shares[0]))[:, None]
-        weights = np.nan_to_num(
-            _chi_rates(np.linalg.norm(rays, axis=1), int(is_free.sum())), posinf=0
-        )
+        weights = np.nan_to_num(_rates(bases, rays, int(is_free.sum()), log_support), posinf=0)
     # The change of β when every distance grows by its own length.
     stretch = weights.sum() / count / hazard(beta)
-    if not stretch > 0:
+    if not stretch > 0 or effective_size(weights) < _LEAST_WORTH * len(weights):
         return None
     boundary = _measured(margins, x, beta, bases + rays, rays / stretch, weights, are_on_it=True)
     return boundary and replace(boundary, least_move=(_NEAREST - 1) * stretch)
@@ -143,23 +205,35 @@ def at_design_points(
     return _measured(margins, x, beta, points[moves], ways, shares[moves], are_on_it=False)
 
 
-def along_first_slope(margins: Margins, x: Array, vector: RandomVector) -> BoundaryModel | None:
-    """A local model for a design at which no boundary was found: the plane of the slope at the origin."""
-    origin = np.zeros(vector.dimension)
-    gradient = forward_gradient(margins(x), origin, _STEP) * ~vector.is_discrete
+def along_first_slope(
+    margins: Margins, x: Array, estimate: Estimate, vector: RandomVector
+) -> BoundaryModel | None:
+    """A local model for a design at which no boundary was found: the plane of the slope at the centre."""
+    fit = _fit_of(estimate, vector)
+    gradient = fit.stretched(forward_gradient(margins(x), fit.mean, _STEP) * ~vector.is_discrete)
     if not 0 < (slope := float(np.linalg.norm(gradient))) < np.inf:
         return None
-    one = np.ones(1)
-    return BoundaryModel(
-        margins, 0.0, origin[None], -gradient[None] / slope, 0 * one, slope * one, one
-    )
+    one, way = np.ones(1), -fit.stretched(gradient[None]) / slope
+    return BoundaryModel(margins, 0.0, fit.mean[None], way, 0 * one, slope * one, one)
 
 
-def _chi_rates(radii: Array, dimension: int) -> Array:
-    """r h(r)."""
-    half = dimension / 2
-    logs = dimension * np.log(radii) - radii**2 / 2 - (half - 1) * np.log(2) - gammaln(half)
-    return np.exp(logs - np.log(chdtrc(dimension, radii**2)))
+def _fit_of(estimate: Estimate, vector: RandomVector) -> Whitening:
+    if estimate.posterior is None:
+        return Whitening.none(vector.dimension)
+    sample = estimate.posterior.sample
+    mean = np.average(sample.points, axis=0, weights=sample.weights)
+    return replace(estimate.posterior.whitening, mean=mean)
+
+
+def _rates(bases: Array, rays: Array, dimension: int, log_support: PointFunction) -> Array:
+    """r h(r) at the end of each ray, by a sum that is even in the logarithm of the distance beyond it."""
+
+    def log_density(length: float) -> Array:
+        u = bases + length * rays
+        return (dimension - 1) * np.log(length) - squared_norms(u) / 2 + log_support(u)
+
+    terms = [log_density(1 + beyond) + np.log(beyond) for beyond in _BEYOND]
+    return np.exp(log_density(1.0) - logsumexp(terms, axis=0)) / np.log(_BEYOND[1] / _BEYOND[0])
 
 
 def _measured(

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from reldsl.estimates.estimate import Chooser, Estimate
 from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import STRETCH, Verdict, verdict
-from reldsl.methods.parts.deciding import CLOSE_CALL_COV
+from reldsl.integration.deciding import CLOSE_CALL_COV
 from reldsl.problem.graph import Program, from_rows, needs_simulator
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Query, StudyStep
@@ -28,8 +28,13 @@ from reldsl.solving.driver import INTERRUPTED, Driver, Solved
 from reldsl.solving.planner import Plan
 from reldsl.solving.solve import Solve
 from reldsl.studies.design import local_models
-from reldsl.studies.design.local_models import BoundaryModel, Margins, Stepper
-from reldsl.studies.design.reweighting import Reweighted, reweighted
+from reldsl.studies.design.local_models import (
+    BoundaryModel,
+    EvidenceShift,
+    Margins,
+    StatesAt,
+    Stepper,
+)
 from reldsl.studies.design.space import DesignSpace
 from reldsl.studies.study import input_range
 from reldsl.support.arrays import Array, PointFunction
@@ -254,7 +259,9 @@ class Trials:
         from reldsl.learning.other_targets import model_of
 
         problem = box.responses.problem if box else trial.solve.problem
-        if limit is not None and not needs_simulator(problem.margin_of(limit)):
+        if limit is not None and not (
+            needs_simulator(problem.margin_of(limit)) or problem.observes_runs
+        ):
             return None
         return model_of(problem.margin_of(limit), trial.solve.outcome(limit).estimate, box)
 
@@ -263,32 +270,27 @@ class Trials:
         limits = [requirement.limit for requirement in trial.solve.problem.questions.requirements]
         if self.space.moves_modes or not self.have_evidence(trial):
             return None
-        if trial.solve.problem.evidence:
-            found = [local for limit in limits if (local := self._reweighted(trial, limit))]
-            return Stepper(found, False) if len(found) == len(limits) else None
         # Runs of a response that jumps would show no slope.
         if self.learn and any(_is_classified(o.estimate, self.plan) for o in trial.outcomes):
             return None
         margins = {limit: self._margins(trial, limit) for limit in limits}
-        models = {limit: _boundary(trial, limit, *found) for limit, found in margins.items()}
-        known = [model for limit in limits if (model := models[limit]) is not None]
         are_costly = any(is_costly for _, is_costly in margins.values())
+        if are_costly and trial.solve.problem.evidence:
+            return None
+        models = {
+            limit: _boundary(trial, limit, *found, partial(self._states, trial, limit))
+            for limit, found in margins.items()
+        }
+        known = [model for limit in limits if (model := models[limit]) is not None]
         return Stepper(known, are_costly) if len(known) == len(limits) else None
 
-    def _reweighted(self, trial: Trial, limit: str | None) -> Reweighted | None:
-        """A local model of an updated β; None if it would take runs."""
-        responses, estimate, _ = trial.solve.outcome(limit)
-        if not (responses.is_formula or self._model(trial, limit)):
-            return None
-
-        def states_at(x: Array) -> Callable[[Array], States]:
-            whole = self.space.compiled(x).problem
-            free = self._driver.responses(whole.alone(limit))
-            if not responses.is_formula and (model := self._model(trial, limit, self._box(whole))):
-                free = Emulated(whole.asking(whole.margin_of(limit)), model, self._driver.interrupt)
-            return partial(StateReader(free, along_axis=False).at, is_free=True)
-
-        return reweighted(states_at, trial.x, estimate, StateReader(responses, False).width)
+    def _states(self, trial: Trial, limit: str | None, x: Array) -> Callable[[Array], States]:
+        """By the formulas or the surrogate, in the space of this limit state's outcome."""
+        whole = self.space.compiled(x).problem
+        free = self._driver.responses(whole.alone(limit))
+        if not free.is_formula and (model := self._model(trial, limit, self._box(whole))):
+            free = Emulated(whole.asking(whole.margin_of(limit)), model, self._driver.interrupt)
+        return partial(StateReader(free, along_axis=False).at, is_free=True)
 
     def _margins(self, trial: Trial, limit: str | None) -> tuple[Margins, bool]:
         """Each design's margin in the space of this limit state's outcome; and whether it makes runs."""
@@ -321,13 +323,23 @@ def _is_classified(estimate: Estimate, plan: Plan) -> bool:
 
 
 def _boundary(
-    trial: Trial, limit: str | None, margins: Margins, is_costly: bool
+    trial: Trial, limit: str | None, margins: Margins, is_costly: bool, states_at: StatesAt
 ) -> BoundaryModel | None:
     responses, estimate, _ = trial.solve.outcome(limit)
     x, beta, vector, found = trial.x, estimate.index, responses.problem.vector, None
+    states = states_at(x) if (posterior := estimate.posterior) else None
+
+    def log_support(u: Array) -> Array:
+        return states(u).log_support if states else np.zeros(len(u))
+
     if estimate.failures and not is_costly and _LEAST_BETA_FOR_RAYS < beta < np.inf:
-        found = local_models.on_rays(margins, x, beta, estimate.failures, vector)
-    if found is None and np.isfinite(beta) and (regions := failure_regions(responses, estimate)[0]):
+        found = local_models.on_rays(margins, x, estimate, vector, log_support)
+    is_sought = found is None and np.isfinite(beta) and not responses.problem.evidence
+    if is_sought and (regions := failure_regions(responses, estimate)[0]):
         most = MAX_REGIONS if is_costly else None
         found = local_models.at_design_points(margins, x, beta, regions[:most], vector)
-    return found or local_models.along_first_slope(margins, x, vector)
+    found = found or local_models.along_first_slope(margins, x, estimate, vector)
+    if found and posterior and estimate.failures:
+        shift = EvidenceShift.of(states_at, x, (estimate.failures, posterior.sample), vector.width)
+        return replace(found, evidence=shift)
+    return found

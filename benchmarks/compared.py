@@ -3,14 +3,18 @@
 `run FILE SUITE...` adds the solves that FILE lacks, with the package of the current folder.
 `show FILE [FILE]` sums them up. A suite is awkward, generated, physical, tuning, updated,
 conjugate or mixed, or SUITE/PROBLEM. With +observed a model gains an observation that says nothing,
-and with +axis its limit state runs along an axis of one point.
+and with +axis its limit state runs along an axis of one point. The awkward problems also take evidence
+on their output: +measured, +proved by a load, or +aside where only the evidence needs the simulator.
 """
 
 import json
 import re
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -41,6 +45,35 @@ def _changed(text: str, change: str) -> str:
     return text
 
 
+def _with_evidence(case: problems.Case, change: str) -> tuple[reldsl.Model, float]:
+    """Its pf is sampled to 0.3 % on the formula."""
+    problem = case.model()._compiled.problem
+    margins = problem.formula(
+        np.random.default_rng(0).standard_normal((20_000, problem.vector.dimension))
+    )
+    proof, reading = np.quantile(margins, [0.01, 0.2]).tolist()
+    spread, load = float(margins.std()), "L ~ Normal(mean = 0, std = 1)"
+    lines = {
+        "measured": f"observe {reading} ~ Normal(mean = margin0, std = {spread})\n"
+        "limit g fails when margin0 <= 0",
+        "proved": f"{load}\nobserve margin0 >= {proof}\nlimit g fails when margin0 <= {spread / 2} * L",
+        "aside": f"{load}\nobserve {reading} ~ Normal(mean = margin0, std = {spread / 3})\nlimit g fails when "
+        + ("R[1] + L <= 4.5" if "R[" in case.text else "x[1] + L >= 4.5"),
+    }[change]
+    formula = re.sub(r"limit g fails when (.*) <= 0\n", rf"let margin0 = \1\n{lines}", case.text)
+    with _compiling(lambda text: text[: text.index("limit ")] + lines):
+        model = black_box.hidden(case)
+    return model, reldsl.compile(formula).solve(target_cov=0.003).pf
+
+
+def _compiling(changed: Callable[[str], str]) -> AbstractContextManager[Any]:
+    """Changes the text of each model that is given a simulator."""
+    compile_ = reldsl.compile
+    return mock.patch.object(
+        reldsl, "compile", lambda text, **keys: compile_(changed(text) if keys else text, **keys)
+    )
+
+
 def _model(suite: str, name: str) -> tuple[reldsl.Model, float]:
     if suite == "awkward":
         case = problems.awkward()[name]
@@ -56,10 +89,10 @@ def _model(suite: str, name: str) -> tuple[reldsl.Model, float]:
 
 
 def solved(entry: str, name: str, seed: int, part: str | None) -> dict[str, Any]:
-    (suite, _, change), started = entry.partition("+"), time.process_time()
+    suite, _, change = entry.partition("+")
     if suite == "awkward":
         problems.awkward()
-    compile_ = reldsl.compile
+    started = time.process_time()
     with without(part):
         if suite == "mixed":
             problem = mixed.Mixed(int(name))
@@ -71,10 +104,11 @@ def solved(entry: str, name: str, seed: int, part: str | None) -> dict[str, Any]
             results = [(own, problem.curve(w)[-1]) for own, w in pairs]
             claims = [claim for own, w in pairs for claim in mixed.claims_of(problem, own, w)]
         else:
-            with mock.patch.object(
-                reldsl, "compile", lambda text, **keys: compile_(_changed(text, change), **keys)
-            ):
-                model, pf = _model(suite, name)
+            if change in ("measured", "proved", "aside"):
+                model, pf = _with_evidence(problems.awkward()[name], change)
+            else:
+                with _compiling(partial(_changed, change=change)):
+                    model, pf = _model(suite, name)
             keys = {} if suite == "conjugate" else {"max_calls": _MOST_CALLS}
             results, claims = [(model.solve(seed=seed, cache=False, **keys), pf)], []
     return {
@@ -151,7 +185,7 @@ def main() -> None:
         tasks = {pool.submit(solved, *key, options.without): key for key in keys}
         for task in as_completed(tasks):
             if task.exception():
-                print(tasks[task], repr(task.exception()), flush=True)
+                print(tasks[task], f"{task.exception()!r:.300}", flush=True)
                 continue
             with Path(path).open("a", encoding="utf-8") as file:
                 print(json.dumps(task.result(), default=float), file=file)

@@ -34,9 +34,10 @@ class PosteriorFrame:
         return PosteriorFrame(Whitening.none(dimension), np.arange(dimension))
 
     @staticmethod
-    def of_inputs(box: BlackBox) -> "PosteriorFrame":
+    def of(box: BlackBox, sees_values: bool) -> "PosteriorFrame":
+        """That of the prior. A label depends on every variable."""
         vector = box.vector
-        is_input = np.zeros(vector.dimension, bool)
+        is_input = np.full(vector.dimension, not sees_values)
         for variable in vector.related_to(ancestry(box.inputs)):
             is_input[vector.rows_of[variable.node]] = True
         return PosteriorFrame(

@@ -159,18 +159,15 @@ class JointDraws:
         effects = self._effects(total, parts)
         shifts = effects.sum(axis=2) / (1 + total.sum(axis=1)).clip(_LOWEST_PART)
         # A sum over all of space has no terms of a point with itself.
-        noise = (effects**2).sum(axis=(1, 2)) / np.maximum(
-            (effects.sum(axis=2) ** 2).sum(axis=1), 1e-300
-        )
+        selves, squares = (effects**2).sum(axis=(1, 2)), (effects.sum(axis=2) ** 2).sum(axis=1)
+        noise = selves / np.maximum(squares, 1e-300)
         shifts *= np.sqrt(1 - noise.clip(0, _MOST_NOISE))[:, None]
         if len(shifts) > _FEW_EVENTS:
             # One heavy point must not set the error of a place, which is much like its neighbours'.
             sizes = np.linalg.norm(shifts[1:], axis=1)
             usual = median_filter(sizes.reshape(2, -1), (1, 3), mode="mirror").ravel()
-            shifts[1:] = (
-                np.where(sizes[:, None] > 0, shifts[1:] / sizes[:, None].clip(1e-300), count**-0.5)
-                * usual[:, None]
-            )
+            units = np.where(sizes > 0, shifts[1:].T / sizes.clip(1e-300), count**-0.5)
+            shifts[1:] = (units * usual).T
         # Damped where a draw goes wild, or those few draws alone would choose the run.
         effects /= np.maximum(np.abs(effects).sum(axis=2, keepdims=True), 1.0)
         scores = np.array(errors) / deviations(covariance)[:, None]

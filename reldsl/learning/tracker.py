@@ -45,12 +45,8 @@ class Tracker:
         """A population from the last density, unless that is in doubt."""
         model, survey = belief.model, self._survey
         reader = self._reader(model, self._problem(belief), belief.target.is_prior)
-        if (
-            survey
-            and survey.pf_bound is None
-            and survey.proposal.regions
-            and not belief.is_reviewed
-        ):
+        has_failures = survey and survey.proposal.regions and survey.pf_bound is None
+        if survey and has_failures and not belief.is_reviewed:
             population = self._adapted(model, reader, survey, _SIZE)
             failing = effective_size(population.weights * population.chance)
             if min(failing, population.sums.effective) >= _FEWEST_EFFECTIVE:
@@ -90,9 +86,8 @@ class Tracker:
         if not (survey.proposal.regions and population.sums.total):
             return population
         # Aim between what fails and what may: both pf and its spread are to be measured.
-        open = population.openness * min(
-            1.0, (population.pf or np.inf) / (population.openness.sum() or 1.0)
-        )
+        open = population.openness
+        open *= min(1.0, (population.pf or np.inf) / (open.sum() or 1.0))
         wanted = open + population.sums.wanted(population.drawn, population.pf or open.sum())
         wanted[wanted <= _NEGLIGIBLE * wanted.mean()] = 0.0
         adapt_to(survey, mixture, population.drawn, wanted, self._rng)

@@ -9,7 +9,7 @@ from reldsl.estimates.estimate import Chooser, Estimate, MethodChange
 from reldsl.learning.acquisition import Candidates
 from reldsl.learning.answers import Handover
 from reldsl.learning.checks.discontinuities import Successors
-from reldsl.learning.checks.precision import VARIANCE_REDUCTION, UncertainPoints, is_precise
+from reldsl.learning.checks.precision import is_precise
 from reldsl.learning.checks.standard import Sharpening, standard_checks
 from reldsl.learning.driving import learn
 from reldsl.learning.estimators import by_importance
@@ -17,6 +17,7 @@ from reldsl.learning.first_designs import spread_design, worth_reusing
 from reldsl.learning.models.crashes import KrigingWithCrashes
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
+from reldsl.learning.open_points import VARIANCE_REDUCTION, UncertainPoints
 from reldsl.learning.recipe import Recipe
 from reldsl.learning.stopping_rules import StoppingRule
 from reldsl.methods.papers import agpc_is
@@ -25,7 +26,7 @@ from reldsl.responses.black_box import BlackBox
 from reldsl.sampling.streams import substream
 
 Settings = KrigingSettings
-_OWN = Sharpening(VARIANCE_REDUCTION, Chooser.LEARNING)
+_OWN = Sharpening(VARIANCE_REDUCTION, Chooser.LEARNING, follows_axis=True)
 
 
 def recipe(
@@ -61,9 +62,6 @@ def recipe(
         None if box.responses.problem.observes_runs or box.query.statistic else labels_only,
         None if classifies_crashes else with_crashes,
     )
-    along_axis = (
-        box.query.wants_curves and box.has_simulators and not isinstance(settings, EnhancedSettings)
-    )
     kriging = OutputKriging(box, features, settings.kernel, settings.trend, fitting)
     return Recipe(
         first_design=partial(spread_design, features, rng=rng),
@@ -75,13 +73,7 @@ def recipe(
         stopping_rule=StoppingRule(lambda candidates: is_precise(candidates.belief, budget)),
         estimator=estimator,
         checks=lambda: standard_checks(
-            box,
-            budget,
-            batch,
-            rng,
-            sharpening=sharpening,
-            successors=successors,
-            along_axis=along_axis,
+            box, budget, batch, rng, sharpening=sharpening, successors=successors
         ),
     )
 

@@ -95,7 +95,7 @@ class Problem:
     units: Mapping[str, str]
     declared_limits: Mapping[str, Node]
     questions: Questions
-    # The margins of limit states that have a requirement of their own and need a simulator.
+    # The margins of limit states that have a requirement of their own, and whose pf needs a simulator.
     further_margins: tuple[Node, ...] = ()
     # Every probability is conditional on it.
     evidence: Evidence | None = None

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import X12, assert_hits, bound, cli, lines_of, write
+from helpers import X12, assert_hits, bound, cli, write
 from scipy.special import ndtr
 from scipy.stats import norm
 
@@ -221,14 +221,35 @@ def test_one_learner_serves_the_requirements_of_several_limit_states(over):
 
 
 @pytest.mark.slow
+def test_a_limit_state_of_formulas_is_updated_by_evidence_on_the_outputs():
+    limits = "y >= 6\nlimit f fails when X1 + Z >= 4\nrequire beta(f) >= 2.9"
+    variables = f"{X12}Z ~ Normal(mean = 0, std = 1)\n"
+    model = bound(
+        total, variables, "X1, X2", f"{limits}\nobserve -3 ~ Normal(mean = y, std = 1)\nsystem fails when g"
+    )
+    result = model.solve(**ROUGHLY)
+    low, high = result.limits["f"]["interval"]
+    assert result.requirements[0]["verdict"] == "met" and low < ndtr(-5 / (5 / 3) ** 0.5) < high
+
+
+@pytest.mark.slow
 def test_a_rolling_batch_with_evidence_on_the_outputs():
     result = model_of(total, evidence="observe y >= 0").solve(**ROUGHLY, batch="rolling", workers=2)
     assert_hits(result, 2 * ndtr(-4 / 2**0.5))
     assert result.calls < 40
 
 
-def test_runs_by_hand_wait_and_go_on(tmp_path):
-    block = "simulator rig { manual = true, inputs = [X1, X2], outputs = [y] }"
-    path = write(tmp_path, m_rel=f"{X12}{block}\n{READING}\nlimit g fails when y >= 4")
+@pytest.mark.slow
+def test_runs_by_hand_serve_evidence_and_an_axis(tmp_path):
+    block = "const t = [0, 1, 2]\nsimulator rig { manual = true, inputs = [X1, X2], outputs = [y] }"
+    text = f"{X12}{block}\nobserve y >= 0\nlimit g fails when y + t >= 6 over t"
+    path, sheet = write(tmp_path, m_rel=text), tmp_path / "rig_runs.csv"
     assert cli("solve", path).exit_code == 3
-    assert len(lines_of(tmp_path / "rig_runs.csv")) > 7
+    for _ in range(8):
+        header, *rows = (line.split(",") for line in sheet.read_text("utf-8-sig").splitlines())
+        rows = [[*row[:3], row[3] or f"{float(row[1]) + float(row[2]):.6g}"] for row in rows]
+        sheet.write_text("".join(",".join(row) + "\n" for row in [header, *rows]), "utf-8")
+        if (result := reldsl.compile(path).solve(**ROUGHLY)).stop_reason != "waiting":
+            break
+    assert_hits(result, 2 * ndtr(-4 / 2**0.5))
+    assert result.over["cumulative"][0] == pytest.approx(2 * ndtr(-6 / 2**0.5), rel=0.3)

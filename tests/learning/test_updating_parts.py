@@ -14,7 +14,6 @@ from reldsl.learning.acquisition import Batch
 from reldsl.learning.checks.audit_rounds import Round, draw_round, pooled
 from reldsl.learning.checks.guard import Guard
 from reldsl.learning.checks.planes import Planes
-from reldsl.learning.checks.precision import VARIANCE_REDUCTION, UncertainPoints
 from reldsl.learning.checks.preimages import Preimages
 from reldsl.learning.checks.verdict import band_of
 from reldsl.learning.estimators import ErrorBudget
@@ -22,6 +21,7 @@ from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.crashes import log_supports
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
+from reldsl.learning.open_points import VARIANCE_REDUCTION, UncertainPoints
 from reldsl.learning.tracker import Tracker
 from reldsl.problem.query import Target
 from reldsl.responses.black_box import BlackBox
@@ -157,7 +157,7 @@ def test_a_run_tells_of_each_point_that_has_its_inputs():
     variables = f"{X12}L ~ Normal(mean = 0, std = 1)\nlet wall = exp(0.3 * X1) + X2\n"
     with simulated(bound(lambda wall: wall, variables, "wall", "y <= L")) as responses:
         box = BlackBox(responses)
-        runs, frame = make_runs(box, np.array([[3.0, 1.0, 2.0]])), PosteriorFrame.of_inputs(box)
+        runs, frame = make_runs(box, np.array([[3.0, 1.0, 2.0]])), PosteriorFrame.of(box, True)
     points = Preimages(box).of(runs, frame)
     assert frame.rank == 2 and len(points) > 4 and pdist(points).max() > 2
     assert box.inputs_at(points) == pytest.approx(

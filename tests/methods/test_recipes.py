@@ -120,7 +120,7 @@ def our_stable(seen):
     before = [i for i, c in enumerate(seen) if len(c.belief.runs) <= len(seen[-1].belief.runs) - 9]
     window = seen[before[-1] :] if before else []
     mean = np.mean([c.pf for c in window or seen])
-    drifts = [abs(c.pf / mean - 1) - 2 * c.belief.population.tally.cov for c in window]
+    drifts = [abs(c.pf / mean - 1) - 2 * c.belief.population.sampling_cov for c in window]
     return bool(window) and max(drifts) <= 0.05
 
 

@@ -310,8 +310,11 @@ class _Compiler:
             if symbol.value and symbol.value.unit and symbol.kind != "value"
         }
         whole, evidence = self._whole, self._observations.finish()
+        observed = evidence.nodes if evidence else []
         further = [
-            limit for limit in required.values() if limit is not margin and needs_simulator(limit)
+            limit
+            for limit in required.values()
+            if limit is not margin and any(map(needs_simulator, [limit, *observed]))
         ]
         problem = Problem(
             whole.source,

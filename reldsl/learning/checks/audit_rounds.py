@@ -26,8 +26,9 @@ from reldsl.surrogates.gaussian import MarginModel
 # A draw that is wrong where few are made has a large weight. So the draws are shared: between
 # the best density if π is right, one with heavy tails, and the whole population.
 _BEST_SHARE, _TAILS_SHARE, _ANYWHERE_SHARE = 0.6, 0.3, 0.1
-# No margin shows where a fit is wrong of the evidence, so the whole population then gets this share.
-_ANYWHERE_FOR_EVIDENCE = 0.4
+# No margin shows where a fit is wrong of the evidence, so the whole population gets this share once
+# the doubt of the weights is the second part of that of the outcomes.
+_ANYWHERE_FOR_EVIDENCE, _NOTABLE_EVIDENCE = 0.4, 0.02
 # In logarithms, the most that a run may weigh: one that does has left no interval worth the name.
 _HEAVIEST = 20.0
 # The first takes the deviation this much larger, which costs 2 % of precision if it was right.
@@ -121,10 +122,9 @@ def draw_round(population: Population, scale: float, count: int, rng: np.random.
     joint = population.joint if population.reader.observes_runs else None
     spreads = np.sqrt(chances * (1 - 2 * expected) + expected**2)
     doubts = spreads * (joint.weight_doubts if joint else 0.0)
-    odds = np.full(
-        len(weights),
-        (_ANYWHERE_FOR_EVIDENCE if doubts.sum() > _SURE * openness.sum() else _ANYWHERE_SHARE)
-        / len(weights),
+    is_weighed = doubts.sum() > _NOTABLE_EVIDENCE * openness.sum()
+    odds = np.full(len(weights), _ANYWHERE_FOR_EVIDENCE if is_weighed else _ANYWHERE_SHARE) / len(
+        weights
     )
     if (best := np.hypot(openness, doubts)).any():
         tails = _heavy_tails(population, openness) if openness.any() else best

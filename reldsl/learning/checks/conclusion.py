@@ -10,6 +10,7 @@ from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import STRETCH, settles
 from reldsl.integration.tail_statistics import with_value
 from reldsl.learning.belief import Belief
+from reldsl.learning.checks.curve_runs import CurveRuns
 from reldsl.learning.estimators import ErrorBudget, by_importance
 from reldsl.responses.black_box import BlackBox
 from reldsl.support.arrays import squared_distances
@@ -24,13 +25,14 @@ _FAILED_RUNS = (
 class Conclusion:
     box: BlackBox
     budget: ErrorBudget
+    curve_runs: CurveRuns
     rng: np.random.Generator
 
     def of(self, belief: Belief, estimate: Estimate) -> Estimate:
         estimate, level = self._completed(belief, estimate), belief.target.level
         if belief.tracked and (statistic := self.box.query.statistic):
             return with_value(estimate, statistic, belief.tracked.margins(level), level)
-        return estimate
+        return self.curve_runs.with_curves(belief, estimate)
 
     def _completed(self, belief: Belief, estimate: Estimate) -> Estimate:
         population = belief.tracked
@@ -78,6 +80,4 @@ def _joined(estimate: Estimate, fine: Estimate) -> Estimate:
     estimate = replace(estimate, posterior=fine.posterior, failures=failures, over=curves)
     if fine.status is Status.UNDEFINED and estimate.converged:
         return estimate.with_unseen(fine.bounds[1] - fine.pf).ended(fine.status, *fine.warnings)
-    return estimate.ended(
-        estimate.status, *(w for w in fine.warnings if w not in estimate.warnings)
-    )
+    return replace(estimate, warnings=(*dict.fromkeys((*estimate.warnings, *fine.warnings)),))

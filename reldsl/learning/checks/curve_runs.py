@@ -11,6 +11,7 @@ from reldsl.estimates.along import CurveTally
 from reldsl.estimates.estimate import Chooser, Estimate
 from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import Belief, is_among
+from reldsl.learning.models.crashes import of_values
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.states import StateReader
 from reldsl.sampling.sample import binomial_interval
@@ -26,13 +27,13 @@ class CurveRuns:
         self._points = np.empty((0, box.vector.dimension))
 
     def _reader(self, belief: Belief) -> StateReader | None:
-        """None if no curves are asked of this target."""
-        box, target = self._box, belief.target
-        if target.is_prior or not (
-            box.has_simulators and box.query.wants_curves and belief.tracked
+        """None unless curves are asked of a classifier."""
+        box, is_classified = self._box, belief.tracked and not of_values(belief.fitted)
+        if belief.target.is_prior or not (
+            is_classified and box.has_simulators and box.query.wants_curves
         ):
             return None
-        reader = StateReader(belief.tracked.reader.responses)
+        reader = StateReader(belief.population.reader.responses)
         return reader if reader.places else None
 
     def check(self, belief: Belief) -> Pass | Request:

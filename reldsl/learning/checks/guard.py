@@ -103,17 +103,10 @@ class Guard:
             runs = runs[~runs.is_lost]
         # Without a value, a run that fails in a known region says nothing of any other.
         is_silent = runs.margins == -np.inf if self._sees_values else runs.margins <= 0
+        made, frame = self._told_of(belief, runs[~is_silent]), belief.frame
         if self._sees_values and not is_silent.any():
-            return (
-                self._told_of(belief, runs),
-                planes.not_behind_failure(belief.frame, belief.model, reach),
-                None,
-            )
-        return (
-            self._told_of(belief, runs[~is_silent]),
-            margin(belief.frame.lifted(reach * planes.normals)) > 0,
-            margin,
-        )
+            return made, planes.not_behind_failure(frame, belief.model, reach), None
+        return made, margin(frame.lifted(reach * planes.normals)) > 0, margin
 
     def _told_of(self, belief: Belief, runs: Runs) -> Array:
         others = [self._preimages.of(runs, belief.frame)] if self._preimages else []

@@ -1,7 +1,6 @@
 """The checks of `active` and of every enhanced recipe, in their order."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -20,14 +19,7 @@ from reldsl.learning.checks.guard import Guard, LostProbes
 from reldsl.learning.checks.interim import InterimEstimates, at_its_level, with_what_is_unchecked
 from reldsl.learning.checks.noise import NoiseTest
 from reldsl.learning.checks.planes import Planes
-from reldsl.learning.checks.precision import (
-    VARIANCE_REDUCTION,
-    PrecisionCheck,
-    PriorRuns,
-    Scouting,
-    UncertainPoints,
-    is_precise,
-)
+from reldsl.learning.checks.precision import PrecisionCheck, PriorRuns, Scouting, is_precise
 from reldsl.learning.checks.preimages import Preimages
 from reldsl.learning.checks.search import BoundarySearch
 from reldsl.learning.checks.untried_values import UntriedValues
@@ -35,6 +27,7 @@ from reldsl.learning.checks.verdict import ReachCheck, VerdictCheck
 from reldsl.learning.estimators import ErrorBudget
 from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.labels import DiscreteLevels
+from reldsl.learning.open_points import VARIANCE_REDUCTION, UncertainPoints
 from reldsl.learning.recipe import Checks
 from reldsl.learning.tracker import Tracker
 from reldsl.responses.black_box import BlackBox
@@ -48,6 +41,8 @@ class Sharpening(NamedTuple):
 
     function: LearningFunction = VARIANCE_REDUCTION
     part: str = Chooser.PRECISION
+    # Whether it can aim at the places of an axis too.
+    follows_axis: bool = False
 
 
 def standard_checks(
@@ -58,10 +53,8 @@ def standard_checks(
     *,
     sharpening: Sharpening,
     successors: Successors | None,
-    along_axis: bool = False,
 ) -> Checks:
-    """The checks for a surrogate of values, which has `successors`; or for one of labels. They follow
-    the places of an axis too if they are to go `along_axis`."""
+    """The checks for a surrogate of values, which has `successors`; or for one of labels."""
 
     sees_values = successors is not None
 
@@ -73,19 +66,11 @@ def standard_checks(
 
     # A program may as well be asked for one run at a time; a person may not.
     round_size = batch.most if box.responses.problem.is_manual and not batch.least_gain else 1
-    frame = (
-        PosteriorFrame.of_inputs(box)
-        if sees_values
-        else PosteriorFrame.standard(box.vector.dimension)
-    )
+    frame = PosteriorFrame.of(box, sees_values)
     planes = Planes(box.vector.zero_scores()[frame.columns], sees_values, substream(rng, "planes"))
-    guard = Guard(
-        planes,
-        budget.target,
-        sees_values,
-        substream(rng, "guard"),
-        Preimages(box) if sees_values else None,
-    )
+    preimages = Preimages(box) if sees_values else None
+    guard = Guard(planes, budget.target, sees_values, substream(rng, "guard"), preimages)
+    along_axis = sharpening.follows_axis and box.query.wants_curves and box.has_simulators
     tracker = Tracker(box.responses, along_axis, budget.unseen, substream(rng, "tracker"))
     precision = PrecisionCheck(tracker, budget, improve)
     audit = Audit(guard, budget, batch.most, substream(rng, "audit"))
@@ -108,15 +93,8 @@ def standard_checks(
         jumps = JumpTest(successors, DiscreteLevels(box.vector))
         far_runs = FarRuns(lambda: guard.reach, substream(rng, "far runs"))
         pieces = UntestedPieces(substream(rng, "pieces"))
-        first = [
-            partial(at_its_level, box, tracker),
-            jumps.check,
-            noise.note,
-            *first,
-            far_runs.follow_up,
-            jumps.bisect,
-            pieces.test,
-        ]
+        first = [partial(at_its_level, box, tracker), jumps.check, noise.note, *first]
+        first += [far_runs.follow_up, jumps.bisect, pieces.test]
     search = BoundarySearch(planes, reduce_variance, round_size, substream(rng, "search"))
     first.append(partial(search.move_outputs, box.responses))
     at_once = 1 if batch.least_gain else batch.most
@@ -129,23 +107,14 @@ def standard_checks(
         substream(rng, "verdict"),
     )
     first.append(decision.check)
-    conclusion = Conclusion(box, budget, substream(rng, "conclusion"))
-    checks = Checks(
+    curves = CurveRuns(box, substream(rng, "curve runs"))
+    return Checks(
         before_learning=(*first, search.search, guard.check_early, values.check_early, audit.check),
         before_stopping=(*last, audit.before_stopping),
         judge=precision.judge,
-        conclude=conclusion.of,
-        top_up=partial(_fill_round, round_size, budget, improve),
-    )
-    if sees_values:
-        return checks
-    curves = CurveRuns(box, substream(rng, "curve runs"))
-    return replace(
-        checks,
         before_ending=curves.check,
-        conclude=lambda belief, estimate: curves.with_curves(
-            belief, conclusion.of(belief, estimate)
-        ),
+        conclude=Conclusion(box, budget, curves, substream(rng, "conclusion")).of,
+        top_up=partial(_fill_round, round_size, budget, improve),
     )
 
 

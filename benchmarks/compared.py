@@ -23,8 +23,8 @@ import numpy as np
 
 import reldsl
 from benchmarks import black_box, conjugate, generator, mixed, problems, study
+from benchmarks.parts import PARTS, watched, without
 from benchmarks.physical.cases import cases
-from benchmarks.physical.parts import PARTS, without
 
 _MOST_CALLS = 300
 # A converged result is wrong if it is further off than this, and its interval misses.
@@ -93,7 +93,7 @@ def solved(entry: str, name: str, seed: int, part: str | None) -> dict[str, Any]
     if suite == "awkward":
         problems.awkward()
     started = time.process_time()
-    with without(part):
+    with without(part), watched() as acted:
         if suite == "mixed":
             problem = mixed.Mixed(int(name))
             problem.solver["seed"] = seed
@@ -115,6 +115,7 @@ def solved(entry: str, name: str, seed: int, part: str | None) -> dict[str, Any]
         "key": [entry, name, seed],
         "trials": [vars(study.Trial.of(*own)) | {"is_covered": _holds(*own)} for own in results],
         "false_claims": [kind for kind, is_right in claims if not is_right],
+        "acted": sorted(acted),
         "seconds": time.process_time() - started,
     }
 
@@ -175,12 +176,18 @@ def main() -> None:
     parser = study.arguments(__doc__, seeds=10)
     parser.add_argument("--each", action="store_true", help="show a line for each problem")
     parser.add_argument("--without", choices=PARTS, help="take this part out of the learner")
+    parser.add_argument(
+        "--acted-in", type=Path, help="only the solves of this file in which it acted"
+    )
     options = parser.parse_args()
     action, path, *others = options.names
     if action == "show":
         return show([*map(Path, [path, *others])], options.each)
     seeds, done = range(options.first_seed, options.first_seed + options.seeds), _read(Path(path))
     keys = [key for entry in others for key in _keys(entry, seeds) if key not in done]
+    if options.acted_in:
+        usual = _read(options.acted_in)
+        keys = [key for key in keys if options.without in usual.get(key, {}).get("acted", ())]
     with ProcessPoolExecutor(options.jobs) as pool:
         tasks = {pool.submit(solved, *key, options.without): key for key in keys}
         for task in as_completed(tasks):

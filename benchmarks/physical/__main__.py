@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks import study
+from benchmarks.parts import PARTS, without
 from benchmarks.physical.cases import cases
-from benchmarks.physical.parts import PARTS, without
 
 _NEAR, _NARROW = 0.1, 1.35
 

@@ -225,7 +225,10 @@ def test_a_limit_state_of_formulas_is_updated_by_evidence_on_the_outputs():
     limits = "y >= 6\nlimit f fails when X1 + Z >= 4\nrequire beta(f) >= 2.9"
     variables = f"{X12}Z ~ Normal(mean = 0, std = 1)\n"
     model = bound(
-        total, variables, "X1, X2", f"{limits}\nobserve -3 ~ Normal(mean = y, std = 1)\nsystem fails when g"
+        total,
+        variables,
+        "X1, X2",
+        f"{limits}\nobserve -3 ~ Normal(mean = y, std = 1)\nsystem fails when g",
     )
     result = model.solve(**ROUGHLY)
     low, high = result.limits["f"]["interval"]

@@ -96,7 +96,8 @@ class Sampler:
             min(1 + regions, 5) if responses.runners else min(3 + regions, 50)
         )
 
-    def estimates(self) -> Attempt:
+    def estimates(self, part: float = 1.0) -> Attempt:
+        """To this `part` of the target c.o.v."""
         survey = self._survey
         if not survey.proposal.regions:
             if self._evidence:
@@ -105,7 +106,9 @@ class Sampler:
         for _ in range(_MOST_RESTARTS):
             if not (yield from self._adapt()):
                 return no_failure(self._responses.lowest_probability)
-            if (answer := (yield from self.sample(survey.proposal.mixture(), True))) is not None:
+            if (
+                answer := (yield from self.sample(survey.proposal.mixture(), True, part))
+            ) is not None:
                 return answer
         return None
 

@@ -60,7 +60,9 @@ def by_importance(
     status only if the evidence or the formulas stand against it."""
     reader = population.reader
     sampler = Sampler(Query.aside(reader.problem), reader, population.survey, budget.target, rng)
-    sampled = answer_of(sampler.sample(density, part=_SAMPLING_PART))
+    # A posterior's failures and its places are harder to fit than the tracker has time for.
+    sampled = None if reader.is_plain else answer_of(sampler.estimates(_SAMPLING_PART))
+    sampled = sampled or answer_of(sampler.sample(density, part=_SAMPLING_PART))
     assert sampled is not None
     if sampled.status.is_contradiction:
         return replace(sampled, surrogate=population.model)

@@ -158,10 +158,11 @@ class JointDraws:
         total, parts = self._changes(rows, prediction.evaluated(errors), odds)
         effects = self._effects(total, parts)
         shifts = effects.sum(axis=2) / (1 + total.sum(axis=1)).clip(_LOWEST_PART)
-        # A sum over all of space has no terms of a point with itself.
+        # A sum over all of space has no terms of a point with itself, which swamp a place that has few
+        # points. pf keeps them, as its closed form does.
         selves, squares = (effects**2).sum(axis=(1, 2)), (effects.sum(axis=2) ** 2).sum(axis=1)
         noise = selves / np.maximum(squares, 1e-300)
-        shifts *= np.sqrt(1 - noise.clip(0, _MOST_NOISE))[:, None]
+        shifts[1:] *= np.sqrt(1 - noise[1:].clip(0, _MOST_NOISE))[:, None]
         if len(shifts) > _FEW_EVENTS:
             # One heavy point must not set the error of a place, which is much like its neighbours'.
             sizes = np.linalg.norm(shifts[1:], axis=1)

@@ -70,6 +70,7 @@ PARTS = {
     "noise_test": _check("noise.NoiseTest.check"),
     "band": _constant("learning.checks.verdict.BandRuns.missing", 0),
     "inflation": _constant("learning.models.outputs.inflation", 1.0),
+    "drift": Part("learning.population.Population._drift", lambda _: 0.0, bool),
     "plateaus": _constant("learning.models.outputs.plateau_levels", None),
     "radial": _trend("radial"),
     "full_quadratic": _trend("full"),

@@ -1,7 +1,7 @@
 """What the learner knows of one target, as its parts are shown it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ class Forecast:
     runs: Runs
     mean: Array
     std: Array
+    # In deviations: its errors in outputs that the evidence needs, at the runs where those mattered.
+    of_evidence: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,7 +136,7 @@ def is_among(points: Array, others: Array) -> Array:
 
 
 # A run was aimed at the boundary if that lay within this many deviations of its forecast.
-_AIMED_WITHIN = 3.0
+AIMED_WITHIN = 3.0
 # A run this many deviations from its forecast is a surprise, and counts for no more in the variance.
 _SURPRISE = 4.0
 # The variance is corrected by this many of the latest aimed runs; older ones tested older fits.
@@ -142,14 +144,14 @@ _RECENT = 10
 
 
 def aimed_errors(forecasts: Sequence[Forecast]) -> Array:
-    """Of the runs that were aimed at the boundary, each error in the deviations foretold."""
+    """Of the runs that were aimed at the boundary or the evidence, each error in the deviations foretold."""
     errors = [np.empty(0)]
     for forecast in forecasts:
         margins, mean, std = forecast.runs.margins, forecast.mean, forecast.std
-        is_aimed = np.isfinite(margins) & (np.abs(mean) < _AIMED_WITHIN * std)
+        is_aimed = np.isfinite(margins) & (np.abs(mean) < AIMED_WITHIN * std)
         # A run on a plateau is foretold exactly, and tests no deviation.
         is_aimed &= margins != mean
-        errors.append((margins - mean)[is_aimed] / std[is_aimed])
+        errors += [(margins - mean)[is_aimed] / std[is_aimed], forecast.of_evidence]
     return np.concatenate(errors)
 
 
@@ -162,4 +164,6 @@ def inflation(belief: Belief) -> float:
 def is_surprising(forecast: Forecast) -> bool:
     margins = forecast.runs.margins
     is_far_off = np.abs(margins - forecast.mean) > _SURPRISE * forecast.std
-    return bool((np.isfinite(margins) & is_far_off).any())
+    return bool(
+        (np.isfinite(margins) & is_far_off).any() or (forecast.of_evidence > _SURPRISE).any()
+    )

@@ -57,7 +57,7 @@ def by_importance(
     population: Population, density: Mixture, budget: ErrorBudget, rng: np.random.Generator
 ) -> Estimate:
     """Importance sampling of the mean surrogate, with the population's residual and error. It has a
-    status only if the evidence or the formulas stand against it."""
+    status only if the evidence or the formulas stand against it, or no density fits."""
     reader = population.reader
     sampler = Sampler(Query.aside(reader.problem), reader, population.survey, budget.target, rng)
     # A posterior's failures and its places are harder to fit than the tracker has time for.
@@ -68,6 +68,8 @@ def by_importance(
         return replace(sampled, surrogate=population.model)
     pf = min(sampled.pf * population.residual_factor, 1.0)
     estimate = population.estimate(replace(sampled, pf=pf))
+    if sampled.status is Status.COARSE_SAMPLING:
+        return estimate.ended(sampled.status, *sampled.warnings)
     estimate = replace(estimate, warnings=sampled.warnings if sampled.converged else ())
     undefined = reader.responses.undefined_share or 0.0
     if not undefined > _NOTABLE_UNDEFINED * pf:

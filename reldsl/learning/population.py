@@ -1,5 +1,6 @@
 """What a surrogate says about pf: a weighted population around failure, and the spread of pf."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
@@ -13,6 +14,7 @@ from reldsl.integration.sums import Drawn, Sums
 from reldsl.integration.survey import Survey
 from reldsl.integration.tail_statistics import from_below
 from reldsl.learning.joint_draws import Errors, JointDraws, followed_places
+from reldsl.responses.responses import OutputSurrogate
 from reldsl.responses.states import StateReader, States
 from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.sample import Z_95, Sample, systematic
@@ -74,8 +76,11 @@ class Population:
         size: int,
         unseen_cov: float,
         rng: np.random.Generator,
+        earlier: Sequence[OutputSurrogate] = (),
     ) -> None:
-        """The `reader` is of responses for which the `model` stands in."""
+        """The `reader` is of responses for which the `model` stands in. Its error counts as no less than
+        what pf has moved since the `earlier` fits."""
+        self._earlier = earlier
         self.model, self.reader, self.survey, self.mixture = model, reader, survey, mixture
         self._unseen_cov, self._rng = unseen_cov, rng
         # The body takes half of the points.
@@ -143,9 +148,16 @@ class Population:
         return self.weights * np.sqrt(self.chance * (1 - self.chance))
 
     @property
+    def weight_doubts(self) -> Array:
+        """How much each point may move pf by its weight, if the evidence rests on the surrogate too."""
+        if not (self.reader.observes_runs and self.joint):
+            return 0 * self.weights
+        return self.joint.weight_doubts * np.sqrt(self.chance * (1 - 2 * self.pf) + self.pf**2)
+
+    @property
     def relative_openness(self) -> float:
         """The c.o.v. of an ideal audit of one run, if the surrogate's chances are right."""
-        return float(self.openness.sum() / self.expected)
+        return float(np.hypot(self.openness, self.weight_doubts).sum() / self.expected)
 
     @cached_property
     def response_spread(self) -> float:
@@ -192,11 +204,24 @@ class Population:
     def covs(self) -> Array:
         """Of each event that is followed, pf first. They are root mean squares over the draws, and so
         hold a bias too."""
-        return _CAUTION * np.sqrt(np.mean(self.uncertain.errors.shifts**2, axis=1))
+        covs = _CAUTION * np.sqrt(np.mean(self.uncertain.errors.shifts**2, axis=1))
+        return np.append(max(covs[0], self._drift), covs[1:])
 
     @property
     def surrogate_cov(self) -> float:
         return float(self.covs[0]) if self.pf else np.inf
+
+    @cached_property
+    def _drift(self) -> float:
+        shifts = [0.0]
+        for model in self._earlier if self.pf else ():
+            states = self.reader.of(model.evaluated(self.points))
+            logs = self.drawn.log_ratios + states.log_support
+            weights = np.exp(logs - logs.max()) if np.isfinite(logs.max()) else np.ones(len(logs))
+            shifts.append(
+                abs(np.log(max(weights @ states.fails / weights.sum() / self.pf, _LOWEST_PART)))
+            )
+        return max(shifts)
 
     @property
     def residual_factor(self) -> float:

@@ -6,6 +6,7 @@ from reldsl.distributions.whitening import Whitening
 from reldsl.integration.sampler import adapt_to
 from reldsl.integration.survey import Survey, Surveyor
 from reldsl.learning.belief import Belief
+from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.population import Population
 from reldsl.problem.problem import Problem
 from reldsl.responses.responses import Emulated, Responses
@@ -29,6 +30,9 @@ _HOPES = (2.0, 5.0)
 _WARM_UPS = 2
 # Points below this part of the mean weight cannot move the fit, and only slow it.
 _NEGLIGIBLE = 1e-6
+# Evidence on the outputs needs a fit that is right all over the posterior, and a few runs test little of
+# that. So unless it is exact, pf must also have stood still over so many fits.
+_TESTING_FITS = 3
 
 
 class Tracker:
@@ -40,10 +44,16 @@ class Tracker:
         self._survey: Survey | None = None
         # Of the posterior, where no run can change that.
         self._body: Survey | None = None
+        self._fits: list[ComposedMargin] = []
 
     def follow(self, belief: Belief) -> Population:
         """A population from the last density, unless that is in doubt."""
         model, survey = belief.model, self._survey
+        if isinstance(model, ComposedMargin) and all(
+            model.fits is not own.fits for own in self._fits
+        ):
+            is_exact = all(fit.fitted.is_exact for fit in model.fits)
+            self._fits = [*([] if is_exact else self._fits[-_TESTING_FITS:]), model]
         reader = self._reader(model, self._problem(belief), belief.target.is_prior)
         has_failures = survey and survey.proposal.regions and survey.pf_bound is None
         if survey and has_failures and not belief.is_reviewed:
@@ -82,7 +92,10 @@ class Tracker:
         self, model: MarginModel, reader: StateReader, survey: Survey, size: int
     ) -> Population:
         mixture = survey.mixture()
-        population = Population(model, reader, survey, mixture, size, self._unseen_cov, self._rng)
+        earlier = self._fits[:-1] if reader.observes_runs else []
+        population = Population(
+            model, reader, survey, mixture, size, self._unseen_cov, self._rng, earlier
+        )
         if not (survey.proposal.regions and population.sums.total):
             return population
         # Aim between what fails and what may: both pf and its spread are to be measured.

@@ -119,9 +119,7 @@ def draw_round(population: Population, scale: float, count: int, rng: np.random.
     weights, scores = population.weights, -population.mean / (scale * population.std)
     openness = weights * np.sqrt(ndtr(scores / _WIDER) * ndtr(-scores / _WIDER))
     chances, expected = ndtr(scores), population.expected_with(scale)
-    joint = population.joint if population.reader.observes_runs else None
-    spreads = np.sqrt(chances * (1 - 2 * expected) + expected**2)
-    doubts = spreads * (joint.weight_doubts if joint else 0.0)
+    doubts = population.weight_doubts
     is_weighed = doubts.sum() > _NOTABLE_EVIDENCE * openness.sum()
     odds = np.full(len(weights), _ANYWHERE_FOR_EVIDENCE if is_weighed else _ANYWHERE_SHARE) / len(
         weights
@@ -144,7 +142,7 @@ def draw_round(population: Population, scale: float, count: int, rng: np.random.
         foretold,
         foretold,
         (population.points[every].copy(), _WITNESS_ONE_IN * squares[every], chances[every]),
-        log_units if joint else None,
+        log_units if population.reader.observes_runs else None,
     )
 
 

@@ -80,4 +80,5 @@ def _joined(estimate: Estimate, fine: Estimate) -> Estimate:
     estimate = replace(estimate, posterior=fine.posterior, failures=failures, over=curves)
     if fine.status is Status.UNDEFINED and estimate.converged:
         return estimate.with_unseen(fine.bounds[1] - fine.pf).ended(fine.status, *fine.warnings)
-    return replace(estimate, warnings=(*dict.fromkeys((*estimate.warnings, *fine.warnings)),))
+    warnings = *estimate.warnings, *(() if fine.is_final else fine.warnings)
+    return replace(estimate, warnings=(*dict.fromkeys(warnings),))

@@ -7,7 +7,14 @@ from functools import cache
 import numpy as np
 
 from reldsl.estimates.estimate import Chooser
-from reldsl.learning.belief import Belief, Forecast, aimed_errors, inflation, is_surprising
+from reldsl.learning.belief import (
+    AIMED_WITHIN,
+    Belief,
+    Forecast,
+    aimed_errors,
+    inflation,
+    is_surprising,
+)
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.output_fit import OutputFit, output_fit
@@ -15,6 +22,7 @@ from reldsl.learning.recipe import SurrogateFitter
 from reldsl.problem.graph import Node, Program, apply, from_rows, needs_simulator
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.runs import Runs
+from reldsl.responses.states import StateReader
 from reldsl.support.arrays import Array
 from reldsl.surrogates.choices import PIECES, Stage
 from reldsl.surrogates.followers import Followers
@@ -35,6 +43,8 @@ _GROWTH_FOR_NEW_LEADS = 1.3
 _FEWEST_AIMED, _WORTH_AXES = 20, 5000
 # With fewer runs than this foretold, a plain fit may yet meet the target before the audit does.
 _LONG_AUDIT = 100
+# In logarithms: a doubt of a likelihood that is less than this cannot move pf by a default target_cov.
+_NOTABLE_SUPPORT = 0.02
 
 
 @dataclass
@@ -112,7 +122,39 @@ class OutputKriging(SurrogateFitter):
     def forecast(self, model: MarginModel, runs: Runs) -> Forecast:
         assert isinstance(model, ComposedMargin)
         mean, std = model.predict(runs.u)
-        return Forecast(runs, model.levelled_margin(runs.u) if model.has_plateaus else mean, std)
+        mean = model.levelled_margin(runs.u) if model.has_plateaus else mean
+        return Forecast(runs, mean, std, self._errors_of_evidence(model, runs))
+
+    def _errors_of_evidence(self, model: ComposedMargin, runs: Runs) -> Array:
+        """For each run, the largest error of a fit whose doubt left open how well it suits the evidence."""
+        problem = self._box.responses.problem
+        runs = runs[
+            np.isfinite(np.hstack([runs.u, runs.outputs])).all(axis=1) & problem.observes_runs
+        ]
+        if not (len(runs) and problem.evidence):
+            return np.empty(0)
+        reader, prediction = StateReader(self._box.responses, False), model.at(runs.u)
+        stds, errors = prediction.deviations(), np.zeros(len(runs))
+        for place, fit in enumerate(model.fits):
+            steps = AIMED_WITHIN * np.array([[-1.0], [0.0], [1.0]])
+            states = reader.of(
+                prediction.evaluated([(own == place) * steps * std for own, std in enumerate(stds)])
+            )
+            is_near = (
+                (states.misfits <= AIMED_WITHIN**2 * problem.evidence.count)
+                .reshape(3, -1)
+                .any(axis=0)
+            )
+            is_open = (
+                np.ptp(states.log_support.clip(-1e100).reshape(3, -1), axis=0) > _NOTABLE_SUPPORT
+            )
+            with np.errstate(all="ignore"):
+                misses = (
+                    fit.fitted.warp.forward(runs.outputs[:, fit.members[0]])
+                    - prediction.means[place][0]
+                )
+            errors = np.fmax(errors, is_near * is_open * np.abs(misses) / stds[place].clip(1e-300))
+        return errors[errors > 0]
 
     def is_surprised_by(self, forecast: Forecast) -> bool:
         return is_surprising(forecast)

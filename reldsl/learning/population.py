@@ -204,12 +204,11 @@ class Population:
     def covs(self) -> Array:
         """Of each event that is followed, pf first. They are root mean squares over the draws, and so
         hold a bias too."""
-        covs = _CAUTION * np.sqrt(np.mean(self.uncertain.errors.shifts**2, axis=1))
-        return np.append(max(covs[0], self._drift), covs[1:])
+        return _CAUTION * np.sqrt(np.mean(self.uncertain.errors.shifts**2, axis=1))
 
     @property
     def surrogate_cov(self) -> float:
-        return float(self.covs[0]) if self.pf else np.inf
+        return max(float(self.covs[0]), self._drift) if self.pf else np.inf
 
     @cached_property
     def _drift(self) -> float:

@@ -112,7 +112,7 @@ def first_audit_at(cov_at, budget, needs_audit=False, batch=1):
             frame=SimpleNamespace(rank=4),
             room=budget - count,
             model=SimpleNamespace(needs_audit=needs_audit),
-            population=SimpleNamespace(surrogate_cov=cov, relative_openness=5 * cov),
+            population=SimpleNamespace(covs=[cov], relative_openness=5 * cov),
         )
         gains.note(belief, 1.0)
         if gains.prefer_audit(belief, 0):

@@ -45,7 +45,8 @@ class Gains:
         """`scale` is the factor on the surrogate's deviation that an audit would use."""
         population = belief.population
         spread = _TAIL_COST * scale * population.relative_openness
-        self._history[len(belief.runs)] = population.surrogate_cov, spread
+        # Without the drift of pf, which a few more fits end.
+        self._history[len(belief.runs)] = float(population.covs[0]), spread
 
     def prefer_audit(self, belief: Belief, audited: int) -> bool:
         """`audited` is the number of runs that the audit has asked for so far."""

@@ -4,8 +4,8 @@ import pytest
 
 from benchmarks.mixed import FEATURES, Mixed, judged
 
-# Between them they have every feature.
-SEEDS = [47, 11, 23, 25, 29, 36, 37]
+# Between them they have every feature. The last has observations, and a mode that governs only amid its sweep.
+SEEDS = [47, 11, 23, 25, 29, 36, 37, 227]
 
 
 def test_the_seeds_have_every_feature():

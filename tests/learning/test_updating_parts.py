@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from scipy.stats import norm
 
 from reldsl.learning.acquisition import Batch
+from reldsl.learning.belief import inflation
 from reldsl.learning.checks.audit_rounds import Round, draw_round, pooled
 from reldsl.learning.checks.guard import Guard
 from reldsl.learning.checks.planes import Planes
@@ -18,6 +19,7 @@ from reldsl.learning.checks.preimages import Preimages
 from reldsl.learning.checks.verdict import band_of
 from reldsl.learning.estimators import ErrorBudget
 from reldsl.learning.frame import PosteriorFrame
+from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.crashes import log_supports
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
@@ -111,6 +113,32 @@ def test_the_audit_corrects_a_surrogate_that_is_off(evidence, pf, scale, shift, 
     rounds = [draw_round(belief.population, 1.0, 4000, rng)]
     found = audited(belief, [Round.of(own.grounds) for own in rounds])
     assert abs(found.pf - pf) < min(3 * found.cov * found.pf, 0.6 * abs(alone - pf))
+
+
+@pytest.mark.parametrize(("std", "is_tested"), [(0.3, True), (1e6, False)])
+def test_runs_test_the_fit_where_only_the_evidence_needs_it(std, is_tested, rng):
+    evidence = f"observe 4 ~ Normal(mean = y, std = {std})"
+    belief = fitted(wavy, 14, rng, evidence)
+    box, near = belief.model.box, np.array([[0.7, -0.5], [-0.8, 0.6]])
+    runs = belief_of(None, lambda u: wavy(u) + 3, near).runs
+    forecast = OutputKriging(box, Features(box), "auto", "auto", rng).forecast(belief.model, runs)
+    assert (inflation(replace(belief, forecasts=(forecast,))) > 2) == is_tested
+
+
+def test_with_evidence_on_the_outputs_pf_must_stand_still(rng):
+    evidence = "observe 2 ~ Normal(mean = y, std = 1)"
+    earlier, later = (fitted(lambda u, c=c: wavy(u) + c, 60, rng, evidence) for c in (0.3, 0))
+    tracker = Tracker(later.model.box.responses, False, 0.0, rng)
+    first = replace(later, fitted=replace_fits(later.model, earlier.model))
+    moved = abs(np.log(tracker.follow(first).pf / later.population.pf))
+    assert tracker.follow(later).surrogate_cov == pytest.approx(moved, rel=0.3)
+    assert later.population.surrogate_cov < moved / 2
+
+
+def replace_fits(model, other):
+    return ComposedMargin(
+        model.box, Features(model.box), model.box.responses.problem.margin, other.fits, 1.0
+    )
 
 
 def test_the_rounds_of_release_0_6_still_count(rng):

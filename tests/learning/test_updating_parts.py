@@ -68,6 +68,9 @@ def test_joint_draws_give_the_error_of_the_closed_form():
     )
     assert closed.joint is None and joint.joint is not None
     assert joint.surrogate_cov == pytest.approx(closed.surrogate_cov, rel=0.3)
+    at = joint.uncertain
+    slopes = -at.weights * norm.pdf(at.mean / at.std) / joint.pf
+    assert np.corrcoef(at.errors.loadings[0, 0], slopes)[0, 1] > 0.8
 
 
 def rank_of_the_pick(evidence, rng):

@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import reldsl
 from benchmarks import conjugate
+from reldsl.learning.checks.guard import Guard
 
 READING = "observe 1 ~ Normal(mean = X1, std = 1)"
 ROUGHLY = {"target_cov": 0.05}
@@ -25,12 +26,12 @@ def total(X1, X2):
     return X1 + X2
 
 
-def history(shape=lambda y: y, limit=7):
+def history(shape=lambda y: y, limit=7, more=""):
     text = (
         f"{X12}const t = range(1, 30)\nsimulator sim {{ inputs = [X1, X2], outputs = [y[30]] }}\n"
     )
     return reldsl.compile(
-        f"{text}limit g fails when y >= {limit} over t",
+        f"{text}limit g fails when y >= {limit} over t{more}",
         simulators={"sim": lambda X1, X2: shape(X1 * np.arange(1, 31) / 15 + X2)},
     )
 
@@ -158,6 +159,16 @@ def test_a_history_from_one_surrogate():
     ratios = np.array(result.over["instantaneous"]) / HISTORY
     assert is_promised.sum() > 10 and np.abs(np.log(ratios[is_promised])).max() < 0.3
     assert result.calls < 30
+
+
+@pytest.mark.slow
+def test_the_curves_beside_a_verdict_rest_on_runs_among_the_failures(monkeypatch):
+    confirmed, confirm = [], Guard.confirm
+    monkeypatch.setattr(Guard, "confirm", lambda *own: confirmed.append(1) or confirm(*own))
+    result = history(lambda y: y + 0.3 * np.sin(y - 7), more="\nrequire beta >= 4.5").solve()
+    lows = np.transpose(result.over_intervals["cumulative"])[0]
+    assert result.stop_reason == "decided" and confirmed
+    assert (lows <= np.minimum(HISTORY, result.interval[0])).all()
 
 
 @pytest.mark.slow

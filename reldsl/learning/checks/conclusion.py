@@ -74,6 +74,8 @@ def _joined(estimate: Estimate, fine: Estimate) -> Estimate:
     curves: Curves | None = None
     if fine.over and estimate.pf > 0:
         sharp = fine.over.times(estimate.pf / fine.pf).stretched(STRETCH - 1, 1.0, 1.0)
+        # Runs have shown no more of pf than the bottom of its interval, and so no more of any place.
+        sharp = replace(sharp, lows=np.minimum(sharp.lows, estimate.bounds[0]))
         curves = sharp if estimate.converged else estimate.over
         curves = curves and curves.ending_in(estimate.pf, estimate.bounds)
     failures = fine.failures or estimate.failures

@@ -66,6 +66,12 @@ class Guard:
         """Checks for an upper bound alone, which holds even if the predicted failures are none."""
         return self._runs(belief, reach, confirmations=0)
 
+    def confirm(self, belief: Belief) -> Pass | Request:
+        """Checks the predicted failures alone."""
+        taken = np.concatenate([self._told_of(belief, belief.runs), belief.pending])
+        points = self._confirmations(belief, taken, _CONFIRMATIONS)
+        return Request.by(Chooser.GUARD, points) if len(points) else Pass(belief)
+
     def _runs(self, belief: Belief, reach: float, confirmations: int) -> Pass | Request:
         self.reach, word = reach, "guard of values" if self._sees_values else "guard of labels"
         if not self._has_begun and (earlier := belief.inherited(word)):

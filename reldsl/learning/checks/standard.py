@@ -8,7 +8,7 @@ import numpy as np
 
 from reldsl.estimates.estimate import Chooser
 from reldsl.learning.acquisition import Batch, LearningFunction
-from reldsl.learning.answers import Check, Request
+from reldsl.learning.answers import Answer, Check, Request, consult
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.audit import Audit
 from reldsl.learning.checks.conclusion import Conclusion
@@ -98,13 +98,14 @@ def standard_checks(
     search = BoundarySearch(planes, reduce_variance, round_size, substream(rng, "search"))
     first.append(partial(search.move_outputs, box.responses))
     at_once = 1 if batch.least_gain else batch.most
+
+    def check_curves(belief: Belief) -> Answer:
+        """No verdict needs the predicted failures to be real, but the curves beside it do."""
+        has_curves = belief.population.reader.places > 1 and belief.population.pf > 0
+        return consult([precision.check_places, guard.confirm] * has_curves, belief)[1]
+
     decision = VerdictCheck(
-        planes,
-        reach_checks,
-        audit.sound_estimate,
-        precision.check_places,
-        at_once,
-        substream(rng, "verdict"),
+        planes, reach_checks, audit.sound_estimate, check_curves, at_once, substream(rng, "verdict")
     )
     first.append(decision.check)
     curves = CurveRuns(box, substream(rng, "curve runs"))

@@ -78,7 +78,7 @@ FAULTS = [
     Fault("audit", "no denominator", _ROUNDS,
           "totals = 1 + (weights - draws.weights)", "totals = 1 + 0 * weights"),
     Fault("pick", "at random with joint draws", "learning/joint_draws.py",
-          "scores = np.array(errors) /", "scores = np.array(errors)[..., ::-1] /"),
+          "scores = np.array(errors) /", "scores = np.array(errors)[:, ::-1] /"),
     Fault("pick", "half the error of joint draws", "learning/joint_draws.py",
           "shifts = effects.sum(axis=2) /", "shifts = effects.sum(axis=2) / 2 /"),
     Fault("pick", "pf may drift", "learning/tracker.py",

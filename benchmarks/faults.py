@@ -82,7 +82,7 @@ FAULTS = [
     Fault("pick", "half the error of joint draws", "learning/joint_draws.py",
           "shifts = effects.sum(axis=2) /", "shifts = effects.sum(axis=2) / 2 /"),
     Fault("pick", "pf may drift", "learning/tracker.py",
-          "self._fits[:-1] if reader.observes_runs else []", "[]"),
+          "self._fits[:-1] if self._must_stand_still else []", "[]"),
     Fault("pick", "no run tests the evidence", "learning/belief.py", ", forecast.of_evidence]", "]"),
     Fault("verdict", "met by pf and not by its interval", "estimates/verdicts.py",
           "if high <= requirement.pf", "if estimate.pf <= requirement.pf"),

@@ -74,6 +74,11 @@ class Belief:
         return self.is_rough or self.model.needs_audit
 
     @property
+    def has_curves(self) -> bool:
+        """Whether the places of an axis are followed."""
+        return self.tracked is not None and self.tracked.reader.places > 1
+
+    @property
     def is_last(self) -> bool:
         return self.runs_left < 1
 

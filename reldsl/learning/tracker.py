@@ -9,6 +9,7 @@ from reldsl.learning.belief import Belief
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.population import Population
 from reldsl.problem.problem import Problem
+from reldsl.problem.query import Goal
 from reldsl.responses.responses import Emulated, Responses
 from reldsl.responses.states import StateReader
 from reldsl.sampling.exploration import Explorer
@@ -31,7 +32,8 @@ _WARM_UPS = 2
 # Points below this part of the mean weight cannot move the fit, and only slow it.
 _NEGLIGIBLE = 1e-6
 # Evidence on the outputs needs a fit that is right all over the posterior, and a few runs test little of
-# that. So unless it is exact, pf must also have stood still over so many fits.
+# that. Nor do those of a verdict test the curves.
+# So unless it is exact, pf must also have stood still over so many fits.
 _TESTING_FITS = 3
 
 
@@ -45,6 +47,7 @@ class Tracker:
         # Of the posterior, where no run can change that.
         self._body: Survey | None = None
         self._fits: list[ComposedMargin] = []
+        self._must_stand_still = False
 
     def follow(self, belief: Belief) -> Population:
         """A population from the last density, unless that is in doubt."""
@@ -55,6 +58,8 @@ class Tracker:
             is_exact = all(fit.fitted.is_exact for fit in model.fits)
             self._fits = [*([] if is_exact else self._fits[-_TESTING_FITS:]), model]
         reader = self._reader(model, self._problem(belief), belief.target.is_prior)
+        has_verdict = reader.places > 1 and belief.target.goal is Goal.VERDICT
+        self._must_stand_still = reader.observes_runs or has_verdict
         has_failures = survey and survey.proposal.regions and survey.pf_bound is None
         if survey and has_failures and not belief.is_reviewed:
             population = self._adapted(model, reader, survey, _SIZE)
@@ -92,7 +97,7 @@ class Tracker:
         self, model: MarginModel, reader: StateReader, survey: Survey, size: int
     ) -> Population:
         mixture = survey.mixture()
-        earlier = self._fits[:-1] if reader.observes_runs else []
+        earlier = self._fits[:-1] if self._must_stand_still else []
         population = Population(
             model, reader, survey, mixture, size, self._unseen_cov, self._rng, earlier
         )

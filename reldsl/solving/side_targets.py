@@ -261,6 +261,9 @@ def _curves_by_share(passage: FirstPassage, outcome: Solved) -> Curves | None:
         rarity = np.nan_to_num(np.log(pf / curves.values[0]), posinf=0.0).clip(0)
     doubt = _RARITY_ERROR * rarity * (estimate.surrogate is not None)
     curves = curves.widened(down + doubt, up + doubt)
+    if estimate.surrogate and estimate.status is Status.DECIDED:
+        # Runs that settle a verdict do not show that the surrogate's failures are real.
+        curves = replace(curves, lows=0 * curves.lows)
     if estimate.surrogate and any(
         r.failed and r.spec.on_error == "failure" for r in responses.runners
     ):

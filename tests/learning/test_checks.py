@@ -164,6 +164,12 @@ def test_a_far_run_that_fails_unforeseen_is_followed_to_its_design_point(monkeyp
     assert np.linalg.norm(failed - [0, -3.5, 0, 0], axis=1).min() < 0.3
 
 
+def test_for_curves_it_is_followed_to_the_boundary(monkeypatch, rng):
+    monkeypatch.setattr("reldsl.learning.belief.Belief.has_curves", True)
+    runs = far_shock(FarRuns(lambda: 4.0, rng), monkeypatch)
+    assert len(runs) == 3 and np.abs(runs.u[:, 1] + 3.5).min() < 0.9
+
+
 def test_active_consults_every_check_and_the_guard_before_the_audit(rng):
     box = black_box(reldsl.compile(f"{X12}limit g fails when X1 >= X2"))
     checks = active.recipe(box, active.Settings(), rng).checks()

@@ -11,7 +11,7 @@ from reldsl.estimates.verdicts import STRETCH, settles
 from reldsl.integration.tail_statistics import with_value
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.curve_runs import CurveRuns
-from reldsl.learning.estimators import ErrorBudget, by_importance
+from reldsl.learning.estimators import ROUGH_COV, ErrorBudget, by_importance
 from reldsl.responses.black_box import BlackBox
 from reldsl.support.arrays import squared_distances
 
@@ -46,7 +46,10 @@ class Conclusion:
                 return fine if estimate.is_final else estimate
             estimate = _joined(estimate, fine)
         crashes = self.box.crash_margins(belief.runs)
-        if is_audited or belief.needs_audit or (crashes < 0).any():
+        is_rough = belief.needs_audit or (
+            estimate.converged and population.surrogate_cov > ROUGH_COV
+        )
+        if is_audited or is_rough or (crashes < 0).any():
             # The surrogate's errors along the axis are then unknown, and its failures give rougher curves.
             estimate = replace(estimate, over=None)
         if crashes.any() and population.reader.observes_runs:

@@ -1,7 +1,8 @@
 """Follows up a far run that came out much worse than foretold.
 
 In many dimensions one far run says nothing of where its region comes near the origin. So the slope
-there is measured, and the design point of that plane is run.
+there is measured, and the design point of that plane is run. Curves need a good fit of every output, which
+many runs far out would spoil. For them, only the boundary on the way to a far failure is sought.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,6 +32,8 @@ _OUT_OF_REACH = 1.5
 # Two runs go along the plane's normal: this far past the plane, which is taken to be at least the
 # second number away, and the third past the reach.
 _PAST_PLANE, _NEAREST_PLANE, _PAST_REACH = 0.2, 1.0, 0.5
+# A far run lies some 10 standard deviations out, and so many halvings find the boundary to about one.
+_HALVINGS = 3
 
 
 class FarRuns:
@@ -41,7 +44,7 @@ class FarRuns:
         # The points whose runs the next step of a follow-up needs.
         self._awaited: Array | None = None
         self._forecasts_seen = self._follow_ups = 0
-        self._is_following = False
+        self._is_following, self._step, self._halvings = False, 0.0, 0
 
     def follow_up(self, belief: Belief) -> Pass | Request:
         if not self._is_following:
@@ -50,7 +53,7 @@ class FarRuns:
         self._forecasts_seen = len(belief.forecasts)
         if self._awaited is not None and is_among(self._awaited, belief.pending).any():
             return Pass(belief)
-        points = self._next_points(belief)
+        points = self._bisection(belief) if belief.has_curves else self._next_points(belief)
         self._is_following = len(points) > 0
         is_far = squared_norms(belief.frame.placed(points)) > self._reach() ** 2
         return Request.by(Chooser.GUARD, points, is_far) if len(points) else Pass(belief)
@@ -85,6 +88,28 @@ class FarRuns:
             return around
         return belief.pending[:0]
 
+    def _bisection(self, belief: Belief) -> Array:
+        """So that the surrogate takes a far failure for a region, and not for a spike."""
+        if self._awaited is not None and self._halvings < _HALVINGS:
+            return self._halved(belief, self._awaited[0])
+        self._awaited = None
+        for suspect in self._unexplained(belief):
+            if _has_failed(belief, suspect):
+                self._halvings = 0
+                return self._halved(belief, suspect)
+        return belief.pending[:0]
+
+    def _halved(self, belief: Belief, last: Array) -> Array:
+        """The middle of the bracket that the run at `last` leaves."""
+        length = float(np.linalg.norm(v := belief.frame.whitened(last[None])))
+        self._step, self._halvings = (
+            (self._step if self._halvings else length) / 2,
+            self._halvings + 1,
+        )
+        inwards = 1 if _has_failed(belief, last) else -1
+        self._awaited = belief.frame.coloured(v * (1 - inwards * self._step / length))
+        return self._awaited
+
     def _design_point(self, stencil: Array, belief: Belief) -> Array:
         known, reach = belief.runs.labelled, self._reach()
         margins = np.array([known.margins[squared_norms(known.u - p).argmin()] for p in stencil])
@@ -105,6 +130,10 @@ class FarRuns:
             return stencil[:0]
         distances = [[max(distance, _NEAREST_PLANE) + _PAST_PLANE], [reach + _PAST_REACH]]
         return frame.coloured(-slope / length * np.array(distances))
+
+
+def _has_failed(belief: Belief, point: Array) -> bool:
+    return (margin := belief.margin_at(point)) is not None and margin <= 0
 
 
 def _is_unexplained(belief: Belief, point: Array) -> bool:
@@ -134,7 +163,12 @@ class UntestedPieces:
     def test(self, belief: Belief) -> Pass | Request:
         fits = model.fits if (model := of_values(belief.fitted)) else ()
         pieces = [fit.untested_piece for fit in fits if fit.untested_piece]
-        if not pieces or len(belief.pending) or self._stencils >= _MAX_STENCILS:
+        if (
+            not pieces
+            or belief.has_curves
+            or len(belief.pending)
+            or self._stencils >= _MAX_STENCILS
+        ):
             return Pass(belief)
         row, missing = pieces[-1]
         centre = belief.runs.u[row]

@@ -12,7 +12,7 @@ from reldsl.learning.belief import Belief
 from reldsl.learning.checks.guard import Guard
 from reldsl.learning.checks.planes import reach_for
 from reldsl.learning.checks.verdict import band_of
-from reldsl.learning.estimators import ErrorBudget, by_importance
+from reldsl.learning.estimators import ROUGH_COV, ErrorBudget, by_importance
 from reldsl.learning.open_points import excess_of
 from reldsl.learning.tracker import Tracker
 from reldsl.problem.query import Goal
@@ -47,11 +47,16 @@ class PrecisionCheck:
 
     def _are_places_open(self, belief: Belief) -> bool:
         """An audit tells of pf alone, so a response that needs one has rough curves."""
-        if belief.population.reader.places < 2 or belief.needs_audit or not belief.population.pf:
+        population, is_verdict = belief.population, belief.target.goal is Goal.VERDICT
+        is_audited = (belief.chosen_by == Chooser.AUDIT).any() if is_verdict else belief.needs_audit
+        if population.reader.places < 2 or is_audited or not population.pf:
             return False
         patience = _PATIENCE + _PATIENCE_AN_INPUT * belief.frame.rank
         is_patient = (belief.chosen_by == Chooser.LEARNING).sum() < patience
-        return bool(is_patient and excess_of(belief, self.budget)[1:].max() > 1)
+        is_open = (
+            excess_of(belief, self.budget)[1:].max() > 1 or population.surrogate_cov > ROUGH_COV
+        )
+        return bool(is_patient and is_open)
 
     def judge(self, belief: Belief, estimate: Estimate) -> Stop | Request:
         if estimate.is_final:

@@ -101,7 +101,7 @@ def standard_checks(
 
     def check_curves(belief: Belief) -> Answer:
         """No verdict needs the predicted failures to be real, but the curves beside it do."""
-        has_curves = belief.population.reader.places > 1 and belief.population.pf > 0
+        has_curves = belief.has_curves and belief.population.pf > 0
         return consult([precision.check_places, guard.confirm] * has_curves, belief)[1]
 
     decision = VerdictCheck(

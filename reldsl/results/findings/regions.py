@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from reldsl.estimates.estimate import Estimate, FailureRegion
+from reldsl.first_order.corners import in_a_corner
 from reldsl.first_order.design_points import SAME_POINT
-from reldsl.first_order.likeliest import in_a_corner
 from reldsl.first_order.margins import BranchMargins, Components
 from reldsl.first_order.search import Accuracy, Differenced, Ending, Margins, Searches
 from reldsl.problem.kinks import MOST_VALUES, Component

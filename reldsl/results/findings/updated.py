@@ -10,7 +10,8 @@ from scipy.special import ndtr, ndtri
 
 from reldsl.distributions.whitening import Whitening
 from reldsl.estimates.estimate import Estimate, FailureRegion, Posterior
-from reldsl.first_order.likeliest import ITERATIONS, Terms, in_a_corner, likeliest
+from reldsl.first_order.corners import Terms, in_a_corner
+from reldsl.first_order.search import Accuracy, Differenced, Ending, Searches
 from reldsl.problem.gradient import Gradient
 from reldsl.problem.graph import Program, needs_simulator, to_rows
 from reldsl.responses.responses import Emulated, Responses
@@ -37,6 +38,9 @@ _FOLLOWED, _FEWEST_FOLLOWED, _FORMULA_VALUES, _SURROGATE_VALUES = 48, 4, 3e7, 3e
 _MOST_CONDITIONS = 60
 # A search aims this part of each margin's usual size at the failures beyond its boundary.
 _INSET = 1e-4
+_ACCURACY = Accuracy(step=1e-4, across=1e-5, along=1e-3, iterations=20)
+# It starts this far along its extra axis, which leaves room for a posterior that is far from normal.
+_LIFT = 10.0
 # Failed runs are dense if the likeliest lies within the root of this of the design point.
 _DENSE = 0.25
 # Failure points at which the margin's slopes are taken, within limits on their values as above.
@@ -184,7 +188,7 @@ def _likeliest_runs(model: _FreeModel, failures: Sample, v: Array, centres: Arra
 def _followed(model: _FreeModel, failures: Sample, whitening: Whitening) -> Array:
     """The design points that some of the failures lead to, all in the whitened coordinates."""
     vector, dimension = model.responses.problem.vector, failures.points.shape[1]
-    count = model.search_budget / (ITERATIONS * min(dimension, MOST_WAYS))
+    count = model.search_budget / (_ACCURACY.iterations * min(dimension, MOST_WAYS))
     count = int(np.clip(count, _FEWEST_FOLLOWED, _FOLLOWED))
     starts = failures.resampled(count)
     held, u = HeldSteps(vector), whitening.coloured(starts)
@@ -212,13 +216,33 @@ def _design_points(terms: Terms, starts: Array, ways: Array) -> Array:
     depths = -np.nan_to_num(terms(starts)[:, 1:])
     # A little way in, so that rounding leaves no end outside; but a step may have no depth to spare.
     inset = np.append(0.0, np.clip(_INSET * depths.mean(axis=0), 0, np.abs(depths).min(axis=0)))
-    ends, is_settled = likeliest(lambda v: terms(v) + inset, starts, ways)
+    ends, is_settled = _likeliest(lambda v: terms(v) + inset, starts, ways)
     has_arrived = is_settled & (terms(ends)[:, 1:] <= 0).all(axis=1)
     rows = np.flatnonzero(~has_arrived & (depths >= 0).all(axis=1))
     if has_arrived.mean() > 1 / 2 or not (len(rows) and ways.size):
         return ends[has_arrived] if has_arrived.any() else ends
     rows = rows[:: -(-len(rows) // _FEWEST_FOLLOWED)]
     return np.array([in_a_corner(terms, starts[row], ways) for row in rows])
+
+
+def _likeliest(terms: Terms, starts: Array, ways: Array) -> tuple[Array, Array]:
+    """The ends, and whether each has settled. With an extra axis, the likeliest point is the one
+    nearest the origin of those where half the squared distance is at least the first term."""
+    lifted = np.column_stack([starts @ ways, np.full(len(starts), _LIFT)])
+    offsets = squared_norms(lifted) / 2 - terms(starts)[:, 0]
+
+    def points(x: Array, rows: Array) -> Array:
+        return starts[rows] + (x - lifted[rows])[:, :-1] @ ways.T
+
+    def margins(x: Array, rows: Array) -> Array:
+        values = terms(points(x, rows))
+        values[:, 0] += offsets[rows] - squared_norms(x) / 2
+        return values
+
+    searches = Searches(Differenced(margins), lifted, _ACCURACY).finish()
+    is_found = searches.endings == Ending.FOUND
+    ends = np.where(is_found[:, None], searches.targets, searches.points)
+    return points(ends, np.arange(len(starts))), is_found
 
 
 def _units(rows: Array) -> Array:

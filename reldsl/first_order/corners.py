@@ -1,7 +1,7 @@
-"""The likeliest points of a nearly standard normal density, where some margins are all ≤ 0.
+"""The likeliest point of a density where some margins are all ≤ 0, even at a kink or a jump.
 
-Each step is that of Hasofer, Lind, Rackwitz and Fiessler, but towards the point nearest to where the
-density's own slope leads, which for the standard normal one is the origin.
+It is slower than `search`, but learns the curvature, and so settles at a kink between whose sides
+that swings.
 """
 
 from collections.abc import Callable
@@ -9,15 +9,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from reldsl.sampling.polyhedra import nearest_multipliers
 from reldsl.support.arrays import Array
 
 # From points to their rows: minus the logarithm of the density, and then each margin.
 Terms = Callable[[Array], Array]
 
-ITERATIONS = 20
-_STEP, _SETTLED, _NEARLY_SETTLED = 1e-4, 3e-3, 0.1
-_TRIED_LENGTHS = 0.5 ** np.arange(8)
+_STEP = 1e-4
 # SLSQP's steps. A kink spoils the curvature that it has learnt, so it starts again while the
 # logarithm of the density gains the last number.
 _CORNER_ITERATIONS, _RESTARTS, _NO_GAIN = 40, 4, 1e-5
@@ -27,38 +24,9 @@ _LEAST_PART, _HALVINGS = 1e-9, 14
 _LARGE, _FARTHEST = 1e100, 40.0
 
 
-def likeliest(terms: Terms, starts: Array, ways: Array) -> tuple[Array, Array]:
-    """The ends, and whether each has settled. A start moves along the orthonormal columns of `ways`."""
-    points, rows = starts.copy(), np.arange(len(starts))
-    is_settled = np.zeros(len(starts), bool)
-    for _ in range(ITERATIONS):
-        if not len(rows):
-            break
-        here = points[rows]
-        shifts = np.vstack([np.zeros(len(ways)), _STEP * ways.T])
-        values = terms((here[:, None] + shifts).reshape(-1, len(ways)))
-        values = values.reshape(len(rows), len(shifts), -1)
-        with np.errstate(all="ignore"):
-            slopes = np.nan_to_num((values[:, 1:] - values[:, :1]) / _STEP, posinf=0, neginf=0)
-            moves, penalties = map(np.array, zip(*map(_move, values[:, 0], slopes), strict=True))
-            trials = here[:, None] + _TRIED_LENGTHS[:, None] * (moves @ ways.T)[:, None]
-            tried = terms(trials.reshape(-1, len(ways))).reshape(*trials.shape[:2], -1)
-            merits = np.nan_to_num(_merits(tried, penalties), nan=np.inf)
-            best, each = merits.argmin(axis=1), np.arange(len(rows))
-            is_better = merits[each, best] < _merits(values[:, :1], penalties)[:, 0]
-        points[rows[is_better]] = trials[each, best][is_better]
-        lengths = np.linalg.norm(moves, axis=1)
-        is_settled[rows] = lengths <= _NEARLY_SETTLED
-        rows = rows[is_better & (lengths > _SETTLED)]
-    return points, is_settled
-
-
 def in_a_corner(terms: Terms, start: Array, ways: Array) -> Array:
-    """The likeliest point from one start at which all margins are ≤ 0, as they are at the end too.
-
-    It is slower, but learns the curvature, and so settles at a kink between whose sides the other
-    search swings. Where a margin only jumps, it ends on the way from the start to the density's mode.
-    """
+    """From one start at which all margins are ≤ 0, as they are at the end too. It moves along the
+    orthonormal columns of `ways`. Where a margin only jumps, it ends on the way to the density's mode."""
     point = start
     for _ in range(_RESTARTS):
         ends = np.vstack([point, _within_margins(terms, start, _slsqp_path(terms, point, ways))])
@@ -113,21 +81,3 @@ def _slsqp_path(terms: Terms, start: Array, ways: Array) -> Array:
         options={"maxiter": _CORNER_ITERATIONS, "ftol": _NO_GAIN / 100},
     )
     return start + np.nan_to_num(path).clip(-_FARTHEST, _FARTHEST) @ ways.T
-
-
-def _move(values: Array, slopes: Array) -> tuple[Array, Array]:
-    """The next move, and what a unit of each margin above 0 costs."""
-    free, lengths = -slopes[:, 0], np.linalg.norm(slopes[:, 1:], axis=0)
-    binds = lengths > 0
-    alphas = -slopes[:, 1:][:, binds].T / lengths[binds, None]
-    betas = values[1:][binds] / lengths[binds] - alphas @ free
-    is_usable = binds.any() and np.isfinite(betas).all()
-    if not is_usable or (multipliers := nearest_multipliers(alphas, betas)) is None:
-        return free, np.full(len(lengths), 1e150)
-    return free + multipliers @ alphas, np.where(
-        binds, (2 * multipliers.max() + 1) / lengths, 1e150
-    )
-
-
-def _merits(values: Array, penalties: Array) -> Array:
-    return values[..., 0] + (np.maximum(values[..., 1:], 0) * penalties[:, None]).sum(axis=-1)

@@ -80,6 +80,7 @@ class OutputKriging(SurrogateFitter):
         families = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
         self._families, self._led_at = [_Family(family, family[:1]) for family in families], 0
         self._fits: list[OutputFit] = []
+        self._has_curves = StateReader(box.responses, box.query.wants_curves).places > 1
 
     def fit(self, beliefs: Sequence[Belief], review: bool) -> list[MarginModel | None]:
         runs, features = beliefs[0].runs, self._features
@@ -89,6 +90,9 @@ class OutputKriging(SurrogateFitter):
                 family.leads = leads_of(self._box, family.outputs, runs, self._margins(beliefs))
         spaces = {space: features.of_inputs(runs.inputs, space) for space in features.spaces}
         stage = max(map(_stage, beliefs))
+        if stage is Stage.STRUGGLING and self._has_curves:
+            # Axes would bring an audit on, and that tells of pf alone.
+            stage = Stage.USUAL
         fits = [self._fit_family(runs, family, spaces, review, stage) for family in self._families]
         self._fits = [fit for family_fits in fits for fit in family_fits] if all(fits) else []
         return [

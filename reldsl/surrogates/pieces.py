@@ -56,7 +56,6 @@ def fit_pieces(
     if last is not None:
         kept = fitter.refine(last.owners(fitter.terms))
         best = min(best, kept, *fitter.pruned(kept), key=fitter.cost)
-    best = min(best, fitter.peeled(), key=fitter.cost)
     while fitter.misfit(best) > EXACT_MISFIT:
         sizes = {min(len(best) + 1, MAX_PIECES), max(len(best), 2)}
         trials = [
@@ -116,23 +115,6 @@ class _Fitter:
             self.refine(np.delete(values, piece, axis=1).argmin(axis=1))
             for piece in range(len(coefficients) if len(coefficients) > 2 else 0)
         ]
-
-    def peeled(self) -> Array:
-        """Takes off one piece at a time: no run lies above a piece, and many lie exactly on it."""
-        owners, left = np.zeros(len(self.y), int), np.ones(len(self.y), bool)
-        for piece in range(1, MAX_PIECES):
-            weights = np.where(left, 1.0, 1e-6)
-            for step in range(25):
-                coefficients = ridge_solve(self.terms * weights[:, None], self.y * weights)
-                above = self.y - self.terms @ coefficients
-                pull = np.where(above > 0, 4.0, np.where(left, 1.0, 1e-12))
-                weights = np.sqrt(pull / (np.abs(above) + 0.5**step) ** 1.5)
-                weights /= weights.max()
-            left &= above < -max(1e-4, 0.05 * np.abs(above[left]).mean())
-            owners[left] = piece
-            if left.sum() <= self.terms.shape[1]:
-                break
-        return self.refine(owners)
 
     def random_owners(self, count: int) -> Array:
         centres = self.x[self._rng.choice(len(self.x), count, replace=len(self.x) < count)]

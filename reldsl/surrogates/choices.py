@@ -8,7 +8,7 @@ from reldsl.surrogates.kernels import KERNEL_NAMES
 from reldsl.surrogates.kriging import Kriging
 from reldsl.surrogates.trends import EXACT_MISFIT, Warp
 
-POLYNOMIALS = ("constant", "linear", "radial", "quadratic", "full")
+POLYNOMIALS = ("constant", "linear", "radial", "quadratic")
 # The polynomial of each piece, and whether the response is their least or their greatest.
 PIECES = {
     f"{name} {kind}": (kind, sign)
@@ -23,7 +23,6 @@ _TREND_NAMES = {
     MODES: "worst-of-modes",
     "radial": "radial quadratic",
     "quadratic": "diagonal quadratic",
-    "full": "full quadratic",
     "index": "single-index",
     "squares": "squared-ridge",
     **{name: "piecewise " + ("linear" if "linear" in name else "quadratic") for name in PIECES},

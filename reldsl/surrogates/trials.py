@@ -114,13 +114,9 @@ class TrialFits:
     def _trend(self, name: str, x: Array, y: Array, last: Any) -> Trend | None:
         count, dimension = x.shape
         if name in POLYNOMIALS:
-            if name in ("constant", "linear") or self._is_trend_fixed:
-                return Polynomial(name)
-            if name == "full" and dimension**2 > 2 * _MAX_TERMS:
-                return None
-            return (
-                Polynomial(name) if term_count(Polynomial(name), dimension) <= count - 2 else None
-            )
+            is_free = name in ("constant", "linear") or self._is_trend_fixed
+            fits = term_count(Polynomial(name), dimension) <= count - 2
+            return Polynomial(name) if is_free or fits else None
         if name in SPACINGS:
             additive = Additive(SPACINGS[name])
             return (

@@ -34,8 +34,6 @@ _PATIENCE = 100
 _MOST_ADAPTATIONS, _MOST_RESTARTS = 8, 6
 # Adapting ends once the effective size grows by less than this factor, or is this part of its size.
 _GAIN, _EFFICIENT = 1.3, 0.15
-# Planes get a bent twin if the failures are worth less than this part of their number.
-_POOR_PLANES = 0.08
 # Rivals are tried in more dimensions than the first, if a sample is worth less than this part of its size.
 _FEW_DIMENSIONS, _POOR = 3, 0.02
 # No single point may carry more of a converged estimate than this many times its c.o.v.
@@ -66,10 +64,6 @@ def adapt_to(
         return
     sample = Sample(drawn.points, wanted / wanted.sum() if survey.has_body else wanted)
     survey.proposal.adapt(sample[wanted > 0], mixture.parts(drawn.points[wanted > 0]), rng)
-    fails = drawn.states.fails & (wanted > 0)
-    weights = np.exp(drawn.log_weights[fails] - drawn.log_weights[fails].max(initial=-np.inf))
-    if min(effective_size(weights), effective_size(wanted[fails])) < _POOR_PLANES * fails.sum():
-        survey.proposal.bend(sample[fails], rng)
 
 
 class Sampler:

@@ -4,13 +4,12 @@ A posterior may be a thousand times narrower than the prior, and elsewhere where
 may therefore have coordinates of its own, in which its part of the posterior looks standard.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.distributions.whitening import Whitening
-from reldsl.sampling.half_spaces import BentPlanes, HalfSpaces
 from reldsl.sampling.mixture import (
     Coloured,
     Density,
@@ -87,8 +86,6 @@ _WIDE_SHARE = 0.1
 _EVEN_SHARE = 0.15
 _NEGLIGIBLE = 1e-5
 _FEWEST_FOR_REFIT = 40
-# Fewer planes are covered as well by a few Gaussians. Their twin starts with this part of their share.
-_FEWEST_TO_BEND, _BENT_SHARE = 8, 0.7
 
 
 @dataclass(eq=False)
@@ -171,22 +168,3 @@ class Proposal:
                 region.density = fit_gaussians(members, effective, rng, region.hints)
             elif isinstance(region.density, Product):
                 region.density = Product.fit(members, effective)
-
-    def bend(self, failures: Sample, rng: np.random.Generator) -> None:
-        """Gives the largest union of planes a twin that follows these failures, or fits that anew."""
-        unions = [
-            (region, planes)
-            for region in self.regions
-            if isinstance(planes := region.density, HalfSpaces)
-            and len(planes.betas) >= _FEWEST_TO_BEND
-        ]
-        if not unions or len(failures) < _FEWEST_FOR_REFIT:
-            return
-        twin = next((own for own in self.regions if isinstance(own.density, BentPlanes)), None)
-        region, planes = max(unions, key=lambda pair: pair[0].probability)
-        if twin is None:
-            twin = replace(region, probability=region.probability * _BENT_SHARE)
-            self.regions.append(twin)
-            region.probability *= 1 - _BENT_SHARE
-        twin.whitening = region.whitening
-        twin.density = BentPlanes.fit(planes, region.whitened(failures), rng)

@@ -29,7 +29,7 @@ MIXTURE = Mixture((AROUND_FAILURE, GaussianMixture.isotropic(1, 2.0)), np.array(
 
 
 def rounds_of(models, rng, count=40):
-    return [draw_round(population_of(m, MIXTURE, 1500, rng), 1.0, count, rng) for m in models]
+    return [draw_round(population_of(m, MIXTURE, 1500, rng), count, rng) for m in models]
 
 
 def audited(rounds, is_lost=lambda u: np.zeros(len(u), bool)):
@@ -114,7 +114,7 @@ def first_audit_at(cov_at, budget, needs_audit=False, batch=1):
             model=SimpleNamespace(needs_audit=needs_audit),
             population=SimpleNamespace(covs=[cov], relative_openness=5 * cov),
         )
-        gains.note(belief, 1.0)
+        gains.note(belief)
         if gains.prefer_audit(belief, 0):
             return count
     return budget

@@ -113,7 +113,7 @@ def test_the_audit_corrects_a_surrogate_that_is_off(evidence, pf, scale, shift, 
     """With a wrong scale, its boundary is right and only its weights are not."""
     belief = fitted(lambda u: scale * plane(u) + shift, 14, rng, evidence)
     alone = belief.population.pf
-    rounds = [draw_round(belief.population, 1.0, 4000, rng)]
+    rounds = [draw_round(belief.population, 4000, rng)]
     found = audited(belief, [Round.of(own.grounds) for own in rounds])
     assert abs(found.pf - pf) < min(3 * found.cov * found.pf, 0.6 * abs(alone - pf))
 

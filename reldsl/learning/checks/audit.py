@@ -10,7 +10,7 @@ from reldsl.estimates.status import Status
 from reldsl.learning.answers import Pass, Request, Stop
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.audit_rounds import Audited, Round, draw_round, pooled
-from reldsl.learning.checks.audit_timing import FEWEST_AUDITED, Calibration, Gains
+from reldsl.learning.checks.audit_timing import FEWEST_AUDITED, Gains
 from reldsl.learning.checks.guard import Guard
 from reldsl.learning.checks.interim import NO_FIT
 from reldsl.learning.checks.precision import is_precise
@@ -44,7 +44,7 @@ class Audit:
         self, guard: Guard, budget: ErrorBudget, batch_size: int, rng: np.random.Generator
     ) -> None:
         self._guard, self._budget, self._batch_size, self._rng = guard, budget, batch_size, rng
-        self._gains, self._calibration = Gains(budget), Calibration()
+        self._gains = Gains(budget)
         self._rounds: list[Round] = []
         self._looked_back_at = self._guard_turns = 0
         # The latest fit that shows a boundary, and the one before.
@@ -61,9 +61,8 @@ class Audit:
             self._models = [*self._models[-1:], belief.model]
         if belief.is_last or len(belief.runs) > _HINDSIGHT_GROWTH * self._looked_back_at:
             self._look_back(belief)
-        self._calibration.note(belief)
         if belief.shows_boundary:
-            self._gains.note(belief, self._calibration.scale)
+            self._gains.note(belief)
             needed = self._gains.runs_needed(belief)
         interim, audited = belief.interim, self._audited(belief)
         if audited is not None:
@@ -128,7 +127,7 @@ class Audit:
         if not count:
             return Request.by(Chooser.AUDIT, belief.pending[:0])
         population = belief.population.anew(_POPULATION, rng := belief.fresh(self._rng))
-        drawn = draw_round(population, self._calibration.scale, count, rng)
+        drawn = draw_round(population, count, rng)
         self._rounds.append(drawn)
         first = np.sort(np.unique(drawn.points, axis=0, return_index=True)[1])
         return replace(
@@ -140,11 +139,8 @@ class Audit:
         estimate = _estimate(belief, audited)
         if audited.cov > _ONE_TERM_COV or not belief.shows_boundary or not of_values(belief.model):
             return estimate
-        scale = self._calibration.scale
-        guesses = [
-            belief.population.anew(_POPULATION, self._rng).expected_with(scale)
-            for _ in range(_POPULATIONS_FOR_RESULT)
-        ]
+        populations = range(_POPULATIONS_FOR_RESULT)
+        guesses = [belief.population.anew(_POPULATION, self._rng).expected for _ in populations]
         return replace(estimate, pf=audited.nearer_to(float(np.mean(guesses))))
 
     def _look_back(self, belief: Belief) -> None:

@@ -114,11 +114,10 @@ class Round:
         return float(squares @ (now * (1 - then) ** 2 + (1 - now) * then**2))
 
 
-def draw_round(population: Population, scale: float, count: int, rng: np.random.Generator) -> Round:
-    """`scale` is a factor on the surrogate's deviation."""
-    weights, scores = population.weights, -population.mean / (scale * population.std)
+def draw_round(population: Population, count: int, rng: np.random.Generator) -> Round:
+    weights, scores = population.weights, -population.mean / population.std
     openness = weights * np.sqrt(ndtr(scores / _WIDER) * ndtr(-scores / _WIDER))
-    chances, expected = ndtr(scores), population.expected_with(scale)
+    chances, expected = population.chance, population.expected
     doubts = population.weight_doubts
     is_weighed = doubts.sum() > _NOTABLE_EVIDENCE * openness.sum()
     odds = np.full(len(weights), _ANYWHERE_FOR_EVIDENCE if is_weighed else _ANYWHERE_SHARE) / len(

@@ -111,8 +111,6 @@ FAULTS = [
     Fault("guard", "no flanks", _GUARD, "_FLANK_RUNS = 2", "_FLANK_RUNS = 0"),
     Fault("guard", "a lost probe counts as made", _GUARD, "runs = runs[~runs.is_lost]", "pass"),
     Fault("guard", "never before pf is precise", _GUARD, "surrogate_cov < ROUGH_COV", "surrogate_cov < 0"),
-    Fault("audit", "earlier rounds not weighed anew", _AUDIT,
-          "if belief.shows_boundary and len(belief.runs) > self._looked_back_at:", "if False:"),
     Fault("audit", "noise does not call for it", "learning/belief.py",
           "self.is_rough or self.model.needs_audit", "self.model.needs_audit"),
     Fault("verdict", "no room for the unseen under an audit", _VERDICT,

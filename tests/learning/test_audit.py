@@ -48,16 +48,6 @@ def test_a_wrong_surrogate_is_corrected_without_bias_and_the_interval_holds(mode
     assert np.mean([r.interval[0] <= PF <= r.interval[1] for r in results]) >= 0.9
 
 
-def test_a_round_that_was_sure_and_wrong_counts_for_little_in_hindsight(rng):
-    later, wild, seen, unseen = Plane(3.02, 0.05), Plane(0.5, 0.01), [], []
-    for _ in range(60):
-        rounds = rounds_of([Plane(3.3, 0.01), later], rng)
-        unseen.append(audited(rounds).pf)
-        seen.append(audited([own.in_hindsight([later, wild]) for own in rounds]).pf)
-    assert np.std(seen) < np.std(unseen) / 4
-    assert abs(np.mean(seen) - PF) < 4 * np.std(seen) / np.sqrt(60)
-
-
 def test_a_region_of_lost_runs_widens_an_audits_interval_and_random_losses_hardly(rng):
     rounds = rounds_of([Plane(3.1, 0.1)], rng, 400)
     whole, partly = audited(rounds), audited(rounds, lambda u: np.abs(u[:, 0] - 3.05) < 0.05)

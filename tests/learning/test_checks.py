@@ -229,21 +229,6 @@ def test_noise_calls_for_an_audit_however_sure_the_surrogate(rng):
     assert audited(Plane(3.0, 0.005), rng, is_rough=True)[1].estimate.audit.is_result
 
 
-def test_a_round_whose_surrogate_was_sure_and_wrong_is_weighed_anew(rng):
-    """Its draws saw few errors, and by its own variance it would outweigh all later rounds."""
-    audit = Audit(guard_for(2, rng), ErrorBudget(0.1), 1, rng)
-    belief = after_few_runs(Plane(3.3, 0.005, needs_audit=True), 2, rng)
-
-    def refitted(belief):
-        if "audit" not in belief.chosen_by:
-            return Pass(belief)
-        return Pass(with_population(replace(belief, fitted=Plane(3.0, 0.1, needs_audit=True)), rng))
-
-    estimate = until_it_ends([refitted, audit.report, audit.before_stopping], belief)[1].estimate
-    assert abs(estimate.pf / PF - 1) < 3 * estimate.cov
-    assert audit._rounds[0].variance > 10 * audit._rounds[0].foretold_variance
-
-
 def test_met_by_an_audit_rests_on_the_guard_and_leaves_room_for_the_unseen(rng):
     guard, by_audit = guard_for(2, rng), Estimate(PF, 0.02, (0.96 * PF, 1.04 * PF))
     check = VerdictCheck(

@@ -18,7 +18,6 @@ from reldsl.learning.estimators import ROUGH_COV, ErrorBudget
 from reldsl.learning.models.crashes import log_supports, of_values
 from reldsl.learning.tracker import LEAST_PF
 from reldsl.sampling.sample import Z_95
-from reldsl.surrogates.gaussian import MarginModel
 
 # The surrogate is fitted again after this many runs, or after this part of all the runs if more.
 _ROUND, _ROUND_PART = 10, 0.04
@@ -30,8 +29,6 @@ _POPULATIONS_FOR_RESULT = 10
 _FEWEST_TO_CONVERGE = 2 * FEWEST_AUDITED
 # With this part of the c.o.v. due to lost runs, further runs could take only a tenth off it.
 _MOSTLY_LOST = 0.9
-# Earlier rounds are weighed anew when the runs have grown this much, and before any result.
-_HINDSIGHT_GROWTH = 1.2
 # With a c.o.v. above this the audit's mean is mostly one large term. Its interval still holds, but
 # the surrogate's pf is the better guess within it.
 _ONE_TERM_COV = 0.5
@@ -46,9 +43,7 @@ class Audit:
         self._guard, self._budget, self._batch_size, self._rng = guard, budget, batch_size, rng
         self._gains = Gains(budget)
         self._rounds: list[Round] = []
-        self._looked_back_at = self._guard_turns = 0
-        # The latest fit that shows a boundary, and the one before.
-        self._models: list[MarginModel] = []
+        self._guard_turns = 0
 
     def report(self, belief: Belief) -> Pass:
         """Replaces the interim result, once there are enough runs."""
@@ -57,10 +52,6 @@ class Audit:
             *map(Round.of_release_0_6, belief.inherited("updated audit")),
             *map(Round.of, belief.inherited(Chooser.AUDIT)),
         ]
-        if belief.shows_boundary and not any(belief.model is model for model in self._models):
-            self._models = [*self._models[-1:], belief.model]
-        if belief.is_last or len(belief.runs) > _HINDSIGHT_GROWTH * self._looked_back_at:
-            self._look_back(belief)
         if belief.shows_boundary:
             self._gains.note(belief)
             needed = self._gains.runs_needed(belief)
@@ -105,9 +96,6 @@ class Audit:
         """The audit draws few points where the surrogate is sure, so the guard must pass before it
         begins and before it converges. In between, a rough fit would set the guard off at each round."""
         audited = self._audited(belief)
-        if audited and audited.cov <= self._budget.target:
-            self._look_back(belief)
-            audited = self._audited(belief)
         if audited and audited.count >= _FEWEST_TO_CONVERGE:
             if audited.cov <= self._budget.target:
                 if isinstance(wanted := self._guard.check(belief), Request):
@@ -142,11 +130,6 @@ class Audit:
         populations = range(_POPULATIONS_FOR_RESULT)
         guesses = [belief.population.anew(_POPULATION, self._rng).expected for _ in populations]
         return replace(estimate, pf=audited.nearer_to(float(np.mean(guesses))))
-
-    def _look_back(self, belief: Belief) -> None:
-        if belief.shows_boundary and len(belief.runs) > self._looked_back_at:
-            self._rounds = [drawn.in_hindsight(self._models) for drawn in self._rounds]
-            self._looked_back_at = len(belief.runs)
 
     def _audited(self, belief: Belief) -> Audited | None:
         if not self._rounds or belief.tracked is None:

@@ -11,7 +11,7 @@ posterior. If that rests on the surrogate too, a run has a true weight φ' besid
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,6 @@ from reldsl.learning.population import Population
 from reldsl.responses.runs import Runs
 from reldsl.sampling.sample import Z_95, Interval
 from reldsl.support.arrays import Array
-from reldsl.surrogates.gaussian import MarginModel
 
 # A draw that is wrong where few are made has a large weight. So the draws are shared: between
 # the best density if π is right, one with heavy tails, and the whole population.
@@ -38,11 +37,6 @@ _TAIL_POWER = 1.6
 # Its width is twice the probability that is open, and at least this part of pf: however sure the
 # surrogate is, some draws go well away from its boundary, where an unseen branch would show.
 _NARROWEST_TAILS = 0.4
-# Every round is looked at again and again, so only this part of its population is kept.
-_WITNESS_ONE_IN = 3
-# A later surrogate overrules this one where its doubt is below the second number. Below the first
-# it counts as sure, for even a little doubt would weigh much where φ is large.
-_SURE, _KNOWING = 0.02, 0.2
 
 
 @dataclass(frozen=True)
@@ -54,38 +48,29 @@ class Round:
     # E_φ[π], and the variance of that sum over the population.
     expected: float
     sampling_variance: float
-    # Of one run's term: if π is right, and the greater of that and what a later surrogate makes of it.
-    foretold_variance: float
+    # Of one run's term, if π is right.
     variance: float
-    # A part of the population, with φ² / q and π there.
-    witnesses: tuple[Array, Array, Array]
     # If the evidence rests on the surrogate: the logarithm of φ' / q at the points, less its likelihood.
     log_units: Array | None = None
 
     @property
     def grounds(self) -> dict[str, Array]:
         """This round as arrays, for the solve's record."""
-        points, squares, then = self.witnesses
         return {
             "points": self.points,
             "weights": self.weights,
             "chances": self.chances,
-            "figures": np.array([self.expected, self.sampling_variance, self.foretold_variance]),
-            "witness_points": points.astype("<f4"),
-            "witness_figures": np.array([squares, then]),
+            "figures": np.array([self.expected, self.sampling_variance, self.variance]),
+            # Releases up to 0.7 need these, and may share a store with this one.
+            "witness_points": self.points[:1],
+            "witness_figures": np.zeros((2, 1)),
         } | ({} if self.log_units is None else {"log_units": self.log_units})
 
     @staticmethod
     def of(grounds: Mapping[str, Array]) -> "Round":
         drawn = grounds["points"], grounds["weights"], grounds["chances"]
-        (expected, of_sample, foretold), (squares, then) = (
-            grounds["figures"],
-            grounds["witness_figures"],
-        )
-        witnesses = grounds["witness_points"].astype(float), squares, then
-        return Round(
-            *drawn, expected, of_sample, foretold, foretold, witnesses, grounds.get("log_units")
-        )
+        expected, of_sample, variance = grounds["figures"]
+        return Round(*drawn, expected, of_sample, variance, grounds.get("log_units"))
 
     @staticmethod
     def of_release_0_6(grounds: Mapping[str, Array]) -> "Round":
@@ -94,24 +79,7 @@ class Round:
         pf, cov, openness, log_total, _ = grounds["figures"]
         drawn = points, weights / odds, (grounds["parts"] > 0).astype(float)
         variance, log_units = (2 * max(openness, 0.1) * pf) ** 2, grounds["log_ratios"] - log_total
-        witnesses = points[:1], np.zeros(1), np.zeros(1)
-        return Round(
-            *drawn, pf, (cov * pf) ** 2, variance, variance, witnesses, log_units - np.log(odds)
-        )
-
-    def in_hindsight(self, models: Sequence[MarginModel]) -> "Round":
-        """This round, weighed by later surrogates. Its own may have been sure of what they know to be
-        wrong, and few of its draws went there, so its runs seldom show it. The later ones must agree, since
-        one fit by itself is now and then wild."""
-        variance = min(map(self._variance_by, models))
-        return replace(self, variance=max(variance, self.foretold_variance))
-
-    def _variance_by(self, model: MarginModel) -> float:
-        points, squares, then = self.witnesses
-        now = ndtr(-np.divide(*model.predict(points)))
-        doubt = np.minimum(now, 1 - now)
-        now = np.where(doubt < _SURE, now.round(), np.where(doubt < _KNOWING, now, then))
-        return float(squares @ (now * (1 - then) ** 2 + (1 - now) * then**2))
+        return Round(*drawn, pf, (cov * pf) ** 2, variance, log_units - np.log(odds))
 
 
 def draw_round(population: Population, count: int, rng: np.random.Generator) -> Round:
@@ -120,9 +88,8 @@ def draw_round(population: Population, count: int, rng: np.random.Generator) -> 
     chances, expected = population.chance, population.expected
     doubts = population.weight_doubts
     is_weighed = doubts.sum() > _NOTABLE_EVIDENCE * openness.sum()
-    odds = np.full(len(weights), _ANYWHERE_FOR_EVIDENCE if is_weighed else _ANYWHERE_SHARE) / len(
-        weights
-    )
+    anywhere = _ANYWHERE_FOR_EVIDENCE if is_weighed else _ANYWHERE_SHARE
+    odds = np.full(len(weights), anywhere) / len(weights)
     if (best := np.hypot(openness, doubts)).any():
         tails = _heavy_tails(population, openness) if openness.any() else best
         odds += _BEST_SHARE * best / best.sum() + _TAILS_SHARE * tails / tails.sum()
@@ -131,7 +98,6 @@ def draw_round(population: Population, count: int, rng: np.random.Generator) -> 
     rows, squares = rng.choice(len(odds), count, p=odds), weights**2 / odds
     foretold = float(squares @ (chances * (1 - chances)) + doubts**2 @ (1 / odds))
     log_units = population.drawn.log_ratios[rows] - population.log_total - np.log(odds[rows])
-    every = slice(None, None, _WITNESS_ONE_IN)
     return Round(
         population.points[rows],
         weights[rows] / odds[rows],
@@ -139,8 +105,6 @@ def draw_round(population: Population, count: int, rng: np.random.Generator) -> 
         expected,
         _sampling_variance(population, chances, expected),
         foretold,
-        foretold,
-        (population.points[every].copy(), _WITNESS_ONE_IN * squares[every], chances[every]),
         log_units if population.reader.observes_runs else None,
     )
 

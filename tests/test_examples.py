@@ -62,8 +62,7 @@ def opensees():
 
 @pytest.mark.slow
 def test_a_corroding_strut_agrees_with_sampling(examples, opensees):
-    """`benchmarks.reassessment` samples both, to a c.o.v. of 2 to 4 %. With seed 0 the surrogate takes
-    learnt axes and an audit, which makes the test three times as long."""
+    """`benchmarks.reassessment` samples both, to a c.o.v. of 2 to 4 %."""
     keys = {"target_cov": 0.1, "seed": 2}
     first = solve(examples / "reassessment" / "strut.rel", max_calls=120, **keys)
     assert first.converged and 60 <= first.met_until[0]["at"] <= 62

@@ -5,10 +5,9 @@ import pytest
 from scipy.special import ndtr
 
 from reldsl.distributions.whitening import Whitening
-from reldsl.sampling.half_spaces import BentPlanes, HalfSpaces
+from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import GaussianMixture
 from reldsl.sampling.proposal import Proposal, Region
-from reldsl.sampling.sample import Sample
 from reldsl.sampling.tempering import linearised
 from reldsl.support.arrays import squared_norms
 
@@ -24,10 +23,8 @@ def test_the_table_of_planes_agrees_with_single_points_to_the_last_bit():
 
 def test_regions_in_other_coordinates_weigh_a_sample_rightly():
     rng = np.random.default_rng(0)
-    failures = 3 * np.repeat(np.eye(10), 20, axis=0) + 0.3 * rng.standard_normal((200, 10))
-    bent = BentPlanes.fit(PLANES, Sample.evenly(failures), rng)
     narrow = Whitening(np.full(10, 0.1), np.eye(10)[:, :2], np.array([0.5, 1.5]))
-    regions = [Region(bent, 0.7), Region(GaussianMixture.isotropic(10, 1), 0.3, whitening=narrow)]
+    regions = [Region(PLANES, 0.7), Region(GaussianMixture.isotropic(10, 1), 0.3, whitening=narrow)]
     mixture = Proposal(10, regions).mixture()
     points = mixture.sample(20_000, rng)
     terms = mixture.weights(points) * (points.max(axis=1) >= 3)

@@ -57,9 +57,10 @@ def hidden(
     sign_only: bool = False,
     turn: bool = False,
     lost: float = 0.0,
+    reach: float = np.inf,
 ) -> reldsl.Model:
     """The case's variables, and a simulator that returns nothing but its margin; or no value at
-    all, for a share of its runs that are `lost`."""
+    all, for a share of its runs that are `lost`, and beyond a `reach` in standard space."""
     problem = case.model()._compiled.problem
     variables = problem.vector.variables
     program = Program(problem.limits.values() if each_limit else [problem.margin])
@@ -72,11 +73,14 @@ def hidden(
         margins = program(values, len(inputs[variables[0].name]))
         if lost:
             margins = np.where(scramble(*inputs.values()) < lost, np.nan, margins)
+        if reach < np.inf:
+            is_far = np.linalg.norm(problem.vector.to_standard(values), axis=1) > reach
+            margins = np.where(is_far, np.nan, margins)
         return dict(zip(outputs, np.sign(margins) if sign_only else margins, strict=True))
 
     lines = re.findall(r"^(?:\S+ *~ |copula\().*$", case.text, re.M)
     names = ", ".join(variable.name for variable in variables)
-    keys = "vectorized = true" + ", on_error = unknown" * bool(lost)
+    keys = "vectorized = true" + ", on_error = unknown" * bool(lost or reach < np.inf)
     lines += [f"simulator box {{ inputs = [{names}], outputs = [{', '.join(outputs)}], {keys} }}"]
     lines += [f"limit on_{output} fails when {output} <= 0" for output in outputs]
     return reldsl.compile("\n".join(lines), simulators={"box": simulator})

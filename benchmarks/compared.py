@@ -1,10 +1,14 @@
 """Sets two checkouts, or two forms of a model, side by side on the same problems and seeds.
 
 `run FILE SUITE...` adds the solves that FILE lacks, with the package of the current folder.
-`show FILE [FILE]` sums them up. A suite is awkward, generated, physical, tuning, updated,
-conjugate or mixed, or SUITE/PROBLEM. With +observed a model gains an observation that says nothing,
-and with +axis its limit state runs along an axis of one point. The awkward problems also take evidence
-on their output: +measured, +proved by a load, or +aside where only the evidence needs the simulator.
+`show FILE [FILE]` sums them up. A suite is one of `SUITES`, or SUITE/PROBLEM, and may have a change:
+
++observed  an observation that says nothing
++axis      the limit state runs along an axis of one point; with +curves, of three
++required  a requirement that the true β misses by 0.15
++labels    the simulator says only pass or fail
++refusing  the simulator gives no value beyond 6.5 standard deviations
++measured, +proved, +aside  a reading of the output, a proof load, or a reading for another limit state
 """
 
 import json
@@ -20,9 +24,19 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+from scipy.special import ndtri
 
 import reldsl
-from benchmarks import black_box, conjugate, generator, mixed, problems, study
+from benchmarks import (
+    black_box,
+    conjugate,
+    distributions,
+    existing,
+    generator,
+    mixed,
+    problems,
+    study,
+)
 from benchmarks.parts import PARTS, watched, without
 from benchmarks.physical.cases import cases
 
@@ -32,17 +46,27 @@ _NEAR = 0.1
 # Made-up problems stand for themselves, so these suites take so many of them for each seed.
 _MADE_UP = {"generated": 5, "updated": 2, "conjugate": 10, "mixed": 10}
 _FIRST_MADE_UP = 1000
+# In β, and in standard deviations.
+_MISSED_BY, _REFUSED_BEYOND = 0.15, 6.5
+# Formulas that a simulator hides, and those that stay as they are.
+_HIDDEN = {
+    "awkward": problems.awkward,
+    "traps": problems.traps,
+    "published": problems.published,
+    "discrete": distributions.cases,
+}
+_FORMULAS = {"hard": problems.hard, "existing": existing.cases}
+SUITES = *_HIDDEN, *_FORMULAS, *_MADE_UP, "physical", "tuning"
 
 
-def _changed(text: str, change: str) -> str:
+def _changed(text: str, change: str, pf: float) -> str:
     if change == "observed":
         name, size = re.findall(r"^\s*(\w+)(\[\w+\])? *~", text, re.M)[0]
         return f"{text}\nobserve 0 ~ Normal(mean = {name}{'[1]' * bool(size)}, std = 1e12)"
-    if change == "axis":
-        return "const t = [1]\n" + re.sub(
-            r"(limit .*<= )0$", r"\g<1>0 * t over t", text, flags=re.M
-        )
-    return text
+    if change in ("axis", "curves"):
+        axis = "const t = [0]\n" if change == "axis" else "const t = [-2, -1, 0]\n"
+        return axis + re.sub(r"(limit .*<= )0$", r"\g<1>0.2 * t over t", text, flags=re.M)
+    return text + f"\nrequire beta >= {_MISSED_BY - ndtri(pf)}" * (change == "required")
 
 
 def _with_evidence(case: problems.Case, change: str) -> tuple[reldsl.Model, float]:
@@ -74,27 +98,36 @@ def _compiling(changed: Callable[[str], str]) -> AbstractContextManager[Any]:
     )
 
 
-def _model(suite: str, name: str) -> tuple[reldsl.Model, float]:
-    if suite == "awkward":
-        case = problems.awkward()[name]
-        return black_box.hidden(case), case.pf
-    if suite == "generated":
-        problem = generator.generate(int(name))
-        return problem.model(), problem.pf
+def _problem(suite: str, name: str, change: str) -> tuple[Callable[[], reldsl.Model], float]:
+    """What compiles its model, and its pf."""
+    if suite in _HIDDEN:
+        case, reach = _HIDDEN[suite]()[name], _REFUSED_BEYOND if change == "refusing" else np.inf
+        return partial(black_box.hidden, case, sign_only=change == "labels", reach=reach), case.pf
     if suite in ("updated", "conjugate"):
         kinds = conjugate.FORMULAS if suite == "conjugate" else [conjugate.simulated]
         made = kinds[int(name) % len(kinds)](np.random.default_rng(int(name)))
-        return reldsl.compile(made.text, simulators=made.simulators), made.pf
-    return cases()[name].model(), cases()[name].pf
+        return lambda: reldsl.compile(made.text, simulators=made.simulators), made.pf
+    if suite == "generated":
+        return (problem := generator.generate(int(name))).model, problem.pf
+    case = _FORMULAS.get(suite, cases)()[name]
+    return case.model, case.pf
+
+
+def _model(suite: str, name: str, change: str) -> tuple[reldsl.Model, float]:
+    if change in ("measured", "proved", "aside"):
+        return _with_evidence(_HIDDEN[suite]()[name], change)
+    compiled, pf = _problem(suite, name, change)
+    with _compiling(partial(_changed, change=change, pf=pf)):
+        return compiled(), pf
 
 
 def solved(entry: str, name: str, seed: int, part: str | None) -> dict[str, Any]:
     suite, _, change = entry.partition("+")
-    if suite == "awkward":
-        problems.awkward()
+    # Its reference is sampled with every part, and takes none of its time.
+    model, pf = (None, 0.0) if suite == "mixed" else _model(suite, name, change)
     started = time.process_time()
     with without(part), watched() as acted:
-        if suite == "mixed":
+        if model is None:
             problem = mixed.Mixed(int(name))
             problem.solver["seed"] = seed
             pairs = [
@@ -104,13 +137,10 @@ def solved(entry: str, name: str, seed: int, part: str | None) -> dict[str, Any]
             results = [(own, problem.curve(w)[-1]) for own, w in pairs]
             claims = [claim for own, w in pairs for claim in mixed.claims_of(problem, own, w)]
         else:
-            if change in ("measured", "proved", "aside"):
-                model, pf = _with_evidence(problems.awkward()[name], change)
-            else:
-                with _compiling(partial(_changed, change=change)):
-                    model, pf = _model(suite, name)
-            keys = {} if suite == "conjugate" else {"max_calls": _MOST_CALLS}
-            results, claims = [(model.solve(seed=seed, cache=False, **keys), pf)], []
+            keys = {} if suite in ("conjugate", *_FORMULAS) else {"max_calls": _MOST_CALLS}
+            results = [(result := model.solve(seed=seed, cache=False, **keys), pf)]
+            is_wrong = change == "required" and result.requirements[0]["verdict"] == "met"
+            claims = [("met", not is_wrong)]
     return {
         "key": [entry, name, seed],
         "trials": [vars(study.Trial.of(*own)) | {"is_covered": _holds(*own)} for own in results],
@@ -135,7 +165,8 @@ def _keys(entry: str, seeds: range) -> list[tuple[str, str, int]]:
         numbers = range(_FIRST_MADE_UP + count * seeds.start, _FIRST_MADE_UP + count * seeds.stop)
         return [(entry, str(number), number) for number in numbers]
     half = "held_out" if suite == "physical" else suite
-    names = [own.name for own in cases().values() if own.half == half] or problems.awkward()
+    names = [own.name for own in cases().values() if own.half == half]
+    names = names or (_HIDDEN | _FORMULAS)[suite]()
     return [(entry, name, seed) for seed in seeds for name in names]
 
 

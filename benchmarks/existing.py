@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import study
+from benchmarks.problems import Case
 
 MODELS = Path(__file__).parents[1] / "models"
 JOBS = {
@@ -32,6 +33,12 @@ FIELDS = {
     "field_plane": f"{_ACROSS}{_FIELD}correlation(R) = squared_exponential(x, y = y, length = 25)\n"
     "limit g fails when min(R) <= S",
 }
+
+
+def cases() -> dict[str, Case]:
+    return {
+        name: Case(name, (MODELS / f"{name}.rel").read_text("utf-8"), JOBS[name]) for name in JOBS
+    }
 
 
 def command(path: Path, seed: int) -> tuple[dict[str, float], float, float]:

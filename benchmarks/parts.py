@@ -1,4 +1,4 @@
-"""Safeguards and special trends of the learner that can be taken out, to see what each is worth."""
+"""Safeguards and special trends that can be taken out, to see what each is worth."""
 
 import pkgutil
 from collections.abc import Callable, Iterator
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 from reldsl.learning.answers import Pass
+from reldsl.learning.models import composed
 from reldsl.surrogates.choices import MODES, PIECES, SPACINGS
 
 
@@ -63,7 +64,6 @@ PARTS = {
     "early_guard": _check("guard.Guard.check_early"),
     "lost_probes": _check("guard.LostProbes.retry"),
     "far_runs": _check("far_runs.FarRuns.follow_up"),
-    "untested_pieces": _check("far_runs.UntestedPieces.test"),
     "untried_values": _check("untried_values.UntriedValues.check_within"),
     "crash_edges": _check("discontinuities.CrashEdges.check"),
     "jumps": _check("discontinuities.JumpTest.check"),
@@ -73,7 +73,6 @@ PARTS = {
     "drift": Part("learning.population.Population._drift", lambda _: 0.0, bool),
     "plateaus": _constant("learning.models.outputs.plateau_levels", None),
     "radial": _trend("radial"),
-    "full_quadratic": _trend("full"),
     "additive": _trend(*SPACINGS),
     "index": _trend("index"),
     "squares": _trend("squares"),
@@ -82,6 +81,25 @@ PARTS = {
     "shifted_logarithm": _choice(lambda choice: choice.warp == "shifted"),
     "sorting": _choice(lambda choice: choice.space.startswith("sorted")),
     "axes": Part("surrogates.selection.review_axes", lambda _: lambda *_: None, bool),
+    "slope_to_zero": Part(
+        "learning.models.composed._slope_to_zero",
+        lambda _: lambda margin_at, start, end: (end - start) / composed._REACH,
+        len,
+    ),
+    "last_fit": Part(
+        "learning.checks.audit_rounds.Audited.nearer_to", lambda _: lambda self, _: self.pf, bool
+    ),
+    "rivals": _constant("integration.sampler.Sampler._add_rivals", False),
+    "stirring": Part(
+        "sampling.exploration.Explorer._stir",
+        lambda _: lambda self, guide, points, hints: points,
+        len,
+    ),
+    "hints": Part(
+        "sampling.exploration.Explorer._gradient_directions",
+        lambda _: lambda *_: None,
+        lambda found: found is not None,
+    ),
     "leads": Part("responses.black_box.MAX_OUTPUTS", lambda _: 24, bool),
 }
 

@@ -161,6 +161,27 @@ def awkward() -> dict[str, Case]:
         "staircase": (2, "3.5 - floor(x[1] + 0.3 * x[2])"),
         "noisy": (4, "3.2 - x[1] - 0.3 * x[2] * x[3] + 0.02 * sin(1e4 * sum(x))"),
     }
+    return _sampled(events)
+
+
+@cache
+def traps() -> dict[str, Case]:
+    """Black boxes of the kinds that single safeguards are meant for, where the awkward ones have none."""
+    distance = "sqrt((x[1] + 1.5)^2 + (x[2] - 2.4)^2)"
+    weights = [500, 300, 150, 30, 10, 5, 2, 1, 0.9, 0.6, 0.3, 0.2]
+    load_cases = f"x[4] ~ {STANDARD}\nc ~ Discrete(values = range(1, 12), weights = {weights})"
+    events = {
+        "steep_island": (2, f"min(3.3 - x[1], 20 * ({distance} - 0.7))"),
+        "slight_waves": (2, "4 - sum(x) - 0.05 * sin(1e4 * x[1] + 3e4 * x[2])"),
+        "far_side": (5, "min(3.3 - sum(x) / sqrt(5), 8 * (3.4 + x[2]))"),
+        "narrow_resonance": (4, "3.8 - x[1] * (1 + 0.5 * exp(-8 * (x[2] + x[3] - 1)^2))"),
+        "one_load_case": (load_cases, "3.5 - sum(x) / 2 - (if c == 8 then 3 else 0)"),
+    }
+    return _sampled(events)
+
+
+def _sampled(events: dict[str, tuple[int | str, str]]) -> dict[str, Case]:
+    """From each one's variables, or their number, and its margin."""
     cases = {}
     for name, (variables, margin) in events.items():
         lines = (

@@ -9,28 +9,25 @@ from typing import Any
 import numpy as np
 
 from benchmarks import study
-from benchmarks.parts import PARTS, without
 from benchmarks.physical.cases import cases
 
 _NEAR, _NARROW = 0.1, 1.35
 
 
-def trial(name: str, seed: int, solver: dict[str, Any], part: str | None = None) -> study.Trial:
+def trial(name: str, seed: int, solver: dict[str, Any]) -> study.Trial:
     case = cases()[name]
-    with without(part):
-        result = case.model().solve(**{"seed": seed, "max_calls": 300, "cache": False, **solver})
+    result = case.model().solve(**{"seed": seed, "max_calls": 300, "cache": False, **solver})
     return study.Trial.of(result, case.pf)
 
 
 def main() -> None:
     parser = study.arguments(__doc__, seeds=5)
     parser.add_argument("--each", action="store_true", help="also print each solve")
-    parser.add_argument("--without", choices=PARTS, help="take this part out of the learner")
     options = parser.parse_args()
     wanted = set(options.names or ["held_out"])
     names = [case.name for case in cases().values() if {case.name, case.half} & wanted]
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    tasks = [(name, seed, options.solver, options.without) for name in names for seed in seeds]
+    tasks = [(name, seed, options.solver) for name in names for seed in seeds]
     done, trials = iter(study.run_all(trial, tasks, options.jobs)), []
     print(f"| Model | Top / bottom {study.COLUMNS}")
     for name in names:

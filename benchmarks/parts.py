@@ -64,6 +64,7 @@ PARTS = {
     "early_guard": _check("guard.Guard.check_early"),
     "lost_probes": _check("guard.LostProbes.retry"),
     "far_runs": _check("far_runs.FarRuns.follow_up"),
+    "untested_pieces": _check("far_runs.UntestedPieces.test"),
     "untried_values": _check("untried_values.UntriedValues.check_within"),
     "crash_edges": _check("discontinuities.CrashEdges.check"),
     "jumps": _check("discontinuities.JumpTest.check"),

@@ -23,9 +23,9 @@ class Pieces:
     # 1 for the least of the pieces, -1 for the greatest.
     sign: float
     coefficients: Array
-    # A piece with no more runs than terms passes through them whatever they are, even if they belong
-    # to different branches.
-    is_untested: Array
+    # How many more runs each piece needs before one of them tests it. Until then it passes
+    # through its runs whatever they are, even if they belong to different branches.
+    missing: Array
     directions: None = None
 
     def owners(self, terms: Array) -> Array:
@@ -37,9 +37,20 @@ class Pieces:
         owners = self.owners(terms)
         basis[np.arange(len(x)), owners] = terms
         # Spare terms keep the variance of an untested piece open.
-        untested = np.flatnonzero(self.is_untested)
-        spare = [(owners == piece)[:, None] * 0.02 * np.sin(x) for piece in untested]
+        spare = [
+            (owners == piece)[:, None] * 0.02 * np.sin(x) for piece in np.flatnonzero(self.missing)
+        ]
         return np.column_stack([basis.reshape(len(x), self.coefficients.size), *spare])
+
+    def untested_piece(self, x: Array) -> tuple[int, int] | None:
+        """The run that lies deepest in an untested piece, and the runs which that piece lacks."""
+        terms = self.polynomial.basis(x)
+        values, owners = self.sign * terms @ self.coefficients.T, self.owners(terms)
+        if self.missing.all() or not self.missing[owners].any():
+            return None
+        depth = values[:, self.missing == 0].min(axis=1) - values.min(axis=1)
+        row = int(np.where(self.missing[owners] > 0, depth, -np.inf).argmax())
+        return row, int(self.missing[owners[row]])
 
 
 def fit_pieces(
@@ -68,7 +79,8 @@ def fit_pieces(
             break
         best = challenger
     counts = np.bincount((fitter.terms @ best.T).argmin(axis=1), minlength=len(best))
-    return Pieces(polynomial, sign, sign * best, counts <= best.shape[1]) if len(best) > 1 else None
+    missing = np.maximum(best.shape[1] + 1 - counts, 0)
+    return Pieces(polynomial, sign, sign * best, missing) if len(best) > 1 else None
 
 
 class _Fitter:

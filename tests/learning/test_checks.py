@@ -177,7 +177,7 @@ def test_active_consults_every_check_and_the_guard_before_the_audit(rng):
         [type(check.__self__).__name__ for check in own if hasattr(check, "__self__")]
         for own in (checks.before_learning, checks.before_stopping)
     )
-    assert {"JumpTest", "LostProbes", "FarRuns", "VerdictCheck"} <= {*early}
+    assert {"JumpTest", "LostProbes", "FarRuns", "UntestedPieces", "VerdictCheck"} <= {*early}
     assert {"PrecisionCheck", "CrashEdges", "NoiseTest"} <= {*late}
     assert all(own[-1] == "Audit" and {"Guard", "UntriedValues"} <= {*own} for own in (early, late))
 

@@ -146,3 +146,36 @@ def _is_unexplained(belief: Belief, point: Array) -> bool:
         np.std(runs.margins[np.isfinite(runs.margins)]),
     )
     return bool(foretold - runs.margins[row] > (spread if foretold <= 0 else _UNEXPLAINED * spread))
+
+
+# Enough for each piece of a trend to be tried twice, in case its first runs land on another.
+_MAX_STENCILS = 12
+# Short, since a piece that is barely known may be small.
+_PIECE_STEP = 0.4
+
+
+class UntestedPieces:
+    """Runs chosen for pf seldom land on a piece that is barely known; runs beside its own do."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng, self._stencils = rng, 0
+
+    def test(self, belief: Belief) -> Pass | Request:
+        fits = model.fits if (model := of_values(belief.fitted)) else ()
+        pieces = [fit.untested_piece for fit in fits if fit.untested_piece]
+        if (
+            not pieces
+            or belief.has_curves
+            or len(belief.pending)
+            or self._stencils >= _MAX_STENCILS
+        ):
+            return Pass(belief)
+        row, missing = pieces[-1]
+        centre = belief.runs.u[row]
+        if not np.isfinite(centre).all():
+            return Pass(belief)
+        self._stencils += 1
+        around = stencil_around(centre, _PIECE_STEP, self._rng)[:missing]
+        return Request.by(
+            Chooser.GUARD, around, belief.chosen_by[row] in (Chooser.GUARD, Chooser.SEARCH)
+        )

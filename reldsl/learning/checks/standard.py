@@ -14,7 +14,7 @@ from reldsl.learning.checks.audit import Audit
 from reldsl.learning.checks.conclusion import Conclusion
 from reldsl.learning.checks.curve_runs import CurveRuns
 from reldsl.learning.checks.discontinuities import CrashEdges, JumpTest, Successors
-from reldsl.learning.checks.far_runs import FarRuns
+from reldsl.learning.checks.far_runs import FarRuns, UntestedPieces
 from reldsl.learning.checks.guard import Guard, LostProbes
 from reldsl.learning.checks.interim import InterimEstimates, at_its_level, with_what_is_unchecked
 from reldsl.learning.checks.noise import NoiseTest
@@ -92,8 +92,9 @@ def standard_checks(
         last += [edges.check, noise.check]
         jumps = JumpTest(successors, DiscreteLevels(box.vector))
         far_runs = FarRuns(lambda: guard.reach, substream(rng, "far runs"))
+        pieces = UntestedPieces(substream(rng, "pieces"))
         first = [partial(at_its_level, box, tracker), jumps.check, noise.note, *first]
-        first += [far_runs.follow_up, jumps.bisect]
+        first += [far_runs.follow_up, jumps.bisect, pieces.test]
     search = BoundarySearch(planes, reduce_variance, round_size, substream(rng, "search"))
     first.append(partial(search.move_outputs, box.responses))
     at_once = 1 if batch.least_gain else batch.most

@@ -8,6 +8,7 @@ from reldsl.responses.runs import Runs
 from reldsl.support.arrays import Array
 from reldsl.surrogates.choices import FittedKriging
 from reldsl.surrogates.followers import Followers
+from reldsl.surrogates.pieces import Pieces
 from reldsl.surrogates.trends import PlateauLevels
 
 # A leave-one-out residual counts for at most this many deviations, lest one kink set the variance.
@@ -37,6 +38,8 @@ class OutputFit:
     held_out: Array
     # The root mean square error of that, over the spread of the runs.
     misfit: float
+    # A run around which more runs would settle a piece of the trend, and how many.
+    untested_piece: tuple[int, int] | None
     followers: Followers | None = None
     # Of its plateaus. The fit itself runs on beyond them.
     levels: PlateauLevels | None = None
@@ -70,9 +73,9 @@ class OutputFit:
 
 
 def output_fit(
-    fitted: FittedKriging, members: Array, columns: Array, runs: Runs, rows: Array
+    fitted: FittedKriging, members: Array, columns: Array, runs: Runs, rows: Array, x: Array
 ) -> OutputFit:
-    """`rows` are the runs that it was fitted to."""
+    """`rows` are the runs that it was fitted to, and `x` their features."""
     (residuals, variances), held_out = fitted.kriging.leave_one_out(), runs.outputs.T[members]
     modelled = fitted.warp.forward(held_out[0, rows])
     held_out[0, rows] = fitted.warp.back(modelled - residuals)
@@ -81,8 +84,8 @@ def output_fit(
     if len(members) > 1:
         followers = Followers.fit(fitted.kriging, held_out[1:, rows])
         held_out[1:, rows] = followers.held_out(held_out[1:, rows])
-    caution = _caution(fitted, residuals**2 / variances)
-    return OutputFit(fitted, members, columns, caution, rows, held_out, misfit, followers)
+    caution, piece = _caution(fitted, residuals**2 / variances), _untested_piece(fitted, x, rows)
+    return OutputFit(fitted, members, columns, caution, rows, held_out, misfit, piece, followers)
 
 
 def _caution(fitted: FittedKriging, squared_residuals: Array) -> float:
@@ -93,3 +96,10 @@ def _caution(fitted: FittedKriging, squared_residuals: Array) -> float:
     runs, axes = len(squared_residuals), fitted.kriging.hyper.axes
     unspent = 1 if axes is None else max(1 - axes.size / runs, _LEAST_UNSPENT)
     return float(max(1.0, held_out) * np.sqrt(1 + _STUDENT_EXCESS / free) / unspent)
+
+
+def _untested_piece(fitted: FittedKriging, x: Array, rows: Array) -> tuple[int, int] | None:
+    trend = fitted.kriging.trend
+    if fitted.is_exact and isinstance(trend, Pieces) and (piece := trend.untested_piece(x)):
+        return int(rows[piece[0]]), piece[1]
+    return None

@@ -199,7 +199,7 @@ class OutputKriging(SurrogateFitter):
         fits = []
         for index, (lead, fit) in enumerate(fitted.items()):
             members = np.append(lead, others[np.argmin(errors, axis=0) == index])
-            fits.append(output_fit(fit, members, columns, runs, rows))
+            fits.append(output_fit(fit, members, columns, runs, rows, features[fit.choice.space]))
         return fits
 
     def _fit_alone(
@@ -217,7 +217,7 @@ class OutputKriging(SurrogateFitter):
         between = {space: x[kept] for space, x in spaces.items()}
         selector = self._selector(members[0], levels or NO_LEVELS)
         fitted = selector.fit(between, y[kept], review, stage)
-        fit = output_fit(fitted, members, columns, runs, rows[kept])
+        fit = output_fit(fitted, members, columns, runs, rows[kept], between[fitted.choice.space])
         if (columns & self._is_stepped).any():
             fit = replace(fit, steps=np.unique(y[kept]))
         if levels is None:

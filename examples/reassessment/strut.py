@@ -19,15 +19,18 @@ def capacities(fy: float, bow: float, wall: float, rate: np.ndarray, ages: np.nd
     return {"capacity": [buckling_load(fy, bow, own) for own in walls]}
 
 
-def buckling_load(fy: float, bow: float, walls: np.ndarray) -> float:
+def buckling_load(fy: float, bow: float, walls: np.ndarray, fineness: int = 1) -> float:
     """With large displacements and a spreading plastic zone."""
     _build(fy, bow, walls)
-    loads = [0.0]
-    for _ in range(MOST_STEPS):
-        if not _push(STEP_OF_BOW * bow + LEAST_STEP):
+    loads, squash_load = [0.0], fy * np.pi * DIAMETER * walls.min()
+    for _ in range(MOST_STEPS * fineness):
+        if not _push((STEP_OF_BOW * bow + LEAST_STEP) / fineness):
             # A hinge has formed away from the middle, which then springs back.
             return max(loads[-1], ops.getLoadFactor(1))
         loads.append(ops.getLoadFactor(1))
+        if loads[-1] > 2 * squash_load:
+            # A nearly straight strut has jumped to another equilibrium, which shorter steps avoid.
+            return buckling_load(fy, bow, walls, 4 * fineness)
         if loads[-1] < loads[-2]:
             # The top of a parabola through the last three, or the steps would show as noise.
             before, top, after = loads[-3:]

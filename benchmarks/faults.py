@@ -70,7 +70,7 @@ FAULTS = [
           "weights[rows] / odds[rows],", "0 * weights[rows],"),
     Fault("audit", "converges on 20 draws", _AUDIT, "= 2 * FEWEST_AUDITED", "= FEWEST_AUDITED"),
     Fault("audit", "converges without the guard", _AUDIT,
-          "if isinstance(wanted := self._guard.check(belief), Request):\n                    return",
+          "if isinstance(wanted := consult(self._guards, belief)[1], Request):\n                    return",
           "if False:\n                    return"),
     Fault("audit", "a contradicted surrogate may stop", _AUDIT,
           "return low - slack <= population.expected <= high + slack", "return True"),

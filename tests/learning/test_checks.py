@@ -183,7 +183,7 @@ def test_active_consults_every_check_and_the_guard_before_the_audit(rng):
 
 
 def audited(model, rng, target=0.1, **fields):
-    audit = Audit(guard_for(2, rng), ErrorBudget(target), 1, rng)
+    audit = Audit([guard_for(2, rng).check], ErrorBudget(target), 1, rng)
     belief = replace(after_few_runs(model, 2, rng), **fields)
     return until_it_ends([audit.report, audit.before_stopping], belief)
 
@@ -206,7 +206,7 @@ def test_an_audit_that_sees_no_error_still_takes_forty_draws(rng):
 def test_the_guard_has_the_last_word_after_an_audit(rng):
     """The audit finds ten times less than the first fit had, so a rarer region now matters."""
     guard = guard_for(2, rng)
-    audit = Audit(guard, ErrorBudget(0.3), 1, rng)
+    audit = Audit([guard.check], ErrorBudget(0.3), 1, rng)
     belief = after_few_runs(Plane(2.2, 0.4, needs_audit=True), 2, rng)
     while "audit" not in belief.chosen_by:
         belief = told(belief, TRUTH, consult([audit.report, audit.before_stopping], belief)[1])
@@ -216,7 +216,7 @@ def test_the_guard_has_the_last_word_after_an_audit(rng):
 
 
 def test_a_surrogate_may_not_stop_on_a_pf_that_its_audit_contradicts(rng):
-    audit = Audit(guard_for(2, rng), ErrorBudget(0.05), 1, rng)
+    audit = Audit([guard_for(2, rng).check], ErrorBudget(0.05), 1, rng)
     checks = [audit.report, audit.before_stopping]
     belief = until_it_ends(checks, after_few_runs(Plane(3.0, 0.05, needs_audit=True), 2, rng))[0]
     right, wrong = (with_population(replace(belief, fitted=Plane(b)), rng) for b in (3.0, 3.3))
@@ -255,7 +255,7 @@ def test_an_interim_result_meets_nothing_before_the_guard_has_looked(rng):
 
 def test_a_resumed_audit_does_not_repeat_its_draws(rng):
     def first_round(belief):
-        audit = Audit(guard, ErrorBudget(0.1), 1, np.random.default_rng(0))
+        audit = Audit([guard.check], ErrorBudget(0.1), 1, np.random.default_rng(0))
         return audit.before_stopping(belief)
 
     guard = guard_for(2, rng)

@@ -1,5 +1,6 @@
 """Takes over from learning when that stops paying, and then gives the result."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,10 @@ import numpy as np
 from reldsl.estimates.estimate import AuditFinding, Chooser, Estimate
 from reldsl.estimates.lost_runs import LOST_RUNS
 from reldsl.estimates.status import Status
-from reldsl.learning.answers import Pass, Request, Stop
+from reldsl.learning.answers import Check, Pass, Request, Stop, consult
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.audit_rounds import Audited, Round, draw_round, pooled
 from reldsl.learning.checks.audit_timing import FEWEST_AUDITED, Gains
-from reldsl.learning.checks.guard import Guard
 from reldsl.learning.checks.interim import NO_FIT
 from reldsl.learning.checks.precision import is_precise
 from reldsl.learning.estimators import ROUGH_COV, ErrorBudget
@@ -38,9 +38,13 @@ _GUARD_TURNS = 3
 
 class Audit:
     def __init__(
-        self, guard: Guard, budget: ErrorBudget, batch_size: int, rng: np.random.Generator
+        self,
+        guards: Sequence[Check],
+        budget: ErrorBudget,
+        batch_size: int,
+        rng: np.random.Generator,
     ) -> None:
-        self._guard, self._budget, self._batch_size, self._rng = guard, budget, batch_size, rng
+        self._guards, self._budget, self._batch_size, self._rng = guards, budget, batch_size, rng
         self._gains = Gains(budget)
         self._rounds: list[Round] = []
         self._guard_turns = 0
@@ -98,14 +102,14 @@ class Audit:
         audited = self._audited(belief)
         if audited and audited.count >= _FEWEST_TO_CONVERGE:
             if audited.cov <= self._budget.target:
-                if isinstance(wanted := self._guard.check(belief), Request):
+                if isinstance(wanted := consult(self._guards, belief)[1], Request):
                     return wanted
                 return Stop(self._result(belief, audited).reached(self._budget.target))
             if audited.lost_cov > max(self._budget.target, _MOSTLY_LOST * audited.cov):
                 return Stop(self._result(belief, audited).ended(Status.LOST_RUNS, LOST_RUNS))
         if not self._rounds and self._guard_turns < _GUARD_TURNS:
             self._guard_turns += 1
-            if isinstance(wanted := self._guard.check(belief), Request):
+            if isinstance(wanted := consult(self._guards, belief)[1], Request):
                 return wanted
         return self._next_round(belief)
 

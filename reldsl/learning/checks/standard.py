@@ -73,8 +73,8 @@ def standard_checks(
     along_axis = sharpening.follows_axis and box.query.wants_curves and box.has_simulators
     tracker = Tracker(box.responses, along_axis, budget.unseen, substream(rng, "tracker"))
     precision = PrecisionCheck(tracker, budget, improve)
-    audit = Audit(guard, budget, batch.most, substream(rng, "audit"))
     values = UntriedValues(box, budget.target, sees_values, substream(rng, "untried values"))
+    audit = Audit([guard.check, values.check], budget, batch.most, substream(rng, "audit"))
     edges = CrashEdges(box, substream(rng, "crash edges"))
     first: list[Check] = [
         InterimEstimates(tracker, frame, planes, budget, substream(rng, "interim")).track,

@@ -253,6 +253,20 @@ def test_an_interim_result_meets_nothing_before_the_guard_has_looked(rng):
     assert early.interim.interval[1] > 10 * PF and late.interim is hopeful
 
 
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_an_interim_result_meets_nothing_by_a_fit_to_plateaus(is_flat, monkeypatch, rng):
+    model = SimpleNamespace(fits=[SimpleNamespace(is_mostly_flat=is_flat)])
+    monkeypatch.setattr("reldsl.learning.checks.interim.of_values", lambda _: model)
+    belief, guard = (
+        after_few_runs(Plane(3.0, 0.01), 2, rng),
+        SimpleNamespace(has_looked=lambda *_: True),
+    )
+    hopeful, target = Estimate(PF, 0.1, (PF / 2, 2 * PF)), replace(belief.target, required=(0.01,))
+    belief = replace(belief, interim=hopeful, target=target)
+    top = with_what_is_unchecked(None, guard, None, belief).belief.interim.interval[1]
+    assert (top > 0.01) == is_flat
+
+
 def test_a_resumed_audit_does_not_repeat_its_draws(rng):
     def first_round(belief):
         audit = Audit([guard.check], ErrorBudget(0.1), 1, np.random.default_rng(0))

@@ -17,7 +17,7 @@ from reldsl.learning.checks.planes import Planes, reach_for_verdict
 from reldsl.learning.estimators import ROUGH_COV, ErrorBudget, by_importance
 from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.composed import ComposedMargin
-from reldsl.learning.models.crashes import WithCrashes, log_supports
+from reldsl.learning.models.crashes import WithCrashes, log_supports, of_values
 from reldsl.learning.tracker import Tracker
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.runs import Runs
@@ -123,6 +123,10 @@ def with_what_is_unchecked(
     # Along an axis, a requirement may be met for a part of it.
     lowest = interim.over.highs[0].min() if interim.over else interim.interval[1]
     kept = [pf for pf in belief.target.required if pf >= lowest]
+    fits = model.fits if (model := of_values(belief.model)) and belief.audit is None else ()
+    if kept and any(fit.is_mostly_flat for fit in fits):
+        # Runs on plateaus foretell each other, and say nothing of where the boundary lies.
+        return Pass(replace(belief, interim=interim.with_unseen(1.0)))
     is_unguarded = bool(kept) and not guard.has_looked(belief, reach_for_verdict(min(kept)))
     is_unbounded = edges is not None and belief.audit is None and edges.are_unknown(belief)
     if not (is_unguarded or is_unbounded):

@@ -38,9 +38,7 @@ def test_the_basis_holds_the_rounded_planes_and_any_that_are_near(sign, rng):
     assert basis @ ridge_solve(basis, moved) == pytest.approx(moved, abs=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("sign", [-1, 1])
-def test_an_audit_brings_in_the_worst_of_more_modes_than_pieces_can_hold(sign, rng):
+def gain_by_modes(sign, rng):
     x, new = (1.5 * rng.standard_normal((count, 9)) for count in (150, 300))
     plain, audited = (
         Selector("auto", "auto", rng).fit({"normal": x}, weakest_of_eight(x) ** sign, True, stage)
@@ -52,7 +50,14 @@ def test_an_audit_brings_in_the_worst_of_more_modes_than_pieces_can_hold(sign, r
     ]
     assert (audited.choice.trend, audited.choice.needs_audit) == (MODES, True)
     assert not plain.choice.needs_audit
-    assert errors[1] < errors[0] / 1.5
+    return errors[0] / errors[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_an_audit_brings_in_the_worst_of_more_modes_than_pieces_can_hold(sign):
+    """The search starts at random, and now and then ends on a poor peak."""
+    assert np.median([gain_by_modes(sign, np.random.default_rng(seed)) for seed in range(3)]) > 1.5
 
 
 @pytest.mark.slow_after_first

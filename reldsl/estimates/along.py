@@ -19,6 +19,9 @@ _FINE_AXIS, _LOOSEST = 50, 5
 _FEWEST_HITS = 5
 # An outcome that a sample missed has less than the weight of so many of its points, 19 times in 20.
 _MISSED = 3.0
+# For each factor of e that a point is rarer than those that a surrogate was learnt for, its pf may
+# be off by this much in logarithms, whatever the variance says.
+_RARITY_ERROR = 0.25
 
 
 class Ratios(NamedTuple):
@@ -78,6 +81,12 @@ class Curves:
     def worst(self) -> float:
         """The largest c.o.v. from about the floor up, as that of a cumulative point."""
         return float((self.covs / self.tolerances * (self.values > self.scales / 2)).max())
+
+    def extrapolation_errors(self, learnt_from: float) -> Array:
+        """Each point's, in logarithms, for a surrogate whose runs were aimed from this pf upwards."""
+        with np.errstate(all="ignore"):
+            rarity = np.nan_to_num(np.log(learnt_from / self.values[0]), posinf=0.0)
+        return _RARITY_ERROR * rarity.clip(0)
 
     def widened(self, below: Array | float, above: Array | float) -> "Curves":
         """The curves, widened by further errors in logarithms, as half-widths of the intervals."""

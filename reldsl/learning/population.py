@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from reldsl.estimates.along import Curves
+from reldsl.estimates.along import FLOOR, Curves
 from reldsl.estimates.estimate import Estimate
 from reldsl.integration.sums import Drawn, Sums
 from reldsl.integration.survey import Survey
@@ -267,4 +267,5 @@ class Population:
             for own in np.split(np.hypot(covs, self._unseen_cov), 2)
         )
         widths = Z_95 * np.array([by, _OF_DIFFERENCE * np.maximum(by, at), at])
+        widths += curves.extrapolation_errors(FLOOR * curves.values[0, -1])
         return curves.widened(widths, widths)

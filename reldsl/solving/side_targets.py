@@ -38,9 +38,6 @@ _EXTRAPOLATION = 0.25
 _PILOT_SIZE = 200
 # The failures of these methods are independent draws.
 _INDEPENDENT = ("importance", "monte_carlo")
-# The runs of a surrogate lie near the boundary of the whole axis. For each factor of e that a point
-# is rarer than that, its pf may be off by this much in logarithms, whatever the variance says.
-_RARITY_ERROR = 0.25
 _SAMPLED_TO_THE_END = Status.PRECISE, Status.SAMPLED, Status.TOO_FEW_SAMPLES
 
 _NO_CURVES = (
@@ -258,8 +255,8 @@ def _curves_by_share(passage: FirstPassage, outcome: Solved) -> Curves | None:
     curves = tally.curves(max(1.0, is_chain * estimate.cov**2 * effective_size(weights)))
     with np.errstate(divide="ignore"):
         down, up = np.abs(np.log(np.divide(estimate.interval, pf)))
-        rarity = np.nan_to_num(np.log(pf / curves.values[0]), posinf=0.0).clip(0)
-    doubt = _RARITY_ERROR * rarity * (estimate.surrogate is not None)
+    # The runs of a surrogate lie near the boundary of the whole axis.
+    doubt = curves.extrapolation_errors(pf) * (estimate.surrogate is not None)
     curves = curves.widened(down + doubt, up + doubt)
     if estimate.surrogate and estimate.status is Status.DECIDED:
         # Runs that settle a verdict do not show that the surrogate's failures are real.

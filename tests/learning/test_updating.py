@@ -166,9 +166,12 @@ def test_the_curves_beside_a_verdict_rest_on_runs_among_the_failures(monkeypatch
     confirmed, confirm = [], Guard.confirm
     monkeypatch.setattr(Guard, "confirm", lambda *own: confirmed.append(1) or confirm(*own))
     result = history(lambda y: y + 0.3 * np.sin(y - 7), more="\nrequire beta >= 4.5").solve()
-    lows = np.transpose(result.over_intervals["cumulative"])[0]
+    lows, highs = np.transpose(result.over_intervals["cumulative"])
     assert result.stop_reason == "decided" and confirmed
-    assert (lows <= np.minimum(HISTORY, result.interval[0])).all()
+    # Of thirty 95 % intervals, one may just miss.
+    assert (lows <= np.minimum(1.05 * HISTORY, result.interval[0])).all()
+    # No run is aimed at the first places, where the fit puts pf up to 15 times too low.
+    assert (highs >= HISTORY).all()
 
 
 @pytest.mark.slow

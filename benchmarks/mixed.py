@@ -178,12 +178,12 @@ class Judged:
     in_words: str
 
 
-def judged(seed: int) -> Judged:
+def judged(seed: int, stretch: float = 1.0) -> Judged:
     problem, claims, right, words = Mixed(seed), Counter[str](), Counter[str](), []
     started = time.perf_counter()
     for result in problem.results():
         w = result.values.get("w", problem.start * problem.is_varied)
-        for kind, is_right in claims_of(problem, result, w):
+        for kind, is_right in claims_of(problem, result, w, stretch):
             claims[kind] += 1
             right[kind] += bool(is_right)
         low, high = result.interval or (0.0, 1.0)
@@ -196,7 +196,10 @@ def judged(seed: int) -> Judged:
     return Judged(seed, problem.features, claims, right, "; ".join([*words, seconds]))
 
 
-def claims_of(problem: Mixed, result: reldsl.Result, w: float) -> list[tuple[str, bool]]:
+def claims_of(
+    problem: Mixed, result: reldsl.Result, w: float, stretch: float = 1.0
+) -> list[tuple[str, bool]]:
+    """The ends of the intervals along an axis count as `stretch` times as far from their values."""
     curve, slack = problem.curve(w), problem.beta(w) - problem.target
     (low, high), verdict = result.interval or (0.0, 1.0), result.requirements[0]["verdict"]
     claims = [("interval", low <= curve[-1] <= high)]
@@ -206,10 +209,11 @@ def claims_of(problem: Mixed, result: reldsl.Result, w: float) -> list[tuple[str
     if result.stop_reason == "target_cov" and "target_cov" in problem.solver:
         claims += [("target reached", result.cov <= problem.solver["target_cov"])]
     for kind in ("cumulative", "instantaneous") if result.over_intervals else ():
-        pairs = zip(curve, result.over_intervals[kind], strict=True)
-        claims += [("interval along the axis", ends[0] <= pf <= ends[1]) for pf, ends in pairs]
-    if result.design and (ends := result.design["w"]["interval"]):
-        slacks = [problem.beta(own) - problem.target for own in np.linspace(*ends, 20)]
+        ends, values = np.transpose(result.over_intervals[kind]), np.array(result.over[kind], float)
+        lows, highs = ends + (stretch - 1) * np.nan_to_num(ends - values)
+        claims += [("interval along the axis", own) for own in (lows <= curve) & (curve <= highs)]
+    if result.design and (sizes := result.design["w"]["interval"]):
+        slacks = [problem.beta(own) - problem.target for own in np.linspace(*sizes, 20)]
         claims += [("design's interval", min(slacks) <= 0 <= max(slacks))]
     for sign, words in ((1, "No design in the range meets"), (-1, "Every design in the range")):
         if any(warning.startswith(words) for warning in result.warnings):

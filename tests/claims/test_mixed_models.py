@@ -15,5 +15,6 @@ def test_the_seeds_have_every_feature():
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_claim_is_right(seed):
-    found = judged(seed)
+    # Three standard errors: of so many 95 % intervals along an axis, some miss by chance.
+    found = judged(seed, stretch=1.5)
     assert found.claims["interval"] and found.right == found.claims, found.in_words

@@ -13,7 +13,7 @@ from benchmarks.physical.numerics import losing
 
 FOLDER = Path(__file__).parent
 REFERENCES = FOLDER / "references.json"
-HALVES = ("tuning", "held_out")
+HALVES = ("tuning", "held_out", "twinned")
 USUAL_LOSS = 0.05
 _PYTHON = re.compile(r'python = "(.*)"')
 

@@ -183,6 +183,11 @@ def converted_back(node: Node, values: Array) -> Array:
     return (values - offset.detail) / factor.detail
 
 
+def with_unconverted(values: Mapping[Node, Array]) -> dict[Node, Array]:
+    """These values, and those of their nodes before any change of unit."""
+    return {unconverted(node): converted_back(node, x) for node, x in values.items()} | {**values}
+
+
 def is_source(node: Node) -> bool:
     """Values that come from outside the formulas: random variables and their scores, simulator
     outputs, and the positions at which a "pick" reads a vector, which may differ between points."""

@@ -18,6 +18,8 @@ from reldsl.problem.simulator import SimulatorSpec
 from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
 
+_USUAL_RELATIVE_COST = 0.01
+
 
 class Requirement(NamedTuple):
     """It is met up to this pf, and so from this β on."""
@@ -66,6 +68,12 @@ class Simulator:
     folder: Path
     # The function given to `compile`, for a block that names no code.
     function: Callable[..., Any] | None = None
+    # Of one that approximates another, if it is given: the cost of its run over that of the other's.
+    relative_cost: float | None = None
+
+    @property
+    def cost(self) -> float:
+        return self.relative_cost or _USUAL_RELATIVE_COST
 
 
 @dataclass(frozen=True)
@@ -106,6 +114,9 @@ class Problem:
     viewed: RandomVector | None = None
     # Of each limit state's margin; empty for a plain number.
     margin_units: Mapping[str, str] = field(default_factory=dict)
+    # By output: a cheap stand-in for it, and its slopes by each input value of its simulator.
+    declared_approximations: Mapping[Node, Node] = field(default_factory=dict)
+    gradients: Mapping[Node, Node] = field(default_factory=dict)
 
     def alone(self, limit: str | None = None) -> "Problem":
         """This problem with only what the system needs, or with one limit state as the system."""
@@ -209,3 +220,16 @@ class Problem:
     def simulators(self) -> tuple[Simulator, ...]:
         needed = set(self.nodes)
         return tuple(s for s in self.declared_simulators if needed.intersection(s.outputs))
+
+    @cached_property
+    def approximations(self) -> dict[Node, Node]:
+        """Those of the outputs that it needs."""
+        needed = set(self.nodes)
+        return {y: node for y, node in self.declared_approximations.items() if y in needed}
+
+    @cached_property
+    def cheap_simulators(self) -> tuple[Simulator, ...]:
+        """Those that only the approximations need."""
+        needed = set(ancestry(self.approximations.values()))
+        others = (s for s in self.declared_simulators if s not in self.simulators)
+        return tuple(s for s in others if needed.intersection(s.outputs))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reldsl.errors import Diagnostic, Fault, ModelError, Span
+from reldsl.language.compiler.aids import Aids
 from reldsl.language.compiler.calls import define_function
 from reldsl.language.compiler.columns import inherit
 from reldsl.language.compiler.dependence import Copulas, Correlations
@@ -29,7 +30,7 @@ from reldsl.support.messages import suggest
 
 MAX_VARIABLES = 10_000
 NO_LIMIT_STATE = "the model has no limit state"
-_NAMELESS = tree.Copula | tree.Question | tree.Observation | tree.Measurement
+_NAMELESS = tree.Copula | tree.Question | tree.Observation | tree.Measurement | tree.Aid
 
 
 class SolverEntry(NamedTuple):
@@ -144,6 +145,7 @@ class _Compiler:
         self._observations, self._axes = Observations(self.scope), Axes(self.scope)
         self._dependence: list[str] = []
         self._simulators: list[Simulator] = []
+        self._aids = Aids(self.scope, self._simulators)
         self._limits: dict[str, Node] = {}
         self._margin_units: dict[str, str] = {}
         self._responses: dict[Node, Response | None] = {}
@@ -185,6 +187,8 @@ class _Compiler:
                 function = self._functions.get(name.text)
                 if simulator := compile_simulator(scope, statement, function):
                     self._simulators.append(beside(simulator, self._whole.folder))
+            case tree.Aid():
+                self._aids.add(statement)
             case tree.Question():
                 self._questions.add(statement)
             case tree.Observation() | tree.Measurement():
@@ -333,7 +337,10 @@ class _Compiler:
             self._axes.found,
             tuple(self._dependence),
             margin_units=self._margin_units,
+            declared_approximations=self._aids.approximations,
+            gradients=self._aids.gradients,
         )
+        self._aids.check(problem)
         for limit in (None, *required):
             if not problem.alone(limit).prior.vector.dimension:
                 help = "compare a value that depends on a random variable with a spread above 0"

@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 from reldsl.errors import Fault, Span
 from reldsl.language.compiler import unit_rules
 from reldsl.language.compiler.expressions import compile_constant, compile_value
-from reldsl.language.compiler.scope import Reported, Scope, Symbol, Value
+from reldsl.language.compiler.scope import Reported, Scope, Value
 from reldsl.language.compiler.vectors import refuse_matrix
 from reldsl.language.syntax import tree
 from reldsl.problem.problem import Characteristic, DesignRange, Questions, Requirement
@@ -89,7 +89,7 @@ class QuestionList:
 
     def _add_range(self, statement: tree.Design) -> None:
         scope, name = self._scope, statement.constant
-        symbol = _unused_look_up(scope, name)
+        symbol = scope.mention(name)
         if symbol.kind not in ("constant", "threshold"):
             help = "to size a random variable, make its mean a constant and design that"
             message = f"'{name.text}' is not a const or threshold"
@@ -112,14 +112,6 @@ class QuestionList:
             span = Span(statement.low.span.start, statement.high.span.end)
             raise Fault("this range is empty", "write the smaller end first", span)
         self._ranges[name.text] = DesignRange(low, high, scope.placed(name.span))
-
-
-def _unused_look_up(scope: Scope, name: tree.Name) -> Symbol:
-    """Asking about a name does not make it a part of the system."""
-    was_used = (known := scope.find(name.text)) is not None and known.is_used
-    symbol = scope.look_up(name)
-    symbol.is_used = was_used
-    return symbol
 
 
 def _one_number(value: Value, purpose: str) -> float:
@@ -189,7 +181,7 @@ def _limit_in(scope: Scope, measure: tree.Expression) -> str | None:
     if not isinstance(name, tree.Name):
         message = f"{measure.function.text} takes the name of one limit state"
         raise Fault(message, "leave the brackets out for the system", measure.span)
-    if (symbol := _unused_look_up(scope, name)).kind != "limit state":
+    if (symbol := scope.mention(name)).kind != "limit state":
         raise Fault(f"'{name.text}' is not a limit state", _REQUIRE_FORM, name.span)
     if symbol.value is None:
         raise Reported

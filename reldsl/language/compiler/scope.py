@@ -215,6 +215,13 @@ class Scope:
             help = f"declare it; or for a unit, put it after a number or a distribution: x * 1 [{name.text}]"
         raise Fault(f"unknown name '{name.text}'", help, name.span)
 
+    def mention(self, name: tree.Name) -> Symbol:
+        """As `look_up`, but saying something of a name does not make it a part of the system."""
+        was_used = (known := self.find(name.text)) is not None and known.is_used
+        symbol = self.look_up(name)
+        symbol.is_used = was_used
+        return symbol
+
     def entries(self, entries: tuple[tree.Entry, ...]) -> dict[str, tree.Entry]:
         found: dict[str, tree.Entry] = {}
         for entry in entries:

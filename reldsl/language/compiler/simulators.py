@@ -126,7 +126,7 @@ def is_whole(scope: Scope, value: Node) -> bool:
 FLAGS = ("vectorized", "shell", "discontinuous", "cache", "manual")
 KEYS = (
     *("python", "command", "inputs", "outputs", "files", "templates"),
-    *("timeout", "retries", "on_error", "version", *FLAGS),
+    *("timeout", "retries", "on_error", "version", "relative_cost", *FLAGS),
 )
 _MANUAL_KEYS = ("manual", "inputs", "outputs", "files", "on_error", "discontinuous", "version")
 POLICIES = ("stop", "failure", "safe", "unknown")
@@ -150,19 +150,22 @@ def compile_simulator(
         units[name.text] = unit
         if name.text in block.reads and (symbol := scope.find(name.text)):
             symbol.uses.append(scope.placed(block.reads[name.text].key.span))
+    options = block.options()
+    # It changes no run, and so is no part of what a worker or the store knows of the simulator.
+    cost = options.pop("relative_cost", None)
     spec = SimulatorSpec(
         statement.name.text,
         tuple(Port(name, value.node.length) for name, value in inputs.items()),
         tuple(Port(node.detail, node.length) for node in outputs),
         whole=tuple(name for name, value in inputs.items() if is_whole(scope, value.node)),
         units=tuple((name, unit) for name, unit in units.items() if unit),
-        **block.options(),
+        **options,
     )
     if scope.error_count > known_errors:
         return None
     with scope.recovering(statement.name.span):
         block.check(spec, is_bound=function is not None)
-    return Simulator(spec, nodes, tuple(outputs), scope.place.folder, function)
+    return Simulator(spec, nodes, tuple(outputs), scope.place.folder, function, cost)
 
 
 def beside(simulator: Simulator, folder: Path) -> Simulator:
@@ -284,6 +287,12 @@ class _Block:
             if retries < 0 or not retries.is_integer():
                 raise Fault("'retries' must be a whole number", "write 0 or more")
             return int(retries)
+        if key == "relative_cost":
+            cost = compile_number(self._scope, value, "a relative cost")
+            if not 0 < cost < 1:
+                help = "give its run's cost over that of the costly one, as in 0.01"
+                raise Fault("'relative_cost' must lie between 0 and 1", help)
+            return cost
         if key == "version" and isinstance(value, tree.Number):
             return self._scope.text(value.span)
         if key == "python":

@@ -128,6 +128,9 @@ class TreeBuilder(Transformer[Token, Any]):
     def characteristic(self, word: Token, items: Any, close: Token, value: Any) -> Any:
         return tree.Characteristic(_name(word), self.call(word, items, close), value)
 
+    def aid(self, word: Token, items: Any, close: Token, value: Any) -> tree.Aid:
+        return tree.Aid(_name(word), self.call(word, items, close), value)
+
     def design(self, word: Token, name: Token, *rest: Any) -> tree.Design:
         return tree.Design(_name(word), _name(name), rest[1], rest[3])
 

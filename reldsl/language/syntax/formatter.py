@@ -17,7 +17,7 @@ from reldsl.language.syntax.tree import Import
 from reldsl.language.syntax.unit_brackets import unit_brackets
 
 _INDENT = "  "
-_CALLED_KEYWORDS = {"CORRELATION", "COPULA", "CHARACTERISTIC"}
+_CALLED_KEYWORDS = {"CORRELATION", "COPULA", "CHARACTERISTIC", "APPROXIMATION", "GRADIENT"}
 
 
 @dataclass

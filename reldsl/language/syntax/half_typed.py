@@ -21,7 +21,9 @@ _VARIABLE = rf"{NAME}(?={_GAP}*(?:\[[^\n~#]*\]{_GAP}*)?~)"
 _START = re.compile(
     rf"^{_GAP}*+(?:(?:const|threshold|correlation|let|simulator|limit|system|solver)\b|{_VARIABLE}"
     rf"|(?:function|design|require|minimize|observe){_GAP}+(?!(?:and|or|then|else|over)\b)[\w.]"
-    rf"|observe{_GAP}+[\[(]|import{_GAP}*[\"'“„‘]|(?:copula|characteristic){_GAP}*\()",
+    rf"|observe{_GAP}+[\[(]|import{_GAP}*[\"'“„‘]|(?:copula|characteristic){_GAP}*\("
+    # A model may have a function of either name.
+    rf"|(?:approximation|gradient){_GAP}*\([^\n()]*\){_GAP}*=(?!=))",
     re.MULTILINE,
 )
 _KINDS = {

@@ -28,6 +28,8 @@ STATEMENT_FORMS = {
     "import": 'import "steel.rel"',
     "let": "let w = sqrt(k / m)",
     "simulator": 'simulator name { python = "file.py:function", inputs = [a], outputs = [b] }',
+    "approximation": "approximation(tip) = P * L^3 / (3 * E * I)",
+    "gradient": "gradient(tip) = slopes",
     "limit": "limit name fails when a >= b",
     "system": "system fails when a and (b or c)",
     "solver": "solver { method = subset }",

@@ -36,6 +36,8 @@ _KEYWORD_BEFORE = {
     "not": {"NAME", "NUMBER", "LPAR", "IF"},
     "require": {"NAME", "NUMBER", "LPAR"},
     "characteristic": {"LPAR"},
+    "approximation": {"LPAR"},
+    "gradient": {"LPAR"},
     "design": {"NAME"},
     "minimize": {"NAME", "NUMBER", "LPAR", "IF", "PLUS", "MINUS"},
     "observe": {"NAME", "NUMBER", "LPAR", "LSQB", "IF", "PLUS", "MINUS"},

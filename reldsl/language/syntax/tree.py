@@ -191,6 +191,14 @@ class Objective(Question):
 
 
 @dataclass(frozen=True)
+class Aid(Statement):
+    """An `approximation` or a `gradient`, as its name says."""
+
+    subjects: Call
+    value: Expression
+
+
+@dataclass(frozen=True)
 class Observation(Statement):
     condition: Expression
 

@@ -1,7 +1,7 @@
 """What can be chosen for a Kriging model of one output, and a fit with such a choice."""
 
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 from reldsl.surrogates.kernels import KERNEL_NAMES
@@ -41,12 +41,22 @@ class Stage(IntEnum):
     AUDITED = 2
 
 
+class Aid(StrEnum):
+    """What a fit has beside the runs' values, as its description ends."""
+
+    NONE = ""
+    # As its last input.
+    APPROXIMATION = ", guided by its approximation"
+    GRADIENT = ", with its gradients"
+
+
 class Choice(NamedTuple):
     kernel: str
     space: str
     trend: str
     warp: str
     has_axes: bool = False
+    aid: Aid = Aid.NONE
 
     @property
     def needs_audit(self) -> bool:
@@ -60,7 +70,7 @@ class Choice(NamedTuple):
         space = " ".join([*order, _SPACE_NAMES[space]])
         kernel = f"{KERNEL_NAMES[self.kernel]} kernel" + " with learnt axes" * self.has_axes
         trend = _TREND_NAMES.get(self.trend, self.trend)
-        return f"Kriging{response[self.warp]} on {space}: {kernel}, {trend} trend"
+        return f"Kriging{response[self.warp]} on {space}: {kernel}, {trend} trend{self.aid}"
 
 
 @dataclass(frozen=True)

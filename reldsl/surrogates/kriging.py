@@ -153,7 +153,7 @@ class Kriging:
                 return [mean]
             return [mean, squared_norms(left_open) - squared_norms(explained)]
 
-        return in_blocks(block, x, len(self._scaled), 1 + with_variance)
+        return in_blocks(block, x, len(self._standard), 1 + with_variance)
 
     def mean(self, x: Array) -> Array:
         return self.level + self.spread * self._in_blocks(x, False)[0]

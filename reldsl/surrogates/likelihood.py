@@ -45,9 +45,21 @@ class Factors:
 def factorise(
     kernel: str, scaled: Array, basis: Array, y: Array, nugget: float, variance: float | None = None
 ) -> Factors:
-    count = len(y)
     matrix, decay = correlation_and_decay(kernel, scaled, scaled)
     matrix = matrix.copy() if matrix is decay else matrix
+    return factorise_matrix(matrix, decay, basis, y, nugget, variance)
+
+
+def factorise_matrix(
+    matrix: Array,
+    decay: Array,
+    basis: Array,
+    y: Array,
+    nugget: float,
+    variance: float | None = None,
+) -> Factors:
+    """Of observations with this correlation matrix, whose diagonal it overwrites."""
+    count = len(y)
     lower, nugget = cholesky_with_nugget(matrix, nugget)
     inverse = lapack.dtrtri(lower, lower=True)[0]
     left, singular, right = _svd(inverse @ basis)

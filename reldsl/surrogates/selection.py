@@ -12,6 +12,7 @@ from reldsl.surrogates.choices import (
     POLYNOMIALS,
     TRENDS,
     WARPS,
+    Aid,
     Choice,
     FittedKriging,
     Stage,
@@ -31,14 +32,19 @@ _NOISY_NUGGET = 0.02
 
 class Selector:
     def __init__(
-        self, kernel: str, trend: str, rng: np.random.Generator, levels: PlateauLevels = NO_LEVELS
+        self,
+        kernel: str,
+        trend: str,
+        rng: np.random.Generator,
+        levels: PlateauLevels = NO_LEVELS,
+        aid: Aid = Aid.NONE,
     ) -> None:
         """Either may be `auto`. A warp must be able to reach the `levels` of any plateaus."""
         self._kernels = ("matern52", "gaussian") if kernel == "auto" else (kernel,)
         self._trends = TRENDS if trend == "auto" else (trend,)
         self._rng = rng
         self._choice = Choice(
-            self._kernels[0], "normal", "linear" if trend == "auto" else trend, "none"
+            self._kernels[0], "normal", "linear" if trend == "auto" else trend, "none", aid=aid
         )
         self._best: FittedKriging | None = None
         self._reviewed_at = self._grown_at = 0
@@ -102,7 +108,9 @@ class Selector:
 
     def _with_modes(self, plain: FittedKriging) -> FittedKriging | None:
         """Sorting takes the place of modes that are alike, so the inputs are left unsorted."""
-        base = Choice(self._kernels[0], plain.choice.space.split()[-1], MODES, "none")
+        base = Choice(
+            self._kernels[0], plain.choice.space.split()[-1], MODES, "none", aid=plain.choice.aid
+        )
         rivals = [base._replace(warp=warp) for warp in WARPS]
         rivals += [base._replace(space="normal", warp=warp) for warp in WARPS[1:]]
         looks = filter(None, (self._trials.fit(rival, 0) for rival in dict.fromkeys(rivals)))

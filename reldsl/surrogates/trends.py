@@ -49,6 +49,29 @@ class Polynomial:
 
 
 @dataclass(frozen=True)
+class Guided:
+    """A line in the last input, which is an approximation of the response, and a polynomial for what
+    that line leaves. Its coefficients are expected to be as small as that is, so a few runs settle the
+    fit however many inputs there are."""
+
+    polynomial: Polynomial
+    left: float
+    # The response may bend along the approximation sooner than along any other input.
+    directions: Array
+
+    @staticmethod
+    def of(polynomial: Polynomial, x: Array, y: Array) -> "Guided":
+        line = Polynomial("linear").basis(x[:, -1:])
+        residuals = y - line @ ridge_solve(line, y)
+        left = np.sqrt(residuals @ residuals / max(len(y) - 2, 1))
+        return Guided(polynomial, float(np.clip(left, EXACT_MISFIT, 1)), np.eye(x.shape[1])[:, -1:])
+
+    def basis(self, x: Array) -> Array:
+        rest = self.left * self.polynomial.basis(x)[:, 1:]
+        return np.column_stack([Polynomial("linear").basis(x[:, -1:]), rest])
+
+
+@dataclass(frozen=True)
 class Additive:
     """A free-form curve in each input, as bumps `spacing` apart on top of a diagonal quadratic."""
 

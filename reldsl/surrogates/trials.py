@@ -11,6 +11,7 @@ from reldsl.surrogates.choices import (
     PIECES,
     POLYNOMIALS,
     SPACINGS,
+    Aid,
     Choice,
     FittedKriging,
     Stage,
@@ -26,6 +27,7 @@ from reldsl.surrogates.pieces import MOST_INPUTS, Pieces, fit_modes, fit_pieces
 from reldsl.surrogates.ridges import fit_index, fit_squares
 from reldsl.surrogates.trends import (
     Additive,
+    Guided,
     PlateauLevels,
     Polynomial,
     Trend,
@@ -105,9 +107,10 @@ class TrialFits:
             return None
         level, spread = level_and_spread(warp.forward(y))
         key = choice.space, choice.trend, choice.warp
-        trend = self._trend(
-            choice.trend, x, (warp.forward(y) - level) / spread, self._shapes.get(key)
-        )
+        standard = (warp.forward(y) - level) / spread
+        trend = self._trend(choice.trend, x, standard, self._shapes.get(key))
+        if choice.aid is Aid.APPROXIMATION and isinstance(trend, Polynomial):
+            trend = Guided.of(trend, x, standard)
         self._shapes[key] = trend
         return None if trend is None else (warp, trend)
 
@@ -144,18 +147,20 @@ def rough_fit(x: Array, y: Array, space: str) -> FittedKriging:
     return FittedKriging(Choice("matern32", space, "linear", "none"), Warp(), kriging, -np.inf)
 
 
+def held_out_score(kriging: Kriging, log_slopes: Array) -> float:
+    """The log density of each run as the others predict it, in the units before a warp with these slopes."""
+    residuals, variances = kriging.leave_one_out()
+    misfits = np.log(variances) + np.minimum(residuals**2 / variances, 25)
+    return float(-misfits.sum() / 2 + log_slopes.sum())
+
+
 def _score(kriging: Kriging, log_slopes: Array, dimension: int) -> float:
     """Leave-one-out log density, averaged with the marginal likelihood.
 
     Leave-one-out alone rewards a trend that has almost as many terms as there are runs, because
     its few free residuals are then counted once for each run.
     """
-    residuals, variances = kriging.leave_one_out()
-    count, factors = len(residuals), kriging.factors
-    change_of_units = log_slopes.sum()
-    held_out = (
-        -(np.log(variances) + np.minimum(residuals**2 / variances, 25)).sum() / 2 + change_of_units
-    )
-    evidence = factors.log_likelihood - count * np.log(kriging.spread) + change_of_units
+    count, factors, held_out = len(log_slopes), kriging.factors, held_out_score(kriging, log_slopes)
+    evidence = factors.log_likelihood - count * np.log(kriging.spread) + log_slopes.sum()
     trust = 0.5 * np.clip((factors.free - 2) / count, 0, 1)
     return float(trust * held_out + (1 - trust) * evidence + log_prior(kriging, dimension))

@@ -90,12 +90,14 @@ class RollingRuns:
 
 @contextmanager
 def rolling_runs(box: BlackBox, workers: int | None) -> Iterator[RollingRuns]:
-    runners = box.responses.runners
+    responses = box.responses
+    runners, turn = [*responses.runners, *responses.cheap_runners], responses.turn
     executors, lanes = [runner.executor for runner in runners], Lanes(runners[0].executor())
     threads = ThreadPoolExecutor(workers or _MOST_THREADS)
     rolling = RollingRuns(box, lanes, threads)
     for runner in runners:
         runner.executor = lambda: lanes
+    responses.turn = lanes.turn
     try:
         try:
             yield rolling
@@ -106,5 +108,6 @@ def rolling_runs(box: BlackBox, workers: int | None) -> Iterator[RollingRuns]:
         threads.shutdown(wait=False, cancel_futures=True)
         lanes.close()
         threads.shutdown()
+        responses.turn = turn
         for runner, executor in zip(runners, executors, strict=True):
             runner.executor = executor

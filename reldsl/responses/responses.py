@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -48,6 +49,10 @@ class Responses(ABC):
     is_formula = False
     is_parallel = False
     runners: Sequence[Runner] = ()
+    # Those of the simulators that only approximate others.
+    cheap_runners: Sequence[Runner] = ()
+    # While runs are made on other threads, it must be held to use a runner or the store.
+    turn: AbstractContextManager[object] = nullcontext()
 
     # How far a sampler goes unless it is told: its c.o.v., and where a walk that has not met
     # failure gives up. A formula's are those of a solve of about a second.

@@ -23,7 +23,8 @@ MARGIN_ON_ERROR = {"failure": -np.inf, "safe": np.inf, "unknown": np.nan, "stop"
 def responses_of(
     problem: Problem, runners: Sequence[Runner], budget: RunBudget, journal: Journal | None = None
 ) -> Responses:
-    """The responses of the problem itself, with a runner for each of its simulators."""
+    """The responses of the problem itself, with a runner for each of its simulators, and then
+    perhaps for each of its cheap ones."""
     if not problem.simulators:
         return Formula(problem, budget)
     return Simulated(problem, runners, budget, journal)
@@ -38,7 +39,8 @@ class Simulated(Responses):
         journal: Journal | None = None,
     ) -> None:
         super().__init__(problem, budget)
-        self.runners, self.journal = runners, journal or Journal()
+        count, self.journal = len(problem.simulators), journal or Journal()
+        self.runners, self.cheap_runners = runners[:count], runners[count:]
         self.is_parallel = budget.slots > 1
         self._input_programs = [Program(simulator.inputs) for simulator in problem.simulators]
         # The runners may have served other engines already.

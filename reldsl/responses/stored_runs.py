@@ -1,17 +1,17 @@
 """The runs of a black box that earlier solves have stored."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 from itertools import compress
 
 import numpy as np
 
-from reldsl.problem.graph import ancestry, converted_back, from_rows, to_rows, unconverted
+from reldsl.problem.graph import Node, ancestry, converted_back, from_rows, to_rows, unconverted
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.runs import Runs
 from reldsl.responses.simulated import MARGIN_ON_ERROR
-from reldsl.simulators.runner import Runner
+from reldsl.simulators.runner import Runner, shared_store
 from reldsl.simulators.storing.journal import Astray
 from reldsl.simulators.storing.nearby import Rounding, have_twins, pilot_points
 from reldsl.simulators.storing.store import Run, Store, values_of
@@ -30,17 +30,33 @@ def shelf_of(box: BlackBox) -> tuple[Store, int] | None:
     if len(runners) == 1:
         return store, runners[0].id
     # A person may correct a run, which a joint record would not show.
-    if any(runner.store is not store or runner.spec.manual for runner in runners):
+    if any(runner.spec.manual for runner in runners):
         return None
-    nodes = ancestry(box.outputs, lambda node: node in box.inputs)
+    return joint_shelf(runners, box.inputs, box.outputs, box.inputs)
+
+
+def joint_shelf(
+    runners: Sequence[Runner],
+    inputs: list[Node],
+    outputs: list[Node],
+    given: Container[Node],
+    purpose: str = "",
+) -> tuple[Store, int] | None:
+    """A record of these outputs by these inputs, which holds for as long as the simulators and the
+    formulas back to the `given` nodes stay as they are. None unless all share a store."""
+    if (store := shared_store(runners)) is None:
+        return None
+    nodes = ancestry(outputs, given.__contains__)
     place = {node: index for index, node in enumerate(nodes)}
+    ports = {unconverted(node): index for index, node in enumerate(inputs)}
+    ports |= {node: inputs.index(node) for node in inputs}
     wiring = [
-        (box.inputs.index(node), node.length)
-        if node in box.inputs
+        (ports[node], node.length)
+        if node in given
         else (node.operation, repr(node.detail), [place[a] for a in node.arguments])
         for node in nodes
     ]
-    identity = repr(([r.shelf.key for r in runners], wiring, [place[n] for n in box.outputs]))
+    identity = repr(([r.shelf.key for r in runners], wiring, [place[n] for n in outputs])) + purpose
     if any(runner.plain.set_aside for runner in runners):
         identity += " without misread runs"
     name = "+".join(runner.spec.name for runner in runners)

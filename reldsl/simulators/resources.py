@@ -1,6 +1,6 @@
 """Sets up a solve's simulators, and ends their processes whatever happens."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.errors import ModelError, SimulatorError
-from reldsl.problem.problem import Problem
+from reldsl.problem.problem import Problem, Simulator
 from reldsl.simulators.fingerprinting.bundle import bundle
 from reldsl.simulators.fingerprinting.fingerprint import (
     as_before_filling,
@@ -43,9 +43,11 @@ class Resources:
 
 @contextmanager
 def open_runners(
-    problem: Problem, resources: Resources, workers: int | None
+    problem: Problem, resources: Resources, workers: int | None, with_cheap: bool = False
 ) -> Iterator[list[Runner]]:
-    check_bound(problem)
+    """One for each of the problem's simulators, and then perhaps for each of its cheap ones."""
+    cheap = problem.cheap_simulators * with_cheap
+    check_bound(problem, cheap)
     with ExitStack() as stack:
 
         @cache
@@ -62,7 +64,7 @@ def open_runners(
             return started
 
         runners: list[Runner] = []
-        for simulator in problem.simulators:
+        for simulator in (*problem.simulators, *cheap):
             job = replace(
                 bundle(simulator),
                 is_remote=resources.scheduler is not None,
@@ -76,6 +78,7 @@ def open_runners(
             job, shelf = stack.enter_context(opened)
             kind = ManualRunner if job.spec.manual else Runner
             runners.append(kind(job, shelf, executor, partial(pilot_inputs, problem, simulator)))
+            runners[-1].is_cheap = simulator in cheap
         yield runners
 
 
@@ -122,8 +125,8 @@ def _shelved(
         remember_filling(fingerprint, fingerprint_of(job), shelf.witness.read)
 
 
-def check_bound(problem: Problem) -> None:
-    for simulator in problem.simulators:
+def check_bound(problem: Problem, cheap: Sequence[Simulator] = ()) -> None:
+    for simulator in (*problem.simulators, *cheap):
         spec = simulator.spec
         if not (spec.names_code or simulator.function):
             message = f"simulator '{spec.name}' names no code to run"

@@ -44,6 +44,7 @@ _TREATMENT = {
     "stop": ". They were probes far out, so the solve went on, but a failure region that only they "
     "would have shown is missing from pf",
 }
+_OF_CHEAP = ". It only approximates another, so the solve went on without them"
 _ELSEWHERE = (
     "as it may on another processor or with another NumPy. Its method cannot use the rest, and makes "
     "new ones. They stay in the store, and serve on the machine that made them."
@@ -112,6 +113,10 @@ class Runner:
         self.asked_for: set[bytes] = set()
         # What is doubtful in how the outputs were read.
         self._reading: dict[str, str] = {}
+        # For each output whose gradient has been checked, what is wrong with it, if anything.
+        self.gradient_faults: dict[str, str] = {}
+        # It only approximates another, so no result rests on its runs.
+        self.is_cheap = False
         # Programs that a run did not find, and gave a value without.
         self._dispensable: set[str] = set()
         self._chunk = _CHUNK if self.spec.vectorized else 1
@@ -135,6 +140,8 @@ class Runner:
     @property
     def warnings(self) -> list[str]:
         name, warnings = self.spec.name, [*self._reading.values()]
+        warnings += filter(None, self.gradient_faults.values())
+        treatment = _OF_CHEAP if self.is_cheap else _TREATMENT[self.spec.on_error]
         if self.plain.set_aside:
             warnings.append(
                 f"{len(self.plain.set_aside):,} stored runs of simulator '{name}' are kept but not "
@@ -144,7 +151,7 @@ class Runner:
         if self.failed:
             warnings.append(
                 f"{len(self.failed):,} runs of simulator '{name}' gave no value"
-                f"{_TREATMENT[self.spec.on_error]}. The first: {next(iter(self.first_errors.values()))}."
+                f"{treatment}. The first: {next(iter(self.first_errors.values()))}."
             )
         return [*self.remarks, *map(printable, warnings)]
 

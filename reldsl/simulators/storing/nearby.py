@@ -31,9 +31,11 @@ def pilot_points(dimension: int) -> Array:
 
 def pilot_inputs(problem: Problem, simulator: Simulator) -> Array:
     """A simulator's inputs at a few random points; NaN where they rest on another's outputs."""
-    u = pilot_points(problem.vector.dimension)
-    values = problem.vector.to_physical(u)
-    for other in problem.simulators:
+    # A cheap one may take variables that nothing else does.
+    vector = problem.vector if simulator in problem.simulators else problem.declared
+    u = pilot_points(vector.dimension)
+    values = vector.to_physical(u)
+    for other in problem.declared_simulators:
         unknown = np.full((len(u), sum(node.size for node in other.outputs)), np.nan)
         values.update(from_rows(other.outputs, unknown))
     return to_rows(Program(simulator.inputs)(values, len(u)), len(u))

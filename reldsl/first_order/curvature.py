@@ -12,6 +12,8 @@ from reldsl.support.arrays import Array
 
 # Steps for second differences. They must stand out from a simulator's rounding.
 _EXACT_STEP, _ROUNDED_STEP = 1e-2, 0.5
+# That for differences of a simulator's own gradients, which are taken to one side only.
+_GRADIENT_STEP = 0.1
 # Lanczos steps. A saddle's curvature lies apart from the others, so a few steps reach it.
 _EXACT_PRODUCTS, _ROUNDED_PRODUCTS = 12, 3
 # Below this 1 + β κ is taken as negative; between it and 0 lies the error of the differences.
@@ -22,8 +24,10 @@ _BLOCK_VALUES = 2_000_000
 class Boundary:
     def __init__(self, points: DesignPoints, point: DesignPoint, counted: bool) -> None:
         self._point, self._is_exact = point, points.components.is_exact
+        self._has_gradients = points.components.has_gradients
         self._margins = points.margins([point.branch], counted)
         self._step = _EXACT_STEP if self._is_exact else _ROUNDED_STEP
+        self._step = _GRADIENT_STEP if self._has_gradients else self._step
         self._precision, self._vector = points.components.precision, points.components.vector
         self._dimensions = points.components.dimensions(points.branches[point.branch])
         self._active = point.multipliers > 0
@@ -55,19 +59,29 @@ class Boundary:
         count = len(tangents)
         if not count:
             return np.empty(0), tangents
-        first, second = np.tril_indices(count)
+        hessian = self._by_gradients(tangents) if self._has_gradients else self._by_values(tangents)
+        if not np.isfinite(hessian).all():
+            return np.array([np.nan]), tangents[:1]
+        curvatures, axes = np.linalg.eigh(hessian)
+        return curvatures, axes.T @ tangents
+
+    def _by_gradients(self, tangents: Array) -> Array:
+        gradients = self._gradients_towards(np.vstack([0 * tangents[:1], tangents]))
+        hessian = (gradients[1:] - gradients[0]) @ tangents.T / self._step
+        return (hessian + hessian.T) / 2
+
+    def _by_values(self, tangents: Array) -> Array:
+        """The lower triangle of the Hessian along these."""
+        first, second = np.tril_indices(count := len(tangents))
         size = max(1, _BLOCK_VALUES // tangents.shape[1])
         hessian = np.zeros((count, count))
         for start in range(0, len(first), size):
             i, j = first[start : start + size], second[start : start + size]
             shifts = tangents[i] + tangents[j] * (i != j)[:, None]
             hessian[i, j] = self._second_differences(shifts)
-        if not np.isfinite(hessian).all():
-            return np.array([np.nan]), tangents[:1]
         diagonal = hessian.diagonal()
-        mixed = np.tril(hessian - diagonal - diagonal[:, None], -1) / 2
-        curvatures, axes = np.linalg.eigh(mixed + np.diag(diagonal))
-        return curvatures, axes.T @ tangents
+        with np.errstate(invalid="ignore"):
+            return np.tril(hessian - diagonal - diagonal[:, None], -1) / 2 + np.diag(diagonal)
 
     def _second_differences(self, shifts: Array) -> Array:
         offsets = self._step * np.concatenate([np.zeros_like(shifts[:1]), shifts, -shifts])
@@ -89,7 +103,7 @@ class Boundary:
             if not np.linalg.norm(vector) > 1e-6:
                 break
             known = np.vstack([known, vector / np.linalg.norm(vector)])
-            vector = (self._gradient_towards(known[-1]) - gradient) / self._step
+            vector = (self._gradients_towards(known[-1:])[0] - gradient) / self._step
             images.append(vector)
         if not images or not np.isfinite(images).all():
             return np.empty(0), known[:0]
@@ -97,7 +111,10 @@ class Boundary:
         curvatures, axes = np.linalg.eigh((projected + projected.T) / 2)
         return curvatures, axes.T @ known[rank:]
 
-    def _gradient_towards(self, tangent: Array) -> Array:
-        point, row = (self._point.linearised_at + self._step * tangent)[None], np.zeros(1, int)
-        values, step = self._margins.values(point, row), np.array([self._precision.step])
-        return self._weights @ self._margins.jacobians(point, row, values, step)[0, self._active]
+    def _gradients_towards(self, tangents: Array) -> Array:
+        points, rows = (
+            self._point.linearised_at + self._step * tangents,
+            np.zeros(len(tangents), int),
+        )
+        values, steps = self._margins.values(points, rows), np.full(len(rows), self._precision.step)
+        return self._weights @ self._margins.jacobians(points, rows, values, steps)[:, self._active]

@@ -1,7 +1,7 @@
 """A system's components as functions of standard space, with their gradients."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from reldsl.problem.gradient import Gradient
 from reldsl.problem.graph import Node, Program, ancestry, apply, is_source
 from reldsl.problem.kinks import Component
 from reldsl.problem.operations import STAIRS
+from reldsl.responses.gradients import linearised
 from reldsl.responses.responses import Evaluated, Responses
 from reldsl.support.arrays import Array
 
@@ -67,8 +68,12 @@ class _Shape:
 class Components:
     """Evaluates any component at any point. Those of one shape are computed together."""
 
-    def __init__(self, responses: Responses, exact: bool = False) -> None:
-        """With `exact`, even a formula with steps gets its own gradients."""
+    def __init__(
+        self, responses: Responses, exact: bool = False, has_gradients: bool = False
+    ) -> None:
+        """With `exact`, even a formula with steps gets its own gradients. If its simulators each
+        `has_gradients`, a run gives the slopes too."""
+        self.has_gradients = has_gradients
         self.responses, self.vector = responses, responses.problem.vector
         self._shapes: dict[Node, _Shape] = {}
         self._opposites: dict[Node, Node] = {}
@@ -152,9 +157,15 @@ class BranchMargins:
         if self._counted:
             responses.charge(len(points))
         evaluated = responses.recall(points) if responses.is_formula else responses.observe(points)
-        values = np.empty((len(points), self._width))
+        return self._of(evaluated, rows)
+
+    def _on_tangent_plane(self, centre: Array, points: Array, rows: Array) -> Array:
+        return self._of(linearised(self._responses, centre, self._shifted(points, rows)), rows)
+
+    def _of(self, evaluated: Evaluated, rows: Array) -> Array:
+        values = np.empty((len(rows), self._width))
         for shape, members, columns, positions in self._groups(rows):
-            where = slice(None) if len(members) == len(points) and self._width == 1 else members
+            where = slice(None) if len(members) == len(rows) and self._width == 1 else members
             sources = (node for node in shape.program.inputs if node not in positions)
             known = {node: evaluated.values[node][..., where] for node in sources}
             part = Evaluated({**known, **positions}, evaluated.verdict[where])
@@ -162,6 +173,10 @@ class BranchMargins:
         return values
 
     def jacobians(self, points: Array, rows: Array, values: Array, steps: Array) -> Array:
+        if self._components.has_gradients:
+            planes = (partial(self._on_tangent_plane, u) for u in self._shifted(points, rows))
+            each = zip(planes, *(a[:, None] for a in (points, rows, values, steps)), strict=True)
+            return np.concatenate([Differenced(plane).jacobians(*at) for plane, *at in each])
         if not self._components.is_exact:
             return Differenced(self.values).jacobians(points, rows, values, steps)
         points = self._shifted(points, rows)

@@ -26,6 +26,9 @@ _SIMULATOR_DEPTHS = (1.0,)
 _RADII_IF_NONE_FOUND = (2.0, 4.0, 7.0)
 # Random directions for all the branches of a formula together, and the least for each.
 _RANDOM_PROBES, _FEWEST_RANDOM = 128, 4
+# A search with a simulator's own gradients takes a few runs, and two probes for each of more than so
+# many variables would take far more. They are then probed in so many groups.
+_MOST_PROBED_SINGLY, _PROBED_GROUPS = 8, 3
 # Within 25 degrees of a known point, a failing probe belongs to that point's region.
 _SAME_DIRECTION = 0.9
 # A design point seldom has more variables that are far from their medians.
@@ -137,10 +140,20 @@ class Prober:
             dimensions = self._components.dimensions(branch)
             for start in range(0, len(dimensions), size):
                 units = vector.axes(dimensions[start : start + size])
+                if self._components.has_gradients and len(units) > _MOST_PROBED_SINGLY:
+                    units = self._in_groups(units)
                 if not start and len(units) > 1:
                     mixed = self._rng.standard_normal((random // 2, len(units))) @ units
                     units = np.vstack([units, mixed / np.linalg.norm(mixed, axis=1, keepdims=True)])
                 yield index, np.concatenate([s * r * units for r in radii[index] for s in (1, -1)])
+
+    def _in_groups(self, units: Array) -> Array:
+        """A few directions, each of which moves some of the variables by as much."""
+        units = units * self._rng.choice([-1, 1], (len(units), 1))
+        sums = np.array(
+            [units[group::_PROBED_GROUPS].sum(axis=0) for group in range(_PROBED_GROUPS)]
+        )
+        return sums / np.linalg.norm(sums, axis=1, keepdims=True)
 
     def _search_from_failing(self, probes: Iterator[tuple[int, Array]]) -> None:
         waiting: list[tuple[int, Array]] = []
@@ -252,7 +265,8 @@ def moving_variables(points: DesignPoints, index: int, radius: float) -> set[int
 def is_one_straight_line(points: DesignPoints) -> bool:
     """Whether every run of a simulator so far is linear in one variable and blind to the others."""
     found = points.found
-    if points.components.responses.is_formula or len(points.branches) > 1 or len(found) != 1:
+    has_stencil = not (points.components.responses.is_formula or points.components.has_gradients)
+    if not has_stencil or len(points.branches) > 1 or len(found) != 1:
         return False
     alphas, slopes = found[0].planes.alphas, found[0].slopes
     if np.count_nonzero(alphas) != 1:

@@ -26,6 +26,7 @@ from reldsl.methods.parts.settings import CommonSettings
 from reldsl.problem.branches import is_whole
 from reldsl.problem.graph import apply, needs_simulator
 from reldsl.problem.query import Query, Target
+from reldsl.responses.gradients import has_all_gradients, linearised
 from reldsl.responses.responses import Evaluated, Responses
 
 Settings = CommonSettings
@@ -96,7 +97,8 @@ class FirstOrderAnalysis:
 
 def analyse(query: Query, responses: Responses) -> Generator[Progress, None, FirstOrderAnalysis]:
     """Yields the nearest point so far, for a solve that is cut short."""
-    problem, components, pilot = responses.problem, Components(responses), _pilot(responses)
+    components = Components(responses, has_gradients=has_all_gradients(responses))
+    problem, pilot = responses.problem, _pilot(responses, components.has_gradients)
     sign = -1.0 if pilot.margins(responses.margin_program)[0][0] <= 0 else 1.0
     margin = problem.margin if sign > 0 else apply("negate", problem.margin)
     splitter = responses.splitter(pilot)
@@ -122,7 +124,7 @@ def analyse(query: Query, responses: Responses) -> Generator[Progress, None, Fir
     return FirstOrderAnalysis(points, sign, tree, prober.unseen, sample)
 
 
-def _pilot(responses: Responses) -> Evaluated:
+def _pilot(responses: Responses, has_gradients: bool) -> Evaluated:
     """The origin comes first. A simulator is run at the points of the first gradient only."""
     dimension = responses.dimension
     origin = np.zeros((1, dimension))
@@ -130,7 +132,10 @@ def _pilot(responses: Responses) -> Evaluated:
         scatter = np.random.default_rng(0).standard_normal((_PILOT_SIZE, dimension))
         return responses.recall(np.concatenate([origin, scatter]))
     shifts = ROUNDED.step * np.eye(min(dimension, 500), dimension)
-    return responses.observe(np.concatenate([origin, origin + shifts, origin - shifts]))
+    stencil = np.concatenate([origin, origin + shifts, origin - shifts])
+    return (
+        linearised(responses, origin[0], stencil) if has_gradients else responses.observe(stencil)
+    )
 
 
 def _nearest_so_far(searches: Searches) -> FailureRegion | None:

@@ -59,6 +59,7 @@ class Result:
     over: dict[str, Any] | None = None
     over_intervals: dict[str, list[list[float]]] | None = None
     met_until: list[dict[str, Any]] | None = None
+    calls_by: dict[str, int] | None = None
     _scene: Scene | None = field(default=None, compare=False)
     _portraits: Portraits | None = field(default=None, compare=False)
     _grounds: Grounds = field(default_factory=Grounds, compare=False)

@@ -40,10 +40,17 @@ def _describe(path: Path, model: Model) -> str:
     for name, (low, high, _) in problem.questions.ranges.items():
         ends = f"{number(low, 6)} and {number(high, 6)} {problem.units.get(name, '')}"
         notes.append(f"designs {name} between {ends}")
-    for simulator in problem.simulators:
+    for word, aided in (
+        ("an approximation", problem.approximations),
+        ("a gradient", problem.gradients),
+    ):
+        notes += [f"{output.detail} has {word}" for output in aided]
+    for simulator in (*problem.simulators, *problem.cheap_simulators):
         spec = simulator.spec
         code = code_of(spec) or "no code named; bind a function from Python"
         notes.append(f"simulator {spec.name}: {code}")
+        if simulator in problem.cheap_simulators:
+            notes[-1] += f"; cheap, at a relative cost of {simulator.cost:g}"
         if ports := [f"{name} in {unit}" for name, unit in spec.units]:
             notes[-1] += f"; {', '.join(ports)}"
     if problem.imported:

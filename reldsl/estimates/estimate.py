@@ -93,8 +93,9 @@ class AuditFinding(NamedTuple):
 # --- An engine's answer so far.
 
 # An unfinished interval grows by this part of its logarithmic width, and then by these factors:
-# more at the top, as a region that has not been seen can only add to pf.
-_WIDENING, _LOWER_BY, _HIGHER_BY = 0.5, 1.1, 2
+# more at the top, as a region that has not been seen can only add to pf. Once the guard's probes have
+# found nothing, such a region is small.
+_WIDENING, _UNGUARDED, _IF_GUARDED = 0.5, (1.1, 2.0), (1.0, 1.05)
 # A surrogate less sure than this may have made up the region that it shows.
 _BASELESS_COV = 0.5
 
@@ -216,6 +217,12 @@ class Estimate:
         over = self.over and self.over.ending_in(self.pf, interval)
         return replace(self, cov=math.hypot(self.cov, cov), interval=interval, over=over)
 
+    def times(self, factor: float) -> "Estimate":
+        """This estimate with pf, its interval and its curves all times a factor."""
+        low, high = np.minimum(np.multiply(self.bounds, factor), 1.0).tolist()
+        over = self.over and self.over.times(factor)
+        return replace(self, pf=min(self.pf * factor, 1.0), interval=(low, high), over=over)
+
     def with_unseen(self, probability: float) -> "Estimate":
         """This estimate, with room at the top of its intervals for a region that no run may have met."""
         low, high = self.bounds
@@ -224,17 +231,17 @@ class Estimate:
         )
         return replace(self, interval=(low, min(high + probability, 1.0)), over=over)
 
-    def unfinished(self) -> "Estimate":
+    def unfinished(self, is_guarded: bool = False) -> "Estimate":
         """Widened, for until its checks are satisfied a surrogate's view of its own error is
         not to be trusted."""
         estimate = self.reopened()
         if not self.pf > 0:
             return estimate
-        low, high = self.bounds
-        low = low * (low / self.pf) ** _WIDENING / _LOWER_BY if self.meets(_BASELESS_COV) else 0.0
-        high = min(1.0, _HIGHER_BY * high * (high / self.pf) ** _WIDENING)
+        (low, high), (lower_by, higher_by) = self.bounds, _IF_GUARDED if is_guarded else _UNGUARDED
+        low = low * (low / self.pf) ** _WIDENING / lower_by if self.meets(_BASELESS_COV) else 0.0
+        high = min(1.0, higher_by * high * (high / self.pf) ** _WIDENING)
         cov = self.cov and max(self.cov, (high - low) / (2 * Z_95 * self.pf))
-        over = self.over and self.over.stretched(_WIDENING, _LOWER_BY, _HIGHER_BY)
+        over = self.over and self.over.stretched(_WIDENING, *_UNGUARDED)
         over = over and over.ending_in(self.pf, (low, high))
         return replace(estimate, interval=(low, high), cov=cov, over=over)
 

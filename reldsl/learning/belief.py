@@ -6,14 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from reldsl.estimates.estimate import AuditFinding, Estimate
+from reldsl.estimates.estimate import AuditFinding, Chooser, Estimate
 from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.population import Population
-from reldsl.problem.query import Target
+from reldsl.problem.query import Goal, Target
 from reldsl.responses.runs import Runs
 from reldsl.sampling.streams import substream
-from reldsl.support.arrays import Array
+from reldsl.support.arrays import Array, squared_norms
 from reldsl.surrogates.gaussian import MarginModel
+
+# A first design, the guard and an audit take about a hundred runs together. With fewer than this in all,
+# they would leave learning too little, and each must earn its share.
+SHORT = 150
+# The last runs of such a budget are kept for what the guard's probes may find.
+FOLLOW_UP_RUNS = 3
+# In standard deviations: a run lies far out beyond this, and beyond the bulk of the probability.
+_FAR = 5.5
+# A run is alarming if it is this many deviations worse than foretold.
+SHOCK = 10.0
 
 
 @dataclass(frozen=True)
@@ -81,6 +91,38 @@ class Belief:
     @property
     def is_last(self) -> bool:
         return self.runs_left < 1
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the solve's whole budget is `SHORT`."""
+        return bool(self.runs_left + (self.chosen_by != Chooser.STORED).sum() < SHORT)
+
+    @property
+    def is_set_aside(self) -> Array:
+        """For each run, whether it is a far probe that the fit does without. One that was no worse than
+        foretold says little of the boundary, and a fit of few runs would bend to meet it.
+
+        That is so on a short budget for the guard's first round, until it asks for more, and for its
+        last. No solve converges while any run is set aside.
+        """
+        guarded = self.runs.u[self.chosen_by == Chooser.GUARD]
+        if not (len(guarded) and self.is_short and self.target.goal is Goal.PRECISION):
+            return np.zeros(len(self.runs), bool)
+        late, early, later = [], [], self.runs_left
+        for forecast in reversed(self.forecasts):
+            u, margins, mean = forecast.runs.u, forecast.runs.margins, forecast.mean
+            is_guard = is_among(u, guarded)
+            is_far = is_guard & (squared_norms(u) > _FAR**2 + self.dimension)
+            is_foreseen = is_far & ((margins > 0) | (mean <= 0))
+            # With no runs left to follow a shock up, only a failure that was not foreseen counts.
+            if later <= FOLLOW_UP_RUNS:
+                late.append(u[is_foreseen])
+            elif is_guard.any():
+                early.append(u[is_foreseen & (margins > mean - SHOCK * forecast.std)])
+            later += len(u)
+        return is_among(
+            self.runs.u, np.concatenate([guarded[:0], *late, *early * (len(early) == 1)])
+        )
 
     @property
     def room(self) -> float:

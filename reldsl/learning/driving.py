@@ -45,7 +45,11 @@ def learn(
         responses.journal.leave_course()
     stored = stored_runs(box, recipe.worth_reusing) if recipe.worth_reusing else None
     responses.budget.runs_by = runs_by = Counter[str]([Chooser.STORED] * responses.budget.calls)
-    learner = Learner(recipe, box, query.targets, stored)
+    try:
+        learner = Learner(recipe, box, query.targets, stored)
+    finally:
+        # The first design depends on whether the gradients are sound, which runs must show.
+        runs_by += Counter({Chooser.FIRST_DESIGN: responses.budget.calls - runs_by.total()})
     if rounds := [*map(_request_of, responses.journal.begin())]:
         learner.retrace(rounds, _runs_of(box, reduce(add, rounds), runs_by))
     if not is_rolling:

@@ -97,6 +97,17 @@ class Population:
         if self.pf > 0.5:
             self.pf = 1 - float(self.weights @ (self.mean > 0))
         self.expected = self.expected_with(1.0)
+        # From cheap runs, if they have measured the error of a guide: a factor on pf, and its c.o.v.
+        self._twin_factor, self._twin_cov = 1.0, 0.0
+        self._firm = self.pf
+
+    def correct(self, shift: float, cov: float, firm: float) -> None:
+        """Takes in what cheap runs show the expected pf to lack, and the c.o.v. that they leave. `firm`
+        is the expected pf if the costly runs left no doubt."""
+        self._firm = firm
+        expected = self.expected_with(1.0)
+        self.expected = float(np.clip(expected + shift, _LOWEST_PART * expected, 1.0))
+        self._twin_factor, self._twin_cov = self.residual_factor * self.typical_part, cov
 
     def anew(self, size: int, rng: np.random.Generator) -> "Population":
         """Another from the same density."""
@@ -208,7 +219,8 @@ class Population:
 
     @property
     def surrogate_cov(self) -> float:
-        return max(float(self.covs[0]), self._drift) if self.pf else np.inf
+        own = float(np.hypot(self.covs[0], self._twin_cov)) if self.pf else np.inf
+        return max(own, self._drift)
 
     @cached_property
     def _drift(self) -> float:
@@ -228,18 +240,25 @@ class Population:
         safe side of the boundary, so a rough or noisy response fails more often than its mean."""
         return self.expected / self.pf if self.pf else 1.0
 
+    @property
+    def typical_part(self) -> float:
+        """The likeliest pf over the expected one. While the deviation is large it is also cautious, and
+        about half of what it adds to pf is not borne out."""
+        return float(np.sqrt(self._firm / self.expected_with(1.0))) if self._firm else 1.0
+
     def estimate(self, sampled: Estimate | None = None) -> Estimate:
         """With both errors: that of this population's sample, or that of another of the same surrogate."""
-        sampled = sampled or replace(self._sampled, pf=self.pf)
+        sampled = sampled or replace(self._sampled, pf=min(self.pf * self._twin_factor, 1.0))
         pf, failures = sampled.pf, sampled.failures or self.failures
         if not (pf and self.pf):
             return Estimate(pf, None, (0.0, 1.0), surrogate=self.model, posterior=sampled.posterior)
         other = np.hypot(np.inf if sampled.cov is None else sampled.cov, self._unseen_cov)
         below, above = _CAUTION * np.quantile(self.uncertain.errors.shifts[0], [0.025, 0.975])
         # The draws' quantiles show the skew; their spread guards against there being few.
-        even = min(Z_95 * self.surrogate_cov, _WIDEST_SYMMETRIC)
-        down = np.hypot(max(-np.log(max(1 + below, _LOWEST_PART)), even), Z_95 * other)
-        up = np.hypot(max(np.log1p(max(above, 0.0)), even), Z_95 * other)
+        even = min(Z_95 * max(self.covs[0], self._drift), _WIDEST_SYMMETRIC)
+        apart = Z_95 * np.hypot(other, self._twin_cov)
+        down = np.hypot(max(-np.log(max(1 + below, _LOWEST_PART)), even), apart)
+        up = np.hypot(max(np.log1p(max(above, 0.0)), even), apart)
         interval = float(pf * np.exp(-down)), float(min(1.0, pf * np.exp(up)))
         cov = float(np.hypot(self.surrogate_cov, other))
         curves = sampled.over and self._with_errors(

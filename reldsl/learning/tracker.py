@@ -1,11 +1,14 @@
 """Keeps an importance density on whatever may fail, as the surrogate moves."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from reldsl.distributions.whitening import Whitening
 from reldsl.integration.sampler import adapt_to
 from reldsl.integration.survey import Survey, Surveyor
 from reldsl.learning.belief import Belief
+from reldsl.learning.cheap_runs import CheapRuns
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.population import Population
 from reldsl.problem.problem import Problem
@@ -39,8 +42,14 @@ _TESTING_FITS = 3
 
 class Tracker:
     def __init__(
-        self, responses: Responses, along_axis: bool, unseen_cov: float, rng: np.random.Generator
+        self,
+        responses: Responses,
+        along_axis: bool,
+        unseen_cov: float,
+        rng: np.random.Generator,
+        cheap_runs: CheapRuns | None = None,
     ) -> None:
+        self._cheap_runs = cheap_runs
         self._responses, self._along_axis = responses, along_axis
         self._unseen_cov, self._rng = unseen_cov, rng
         self._survey: Survey | None = None
@@ -51,6 +60,17 @@ class Tracker:
 
     def follow(self, belief: Belief) -> Population:
         """A population from the last density, unless that is in doubt."""
+        population = self._followed(belief)
+        while self._cheap_runs and self._cheap_runs.teach(belief, population):
+            population = self._followed(replace(belief, is_reviewed=False))
+        return self._corrected(population)
+
+    def _corrected(self, population: Population) -> Population:
+        if self._cheap_runs:
+            self._cheap_runs.correct(population)
+        return population
+
+    def _followed(self, belief: Belief) -> Population:
         model, survey = belief.model, self._survey
         if isinstance(model, ComposedMargin) and all(
             model.fits is not own.fits for own in self._fits
@@ -69,7 +89,7 @@ class Tracker:
         return self._afresh(model, reader, belief.failed, _SIZE)
 
     def search_thoroughly(self, belief: Belief) -> Population:
-        return self.search(belief.model, self._problem(belief), belief.failed)
+        return self._corrected(self.search(belief.model, self._problem(belief), belief.failed))
 
     def search(self, model: MarginModel, problem: Problem, leads: Array) -> Population:
         """A large population from a fresh search. The `leads` are points that may fail."""

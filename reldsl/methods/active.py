@@ -1,11 +1,12 @@
 """Our own recipe: cross-validated Kriging, expected variance reduction, and every check."""
 
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from reldsl.estimates.estimate import Chooser, Estimate, MethodChange
+from reldsl.estimates.estimate import Chooser, Estimate, MethodChange, Steps, with_answer
 from reldsl.learning.acquisition import Candidates
 from reldsl.learning.answers import Handover
 from reldsl.learning.checks.discontinuities import Successors
@@ -13,20 +14,29 @@ from reldsl.learning.checks.precision import is_precise
 from reldsl.learning.checks.standard import Sharpening, standard_checks
 from reldsl.learning.driving import learn
 from reldsl.learning.estimators import by_importance
-from reldsl.learning.first_designs import spread_design, worth_reusing
-from reldsl.learning.models.crashes import KrigingWithCrashes
+from reldsl.learning.first_designs import AidedDesign, worth_reusing
+from reldsl.learning.models.aided import AidedFits
+from reldsl.learning.models.crashes import KrigingWithCrashes, of_values
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.outputs import OutputKriging
 from reldsl.learning.open_points import VARIANCE_REDUCTION, UncertainPoints
-from reldsl.learning.recipe import Recipe
+from reldsl.learning.recipe import Checks, Recipe
 from reldsl.learning.stopping_rules import StoppingRule
+from reldsl.methods import subset
 from reldsl.methods.papers import agpc_is
 from reldsl.methods.parts.learner_settings import EnhancedSettings, KrigingSettings
+from reldsl.problem.query import Query
 from reldsl.responses.black_box import BlackBox
+from reldsl.responses.responses import Responses
 from reldsl.sampling.streams import substream
 
 Settings = KrigingSettings
 _OWN = Sharpening(VARIANCE_REDUCTION, Chooser.LEARNING, follows_axis=True)
+# With so many inputs, a fit is given up if after so many runs for each pf still has this c.o.v. On a
+# response that a few hundred more runs can learn, it is by then about 1.
+_MANY_INPUTS, _RUNS_AN_INPUT, _HOPELESS_COV = 100, 2, 10.0
+# With fewer runs than this, subset simulation says as little.
+_FEWEST_FOR_SUBSET = 300
 
 
 def recipe(
@@ -62,9 +72,19 @@ def recipe(
         None if box.responses.problem.observes_runs or box.query.statistic else labels_only,
         None if classifies_crashes else with_crashes,
     )
-    kriging = OutputKriging(box, features, settings.kernel, settings.trend, fitting)
+    aids = AidedFits(box, features, settings.kernel, settings.trend, substream(rng, "aids"))
+    kriging = OutputKriging(box, features, settings.kernel, settings.trend, fitting, aids)
+    design = AidedDesign(box, features, aids, rng)
+
+    def checks() -> Checks:
+        usual = standard_checks(
+            box, budget, batch, rng, sharpening=sharpening, successors=successors, twin=aids.twin
+        )
+        first = design.complete, *usual.before_learning
+        return replace(usual, before_learning=first)
+
     return Recipe(
-        first_design=partial(spread_design, features, rng=rng),
+        first_design=design.points,
         worth_reusing=partial(worth_reusing, features) if settings.reuse else None,
         surrogate=KrigingWithCrashes(kriging, box, features) if classifies_crashes else kriging,
         candidates=UncertainPoints(budget),
@@ -72,10 +92,35 @@ def recipe(
         batch=batch,
         stopping_rule=StoppingRule(lambda candidates: is_precise(candidates.belief, budget)),
         estimator=estimator,
-        checks=lambda: standard_checks(
-            box, budget, batch, rng, sharpening=sharpening, successors=successors
-        ),
+        checks=checks,
     )
 
 
-run = partial(learn, recipe)
+def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
+    """In many variables a response may be too rough for any fit, and subset simulation then gets
+    the rest of the budget. That estimates one prior probability."""
+    is_simple = len(query.targets) == 1 and not (query.statistic or query.step.is_of_design)
+    with closing(learn(recipe, query, responses, settings, rng)) as steps:
+        for progress in with_answer(steps):
+            if progress.estimate.is_final:
+                return progress.estimate
+            yield progress
+            if is_simple and _is_beyond_kriging(progress.estimate, responses):
+                break
+    change = MethodChange.to("subset", "no surrogate fits this response in so many variables")
+    responses.budget.runs_by = None
+    target = settings.target_cov if query.keeps_target else None
+    levels = subset.Settings(settings.seed, settings.max_calls, settings.workers, target)
+    return (
+        yield from subset.taking_over(change, query, responses, levels, substream(rng, "subset"))
+    )
+
+
+def _is_beyond_kriging(estimate: Estimate, responses: Responses) -> bool:
+    record, budget = estimate.learning, responses.budget
+    if record is None or (model := of_values(record.model)) is None:
+        return False
+    inputs = max(int(fit.columns.sum()) for fit in model.fits)
+    has_had_its_turn = inputs >= _MANY_INPUTS and len(record.runs) >= _RUNS_AN_INPUT * inputs
+    is_unexplained = (estimate.cov or 0.0) > _HOPELESS_COV
+    return has_had_its_turn and is_unexplained and budget.remaining >= _FEWEST_FOR_SUBSET

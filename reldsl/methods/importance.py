@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from reldsl.estimates.estimate import Estimate, MethodChange, Progress, Steps, with_answer
+from reldsl.estimates.estimate import Estimate, MethodChange, Progress, Steps
 from reldsl.integration.deciding import CLOSE_CALL_COV, decided, is_close_call
 from reldsl.integration.sampler import Sampler
 from reldsl.integration.sums import Drawn, Sums
@@ -51,10 +51,7 @@ def run(query: Query, responses: Responses, settings: Settings, rng: np.random.G
         return answer
     change = MethodChange.to("subset", "no importance density fitted the failure region")
     levels = subset.Settings(settings.seed, settings.max_calls, settings.workers, target)
-    for estimate, _ in with_answer(subset.run(query, responses, levels, rng)):
-        if estimate.cov is not None and not estimate.is_final:
-            yield Progress(replace(estimate, change=change))
-    return replace(estimate, change=change)
+    return (yield from subset.taking_over(change, query, responses, levels, rng))
 
 
 def _of_a_statistic(

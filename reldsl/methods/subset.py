@@ -6,7 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from reldsl.errors import SimulatorError
-from reldsl.estimates.estimate import Curve, Estimate, Progress, Steps, no_failure
+from reldsl.estimates.estimate import (
+    Curve,
+    Estimate,
+    MethodChange,
+    Progress,
+    Steps,
+    no_failure,
+    with_answer,
+)
 from reldsl.estimates.lost_runs import share_bound
 from reldsl.estimates.status import Status
 from reldsl.integration.deciding import decided, has_reached
@@ -84,6 +92,20 @@ def run(query: Query, responses: Responses, settings: Settings, rng: np.random.G
     raise BudgetSpent
 
 
+def taking_over(
+    change: MethodChange,
+    query: Query,
+    responses: Responses,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Steps:
+    """In place of a method that has given up, whose last estimate stands until one run has ended."""
+    for estimate, _ in with_answer(run(query, responses, settings, rng)):
+        if estimate.cov is not None and not estimate.is_final:
+            yield Progress(replace(estimate, change=change))
+    return replace(estimate, change=change)
+
+
 def _usual_size(responses: Responses, target: float) -> int:
     size = 1000
     if responses.is_formula:
@@ -91,7 +113,8 @@ def _usual_size(responses: Responses, target: float) -> int:
             np.clip(25 / target**2, 2000, max(2000, min(10**5, 10**7 // responses.dimension)))
         )
     # Leave room for the eight levels that reach 1e-8.
-    return int(max(20, min(size, responses.budget.remaining / 8)))
+    left = responses.budget.remaining
+    return int(max(min(20, left), min(size, left / 8), 1))
 
 
 def _upper_bound(level: Level, p0: float) -> float:

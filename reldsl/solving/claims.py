@@ -141,7 +141,9 @@ class Claims:
     def _shortfall(self) -> tuple[Status, str]:
         if self.driver.calls_left == 0:
             return budget_spent(self.driver.calls)
-        if any(r.failed and r.spec.on_error == "unknown" for r in self.driver.runners):
+        if any(
+            r.failed and r.spec.on_error == "unknown" for r in self.driver.runners_of(self.problem)
+        ):
             return Status.LOST_RUNS, LOST_RUNS
         return Status.COARSE_SAMPLING, _SHORT
 

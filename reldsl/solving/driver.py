@@ -80,6 +80,12 @@ class Driver:
         most = self.plan.settings.max_calls
         return most if most is None or not self.runners else max(most - self._spent, 0)
 
+    @property
+    def calls_by(self) -> dict[str, int] | None:
+        """By simulator. A point counts once for all the costly ones."""
+        counts = {r.spec.name: len(r.known) if r.is_cheap else self.calls for r in self.runners}
+        return counts or None
+
     def runners_of(self, problem: Problem) -> list[Runner]:
         by_name = {runner.spec.name: runner for runner in self.runners}
         return [by_name[simulator.spec.name] for simulator in problem.simulators]
@@ -88,7 +94,8 @@ class Driver:
         """Responses with what is left of the budget. Their calls count once they are entered."""
         slots = self.plan.settings.workers or (1 if self.resources.scheduler is None else math.inf)
         budget = RunBudget(self.calls_left, self.interrupt, slots)
-        return responses_of(problem, self.runners_of(problem), budget, journal)
+        cheap = [runner for runner in self.runners if runner.is_cheap]
+        return responses_of(problem, [*self.runners_of(problem), *cheap], budget, journal)
 
     def run(self, query: Query, identity: Identity) -> Solved:
         """Runs the plan's engine. With the same `identity` a learner goes on from its own record."""
@@ -98,7 +105,7 @@ class Driver:
         )
         former = hashlib.sha256(f"{identity.former}{step}".encode()).hexdigest()
         journal = Journal(runners, identity.own + step, former)
-        known = [len(runner.known) for runner in runners]
+        known = [len(runner.known) for runner in self.runners]
         for runner in runners:
             runner.asked_for.clear()
         while True:
@@ -108,7 +115,7 @@ class Driver:
                 break
             except Astray:
                 self.new_calls += responses.budget.new_calls
-                for runner, count in zip(runners, known, strict=True):
+                for runner, count in zip(self.runners, known, strict=True):
                     runner.forget_after(count)
         estimate = solved.estimate
         if estimate.status is Status.WAITING:

@@ -1,7 +1,7 @@
 """A solver block and a Problem to an engine, its settings and a reason."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from reldsl.errors import Fault, ModelError
@@ -55,6 +55,11 @@ class Plan:
     @property
     def learns(self) -> bool:
         return hasattr(self.settings, "batch")
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether its method takes approximations: our Kriging does."""
+        return hasattr(self.settings, "trend") and not self.is_published
 
 
 def _settings_class(method: str, is_published: bool) -> Any:
@@ -158,9 +163,9 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
     name = f"{method} as published" if is_published else method
     is_precision_asked = is_published or values.keys() & {"target_cov", "samples"}
     seeks_verdict = problem.questions.requirements and not is_precision_asked
-    advice = _advice(problem, method, settings)
     reason = f"{name}, because {reason}."
-    return Plan(method, settings, reason, advice, bool(seeks_verdict), values.get("target_cov"))
+    made = Plan(method, settings, reason, (), bool(seeks_verdict), values.get("target_cov"))
+    return replace(made, advice=_advice(problem, method, settings, made.is_guided))
 
 
 def _check_conditioning(problem: Problem, method: str, entries: Entries) -> None:
@@ -218,6 +223,11 @@ def _choose(problem: Problem, budget: int | None) -> tuple[str, str]:
         return "importance", f"pass and fail alone cannot weigh the evidence, so {sampling}"
     if any(spec.discontinuous for spec in specs):
         return "agpc_is", "the response is declared discontinuous, so only pass and fail are learnt"
+    if dimension > _MAX_SURROGATE_DIMENSION and not problem.evidence:
+        return "subset", (
+            f"{dimension:,} variables are too many for Kriging or an importance density, "
+            "so Markov chains walk towards failure"
+        )
     if budget is not None and budget >= _SAMPLING_BUDGET:
         return "importance", f"max_calls = {budget:,} needs no surrogate, so {sampling}"
     if problem.evidence and not ports_of(problem).has_simulators:
@@ -230,8 +240,10 @@ def _choose(problem: Problem, budget: int | None) -> tuple[str, str]:
     )
 
 
-def _advice(problem: Problem, method: str, settings: Any) -> tuple[str, ...]:
+def _advice(problem: Problem, method: str, settings: Any, is_guided: bool) -> tuple[str, ...]:
     advice = []
+    if problem.approximations and not is_guided:
+        advice.append(f"Method {method} takes no approximation; method = active does.")
     batch, workers = getattr(settings, "batch", None), settings.workers or 1
     if problem.simulators and isinstance(batch, int) and batch < workers:
         is_published = getattr(settings, "variant", "") == "published"
@@ -243,7 +255,8 @@ def _advice(problem: Problem, method: str, settings: Any) -> tuple[str, ...]:
             f"design: set {keys} to finish sooner, at the cost of a few more runs."
         )
     needed = _RUNS_A_VARIABLE * problem.vector.dimension + _SPARE_RUNS
-    if batch is not None and (settings.max_calls or needed) < needed:
+    is_aided = is_guided and (problem.approximations or problem.gradients)
+    if batch is not None and not is_aided and (settings.max_calls or needed) < needed:
         advice.append(
             f"max_calls = {settings.max_calls} is very little for {problem.vector.dimension} "
             f"variables: {method} is unlikely to converge below {needed}."

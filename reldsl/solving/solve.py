@@ -12,8 +12,9 @@ from reldsl.language.compiler.pipeline import Compiled
 from reldsl.problem.graph import Node
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Query, StudyStep
+from reldsl.problem.simulator import element_names
 from reldsl.result import Result
-from reldsl.results.findings.grounds import Grounds, record_of
+from reldsl.results.findings.grounds import Grounds, Validation, record_of
 from reldsl.results.findings.limit_shares import limit_shares
 from reldsl.solving.claims import Claims
 from reldsl.solving.driver import INTERRUPTED, Driver, Identity, Solved
@@ -27,7 +28,14 @@ _ROLLING = (
     "this store, the same solve may give a slightly different one."
 )
 
-
+_NO_HELP = (
+    "The approximation of '{}' did not help to foretell its runs, so the last fit does without it. "
+    "pf is not affected."
+)
+_NOT_TRIED = (
+    "The approximation of '{}' was not used. It must have values that vary with the simulator's inputs, "
+    "need no costly run, and be of a model with at most 24 output values. pf is not affected."
+)
 _RULED_OUT = (
     "The observations rule out failure, so pf is 0 whatever the structure. If the limit state is of "
     "the past only, leave it out with a 'system' statement."
@@ -138,7 +146,8 @@ class Solve:
             warnings.append(INTERRUPTED)
         if getattr(plan.settings, "batch", None) == "rolling" and responses.is_parallel:
             warnings.append(_ROLLING)
-        runs_by = driver.runs_by
+        runs_by, grounds = driver.runs_by, self._grounds(system, required)
+        warnings += self._of_approximations(grounds.validation)
         return Result(
             **fields,
             warnings=[*warnings, *plan.advice],
@@ -147,7 +156,8 @@ class Solve:
             new_calls=driver.new_calls,
             runs_by=None if runs_by is None else {str(part): n for part, n in runs_by.items()},
             iterations=driver.rounds,
-            failed_runs=sum(len(runner.failed) for runner in driver.runners),
+            failed_runs=sum(len(runner.failed) for runner in driver.runners if not runner.is_cheap),
+            calls_by=driver.calls_by,
             method=system.change.method if system.change else plan.method,
             plan=f"{plan.reason} {system.change.sentence}" if system.change else plan.reason,
             seed=plan.settings.seed,
@@ -156,7 +166,7 @@ class Solve:
             model_hash=self.compiled.model_hash,
             history=list(history),
             values=dict(self.compiled.overridden),
-            _grounds=self._grounds(system, required),
+            _grounds=grounds,
         )
 
     @property
@@ -188,6 +198,19 @@ class Solve:
         for limit in (None, *self._limits_apart) if self.query.is_reported else ():
             found = table_warnings(self.problem.alone(limit), self._driver, self.outcome(limit))
             warnings += [f"Limit state '{limit}': {text}" if limit else text for text in found]
+        return warnings
+
+    def _of_approximations(self, validation: Validation | None) -> list[str]:
+        if not (self.plan.is_guided and validation and validation.outputs):
+            return []
+        tried = {beside.name: is_used for beside, is_used in validation.approximations}
+        warnings = []
+        for output in self.problem.approximations:
+            uses = [
+                tried[name] for name in element_names(output.detail, output.length) if name in tried
+            ]
+            if not any(uses):
+                warnings.append((_NO_HELP if uses else _NOT_TRIED).format(output.detail))
         return warnings
 
     def _grounds(self, system: Estimate, required: dict[str, Estimate]) -> Grounds:

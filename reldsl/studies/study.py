@@ -76,7 +76,7 @@ class Study:
         started, problem, settings = time.perf_counter(), compiled.problem, plan.settings
         with (
             progress_bar(self.shows_progress, plan.method, settings.max_calls) as on_progress,
-            open_runners(problem, self.resources, settings.workers) as runners,
+            open_runners(problem, self.resources, settings.workers, plan.is_guided) as runners,
             serial_blas(),
         ):
             driver = Driver(plan, runners, self.resources, on_progress)

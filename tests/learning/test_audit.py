@@ -101,6 +101,7 @@ def first_audit_at(cov_at, budget, needs_audit=False, batch=1):
             runs=range(count),
             frame=SimpleNamespace(rank=4),
             room=budget - count,
+            is_short=budget < 150,
             model=SimpleNamespace(needs_audit=needs_audit),
             population=SimpleNamespace(covs=[cov], relative_openness=5 * cov),
         )
@@ -121,6 +122,7 @@ def test_the_audit_begins_when_learning_stops_paying_or_the_budget_nears_its_end
     assert first_audit_at(falling(2.0, 100), 1000, needs_audit=True) < 150
     # Too few runs are left for an interval.
     assert first_audit_at(lambda count: 0.15, 25) == 25
+    assert first_audit_at(lambda count: 0.15, 55) == 55
 
 
 def test_an_audit_that_must_come_waits_no_longer_than_learning_can_shorten_it():

@@ -151,7 +151,7 @@ def far_shock(follower, monkeypatch):
     def hidden(u):
         return np.minimum(TRUTH(u), 10 * (3.5 + u[:, 1]))
 
-    monkeypatch.setattr("reldsl.learning.checks.far_runs._is_unexplained", lambda *_: True)
+    monkeypatch.setattr("reldsl.learning.checks.far_runs.is_unexplained", lambda *_: True)
     belief = belief_of(Plane(3.0, 0.1), hidden, np.array([[0.0, -7, 4, -4]]), "guard")
     belief = replace(
         belief, forecasts=(Forecast(belief.runs, *belief.model.predict(belief.runs.u)),)

@@ -22,7 +22,8 @@ def test_auto_weighs_the_simulator_and_the_budget(options, keys, method):
 
 
 def test_auto_weighs_the_dimension():
-    assert bound(abs, "X[400] ~ Normal(mean = 0, std = 1)\n")._plan({}).method == "importance"
+    model = bound(abs, "X[400] ~ Normal(mean = 0, std = 1)\n")
+    assert {model._plan(keys).method for keys in ({}, {"max_calls": 10**6})} == {"subset"}
 
 
 def test_idle_workers_get_advice_but_change_nothing():

@@ -10,6 +10,7 @@ from reldsl.estimates.lost_runs import LOST_RUNS
 from reldsl.estimates.status import Status
 from reldsl.learning.answers import Check, Pass, Request, Stop, consult
 from reldsl.learning.belief import Belief
+from reldsl.learning.cheap_runs import CheapRuns
 from reldsl.learning.checks.audit_rounds import Audited, Round, draw_round, pooled
 from reldsl.learning.checks.audit_timing import FEWEST_AUDITED, Gains
 from reldsl.learning.checks.interim import NO_FIT
@@ -43,7 +44,9 @@ class Audit:
         budget: ErrorBudget,
         batch_size: int,
         rng: np.random.Generator,
+        cheap_runs: CheapRuns | None = None,
     ) -> None:
+        self._cheap_runs = cheap_runs
         self._guards, self._budget, self._batch_size, self._rng = guards, budget, batch_size, rng
         self._gains = Gains(budget)
         self._rounds: list[Round] = []
@@ -120,6 +123,8 @@ class Audit:
             return Request.by(Chooser.AUDIT, belief.pending[:0])
         population = belief.population.anew(_POPULATION, rng := belief.fresh(self._rng))
         drawn = draw_round(population, count, rng)
+        if self._cheap_runs:
+            drawn = self._cheap_runs.as_control(population, drawn)
         self._rounds.append(drawn)
         first = np.sort(np.unique(drawn.points, axis=0, return_index=True)[1])
         return replace(
@@ -133,7 +138,8 @@ class Audit:
             return estimate
         populations = range(_POPULATIONS_FOR_RESULT)
         guesses = [belief.population.anew(_POPULATION, self._rng).expected for _ in populations]
-        return replace(estimate, pf=audited.nearer_to(float(np.mean(guesses))))
+        shift = belief.population.expected - belief.population.expected_with(1.0)
+        return replace(estimate, pf=audited.nearer_to(float(np.mean(guesses)) + shift))
 
     def _audited(self, belief: Belief) -> Audited | None:
         if not self._rounds or belief.tracked is None:

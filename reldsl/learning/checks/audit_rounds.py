@@ -11,7 +11,7 @@ posterior. If that rests on the surrogate too, a run has a true weight φ' besid
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,11 @@ _TAIL_POWER = 1.6
 # surrogate is, some draws go well away from its boundary, where an unseen branch would show.
 _NARROWEST_TAILS = 0.4
 
+# Rounds are pooled as independent, yet about so many of them share the error of the same cheap runs.
+_SHARED_BY = 4
+# A round's few draws say only roughly how much of its variance a better π leaves.
+_LEAST_VARIANCE_LEFT = 0.2
+
 
 @dataclass(frozen=True)
 class Round:
@@ -52,6 +57,19 @@ class Round:
     variance: float
     # If the evidence rests on the surrogate: the logarithm of φ' / q at the points, less its likelihood.
     log_units: Array | None = None
+
+    def with_chances(self, chances: Array, shift: float, error: float) -> "Round":
+        """With a better π, whose mean is greater by this shift, known to this standard error."""
+        ratio = (self.weights**2 @ (chances * (1 - chances))) / (
+            self.weights**2 @ (self.chances * (1 - self.chances)) or np.inf
+        )
+        return replace(
+            self,
+            chances=chances,
+            expected=self.expected + shift,
+            sampling_variance=self.sampling_variance + _SHARED_BY * error**2,
+            variance=self.variance * float(np.clip(ratio, _LEAST_VARIANCE_LEFT, 1)),
+        )
 
     @property
     def grounds(self) -> dict[str, Array]:

@@ -47,7 +47,8 @@ class Gains:
     def prefer_audit(self, belief: Belief, audited: int) -> bool:
         """`audited` is the number of runs that the audit has asked for so far."""
         count, left, (spread, slope) = len(belief.runs), belief.room, self._trend(1)
-        if left + audited < FEWEST_AUDITED:
+        # On a short budget so few runs gain more by learning, and no audit of fewer could end the solve.
+        if left + audited < FEWEST_AUDITED * (1 + belief.is_short):
             return False
         audit_runs = min(max(self._audit_runs(spread) - audited, 0), left)
         reserve = max(FEWEST_AUDITED, (spread / _USEFUL_COV) ** 2) - audited

@@ -11,18 +11,18 @@ import numpy as np
 
 from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Pass, Request
-from reldsl.learning.belief import Belief, Forecast, is_among
+from reldsl.learning.belief import SHOCK, Belief, Forecast, is_among
 from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.crashes import of_values
 from reldsl.sampling.designs import stencil_around
 from reldsl.support.arrays import Array, central_differences, squared_norms
 
-# A run is alarming if it is this many deviations worse than foretold, or fails unexpectedly.
-_SHOCK = 10.0
-# It is far beyond this many times the guard's reach; nearer ones the learning follows up by itself.
+# A run is far beyond this many times the guard's reach; nearer ones the learning follows up by itself.
 _FAR = 1.3
 # Each follow-up costs a run for each variable, and a trend holds no more branches than this.
 _MAX_FOLLOW_UPS = 5
+# On a short budget a stencil is run only if so many times its runs are left; else three runs bisect.
+_RUNS_A_STENCIL = 2
 # Long enough to measure a slope through rounding, and short enough to stay on the branch.
 _STENCIL_STEP = 0.7
 # Where the other runs put it on the safe side, it is unexplained from this part of their spread.
@@ -44,16 +44,25 @@ class FarRuns:
         # The points whose runs the next step of a follow-up needs.
         self._awaited: Array | None = None
         self._forecasts_seen = self._follow_ups = 0
+        self._bisects = False
         self._is_following, self._step, self._halvings = False, 0.0, 0
 
     def follow_up(self, belief: Belief) -> Pass | Request:
         if not self._is_following:
             for forecast in belief.forecasts[self._forecasts_seen :]:
-                self._suspects += list(self._alarming(belief.frame, forecast))
+                alarming = self._alarming(belief.frame, forecast)
+                if belief.is_short:
+                    alarming = alarming[
+                        ~is_among(alarming, belief.runs.u[belief.chosen_by != Chooser.GUARD])
+                    ]
+                self._suspects += list(alarming)
         self._forecasts_seen = len(belief.forecasts)
         if self._awaited is not None and is_among(self._awaited, belief.pending).any():
             return Pass(belief)
-        points = self._bisection(belief) if belief.has_curves else self._next_points(belief)
+        if self._awaited is None:
+            has_room = not belief.is_short or belief.room >= _RUNS_A_STENCIL * belief.frame.rank
+            self._bisects = belief.has_curves or not has_room
+        points = self._bisection(belief) if self._bisects else self._next_points(belief)
         self._is_following = len(points) > 0
         is_far = squared_norms(belief.frame.placed(points)) > self._reach() ** 2
         return Request.by(Chooser.GUARD, points, is_far) if len(points) else Pass(belief)
@@ -63,7 +72,7 @@ class FarRuns:
         u, margins, mean = forecast.runs.u, forecast.runs.margins, forecast.mean
         with np.errstate(invalid="ignore"):
             shortfall = (mean - margins) / forecast.std
-        is_alarming = (shortfall > _SHOCK) | ((margins <= 0) & (mean > 0) & (shortfall > 1))
+        is_alarming = (shortfall > SHOCK) | ((margins <= 0) & (mean > 0) & (shortfall > 1))
         is_far = squared_norms(frame.placed(u)) > (_FAR * self._reach()) ** 2 + frame.rank
         rows = np.flatnonzero(is_alarming & is_far & np.isfinite(margins))
         return u[rows[np.argsort(margins[rows])]]
@@ -72,7 +81,7 @@ class FarRuns:
         """Each that is taken counts as followed up."""
         while self._suspects and self._follow_ups < _MAX_FOLLOW_UPS:
             suspect = self._suspects.pop(0)
-            if _is_unexplained(belief, suspect):
+            if is_unexplained(belief, suspect):
                 self._follow_ups += 1
                 yield suspect
 
@@ -136,7 +145,7 @@ def _has_failed(belief: Belief, point: Array) -> bool:
     return (margin := belief.margin_at(point)) is not None and margin <= 0
 
 
-def _is_unexplained(belief: Belief, point: Array) -> bool:
+def is_unexplained(belief: Belief, point: Array) -> bool:
     """Whether this run is still worse than all the others account for."""
     model, runs = of_values(belief.model), belief.runs
     assert model is not None

@@ -10,8 +10,9 @@ import numpy as np
 
 from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Pass, Request
-from reldsl.learning.belief import Belief
+from reldsl.learning.belief import FOLLOW_UP_RUNS, Belief
 from reldsl.learning.checks.dips import Dips
+from reldsl.learning.checks.far_runs import is_unexplained
 from reldsl.learning.checks.planes import MAX_PROBES, Planes, reach_for
 from reldsl.learning.checks.preimages import Preimages
 from reldsl.learning.estimators import ROUGH_COV
@@ -38,6 +39,11 @@ _FLANK_RUNS = 2
 # A lost probe has tested nothing, and is made good. Past this many, the solver cannot go so far out.
 _PROBES_MADE_GOOD = 3
 
+# On a short budget a dozen probes halve the top of the interval, and as many runs of learning take a
+# quarter off its c.o.v. So probes gain more below the first c.o.v. They wait for the end of the budget,
+# less a few runs for what they may find, unless learning has reached the second.
+_WORTH_PROBES, _POLISHED = 0.3, 0.04
+
 
 class Guard:
     def __init__(
@@ -57,7 +63,21 @@ class Guard:
 
     def check_early(self, belief: Belief) -> Pass | Request:
         """Checks as soon as pf is roughly known, lest runs go into polishing half of the answer."""
+        if belief.is_short:
+            return self._probes_that_pay(belief)
         return self.check(belief) if belief.population.surrogate_cov < ROUGH_COV else Pass(belief)
+
+    def _probes_that_pay(self, belief: Belief) -> Pass | Request:
+        """On a short budget, the probes alone: once learning gains little, or while they still fit in."""
+        cov = belief.population.surrogate_cov
+        is_ending = belief.room <= MAX_PROBES + FOLLOW_UP_RUNS and cov < _WORTH_PROBES
+        if not (is_ending or cov < _POLISHED):
+            return Pass(belief)
+        self.reach = reach_for(belief.population.pf, self._target_cov)
+        probes = self._probes(belief)
+        is_due = cov < _POLISHED or belief.room <= len(probes) + FOLLOW_UP_RUNS
+        fits_in = 0 < len(probes) <= belief.room
+        return Request.by(Chooser.GUARD, probes, True) if is_due and fits_in else Pass(belief)
 
     def check(self, belief: Belief) -> Pass | Request:
         return self._runs(belief, reach_for(belief.population.pf, self._target_cov), _CONFIRMATIONS)
@@ -86,6 +106,9 @@ class Guard:
             wanted = np.concatenate([wanted, further(belief, np.concatenate([taken, wanted]))])
         if self._sees_values and not len(wanted):
             wanted = self._dips.next_point(belief, reach)
+        if not len(wanted) and belief.is_set_aside.any():
+            # Any further run of the guard brings its probes into the fit.
+            wanted = belief.population.surest(True, self._rng)
         is_far = np.arange(len(wanted)) < len(probes) + len(flanks)
         done = [self._filled, self._has_flanks, self._confirmed_pf, self._confirmed_at]
         request = replace(Request.by(Chooser.GUARD, wanted, is_far), grounds={word: done})
@@ -95,6 +118,18 @@ class Guard:
         """Whether the runs that have ended leave no probe to be made."""
         made, matter, _ = self._tested(belief, reach)
         return not len(self._planes.untested(belief.frame, made, reach, matter))
+
+    def has_passed(self, belief: Belief) -> bool:
+        """Whether the probes for this pf are made, and no far run has failed unexplained."""
+        model, runs = of_values(belief.model), belief.runs
+        if model is None or not self.has_looked(
+            belief, reach_for(belief.population.pf, self._target_cov)
+        ):
+            return False
+        is_probe = np.isin(belief.chosen_by, (Chooser.GUARD, Chooser.SEARCH))
+        is_far = squared_norms(belief.frame.placed(runs.u)) > self.reach**2 + belief.frame.rank
+        failed = runs.u[is_probe & is_far & (runs.margins <= 0) & np.isfinite(runs.margins)]
+        return not any(is_unexplained(belief, point) for point in failed)
 
     def _probes(self, belief: Belief) -> Array:
         made, matter, margin = self._tested(belief, self.reach)

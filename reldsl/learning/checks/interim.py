@@ -30,6 +30,8 @@ NO_FIT = (
 )
 # The evidence rules out a run whose likelihood is so far below the best in logarithms: about 1e-13.
 _RULED_OUT = 30.0
+# The fits of this last part of the runs are recent. None counts as surer, or less sure, than these.
+_RECENT_PART, _COUNTED_COVS = 1 / 3, (0.02, 10.0)
 
 
 class InterimEstimates:
@@ -38,11 +40,14 @@ class InterimEstimates:
         tracker: Tracker,
         frame: PosteriorFrame,
         planes: Planes,
+        guard: Guard,
         budget: ErrorBudget,
         rng: np.random.Generator,
     ) -> None:
         self._tracker, self._planes, self._budget, self._rng = tracker, planes, budget, rng
-        self._frame = frame
+        self._frame, self._guard = frame, guard
+        # pf and the surrogate's c.o.v., by the number of runs.
+        self._history: dict[int, tuple[float, float]] = {}
 
     def track(self, belief: Belief) -> Pass | Stop:
         population = None if belief.fitted is None else self._tracker.follow(belief)
@@ -62,11 +67,26 @@ class InterimEstimates:
         if not belief.shows_boundary:
             return unfounded(belief, self._planes)
         population = belief.population
+        self._history[len(belief.runs)] = (
+            population.expected * population.typical_part,
+            population.surrogate_cov,
+        )
         if not belief.is_last:
             return population.estimate().unfinished()
         estimate = by_importance(population, population.mixture, self._budget, self._rng)
+        estimate = estimate.times(population.typical_part)
         advice = (NO_FIT,) if population.surrogate_cov > ROUGH_COV else ()
-        return replace(estimate.unfinished(), warnings=advice)
+        estimate = self._steadied(estimate) if advice and estimate.pf else estimate
+        return replace(estimate.unfinished(self._guard.has_passed(belief)), warnings=advice)
+
+    def _steadied(self, estimate: Estimate) -> Estimate:
+        """A rough pf jumps from fit to fit, and one far run may have upset the last. So it becomes the
+        mean of the recent ones, each by its precision, and keeps the interval of the last."""
+        since = (1 - _RECENT_PART) * max(self._history)
+        pfs, covs = np.transpose([pair for runs, pair in self._history.items() if runs >= since])
+        pooled = np.exp(np.average(np.log(pfs), weights=covs.clip(*_COUNTED_COVS) ** -2))
+        (low, high), steady = estimate.bounds, estimate.times(float(pooled) / estimate.pf)
+        return replace(steady, interval=(min(low, steady.pf), max(high, steady.pf)))
 
 
 def at_its_level(box: BlackBox, tracker: Tracker, belief: Belief) -> Pass:

@@ -23,8 +23,9 @@ _REACHES = (4.5, 6.0, 7.5)
 _NO_LEAD = 1e-12
 # Runs, and more for each variable, before the search gives up; and as many on the surrogate's leads.
 _PATIENCE, _PATIENCE_A_VARIABLE = 30, 6
-# After this many leads in a row, the search looks elsewhere once.
-_LEADS_IN_A_ROW = 6
+# After this many leads in a row, the search looks elsewhere once. Far runs cost a fit of few runs much of
+# its accuracy, so on a short budget it waits longer.
+_LEADS_IN_A_ROW, _LEADS_IF_SHORT = 6, 30
 # Blind runs at once: the surrogate may have a lead after any of them.
 _AT_ONCE = 3
 # Points that fill gaps come from this many, at these multiples of a first design's distances.
@@ -71,7 +72,7 @@ class BoundarySearch:
             point = population.surest(not len(belief.failed), self._rng)
             if population.surrogate_cov < ROUGH_COV and len(point):
                 return point
-            if self._leads % _LEADS_IN_A_ROW:
+            if self._leads % (_LEADS_IF_SHORT if belief.is_short else _LEADS_IN_A_ROW):
                 return self._reduce_variance(belief)
         if len(probes := self._probes(belief)):
             return probes

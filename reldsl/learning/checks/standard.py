@@ -10,6 +10,7 @@ from reldsl.estimates.estimate import Chooser
 from reldsl.learning.acquisition import Batch, LearningFunction
 from reldsl.learning.answers import Answer, Check, Request, consult
 from reldsl.learning.belief import Belief
+from reldsl.learning.cheap_runs import CheapRuns
 from reldsl.learning.checks.audit import Audit
 from reldsl.learning.checks.conclusion import Conclusion
 from reldsl.learning.checks.curve_runs import CurveRuns
@@ -27,6 +28,7 @@ from reldsl.learning.checks.verdict import ReachCheck, VerdictCheck
 from reldsl.learning.estimators import ErrorBudget
 from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.labels import DiscreteLevels
+from reldsl.learning.models.twin import Twin
 from reldsl.learning.open_points import VARIANCE_REDUCTION, UncertainPoints
 from reldsl.learning.recipe import Checks
 from reldsl.learning.tracker import Tracker
@@ -53,6 +55,7 @@ def standard_checks(
     *,
     sharpening: Sharpening,
     successors: Successors | None,
+    twin: Twin | None = None,
 ) -> Checks:
     """The checks for a surrogate of values, which has `successors`; or for one of labels."""
 
@@ -71,13 +74,15 @@ def standard_checks(
     preimages = Preimages(box) if sees_values else None
     guard = Guard(planes, budget.target, sees_values, substream(rng, "guard"), preimages)
     along_axis = sharpening.follows_axis and box.query.wants_curves and box.has_simulators
-    tracker = Tracker(box.responses, along_axis, budget.unseen, substream(rng, "tracker"))
+    has_cheap_runs = twin is not None and not twin.approximations.is_formula
+    cheap = CheapRuns(twin, budget, substream(rng, "cheap")) if twin and has_cheap_runs else None
+    tracker = Tracker(box.responses, along_axis, budget.unseen, substream(rng, "tracker"), cheap)
     precision = PrecisionCheck(tracker, budget, improve)
     values = UntriedValues(box, budget.target, sees_values, substream(rng, "untried values"))
-    audit = Audit([guard.check, values.check], budget, batch.most, substream(rng, "audit"))
+    audit = Audit([guard.check, values.check], budget, batch.most, substream(rng, "audit"), cheap)
     edges = CrashEdges(box, substream(rng, "crash edges"))
     first: list[Check] = [
-        InterimEstimates(tracker, frame, planes, budget, substream(rng, "interim")).track,
+        InterimEstimates(tracker, frame, planes, guard, budget, substream(rng, "interim")).track,
         PriorRuns(guard, budget, reduce_variance, substream(rng, "prior")).check,
         Scouting(box.query.step.scouting_runs, reduce_variance, substream(rng, "scouting")).check,
         audit.report,

@@ -1,8 +1,9 @@
 """A margin as a random function: Kriging for each output, under the model's own formulas."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -28,6 +29,8 @@ _BLOCK_VALUES = 1_000_000
 
 class ComposedMargin:
     resolution = np.inf
+    # The approximations at the points that it will be asked for, if cheap runs have given them.
+    _known: Array | None = None
 
     def __init__(
         self,
@@ -61,6 +64,12 @@ class ComposedMargin:
             return None
         return ComposedMargin(box, features, margin, self.fits, self._inflation)
 
+    def given(self, approximations: Array) -> "ComposedMargin":
+        """This model for just the points at which the approximations have these values."""
+        model = copy(self)
+        model._known, model._block = approximations, max(self._block, len(approximations))
+        return model
+
     def margin(self, u: Array) -> Array:
         if len(u) > self._block:
             return np.concatenate([self.margin(block) for block in self._blocks(u)])
@@ -74,16 +83,17 @@ class ComposedMargin:
             self._program, values, self.levelled(self._outputs(self._means(inputs)))
         )[0]
 
-    def predict(self, u: Array) -> tuple[Array, Array]:
+    def predict(self, u: Array, of_twin_alone: bool = False) -> tuple[Array, Array]:
+        """The deviation is that of the fits, and of what guides them between its cheap runs."""
         if len(u) > self._block:
-            mean, std = np.hstack([self.predict(block) for block in self._blocks(u)])
+            mean, std = np.hstack([self.predict(block, of_twin_alone) for block in self._blocks(u)])
             return mean, std
-        values, inputs = self.inputs_at(u)
+        values, inputs, of_twins = self._inputs_at(u, with_errors=True)
         means, stds = [], []
-        for fit, x, factor in zip(self.fits, inputs, self.factors, strict=True):
+        for fit, x, factor, of_twin in zip(self.fits, inputs, self.factors, of_twins, strict=True):
             mean, variance = fit.fitted.kriging.predict(x)
             means.append(fit.means(x, mean))
-            stds.append(factor * np.sqrt(variance))
+            stds.append(np.hypot(factor * np.sqrt(variance) * (not of_twin_alone), of_twin))
         margin, slopes = self._slopes(values, means, stds)
         least = _ROUNDING * np.abs(margin) + 1 / _LARGE
         std = np.maximum(np.sqrt((slopes**2).sum(axis=0)), least)
@@ -92,6 +102,7 @@ class ComposedMargin:
         return sides * np.maximum(np.abs(margin), 1 / _LARGE**0.5), std
 
     def joint(self, u: Array, draws: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """It has only the error that costly runs can lessen; cheap ones measure that of a guide."""
         values, inputs = self.inputs_at(u)
         means = self._means(inputs)
         covariances = [
@@ -125,7 +136,7 @@ class ComposedMargin:
 
     def at(self, u: Array) -> "OutputPrediction":
         variables, features = self.inputs_at(u)
-        return OutputPrediction(self, variables, features, self._means(features))
+        return OutputPrediction(self, u, variables, features, self._means(features))
 
     def evaluated(self, u: Array) -> Evaluated:
         return self.at(u).evaluated()
@@ -140,13 +151,30 @@ class ComposedMargin:
 
     def inputs_at(self, u: Array) -> tuple[dict[Node, Array], list[Array]]:
         """The variables' values, and each output's features."""
-        values = self.box.vector.to_physical(u)
-        spaces = [fit.fitted.choice.space for fit in self.fits]
-        features = {space: self._features.of_points(u, values, space) for space in set(spaces)}
-        return values, [
-            features[space] if fit.columns.all() else features[space][:, fit.columns]
-            for fit, space in zip(self.fits, spaces, strict=True)
-        ]
+        return self._inputs_at(u, with_errors=False)[:2]
+
+    def twin_errors(self, u: Array) -> list[Array]:
+        """For each fit, the deviation that it has from its guide."""
+        is_guided = any(fit.guide for fit in self.fits)
+        return self._inputs_at(u, True)[2] if is_guided else [np.zeros(len(u))] * len(self.fits)
+
+    def _inputs_at(
+        self, u: Array, with_errors: bool
+    ) -> tuple[dict[Node, Array], list[Array], list[Array]]:
+        values, inputs, errors = self.box.vector.to_physical(u), [], []
+        spaces = cache(partial(self._features.of_points, u, values))
+        for fit in self.fits:
+            x, error = spaces(space := fit.fitted.choice.space), np.zeros(len(u))
+            x = x if fit.columns.all() else x[:, fit.columns]
+            if fit.guide:
+                twin, place = fit.guide
+                guides = twin.guide(place, space, spaces, self._known, with_errors)
+                x, *sides = (np.column_stack([x, guide]) for guide in guides)
+                if sides and (guides[1] != guides[2]).any():
+                    error = np.abs(np.subtract(*map(fit.fitted.kriging.mean, sides))) / 2
+            inputs.append(x)
+            errors.append(error)
+        return values, inputs, errors
 
     def fitted_features(self, u: Array) -> Array:
         """The features of all the box's inputs that vary, as normal scores."""
@@ -251,6 +279,7 @@ class OutputPrediction:
     """The fits' prediction at some points. Each list has an entry for each fit."""
 
     model: ComposedMargin
+    u: Array
     variables: dict[Node, Array]
     features: list[Array]
     means: list[Array]
@@ -266,11 +295,19 @@ class OutputPrediction:
         variables = {n: np.tile(x, draws) if draws > 1 else x for n, x in self.variables.items()}
         return Evaluated(variables | outputs, np.zeros(by_fit[0].shape[1]))
 
-    def _fits(self) -> "zip[tuple[OutputFit, Array, float]]":
-        return zip(self.model.fits, self.features, self.model.factors, strict=True)
+    def _fits(self) -> "zip[tuple[OutputFit, Array, float, Array]]":
+        model = self.model
+        return zip(model.fits, self.features, model.factors, model.twin_errors(self.u), strict=True)
 
     def deviations(self) -> list[Array]:
-        return [f * np.sqrt(fit.fitted.kriging.predict(x)[1]) for fit, x, f in self._fits()]
+        return [
+            np.hypot(factor * np.sqrt(fit.fitted.kriging.predict(x)[1]), of_twin)
+            for fit, x, factor, of_twin in self._fits()
+        ]
 
     def covariances(self) -> list[Array]:
-        return [f**2 * fit.fitted.kriging.covariance(x) for fit, x, f in self._fits()]
+        """A guide's error counts as noise."""
+        return [
+            factor**2 * fit.fitted.kriging.covariance(x) + np.diag(of_twin**2)
+            for fit, x, factor, of_twin in self._fits()
+        ]

@@ -44,6 +44,9 @@ class WithCrashes:
             return None
         return replace(self, inner=inner, classifier=_seen_by(self.classifier, inner))
 
+    def given(self, approximations: Array) -> "WithCrashes":
+        return replace(self, inner=self.inner.given(approximations))
+
     def margin(self, u: Array) -> Array:
         return self._combined(self.inner.margin(u), self.classifier.margin(u))
 

@@ -35,6 +35,9 @@ _FEWEST_ALIKE = 3
 # size acts over this part of itself about as a variable does over its own deviation.
 _RANGE_SPREADS, _SIZE_SPREAD = 6.0, 0.15
 
+# In an input's deviations: short enough to stay within a bounded range from all but its very ends.
+_SLOPE_STEP = 1e-6
+
 
 class Features:
     def __init__(self, box: BlackBox) -> None:
@@ -122,6 +125,9 @@ class Features:
         return features
 
     def of_inputs(self, inputs: Array, space: str) -> Array:
+        """The space `inputs` leaves them as they are."""
+        if space == "inputs":
+            return inputs
         if space.startswith("sorted"):
             return self._sorted(self.of_inputs(inputs, space.split()[1]))
         values = from_rows(self._box.inputs, inputs)
@@ -135,6 +141,8 @@ class Features:
 
     def of_points(self, u: Array, values: Mapping[Node, Array], space: str) -> Array:
         """The features at points of standard space, whose scores are known already."""
+        if space == "inputs":
+            return self._inputs(values, len(u))
         if space.startswith("sorted"):
             return self._sorted(self.of_points(u, values, space.split()[1]))
         scores = self._box.vector.scores(u) if space == "normal" else {}
@@ -144,6 +152,14 @@ class Features:
         return np.nan_to_num(
             self._scaled(self._inputs(values, len(u)), space, scores), posinf=0, neginf=0
         )
+
+    def slopes_by_features(self, inputs: Array, slopes: Array, space: str) -> Array:
+        """From slopes by the inputs, those by the features of a space that is not sorted."""
+        steps = _SLOPE_STEP * self._physical[1]
+        steps = np.where(self._is_logged, np.minimum(steps, _SLOPE_STEP * np.abs(inputs)), steps)
+        rises = self.of_inputs(inputs + steps, space) - self.of_inputs(inputs - steps, space)
+        slopes = np.where(self.varies, slopes * 2 * steps / np.where(rises, rises, np.nan), 0.0)
+        return slopes if self._field is None else self._field.gathered(slopes)
 
     def are_usable(self, inputs: Array) -> Array:
         """Stored runs may be of other constants, or lie outside today's distributions."""
@@ -202,6 +218,12 @@ class FieldPoints:
 
     def _design(self, features: Array) -> Array:
         return np.column_stack([features[:, self.is_kept], np.ones(len(features))])
+
+    def gathered(self, slopes: Array) -> Array:
+        """Slopes by all the features, as slopes by the kept ones, with which the others move."""
+        gathered = slopes.copy()
+        gathered[:, self.is_kept] = slopes @ self._slopes[:-1].T
+        return gathered
 
     def is_explained(self, features: Array, columns: Array) -> Array:
         """For each run, whether these columns are what the kept ones make them."""

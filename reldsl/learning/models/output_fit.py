@@ -1,6 +1,7 @@
 """A fit of one output and its followers, with what the runs that are left out say of it."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from reldsl.surrogates.choices import FittedKriging
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.pieces import Pieces
 from reldsl.surrogates.trends import PlateauLevels
+
+if TYPE_CHECKING:
+    from reldsl.learning.models.twin import Twin
 
 # A leave-one-out residual counts for at most this many deviations, lest one kink set the variance.
 _LARGEST_RESIDUAL = 5.0
@@ -49,6 +53,10 @@ class OutputFit:
     # With a stepped input, the values of its runs in rising order. The output may be one of them with
     # a probability above 0, and a prediction that all but meets it must not miss a threshold there.
     steps: Array | None = None
+    # The output's approximation at its runs, whether or not that guides it.
+    approximated: Array | None = None
+    # If its last input is an approximation: what gives that, and its place there.
+    guide: "tuple[Twin, int] | None" = None
 
     def means(self, x: Array, lead: Array | None = None) -> Array:
         """The outputs' means as they are modelled, that is perhaps of their logarithms."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from reldsl.learning.belief import (
     inflation,
     is_surprising,
 )
+from reldsl.learning.models.aided import MOST_FITS, AidedFits, OutputRuns, fit_with
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.features import Features
 from reldsl.learning.models.output_fit import OutputFit, output_fit
@@ -24,7 +25,7 @@ from reldsl.responses.black_box import BlackBox
 from reldsl.responses.runs import Runs
 from reldsl.responses.states import StateReader
 from reldsl.support.arrays import Array
-from reldsl.surrogates.choices import PIECES, Stage
+from reldsl.surrogates.choices import PIECES, Aid, Stage
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.gaussian import MarginModel
 from reldsl.surrogates.plateaus import has_plateau, plateau_levels, with_bounds
@@ -57,9 +58,15 @@ class _Family:
 
 class OutputKriging(SurrogateFitter):
     def __init__(
-        self, box: BlackBox, features: Features, kernel: str, trend: str, rng: np.random.Generator
+        self,
+        box: BlackBox,
+        features: Features,
+        kernel: str,
+        trend: str,
+        rng: np.random.Generator,
+        aids: AidedFits | None = None,
     ) -> None:
-        self._box, self._features = box, features
+        self._box, self._features, self._aids = box, features, aids
         self._columns = [
             columns
             for node in box.outputs
@@ -93,7 +100,11 @@ class OutputKriging(SurrogateFitter):
         if stage is Stage.STRUGGLING and self._has_curves:
             # Axes would bring an audit on, and that tells of pf alone.
             stage = Stage.USUAL
-        fits = [self._fit_family(runs, family, spaces, review, stage) for family in self._families]
+        is_fitted = ~np.all([belief.is_set_aside for belief in beliefs], axis=0)
+        fits = [
+            self._fit_family(runs, is_fitted, family, spaces, review, stage)
+            for family in self._families
+        ]
         self._fits = [fit for family_fits in fits for fit in family_fits] if all(fits) else []
         return [
             ComposedMargin(self._box, self._features, b.target.margin, self._fits, inflation(b))
@@ -125,8 +136,11 @@ class OutputKriging(SurrogateFitter):
 
     def forecast(self, model: MarginModel, runs: Runs) -> Forecast:
         assert isinstance(model, ComposedMargin)
-        mean, std = model.predict(runs.u)
-        mean = model.levelled_margin(runs.u) if model.has_plateaus else mean
+        # It is the fit of the costly runs that is put to the test, and not that of the cheap ones.
+        twins = [fit.guide[0] for fit in model.fits if fit.guide]
+        tested = model.given(twins[0].exact(runs.inputs)) if twins else model
+        mean, std = tested.predict(runs.u)
+        mean = tested.levelled_margin(runs.u) if model.has_plateaus else mean
         return Forecast(runs, mean, std, self._errors_of_evidence(model, runs))
 
     def _errors_of_evidence(self, model: ComposedMargin, runs: Runs) -> Array:
@@ -164,12 +178,18 @@ class OutputKriging(SurrogateFitter):
         return is_surprising(forecast)
 
     def _fit_family(
-        self, runs: Runs, family: _Family, spaces: Mapping[str, Array], review: bool, stage: Stage
+        self,
+        runs: Runs,
+        is_fitted: Array,
+        family: _Family,
+        spaces: Mapping[str, Array],
+        review: bool,
+        stage: Stage,
     ) -> list[OutputFit]:
         """The fits of a family; none while its outputs have fewer than two values."""
         columns = self._columns[family.outputs[0]]
         is_whole = np.isfinite(np.hstack([runs.outputs[:, family.outputs], runs.inputs]))
-        rows = np.flatnonzero(is_whole.all(axis=1))
+        rows = np.flatnonzero(is_whole.all(axis=1) & is_fitted)
         rounded = spaces["normal"][rows][:, columns].round(_DECIMALS)
         rows = rows[np.sort(np.unique(rounded, axis=0, return_index=True)[1])]
         if not len(rows) or (len(rows) == 1 and self._features.varies[columns].any()):
@@ -213,18 +233,27 @@ class OutputKriging(SurrogateFitter):
     ) -> OutputFit:
         columns, y = self._columns[members[0]], runs.outputs[rows, members[0]]
         levels = plateau_levels(y, int(columns.sum()))
-        kept = slice(None) if levels is None else (y > levels[0]) & (y < levels[1])
-        between = {space: x[kept] for space, x in spaces.items()}
-        selector = self._selector(members[0], levels or NO_LEVELS)
-        fitted = selector.fit(between, y[kept], review, stage)
-        fit = output_fit(fitted, members, columns, runs, rows[kept], between[fitted.choice.space])
+        own = OutputRuns(members[0], runs[rows], columns, spaces, levels, review, stage)
+        plain = partial(fit_with, self._selector(members[0], levels or NO_LEVELS), own)
+        (fitted, x), kept = self._aids.best(own, plain) if self._aids else plain(), own.is_between
+        fit = output_fit(fitted, members, columns, runs, rows[kept], x[kept])
+        if (
+            self._aids
+            and self._aids.twin
+            and (place := self._aids.place_of(members[0])) is not None
+        ):
+            twin, is_guided = self._aids.twin, fitted.choice.aid is Aid.APPROXIMATION
+            approximated = twin.exact(runs.inputs[fit.rows])[:, place]
+            fit = replace(
+                fit, approximated=approximated, guide=(twin, place) if is_guided else None
+            )
         if (columns & self._is_stepped).any():
             fit = replace(fit, steps=np.unique(y[kept]))
         if levels is None:
             # A piece of its own passes through the few runs off a plateau, whatever they are.
             is_explained = fitted.is_exact and fitted.choice.trend not in PIECES
             return replace(fit, is_mostly_flat=has_plateau(y) and not is_explained)
-        bounded = with_bounds(fitted, spaces[fitted.choice.space], y, levels)
+        bounded = with_bounds(fitted, x, y, levels)
         return replace(fit, fitted=bounded, levels=levels)
 
 
@@ -238,8 +267,6 @@ def _stage(belief: Belief) -> Stage:
     return Stage.STRUGGLING if is_struggling else Stage.USUAL
 
 
-# Up to this many outputs each get a fit; more would take longer than most runs.
-MOST_FITS = 24
 # A family of outputs has at most this many leads, and none that adds less than this part of the first.
 _MOST_LEADS, _LEAST_GAIN = 10, 0.05
 # An output is tried at this many of the runs nearest to failure, moved by this part of its spread.

@@ -172,6 +172,8 @@ class Validation(NamedTuple):
     # Of the runs with a known outcome: how many there are, and how many the others put on the wrong side.
     judged: int = 0
     misjudged: int = 0
+    # Each approximation beside the runs of its output, and whether it guides the fit.
+    approximations: Sequence[tuple[HeldOut, bool]] = ()
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,12 @@ def validation_of(trail: LearningRecord) -> Validation:
 
 def _of_outputs(model: ComposedMargin, trail: LearningRecord, outcomes: Array) -> Validation:
     runs, names = trail.runs, model.box.output_names
-    outputs, is_left_out = [], np.zeros(len(runs), bool)
+    outputs, approximations, is_left_out = [], [], np.zeros(len(runs), bool)
     for fit in model.fits:
+        if fit.approximated is not None and (is_known := np.isfinite(fit.approximated)).any():
+            rows, member = fit.rows[is_known], fit.members[0]
+            beside = runs.outputs[rows, member], fit.approximated[is_known], outcomes[rows]
+            approximations.append((HeldOut(names[member], *beside), fit.guide is not None))
         rows = np.unique(fit.rows)
         is_left_out[rows] = True
         for member, predicted in zip(fit.members, fit.held_out[:, rows], strict=True):
@@ -44,7 +48,8 @@ def _of_outputs(model: ComposedMargin, trail: LearningRecord, outcomes: Array) -
             )
     rows = np.flatnonzero(is_left_out & np.isfinite(runs.margins))
     predicted = model.held_out_margins(runs.u[rows], rows) if len(rows) else rows
-    return _with_sides(outputs, runs.margins[rows], predicted)
+    validation = _with_sides(outputs, runs.margins[rows], predicted)
+    return validation._replace(approximations=approximations)
 
 
 def _with_sides(outputs: list[HeldOut], margins: Array, predicted: Array) -> Validation:

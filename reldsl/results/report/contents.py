@@ -73,6 +73,7 @@ def solve_page(
     if (runs_by := fields["runs_by"]) is not None:
         evidence += [
             surrogate.surrogate_block(fields, grounds),
+            *surrogate.approximation_blocks(fields, grounds),
             surrogate.runs_block(runs_by, grounds),
             surrogate.guard_block(runs_by, grounds, [fields]),
             surrogate.audit_block(runs_by, grounds),
@@ -158,6 +159,7 @@ def _sweep_evidence(
         where = _at(names, results[last])
         blocks += [
             surrogate.surrogate_block(results[last], whole, f"The surrogate {where}"),
+            *surrogate.approximation_blocks(results[last], whole),
             surrogate.runs_block(runs_by, whole),
             surrogate.guard_block(runs_by, whole, results),
             surrogate.audit_block(results[last]["runs_by"], whole, f"What the audit found {where}"),

@@ -54,6 +54,9 @@ def headline(fields: Fields) -> Table:
     )
     if fields["failed_runs"]:
         calls += f", {fields['failed_runs']:,} without a value"
+    # Only a cheap simulator has a count of its own.
+    for name, count in (fields["calls_by"] or {}).items():
+        calls += f"; {count:,} cheap runs of {name}" * (count != fields["calls"])
     runs_by = (fields["runs_by"] or {}).items()
     chosen_by = ", ".join(f"{part.replace('_', ' ')} {count:,}" for part, count in runs_by)
     cov = "" if fields["cov"] is None else f" (c.o.v. {percent(fields['cov'])})"

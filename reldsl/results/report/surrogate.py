@@ -51,6 +51,11 @@ _ERRORS = (
     " Q² is the part of the runs' variance that is predicted. It and the root mean square can be ruled by "
     "one far probe that no other run is near; the plots show whether they are."
 )
+_AGREEMENT = (
+    "The difference is the approximation less the output, and the fit corrects for it. The scatter is what "
+    "a straight line through the approximation leaves of the output: the less, the fewer runs it takes. "
+    "An approximation guides the fit only while the runs are foretold better with it than without."
+)
 _FORETOLD = (
     "The last two columns compare each run with what the surrogate foretold before it was made. Runs "
     "that are aimed at the failure boundary are meant to be toss-ups."
@@ -106,7 +111,43 @@ def _quality(fields: Fields, held_out: HeldOut | None) -> tuple[str, ...]:
     return f"{len(held_out.actual):,}", *errors, explained
 
 
-def _plot(fields: Fields, held_out: HeldOut) -> Figure:
+def approximation_blocks(fields: Fields, grounds: Grounds) -> list[Block]:
+    """None unless an approximation was set beside the runs."""
+    if not (pairs := grounds.validation.approximations if grounds.validation else ()):
+        return []
+    heads = "output", "guides the fit", "runs", "correlation", "median difference", "scatter"
+    rows: Table = [
+        (o.name, "yes" if is_used else "no", *_agreement(fields, o)) for o, is_used in pairs
+    ]
+    calls = [f"{count:,} of '{name}'" for name, count in (fields["calls_by"] or {}).items()]
+    text = "An approximation only guides the runs and the fit. pf is that of the output itself."
+    block = Block(
+        "How well the approximation agreed",
+        [text + f" Runs: {', '.join(calls)}." * (len(calls) > 1)],
+        [heads, *rows],
+        [_AGREEMENT],
+        [
+            (f"Approximation: {output.name}", _plot(fields, output, "its approximation"))
+            for output, _ in pairs[:_PLOTTED_OUTPUTS]
+        ],
+    )
+    return [block]
+
+
+def _agreement(fields: Fields, beside: HeldOut) -> tuple[str, ...]:
+    actual, approximated, unit = (
+        beside.actual,
+        beside.predicted,
+        unit_of(beside.name, fields["units"]),
+    )
+    covariance = np.cov(actual, approximated, bias=True)
+    correlation = covariance[0, 1] / (np.sqrt(covariance[0, 0] * covariance[1, 1]) or np.inf)
+    scatter = actual.std() * np.sqrt(max(1 - correlation**2, 0.0))
+    sizes = (quantity(size, unit, digits=2) for size in (np.median(approximated - actual), scatter))
+    return f"{len(actual):,}", f"{correlation:.3f}", *sizes
+
+
+def _plot(fields: Fields, held_out: HeldOut, predictor: str = "from the other runs") -> Figure:
     if held_out.is_chance:
         figure, axes = new_axes("run", "chance of failure, from the others")
         x, y = np.arange(1.0, len(held_out.actual) + 1), held_out.predicted
@@ -116,7 +157,7 @@ def _plot(fields: Fields, held_out: HeldOut) -> Figure:
             unit_of(held_out.name, fields["units"]), np.abs(held_out.actual).max()
         )
         name = f"{held_out.name} ({unit})" if unit else held_out.name
-        figure, axes = new_axes(f"{name}, as run", "from the other runs")
+        figure, axes = new_axes(f"{name}, as run", predictor)
         x, y = held_out.actual / factor, held_out.predicted / factor
         axes.plot(*[[x.min(), x.max()]] * 2, color=GREY, linewidth=1, zorder=1)
     for rows, colour, marker, label in (

@@ -9,6 +9,7 @@
 +labels    the simulator says only pass or fail
 +refusing  the simulator gives no value beyond 6.5 standard deviations
 +measured, +proved, +aside  a reading of the output, a proof load, or a reading for another limit state
++twin, +unrelated, +lacking, +flawed, +gradient  as in `benchmarks.aids`
 """
 
 import json
@@ -37,6 +38,7 @@ from benchmarks import (
     problems,
     study,
 )
+from benchmarks.aids import aided, true_pf
 from benchmarks.parts import PARTS, watched, without
 from benchmarks.physical.cases import cases
 
@@ -56,7 +58,7 @@ _HIDDEN = {
     "discrete": distributions.cases,
 }
 _FORMULAS = {"hard": problems.hard, "existing": existing.cases}
-SUITES = *_HIDDEN, *_FORMULAS, *_MADE_UP, "physical", "tuning"
+SUITES = *_HIDDEN, *_FORMULAS, *_MADE_UP, "physical", "tuning", "twinned"
 
 
 def _changed(text: str, change: str, pf: float) -> str:
@@ -117,11 +119,13 @@ def _model(suite: str, name: str, change: str) -> tuple[reldsl.Model, float]:
     if change in ("measured", "proved", "aside"):
         return _with_evidence(_HIDDEN[suite]()[name], change)
     compiled, pf = _problem(suite, name, change)
-    with _compiling(partial(_changed, change=change, pf=pf)):
-        return compiled(), pf
+    with _compiling(partial(_changed, change=change, pf=pf)), aided(change, name, pf):
+        return compiled(), true_pf(change, pf)
 
 
-def solved(entry: str, name: str, seed: int, part: str | None) -> dict[str, Any]:
+def solved(
+    entry: str, name: str, seed: int, part: str | None, solver: dict[str, Any]
+) -> dict[str, Any]:
     suite, _, change = entry.partition("+")
     # Its reference is sampled with every part, and takes none of its time.
     model, pf = (None, 0.0) if suite == "mixed" else _model(suite, name, change)
@@ -130,15 +134,14 @@ def solved(entry: str, name: str, seed: int, part: str | None) -> dict[str, Any]
         if model is None:
             problem = mixed.Mixed(int(name))
             problem.solver["seed"] = seed
-            pairs = [
-                (own, own.values.get("w", problem.start * problem.is_varied))
-                for own in problem.results()
-            ]
+            with aided(change):
+                made = problem.results()
+            pairs = [(own, own.values.get("w", problem.start * problem.is_varied)) for own in made]
             results = [(own, problem.curve(w)[-1]) for own, w in pairs]
             claims = [claim for own, w in pairs for claim in mixed.claims_of(problem, own, w)]
         else:
             keys = {} if suite in ("conjugate", *_FORMULAS) else {"max_calls": _MOST_CALLS}
-            results = [(result := model.solve(seed=seed, cache=False, **keys), pf)]
+            results = [(result := model.solve(seed=seed, cache=False, **keys | solver), pf)]
             is_wrong = change == "required" and result.requirements[0]["verdict"] == "met"
             claims = [("met", not is_wrong)]
     return {
@@ -183,6 +186,7 @@ def _summary(solves: list[dict[str, Any]]) -> str:
     return (
         f"| {len(trials)} | {np.median(calls):,.0f} | {np.exp(np.log(calls).mean()):,.0f} "
         f"| {100 * np.median([abs(own.error) for own in trials]):.1f} % "
+        f"| {' / '.join(str(sum(abs(t.error) <= part for t in trials)) for part in (0.15, 0.3))} "
         f"| {np.median([own.width for own in trials]):.2f} "
         f"| {sum(own.is_covered for own in trials)} | {sum(own.converged for own in trials)} "
         f"| {wrong} | {verdicts} | {np.mean([own['seconds'] for own in solves]):.1f} |"
@@ -195,8 +199,8 @@ def show(paths: list[Path], is_by_problem: bool) -> None:
     for key in sorted(set.intersection(*map(set, files))):
         groups[" ".join(key[1::-1]) if is_by_problem else key[0]].append(key)
     print(
-        "| Suite | File | Results | Median calls | Geometric mean | Error | Top / bottom "
-        "| Covered | Converged | Converged and wrong | Wrong verdicts | Seconds |"
+        "| Suite | File | Results | Median calls | Geometric mean | Error | Within 15 / 30 % "
+        "| Top / bottom | Covered | Converged | Converged and wrong | Wrong verdicts | Seconds |"
     )
     for group in sorted(groups):
         for path, solves in zip(paths, files, strict=True):
@@ -220,7 +224,7 @@ def main() -> None:
         usual = _read(options.acted_in)
         keys = [key for key in keys if options.without in usual.get(key, {}).get("acted", ())]
     with ProcessPoolExecutor(options.jobs) as pool:
-        tasks = {pool.submit(solved, *key, options.without): key for key in keys}
+        tasks = {pool.submit(solved, *key, options.without, options.solver): key for key in keys}
         for task in as_completed(tasks):
             if task.exception():
                 print(tasks[task], f"{task.exception()!r:.300}", flush=True)

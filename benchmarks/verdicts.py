@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from benchmarks import study
+from benchmarks.aids import AIDS, aided, true_pf
 from benchmarks.physical.cases import cases
 
 _NEAR = 0.1
@@ -32,14 +33,15 @@ class Trial(NamedTuple):
         return self.verdict == ("met" if self.offset > 0 else "not_met")
 
 
-def trial(name: str, seed: int, offset: float, solver: dict[str, Any]) -> Trial:
+def trial(name: str, seed: int, offset: float, solver: dict[str, Any], aid: str = "") -> Trial:
     case = cases()[name]
-    beta = -float(ndtri(case.pf))
-    model = replace(case, text=f"{case.text}\nrequire beta >= {beta + offset}\n").model()
+    beta = -float(ndtri(pf := true_pf(aid, case.pf)))
+    with aided(aid, name, case.pf):
+        model = replace(case, text=f"{case.text}\nrequire beta >= {beta + offset}\n").model()
     result = model.solve(**{"seed": seed, "max_calls": 300, "cache": False, **solver})
     low, high = result.interval or (0, 0)
     error = np.inf if result.beta is None else result.beta - beta
-    verdict, is_covered = result.requirements[0]["verdict"], low <= case.pf <= high
+    verdict, is_covered = result.requirements[0]["verdict"], low <= pf <= high
     return Trial(
         name, offset, verdict, result.stop_reason, result.calls, is_covered, error, result.runs_by
     )
@@ -61,6 +63,7 @@ def main() -> None:
     parser = study.arguments(__doc__, seeds=3)
     parser.add_argument("--near", action="store_true")
     parser.add_argument("--offset", type=float, default=0.5)
+    parser.add_argument("--aid", choices=AIDS, default="")
     parser.add_argument("--each", action="store_true", help="also print each solve")
     options = parser.parse_args()
     wanted, rng = set(options.names or ["held_out"]), np.random.default_rng(options.first_seed)
@@ -71,6 +74,7 @@ def main() -> None:
             seed,
             side * (rng.uniform(0, _NEAR) if options.near else options.offset),
             options.solver,
+            options.aid,
         )
         for seed in range(options.first_seed, options.first_seed + options.seeds)
         for name in names

@@ -173,7 +173,9 @@ def laminate(
 
 
 # Its nodes form a square of three by three, and the first is the source.
-_PIPES = [*zip((0, 1, 0, 1, 2, 3, 4, 3, 4, 5, 6, 7), (1, 2, 3, 4, 5, 4, 5, 6, 7, 8, 7, 8), strict=True)]
+_PIPES = [
+    *zip((0, 1, 0, 1, 2, 3, 4, 3, 4, 5, 6, 7), (1, 2, 3, 4, 5, 4, 5, 6, 7, 8, 7, 8), strict=True)
+]
 _BORES = np.array([0.3, 0.2, 0.3, 0.2, 0.15, 0.2, 0.15, 0.2, 0.15, 0.1, 0.15, 0.15])
 _GROUND = np.array([2, 12, 3, 5, 10, 13, 8, 6.0])
 

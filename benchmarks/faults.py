@@ -118,7 +118,7 @@ FAULTS = [
     Fault("verdict", "met under an audit without the guard", _VERDICT,
           "self._guarded(belief, min(kept)) if kept else None", "None"),
     Fault("verdict", "an unfinished interval not widened", "estimates/estimate.py",
-          "= 0.5, (1.1, 2.0)", "= 0.0, (1.0, 1.0)"),
+          "(0.5, 1.1, 2.0)", "(0.0, 1.0, 1.0)"),
     Fault("design", "a carried estimate keeps its pf", _DESIGN + "trials.py",
           "min(estimate.pf * ratio, 1.0)", "estimate.pf"),
     Fault("design", "any trial that is met will do", _DESIGN + "state.py",

@@ -92,10 +92,21 @@ class AuditFinding(NamedTuple):
 
 # --- An engine's answer so far.
 
-# An unfinished interval grows by this part of its logarithmic width, and then by these factors:
-# more at the top, as a region that has not been seen can only add to pf. Once the guard's probes have
-# found nothing, such a region is small.
-_WIDENING, _UNGUARDED, _IF_GUARDED = 0.5, (1.1, 2.0), (1.0, 1.05)
+
+class Widening(NamedTuple):
+    """An unfinished interval grows by this part of its logarithmic width, and then by these factors."""
+
+    part: float
+    lower_by: float
+    higher_by: float
+
+
+# More at the top, as a region that has not been seen can only add to pf.
+UNGUARDED = Widening(0.5, 1.1, 2.0)
+# Once the guard's probes have found nothing, such a region is small.
+GUARDED = Widening(0.5, 1.0, 1.05)
+# An approximation has the kinks of which a fit is too sure, so one that is guided needs less.
+GUARDED_AND_GUIDED = Widening(0.25, 1.0, 1.05)
 # A surrogate less sure than this may have made up the region that it shows.
 _BASELESS_COV = 0.5
 
@@ -231,17 +242,17 @@ class Estimate:
         )
         return replace(self, interval=(low, min(high + probability, 1.0)), over=over)
 
-    def unfinished(self, is_guarded: bool = False) -> "Estimate":
+    def unfinished(self, widening: Widening = UNGUARDED) -> "Estimate":
         """Widened, for until its checks are satisfied a surrogate's view of its own error is
         not to be trusted."""
         estimate = self.reopened()
         if not self.pf > 0:
             return estimate
-        (low, high), (lower_by, higher_by) = self.bounds, _IF_GUARDED if is_guarded else _UNGUARDED
-        low = low * (low / self.pf) ** _WIDENING / lower_by if self.meets(_BASELESS_COV) else 0.0
-        high = min(1.0, higher_by * high * (high / self.pf) ** _WIDENING)
+        (low, high), (part, lower_by, higher_by) = self.bounds, widening
+        low = low * (low / self.pf) ** part / lower_by if self.meets(_BASELESS_COV) else 0.0
+        high = min(1.0, higher_by * high * (high / self.pf) ** part)
         cov = self.cov and max(self.cov, (high - low) / (2 * Z_95 * self.pf))
-        over = self.over and self.over.stretched(_WIDENING, *_UNGUARDED)
+        over = self.over and self.over.stretched(*UNGUARDED)
         over = over and over.ending_in(self.pf, (low, high))
         return replace(estimate, interval=(low, high), cov=cov, over=over)
 

@@ -35,7 +35,7 @@ _VAGUE_COV = 0.3
 # Draws serve until pf has changed by this factor, since they are then in the wrong place.
 _PF_CHANGE = 2.0
 # The audit's error may be this part of that of the costly runs, or the second part of target_cov.
-_OF_COSTLY, _OF_TARGET = 0.25, 0.35
+_OF_COSTLY, _OF_TARGET = 0.35, 0.35
 # The first draws, and the most: each takes time in every iteration.
 _FIRST_DRAWS, _MOST_DRAWS = 100, 6000
 # Draws come from a population of this size, so that few repeat.

@@ -133,9 +133,10 @@ def _pilot(responses: Responses, has_gradients: bool) -> Evaluated:
         return responses.recall(np.concatenate([origin, scatter]))
     shifts = ROUNDED.step * np.eye(min(dimension, 500), dimension)
     stencil = np.concatenate([origin, origin + shifts, origin - shifts])
-    return (
-        linearised(responses, origin[0], stencil) if has_gradients else responses.observe(stencil)
-    )
+    if not has_gradients:
+        return responses.observe(stencil)
+    responses.observe(origin)
+    return linearised(responses, origin[0], stencil)
 
 
 def _nearest_so_far(searches: Searches) -> FailureRegion | None:

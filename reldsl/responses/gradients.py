@@ -102,8 +102,8 @@ def _slopes(evaluated: Evaluated, gradient: Node, output: Node) -> Array:
 
 
 def linearised(responses: Responses, centre: Array, u: Array) -> Evaluated:
-    """The values at points near one that is run, with each simulator replaced by its tangent plane."""
-    problem, there = responses.problem, responses.observe(centre[None])
+    """The values at points near one that has been run, with each simulator replaced by its tangent plane."""
+    problem, there = responses.problem, responses.recall(centre[None])
     near = Evaluated(values := problem.vector.to_physical(u), np.repeat(there.verdict, len(u)))
     for simulator in problem.simulators:
         moves = _rows(near, simulator.inputs) - _rows(there, simulator.inputs)

@@ -14,6 +14,8 @@ from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import SHOCK, Belief, Forecast, is_among
 from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.crashes import of_values
+from reldsl.problem.graph import Program
+from reldsl.responses.gradients import has_all_gradients, linearised
 from reldsl.sampling.designs import stencil_around
 from reldsl.support.arrays import Array, central_differences, squared_norms
 
@@ -88,13 +90,21 @@ class FarRuns:
     def _next_points(self, belief: Belief) -> Array:
         if self._awaited is not None:
             stencil, self._awaited = self._awaited, None
-            if len(points := self._design_point(stencil, belief)):
+            known = belief.runs.labelled
+            margins = np.array(
+                [known.margins[squared_norms(known.u - p).argmin()] for p in stencil]
+            )
+            if len(points := self._design_point(stencil, margins, belief)):
                 return points
         for suspect in self._unexplained(belief):
             steps = stencil_around(np.zeros(belief.frame.rank), _STENCIL_STEP, self._rng)
             around = suspect + belief.frame.whitening.stretched(steps @ belief.frame.basis)
-            self._awaited = np.vstack([suspect, around])
-            return around
+            stencil = np.vstack([suspect, around])
+            if (margins := _by_gradients(belief, stencil)) is None:
+                self._awaited = stencil
+                return around
+            if len(points := self._design_point(stencil, margins, belief)):
+                return points
         return belief.pending[:0]
 
     def _bisection(self, belief: Belief) -> Array:
@@ -119,9 +129,8 @@ class FarRuns:
         self._awaited = belief.frame.coloured(v * (1 - inwards * self._step / length))
         return self._awaited
 
-    def _design_point(self, stencil: Array, belief: Belief) -> Array:
-        known, reach = belief.runs.labelled, self._reach()
-        margins = np.array([known.margins[squared_norms(known.u - p).argmin()] for p in stencil])
+    def _design_point(self, stencil: Array, margins: Array, belief: Belief) -> Array:
+        reach = self._reach()
         if not np.isfinite(margins).all():
             return stencil[:0]
         frame = belief.frame
@@ -139,6 +148,17 @@ class FarRuns:
             return stencil[:0]
         distances = [[max(distance, _NEAREST_PLANE) + _PAST_PLANE], [reach + _PAST_REACH]]
         return frame.coloured(-slope / length * np.array(distances))
+
+
+def _by_gradients(belief: Belief, stencil: Array) -> Array | None:
+    """The margins around a run, which is the first point, if the simulators' own gradients give them."""
+    model = of_values(belief.model)
+    if model is None or not has_all_gradients(responses := model.box.responses):
+        return None
+    with responses.turn:
+        return linearised(responses, stencil[0], stencil).margins(Program([belief.target.margin]))[
+            0
+        ]
 
 
 def _has_failed(belief: Belief, point: Array) -> bool:

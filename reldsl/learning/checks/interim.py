@@ -5,7 +5,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.estimates.estimate import Estimate, no_failure, unknown
+from reldsl.estimates.estimate import (
+    GUARDED,
+    GUARDED_AND_GUIDED,
+    UNGUARDED,
+    Estimate,
+    Widening,
+    no_failure,
+    unknown,
+)
 from reldsl.estimates.status import Status
 from reldsl.integration.plausibility import impossible
 from reldsl.integration.tail_statistics import settled
@@ -77,7 +85,12 @@ class InterimEstimates:
         estimate = estimate.times(population.typical_part)
         advice = (NO_FIT,) if population.surrogate_cov > ROUGH_COV else ()
         estimate = self._steadied(estimate) if advice and estimate.pf else estimate
-        return replace(estimate.unfinished(self._guard.has_passed(belief)), warnings=advice)
+        return replace(estimate.unfinished(self._widening(belief)), warnings=advice)
+
+    def _widening(self, belief: Belief) -> Widening:
+        if not (self._guard.has_passed(belief) and (model := of_values(belief.model))):
+            return UNGUARDED
+        return GUARDED_AND_GUIDED if all(fit.guide for fit in model.fits) else GUARDED
 
     def _steadied(self, estimate: Estimate) -> Estimate:
         """A rough pf jumps from fit to fit, and one far run may have upset the last. So it becomes the

@@ -54,7 +54,9 @@ def _fault(responses: Responses, simulator: Simulator, output: Node) -> str:
     rng = np.random.default_rng(0)
     shape = _DIRECTIONS, responses.dimension
     ways = rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
-    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    # A step of a discrete variable has no slope.
+    ways *= ~responses.problem.vector.is_discrete
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True).clip(1e-300)
     allowed, culprit = np.inf, ""
     for step in _STEPS:
         u = np.vstack([0 * ways[:1], step * ways])

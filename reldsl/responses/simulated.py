@@ -130,8 +130,10 @@ class Simulated(Responses):
     def review_stored_runs(self, runners: Sequence[Runner]) -> None:
         """Settles, before any engine asks, whether doubtful stored runs are reused."""
         for runner in runners:
-            self.budget.new_calls += runner.taken_in + settle_doubts(runner.shelf, runner.repeat)
-            self.budget.new_calls += runner.recheck_reading()
+            made = settle_doubts(runner.shelf, runner.repeat) + runner.recheck_reading()
+            if runner.is_cheap:
+                continue
+            self.budget.new_calls += runner.taken_in + made
             if runner.plain.columns and runner.store is not None:
                 stored = (run for _, run in runner.store.runs(runner.id))
                 runner.plain.recheck(stored, partial(self._run_again, runner))

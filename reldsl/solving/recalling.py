@@ -60,7 +60,7 @@ def recalled(
     # The solve meets the same end again, and makes a partial result of it.
     with suppress(KeyboardInterrupt, Waiting):
         for runner in runners:
-            driver.new_calls += settle_doubts(runner.shelf, runner.repeat)
+            driver.new_calls += settle_doubts(runner.shelf, runner.repeat) * (not runner.is_cheap)
     if any(runner.shelf.doubted for runner in runners):
         return solve()
     asked = plan.reason, plan.seeks_verdict, plan.asked_cov, lines_of_tables(problem)

@@ -201,7 +201,8 @@ class Solve:
         return warnings
 
     def _of_approximations(self, validation: Validation | None) -> list[str]:
-        if not (self.plan.is_guided and validation and validation.outputs):
+        has_fits = validation and any(not output.is_chance for output in validation.outputs)
+        if not (self.plan.is_guided and validation and has_fits):
             return []
         tried = {beside.name: is_used for beside, is_used in validation.approximations}
         warnings = []

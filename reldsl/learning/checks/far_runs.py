@@ -15,9 +15,10 @@ from reldsl.learning.belief import SHOCK, Belief, Forecast, is_among
 from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.models.crashes import of_values
 from reldsl.problem.graph import Program
-from reldsl.responses.gradients import has_all_gradients, linearised
+from reldsl.responses.gradients import linearised
 from reldsl.sampling.designs import stencil_around
 from reldsl.support.arrays import Array, central_differences, squared_norms
+from reldsl.surrogates.choices import Aid
 
 # A run is far beyond this many times the guard's reach; nearer ones the learning follows up by itself.
 _FAR = 1.3
@@ -153,8 +154,9 @@ class FarRuns:
 def _by_gradients(belief: Belief, stencil: Array) -> Array | None:
     """The margins around a run, which is the first point, if the simulators' own gradients give them."""
     model = of_values(belief.model)
-    if model is None or not has_all_gradients(responses := model.box.responses):
+    if model is None or any(fit.fitted.choice.aid is not Aid.GRADIENT for fit in model.fits):
         return None
+    responses = model.box.responses
     with responses.turn:
         return linearised(responses, stencil[0], stencil).margins(Program([belief.target.margin]))[
             0

@@ -6,7 +6,8 @@ at the point itself, and q the density of the draws,
 
     pf = E_φ[π] + E_q[(π' - π) φ / q].
 
-So the result has the twin's own kinks and modes, even those that no fit could follow.
+So the result has the twin's own kinks and modes, even those that no fit could follow. Where evidence rests on
+the outputs, a cheap run also corrects the point's weight, and pf is a ratio as in `audit_rounds`.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from reldsl.learning.belief import Belief
-from reldsl.learning.checks.audit_rounds import Round, draw_round
+from reldsl.learning.checks.audit_rounds import HEAVIEST, Round, draw_round
 from reldsl.learning.estimators import ErrorBudget
 from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.crashes import WithCrashes, of_values
@@ -47,6 +48,8 @@ class _CheapDraws(NamedTuple):
     # φ / q, and the approximations by a cheap run.
     weights: Array
     values: Array
+    # If evidence rests on the outputs: the logarithm of the prior's φ / q.
+    log_priors: Array
 
 
 class CheapRuns:
@@ -75,15 +78,15 @@ class CheapRuns:
             count = min(count, max(twin.most_taught - len(twin.taught), _LESSON))
         if count < min(_LESSON, max(_FEWEST, len(twin.taught) // 4)):
             return False
-        points = np.unique(self._drawn(population, count).points, axis=0)
+        drawn = draw_round(population.anew(_POPULATION, self._rng), count, self._rng)
+        points = np.unique(drawn.points, axis=0)
         twin.learn(_model(population).box.inputs_at(self._rng.permutation(points)))
         self._taught_pf, self._taught_at = population.expected, len(belief.runs)
         return True
 
     def correct(self, population: Population) -> None:
-        """Tells the population what the fit of the cheap runs adds to its pf and its error. Joint
-        draws of the outputs have that error in them already."""
-        if not (_rests_on_cheap_runs(population) and population.pf) or population.joint:
+        """Tells the population what the fit of the cheap runs adds to its pf and its error."""
+        if not (_rests_on_cheap_runs(population) and population.pf):
             return
         if not _is_near(self._drawn_pf, population.expected):
             self._draws, self._drawn_pf = [], population.expected
@@ -91,27 +94,32 @@ class CheapRuns:
         while True:
             shift, error, made = self._correction(population)
             cov = error / population.expected
-            needed = made * ((cov / wanted) ** 2 - 1) if made else _FIRST_DRAWS * (cov > wanted)
+            # Only draws show what the fit does to the weights.
+            is_open = cov > wanted or population.reader.observes_runs
+            needed = made * ((cov / wanted) ** 2 - 1) if made else _FIRST_DRAWS * is_open
             # The next costly run needs its cheap one.
             room = min(self._twin.room - 1, _MOST_DRAWS - made)
             if needed <= 0 or (count := int(min(max(needed, _FIRST_DRAWS), room))) < _FEWEST:
                 return population.correct(
                     shift, cov, float(population.weights @ _by_twin(population))
                 )
-            drawn = self._drawn(population, count)
-            values = self._twin.exact(_model(population).box.inputs_at(drawn.points))
-            self._draws.append(_CheapDraws(drawn.points, drawn.weights, values))
+            self._draws.append(self._drawn(population, count))
 
-    def _drawn(self, population: Population, count: int) -> Round:
-        return draw_round(population.anew(_POPULATION, self._rng), count, self._rng)
+    def _drawn(self, population: Population, count: int) -> _CheapDraws:
+        population = population.anew(_POPULATION, self._rng)
+        drawn = draw_round(population, count, self._rng)
+        values = self._twin.exact(_model(population).box.inputs_at(drawn.points))
+        log_units = np.zeros(count) if drawn.log_units is None else drawn.log_units
+        return _CheapDraws(
+            drawn.points, drawn.weights, values, log_units + _log_evidence(population)
+        )
 
     def _correction(self, population: Population) -> tuple[float, float, int]:
         """What pf lacks, the standard error of that, and the draws that it rests on."""
         if not self._draws:
             return 0.0, _openness(population) * population.expected, 0
-        points, weights, values = map(np.concatenate, zip(*self._draws, strict=True))
-        foretold = _chances(population.model, points)
-        terms = weights * (_chances(population.model, points, values) - foretold)
+        draws = _CheapDraws(*map(np.concatenate, zip(*self._draws, strict=True)))
+        terms = _effects(population, draws, draws.values) - _effects(population, draws, None)
         # A small sample usually lacks the rare large terms, so it counts one that it has not seen.
         variance = (terms.var() + (terms**2).max() / len(terms)) / len(terms)
         return float(terms.mean()), float(np.sqrt(variance)), len(terms)
@@ -123,7 +131,7 @@ class CheapRuns:
             return drawn
         shift, error, _ = self._correction(population)
         values = self._twin.exact(_model(population).box.inputs_at(drawn.points))
-        return drawn.with_chances(_chances(population.model, drawn.points, values), shift, error)
+        return drawn.with_chances(_chances(_given(population, values), drawn.points), shift, error)
 
 
 def _model(population: Population) -> ComposedMargin:
@@ -142,10 +150,28 @@ def _is_near(earlier: float, pf: float) -> bool:
     return 1 / _PF_CHANGE < earlier / pf < _PF_CHANGE
 
 
-def _chances(model: object, u: Array, values: Array | None = None) -> Array:
-    assert isinstance(model, ComposedMargin | WithCrashes)
-    mean, std = (model if values is None else model.given(values)).predict(u)
+def _given(population: Population, values: Array | None) -> ComposedMargin | WithCrashes:
+    assert isinstance(model := population.model, ComposedMargin | WithCrashes)
+    return model if values is None else model.given(values)
+
+
+def _chances(model: ComposedMargin | WithCrashes, u: Array) -> Array:
+    mean, std = model.predict(u)
     return ndtr(-mean / std)
+
+
+def _log_evidence(population: Population) -> float:
+    return population.log_total - float(np.log(len(population.points)))
+
+
+def _effects(population: Population, draws: _CheapDraws, values: Array | None) -> Array:
+    """Each draw's part in pf, to first order, if the approximations have these values or else those of
+    their fit."""
+    model, weights = _given(population, values), draws.weights
+    if population.reader.observes_runs:
+        logs = draws.log_priors + population.reader.of(model.evaluated(draws.points)).log_support
+        weights = np.exp(np.minimum(logs - _log_evidence(population), HEAVIEST))
+    return weights * (_chances(model, draws.points) - population.expected)
 
 
 def _openness(population: Population) -> float:

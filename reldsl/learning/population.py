@@ -281,9 +281,9 @@ class Population:
             scales = self.joint.scales
             rarity = scales / np.maximum(self.joint.values, _RAREST * scales)
             covs = np.where(rarity > 1, np.log1p(self.covs * rarity), self.covs)[1:]
+        covs = np.hypot(covs, np.hypot(self._unseen_cov, self._twin_cov))
         by, at = (
-            np.interp(places, followed_places(len(places)), own)
-            for own in np.split(np.hypot(covs, self._unseen_cov), 2)
+            np.interp(places, followed_places(len(places)), own) for own in np.split(covs, 2)
         )
         widths = Z_95 * np.array([by, _OF_DIFFERENCE * np.maximum(by, at), at])
         widths += curves.extrapolation_errors(FLOOR * curves.values[0, -1])

@@ -29,7 +29,7 @@ _BEST_SHARE, _TAILS_SHARE, _ANYWHERE_SHARE = 0.6, 0.3, 0.1
 # the doubt of the weights is the second part of that of the outcomes.
 _ANYWHERE_FOR_EVIDENCE, _NOTABLE_EVIDENCE = 0.4, 0.02
 # In logarithms, the most that a run may weigh: one that does has left no interval worth the name.
-_HEAVIEST = 20.0
+HEAVIEST = 20.0
 # The first takes the deviation this much larger, which costs 2 % of precision if it was right.
 _WIDER = 1.2
 # The second falls with this power of the probability that lies nearer to the boundary.
@@ -197,7 +197,7 @@ def pooled(
     if not is_known.any():
         return None
     logs = draws.log_units + (np.nan if log_supports is None else log_supports[draws.rows])
-    weights = np.where(np.isnan(logs), draws.weights, np.exp(np.minimum(logs, _HEAVIEST)))
+    weights = np.where(np.isnan(logs), draws.weights, np.exp(np.minimum(logs, HEAVIEST)))
     terms = draws.expected + weights * (margins <= 0) - draws.weights * draws.chances
     totals = 1 + (weights - draws.weights)
     shares = draws.trusts * is_known / (draws.trusts @ is_known)

@@ -44,6 +44,24 @@ def test_calculix_agrees_with_beam_theory(examples):
     assert_hits(solve(examples / "calculix" / "cantilever.rel"), theory)
 
 
+@needs_calculix
+def test_the_fine_mesh_has_kirschs_factor_at_a_small_hole():
+    opening = runpy.run_path(ROOT / "examples" / "calculix" / "opening.py")
+    peak = opening["fine"](a=5, b=5, width=500, thickness=10, Fx=3e5, Fy=0)
+    assert peak / 60 == pytest.approx(3, rel=0.03)
+
+
+@pytest.mark.slow
+@needs_calculix
+def test_a_coarse_mesh_guides_the_fine_one(examples):
+    result = solve(examples / "calculix" / "opening.rel", max_calls=14)
+    assert "guided by its approximation" in result.surrogate["peak"]
+    # To 1 %, by sampling the fine mesh's stresses for each load, interpolated in a and b.
+    pf = 1.68e-3
+    assert result.interval[0] <= pf <= result.interval[1]
+    assert result.pf == pytest.approx(pf, rel=0.25)
+
+
 @pytest.mark.slow
 @needs_calculix
 def test_calculix_on_a_cluster(examples):

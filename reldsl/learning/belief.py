@@ -13,6 +13,7 @@ from reldsl.problem.query import Goal, Target
 from reldsl.responses.runs import Runs
 from reldsl.sampling.streams import substream
 from reldsl.support.arrays import Array, squared_norms
+from reldsl.surrogates.classifier import Classifier
 from reldsl.surrogates.gaussian import MarginModel
 
 # A first design, the guard and an audit take about a hundred runs together. With fewer than this in all,
@@ -94,8 +95,10 @@ class Belief:
 
     @property
     def is_short(self) -> bool:
-        """Whether the solve's whole budget is `SHORT`."""
-        return bool(self.runs_left + (self.chosen_by != Chooser.STORED).sum() < SHORT)
+        """Whether the solve's whole budget is `SHORT`. A classifier's never is: far runs do not bend it,
+        and it has no pf worth the name until it is guarded and audited."""
+        budget = self.runs_left + (self.chosen_by != Chooser.STORED).sum()
+        return bool(budget < SHORT) and not isinstance(self.fitted, Classifier)
 
     @property
     def is_set_aside(self) -> Array:

@@ -5,6 +5,8 @@ unrelated  a twin that is another smooth function of the inputs
 lacking    a second way to fail, as likely as the first, of which the twin knows nothing
 flawed     that second way, and no twin
 gradient   its gradient, by differences that count as no runs
+
+`lacking` and `flawed` need a limit state that compares the output with a number.
 """
 
 import re

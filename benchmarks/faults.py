@@ -26,6 +26,7 @@ TESTS = {
     "learning/test_verdict_runs.py solving/test_limit_states.py solving/test_verdicts.py "
     "claims/test_evidence_for_a_verdict.py",
     "probe": "learning/test_checks.py learning/test_updating_parts.py claims/test_evidence_for_a_verdict.py",
+    "aid": "methods/test_own_gradients.py learning/test_short_budgets.py learning/test_approximations.py",
     "design": "studies claims/test_claims_of_a_design.py solving/test_observations.py",
 }
 
@@ -151,6 +152,13 @@ FAULTS = [
           "if model and any(fit.is_mostly_flat for fit in model.fits):", "if False:"),
     Fault("verdict", "met without the guard", _VERDICT,
           "if (wanted := self._guarded(belief, target)) is not None:", "if False:"),
+    Fault("probe", "a bisection counts as a follow-up", "learning/checks/far_runs.py",
+          "[] if belief.has_curves else [suspect]", "[]"),
+    Fault("aid", "any gradient is taken", "responses/gradients.py", "_TOLERANCE = 0.06", "_TOLERANCE = 1e9"),
+    Fault("aid", "an approximation always guides", "learning/models/aided.py",
+          "_HANDICAP = 2.0", "_HANDICAP = -1e9"),
+    Fault("aid", "a twin's fit is taken for the twin", "learning/tracker.py",
+          "self._cheap_runs.correct(population)", "pass"),
 ]
 # fmt: on
 

@@ -68,6 +68,8 @@ class Belief:
     audit: AuditFinding | None = None
     # From `checks.noise` and `checks.discontinuities`: the response is noisy, or jumps.
     is_rough: bool = False
+    # From `checks.far_runs`: a far run has failed, and nothing shows how near its region comes.
+    has_unfollowed_failure: bool = False
 
     @property
     def model(self) -> MarginModel:

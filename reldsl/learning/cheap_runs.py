@@ -151,7 +151,8 @@ def _is_near(earlier: float, pf: float) -> bool:
 
 
 def _given(population: Population, values: Array | None) -> ComposedMargin | WithCrashes:
-    assert isinstance(model := population.model, ComposedMargin | WithCrashes)
+    model = population.model
+    assert isinstance(model, ComposedMargin | WithCrashes)
     return model if values is None else model.given(values)
 
 

@@ -282,9 +282,7 @@ class Population:
             rarity = scales / np.maximum(self.joint.values, _RAREST * scales)
             covs = np.where(rarity > 1, np.log1p(self.covs * rarity), self.covs)[1:]
         covs = np.hypot(covs, np.hypot(self._unseen_cov, self._twin_cov))
-        by, at = (
-            np.interp(places, followed_places(len(places)), own) for own in np.split(covs, 2)
-        )
+        by, at = (np.interp(places, followed_places(len(places)), own) for own in np.split(covs, 2))
         widths = Z_95 * np.array([by, _OF_DIFFERENCE * np.maximum(by, at), at])
         widths += curves.extrapolation_errors(FLOOR * curves.values[0, -1])
         return curves.widened(widths, widths)

@@ -145,28 +145,53 @@ def test_the_guard_runs_the_middle_of_a_dip_that_its_runs_show(rng):
     assert dipped(guard.check_within(rim, 3.8).points).min() < 0
 
 
-def far_shock(follower, monkeypatch):
-    """A probe 9 deviations out fails, in a region that begins at 3.5. Returns the runs that follow."""
+def with_a_hidden_region(u):
+    return np.minimum(TRUTH(u), 10 * (3.5 + u[:, 1]))
 
-    def hidden(u):
-        return np.minimum(TRUTH(u), 10 * (3.5 + u[:, 1]))
 
+def far_shock(follower, monkeypatch, runs_left=np.inf):
+    """A probe 9 deviations out fails, in a region that begins at 3.5. Returns the belief that follows."""
     monkeypatch.setattr("reldsl.learning.checks.far_runs.is_unexplained", lambda *_: True)
-    belief = belief_of(Plane(3.0, 0.1), hidden, np.array([[0.0, -7, 4, -4]]), "guard")
-    belief = replace(
-        belief, forecasts=(Forecast(belief.runs, *belief.model.predict(belief.runs.u)),)
-    )
-    return until_it_ends([follower.follow_up], belief, hidden)[0].runs[1:]
+    belief = belief_of(Plane(3.0, 0.1), with_a_hidden_region, np.array([[0.0, -7, 4, -4]]), "guard")
+    forecast = Forecast(belief.runs, *belief.model.predict(belief.runs.u))
+    belief = replace(belief, forecasts=(forecast,), runs_left=runs_left)
+    return until_it_ends([follower.follow_up], belief, with_a_hidden_region)[0]
+
+
+def has_run_the_design_point(belief):
+    return np.linalg.norm(belief.failed - [0, -3.5, 0, 0], axis=1).min() < 0.3
 
 
 def test_a_far_run_that_fails_unforeseen_is_followed_to_its_design_point(monkeypatch, rng):
-    failed = (runs := far_shock(FarRuns(lambda: 4.0, rng), monkeypatch)).u[runs.margins <= 0]
-    assert np.linalg.norm(failed - [0, -3.5, 0, 0], axis=1).min() < 0.3
+    assert has_run_the_design_point(far_shock(FarRuns(lambda: 4.0, rng), monkeypatch))
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_a_far_failure_that_was_only_bisected_is_still_owed_its_slope(is_stored, monkeypatch, rng):
+    follower = FarRuns(lambda: 4.0, rng)
+    belief = far_shock(follower, monkeypatch, runs_left=5)
+    assert len(belief.runs) == 4 and not has_run_the_design_point(belief)
+    # The bisection's own runs make the fit explain it.
+    monkeypatch.setattr("reldsl.learning.checks.far_runs.is_unexplained", lambda *_: False)
+    if is_stored:
+        fit = SimpleNamespace(choice=SimpleNamespace(aid=None))
+        model = SimpleNamespace(
+            held_out_margins=lambda u, _: -np.ones(len(u)), fits=[SimpleNamespace(fitted=fit)]
+        )
+        monkeypatch.setattr("reldsl.learning.checks.far_runs.of_values", lambda _: model)
+        follower = FarRuns(lambda: 4.0, rng)
+        belief = replace(belief, forecasts=(), chosen_by=np.full(4, "stored", object))
+    other = Request.by("learning", np.zeros((1, 4)))
+    checks = [follower.follow_up, follower.note, partial(follower.settle, lambda _: other)]
+    noted, answer = consult(checks, belief)
+    assert noted.has_unfollowed_failure and answer is other
+    belief = until_it_ends(checks, replace(belief, runs_left=20), with_a_hidden_region)[0]
+    assert has_run_the_design_point(belief) and not belief.has_unfollowed_failure
 
 
 def test_for_curves_it_is_followed_to_the_boundary(monkeypatch, rng):
     monkeypatch.setattr("reldsl.learning.belief.Belief.has_curves", True)
-    runs = far_shock(FarRuns(lambda: 4.0, rng), monkeypatch)
+    runs = far_shock(FarRuns(lambda: 4.0, rng), monkeypatch).runs[1:]
     assert len(runs) == 3 and np.abs(runs.u[:, 1] + 3.5).min() < 0.9
 
 
@@ -174,11 +199,15 @@ def test_active_consults_every_check_and_the_guard_before_the_audit(rng):
     box = black_box(reldsl.compile(f"{X12}limit g fails when X1 >= X2"))
     checks = active.recipe(box, active.Settings(), rng).checks()
     early, late = (
-        [type(check.__self__).__name__ for check in own if hasattr(check, "__self__")]
+        [
+            type(check.__self__).__name__
+            for check in (getattr(check, "func", check) for check in own)
+            if hasattr(check, "__self__")
+        ]
         for own in (checks.before_learning, checks.before_stopping)
     )
     assert {"JumpTest", "LostProbes", "FarRuns", "UntestedPieces", "VerdictCheck"} <= {*early}
-    assert {"PrecisionCheck", "CrashEdges", "NoiseTest"} <= {*late}
+    assert {"PrecisionCheck", "CrashEdges", "NoiseTest", "FarRuns"} <= {*late}
     assert all(own[-1] == "Audit" and {"Guard", "UntriedValues"} <= {*own} for own in (early, late))
 
 

@@ -3,16 +3,21 @@
 In many dimensions one far run says nothing of where its region comes near the origin. So the slope
 there is measured, and the design point of that plane is run. Curves need a good fit of every output, which
 many runs far out would spoil. For them, only the boundary on the way to a far failure is sought.
+
+A short budget does the same while it lacks the room for a slope. That follow-up is then owed, also by a later
+solve that starts from these runs, and no solve converges or meets a requirement until it is made.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Pass, Request
-from reldsl.learning.belief import SHOCK, Belief, Forecast, is_among
+from reldsl.learning.belief import FOLLOW_UP_RUNS, SHOCK, Belief, Forecast, is_among
 from reldsl.learning.frame import PosteriorFrame
+from reldsl.learning.models.composed import ComposedMargin
 from reldsl.learning.models.crashes import of_values
 from reldsl.problem.graph import Program
 from reldsl.responses.gradients import linearised
@@ -24,8 +29,6 @@ from reldsl.surrogates.choices import Aid
 _FAR = 1.3
 # Each follow-up costs a run for each variable, and a trend holds no more branches than this.
 _MAX_FOLLOW_UPS = 5
-# On a short budget a stencil is run only if so many times its runs are left; else three runs bisect.
-_RUNS_A_STENCIL = 2
 # Long enough to measure a slope through rounding, and short enough to stay on the branch.
 _STENCIL_STEP = 0.7
 # Where the other runs put it on the safe side, it is unexplained from this part of their spread.
@@ -37,6 +40,8 @@ _OUT_OF_REACH = 1.5
 _PAST_PLANE, _NEAREST_PLANE, _PAST_REACH = 0.2, 1.0, 0.5
 # A far run lies some 10 standard deviations out, and so many halvings find the boundary to about one.
 _HALVINGS = 3
+# A stored run is at a point if it is this near, in standard deviations.
+_SAME = 1e-3
 
 
 class FarRuns:
@@ -46,26 +51,72 @@ class FarRuns:
         self._suspects: list[Array] = []
         # The points whose runs the next step of a follow-up needs.
         self._awaited: Array | None = None
-        self._forecasts_seen = self._follow_ups = 0
+        self._forecasts_seen = self._follow_ups = self._stencils = 0
         self._bisects = False
         self._is_following, self._step, self._halvings = False, 0.0, 0
+        # Far failures that still need their slope. Those that were only bisected need it even if the
+        # fit has come to explain them, for it does so by the bisection's own runs.
+        self._put_off: list[Array] = []
+        self._bisected: list[Array] = []
+        self._has_seen_stored = False
+
+    def note(self, belief: Belief) -> Pass:
+        return Pass(replace(belief, has_unfollowed_failure=bool(self._bisected)))
 
     def follow_up(self, belief: Belief) -> Pass | Request:
+        if not self._has_seen_stored and (model := of_values(belief.fitted)):
+            self._has_seen_stored = True
+            self._take_over_stored(belief, model)
         if not self._is_following:
             for forecast in belief.forecasts[self._forecasts_seen :]:
                 alarming = self._alarming(belief.frame, forecast)
-                if belief.is_short:
-                    alarming = alarming[
-                        ~is_among(alarming, belief.runs.u[belief.chosen_by != Chooser.GUARD])
-                    ]
-                self._suspects += list(alarming)
+                is_guards = is_among(alarming, belief.runs.u[belief.chosen_by == Chooser.GUARD])
+                is_due = is_guards | (not belief.is_short)
+                self._suspects += list(alarming[is_due])
+                self._put_off += [u for u in alarming[~is_due] if _has_failed(belief, u)]
         self._forecasts_seen = len(belief.forecasts)
         if self._awaited is not None and is_among(self._awaited, belief.pending).any():
             return Pass(belief)
         if self._awaited is None:
-            has_room = not belief.is_short or belief.room >= _RUNS_A_STENCIL * belief.frame.rank
-            self._bisects = belief.has_curves or not has_room
+            self._bisects = belief.has_curves or not _has_room(belief)
         points = self._bisection(belief) if self._bisects else self._next_points(belief)
+        return self._request(belief, points)
+
+    def settle(self, otherwise: Callable[[Belief], Request], belief: Belief) -> Pass | Request:
+        """Makes a follow-up that is owed. If no room is left for it, the budget is spent `otherwise`."""
+        if self._awaited is not None:
+            return Pass(belief)
+        self._put_off = [point for point in self._put_off if is_unexplained(belief, point)]
+        while (owed := self._bisected or self._put_off) and self._stencils < _MAX_FOLLOW_UPS:
+            if not _has_room(belief):
+                return otherwise(belief)
+            self._bisects = False
+            if len(points := self._stencil(belief, owed.pop(0))):
+                return self._request(belief, points)
+        return Pass(belief)
+
+    def _take_over_stored(self, belief: Belief, model: ComposedMargin) -> None:
+        runs, frame = belief.runs, belief.frame
+        is_stored = (belief.chosen_by == Chooser.STORED) & np.isfinite(runs.margins)
+        is_open = is_stored & (runs.margins <= 0) & self._is_far(frame, runs.u)
+        if belief.has_curves or not len(rows := np.flatnonzero(is_open)):
+            return
+        placed = frame.placed(runs.located)
+        for u, foretold in zip(
+            runs.u[rows], model.held_out_margins(runs.u[rows], rows), strict=True
+        ):
+            own = frame.placed(u[None])
+            if (squared_norms(placed - own) < 2 * _STENCIL_STEP**2).sum() > frame.rank:
+                continue
+            if squared_norms(placed - own / 2).min() < _SAME**2:
+                self._bisected.append(u)
+            elif foretold > 0:
+                self._put_off.append(u)
+
+    def _is_far(self, frame: PosteriorFrame, u: Array) -> Array:
+        return squared_norms(frame.placed(u)) > (_FAR * self._reach()) ** 2 + frame.rank
+
+    def _request(self, belief: Belief, points: Array) -> Pass | Request:
         self._is_following = len(points) > 0
         is_far = squared_norms(belief.frame.placed(points)) > self._reach() ** 2
         return Request.by(Chooser.GUARD, points, is_far) if len(points) else Pass(belief)
@@ -76,8 +127,7 @@ class FarRuns:
         with np.errstate(invalid="ignore"):
             shortfall = (mean - margins) / forecast.std
         is_alarming = (shortfall > SHOCK) | ((margins <= 0) & (mean > 0) & (shortfall > 1))
-        is_far = squared_norms(frame.placed(u)) > (_FAR * self._reach()) ** 2 + frame.rank
-        rows = np.flatnonzero(is_alarming & is_far & np.isfinite(margins))
+        rows = np.flatnonzero(is_alarming & self._is_far(frame, u) & np.isfinite(margins))
         return u[rows[np.argsort(margins[rows])]]
 
     def _unexplained(self, belief: Belief) -> Iterator[Array]:
@@ -98,15 +148,20 @@ class FarRuns:
             if len(points := self._design_point(stencil, margins, belief)):
                 return points
         for suspect in self._unexplained(belief):
-            steps = stencil_around(np.zeros(belief.frame.rank), _STENCIL_STEP, self._rng)
-            around = suspect + belief.frame.whitening.stretched(steps @ belief.frame.basis)
-            stencil = np.vstack([suspect, around])
-            if (margins := _by_gradients(belief, stencil)) is None:
-                self._awaited = stencil
-                return around
-            if len(points := self._design_point(stencil, margins, belief)):
+            if len(points := self._stencil(belief, suspect)):
                 return points
         return belief.pending[:0]
+
+    def _stencil(self, belief: Belief, suspect: Array) -> Array:
+        """The runs that measure the slope there, or those that follow from it if it is known."""
+        self._stencils += 1
+        steps = stencil_around(np.zeros(belief.frame.rank), _STENCIL_STEP, self._rng)
+        around = suspect + belief.frame.whitening.stretched(steps @ belief.frame.basis)
+        stencil = np.vstack([suspect, around])
+        if (margins := _by_gradients(belief, stencil)) is not None:
+            return self._design_point(stencil, margins, belief)
+        self._awaited = stencil
+        return around
 
     def _bisection(self, belief: Belief) -> Array:
         """So that the surrogate takes a far failure for a region, and not for a spike."""
@@ -116,6 +171,7 @@ class FarRuns:
         for suspect in self._unexplained(belief):
             if _has_failed(belief, suspect):
                 self._halvings = 0
+                self._bisected += [] if belief.has_curves else [suspect]
                 return self._halved(belief, suspect)
         return belief.pending[:0]
 
@@ -158,9 +214,13 @@ def _by_gradients(belief: Belief, stencil: Array) -> Array | None:
         return None
     responses = model.box.responses
     with responses.turn:
-        return linearised(responses, stencil[0], stencil).margins(Program([belief.target.margin]))[
-            0
-        ]
+        on_tangent = linearised(responses, stencil[0], stencil)
+    return on_tangent.margins(Program([belief.target.margin]))[0]
+
+
+def _has_room(belief: Belief) -> bool:
+    """For a stencil and the runs that follow from it. On a short budget, half of one is too dear."""
+    return not belief.is_short or belief.room >= belief.frame.rank + FOLLOW_UP_RUNS
 
 
 def _has_failed(belief: Belief, point: Array) -> bool:

@@ -122,11 +122,10 @@ class Guard:
     def has_passed(self, belief: Belief) -> bool:
         """Whether the probes for this pf are made, and no far run has failed unexplained."""
         model, runs = of_values(belief.model), belief.runs
-        if model is None or not self.has_looked(
-            belief, reach_for(belief.population.pf, self._target_cov)
-        ):
+        reach = reach_for(belief.population.pf, self._target_cov)
+        if model is None or belief.has_unfollowed_failure or not self.has_looked(belief, reach):
             return False
-        is_probe = np.isin(belief.chosen_by, (Chooser.GUARD, Chooser.SEARCH))
+        is_probe = np.isin(belief.chosen_by, (Chooser.GUARD, Chooser.SEARCH, Chooser.STORED))
         is_far = squared_norms(belief.frame.placed(runs.u)) > self.reach**2 + belief.frame.rank
         failed = runs.u[is_probe & is_far & (runs.margins <= 0) & np.isfinite(runs.margins)]
         return not any(is_unexplained(belief, point) for point in failed)

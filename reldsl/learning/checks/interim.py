@@ -160,16 +160,16 @@ def with_what_is_unchecked(
     if kept and any(fit.is_mostly_flat for fit in fits):
         # Runs on plateaus foretell each other, and say nothing of where the boundary lies.
         return Pass(replace(belief, interim=interim.with_unseen(1.0)))
-    is_unguarded = bool(kept) and not guard.has_looked(belief, reach_for_verdict(min(kept)))
+    is_open = belief.has_unfollowed_failure
+    is_unguarded = bool(kept) and (
+        is_open or not guard.has_looked(belief, reach_for_verdict(min(kept)))
+    )
     is_unbounded = edges is not None and belief.audit is None and edges.are_unknown(belief)
     if not (is_unguarded or is_unbounded):
         return Pass(belief)
     runs = belief.runs
-    bound = (
-        _bound_on_crashes(belief, planes)
-        if is_unbounded
-        else planes.bound(belief.frame, runs[~runs.is_lost].located)
-    )
+    tests = runs[runs.margins > 0 if is_open else ~runs.is_lost].located
+    bound = _bound_on_crashes(belief, planes) if is_unbounded else planes.bound(belief.frame, tests)
     return Pass(replace(belief, interim=interim.with_unseen(bound)))
 
 

@@ -79,7 +79,9 @@ def standard_checks(
     tracker = Tracker(box.responses, along_axis, budget.unseen, substream(rng, "tracker"), cheap)
     precision = PrecisionCheck(tracker, budget, improve)
     values = UntriedValues(box, budget.target, sees_values, substream(rng, "untried values"))
-    audit = Audit([guard.check, values.check], budget, batch.most, substream(rng, "audit"), cheap)
+    far_runs = FarRuns(lambda: guard.reach, substream(rng, "far runs"))
+    guards: list[Check] = [guard.check, partial(far_runs.settle, improve), values.check]
+    audit = Audit(guards, budget, batch.most, substream(rng, "audit"), cheap)
     edges = CrashEdges(box, substream(rng, "crash edges"))
     first: list[Check] = [
         InterimEstimates(tracker, frame, planes, guard, budget, substream(rng, "interim")).track,
@@ -90,15 +92,21 @@ def standard_checks(
         LostProbes(guard).retry,
     ]
     reach_checks: list[ReachCheck] = [guard.check_within, values.check_within]
-    last: list[Check] = [precision.check, guard.check, values.check]
+    last: list[Check] = [precision.check, *guards]
     if successors is not None:
         noise = NoiseTest(budget.target)
         reach_checks.append(lambda belief, _: edges.check(belief))
+        reach_checks.append(lambda belief, _: far_runs.settle(improve, belief))
         last += [edges.check, noise.check]
         jumps = JumpTest(successors, DiscreteLevels(box.vector))
-        far_runs = FarRuns(lambda: guard.reach, substream(rng, "far runs"))
         pieces = UntestedPieces(substream(rng, "pieces"))
-        first = [partial(at_its_level, box, tracker), jumps.check, noise.note, *first]
+        first = [
+            partial(at_its_level, box, tracker),
+            jumps.check,
+            noise.note,
+            far_runs.note,
+            *first,
+        ]
         first += [far_runs.follow_up, jumps.bisect, pieces.test]
     search = BoundarySearch(planes, reduce_variance, round_size, substream(rng, "search"))
     first.append(partial(search.move_outputs, box.responses))

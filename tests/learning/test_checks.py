@@ -189,6 +189,19 @@ def test_a_far_failure_that_was_only_bisected_is_still_owed_its_slope(is_stored,
     assert has_run_the_design_point(belief) and not belief.has_unfollowed_failure
 
 
+@pytest.mark.parametrize(("foretold", "has_passed"), [(-30.0, True), (3.0, False)])
+def test_probes_that_fail_unforeseen_do_not_vouch_for_each_other(
+    foretold, has_passed, monkeypatch, rng
+):
+    monkeypatch.setattr("reldsl.learning.checks.guard.is_unexplained", lambda *_: False)
+    monkeypatch.setattr("reldsl.learning.checks.guard.of_values", lambda model: model)
+    monkeypatch.setattr(Guard, "has_looked", lambda *_: True)
+    points = np.array([[0.0, -7, 4, -4], [0.0, -7, -4, 4]])
+    belief = with_population(belief_of(Plane(3.0), with_a_hidden_region, points, "guard"), rng)
+    forecast = Forecast(belief.runs, np.full(2, foretold), np.ones(2))
+    assert guard_for(4, rng).has_passed(replace(belief, forecasts=(forecast,))) == has_passed
+
+
 def test_for_curves_it_is_followed_to_the_boundary(monkeypatch, rng):
     monkeypatch.setattr("reldsl.learning.belief.Belief.has_curves", True)
     runs = far_shock(FarRuns(lambda: 4.0, rng), monkeypatch).runs[1:]

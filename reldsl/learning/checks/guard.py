@@ -10,7 +10,7 @@ import numpy as np
 
 from reldsl.estimates.estimate import Chooser
 from reldsl.learning.answers import Pass, Request
-from reldsl.learning.belief import FOLLOW_UP_RUNS, Belief
+from reldsl.learning.belief import FOLLOW_UP_RUNS, Belief, is_among
 from reldsl.learning.checks.dips import Dips
 from reldsl.learning.checks.far_runs import is_unexplained
 from reldsl.learning.checks.planes import MAX_PROBES, Planes, reach_for
@@ -120,14 +120,21 @@ class Guard:
         return not len(self._planes.untested(belief.frame, made, reach, matter))
 
     def has_passed(self, belief: Belief) -> bool:
-        """Whether the probes for this pf are made, and no far run has failed unexplained."""
+        """Whether the probes for this pf are made, and no far run has failed unexplained. Probes that
+        fail unforeseen never count as explained, since those in one new region foretell each other."""
         model, runs = of_values(belief.model), belief.runs
         reach = reach_for(belief.population.pf, self._target_cov)
         if model is None or belief.has_unfollowed_failure or not self.has_looked(belief, reach):
             return False
         is_probe = np.isin(belief.chosen_by, (Chooser.GUARD, Chooser.SEARCH, Chooser.STORED))
         is_far = squared_norms(belief.frame.placed(runs.u)) > self.reach**2 + belief.frame.rank
-        failed = runs.u[is_probe & is_far & (runs.margins <= 0) & np.isfinite(runs.margins)]
+        is_failure = is_probe & is_far & (runs.margins <= 0) & np.isfinite(runs.margins)
+        failed, guards = (
+            runs.u[is_failure],
+            runs.u[is_failure & (belief.chosen_by == Chooser.GUARD)],
+        )
+        if any(is_among(own.runs.u[own.mean > own.std], guards).any() for own in belief.forecasts):
+            return False
         return not any(is_unexplained(belief, point) for point in failed)
 
     def _probes(self, belief: Belief) -> Array:

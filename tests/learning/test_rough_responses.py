@@ -89,6 +89,12 @@ def test_only_variables_of_one_distribution_are_sorted():
     )
 
 
+def test_a_point_at_any_distance_has_features_that_can_be_squared():
+    box = black_box(reldsl.compile("a ~ LogNormal(median = 1, cov = 1)\nlimit g fails when a >= 9"))
+    (node,) = box.vector.to_physical(u := np.zeros((1, 1)))
+    assert np.isfinite(Features(box).of_points(u, {node: np.array([1e200])}, "physical") ** 2).all()
+
+
 def test_a_chance_under_a_logarithm_is_that_of_the_logarithm():
     scores, std = np.array([0.1, 0.5, 1.0, 2.0, 2.4]), 2.0
 

@@ -34,7 +34,8 @@ _FEWEST_ALIKE = 3
 # A design's range is as wide as so many standard deviations. But a range is often generous, and a
 # size acts over this part of itself about as a variable does over its own deviation.
 _RANGE_SPREADS, _SIZE_SPREAD = 6.0, 0.15
-
+# A line search may try a point at any distance, where a trend's squares must still be finite.
+_LARGEST = 1e50
 # In an input's deviations: short enough to stay within a bounded range from all but its very ends.
 _SLOPE_STEP = 1e-6
 
@@ -149,9 +150,7 @@ class Features:
         scores = {node: scores[v.node] for node, v in self._variables.items() if scores}
         if space == "normal" and self._is_score.all():
             return to_rows([scores[node] for node in self._box.inputs], len(u))
-        return np.nan_to_num(
-            self._scaled(self._inputs(values, len(u)), space, scores), posinf=0, neginf=0
-        )
+        return _finite(self._scaled(self._inputs(values, len(u)), space, scores))
 
     def slopes_by_features(self, inputs: Array, slopes: Array, space: str) -> Array:
         """From slopes by the inputs, those by the features of a space that is not sorted."""
@@ -185,7 +184,11 @@ class BorrowedFeatures:
 
     def of_points(self, u: Array, values: Mapping[Node, Array], space: str) -> Array:
         inputs = to_rows(self.box.input_program(values, len(u)), len(u))
-        return np.nan_to_num(self.lender.of_inputs(inputs, space), posinf=0, neginf=0)
+        return _finite(self.lender.of_inputs(inputs, space))
+
+
+def _finite(features: Array) -> Array:
+    return np.nan_to_num(features, posinf=0, neginf=0).clip(-_LARGEST, _LARGEST)
 
 
 def _centre_and_scale(pilot: Array, far: Array, least: Array) -> tuple[Array, Array]:

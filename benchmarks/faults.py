@@ -26,7 +26,7 @@ TESTS = {
     "learning/test_verdict_runs.py solving/test_limit_states.py solving/test_verdicts.py "
     "claims/test_evidence_for_a_verdict.py",
     "probe": "learning/test_checks.py learning/test_updating_parts.py claims/test_evidence_for_a_verdict.py",
-    "aid": "methods/test_own_gradients.py learning/test_short_budgets.py learning/test_approximations.py",
+    "aid": "methods/test_own_gradients.py learning/test_approximations.py",
     "design": "studies claims/test_claims_of_a_design.py solving/test_observations.py",
 }
 

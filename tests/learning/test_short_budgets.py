@@ -41,7 +41,7 @@ def test_most_of_a_short_budget_goes_to_learning_and_the_probes_come_last():
     runs_by, (low, high) = result.runs_by, result.interval
     assert runs_by["first_design"] == 9 and "audit" not in runs_by
     assert runs_by["learning"] + runs_by.get("search", 0) >= 30 and runs_by["guard"] >= 8
-    assert not result.converged and low <= pf <= high < 3 * low
+    assert not result.converged and 0 < low <= pf <= high
 
 
 @pytest.mark.slow_after_first

@@ -89,7 +89,7 @@ class AidedDesign:
 
     def complete(self, belief: Belief) -> Pass | Request:
         missing, model = self._usual_count - len(belief.runs), of_values(belief.fitted)
-        is_aided = model is not None and all(fit.fitted.choice.aid for fit in model.fits)
+        is_aided = model is not None and model.is_aided
         if missing <= 0 or len(belief.pending) or is_aided:
             return Pass(belief)
         rows, gaps = farthest_first(self._withheld, belief.taken, missing)

@@ -139,9 +139,10 @@ class Guard:
 
     def _probes(self, belief: Belief) -> Array:
         made, matter, margin = self._tested(belief, self.reach)
-        return self._planes.probes(
-            belief.frame, np.concatenate([made, belief.pending]), self.reach, matter, margin
-        )
+        made, model = np.concatenate([made, belief.pending]), of_values(belief.model)
+        may_fail = margin is None and model is not None and model.is_aided
+        margin = belief.model.margin if may_fail else margin
+        return self._planes.probes(belief.frame, made, self.reach, matter, margin, may_fail)
 
     def _tested(self, belief: Belief, reach: float) -> tuple[Array, Array, PointFunction | None]:
         """The runs that test planes, the planes that matter, and a margin if probes must be safe by it."""

@@ -37,6 +37,8 @@ _PLANAR_STRETCH = {True: 1.12, False: 1.07}
 # Where a probe must stay out of predicted failure, it is also tried at these parts of its distance,
 # but always this many times the reach out.
 _SHORTER, _JUST_BEYOND = (1, 0.85, 0.7), 1.01
+# A probe that fails in a known mode shows another only if that is worse there, which it seldom is.
+_MASKED_WORTH = 0.2
 # A variable that is 0 beyond this many times the reach is taken only this part of the way there.
 _ZERO_OUT_OF_REACH, _SHORT_OF_ZERO = 1.1, 0.95
 # Stretching a probe and clipping its variables agree after this many turns.
@@ -93,27 +95,31 @@ class Planes:
         reach: float,
         matter: Array | bool = True,
         margin: PointFunction | None = None,
+        may_fail: bool = False,
     ) -> Array:
-        """Few points that test most untested planes; with `margin`, where that predicts no failure."""
+        """Few points that test most untested planes; with `margin`, where that predicts no failure. If
+        they `may_fail`, such points are only preferred."""
         untested = self.untested(frame, u, reach, matter)
         if not len(untested):
             return u[:0]
         candidates = self._beyond(
             frame, untested[self._rng.choice(len(untested), _CANDIDATES)], reach
         )
+        worths = np.ones(len(candidates))
         if margin is not None:
             centre, least = frame.whitening.mean, _JUST_BEYOND / self._stretch
             ways = [(candidates - centre) * max(part, least) for part in _SHORTER]
             candidates = centre + np.concatenate(ways)
-            candidates = candidates[margin(candidates) > 0]
+            worths = np.where(margin(candidates) > 0, 1.0, _MASKED_WORTH * may_fail)
+            candidates, worths = candidates[worths > 0], worths[worths > 0]
         tests = self._counted(frame.placed(candidates), reach) @ untested.T >= reach
-        return candidates[self._covering(tests)]
+        return candidates[self._covering(tests, worths)]
 
-    def _covering(self, tests: Array) -> list[int]:
-        """Few rows that test most columns."""
+    def _covering(self, tests: Array, worths: Array) -> list[int]:
+        """Few rows that test most columns, if each row's tests count by its worth."""
         chosen: list[int] = []
         while tests.shape[1] > self._allowed and len(chosen) < MAX_PROBES:
-            if not (counts := tests.sum(axis=1)).any():
+            if not (counts := worths * tests.sum(axis=1)).any():
                 break
             chosen.append(int(counts.argmax()))
             tests = tests[:, ~tests[chosen[-1]]]

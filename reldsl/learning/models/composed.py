@@ -64,6 +64,11 @@ class ComposedMargin:
             return None
         return ComposedMargin(box, features, margin, self.fits, self._inflation)
 
+    @property
+    def is_aided(self) -> bool:
+        """Whether every fit has an approximation or a gradient. Such fits foretell even far runs."""
+        return all(fit.fitted.choice.aid for fit in self.fits)
+
     def given(self, approximations: Array) -> "ComposedMargin":
         """This model for just the points at which the approximations have these values."""
         model = copy(self)

@@ -201,7 +201,7 @@ AIDS = [HAND.replace("\n", " * 1 [m] / size\n"), "approximation(y) = rough\n"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("aid", "widest"), [(AIDS[0], 1.5), (AIDS[1], 10)], ids=["hand", "coarse"])
+@pytest.mark.parametrize(("aid", "widest"), [(AIDS[0], 1.5), (AIDS[1], 20)], ids=["hand", "coarse"])
 def test_one_guided_fit_serves_a_sweep(aid, widest):
     sizes = [0.9, 1.0, 1.1]
     results = reldsl.compile(SIZED + aid, simulators=OF_SIZE).sweep(

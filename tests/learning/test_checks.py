@@ -23,6 +23,7 @@ from reldsl.learning.checks.planes import Planes
 from reldsl.learning.checks.verdict import VerdictCheck
 from reldsl.learning.driving import learn
 from reldsl.learning.estimators import ErrorBudget
+from reldsl.learning.frame import PosteriorFrame
 from reldsl.methods import active
 from reldsl.problem.query import Goal, Target
 
@@ -90,7 +91,8 @@ def test_the_guard_runs_the_flanks_of_the_failure_region_unless_a_trend_is_exact
     def flanks(is_exact):
         fits = [SimpleNamespace(fitted=SimpleNamespace(is_exact=is_exact))]
         monkeypatch.setattr(
-            "reldsl.learning.checks.guard.of_values", lambda _: SimpleNamespace(fits=fits)
+            "reldsl.learning.checks.guard.of_values",
+            lambda _: SimpleNamespace(fits=fits, is_aided=False),
         )
         u = guard_for(8, rng).check(after_few_runs(Plane(3.0), 8, rng)).points
         # On the boundary, with two minor variables far out and the others at their medians.
@@ -200,6 +202,33 @@ def test_probes_that_fail_unforeseen_do_not_vouch_for_each_other(
     belief = with_population(belief_of(Plane(3.0), with_a_hidden_region, points, "guard"), rng)
     forecast = Forecast(belief.runs, np.full(2, foretold), np.ones(2))
     assert guard_for(4, rng).has_passed(replace(belief, forecasts=(forecast,))) == has_passed
+
+
+def test_one_of_several_probes_that_fail_unforeseen_is_followed_up(monkeypatch, rng):
+    model = SimpleNamespace(
+        is_aided=True,
+        fits=[SimpleNamespace(fitted=SimpleNamespace(choice=SimpleNamespace(aid=None)))],
+    )
+    monkeypatch.setattr("reldsl.learning.checks.far_runs.of_values", lambda _: model)
+    monkeypatch.setattr("reldsl.learning.checks.far_runs.is_unexplained", lambda *_: False)
+    points = np.array([[0.0, -7, 4, -4], [0.0, -7, -4, 4]])
+    belief = belief_of(Plane(3.0, 0.1), with_a_hidden_region, points, "guard")
+    belief = replace(belief, forecasts=(Forecast(belief.runs, *belief.model.predict(points)),))
+    belief = until_it_ends([FarRuns(lambda: 4.0, rng).follow_up], belief, with_a_hidden_region)[0]
+    assert has_run_the_design_point(belief) and len(belief.runs) == 2 + 4 + 2
+
+
+def test_probes_keep_out_of_known_failure_where_they_can(rng):
+    def known(u):
+        return 4 - u.sum(axis=1) / 12**0.5 - 0.25 * np.abs(u[:, :4]).sum(axis=1)
+
+    planes, frame = Planes(np.full(12, np.inf), True, rng), PosteriorFrame.standard(12)
+    blind, wary = (
+        planes.probes(frame, np.zeros((1, 12)), 4.0, True, margin, may_fail=True)
+        for margin in (None, known)
+    )
+    assert (known(blind) <= 0).mean() > 0.3 > (known(wary) <= 0).mean()
+    assert not len(planes.untested(frame, wary, 4.0))
 
 
 def test_for_curves_it_is_followed_to_the_boundary(monkeypatch, rng):

@@ -59,6 +59,8 @@ class FarRuns:
         self._put_off: list[Array] = []
         self._bisected: list[Array] = []
         self._has_seen_stored = False
+        # Those that are followed up even if the fit explains them.
+        self._telling: list[Array] = []
 
     def note(self, belief: Belief) -> Pass:
         return Pass(replace(belief, has_unfollowed_failure=bool(self._bisected)))
@@ -73,6 +75,7 @@ class FarRuns:
                 is_guards = is_among(alarming, belief.runs.u[belief.chosen_by == Chooser.GUARD])
                 is_due = is_guards | (not belief.is_short)
                 self._suspects += list(alarming[is_due])
+                self._telling += _one_of_several(belief, forecast, alarming[is_due])
                 self._put_off += [u for u in alarming[~is_due] if _has_failed(belief, u)]
         self._forecasts_seen = len(belief.forecasts)
         if self._awaited is not None and is_among(self._awaited, belief.pending).any():
@@ -134,7 +137,9 @@ class FarRuns:
         """Each that is taken counts as followed up."""
         while self._suspects and self._follow_ups < _MAX_FOLLOW_UPS:
             suspect = self._suspects.pop(0)
-            if is_unexplained(belief, suspect):
+            if any((suspect == own).all() for own in self._telling) or is_unexplained(
+                belief, suspect
+            ):
                 self._follow_ups += 1
                 yield suspect
 
@@ -216,6 +221,15 @@ def _by_gradients(belief: Belief, stencil: Array) -> Array | None:
     with responses.turn:
         on_tangent = linearised(responses, stencil[0], stencil)
     return on_tangent.margins(Program([belief.target.margin]))[0]
+
+
+def _one_of_several(belief: Belief, forecast: Forecast, alarming: Array) -> list[Array]:
+    """The first of them, if several failed where an aided fit was sure of safety. Those in one new
+    region foretell each other, and so would all seem explained."""
+    is_unforeseen = (forecast.runs.margins <= 0) & (forecast.mean > forecast.std)
+    unforeseen = alarming[is_among(alarming, forecast.runs.u[is_unforeseen])]
+    model = of_values(belief.fitted)
+    return [unforeseen[0]] if len(unforeseen) > 1 and model and model.is_aided else []
 
 
 def _has_room(belief: Belief) -> bool:

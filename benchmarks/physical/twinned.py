@@ -1,6 +1,6 @@
 """Solvers that each have a coarse twin: fewer cells or steps, or less physics.
 
-No default was chosen on these.
+No default was chosen on these as they stand.
 """
 
 from functools import partial

@@ -5,7 +5,8 @@ there is measured, and the design point of that plane is run. Curves need a good
 many runs far out would spoil. For them, only the boundary on the way to a far failure is sought.
 
 A short budget does the same while it lacks the room for a slope. That follow-up is then owed, also by a later
-solve that starts from these runs, and no solve converges or meets a requirement until it is made.
+solve that starts from these runs, and no solve converges or meets a requirement until it is made, or
+until it has made as many as any may.
 """
 
 from collections.abc import Callable, Iterator

@@ -131,13 +131,6 @@ class Posterior:
     whitening: Whitening
 
 
-class TailValue(NamedTuple):
-    """A statistic of the margin, with its 95 % interval."""
-
-    value: float
-    interval: Interval
-
-
 class MethodChange(NamedTuple):
     """The engine that took over, and a sentence on it for the result's plan."""
 
@@ -176,7 +169,6 @@ class Estimate:
     curve: Curve | None = None
     over: Curves | None = None
     posterior: Posterior | None = None
-    value: TailValue | None = None
 
     learning: LearningRecord | None = None
     audit: AuditFinding | None = None

@@ -244,7 +244,7 @@ class Learner:
             )
             track.runs_needed = done.belief.runs_needed
         belief, track.state = done.belief, done.state
-        track.target, track.model = belief.target, belief.fitted
+        track.model = belief.fitted
         known = belief.runs.labelled
         record = LearningRecord(
             belief.runs,

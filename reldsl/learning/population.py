@@ -12,7 +12,6 @@ from reldsl.estimates.along import FLOOR, Curves
 from reldsl.estimates.estimate import Estimate
 from reldsl.integration.sums import Drawn, Sums
 from reldsl.integration.survey import Survey
-from reldsl.integration.tail_statistics import from_below
 from reldsl.learning.joint_draws import Errors, JointDraws, followed_places
 from reldsl.responses.responses import OutputSurrogate
 from reldsl.responses.states import StateReader, States
@@ -148,10 +147,6 @@ class Population:
     @property
     def failures(self) -> Sample:
         return Sample(self.points, self.weights)[(self.mean <= 0) & (self.weights > 0)]
-
-    def margins(self, level: float) -> Sample:
-        """The mean surrogate's, with the level that was taken off them."""
-        return from_below(self.points, self.weights, self.mean + level)
 
     @property
     def openness(self) -> Array:

@@ -69,7 +69,7 @@ def recipe(
         return Handover(change, recipe(box, loosened, rng, classifies_crashes=True))
 
     successors = Successors(
-        None if box.responses.problem.observes_runs or box.query.statistic else labels_only,
+        None if box.responses.problem.observes_runs else labels_only,
         None if classifies_crashes else with_crashes,
     )
     aids = AidedFits(box, features, settings.kernel, settings.trend, substream(rng, "aids"))
@@ -99,7 +99,7 @@ def recipe(
 def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
     """In many variables a response may be too rough for any fit, and subset simulation then gets
     the rest of the budget. That estimates one prior probability."""
-    is_simple = len(query.targets) == 1 and not (query.statistic or query.step.is_of_design)
+    is_simple = len(query.targets) == 1 and not query.step.is_of_design
     with closing(learn(recipe, query, responses, settings, rng)) as steps:
         for progress in with_answer(steps):
             if progress.estimate.is_final:

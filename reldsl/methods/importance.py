@@ -7,19 +7,13 @@ import numpy as np
 from reldsl.estimates.estimate import Estimate, MethodChange, Progress, Steps
 from reldsl.integration.deciding import CLOSE_CALL_COV, decided, is_close_call
 from reldsl.integration.sampler import Sampler
-from reldsl.integration.sums import Drawn, Sums
 from reldsl.integration.survey import COMMON, Surveyor
-from reldsl.integration.tail_statistics import from_below, settled, with_value
 from reldsl.methods import monte_carlo, subset
 from reldsl.methods.parts.settings import FRACTION, CommonSettings, key
 from reldsl.problem.query import Query
 from reldsl.responses.responses import Responses
-from reldsl.responses.simulated import responses_of
 from reldsl.responses.states import StateReader
-from reldsl.sampling.sample import Sample, binomial_interval
-
-# In pilots: a sample that finds the level of a statistic to a few per cent of its probability.
-_FOR_A_LEVEL = 10
+from reldsl.sampling.sample import binomial_interval
 
 
 @dataclass(frozen=True)
@@ -28,8 +22,6 @@ class Settings(CommonSettings):
 
 
 def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
-    if query.statistic:
-        return (yield from _of_a_statistic(query, responses, settings, rng))
     target = settings.target_cov or responses.usual_target_cov
     reader = StateReader(responses, query.wants_curves)
     surveyor = Surveyor(reader, rng)
@@ -52,29 +44,6 @@ def run(query: Query, responses: Responses, settings: Settings, rng: np.random.G
     change = MethodChange.to("subset", "no importance density fitted the failure region")
     levels = subset.Settings(settings.seed, settings.max_calls, settings.workers, target)
     return (yield from subset.taking_over(change, query, responses, levels, rng))
-
-
-def _of_a_statistic(
-    query: Query, responses: Responses, settings: Settings, rng: np.random.Generator
-) -> Steps:
-    def at(level: float) -> Responses:
-        problem = query.problem.asking(query.system.at(level).margin)
-        return responses_of(problem, responses.runners, responses.budget)
-
-    def sample_at(level: float) -> Sample:
-        reader = StateReader(at(level), along_axis=False)
-        survey = Surveyor(reader, rng).survey()
-        drawn = Drawn.of(reader, survey.mixture(), [_FOR_A_LEVEL * survey.size], True, rng)
-        sums = Sums(reader, survey).add(drawn)
-        return from_below(
-            drawn.points, sums.weights(drawn) / sums.total, drawn.states.margins + level
-        )
-
-    assert query.statistic
-    level, sample = settled(query.statistic, sample_at, 0.0)
-    there = at(level)
-    estimate = yield from run(Query.aside(there.problem), there, settings, rng)
-    return with_value(estimate, query.statistic, sample, level)
 
 
 def _of_the_prior(

@@ -1,12 +1,10 @@
 """What a solve is asked: a few probabilities of one problem, and what is wanted of each."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
-from typing import Any
 
-from reldsl.problem.graph import Node, apply, constant
+from reldsl.problem.graph import Node
 from reldsl.problem.problem import Problem
 from reldsl.support.arrays import Array
 
@@ -30,14 +28,6 @@ class Target:
     goal: Goal = field(default=Goal.PRECISION, compare=False)
     # The values of pf that its requirements allow.
     required: tuple[float, ...] = field(default=(), compare=False)
-    # What has been taken off the margin, so that failure lies where a statistic of it does.
-    level: float = 0.0
-
-    def at(self, level: float) -> "Target":
-        margin = self.margin.arguments[0] if self.level else self.margin
-        return replace(
-            self, margin=apply("-", margin, constant(level)) if level else margin, level=level
-        )
 
 
 @dataclass(frozen=True)
@@ -64,9 +54,6 @@ class Query:
     # Else only pf is asked for, even along an axis.
     wants_curves: bool = True
     step: StudyStep = field(default_factory=StudyStep)
-    # From a `Sample` of the system's margin to a `Statistic` of its lower tail, which is then asked
-    # for in place of pf.
-    statistic: Callable[[Any], Any] | None = None
 
     @staticmethod
     def aside(problem: Problem) -> "Query":
@@ -89,8 +76,7 @@ class Query:
             return targets
         targets[1:] = [own for own in targets[1:] if not problem.evidence.rules_out(own.margin)]
         prior = Target(problem.margin, True, Goal.NONE if is_rough else Goal.PRECISION)
-        has_prior = self.step.scouting_runs is None and not self.statistic
-        return [*targets, prior] if has_prior else targets
+        return [*targets, prior] if self.step.scouting_runs is None else targets
 
     @property
     def system(self) -> Target:

@@ -1,4 +1,4 @@
-"""Gives an estimate its posterior, its curves or its statistic, whichever check has ended the learning."""
+"""Gives an estimate its posterior and its curves, whichever check has ended the learning."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,6 @@ from reldsl.estimates.along import Curves
 from reldsl.estimates.estimate import Estimate
 from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import STRETCH, settles
-from reldsl.integration.tail_statistics import with_value
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.curve_runs import CurveRuns
 from reldsl.learning.estimators import ROUGH_COV, ErrorBudget, by_importance
@@ -29,10 +28,7 @@ class Conclusion:
     rng: np.random.Generator
 
     def of(self, belief: Belief, estimate: Estimate) -> Estimate:
-        estimate, level = self._completed(belief, estimate), belief.target.level
-        if belief.tracked and (statistic := self.box.query.statistic):
-            return with_value(estimate, statistic, belief.tracked.margins(level), level)
-        return self.curve_runs.with_curves(belief, estimate)
+        return self.curve_runs.with_curves(belief, self._completed(belief, estimate))
 
     def _completed(self, belief: Belief, estimate: Estimate) -> Estimate:
         population = belief.tracked

@@ -16,7 +16,6 @@ from reldsl.estimates.estimate import (
 )
 from reldsl.estimates.status import Status
 from reldsl.integration.plausibility import impossible
-from reldsl.integration.tail_statistics import settled
 from reldsl.learning.answers import Pass, Stop
 from reldsl.learning.belief import Belief
 from reldsl.learning.checks.discontinuities import CrashEdges
@@ -24,12 +23,9 @@ from reldsl.learning.checks.guard import Guard
 from reldsl.learning.checks.planes import Planes, reach_for_verdict
 from reldsl.learning.estimators import ROUGH_COV, ErrorBudget, by_importance
 from reldsl.learning.frame import PosteriorFrame
-from reldsl.learning.models.composed import ComposedMargin
-from reldsl.learning.models.crashes import WithCrashes, log_supports, of_values
+from reldsl.learning.models.crashes import log_supports, of_values
 from reldsl.learning.tracker import Tracker
-from reldsl.responses.black_box import BlackBox
 from reldsl.responses.runs import Runs
-from reldsl.sampling.sample import Sample
 
 NO_FIT = (
     "No surrogate fits this response so far: it may be noisy, or too rough for its number of variables. "
@@ -100,23 +96,6 @@ class InterimEstimates:
         pooled = np.exp(np.average(np.log(pfs), weights=covs.clip(*_COUNTED_COVS) ** -2))
         (low, high), steady = estimate.bounds, estimate.times(float(pooled) / estimate.pf)
         return replace(steady, interval=(min(low, steady.pf), max(high, steady.pf)))
-
-
-def at_its_level(box: BlackBox, tracker: Tracker, belief: Belief) -> Pass:
-    """Moves failure to where the statistic lies, if one is asked for."""
-    model = belief.fitted
-    if not (box.query.statistic and isinstance(model, ComposedMargin | WithCrashes)):
-        return Pass(belief)
-
-    def moved(level: float) -> Belief:
-        target = belief.target.at(level)
-        runs = box.with_margins_of(target.margin, belief.runs)
-        return replace(belief, target=target, runs=runs, fitted=model.of_margin(target.margin))
-
-    def sample_at(level: float) -> Sample:
-        return tracker.follow(moved(level)).margins(level)
-
-    return Pass(moved(settled(box.query.statistic, sample_at, belief.target.level)[0]))
 
 
 def plausible_runs(belief: Belief) -> Runs:

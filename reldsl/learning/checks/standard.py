@@ -17,7 +17,7 @@ from reldsl.learning.checks.curve_runs import CurveRuns
 from reldsl.learning.checks.discontinuities import CrashEdges, JumpTest, Successors
 from reldsl.learning.checks.far_runs import FarRuns, UntestedPieces
 from reldsl.learning.checks.guard import Guard, LostProbes
-from reldsl.learning.checks.interim import InterimEstimates, at_its_level, with_what_is_unchecked
+from reldsl.learning.checks.interim import InterimEstimates, with_what_is_unchecked
 from reldsl.learning.checks.noise import NoiseTest
 from reldsl.learning.checks.planes import Planes
 from reldsl.learning.checks.precision import PrecisionCheck, PriorRuns, Scouting, is_precise
@@ -100,13 +100,7 @@ def standard_checks(
         last += [edges.check, noise.check]
         jumps = JumpTest(successors, DiscreteLevels(box.vector))
         pieces = UntestedPieces(substream(rng, "pieces"))
-        first = [
-            partial(at_its_level, box, tracker),
-            jumps.check,
-            noise.note,
-            far_runs.note,
-            *first,
-        ]
+        first = [jumps.check, noise.note, far_runs.note, *first]
         first += [far_runs.follow_up, jumps.bisect, pieces.test]
     search = BoundarySearch(planes, reduce_variance, round_size, substream(rng, "search"))
     first.append(partial(search.move_outputs, box.responses))

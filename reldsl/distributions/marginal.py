@@ -131,10 +131,13 @@ class Marginal:
             low, high = (np.where(np.isinf(x), x, self._parent_score(x)) for x in (lower, upper))
         return ndtr(low), probability_between(low, high), ndtr(-high)
 
+    def score_of_one_draw(self, z: Array) -> Array:
+        """The score in a single draw of the value that has this score in the extreme of `draws`."""
+        return z if self.draws is None else _raised(z, 1 / self.draws)
+
     def from_score(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            if self.draws is not None:
-                z = _raised(z, 1 / self.draws)
+            z = self.score_of_one_draw(z)
             if self.bounds is not None:
                 below, between, above = self.cut
                 z = score_of(below + between * ndtr(z), above + between * ndtr(-z))

@@ -1,6 +1,6 @@
 """One declared random variable, or a vector of them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -30,6 +30,9 @@ class Fit:
     remarks: tuple[str, ...] = ()
     # Whether the variable's distribution includes the statistical error.
     is_predictive: bool = False
+    # From the normal score of a fractile and some probabilities, the values that the true fractile
+    # stays below with those probabilities.
+    fractile_bounds: Callable[[float, Array], Array] | None = None
 
     @property
     def size(self) -> int:

@@ -60,6 +60,31 @@ def mean_of(sample: Sample) -> Statistic:
     return Statistic(value, sample.values - value, sample.weights)
 
 
+def weighted_quantiles(values: Array, weights: Array, shares: Array) -> Array:
+    """Quantiles along the last axis, with a first axis for the `shares`; NaN where no value has a weight.
+
+    Each value stands at the middle of its weight. A share above a half is counted from the top, where a
+    sum from the bottom would have lost its digits.
+    """
+    values = np.where(weights > 0, values, np.nan)
+    order = np.argsort(values, axis=-1)
+    weights = np.take_along_axis(np.where(np.isnan(values), 0.0, weights), order, -1)
+    values, total = np.take_along_axis(values, order, -1), weights.sum(axis=-1, keepdims=True)
+    below = np.cumsum(weights, axis=-1) - weights / 2
+    above = np.cumsum(weights[..., ::-1], axis=-1)[..., ::-1] - weights / 2
+    last, found = np.maximum((weights > 0).sum(axis=-1, keepdims=True) - 1, 0), []
+    for share in np.asarray(shares)[..., None]:
+        past = np.where(share > 0.5, (1 - share) * total - above, below - share * total)
+        right = (past < 0).sum(axis=-1, keepdims=True)
+        ends = np.concatenate([right - 1, right], axis=-1).clip(0, last)
+        (before, after), (low, high) = (
+            np.moveaxis(np.take_along_axis(own, ends, -1), -1, 0) for own in (past, values)
+        )
+        with np.errstate(all="ignore"):
+            found.append(np.where(low == high, low, low + (high - low) * before / (before - after)))
+    return np.array(found)
+
+
 def effective_size(weights: Array) -> float:
     largest = weights.max(initial=0.0)
     if largest == 0:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from reldsl.errors import Fault
 from reldsl.language.compiler.brackets import compile_unit
-from reldsl.language.compiler.built_ins import CONSTANTS, MATHEMATICS, STATISTICS, Arguments
+from reldsl.language.compiler.built_ins import CONSTANTS, MATHEMATICS, Arguments
+from reldsl.language.compiler.declared_statistics import STATISTICS
 from reldsl.language.compiler.other_names import FUNCTION_HELP, FUNCTION_SYNONYMS
 from reldsl.language.compiler.scope import Function, Reported, Scope, Symbol, Value
 from reldsl.language.syntax import tree

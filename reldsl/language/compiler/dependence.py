@@ -19,7 +19,7 @@ from reldsl.distributions.nataf import (
     rank_coefficients,
 )
 from reldsl.errors import Fault, Span
-from reldsl.language.compiler.built_ins import variable_in
+from reldsl.language.compiler.declared_statistics import variable_in
 from reldsl.language.compiler.expressions import (
     compile_constant,
     compile_number,

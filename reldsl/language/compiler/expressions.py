@@ -55,6 +55,8 @@ def compile_value(scope: Scope, expression: tree.Expression, takes_sample: bool 
                     note_places(scope, node, values)
                 if scope.origins:
                     columns.follow(scope, part, values, Value(node, unit, span))
+                if scope.priors:
+                    scope.pass_on_priors(node, [value.node for value in values])
                 done[id(part)] = Value(node, unit, span)
         except Fault as fault:
             scope.error(fault.span or part.span, fault.message, fault.help)

@@ -226,6 +226,11 @@ class _Compiler:
                 )
                 if name not in self._values:
                     inherit(self.scope, self.constants[name], node)
+                    self.scope.pass_on_priors(self.constants[name], [node])
+                    if node in self.scope.fit_intervals:
+                        self.scope.fit_intervals[self.constants[name]] = self.scope.fit_intervals[
+                            node
+                        ]
                 if node in self.scope.places:
                     self.scope.places[self.constants[name]] = self.scope.places[node]
                 return Value(self.constants[name], unit)

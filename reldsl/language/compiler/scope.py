@@ -1,7 +1,7 @@
 """The names declared so far, and the diagnostics found so far."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -105,6 +105,10 @@ class Scope:
     untaken: dict[Span, Remark] = field(default_factory=dict)
     # Of each matrix that is made of kernels, the coordinates of its points by their labels.
     places: dict[Node, dict[str, Array]] = field(default_factory=dict)
+    # Of values that rest on a statistic of a declared distribution: the variables that it is of.
+    priors: dict[Node, frozenset[Variable]] = field(default_factory=dict)
+    # Of fractiles of fitted variables: what gives the ends of their 95 % statistical intervals.
+    fit_intervals: dict[Node, Callable[[], Array]] = field(default_factory=dict)
     written_units: set[Unit] = field(default_factory=set)
     # Operations that calls of functions and matrices have cost so far.
     _spent: int = 0
@@ -173,6 +177,10 @@ class Scope:
             message = f"with this the model expands to more than the limit of {MAX_EXPANSION:,} operations"
             self.error(span, message, "name a result with 'let' and reuse it, or work on vectors")
             raise ModelError(self.diagnostics)
+
+    def pass_on_priors(self, node: Node, operands: Iterable[Node]) -> None:
+        if found := [self.priors[own] for own in (node, *operands) if own in self.priors]:
+            self.priors[node] = frozenset().union(*found)
 
     def line_of(self, span: Span) -> str:
         """The line of a span that is placed. The file is named if it is another one."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from reldsl.language.fitting.bootstrap import is_closed_form, repeat_fit
 from reldsl.language.fitting.factories import first_estimates
 from reldsl.language.fitting.likelihood import Law, Samples
 from reldsl.language.fitting.predictive import FROM_ZERO, predictive_family
+from reldsl.language.fitting.tolerance import FractileBounds
 from reldsl.problem.variable import Fit
 from reldsl.support.arrays import Array
 
@@ -50,10 +51,10 @@ def fit_family(
     order = np.lexsort((measured.sides, measured.values))
     values, sides = np.array(measured.values)[order], np.array(measured.sides, int)[order]
     _check(family, file, values, sides, known)
-    unshifted = values
+    unshifted, shift = values, 0.0
     if family in SHIFTED and "loc" in known:
-        values = values - known["loc"]
-        known = {name: value - known["loc"] for name, value in known.items() if name != "loc"}
+        values, shift = values - known["loc"], known["loc"]
+        known = {name: value - shift for name, value in known.items() if name != "loc"}
     key = family, values.tobytes(), sides.tobytes(), tuple(known.items())
     parameters, distance, p_value, repeats = _fit(*key)
     predictive = _predictive(*key) if is_predictive and np.isfinite(parameters).all() else None
@@ -62,7 +63,7 @@ def fit_family(
     fit = Fit(file, unshifted, sides, distance, p_value, repeats)
     return Fitted(
         dict(zip(FAMILIES[family].parameters, parameters.tolist(), strict=True)),
-        replace(fit, is_predictive=is_predictive),
+        replace(fit, is_predictive=is_predictive, fractile_bounds=partial(_bounds, key, shift)),
         predictive,
     )
 
@@ -97,6 +98,16 @@ def _posed(family: str, values: bytes, sides: bytes, known: _Known) -> tuple[Law
 def _predictive(family: str, values: bytes, sides: bytes, known: _Known) -> Family | None:
     law, data = _posed(family, values, sides, known)
     return predictive_family(law, _fit(family, values, sides, known)[0], data)
+
+
+@lru_cache(maxsize=32)
+def _fractiles(family: str, values: bytes, sides: bytes, known: _Known) -> FractileBounds:
+    law, data = _posed(family, values, sides, known)
+    return FractileBounds(law, _fit(family, values, sides, known)[0], data)
+
+
+def _bounds(key: tuple[Any, ...], shift: float, score: float, confidences: Array) -> Array:
+    return _fractiles(*key)(score, confidences) + shift
 
 
 # A sweep compiles the model again for each value.

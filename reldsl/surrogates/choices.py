@@ -19,6 +19,8 @@ SPACINGS = {"additive": 1.5, "fine additive": 0.3}
 TRENDS = (*POLYNOMIALS[1:], *SPACINGS, "index", "squares", *PIECES)
 # Not among those, since it is tried only during an audit.
 MODES = "modes"
+# Nor is this, which is tried only where the whole body of the distribution is to be known.
+CHAOS = "sparse chaos"
 _TREND_NAMES = {
     MODES: "worst-of-modes",
     "radial": "radial quadratic",

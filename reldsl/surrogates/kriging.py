@@ -164,12 +164,15 @@ class Kriging:
         share = np.maximum(1 + change, 0.0) + self.factors.nugget
         return self.level + self.spread * mean, self.spread**2 * self.factors.variance * share
 
-    def covariance(self, x: Array) -> Array:
-        _, explained, left_open = self._parts(x, True)
+    def covariance(self, x: Array, others: Array | None = None) -> Array:
+        """Among these points, with the nugget; or between them and the others."""
+        _, explained, left_open = parts = self._parts(x, True)
+        _, by_others, open_at_others = parts if others is None else self._parts(others, True)
         scaled = self._scale(x)
-        share = correlation(self.kernel, scaled, scaled)
-        share.flat[:: len(x) + 1] = 1 + self.factors.nugget
-        share += left_open @ left_open.T - explained @ explained.T
+        share = correlation(self.kernel, scaled, scaled if others is None else self._scale(others))
+        if others is None:
+            share.flat[:: len(x) + 1] = 1 + self.factors.nugget
+        share += left_open @ open_at_others.T - explained @ by_others.T
         return self.spread**2 * self.factors.variance * share
 
     def leave_one_out(self) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from reldsl.support.arrays import Array, central_differences
 from reldsl.surrogates.choices import (
+    CHAOS,
     MODES,
     PIECES,
     POLYNOMIALS,
@@ -38,11 +39,12 @@ class Selector:
         rng: np.random.Generator,
         levels: PlateauLevels = NO_LEVELS,
         aid: Aid = Aid.NONE,
+        tries_chaos: bool = False,
     ) -> None:
         """Either may be `auto`. A warp must be able to reach the `levels` of any plateaus."""
         self._kernels = ("matern52", "gaussian") if kernel == "auto" else (kernel,)
         self._trends = TRENDS if trend == "auto" else (trend,)
-        self._rng = rng
+        self._rng, self._tries_chaos = rng, tries_chaos and trend == "auto"
         self._choice = Choice(
             self._kernels[0], "normal", "linear" if trend == "auto" else trend, "none", aid=aid
         )
@@ -96,8 +98,16 @@ class Selector:
 
     def _with_noise(self, plain: FittedKriging) -> FittedKriging | None:
         """Short length scales can mimic noise, and no slope leads from that peak to the true one."""
+        return self._trials.fit(plain.choice, 25, self._noisy_start)
+
+    @property
+    def _noisy_start(self) -> Hyperparameters:
         scales = usual_scales(*[self._trials.spaces["normal"].shape[1]] * 2)
-        return self._trials.fit(plain.choice, 25, Hyperparameters(scales, _NOISY_NUGGET))
+        return Hyperparameters(scales, _NOISY_NUGGET)
+
+    def _start_for(self, rival: Choice) -> Hyperparameters | None:
+        """What an expansion leaves of the runs looks like noise, and its terms differ at each review."""
+        return self._noisy_start if rival.trend == CHAOS else None
 
     def _review_axes(self, plain: FittedKriging) -> None:
         base = plain.choice._replace(trend=self._trends[0], has_axes=True)
@@ -148,14 +158,20 @@ class Selector:
         rivals += [choice._replace(space=space) for space in spaces]
         if choice.warp == "log":
             rivals += [choice._replace(trend=trend) for trend in self._trends if trend in PIECES]
+        if self._tries_chaos:
+            rivals += [
+                choice._replace(space=space, warp=warp, trend=trend)
+                for space in spaces
+                for warp, trend in (("none", CHAOS), ("log", CHAOS), ("log", "additive"))
+            ]
         looks = []
         for rival in dict.fromkeys(rivals):
-            if rival != choice and (look := self._trials.fit(rival, steps=0)):
+            if rival != choice and (look := self._trials.fit(rival, 0, self._start_for(rival))):
                 looks.append(look)
                 if look.is_exact and look.score > best.score:
                     break
         for look in sorted(looks, key=lambda look: -look.score)[:_FINALISTS]:
-            best = better(best, self._trials.fit(look.choice, steps=15))
+            best = better(best, self._trials.fit(look.choice, 15, self._start_for(look.choice)))
         if not best.is_exact:
             for kernel in self._kernels:
                 is_same = kernel == best.choice.kernel

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from reldsl.support.arrays import Array
+from reldsl.surrogates.chaos import Chaos, fit_chaos
 from reldsl.surrogates.choices import (
+    CHAOS,
     MODES,
     PIECES,
     POLYNOMIALS,
@@ -84,6 +86,7 @@ class TrialFits:
         kriging = Kriging.fit(x, warp.forward(self.y), choice.kernel, trend, start, steps)
         score = _score(kriging, warp.log_slopes(self.y), x.shape[1])
         score -= _HANDICAP * ((choice.trend not in POLYNOMIALS) + (choice.warp == "shifted"))
+        score -= trend.handicap if isinstance(trend, Chaos) else 0.0
         if (axes := kriging.hyper.axes) is not None:
             score -= _AXIS_HANDICAP * axes.size
         if choice.needs_audit:
@@ -127,6 +130,8 @@ class TrialFits:
             )
         if count < dimension + 5 or not y.any():
             return None
+        if name == CHAOS:
+            return fit_chaos(x, y) if dimension <= MOST_INPUTS else None
         if name == MODES:
             return fit_modes(x, y, last, self._rng) if 1 < dimension <= MOST_INPUTS else None
         if name == "index":

@@ -27,6 +27,8 @@ TESTS = {
     "claims/test_evidence_for_a_verdict.py",
     "probe": "learning/test_checks.py learning/test_updating_parts.py claims/test_evidence_for_a_verdict.py",
     "aid": "methods/test_own_gradients.py learning/test_approximations.py",
+    "value": "solving/test_shown_values.py learning/test_values.py learning/test_updating_parts.py "
+    "simulators/test_table_of_runs.py language/test_tolerance_bounds.py",
     "design": "studies claims/test_claims_of_a_design.py solving/test_observations.py",
 }
 
@@ -84,7 +86,7 @@ FAULTS = [
           "shifts = effects.sum(axis=2) /", "shifts = effects.sum(axis=2) / 2 /"),
     Fault("pick", "pf may drift", "learning/tracker.py",
           "self._fits[:-1] if self._must_stand_still else []", "[]"),
-    Fault("pick", "no run tests the evidence", "learning/belief.py", ", forecast.of_evidence]", "]"),
+    Fault("pick", "no run tests the evidence", "learning/belief.py", ", forecast.of_outputs]", "]"),
     Fault("verdict", "met by pf and not by its interval", "estimates/verdicts.py",
           "if high <= requirement.pf", "if estimate.pf <= requirement.pf"),
     Fault("verdict", "no allowance for repeated looks", "estimates/verdicts.py",
@@ -96,7 +98,7 @@ FAULTS = [
     Fault("verdict", "the band of the prior", _VERDICT, "if not has_evidence:", "if True:"),
     Fault("verdict", "an engine taken at its word", "solving/claims.py",
           "if not self._has_reached_its_goal(margin, estimate):", "if False:"),
-    Fault("verdict", "a far limit state trusted", "solving/side_targets.py",
+    Fault("verdict", "a far limit state trusted", "estimates/estimate.py",
           "_EXTRAPOLATION = 0.25", "_EXTRAPOLATION = 0.0"),
     Fault("design", "ends on a trial that is not met", _DESIGN + "state.py",
           "return trial.is_met and (trial.is_checked", "return (trial.is_checked"),
@@ -159,6 +161,22 @@ FAULTS = [
           "_HANDICAP = 2.0", "_HANDICAP = -1e9"),
     Fault("aid", "a twin's fit is taken for the twin", "learning/tracker.py",
           "self._cheap_runs.correct(population)", "pass"),
+    Fault("value", "a tenth of the sampling error", "integration/measuring.py",
+          "stdtrit(count - 1, 0.975)", "0.1 * stdtrit(count - 1, 0.975)"),
+    Fault("value", "no search of the tails", "integration/measuring.py",
+          "Effort(4096, 400, 12)", "Effort(4096, 400, 0)"),
+    Fault("value", "first-order and total indices swapped", "integration/indices.py",
+          "(kept - b, a - swapped)", "(a - swapped, kept - b)"),
+    Fault("value", "observed variables in groups of their own", "integration/indices.py",
+          "for own in evidence.measurements]", "for own in ()]"),
+    Fault("value", "no far probes", "learning/checks/values.py",
+          "Request.by(Chooser.GUARD, probes, True) + fillers", "fillers"),
+    Fault("value", "met before the guard has passed", "estimates/verdicts.py",
+          "spare.is_guarded and holds", "holds"),
+    Fault("value", "a surrogate's errors drawn without their correlation", "learning/models/composed.py",
+          "explained = squared_norms(loadings)", "explained = squared_norms(loadings := 0 * loadings)"),
+    Fault("value", "a tolerance bound on the wrong side", "language/compiler/declared_statistics.py",
+          "score.detail < 0, 1 - level.detail", "score.detail > 0, 1 - level.detail"),
 ]
 # fmt: on
 

@@ -90,7 +90,8 @@ class Model:
         return joint_distribution(self._compiled.problem.declared)
 
     def with_values(self, /, **values: Any) -> "Model":
-        """The same model with other values for constants or thresholds."""
+        """The same model with other values for constants or thresholds, of which a vector may have another
+        length; or with a SciPy or OpenTURNS distribution for a variable."""
         return Model(replace(self._recipe, values={**self._recipe.values, **values}))
 
     def solve(

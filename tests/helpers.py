@@ -6,6 +6,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 from typer.testing import CliRunner
@@ -68,6 +69,22 @@ def assert_hits(result, truth, errors=4):
     """Converged, and within this many standard errors of the truth. `invariants.py` holds those to the target."""
     assert result.converged, result.warnings
     assert abs(result.pf - truth) <= errors * result.cov * max(truth, result.pf), (result, truth)
+
+
+def assert_holds(entry, truth, stretch=2):
+    """A shown value lies within so many times its interval, which makes four standard errors."""
+    values, ends = np.array(entry["value"], float), np.array(entry["interval"], float)
+    reach = np.where(truth < values, values - ends[..., 0], ends[..., 1] - values)
+    assert (np.abs(values - truth) <= stretch * reach + 1e-9 * np.abs(truth)).all(), (entry, truth)
+
+
+def assert_indices(entry, first, total=None):
+    for kind, truths in (("first", first), ("total", total or first)):
+        assert entry[kind].keys() == truths.keys()
+        for name, truth in truths.items():
+            assert_holds(
+                {"value": entry[kind][name], "interval": entry["intervals"][kind][name]}, truth
+            )
 
 
 def cli(*arguments):

@@ -26,6 +26,7 @@ def check_result(result, problem, plan):
     _check_status(result, problem, plan)
     _check_verdicts(result, problem)
     _check_counts(result, problem, plan)
+    _check_shown(result)
     if result.over:
         known = [pf for pf in result.over["cumulative"] if pf is not None]
         assert all(a <= b * ROUNDING for a, b in pairwise(known[:-1])), "cumulative pf falls"
@@ -57,7 +58,11 @@ def _check_status(result, problem, plan):
             "it does not say why it has not converged"
         )
         return
-    assert result.stop_reason in CONVERGED and result.pf is not None
+    assert result.stop_reason in CONVERGED
+    if not problem.limits:
+        assert (result.pf, result.beta, result.cov, result.interval) == (None,) * 4
+        return
+    assert result.pf is not None
     assert (result.interval is None) == (result.stop_reason == "design_point")
     if result.stop_reason == "target_cov" and (plan.asked_cov or not result.requirements):
         usual = DEFAULT_TARGETS.get(plan.method, (0.02, 0.02))[bool(problem.simulators)]
@@ -67,7 +72,9 @@ def _check_status(result, problem, plan):
 
 
 def _check_verdicts(result, problem):
-    for required, given in zip(problem.questions.requirements, result.requirements, strict=True):
+    of_values = {own.place for own in problem.questions.on_values}
+    on_pf = [own for place, own in enumerate(result.requirements) if place not in of_values]
+    for required, given in zip(problem.questions.requirements, on_pf, strict=True):
         interval = result.limits[required.limit]["interval"] if required.limit else result.interval
         if interval is None:
             continue
@@ -77,11 +84,30 @@ def _check_verdicts(result, problem):
         assert expected != "undecided" or result.stop_reason != "decided"
 
 
+def _check_shown(result):
+    for entry in result.shown.values():
+        if "intervals" in entry:
+            pairs = [
+                (entry[kind][name], ends)
+                for kind, own in entry["intervals"].items()
+                for name, ends in own.items()
+            ]
+            assert all(value is None or 0 <= value <= 1 for value, _ in pairs)
+        else:
+            pairs = []
+            for own in [entry] if "value" in entry else entry.values():
+                pair = own["value"], own["interval"]
+                pairs += zip(*pair, strict=True) if isinstance(pair[0], list) else [pair]
+        for value, ends in (pair for pair in pairs if None not in pair):
+            low, high = (end if end is not None else value for end in ends)
+            assert low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high), entry
+
+
 def _check_counts(result, problem, plan):
     stored = (result.runs_by or {}).get("stored", 0)
     if result.runs_by is not None:
         assert sum(result.runs_by.values()) == result.calls
-    if problem.simulators or not (result.design or result.requirements):
+    if problem.simulators or not (result.design or result.requirements or result.shown):
         assert result.calls - stored <= (plan.settings.max_calls or math.inf)
     steps = [step["calls"] for step in result.history]
     assert all(a < b for a, b in pairwise(steps)) and max(steps, default=0) <= result.calls

@@ -97,17 +97,22 @@ def _add_solving_command(name: str, designs: bool, help: str) -> None:
         cache: CacheFile = None,
         no_cache: NoCache = False,
         report: Report = None,
+        csv: Annotated[
+            Path | None, _option("--csv", "FILE", "Also write the curves along the axis as CSV.")
+        ] = None,
     ) -> None:
         with _reporting():
             from reldsl.cli import solving
 
             flags = {"method": method, "seed": seed, "workers": workers}
             invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
-            raise typer.Exit(solving.solve(invocation, json, report, designs))
+            raise typer.Exit(solving.solve(invocation, json, report, csv, designs))
 
 
 _add_solving_command(
-    "solve", False, "Compute a model's failure probability. This runs any code the model names."
+    "solve",
+    False,
+    "Compute a model's failure probability and shown values. This runs any code the model names.",
 )
 _add_solving_command(
     "design",

@@ -8,9 +8,9 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from reldsl.cli.output import check_writable, csv_text, write_text
 from reldsl.errors import Diagnostic, Fault, Remark, bad_call
 from reldsl.files.table import read_runs
+from reldsl.files.writing import check_writable, csv_text, write_text
 from reldsl.model import compile
 from reldsl.problem.simulator import column_names, width
 from reldsl.results.report.text import table_text
@@ -22,7 +22,6 @@ from reldsl.simulators.storing.shelf import Shelf
 from reldsl.simulators.storing.store import Run, Store, Totals, Version
 from reldsl.simulators.storing.versions import find_version
 from reldsl.support.messages import suggest
-from reldsl.units.origins import Origin
 
 
 class _Cache:
@@ -124,28 +123,19 @@ def _rows(job: Job, runs: Iterator[Run]) -> Iterator[list[Any]]:
 def import_runs(model: Path, file: Path | None, simulator: str | None, table: Path) -> None:
     cache = _Cache(model, file)
     job = cache.job(simulator)
+    if job.spec.table:
+        raise bad_call(
+            f"simulator '{job.spec.name}' is a table", f"add the rows to {job.spec.table}"
+        )
     if not job.spec.names_code:
         help = "its runs belong to the function that Python binds; name that with 'python'"
         raise bad_call(f"simulator '{job.spec.name}' names no code", help)
     inputs, outputs = column_names(job.spec.inputs), column_names(job.spec.outputs)
     try:
-        rows, headings = read_runs(table, inputs, outputs, _warn)
-        units = dict(job.spec.units)
-        for column, (name, heading) in enumerate(zip(inputs + outputs, headings, strict=True)):
-            if unit := units.get(name.partition("[")[0]):
-                conversion = Origin.of(heading).conversion(unit)
-                if remark := conversion.remark:
-                    help = "the port's unit is in the simulator's block; correct the heading if it is wrong"
-                    _warn(Remark(f"{table.name}, column '{name}': {remark.message}", help))
-                for row in rows:
-                    row[column] = conversion.of(row[column])
+        rows, _ = read_runs(table, inputs, outputs, _warn, dict(job.spec.units))
     except Fault as fault:
         raise bad_call(f"{fault.message}; nothing was imported", fault.help) from None
-    # Adding 0 turns -0.0 into 0.0, as a solve does.
-    runs = [
-        Run(pack_values([x + 0.0 for x in row[: len(inputs)]]), pack_values(row[len(inputs) :]))
-        for row in rows
-    ]
+    runs = [Run(pack_values(row[: len(inputs)]), pack_values(row[len(inputs) :])) for row in rows]
     with cache.open(writable=True) as store:
         shelf = Shelf(store, job, fingerprint_of(job), model.name)
         shelf.expect_foreign_runs(os.path.realpath(table))

@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 
 from reldsl.cli.invocation import ExitStatus
-from reldsl.cli.output import write_text
 from reldsl.errors import ModelError, bad_call
 from reldsl.files.text import encoding_of
+from reldsl.files.writing import write_text
 from reldsl.language.syntax.formatter import format_source
 from reldsl.language.syntax.parser import read_source
 

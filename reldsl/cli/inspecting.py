@@ -8,8 +8,10 @@ from reldsl.cli.output import show
 from reldsl.errors import ModelError
 from reldsl.model import Model, compile
 from reldsl.results.report.contents import code_of
+from reldsl.results.report.shown import shown_tables
 from reldsl.results.report.text import number, table_text, wrapped
 from reldsl.results.report.variables import variable_notes, variable_table
+from reldsl.solving.shown_values import shown_fields
 
 
 def check(paths: list[Path]) -> ExitStatus:
@@ -31,12 +33,18 @@ def check(paths: list[Path]) -> ExitStatus:
 def _describe(path: Path, model: Model) -> str:
     problem, plan = model._compiled.problem, model._plan({})
     notes = variable_notes(problem.declared)
-    notes.append(f"limit states: {', '.join(problem.limits)}")
+    notes += [f"limit states: {', '.join(problem.limits)}"] * bool(problem.limits)
     if axis := problem.axis:
         ends = f"{number(axis.at[0], 6)} to {number(axis.at[-1], 6)} {axis.unit}".rstrip()
         notes.append(f"axis {axis.name}: {len(axis.at):,} points from {ends}")
     notes += [f"observes {text}" for text in (problem.evidence.texts if problem.evidence else ())]
-    notes += [f"requires {requirement.text}" for requirement in problem.questions.requirements]
+    questions = problem.questions
+    known = [own for own in questions.shown if own.is_known(questions.measures)]
+    if others := [own.name for own in questions.shown if own not in known]:
+        notes.append(f"shows, once solved: {', '.join(others)}")
+    notes += [f"requires {own.text}" for own in questions.requirements]
+    notes += [f"requires {own.text}" for own in questions.on_values]
+    fields = {"shown": shown_fields(problem, {}, known), "units": problem.units, "over": None}
     for name, (low, high, _) in problem.questions.ranges.items():
         ends = f"{number(low, 6)} and {number(high, 6)} {problem.units.get(name, '')}"
         notes.append(f"designs {name} between {ends}")
@@ -55,11 +63,11 @@ def _describe(path: Path, model: Model) -> str:
             notes[-1] += f"; {', '.join(ports)}"
     if problem.imported:
         notes.append(f"imports: {', '.join(source.name for source in problem.imported)}")
-    return "\n\n".join(
-        [
-            f"{path}: no errors",
-            table_text(variable_table(problem)),
-            "\n".join(wrapped("", note) for note in notes),
-            wrapped("plan: ", " ".join([plan.reason, *plan.advice])),
-        ]
-    )
+    blocks = [
+        f"{path}: no errors",
+        table_text(variable_table(problem)) * bool(problem.declared.variables),
+        *map(table_text, shown_tables(fields)),
+        "\n".join(wrapped("", note) for note in notes),
+        wrapped("plan: ", " ".join([plan.reason, *plan.advice])),
+    ]
+    return "\n\n".join(filter(None, blocks))

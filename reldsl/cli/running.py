@@ -95,7 +95,8 @@ def _sections(problem: Problem, found: OneRun, place: str) -> Iterator[str]:
         (name, f"{number(margin, _DIGITS)} {problem.margin_units[name]}".rstrip(), _state(margin))
         for name, margin in found.margins.items()
     ]
-    yield f"margins\n{_table(rows)}"
+    if rows:
+        yield f"margins\n{_table(rows)}"
     if found.warnings:
         yield "\n".join(wrapped("warning: ", warning) for warning in found.warnings)
 

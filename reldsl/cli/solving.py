@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.cli.invocation import ExitStatus, Invocation, sweep_axes
-from reldsl.cli.output import check_writable, csv_text, show, write_text
+from reldsl.cli.output import show
 from reldsl.estimates.status import Status
 from reldsl.estimates.verdicts import Verdict
+from reldsl.files.writing import check_writable, csv_text, write_text
 from reldsl.model import Model, compile
 from reldsl.result import Result
 from reldsl.results.report.decisions import worst_verdict
+from reldsl.results.report.shown import csv_along, csv_columns
 from reldsl.results.report.sweeps import sweep_table, sweep_warnings
 from reldsl.results.report.text import table_text, wrapped
 from reldsl.support.interrupts import watching
@@ -21,9 +23,13 @@ _CSV_FIELDS = ("beta", "cov", "converged", "stop_reason", "method", "calls", "ne
 
 
 def solve(
-    invocation: Invocation, as_json: bool, report: Path | None, designs: bool = False
+    invocation: Invocation,
+    as_json: bool,
+    report: Path | None,
+    csv: Path | None,
+    designs: bool = False,
 ) -> ExitStatus:
-    model = _load(invocation, report)
+    model = _load(invocation, report, csv)
     result = (model.design if designs else model.solve)(
         progress=sys.stderr.isatty(), **invocation.options
     )
@@ -31,12 +37,16 @@ def solve(
     with watching():
         text = _json(result.to_dict()) if as_json else str(result)
     show(text)
+    if csv:
+        along, names = csv_along(fields := result.to_dict()), [*(result.design or ())]
+        table = (
+            [[*along[0]], *([*row.values()] for row in along)]
+            if along
+            else _csv_table(names, [fields])
+        )
+        write_text(csv, csv_text(table))
     if report:
-        from reldsl.results.report.contents import solve_page
-
-        shown = model.with_values(**result.values) if designs else model
-        beside = result._scene, result._portraits, result._grounds
-        write_text(report, solve_page(shown._compiled.problem, result.to_dict(), *beside))
+        result.report(report)
     return _status([result])
 
 
@@ -68,11 +78,16 @@ def sweep(
 
 def _csv_table(names: list[str], rows: list[dict[str, Any]]) -> list[list[Any]]:
     has_verdicts = bool(rows[0]["requirements"])
-    table = [[*names, "pf", "low", "high", *_CSV_FIELDS, *["verdict"] * has_verdicts]]
-    for row in rows:
+    shown = [*map(csv_columns, rows)]
+    headings = [*dict.fromkeys(heading for own in shown for heading in own)]
+    table: list[list[Any]] = [
+        [*names, "pf", "low", "high", *_CSV_FIELDS, *["verdict"] * has_verdicts]
+    ]
+    table[0] += [heading + " shown" * (heading in table[0]) for heading in headings]
+    for row, own in zip(rows, shown, strict=True):
         place, interval = [row["values"][name] for name in names], row["interval"] or (None, None)
         others = [*(row[field] for field in _CSV_FIELDS), *[worst_verdict(row)] * has_verdicts]
-        table.append([*place, row["pf"], *interval, *others])
+        table.append([*place, row["pf"], *interval, *others, *map(own.get, headings)])
     return table
 
 

@@ -267,3 +267,16 @@ def tabulated(values: Array, scores: Array) -> Family:
         knots=lambda low, high: values,
         in_words=f"{len(values)} points from {values[0]:.4g} to {values[-1]:.4g}",
     )
+
+
+def measured_tail_index(
+    from_score: Callable[[Array], Array], reach: float, largest: float = np.inf
+) -> float:
+    """The power with which the heavier tail falls off at this score; 0 if it has got to the `largest` value."""
+    scores = np.array([reach - 0.5, reach])
+    with np.errstate(all="ignore"):
+        far = np.abs(from_score(np.array([-scores, scores])) - from_score(np.zeros(1)))
+        if far.max() >= largest:
+            return 0.0
+        powers = -np.diff(sp.log_ndtr(-scores)) / np.diff(np.log(far))
+    return float(powers.min(initial=np.inf, where=powers > 0))

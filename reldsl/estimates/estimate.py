@@ -7,12 +7,14 @@ from enum import StrEnum, auto
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from reldsl.distributions.whitening import Whitening
 from reldsl.estimates.along import Curves
+from reldsl.estimates.readings import Reading
 from reldsl.estimates.status import Status
 from reldsl.problem.query import Target
+from reldsl.problem.shown import Measure
 from reldsl.responses.responses import Surrogate
 from reldsl.responses.runs import Runs
 from reldsl.sampling.sample import Z_95, Interval, Sample
@@ -109,6 +111,8 @@ GUARDED = Widening(0.5, 1.0, 1.05)
 GUARDED_AND_GUIDED = Widening(0.25, 1.0, 1.05)
 # A surrogate less sure than this may have made up the region that it shows.
 _BASELESS_COV = 0.5
+# Away from its runs a surrogate's β may be off by this part of the distance, whatever its variance says.
+_EXTRAPOLATION = 0.25
 
 
 @dataclass(frozen=True)
@@ -169,6 +173,8 @@ class Estimate:
     curve: Curve | None = None
     over: Curves | None = None
     posterior: Posterior | None = None
+    # Of the shown statistics that were sampled with it.
+    readings: Mapping[Measure, Reading] = field(default_factory=dict)
 
     learning: LearningRecord | None = None
     audit: AuditFinding | None = None
@@ -233,6 +239,12 @@ class Estimate:
             self.over, highs=np.minimum(self.over.highs + probability, 1.0)
         )
         return replace(self, interval=(low, min(high + probability, 1.0)), over=over)
+
+    def extrapolated(self, tested: float) -> "Estimate":
+        """Widened, for a surrogate whose runs reach only to the reliability index `tested`."""
+        (low, high), doubt = self.bounds, _EXTRAPOLATION * abs(self.index - tested)
+        ends = ndtr(-self.index - doubt), ndtr(doubt - self.index)
+        return replace(self, interval=(min(low, float(ends[0])), max(high, float(ends[1]))))
 
     def unfinished(self, widening: Widening = UNGUARDED) -> "Estimate":
         """Widened, for until its checks are satisfied a surrogate's view of its own error is

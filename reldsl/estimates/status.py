@@ -27,6 +27,9 @@ class Status(Enum):
     LOST_RUNS = "lost_runs"
     FAILED_RUNS = "failed_runs"
     UNDEFINED = "undefined"
+    NO_MOMENT = "no_moment"
+    # A table lacks runs that the checks would ask for.
+    UNTESTED = "untested"
     IMPOSSIBLE_EVIDENCE = "impossible_evidence"
     IMPLAUSIBLE_EVIDENCE = "implausible_evidence"
     TOO_FEW_SAMPLES = "too few samples"

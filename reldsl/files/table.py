@@ -5,7 +5,7 @@ What has one sane reading is read, what has two is refused, and no row is passed
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +20,8 @@ from reldsl.files.text import decode, misreading, read_bytes
 from reldsl.files.workbook import Refused, is_workbook, sheet_rows
 from reldsl.support.messages import lines_in_words
 from reldsl.units.headings import Heading, is_unit
+from reldsl.units.origins import Origin
+from reldsl.units.unit import Unit
 
 MAX_TABLE_BYTES = 500_000_000
 # The second row of a file of the US Geological Survey, as in '5s' and '14n'.
@@ -43,7 +45,7 @@ class Measurements(NamedTuple):
     objection: Remark | None = None
 
 
-class Reading(NamedTuple):
+class ReadingOptions(NamedTuple):
     """What the model says about a file."""
 
     sheet: str | None = None
@@ -51,11 +53,11 @@ class Reading(NamedTuple):
     decimal: str | None = None
 
 
-_UNSAID = Reading()
+_UNSAID = ReadingOptions()
 
 
 def read_measurements(
-    path: Path, column: Key | None, listener: Listener, said: Reading = _UNSAID
+    path: Path, column: Key | None, listener: Listener, said: ReadingOptions = _UNSAID
 ) -> Measurements:
     """The measurements of one column, or of the only one if None."""
     keys = None if column is None else [column]
@@ -75,9 +77,16 @@ def read_measurements(
 
 
 def read_runs(
-    path: Path, inputs: list[str], outputs: list[str], listener: Listener
-) -> tuple[list[list[float]], list[Heading]]:
-    """One list of values a row, and each column's heading. A row without any output is left out."""
+    path: Path,
+    inputs: list[str],
+    outputs: list[str],
+    listener: Listener,
+    units: Mapping[str, Unit] = {},
+) -> tuple[list[list[float]], list[int]]:
+    """One list of values a row, and each row's line. A row without any output is left out.
+
+    A column whose heading has a unit is converted to that of its port in `units`.
+    """
     with reading(path, listener) as say:
         table = Table(_layout(path, inputs + outputs, None), inputs + outputs, say, outputs)
         if bound := table.bound("give the run's own value, or clear its outputs to leave it out"):
@@ -87,7 +96,17 @@ def read_runs(
                 f"no value for the outputs on {lines_in_words(table.empty)}, so that is left out"
             )
             say(Remark(message, "fill in the values or remove the row"))
-        return table.numbers(), table.headings
+        rows = table.numbers()
+    for column, (name, heading) in enumerate(zip(inputs + outputs, table.headings, strict=True)):
+        if unit := units.get(name.partition("[")[0]):
+            conversion = Origin.of(heading).conversion(unit)
+            if remark := conversion.remark:
+                help = "the port's unit is in the simulator's block; correct the heading if it is wrong"
+                listener(Remark(f"{path.name}, column '{name}': {remark.message}", help))
+            for row in rows:
+                row[column] = conversion.of(row[column])
+    # Adding 0 turns -0.0 into 0.0, as a solve does.
+    return [[x + 0.0 for x in row] for row in rows], [line for line, _ in table.rows]
 
 
 def _layout(path: Path, keys: Sequence[Key] | None, sheet: str | None) -> Layout:

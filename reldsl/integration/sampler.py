@@ -11,10 +11,10 @@ from reldsl.estimates.status import Status
 from reldsl.integration.deciding import CLOSE_CALL_COV, decided, has_reached, is_close_call
 from reldsl.integration.plausibility import impossible, judged
 from reldsl.integration.sums import LOOSENESS, Drawn, Sums
-from reldsl.integration.survey import Survey
+from reldsl.integration.survey import Survey, Surveyor
 from reldsl.problem.query import Query
 from reldsl.responses.budget import BudgetSpent
-from reldsl.responses.responses import Emulated
+from reldsl.responses.responses import Emulated, Responses
 from reldsl.responses.states import StateReader
 from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.sample import Sample, Tally, effective_size
@@ -259,3 +259,45 @@ def _is_lopsided(tally: Tally) -> bool:
 def _is_sound(sums: Sums) -> bool:
     is_lopsided = _is_lopsided(sums.failed) or _is_lopsided(sums.safe)
     return sums.least_effective >= _FEWEST_TO_DECIDE and not is_lopsided
+
+
+# An evenly weighted sample is drawn from one that is worth so many times its size, which leaves few
+# points twice in it; within a limit on the values for memory.
+_OVERSAMPLING, _SAMPLED_VALUES = 10, 50_000_000
+_TRIAL_SIZE, _ADAPTATIONS = 10_000, 3
+
+
+def even_sample(
+    responses: Responses, count: int, must_fail: bool, rng: np.random.Generator
+) -> Array | None:
+    """Equally likely points of the posterior, or of its failures. None if there are none to be found."""
+    if not (must_fail or responses.problem.evidence):
+        return rng.standard_normal((count, responses.dimension))
+    reader = StateReader(responses, along_axis=False)
+    survey = Surveyor(reader, rng).survey() if must_fail else Surveyor(reader, rng).posterior()
+    if not survey.proposal.regions:
+        return None
+    size, kept, top = (
+        min(_TRIAL_SIZE, _BLOCK_VALUES // responses.dimension),
+        list[Sample](),
+        -np.inf,
+    )
+    for trial in range(_SAMPLED_VALUES // (size * responses.dimension)):
+        drawn = Drawn.of(reader, mixture := survey.proposal.mixture(), [size], True, rng)
+        logs = np.where(drawn.states.fails | (not must_fail), drawn.log_weights, -np.inf)
+        if trial < _ADAPTATIONS:
+            top = logs.max()
+            wanted = np.exp(logs - top) if top > -np.inf else np.zeros(size)
+            wanted *= survey.proposal.probability / (wanted.sum() or 1.0)
+            adapt_to(survey, mixture, drawn, wanted, rng)
+        elif top == -np.inf:
+            return None
+        else:
+            kept.append(Sample(drawn.points, np.exp(logs - top))[logs > -np.inf])
+            if (
+                effective_size(np.concatenate([own.weights for own in kept]))
+                >= _OVERSAMPLING * count
+            ):
+                break
+    whole = Sample.joined(kept)
+    return rng.permutation(whole.resampled(count, rng)) if len(whole) else None

@@ -22,7 +22,7 @@ SHORT = 150
 # The last runs of such a budget are kept for what the guard's probes may find.
 FOLLOW_UP_RUNS = 3
 # In standard deviations: a run lies far out beyond this, and beyond the bulk of the probability.
-_FAR = 5.5
+FAR = 5.5
 # A run is alarming if it is this many deviations worse than foretold.
 SHOCK = 10.0
 
@@ -34,8 +34,8 @@ class Forecast:
     runs: Runs
     mean: Array
     std: Array
-    # In deviations: its errors in outputs that the evidence needs, at the runs where those mattered.
-    of_evidence: Array = field(default_factory=lambda: np.empty(0))
+    # In deviations: its errors in outputs that the evidence or shown statistics need, where those mattered.
+    of_outputs: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +117,7 @@ class Belief:
         for forecast in reversed(self.forecasts):
             u, margins, mean = forecast.runs.u, forecast.runs.margins, forecast.mean
             is_guard = is_among(u, guarded)
-            is_far = is_guard & (squared_norms(u) > _FAR**2 + self.dimension)
+            is_far = is_guard & (squared_norms(u) > FAR**2 + self.dimension)
             is_foreseen = is_far & ((margins > 0) | (mean <= 0))
             # With no runs left to follow a shock up, only a failure that was not foreseen counts.
             if later <= FOLLOW_UP_RUNS:
@@ -203,7 +203,7 @@ def aimed_errors(forecasts: Sequence[Forecast]) -> Array:
         is_aimed = np.isfinite(margins) & (np.abs(mean) < AIMED_WITHIN * std)
         # A run on a plateau is foretold exactly, and tests no deviation.
         is_aimed &= margins != mean
-        errors += [(margins - mean)[is_aimed] / std[is_aimed], forecast.of_evidence]
+        errors += [(margins - mean)[is_aimed] / std[is_aimed], forecast.of_outputs]
     return np.concatenate(errors)
 
 
@@ -217,5 +217,5 @@ def is_surprising(forecast: Forecast) -> bool:
     margins = forecast.runs.margins
     is_far_off = np.abs(margins - forecast.mean) > _SURPRISE * forecast.std
     return bool(
-        (np.isfinite(margins) & is_far_off).any() or (forecast.of_evidence > _SURPRISE).any()
+        (np.isfinite(margins) & is_far_off).any() or (forecast.of_outputs > _SURPRISE).any()
     )

@@ -15,6 +15,7 @@ from reldsl.learning.answers import Request
 from reldsl.learning.learner import Learner
 from reldsl.learning.recipe import Recipe
 from reldsl.problem.query import Query
+from reldsl.problem.simulator import column_names
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.budget import BudgetSpent
 from reldsl.responses.new_runs import RollingRuns, make_runs, rolling_runs
@@ -22,12 +23,30 @@ from reldsl.responses.responses import Responses
 from reldsl.responses.runs import Runs
 from reldsl.responses.stored_runs import stored_runs
 from reldsl.simulators.storing.journal import Asked
+from reldsl.support.arrays import Array
+from reldsl.support.messages import listed
 
 # From the black box, an engine's settings and the solve's generator.
 RecipeMaker = Callable[[BlackBox, Any, np.random.Generator], Recipe]
 
 # Fitting takes time in the cube of the runs.
 _MOST_RUNS = 3000
+# What fits in a warning.
+_MOST_NAMED, _NAMED_INPUTS = 5, 40
+_UNTESTED = (
+    "The runs in {file} do not satisfy the checks of a solve, so the intervals rest on the surrogate "
+    "alone, and a region that no run has met would be missed."
+)
+# A parabola goes through any three levels, so a fit then looks exact whatever lies between them.
+_TOO_FEW_LEVELS = 3
+_FEW_LEVELS = (
+    "The runs in {file} have at most {most} values of {inputs}, so none tests the surrogate between or "
+    "beyond those, and there are no intervals."
+)
+_LEFT_OUT = (
+    "Only {used:,} of the {rows:,} runs in {file} are used. Runs at other constants or outside the variables' "
+    "ranges are left out, and of many hundreds only those that add most are kept."
+)
 
 
 def learn(
@@ -52,6 +71,8 @@ def learn(
         runs_by += Counter({Chooser.FIRST_DESIGN: responses.budget.calls - runs_by.total()})
     if rounds := [*map(_request_of, responses.journal.begin())]:
         learner.retrace(rounds, _runs_of(box, reduce(add, rounds), runs_by))
+    if responses.problem.table:
+        return _of_a_table(learner, box)
     if not is_rolling:
         return (yield from _in_rounds(learner, box, runs_by))
     try:
@@ -60,6 +81,61 @@ def learn(
     finally:
         # Those that ended while the solve was stopping.
         runs_by += Counter({Chooser.LEARNING: responses.budget.calls - runs_by.total()})
+
+
+def _of_a_table(learner: Learner, box: BlackBox) -> Estimate:
+    """Each target has what the table's runs give, and is untested if it wants any other."""
+    learner.ask(0)
+    (simulator,), notes = box.responses.problem.simulators, []
+    assert simulator.table is not None
+    name, rows = simulator.spec.table, len(simulator.table.inputs)
+    if learner.run_count < rows:
+        notes.append(_LEFT_OUT.format(used=learner.run_count, rows=rows, file=name))
+    # Each target's first wish, then each one's second, and so on.
+    turns = sorted((i, point.tolist()) for own in learner.wanted for i, point in enumerate(own))
+    points = np.reshape([point for _, point in turns[:_MOST_NAMED]], (-1, box.vector.dimension))
+    ports, units = column_names(simulator.spec.inputs), dict(simulator.spec.units)
+    runs = [
+        ", ".join(
+            f"{port} = {value:.5g} {units.get(port.partition('[')[0], '')}".rstrip()
+            for port, value in zip(ports[:_NAMED_INPUTS], row, strict=False)
+        )
+        + ", …" * (len(ports) > _NAMED_INPUTS)
+        for row in (box.inputs_at(points) if len(points) else ())
+    ]
+    wishes = "".join(f" ({place}) {run}." for place, run in enumerate(dict.fromkeys(runs), 1))
+    wished = f" These runs would help most:{wishes}" * bool(wishes)
+
+    coarse = [f"'{ports[column]}'" for column in _at_few_levels(box, simulator.table.inputs)]
+
+    def judged(estimate: Estimate) -> Estimate:
+        if coarse:
+            warning = _FEW_LEVELS.format(file=name, most=_TOO_FEW_LEVELS, inputs=listed(coarse))
+            return _unbounded(estimate).ended(Status.UNTESTED, *notes, warning + wished)
+        if estimate.is_final:
+            return estimate.ended(estimate.status, *notes)
+        return estimate.ended(Status.UNTESTED, *notes, _UNTESTED.format(file=name) + wished)
+
+    whole = _with_limits(learner)
+    return replace(judged(whole), others={key: judged(own) for key, own in whole.others.items()})
+
+
+def _at_few_levels(box: BlackBox, inputs: Array) -> list[int]:
+    """The columns that take few values in these runs, and more in the model."""
+    u = np.random.default_rng(0).standard_normal((100, box.vector.dimension))
+    return [
+        column
+        for column, (own, drawn) in enumerate(zip(inputs.T, box.inputs_at(u).T, strict=True))
+        if len(np.unique(own)) <= _TOO_FEW_LEVELS < len(np.unique(drawn))
+    ]
+
+
+def _unbounded(estimate: Estimate) -> Estimate:
+    """It keeps its values, and nothing that bounds their errors."""
+    readings = {measure: own.without_interval() for measure, own in estimate.readings.items()}
+    over = estimate.over
+    over = over and replace(over, lows=0 * over.lows, highs=0 * over.highs + 1)
+    return replace(estimate.reopened(), cov=None, interval=(0.0, 1.0), over=over, readings=readings)
 
 
 def _in_rounds(learner: Learner, box: BlackBox, runs_by: Counter[str]) -> Steps:

@@ -109,9 +109,12 @@ def _less_stored(design: Array, features: Features, stored: Runs | None) -> Arra
     return design[farthest_first(design, stored.located, count - replaced)[0]]
 
 
-def worth_reusing(features: Features, runs: Runs) -> Array:
-    """The rows of all that fit; else half of them near the boundary, and half spread out."""
-    most = _MOST_REUSED + _REUSED_AN_INPUT * features.widest
+def worth_reusing(features: Features, runs: Runs, are_all: bool = False) -> Array:
+    """The rows of all that fit; else half of them near the boundary, and half spread out.
+
+    More are taken if they `are_all` that there will be, since those are fitted only once.
+    """
+    most = _MOST_REUSED * (1 + are_all) + _REUSED_AN_INPUT * features.widest
     rows = np.flatnonzero(features.are_usable(runs.inputs))
     x = features.of_inputs(runs.inputs[rows], "normal")
     near = np.argsort(np.abs(runs.margins[rows]), kind="stable")[: most if len(rows) > most else 0]
@@ -135,7 +138,7 @@ def in_four_sigma_box(cube: Array, vector: RandomVector) -> Array:
     uniform in their normal scores."""
     u = _BOX_SCORE * (2 * cube - 1)
     for variable in vector.variables:
-        if not (variable.is_conditional or variable.is_discrete or variable in vector.fields):
+        if variable.has_own_score and variable not in vector.fields:
             columns, marginal = vector.dimensions_of[variable.node], variable.marginal
             ends = np.full((len(columns), 1), _BOX_SCORE)
             low, high = marginal.from_score(-ends), marginal.from_score(ends)

@@ -14,7 +14,7 @@ from reldsl.learning.answers import Handover, Pass, Request, Stop, consult
 from reldsl.learning.belief import Belief, Forecast, is_among
 from reldsl.learning.frame import PosteriorFrame
 from reldsl.learning.recipe import Checks, Recipe
-from reldsl.problem.query import Target
+from reldsl.problem.query import Goal, Target
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.runs import Runs
 from reldsl.support.arrays import Array
@@ -77,6 +77,8 @@ def _consulted(recipe: Recipe, checks: Checks, belief: Belief, last: RuleState) 
 
 # Of retraced rounds, so many of the last are foretold again: only recent forecasts test a fit's variance.
 _FORETOLD_ROUNDS = 15
+# For runs that come all at once: as many reviews find the fit that a solve's many would have.
+REVIEWS_AT_ONCE = 3
 
 
 @dataclass
@@ -92,6 +94,8 @@ class _Track:
     runs_needed: float | None = None
     # The number of runs on which its final estimate rests, if it has one.
     finished_at: int | None = None
+    # What it last asked for, whether or not the budget allowed that.
+    wanted: Array | None = None
 
 
 class Learner:
@@ -122,6 +126,11 @@ class Learner:
     def runs_needed(self) -> float | None:
         """A rough forecast for the first target."""
         return self._tracks[0].runs_needed
+
+    @property
+    def wanted(self) -> list[Array]:
+        """The points that each unfinished target last asked for."""
+        return [track.wanted for track in self._tracks if track.wanted is not None]
 
     @property
     def run_count(self) -> int:
@@ -183,7 +192,11 @@ class Learner:
 
     def _follow(self, recipe: Recipe) -> None:
         self._recipe, self._is_review_due = recipe, True
-        self._tracks = [_Track(target, recipe.checks()) for target in self.targets]
+        of_values = recipe.value_checks or recipe.checks
+        self._tracks = [
+            _Track(own, of_values() if own.goal is Goal.VALUES else recipe.checks())
+            for own in self.targets
+        ]
         self._fitted_at = -1
 
     def _next_request(self, runs: Runs, budget: float) -> Request:
@@ -191,7 +204,14 @@ class Learner:
         come since, for they may show it a region that it had not seen."""
         beliefs = self._beliefs(runs, budget)
         due = [i for i, track in enumerate(self._tracks) if track.finished_at != self.run_count]
-        for index in sorted(due, key=lambda i: self._tracks[i].finished_at is not None):
+        # Statistics come first, as their runs are spread out and so serve every pf. But they leave half.
+        has_had_half = (self._chosen_by != Chooser.STORED).sum() >= budget
+
+        def turn(index: int) -> tuple[bool, bool]:
+            track = self._tracks[index]
+            return track.finished_at is not None, (track.target.goal is Goal.VALUES) == has_had_half
+
+        for index in sorted(due, key=turn):
             track = self._tracks[index]
             done = iterate(self._recipe, track.checks, beliefs[index], track.state)
             if isinstance(done.answer, Handover):
@@ -225,7 +245,9 @@ class Learner:
         ]
         if self._fitted_at != self.run_count:
             own = [belief for belief in beliefs if not belief.target.is_prior]
-            models = self._recipe.surrogate.fit(own, review)
+            # A review looks one choice away from the last, and a table has no later ones.
+            for _ in range(REVIEWS_AT_ONCE if self._box.responses.problem.table else 1):
+                models = self._recipe.surrogate.fit(own, review)
             # The prior pf comes last, and is of the system's margin.
             for track, model in zip(self._tracks, [*models, models[0]], strict=False):
                 track.model = model
@@ -244,6 +266,7 @@ class Learner:
             )
             track.runs_needed = done.belief.runs_needed
         belief, track.state = done.belief, done.state
+        track.wanted = done.answer.points if isinstance(done.answer, Request) else None
         track.model = belief.fitted
         known = belief.runs.labelled
         record = LearningRecord(

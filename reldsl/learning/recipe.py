@@ -54,6 +54,8 @@ class Recipe:
     surrogate: SurrogateFitter
     # They remember what they have checked, so each target gets its own.
     checks: Callable[[], Checks]
+    # Those for the shown statistics, if it can learn them. They answer before any other part is asked.
+    value_checks: Callable[[], Checks] | None = None
     # The rows of the stored runs to start with. Without it, the learner starts with none.
     worth_reusing: Callable[[Runs], Array] | None = None
     candidates: CandidateSource

@@ -53,8 +53,8 @@ class Analysis:
 
     @property
     def is_model(self) -> bool:
-        """A file without a limit state is there to be imported, or is just begun."""
-        return any(isinstance(s.statement, tree.Limit) for s in self._whole.statements)
+        """A file that has no limit state and shows nothing is there to be imported, or is just begun."""
+        return any(isinstance(s.statement, tree.Limit | tree.Show) for s in self._whole.statements)
 
     def includes(self, buffer: Buffer) -> bool:
         return self.buffers.get(buffer.source.name) is buffer

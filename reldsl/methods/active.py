@@ -12,6 +12,7 @@ from reldsl.learning.answers import Handover
 from reldsl.learning.checks.discontinuities import Successors
 from reldsl.learning.checks.precision import is_precise
 from reldsl.learning.checks.standard import Sharpening, standard_checks
+from reldsl.learning.checks.values import ValueLearning
 from reldsl.learning.driving import learn
 from reldsl.learning.estimators import by_importance
 from reldsl.learning.first_designs import AidedDesign, worth_reusing
@@ -47,7 +48,7 @@ def recipe(
     classifies_crashes: bool = False,
 ) -> Recipe:
     features, budget, batch = Features(box), settings.budget, settings.batch_rule
-
+    problem = box.responses.problem
     sampling, fitting = substream(rng, "estimator"), substream(rng, "surrogate")
 
     def estimator(candidates: Candidates) -> Estimate:
@@ -69,7 +70,7 @@ def recipe(
         return Handover(change, recipe(box, loosened, rng, classifies_crashes=True))
 
     successors = Successors(
-        None if box.responses.problem.observes_runs else labels_only,
+        None if problem.observes_runs or problem.measures else labels_only,
         None if classifies_crashes else with_crashes,
     )
     aids = AidedFits(box, features, settings.kernel, settings.trend, substream(rng, "aids"))
@@ -85,7 +86,9 @@ def recipe(
 
     return Recipe(
         first_design=design.points,
-        worth_reusing=partial(worth_reusing, features) if settings.reuse else None,
+        worth_reusing=partial(worth_reusing, features, are_all=bool(problem.table))
+        if settings.reuse
+        else None,
         surrogate=KrigingWithCrashes(kriging, box, features) if classifies_crashes else kriging,
         candidates=UncertainPoints(budget),
         learning_function=VARIANCE_REDUCTION,
@@ -93,13 +96,14 @@ def recipe(
         stopping_rule=StoppingRule(lambda candidates: is_precise(candidates.belief, budget)),
         estimator=estimator,
         checks=checks,
+        value_checks=lambda: ValueLearning(box, budget, batch, rng, aids.twin).checks,
     )
 
 
 def run(query: Query, responses: Responses, settings: Settings, rng: np.random.Generator) -> Steps:
     """In many variables a response may be too rough for any fit, and subset simulation then gets
     the rest of the budget. That estimates one prior probability."""
-    is_simple = len(query.targets) == 1 and not query.step.is_of_design
+    is_simple = query.problem.limits and len(query.targets) == 1 and not query.step.is_of_design
     with closing(learn(recipe, query, responses, settings, rng)) as steps:
         for progress in with_answer(steps):
             if progress.estimate.is_final:

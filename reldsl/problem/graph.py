@@ -190,8 +190,8 @@ def with_unconverted(values: Mapping[Node, Array]) -> dict[Node, Array]:
 
 def is_source(node: Node) -> bool:
     """Values that come from outside the formulas: random variables and their scores, simulator
-    outputs, and the positions at which a "pick" reads a vector, which may differ between points."""
-    return node.operation in ("variable", "score", "output", "position")
+    outputs, shown statistics, and the positions at which a "pick" reads a vector."""
+    return node.operation in ("variable", "score", "output", "statistic", "position")
 
 
 def is_beyond_table(x: Array, places: Node, heights: Node, inset: float = 0.0) -> Array:

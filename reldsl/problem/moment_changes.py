@@ -42,8 +42,8 @@ def moment_changes(
         return _of_count(variable, given)
     low, high = (marginal.from_score(np.array([z])) for z in (-1.0, 1.0))
     step = _STEP * np.where(high > low, (high - low) / 2, np.nan)
-    forms = [form for form in FORMS[variable.family] if form.required[0] == "mean"]
-    if forms and variable.form.family is None:
+    declarable = FORMS[variable.family] if variable.form.family is None else ()
+    if forms := [form for form in declarable if form.required[0] == "mean"]:
         return _within_family(variable, forms[0], given, marginal, step)
     return {} if variable.is_conditional else _moved_and_stretched(marginal, variable, step)
 

@@ -1,6 +1,6 @@
 """A compiled model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,15 +10,18 @@ from reldsl.distributions.whitening import Whitening
 from reldsl.errors import Source, Span
 from reldsl.problem.axis import Axis, FirstPassage
 from reldsl.problem.evidence import Evidence
-from reldsl.problem.graph import Node, ancestry, needs_simulator
+from reldsl.problem.graph import Node, ancestry, constant, needs_simulator
 from reldsl.problem.kinks import StepCases
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.rolled import RolledMargin
-from reldsl.problem.simulator import SimulatorSpec
+from reldsl.problem.shown import Kind, Measure, ShownValue, ValueRequirement
+from reldsl.problem.simulator import RunTable, SimulatorSpec
 from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
 
 _USUAL_RELATIVE_COST = 0.01
+# The margin of a problem that has no limit state.
+NEVER = constant(1.0)
 
 
 class Requirement(NamedTuple):
@@ -51,8 +54,22 @@ class Questions:
     requirements: tuple[Requirement, ...] = ()
     characteristics: tuple[Characteristic, ...] = ()
     ranges: Mapping[str, DesignRange] = field(default_factory=dict)
-    # What `minimize` comes to with these constants.
-    cost: float | None = None
+    # The formula of `minimize`: a constant, unless it has shown statistics.
+    cost: Node | None = None
+    shown: tuple[ShownValue, ...] = ()
+    # The statistics behind those that no declared distribution gives.
+    measures: tuple[Measure, ...] = ()
+    on_values: tuple[ValueRequirement, ...] = ()
+
+    @property
+    def events(self) -> list[Node]:
+        """The margins, other than the system's, whose probabilities are shown."""
+        return [own.subject for own in self.measures if own.kind is Kind.EVENT and own.subject]
+
+    @property
+    def sampled(self) -> list[Measure]:
+        """The statistics that are no single probability, and so share one sample."""
+        return [measure for measure in self.measures if measure.kind is not Kind.EVENT]
 
     @property
     def required_limits(self) -> list[str]:
@@ -70,6 +87,8 @@ class Simulator:
     function: Callable[..., Any] | None = None
     # Of one that approximates another, if it is given: the cost of its run over that of the other's.
     relative_cost: float | None = None
+    # The runs in its `table`.
+    table: RunTable | None = None
 
     @property
     def cost(self) -> float:
@@ -103,7 +122,7 @@ class Problem:
     units: Mapping[str, str]
     declared_limits: Mapping[str, Node]
     questions: Questions
-    # The margins of limit states that have a requirement of their own, and whose pf needs a simulator.
+    # The margins of other events whose probabilities are required or shown, and need a simulator.
     further_margins: tuple[Node, ...] = ()
     # Every probability is conditional on it.
     evidence: Evidence | None = None
@@ -117,20 +136,45 @@ class Problem:
     # By output: a cheap stand-in for it, and its slopes by each input value of its simulator.
     declared_approximations: Mapping[Node, Node] = field(default_factory=dict)
     gradients: Mapping[Node, Node] = field(default_factory=dict)
+    # The variables, outputs and other random values that have a name.
+    named: Mapping[str, Node] = field(default_factory=dict)
+    # The sampled statistics that a solve of this problem gives. As compiled, those that need a simulator.
+    measures: tuple[Measure, ...] = ()
 
     def alone(self, limit: str | None = None) -> "Problem":
         """This problem with only what the system needs, or with one limit state as the system."""
-        if limit is None or self.declared_limits[limit] is self.margin:
-            return replace(self, further_margins=()) if self.further_margins else self
-        margin = self.declared_limits[limit]
-        questions = Questions(tuple(r for r in self.questions.requirements if r.limit == limit))
+        return self.of_event(self.margin_of(limit), limit or "")
+
+    def of_event(self, margin: Node, name: str) -> "Problem":
+        """This problem with one event as the system, and only what that needs."""
+        if margin is self.margin:
+            has_more = self.further_margins or self.measures
+            return replace(self, further_margins=(), measures=()) if has_more else self
+        questions = Questions(tuple(r for r in self.questions.requirements if r.limit == name))
         return replace(
             self,
-            limits={limit: margin},
+            limits={name: margin},
             margin=margin,
             response=None,
             questions=questions,
             further_margins=(),
+            measures=(),
+        )
+
+    def of_values(self, measures: Sequence[Measure], further: Sequence[Node] = ()) -> "Problem":
+        """This problem without a system: with these statistics, and the probabilities of these margins."""
+        requirements = tuple(
+            r for r in self.questions.requirements if self.margin_of(r.limit) in further
+        )
+        return replace(
+            self,
+            limits={},
+            margin=NEVER,
+            response=None,
+            questions=replace(self.questions, requirements=requirements),
+            further_margins=tuple(further),
+            measures=tuple(measures),
+            axis=self.axis if further else None,
         )
 
     @cached_property
@@ -179,7 +223,9 @@ class Problem:
     @property
     def roots(self) -> list[Node]:
         """All that a solve computes at a point."""
-        return [self.margin, *self.further_margins, *(self.evidence.nodes if self.evidence else ())]
+        subjects = dict.fromkeys(measure.value for measure in self.measures)
+        observed = self.evidence.nodes if self.evidence else ()
+        return [self.margin, *self.further_margins, *subjects, *observed]
 
     @cached_property
     def observes_runs(self) -> bool:
@@ -215,6 +261,11 @@ class Problem:
     @property
     def is_manual(self) -> bool:
         return any(simulator.spec.manual for simulator in self.simulators)
+
+    @property
+    def table(self) -> RunTable | None:
+        """The runs of a simulator that is a table, which is then its only one."""
+        return next((own.table for own in self.simulators if own.table), None)
 
     @cached_property
     def simulators(self) -> tuple[Simulator, ...]:

@@ -5,7 +5,7 @@ from enum import Enum, auto
 from functools import cached_property
 
 from reldsl.problem.graph import Node
-from reldsl.problem.problem import Problem
+from reldsl.problem.problem import NEVER, Problem
 from reldsl.support.arrays import Array
 
 
@@ -17,6 +17,8 @@ class Goal(Enum):
     VERDICT = auto()
     # It is read off what the runs for other targets leave.
     NONE = auto()
+    # It is no probability: it stands for the problem's `measures`.
+    VALUES = auto()
 
 
 @dataclass(frozen=True)
@@ -62,21 +64,25 @@ class Query:
 
     @cached_property
     def targets(self) -> list[Target]:
-        """The system, each limit state that shares its runs and has a requirement, and the prior pf."""
-        problem = self.problem
-        is_rough = self.seeks_verdict or self.step.scouting_runs is not None
-        targets: list[Target] = []
-        for margin in (problem.margin, *problem.further_margins):
+        """The system, each other event that shares its runs, the shown statistics, and the prior pf.
+        Without a system the statistics come first, if there are any."""
+        problem, is_scout = self.problem, self.step.scouting_runs is not None
+        is_rough, values = self.seeks_verdict or is_scout, Target(NEVER, goal=Goal.VALUES)
+        targets = [values] * (problem.margin is NEVER and bool(problem.measures))
+        for margin in (problem.margin, *problem.further_margins)[problem.margin is NEVER :]:
             required = problem.required_pfs(margin)
             goal = Goal.VERDICT if required else Goal.NONE
-            if not (targets or (is_rough and problem.simulators)):
+            is_shown = margin in problem.questions.events and not is_scout
+            if is_shown or not (targets or (is_rough and problem.simulators)):
                 goal = Goal.PRECISION
             targets.append(Target(margin, goal=goal, required=required))
-        if problem.evidence is None:
+        if problem.evidence:
+            targets[1:] = [own for own in targets[1:] if not problem.evidence.rules_out(own.margin)]
+        if problem.margin is NEVER:
             return targets
-        targets[1:] = [own for own in targets[1:] if not problem.evidence.rules_out(own.margin)]
         prior = Target(problem.margin, True, Goal.NONE if is_rough else Goal.PRECISION)
-        return [*targets, prior] if self.step.scouting_runs is None else targets
+        has_prior = problem.evidence is not None and not is_scout
+        return targets + [values] * bool(problem.measures) + [prior] * has_prior
 
     @property
     def system(self) -> Target:

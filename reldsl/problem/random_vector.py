@@ -286,7 +286,7 @@ class RandomVector:
         """For each dimension, the score at which its variable is 0; infinite if it never is."""
         scores = np.full(self.dimension, np.inf)
         for v in self.variables:
-            if not (v.is_conditional or v.is_discrete or v in self.fields):
+            if v.has_own_score and v not in self.fields:
                 zeros = np.broadcast_to(v.marginal.to_score(np.zeros(1)).ravel(), v.node.size)
                 scores[self.rows_of[v.node]] = zeros[v.is_random]
         return np.nan_to_num(scores, nan=np.inf)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from reldsl.errors import Fault
+from reldsl.support.arrays import Array
 from reldsl.support.messages import suggest
 from reldsl.units.unit import Unit
 
@@ -56,6 +57,8 @@ class SimulatorSpec:
     cache: bool = True
     version: str = ""
     manual: bool = False
+    # The file of runs that are all there will be.
+    table: str = ""
     # The inputs that it gets as integers.
     whole: tuple[str, ...] = ()
     # That of each port that has one.
@@ -64,7 +67,15 @@ class SimulatorSpec:
     @property
     def names_code(self) -> bool:
         """Whether the block names its code. If not, a function must be bound to it from Python."""
-        return bool(self.python or self.command or self.manual)
+        return bool(self.python or self.command or self.manual or self.table)
+
+
+class RunTable(NamedTuple):
+    """A row for each run, with NaN for the outputs of one that gave none. It is packed into the store."""
+
+    inputs: Array
+    outputs: Array
+    chosen_by: list[str]
 
 
 def command_inputs(spec: SimulatorSpec) -> list[str]:

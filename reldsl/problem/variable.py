@@ -81,6 +81,11 @@ class Variable:
         return self.family in DISCRETE
 
     @property
+    def has_own_score(self) -> bool:
+        """Whether its value alone gives its normal score."""
+        return not (self.is_conditional or self.is_discrete)
+
+    @property
     def is_whole(self) -> bool:
         """Whether all its values are whole numbers."""
         return self.is_discrete and (self.form.family is None or self.form.family.is_whole)

@@ -5,15 +5,25 @@ depend on their own inputs only. The formulas around them stay exact. In a model
 simulators, or with thousands of outputs, it is the margins of the limit states.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from reldsl.problem.graph import Node, Program, ancestry, from_rows, is_source, to_rows
+from reldsl.problem.graph import (
+    Node,
+    Program,
+    ancestry,
+    converted_back,
+    from_rows,
+    is_source,
+    to_rows,
+    unconverted,
+)
 from reldsl.problem.problem import Problem
-from reldsl.problem.query import Query
+from reldsl.problem.query import Query, StudyStep
 from reldsl.problem.simulator import element_names
 from reldsl.responses.responses import Evaluated, Responses
 from reldsl.responses.runs import Runs
@@ -26,6 +36,10 @@ MAX_OUTPUTS = 2000
 _MAX_LIMITS = 24
 # Constants that agree to this have only been computed in another order.
 SAME_CONSTANT = 1e-9
+# No solve asks for a score beyond this, so a stored run out there is of other distributions.
+FARTHEST_SCORE = 12.0
+# Fewer runs than this part of a table, far off the rest, are left out and do not stretch a fit.
+_STRAY_PART = 0.05
 # An input is a constant if it is the same at so many points, of this many times the usual spread.
 _TRIED, _WIDE = 30, 3.0
 
@@ -57,6 +71,38 @@ def _frontier(problem: Problem, outputs: list[Node]) -> list[Node]:
             behind.add(node)
     ordered = sorted(behind, key=lambda node: node.serial)
     return list(dict.fromkeys(a for node in ordered for a in node.arguments if a not in behind))
+
+
+def spanning(problem: Problem, step: StudyStep, inputs: Array) -> StudyStep:
+    """The step, with a range for each input that these runs take off its distribution, so that all of them
+    teach a fit: a constant that they vary, or a variable that they take to its bounds, as a grid does."""
+    nodes = ports_of(problem).inputs
+    own = [
+        np.full(node.size, node.detail.ravel() if node.is_constant else np.nan) for node in nodes
+    ]
+    if len(constants := np.concatenate(own)) != inputs.shape[1]:
+        return step
+    is_varied = ~np.isnan(constants) & (np.ptp(inputs, axis=0) > SAME_CONSTANT * np.abs(constants))
+    low, high = step.input_range or (np.nan_to_num(constants),) * 2
+    low = np.where(is_varied, np.minimum(low, inputs.min(axis=0)), low)
+    high = np.where(is_varied, np.maximum(high, inputs.max(axis=0)), high)
+    is_bounded = _reach_their_bounds(problem, nodes, inputs)
+    low, high = np.where(is_bounded, [inputs.min(axis=0), inputs.max(axis=0)], [low, high])
+    return replace(step, input_range=(low, high)) if (is_varied | is_bounded).any() else step
+
+
+def _reach_their_bounds(problem: Problem, nodes: Sequence[Node], inputs: Array) -> Array:
+    """For each column, whether it is a variable with runs that have no normal score."""
+    found, direct = [], {v.node: v for v in problem.vector.variables if v.has_own_score}
+    for node, values in from_rows(nodes, inputs).items():
+        is_off = np.zeros(values.shape, bool)
+        if variable := direct.get(unconverted(node)):
+            scores = variable.marginal.to_score(converted_back(node, values))
+            is_off = ~(np.abs(scores) < FARTHEST_SCORE)
+        for column, off in zip(np.atleast_2d(values), np.atleast_2d(is_off), strict=True):
+            is_stray = off.mean() < _STRAY_PART and np.ptp(column) > 2 * np.ptp(column[~off])
+            found.append(off.any() and not is_stray)
+    return np.array(found, bool)
 
 
 class BlackBox:

@@ -124,6 +124,10 @@ class Responses(ABC):
         view._widest = _WIDEST_IN_A_VIEW
         return view
 
+    def asking(self, margin: Node) -> "Responses":
+        """Another event of the same model given its evidence, on the same budget."""
+        return self._of_view(self.problem.asking(margin))
+
     def _of_view(self, problem: Problem) -> "Responses":
         return _View(self, problem)
 

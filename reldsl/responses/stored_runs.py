@@ -172,6 +172,6 @@ def restored(box: BlackBox, stored: list[Run]) -> Runs:
         has_failed = [run.outputs is None for run in stored]
         margins[has_failed] = MARGIN_ON_ERROR[simulators[0].spec.on_error]
         # The guard must not count such a run: a mode may govern here and at no other value.
-        u[box.is_of_other_constants(inputs)] = np.nan
-        margins[~np.isfinite(u).all(axis=1)] = np.nan
+        is_nowhere = box.is_of_other_constants(inputs) | ~np.isfinite(u).all(axis=1)
+        u[is_nowhere], margins[is_nowhere] = np.nan, np.nan
     return Runs(u, inputs, to_rows([outputs[node] for node in box.outputs], count), margins)

@@ -48,7 +48,8 @@ def unmoved_outputs(problem: Problem, runners: Sequence[Runner]) -> list[Unmoved
         found += unmoved
     still, alone = {unmoved.output for unmoved in found}, set[Node]()
     observed = problem.evidence.nodes if problem.evidence else []
-    for root in (*problem.declared_limits.values(), *observed) if found else ():
+    shown = (own.subject for own in problem.questions.measures if own.subject)
+    for root in (*problem.declared_limits.values(), *observed, *shown) if found else ():
         outputs = {node for node in ancestry([root]) if node.operation == "output"}
         alone |= outputs if outputs <= still else set()
     return [

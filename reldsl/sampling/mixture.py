@@ -118,6 +118,10 @@ class Mixture:
             [s * c.shares for s, c in zip(self.shares, self.densities, strict=True)]
         )
 
+    @property
+    def component_count(self) -> int:
+        return len(self._component_shares)
+
     @staticmethod
     def isotropic(dimension: int, *scales: float) -> "Mixture":
         """Normal densities about the origin, in equal shares."""

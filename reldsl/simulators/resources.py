@@ -1,6 +1,6 @@
 """Sets up a solve's simulators, and ends their processes whatever happens."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -24,6 +24,7 @@ from reldsl.simulators.storing.database import default_path
 from reldsl.simulators.storing.nearby import pilot_inputs
 from reldsl.simulators.storing.shelf import Shelf
 from reldsl.simulators.storing.store import Store
+from reldsl.simulators.tabled import TableRunner
 from reldsl.support.interrupts import Interrupt
 from reldsl.support.messages import notify
 
@@ -76,7 +77,8 @@ def open_runners(
                 store = stack.enter_context(closing(Store(default_path(problem.folder))))
             opened = _shelved(job, store, Path(problem.source.name).name, workers or 1)
             job, shelf = stack.enter_context(opened)
-            kind = ManualRunner if job.spec.manual else Runner
+            kind: Callable[..., Runner] = ManualRunner if job.spec.manual else Runner
+            kind = partial(TableRunner, simulator.table) if simulator.table else kind
             runners.append(kind(job, shelf, executor, partial(pilot_inputs, problem, simulator)))
             runners[-1].is_cheap = simulator in cheap
         yield runners

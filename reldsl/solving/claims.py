@@ -72,6 +72,20 @@ class Claims:
             estimate = estimate.ended(*self._shortfall())
         return self.with_evidence(margin, estimate)
 
+    def of_values(self, estimate: Estimate) -> Estimate:
+        """The estimate of sampled statistics, without the intervals of those whose runs prove nothing."""
+        if not estimate.is_final:
+            estimate = estimate.ended(*self._shortfall())
+        readings = dict(estimate.readings)
+        for measure in self.problem.measures if not self.has_evidence else ():
+            if (judged := self.with_evidence(measure.value, estimate)) is not estimate:
+                warnings = [own for own in judged.warnings if own not in estimate.warnings]
+                estimate = estimate.ended(judged.status, *warnings)
+                readings |= (
+                    {measure: readings[measure].without_interval()} if measure in readings else {}
+                )
+        return replace(estimate, readings=readings)
+
     def of_whole(self, system: Estimate, required: Mapping[str, Estimate]) -> Estimate:
         """The system's estimate, converged only if every verdict rests on a solve that is, or on a
         sure bound. `required` has the estimates of the limit states with a requirement."""

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,14 +11,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from reldsl.estimates.estimate import Chooser, Estimate, Progress, unknown, with_answer
+from reldsl.estimates.estimate import (
+    Chooser,
+    Estimate,
+    LearningRecord,
+    Progress,
+    unknown,
+    with_answer,
+)
 from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.estimates.status import Status
 from reldsl.integration.deciding import decided
+from reldsl.integration.measuring import measure
 from reldsl.methods import engine, importance
 from reldsl.methods.parts.settings import CommonSettings
-from reldsl.problem.problem import Problem
+from reldsl.problem.graph import Program, to_rows
+from reldsl.problem.problem import NEVER, Problem
 from reldsl.problem.query import Query
+from reldsl.problem.simulator import RunTable, SimulatorSpec, width
+from reldsl.responses.black_box import ports_of
 from reldsl.responses.budget import BudgetSpent, RunBudget
 from reldsl.responses.responses import Responses
 from reldsl.responses.simulated import Simulated, responses_of
@@ -26,6 +37,7 @@ from reldsl.results.findings.grounds import RunOutcomes, run_outcomes
 from reldsl.simulators.resources import Resources
 from reldsl.simulators.runner import NeverWorked, Runner, Waiting
 from reldsl.simulators.storing.journal import Astray, Journal
+from reldsl.simulators.storing.store import values_of
 from reldsl.solving.planner import Plan
 from reldsl.solving.undefined import UndefinedWatch
 from reldsl.support.interrupts import Interrupt
@@ -65,6 +77,8 @@ class Driver:
     rounds: int = 0
     runs_by: Counter[str] | None = None
     outcomes: RunOutcomes = field(default_factory=Counter)
+    # The part that chose each run of a learner, by its simulator's name and its inputs.
+    choosers: dict[tuple[str, bytes], str] = field(default_factory=dict)
     # Stored runs that a learner starts from are no part of the budget.
     _spent: int = 0
     _entries: int = 0
@@ -77,7 +91,7 @@ class Driver:
     @property
     def calls_left(self) -> int | None:
         """Simulator runs have one budget, and each solve of a formula has its own."""
-        most = self.plan.settings.max_calls
+        most = 0 if any(r.spec.table for r in self.runners) else self.plan.settings.max_calls
         return most if most is None or not self.runners else max(most - self._spent, 0)
 
     @property
@@ -90,15 +104,20 @@ class Driver:
         by_name = {runner.spec.name: runner for runner in self.runners}
         return [by_name[simulator.spec.name] for simulator in problem.simulators]
 
-    def responses(self, problem: Problem, journal: Journal | None = None) -> Responses:
-        """Responses with what is left of the budget. Their calls count once they are entered."""
+    def responses(
+        self, problem: Problem, journal: Journal | None = None, part: float = 1
+    ) -> Responses:
+        """Responses with this part of what is left of the budget. Their calls count once they are entered."""
         slots = self.plan.settings.workers or (1 if self.resources.scheduler is None else math.inf)
-        budget = RunBudget(self.calls_left, self.interrupt, slots)
+        budget = RunBudget(self.calls_left and int(part * self.calls_left), self.interrupt, slots)
         cheap = [runner for runner in self.runners if runner.is_cheap]
         return responses_of(problem, [*self.runners_of(problem), *cheap], budget, journal)
 
-    def run(self, query: Query, identity: Identity) -> Solved:
-        """Runs the plan's engine. With the same `identity` a learner goes on from its own record."""
+    def run(self, query: Query, identity: Identity, part: float = 1) -> Solved:
+        """Runs the plan's engine on this part of the budget.
+
+        With the same `identity` a learner goes on from its own record.
+        """
         step, runners = (
             f" step {self._entries}" * bool(self._entries),
             self.runners_of(query.problem),
@@ -109,7 +128,7 @@ class Driver:
         for runner in runners:
             runner.asked_for.clear()
         while True:
-            responses = self.responses(query.problem, journal)
+            responses = self.responses(query.problem, journal, part)
             try:
                 solved = self._drive(query, responses)
                 break
@@ -121,10 +140,37 @@ class Driver:
         if estimate.status is Status.WAITING:
             estimate = estimate.ended(Status.WAITING, *filter(None, (r.ask() for r in runners)))
         records = [one.learning for one in (estimate, *estimate.others.values()) if one.learning]
-        for (part, outcome), count in (run_outcomes(records) if records else {}).items():
-            self.outcomes[part, outcome] += count * (part != Chooser.STORED or not self._entries)
+        for key, count in (run_outcomes(records) if records else {}).items():
+            self.outcomes[key] += count * (key[0] != Chooser.STORED or not self._entries)
+        if records and responses.runners:
+            self._note_choosers(responses, max(records, key=lambda own: len(own.runs)))
         self.enter(responses.budget)
         return solved._replace(estimate=estimate)
+
+    def _note_choosers(self, responses: Responses, record: LearningRecord) -> None:
+        is_own = record.chosen_by != Chooser.STORED
+        if not (count := int(is_own.sum())):
+            return
+        inputs = [record.runs.inputs[is_own]]
+        if len(responses.runners) > 1 or not ports_of(responses.problem).has_simulators:
+            with self.interrupt.deferred():
+                values = responses.recall(record.runs.u[is_own]).values
+            programs = (Program(own.inputs) for own in responses.problem.simulators)
+            inputs = [to_rows(program(values, count), count) for program in programs]
+        for runner, rows in zip(responses.runners, inputs, strict=True):
+            for key, part in zip(runner.keys(rows), record.chosen_by[is_own], strict=True):
+                self.choosers.setdefault((runner.spec.name, key), str(part))
+
+    def run_tables(self) -> list[RunTable]:
+        """The runs of each costly simulator so far."""
+        usual = str(Chooser.STORED) if self.runs_by is not None else self.plan.method
+        return [
+            run_table(
+                r.spec, r.known, [self.choosers.get((r.spec.name, key), usual) for key in r.known]
+            )
+            for r in self.runners
+            if not r.is_cheap
+        ]
 
     def run_aside(
         self,
@@ -171,7 +217,12 @@ class Driver:
             calls(), budget.in_flight, Progress(estimate, needed)
         )
         rng = np.random.default_rng(settings.seed)
-        reports = with_answer(engine(self.plan.method).run(query, responses, settings, rng))
+        if query.problem.margin is NEVER and not self.plan.learns:
+            target = getattr(settings, "target_cov", None) or responses.usual_target_cov
+            steps = measure(query, responses, target, rng)
+        else:
+            steps = engine(self.plan.method).run(query, responses, settings, rng)
+        reports = with_answer(steps)
         try:
             self._review_stored_runs(responses)
             for report in reports:
@@ -207,6 +258,16 @@ class Driver:
         if not self._is_reviewed and isinstance(responses, Simulated):
             self._is_reviewed = True
             responses.review_stored_runs(self.runners)
+
+
+def run_table(
+    spec: SimulatorSpec, runs: Mapping[bytes, bytes | None], chosen_by: list[str]
+) -> RunTable:
+    inputs, outputs = (
+        values_of([*runs], width(spec.inputs)),
+        values_of([*runs.values()], width(spec.outputs)),
+    )
+    return RunTable(inputs, outputs, chosen_by)
 
 
 def budget_spent(calls: int) -> tuple[Status, str]:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from reldsl.estimates.along import KINDS
-from reldsl.estimates.estimate import Estimate
-from reldsl.estimates.verdicts import verdict
+from reldsl.estimates.estimate import Estimate, LearningRecord
+from reldsl.estimates.readings import Reading
+from reldsl.estimates.verdicts import value_verdict, verdict
 from reldsl.problem.problem import Problem, Response
+from reldsl.problem.shown import Measure
 from reldsl.responses.responses import Responses
 from reldsl.result import Later
 from reldsl.results.findings.importances import Findings, findings_of
@@ -20,6 +22,7 @@ from reldsl.results.findings.statistical_error import statistical_warnings
 from reldsl.results.findings.updated import updated_findings
 from reldsl.results.report.figure_data import portraits_of, scene_of
 from reldsl.solving.driver import finite
+from reldsl.solving.shown_values import outlines_of, shown_fields
 from reldsl.support.arrays import Array
 from reldsl.support.threads import serial_blas
 
@@ -32,18 +35,20 @@ def result_fields(
     estimate: Estimate,
     limits: Mapping[str, Estimate],
     prior: Estimate | None,
+    readings: Mapping[Measure, Reading],
 ) -> dict[str, Any]:
     """The fields by name; findings and figures are computed only when they are read.
 
     The problem of the `responses` may be only the part of the `whole` that the system needs.
     """
-    problem, record = responses.problem, estimate.learning
+    problem = responses.problem
 
     def shielded(compute: Callable[..., Any], *arguments: Any) -> Any:
         with serial_blas(), responses.budget.interrupt.deferred():
             return compute(responses, estimate, *arguments)
 
-    findings = cache(partial(shielded, updated_findings if problem.evidence else findings_of))
+    finder = updated_findings if problem.evidence else findings_of
+    findings = cache(lambda: shielded(finder) if whole.limits else None)
     described = cache(lambda: shielded(_of_findings, findings()))
     return {
         **_probability(estimate),
@@ -52,24 +57,43 @@ def result_fields(
         "warnings": statistical_warnings(
             problem.vector, estimate.pf, lambda: None if problem.evidence else findings()
         ),
-        "requirements": [
-            {"text": r.text, "verdict": verdict(limits[r.limit] if r.limit else estimate, r).value}
-            for r in whole.questions.requirements
-        ],
+        "requirements": _requirements(whole, estimate, limits, readings),
+        "shown": shown_fields(whole, readings, whole.questions.shown),
+        "_outlines": Later(partial(outlines_of, whole, readings)),
         "limits": {name: _probability(limit) for name, limit in limits.items()},
-        "surrogate": record.description or None if record else None,
-        "stopping_rule_met": None
-        if responses.budget.runs_by is None
-        else bool(record and record.is_rule_met),
         "curve": _curve(problem, estimate),
-        "units": _units(problem),
+        "units": _units(whole),
         "prior": prior and _probability(prior),
         **_along(whole, estimate, limits),
         **{name: Later(partial(lambda key: described().get(key), name)) for name in _FINDINGS},
         "posterior": Later(partial(shielded, _posterior)),
-        "_scene": Later(partial(shielded, scene_of)),
+        "_scene": Later(partial(shielded, scene_of)) if whole.limits else None,
         "_portraits": Later(partial(shielded, portraits_of)),
     }
+
+
+def learning_fields(record: LearningRecord | None, has_learnt: bool) -> dict[str, Any]:
+    return {
+        "surrogate": record.description or None if record else None,
+        "stopping_rule_met": bool(record and record.is_rule_met) if has_learnt else None,
+    }
+
+
+def _requirements(
+    problem: Problem,
+    system: Estimate,
+    limits: Mapping[str, Estimate],
+    readings: Mapping[Measure, Reading],
+) -> list[dict[str, str]]:
+    """In the order of the model."""
+    questions = problem.questions
+    verdicts = [
+        (own.text, verdict(limits[own.limit] if own.limit else system, own))
+        for own in questions.requirements
+    ]
+    for required in questions.on_values:
+        verdicts.insert(required.place, (required.text, value_verdict(required, readings)))
+    return [{"text": text, "verdict": found.value} for text, found in verdicts]
 
 
 def _probability(estimate: Estimate) -> dict[str, Any]:

@@ -43,6 +43,9 @@ def one_run(problem: Problem, given: Mapping[str, float], resources: Resources) 
     for spec in (simulator.spec for simulator in problem.simulators if simulator.spec.manual):
         help = f"'reldsl solve' asks for its runs in {sheet_name(spec.name)}"
         raise bad_call(f"simulator '{spec.name}' is manual, and cannot be run from here", help)
+    for spec in (simulator.spec for simulator in problem.simulators if simulator.spec.table):
+        help = "result.predict gives its surrogate's outputs in Python"
+        raise bad_call(f"simulator '{spec.name}' is a table, and cannot be run", help)
     values, runs = _variables(problem, given), []
     named = {
         name: value

@@ -10,6 +10,7 @@ from reldsl.methods import METHODS, engine
 from reldsl.methods.parts.settings import CommonSettings, Rule, one_of
 from reldsl.problem.kinks import MOST_COMBINATIONS, MOST_VALUES
 from reldsl.problem.problem import Problem
+from reldsl.problem.shown import Kind
 from reldsl.responses.black_box import MAX_OUTPUTS, ports_of
 from reldsl.responses.responses import Formula
 from reldsl.support.messages import listed, suggest
@@ -19,12 +20,15 @@ Entries = Mapping[str, SolverEntry]
 _METHOD = one_of("auto", *METHODS)
 _AUTO_CHOICES = ("importance", "active", "agpc_is")
 _NEED_SLOPES = ("form", "sorm")
+_SAMPLING = ("importance", "monte_carlo", "subset")
 _CONDITIONING = ("importance", "monte_carlo", "active")
 # A budget that lets sampling reach a few per cent without any surrogate.
 _SAMPLING_BUDGET = 100_000
 _MAX_SURROGATE_DIMENSION = 300
 # About the fewest runs that converge: a first design, and as many again for the guard and learning.
 _RUNS_A_VARIABLE, _SPARE_RUNS = 2, 10
+# Of the runs that a table lacks.
+_NAMED_RUNS = 5
 _LEAST_ROUND, _LARGEST_ROUND = 5, 30
 
 
@@ -141,6 +145,7 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
         method, reason = _choose(problem, budget)
         subject = f"method 'auto' chooses '{method}' here, which"
     _check_conditioning(problem, method, entries)
+    _check_values(problem, method, entries)
     rules = _rules(method, is_published)
     if is_replaced:
         kept = {
@@ -155,13 +160,17 @@ def plan(problem: Problem, written: Entries, overrides: Mapping[str, Any]) -> Pl
         help = "remove it, or write the number of runs in a round"
         message = "batch = rolling needs workers, and a manual simulator has none"
         raise _error(problem, [Fault(message, help, entries["batch"].value_span)])
+    if problem.table:
+        _check_table(problem, method, is_published or values.get("reuse") is False, entries)
+        values["batch"] = _NAMED_RUNS
     if method in _NEED_SLOPES:
         _check_slopes(problem, method, entries["method"])
     if "batch" in rules and problem.is_manual and not is_published:
         values.setdefault("batch", _round_size(problem.vector.dimension))
     settings = _settings_class(method, is_published)(**values)
     name = f"{method} as published" if is_published else method
-    is_precision_asked = is_published or values.keys() & {"target_cov", "samples"}
+    is_precision_asked = is_published or _shows_required_pf(problem)
+    is_precision_asked |= bool(values.keys() & {"target_cov", "samples"})
     seeks_verdict = problem.questions.requirements and not is_precision_asked
     reason = f"{name}, because {reason}."
     made = Plan(method, settings, reason, (), bool(seeks_verdict), values.get("target_cov"))
@@ -188,6 +197,42 @@ def _check_conditioning(problem: Problem, method: str, entries: Entries) -> None
         return
     span = entries["method"].value_span or problem.evidence.span
     raise _error(problem, [Fault(message, help, span)])
+
+
+def _shows_required_pf(problem: Problem) -> bool:
+    """Whether a probability is shown that a verdict would leave rough."""
+    rough = {problem.margin, *map(problem.margin_of, problem.questions.required_limits)}
+    events = (own for own in problem.questions.measures if own.kind is Kind.EVENT)
+    return any((own.subject or problem.margin) in rough for own in events)
+
+
+def _check_values(problem: Problem, method: str, entries: Entries) -> None:
+    """Values of formulas are sampled beside any method, so only those that take runs limit it."""
+    limits = {*problem.declared_limits.values()}
+    events = [
+        own
+        for own in problem.questions.measures
+        if own.subject in problem.further_margins and own.subject not in limits
+    ]
+    wanting = [*problem.measures, *events * (method in _NEED_SLOPES)]
+    choices = [*_SAMPLING, *["active"] * ports_of(problem).has_simulators]
+    if wanting and method not in choices:
+        message = f"method '{method}' gives pf alone, and no statistic of '{wanting[0].label}'"
+    elif not (problem.limits or problem.simulators or method in _SAMPLING):
+        message = f"method '{method}' gives pf, and the model has no limit state"
+    else:
+        return
+    help = f"use method = auto, or one of: {', '.join(choices)}"
+    span = entries["method"].value_span or next((own.span for own in wanting), None)
+    raise _error(problem, [Fault(message, help, span)])
+
+
+def _check_table(problem: Problem, method: str, starts_anew: bool, entries: Entries) -> None:
+    if method not in ("active", "agpc_is") or starts_anew:
+        message = f"method '{method}' needs runs of its own here, and the simulator is a table"
+        span = entries["method"].value_span if "method" in entries else None
+        help = "use method = auto, without 'variant', 'reuse' or 'discontinuous'"
+        raise _error(problem, [Fault(message, help, span or problem.simulators[0].outputs[0].span)])
 
 
 def _check_slopes(problem: Problem, method: str, entry: SolverEntry) -> None:
@@ -217,26 +262,32 @@ def _choose(problem: Problem, budget: int | None) -> tuple[str, str]:
     specs = [simulator.spec for simulator in problem.simulators]
     dimension = problem.vector.dimension
     sampling = "each failure region is searched for and then sampled directly"
+    if not problem.limits:
+        sampling = "the body and the tails of each value are sampled directly"
     if not specs:
         return "importance", f"a formula is cheap to evaluate, so {sampling}"
+    if problem.table and not any(spec.discontinuous for spec in specs):
+        return "active", "the runs in the table are all there are, so Kriging is fitted to them"
     if problem.observes_runs and any(spec.discontinuous for spec in specs):
         return "importance", f"pass and fail alone cannot weigh the evidence, so {sampling}"
+    if problem.measures and any(spec.discontinuous for spec in specs):
+        return "importance", f"pass and fail alone give no statistic of a value, so {sampling}"
     if any(spec.discontinuous for spec in specs):
         return "agpc_is", "the response is declared discontinuous, so only pass and fail are learnt"
-    if dimension > _MAX_SURROGATE_DIMENSION and not problem.evidence:
+    if dimension > _MAX_SURROGATE_DIMENSION and problem.limits and not problem.evidence:
         return "subset", (
             f"{dimension:,} variables are too many for Kriging or an importance density, "
             "so Markov chains walk towards failure"
         )
     if budget is not None and budget >= _SAMPLING_BUDGET:
         return "importance", f"max_calls = {budget:,} needs no surrogate, so {sampling}"
-    if problem.evidence and not ports_of(problem).has_simulators:
+    if (problem.evidence or problem.measures) and not ports_of(problem).has_simulators:
         return "importance", f"over {MAX_OUTPUTS:,} outputs are too many for Kriging, so {sampling}"
     if dimension > _MAX_SURROGATE_DIMENSION:
         return "importance", f"{dimension:,} variables are too many for Kriging, so {sampling}"
     return "active", (
         "simulator runs are costly, so Kriging is learnt from as few as possible, "
-        "with checks for failure regions that it has not seen"
+        f"with checks for {'failure ' * bool(problem.limits)}regions that it has not seen"
     )
 
 
@@ -245,7 +296,7 @@ def _advice(problem: Problem, method: str, settings: Any, is_guided: bool) -> tu
     if problem.approximations and not is_guided:
         advice.append(f"Method {method} takes no approximation; method = active does.")
     batch, workers = getattr(settings, "batch", None), settings.workers or 1
-    if problem.simulators and isinstance(batch, int) and batch < workers:
+    if problem.simulators and not problem.table and isinstance(batch, int) and batch < workers:
         is_published = getattr(settings, "variant", "") == "published"
         can_batch = not is_published or _rules(method, is_published)["batch"].read(2)
         keys = f"batch = {workers}" if can_batch else f"variant = enhanced and batch = {workers}"
@@ -256,7 +307,11 @@ def _advice(problem: Problem, method: str, settings: Any, is_guided: bool) -> tu
         )
     needed = _RUNS_A_VARIABLE * problem.vector.dimension + _SPARE_RUNS
     is_aided = is_guided and (problem.approximations or problem.gradients)
-    if batch is not None and not is_aided and (settings.max_calls or needed) < needed:
+    if (
+        batch is not None
+        and not (is_aided or problem.table)
+        and (settings.max_calls or needed) < needed
+    ):
         advice.append(
             f"max_calls = {settings.max_calls} is very little for {problem.vector.dimension} "
             f"variables: {method} is unlikely to converge below {needed}."

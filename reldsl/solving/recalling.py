@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 from reldsl._version import __version__
 from reldsl.errors import SimulatorError
-from reldsl.estimates.estimate import AuditFinding
+from reldsl.estimates.estimate import AuditFinding, Chooser
 from reldsl.estimates.status import Status
 from reldsl.problem.problem import Problem
+from reldsl.problem.simulator import RunTable
 from reldsl.result import Result
 from reldsl.results.findings.grounds import FailedRun, Grounds, HeldOut, Validation, record_of
 from reldsl.results.report.figure_data import Change, FieldBand, Portraits, Scene
@@ -21,12 +22,15 @@ from reldsl.simulators.runner import Runner, Unpaid, Waiting, key_of_solve, shar
 from reldsl.simulators.storing.packing import pack, unpack
 from reldsl.simulators.storing.shelf import settle_doubts
 from reldsl.simulators.storing.store import Store
-from reldsl.solving.driver import Driver
+from reldsl.solving.driver import Driver, run_table
 from reldsl.solving.planner import Plan
+from reldsl.solving.solved_model import SolvedModel
 from reldsl.solving.table_ends import lines_of_tables
 
 # Older runs are only counted: they can change by being deleted, or by a person's correction.
 _COMPARED_RUNS = 2000
+# A result with more runs is stored without them, since the store has them already.
+_MOST_PACKED_RUNS = 5000
 _OF_OTHER_CODE = (
     "This is the stored result of another release of reldsl ({}). This one could not repeat the "
     "solve without new runs; to have it do so, change max_calls or the seed."
@@ -87,7 +91,7 @@ def recalled(
 
 def _standing(store: Store, key: str, runners: Sequence[Runner]) -> Finished | None:
     packed = store.database.value("SELECT finished FROM results WHERE solve = ?", key)
-    kept = unpack(packed, (Finished, FailedRun, Result, *_OF_A_REPORT))
+    kept = unpack(packed, (Finished, FailedRun, Result, RunTable, *_OF_A_REPORT))
     if isinstance(kept, Finished) and kept.digests == _digests(store, runners, kept.newest):
         return kept
     return None
@@ -121,6 +125,8 @@ def _finished(store: Store, result: Result, plan: Plan, runners: Sequence[Runner
     failed = [(s.failed_count, s.failed) for s in result._grounds.simulators]
     warnings = [warning for warning in result.warnings if warning not in passing]
     lasting = replace(result, warnings=warnings, _grounds=replace(result._grounds, simulators=[]))
+    is_long = sum(len(table.inputs) for table in result._tables or ()) > _MOST_PACKED_RUNS
+    lasting = replace(lasting, _solved=None, _tables=None if is_long else result._tables)
     return Finished(_code(), newest, _digests(store, runners, newest), failed, lasting)
 
 
@@ -130,12 +136,26 @@ def _result_of(kept: Finished, problem: Problem, driver: Driver, *warnings: str)
         record_of(runner, str(problem.folder))._replace(failed_count=count, failed=failed)
         for runner, (count, failed) in zip(runners, kept.failed, strict=True)
     ]
+    costly = [(r, last) for r, last in zip(runners, kept.newest, strict=True) if not r.is_cheap]
+    tables = cache(lambda: result._tables or [_stored_table(*pair) for pair in costly])
+    is_spread = not driver.plan.is_first_order
+    solved = SolvedModel(problem, result.seed, tables, result._joint_runs, None, is_spread)
     return replace(
         result,
+        _solved=lambda: solved,
         new_calls=driver.new_calls + sum(runner.taken_in for runner in runners),
         warnings=[*result.warnings, *_of_the_occasion(driver.plan, runners), *warnings],
         _grounds=replace(result._grounds, simulators=simulators),
     )
+
+
+def _stored_table(runner: Runner, newest: int) -> RunTable:
+    """All the runs that the store had when a solve ended, which may by now have closed it."""
+    assert runner.store is not None
+    path = runner.store.database.path
+    with closing(Store(path, writable=False)) if path else nullcontext(runner.store) as store:
+        runs = {run.inputs: run.outputs for id, run in store.runs(runner.id) if id <= newest}
+    return run_table(runner.spec, runs, [str(Chooser.STORED)] * len(runs))
 
 
 @cache

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
-from scipy.special import ndtr
 
 from reldsl.errors import SimulatorError
 from reldsl.estimates.along import KINDS, Curves, CurveTally
@@ -31,9 +30,6 @@ SIDE_LOOSENESS, _SHARED_COV = 2.0, 3.0
 _MOST_CALLS, _MOST_VALUES = 20_000_000, 300_000_000
 # From this share of the failures on, the system's learning has looked at a limit state.
 _LEARNT_SHARE = 0.1
-# The runs lie near the system's boundary. Away from it a surrogate's β may be off by this part of
-# the distance, whatever its variance says.
-_EXTRAPOLATION = 0.25
 # Points that rank the limit states of which no failure was seen.
 _PILOT_SIZE = 200
 # The failures of these methods are independent draws.
@@ -219,11 +215,11 @@ class SideTargets:
             widths = _log_widths(system.pf, system.interval or bound.interval)
             down, up = np.hypot(widths, _log_widths(found.pf, found.interval))
             return Estimate(pf, None, (pf * np.exp(-down), min(pf * np.exp(up), top)))
-        low, high = (found.unfinished() if 0 < found.pf < 1 else found).interval or bound.interval
+        rough = found.unfinished() if 0 < found.pf < 1 else found
         if 0 < found.pf < 1 and 0 < system.pf < 1:
-            doubt = _EXTRAPOLATION * abs(found.index - system.index)
-            low = min(low, float(ndtr(-found.index - doubt)))
-            high = max(high, float(ndtr(doubt - found.index)))
+            # The runs lie near the system's boundary.
+            rough = rough.extrapolated(system.index)
+        low, high = rough.interval or bound.interval
         pf = min(found.pf, system.pf) if name in self.problem.in_series else found.pf
         return Estimate(pf, None, (min(low, pf), min(high, top)))
 

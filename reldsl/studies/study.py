@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from reldsl.solving.driver import Driver
 from reldsl.solving.planner import Plan, plan
 from reldsl.solving.recalling import recalled
 from reldsl.solving.solve import Solve, identity_of
+from reldsl.solving.solved_model import SolvedModel
 from reldsl.support.arrays import Array
 from reldsl.support.threads import serial_blas
 
@@ -124,10 +125,18 @@ class Sweep:
             results[row] = result = study.result(model, self._plans[row], self._step, solve)
             if count > 1:
                 # Findings that wait hold on to their samples, and a sweep may have thousands.
-                result._complete()
+                results[row] = without_surrogate(result._complete())
             if result._status.is_halt:
                 break
         return [results[row] for row in sorted(results)]
+
+
+def without_surrogate(result: Result, problem: Problem | None = None) -> Result:
+    """The result, perhaps as one of another variant. It fits a surrogate anew if that is needed."""
+    solved = result._answers
+    assert isinstance(solved, SolvedModel)
+    lighter = replace(solved, surrogate=None, problem=problem or solved.problem)
+    return result._with(_solved=lambda: lighter)
 
 
 def _solved(compiled: Compiled, step: StudyStep, driver: Driver) -> Result:

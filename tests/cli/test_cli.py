@@ -10,7 +10,7 @@ from helpers import ROOT, X12, X, bound, cli, same_fields, solve, strict_json, w
 from scipy.special import ndtr
 
 import reldsl
-from reldsl.cli.output import csv_text
+from reldsl.files.writing import csv_text
 from reldsl.results.report.progress import status_line
 
 TRUSS = ROOT / "models" / "truss.rel"
@@ -18,7 +18,7 @@ RELEASED_FIELDS = """pf beta interval cov converged stop_reason warnings method 
     iterations design_point importance seconds version model_hash failed_runs regions limit_shares
     values curve history runs_by surrogate stopping_rule_met units requirements limits alpha factors
     sensitivity design
-    prior posterior over over_intervals met_until calls_by"""
+    prior posterior over over_intervals met_until calls_by shown"""
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ def test_not_converged_is_status_3_and_still_strict_json(model, flags):
         (["solve", "--set", "t"], "NAME=VALUE"),
         (["solve", "--set", "t=0,5"], "decimal comma"),
         (["solve", "--set", "t=inf"], "not a number"),
-        (["solve", "--set", "X=1"], "no const or threshold 'X'"),
+        (["solve", "--set", "X=1"], "'X' is a random variable"),
         (["solve", "--solver", "cache=1"], "unknown solver key"),
         (["solve", "--method", "form", "--solver", "p0=0.1"], "would ignore"),
         (["solve", "--seed", "x"], "--seed"),

@@ -11,7 +11,7 @@ from benchmarks import workbooks
 from benchmarks.workbooks import STRICT, sheet
 from reldsl.errors import Fault
 from reldsl.files import workbook
-from reldsl.files.table import Reading, read_measurements
+from reldsl.files.table import ReadingOptions, read_measurements
 
 
 def saved(folder, **sheets):
@@ -36,7 +36,7 @@ def edited(path, old, new):
 
 
 def read(path, column="fy", **said):
-    return read_measurements(path, column, lambda _: None, Reading(**said))
+    return read_measurements(path, column, lambda _: None, ReadingOptions(**said))
 
 
 @pytest.mark.parametrize(

@@ -52,8 +52,11 @@ def test_warnings():
         "".join(f"P{i}[9000] ~ Normal(mean = 0, std = 1)\n" for i in range(50)),
         "P[5000] ~ Normal(mean = 0, std = 1)\ncorrelation(P) = 0.1",
         "# " + "x" * 3_000_000,
+        "".join(f"show a{i} = {i}\n" for i in range(201)),
+        "".join(f"V{i} ~ Normal(mean = 0, std = 1)\n" for i in range(501))
+        + f"show s = sobol(sum([{', '.join(f'V{i}' for i in range(501))}]))",
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_past_a_limit_is_refused(tmp_path, text):
     with pytest.raises(reldsl.ModelError, match="the limit of"):

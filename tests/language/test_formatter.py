@@ -67,6 +67,14 @@ def test_the_layout_of_units_functions_and_copulas():
     assert format_source(Source("", squeezed)) == NEW_FORMS
 
 
+def test_the_layout_of_shown_values():
+    tidy = "show s\nshow p = probability(s > 3 [mm] and not a < b)\nshow b = quantile(F, 0.1, confidence = 0.95)\n"
+    assert (
+        format_source(Source("", re.sub(r" ?([(),=>]) ?", r"\1", tidy).replace("w ", "w   ")))
+        == tidy
+    )
+
+
 @pytest.mark.parametrize(
     ("text", "word", "scope"),
     [
@@ -76,6 +84,9 @@ def test_the_layout_of_units_functions_and_copulas():
         ("require beta >= 3", "require", "storage.type"),
         ("design A between 1 and 2", "between", "keyword.control"),
         ("design ~ Normal()", "design", None),
+        ("show s = sobol(y)", "show", "storage.type"),
+        ("show s = sobol(y)", "sobol", "support.function"),
+        ("show ~ Normal()", "show", None),
         ("x == 2", "==", "keyword.operator"),
         ("6 [kN/m^2]", "[kN/m^2]", "support.constant.unit"),
         ("Normal(mean = 2) [°C]", "[°C]", "support.constant.unit"),
@@ -167,11 +178,12 @@ def test_the_editor_grammar_knows_every_word():
         ("observe [n] ~ Normal()\nlet a = sum(\nobserve)", ["Variable", "Let"]),
         ("observe [max(1, 2)] ~ Normal()\nlet a = observe[1]", ["Variable", "Let"]),
         ("observe [350] ~ Normal()\nobserve x > 1 # observe", ["Measurement", "Observation"]),
+        ("show ~ Normal()\nshow show\nshow[2] ~ Normal()\nshow a = show", ["Variable", "Show"] * 2),
         ("observe[1, 2] ~ Normal()", ["Measurement"]),
         ("limit g fails when 1 < if a < b\n then over\n else c over t", ["Limit"]),
         ("over ~ Normal()\nlimit over fails when over >= over over\nover", ["Variable", "Limit"]),
     ],
 )
-def test_observe_and_over_are_names_where_they_can_be(text, kinds):
+def test_observe_over_and_show_are_names_where_they_can_be(text, kinds):
     statements = parse(Source("m", format_source(Source("m", text)))).statements
     assert [type(statement).__name__ for statement in statements] == kinds

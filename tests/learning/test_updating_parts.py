@@ -58,6 +58,13 @@ def wavy(u):
     return plane(u) + 0.5 * np.sin(2 * u[:, 0])
 
 
+def test_errors_that_are_drawn_at_anchors_have_the_fits_own_covariance(rng):
+    prediction = fitted(wavy, 12, rng).fitted.at(rng.standard_normal((400, 2)))
+    (draws,), (exact,) = prediction.error_draws(100, 3000, rng), prediction.covariances()
+    assert draws.std(axis=0) == pytest.approx(np.sqrt(np.diag(exact)), rel=0.08)
+    assert draws.mean(axis=1).std() == pytest.approx(np.sqrt(exact.mean()), rel=0.08)
+
+
 # The first has a closed form, and the second says the same by way of joint draws.
 BOTH_WAYS = [READING, "observe 1 ~ Normal(mean = X1 + 1e-9 * y, std = 1)"]
 

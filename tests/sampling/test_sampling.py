@@ -12,7 +12,7 @@ from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.mixture import AdaptiveKernels, GaussianMixture, Mixture, fit_gaussians
 from reldsl.sampling.partitions import TailPartition, VoronoiPartition
 from reldsl.sampling.proposal import Product
-from reldsl.sampling.sample import Sample
+from reldsl.sampling.sample import Sample, weighted_quantiles
 from reldsl.sampling.streams import NormalStream, substream
 
 
@@ -179,3 +179,15 @@ def test_a_part_s_stream_depends_on_the_seed_and_its_name_alone():
 
     assert draw(1, "guard") == draw(1, "guard", drawn_before=5)
     assert len({draw(1, "guard"), draw(2, "guard"), draw(1, "audit")}) == 3
+
+
+@given(
+    st.lists(st.tuples(st.integers(-50, 50), st.integers(0, 9)), min_size=1, max_size=30),
+    st.floats(0.001, 0.999),
+)
+def test_weighted_quantiles_agree_with_a_plain_twin(pairs, share):
+    values, weights = np.array(sorted(dict(pairs).items()), float).T
+    x, w = values[weights > 0], weights[weights > 0]
+    plain = np.interp(share * w.sum(), np.cumsum(w) - w / 2, x) if len(x) else np.nan
+    found = weighted_quantiles(values[::-1], weights[::-1], np.array([share]))
+    assert found == pytest.approx([plain], nan_ok=True, abs=1e-9)

@@ -241,3 +241,11 @@ def test_two_manual_simulators_are_asked_in_one_round_with_enough_digits(tmp_pat
     model = write(tmp_path, m_rel=text)
     assert len(solve(model).warnings) == 2
     assert len({row[1] for row in rows_of(model)[1:]}) == 7 and (tmp_path / "rig_runs.csv").exists()
+
+
+@pytest.mark.slow
+def test_shown_values_wait_for_their_runs_too(tmp_path):
+    model = write(tmp_path, m_rel=RS + LAB.format("").split("limit")[0] + "show s = std(y)")
+    result, rounds = finish(model)
+    assert result.converged and rounds < 12 and len(rows_of(model)) == result.calls + 1
+    assert result.shown["s"]["value"] == pytest.approx(1, abs=0.02)

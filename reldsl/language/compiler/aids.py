@@ -66,11 +66,17 @@ class Aids:
             raise Fault(message, "give one value for each of the output's")
         behind = ancestry([value.node], lambda node: node in simulator.inputs)
         for source in self._owners([node for node in behind if node not in simulator.inputs]):
+            if simulator.spec.table and source is not simulator:
+                message = (
+                    f"simulator '{simulator.spec.name}' is a table, and takes no cheap simulator"
+                )
+                raise Fault(message, "approximate it by a formula of its inputs")
             if source is simulator:
                 message = f"this needs a run of simulator '{source.spec.name}' itself"
                 raise Fault(message, "use a formula of its inputs, or another simulator")
-            if source.spec.manual:
-                message = f"simulator '{source.spec.name}' is manual, and cannot be a cheap one"
+            if source.spec.manual or source.spec.table:
+                kind = "manual" if source.spec.manual else "a table"
+                message = f"simulator '{source.spec.name}' is {kind}, and cannot be a cheap one"
                 raise Fault(message, "an approximation is run hundreds of times")
         if value.node.is_constant and value.span:
             message = f"a constant says nothing of how '{name}' varies"
@@ -79,6 +85,9 @@ class Aids:
 
     def _gradient(self, output: Value, simulator: Simulator, value: Value) -> Node:
         name, spec = output.node.detail, simulator.spec
+        if spec.table:
+            help = "remove it; a gradient is checked by runs of its own"
+            raise Fault(f"simulator '{spec.name}' is a table, and takes no gradient", help)
         count = output.node.size * width(spec.inputs)
         if value.node.size != count:
             message = f"the gradient of '{name}' has {count} values, but this has {value.node.size}"

@@ -4,15 +4,19 @@ from collections.abc import Sequence
 
 from reldsl.errors import Fault
 from reldsl.language.compiler.brackets import compile_unit
-from reldsl.language.compiler.built_ins import CONSTANTS, MATHEMATICS, Arguments
+from reldsl.language.compiler.built_ins import CONSTANTS, MATHEMATICS, Arguments, BuiltIn
 from reldsl.language.compiler.declared_statistics import STATISTICS
 from reldsl.language.compiler.other_names import FUNCTION_HELP, FUNCTION_SYNONYMS
-from reldsl.language.compiler.scope import Function, Reported, Scope, Symbol, Value
+from reldsl.language.compiler.scope import SHOWN, Function, Reported, Scope, Symbol, Value
 from reldsl.language.syntax import tree
 from reldsl.language.syntax.parser import decimal_comma
 from reldsl.support.messages import suggest
 
 FUNCTIONS = MATHEMATICS | STATISTICS | CONSTANTS
+
+
+def built_in(scope: Scope, name: str) -> BuiltIn | None:
+    return (scope.place.shows or {}).get(name) or FUNCTIONS.get(name)
 
 
 def _is_own(scope: Scope, name: str) -> bool:
@@ -29,11 +33,12 @@ def valued_arguments(scope: Scope, call: tree.Call) -> Sequence[tree.Expression]
     name = call.function.text
     if _is_own(scope, name):
         return tree.parts_of(call)
-    if name in FUNCTIONS and FUNCTIONS[name].takes_text:
+    function = built_in(scope, name)
+    if function and function.takes_text:
         return ()
-    if name not in FUNCTIONS or not FUNCTIONS[name].takes_names:
+    if not (function and function.takes_names):
         return call.positional
-    _, required, optional, _, _, words = FUNCTIONS[name]
+    _, required, optional, _, _, words = function
     values = call.positional[: len(required or ()) + len(optional) - len(words)]
     return *values, *(entry.value for entry in call.named if entry.key.text not in words)
 
@@ -47,12 +52,12 @@ def bound_arguments(scope: Scope, call: tree.Call) -> dict[str, tree.Expression]
         if name not in scope.functions:
             raise Reported
         required: tuple[str, ...] | None = scope.functions[name].parameters
-    elif name not in FUNCTIONS:
+    elif (known := built_in(scope, name)) is None:
         raise _unknown(scope, call.function)
-    elif call.named and not FUNCTIONS[name].takes_names:
+    elif call.named and not known.takes_names:
         raise Fault(f"{name} takes no named arguments", "remove the name", call.named[0].key.span)
     else:
-        required, optional = FUNCTIONS[name].required, FUNCTIONS[name].optional
+        required, optional = known.required, known.optional
     if required is None and call.positional:
         return {str(place): argument for place, argument in enumerate(call.positional)}
     parameters = (*(required or ()), *optional)
@@ -83,6 +88,12 @@ def with_values(scope: Scope, call: tree.Call, values: list[Value]) -> Arguments
     return Arguments(call.function.text, named, texts, scope.placed(call.span))
 
 
+def refuse_shown(symbol: Symbol, name: str) -> None:
+    if symbol.kind == SHOWN:
+        message = f"'{name}' is a shown value, which only 'show', 'require' and 'minimize' can use"
+        raise Fault(message, "declare it with 'const' or 'let', and then show that name")
+
+
 def _unknown(scope: Scope, function: tree.Name) -> Fault:
     name = function.text
     if scope.find(name):
@@ -91,7 +102,7 @@ def _unknown(scope: Scope, function: tree.Name) -> Fault:
         help = f"its declaration on {scope.line_of(later)} must come first"
         return Fault(f"'{name}' is used before it is declared", help, function.span)
     else:
-        known = [*scope.functions, *FUNCTIONS]
+        known = [*{**scope.functions, **FUNCTIONS, **(scope.place.shows or {})}]
         listed = f"the functions are {' '.join(known)}"
         help = FUNCTION_HELP.get(name.casefold()) or suggest(name, known, listed, FUNCTION_SYNONYMS)
     return Fault(f"unknown function '{name}'", help, function.span)
@@ -169,7 +180,7 @@ def _inner_parts(scope: Scope, part: tree.Expression, function: str) -> list[tre
     """Checks the names and units in this part, which needs no arguments."""
     match part:
         case tree.Name() if part.text != "pi":
-            scope.look_up(part)
+            refuse_shown(scope.look_up(part), part.text)
         case tree.Call():
             if part.function.text == function and function not in FUNCTIONS:
                 help = "for a sum or product over many terms, use a vector: sum(f(range(1, n)))"

@@ -8,7 +8,7 @@ import numpy as np
 
 from reldsl.errors import Fault, Remark, Span
 from reldsl.files.header import Key
-from reldsl.files.table import Measurements, Reading, read_measurements
+from reldsl.files.table import Measurements, ReadingOptions, read_measurements
 from reldsl.language.compiler.scope import ColumnValues, Reported, Scope, Value
 from reldsl.language.compiler.unit_rules import rescaled
 from reldsl.language.syntax import tree
@@ -249,12 +249,17 @@ def read_column(
     column: tree.Expression | None,
     options: Mapping[str, tree.Expression],
 ) -> tuple[Measurements, list[Remark]]:
-    said = {key: text_of(scope, key, options[key]) for key in Reading._fields if key in options}
+    said = {
+        key: text_of(scope, key, options[key]) for key in ReadingOptions._fields if key in options
+    }
     if said.get("decimal", ".") not in (".", ","):
         help = 'write decimal = "," or decimal = "."'
         raise Fault("this is no decimal mark", help, options["decimal"].span)
     path = scope.place.folder / text_of(scope, "file", file).replace("\\", "/")
-    key, reading = _key(scope, column) if column else None, Reading(**{"decimal": "", **said})
+    key, reading = (
+        _key(scope, column) if column else None,
+        ReadingOptions(**{"decimal": "", **said}),
+    )
     remarks: list[Remark] = []
     try:
         found = read_measurements(path, key, remarks.append, reading)

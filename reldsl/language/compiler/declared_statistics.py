@@ -107,7 +107,8 @@ def _fractile_bounds(
     scores = variable.marginal.element(place).score_of_one_draw(score.detail)
     scores = np.broadcast_to(scores.ravel(), fractile.size)
     confidences = np.broadcast_to(confidences, (fractile.size, confidences.shape[-1]))
-    bounds = cache(lambda z, *own: variable.fit.fractile_bounds(z, np.array(own)))
+    of_the_fit = variable.fit.fractile_bounds
+    bounds = cache(lambda z, *own: of_the_fit(z, np.array(own)))
     return np.array([bounds(z, *own) for z, own in zip(scores, confidences, strict=True)])
 
 

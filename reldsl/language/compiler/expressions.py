@@ -11,7 +11,15 @@ from reldsl.errors import Fault, Frame, Span
 from reldsl.language.compiler import calls, columns, unit_rules
 from reldsl.language.compiler.brackets import holds_unit, indexed, with_unit
 from reldsl.language.compiler.built_ins import Arguments
-from reldsl.language.compiler.scope import Function, Reported, Scope, Symbol, Value
+from reldsl.language.compiler.scope import (
+    SHOWN,
+    SOLVE_WORDS,
+    Function,
+    Reported,
+    Scope,
+    Symbol,
+    Value,
+)
 from reldsl.language.compiler.unit_rules import alike
 from reldsl.language.compiler.vectors import (
     check_lengths,
@@ -147,8 +155,11 @@ def _build(scope: Scope, part: tree.Expression, values: list[Value], span: Span)
         case tree.Call():
             arguments = calls.with_values(scope, part, values)
             if function := calls.own_function(scope, part.function.text):
+                _warn_if_it_hides_the_solve(scope, part.function)
                 return _expanded(scope, part, function, arguments, span)
-            return calls.FUNCTIONS[arguments.function].build(scope, arguments)
+            built_in = calls.built_in(scope, arguments.function)
+            assert built_in is not None
+            return built_in.build(scope, arguments)
     check_lengths(scope, values, span)
     match part:
         case tree.Negation():
@@ -198,9 +209,17 @@ def _plain_factor(value: Value) -> float:
 def _value_of(scope: Scope, name: tree.Name, span: Span) -> Value:
     if name.text == "pi":
         return Value(constant(math.pi, span))
+    is_declared = scope.find(name.text) or scope.upcoming.get(name.text, span) != span
+    if scope.place.shows and name.text in SOLVE_WORDS and not is_declared:
+        return scope.place.shows[name.text].build(scope, Arguments(name.text, {}, {}, span))
     symbol = scope.look_up(name)
+    if scope.place.shows is None:
+        calls.refuse_shown(symbol, name.text)
+    if symbol.kind != SHOWN:
+        _warn_if_it_hides_the_solve(scope, name)
     uses = {
-        "limit state": "use it in 'system'",
+        "set of indices": "only the result has them",
+        "limit state": f"write pf({name.text})" if scope.place.shows else "use it in 'system'",
         "simulator": "use one of its outputs",
         "function": f"call it, as in {name.text}(...)",
     }
@@ -209,6 +228,12 @@ def _value_of(scope: Scope, name: tree.Name, span: Span) -> Value:
     if symbol.value is None:
         raise Reported
     return symbol.value
+
+
+def _warn_if_it_hides_the_solve(scope: Scope, name: tree.Name) -> None:
+    if scope.place.shows is not None and name.text in SOLVE_WORDS:
+        message = f"this is the model's own '{name.text}', and not that of the solve"
+        scope.warn(name.span, message, "rename it if you mean the solve's")
 
 
 def _expanded(

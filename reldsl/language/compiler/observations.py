@@ -1,6 +1,7 @@
 """`observe` statements: conditions as margins that are ≤ 0 where they hold, and measurements."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -23,7 +24,10 @@ from reldsl.units.unit import Unit
 
 # Each is computed at every point of a sample; with more, that takes minutes.
 MAX_MEASURED = 10_000
-_FORM = "write observe R >= 8, or observe [27, 24.5] ~ Normal(mean = mu, std = 2)"
+_NO_CONDITION = (
+    "an observation is a condition or a measurement",
+    "write observe R >= 8, or observe [27, 24.5] ~ Normal(mean = mu, std = 2)",
+)
 _EXACT = "give the measurement's error, as in: observe 27 ~ Normal(mean = x, std = 0.1)"
 
 
@@ -39,7 +43,7 @@ class Observations:
         scope = self._scope
         if isinstance(statement, tree.Observation):
             span = statement.condition.span
-            margin = _margin(scope, statement.condition, is_denied=False)
+            margin = condition_margin(scope, statement.condition, _NO_CONDITION, _EXACT)
             margin = apply("greatest", margin, span=margin.span) if margin.length else margin
             _check_random(scope, [margin], span)
             self._conditions.append(margin)
@@ -58,25 +62,35 @@ class Observations:
         return Evidence((*self._conditions,), (*self._measurements,), (*self._texts,), self._span)
 
 
-def _margin(scope: Scope, condition: tree.Expression, is_denied: bool) -> Node:
-    """The condition's margin, with an element for each element of the vectors that it compares."""
+def condition_margin(
+    scope: Scope,
+    condition: tree.Expression,
+    complaint: tuple[str, str],
+    equality_help: str,
+    is_denied: bool = False,
+) -> Node:
+    """A margin that is ≤ 0 where the condition holds, with an element for each element of the vectors
+    that it compares. The `complaint` is the message and the help for what is no condition."""
     span = scope.placed(condition.span)
+    inner = partial(condition_margin, scope, complaint=complaint, equality_help=equality_help)
     match condition:
         case tree.Denial():
-            return _margin(scope, condition.condition, not is_denied)
+            return inner(condition.condition, is_denied=not is_denied)
         case tree.Logic():
-            parts = [_margin(scope, part, is_denied) for part in condition.operands]
+            parts = [inner(part, is_denied=is_denied) for part in condition.operands]
             return _joined(parts, (condition.operators[0] == "and") != is_denied, span)
         case tree.Comparison():
             links = zip(pairwise(condition.operands), condition.operators, strict=True)
             pairs = [replace(condition, operands=two, operators=(sign,)) for two, sign in links]
-            parts = [comparison_margin(scope, pair, is_denied, span, _EXACT)[0] for pair in pairs]
+            parts = [
+                comparison_margin(scope, pair, is_denied, span, equality_help)[0] for pair in pairs
+            ]
             return _joined(parts, not is_denied, span)
     is_name = isinstance(condition, tree.Name) and scope.look_up(condition).kind == "limit state"
     if is_name or (isinstance(condition, tree.Call) and condition.function.text == "at_least"):
         margin = compile_system(scope, condition)
         return complement(margin) if is_denied else margin
-    raise Fault("an observation is a condition or a measurement", _FORM, condition.span)
+    raise Fault(*complaint, condition.span)
 
 
 def _joined(margins: list[Node], needs_all: bool, span: Span) -> Node:

@@ -28,6 +28,8 @@ FUNCTION_HELP = {
     **dict.fromkeys(("pow", "power"), "write x^y"),
     **dict.fromkeys(("degrees", "rad2deg"), "write x * 180 / pi, or x * 1 [rad] to give it a unit"),
     "at_least": "use it in 'system'",
+    "probability": "use it in 'show', as in: show p = probability(a > b)",
+    "sobol": "use it in 'show', as in: show shares = sobol(y)",
     "log2": "write log(x) / log(2)",
     "cot": "write 1 / tan(x)",
     "median": "for a distribution's median, write quantile(X, 0.5)",

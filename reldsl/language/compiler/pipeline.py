@@ -5,6 +5,7 @@ from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import UnionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,16 +16,19 @@ from reldsl.language.compiler.calls import define_function
 from reldsl.language.compiler.columns import inherit
 from reldsl.language.compiler.dependence import Copulas, Correlations
 from reldsl.language.compiler.expressions import compile_constant, compile_number, compile_value
+from reldsl.language.compiler.given_distributions import telling_values, with_distribution
 from reldsl.language.compiler.limits import Axes, any_of, compile_limit, compile_system
 from reldsl.language.compiler.observations import Observations
 from reldsl.language.compiler.questions import QuestionList
-from reldsl.language.compiler.scope import Place, Scope, Value
+from reldsl.language.compiler.scope import SHOWN, Place, Scope, Value
+from reldsl.language.compiler.shown import ShownList, is_of_shown_stage
 from reldsl.language.compiler.simulators import beside, compile_simulator
 from reldsl.language.compiler.variables import compile_variable
 from reldsl.language.syntax import tree
 from reldsl.language.syntax.imports import Whole
-from reldsl.problem.graph import Node, constant, needs_simulator
-from reldsl.problem.problem import Problem, Response, Simulator
+from reldsl.language.syntax.tokens import MAX_VECTOR_LENGTH
+from reldsl.problem.graph import Node, ancestry, constant, needs_simulator
+from reldsl.problem.problem import NEVER, Problem, Questions, Response, Simulator
 from reldsl.problem.random_vector import RandomVector
 from reldsl.support.messages import suggest
 
@@ -72,10 +76,16 @@ def compile_model(
     digest = hashlib.sha256(whole.digest.encode())
     fitted = [node for v in problem.declared.variables if v.fit for node in v.node.arguments]
     numbers = [node.detail for node in (*compiler.constants.values(), *fitted) if node.is_constant]
-    for array in (*numbers, *scope.read_numbers):
+    given = [scope.variables[name] for name in values if name in scope.variables]
+    for array in (*numbers, *scope.read_numbers, *map(telling_values, given)):
         digest.update(array.astype("<f8").tobytes())
     model_hash = digest.hexdigest()[:16]
-    overridden = {name: compiler.constants[name].detail[..., 0].tolist() for name in values}
+    overridden = {
+        name: scope.variables[name].written
+        if name in scope.variables
+        else compiler.constants[name].detail[..., 0].tolist()
+        for name in values
+    }
     designed = {name: compiler.constants[name].detail.item() for name in problem.questions.ranges}
     return Compiled(
         problem,
@@ -96,6 +106,9 @@ def _written_hash(whole: Whole, compiler: "_Compiler", given: Container[str]) ->
         # Short ones too, so that giving a constant the value that it has makes no other model.
         if name in given or (node.size == 1 and float(f"{value.item():.12g}") == value.item()):
             digest.update(f" {name} {value.shape} ".encode() + value.astype("<f8").tobytes())
+    for name, variable in compiler.scope.variables.items():
+        if name in given:
+            digest.update(f" {name} {telling_values(variable).tolist()} ".encode())
     digest.update("".join(compiler.scope.read_columns).encode())
     return digest.hexdigest()
 
@@ -135,13 +148,14 @@ class _Compiler:
             statement.name.text: statement.name.span._replace(frame=frame)
             for statement, frame, _ in whole.statements
             if not isinstance(statement, _NAMELESS)
+            and not (isinstance(statement, tree.Show) and statement.value is None)
         }
         self.scope = Scope(whole.source, Place(whole.folder), upcoming)
         self.constants: dict[str, Node] = {}
         self.solver: dict[str, SolverEntry] = {}
         self._variable_count = 0
         self._correlations, self._copulas = Correlations(self.scope), Copulas(self.scope)
-        self._questions = QuestionList(self.scope)
+        self._questions, self._shown = QuestionList(self.scope), ShownList(self.scope)
         self._observations, self._axes = Observations(self.scope), Axes(self.scope)
         self._dependence: list[str] = []
         self._simulators: list[Simulator] = []
@@ -189,6 +203,8 @@ class _Compiler:
                     self._simulators.append(beside(simulator, self._whole.folder))
             case tree.Aid():
                 self._aids.add(statement)
+            case tree.Show():
+                self._shown.add(statement)
             case tree.Question():
                 self._questions.add(statement)
             case tree.Observation() | tree.Measurement():
@@ -236,6 +252,8 @@ class _Compiler:
                 return Value(self.constants[name], unit)
             case tree.Variable():
                 variable, unit = compile_variable(self.scope, statement)
+                if name in self._values:
+                    variable = with_distribution(variable, self._values[name])
                 self._variable_count += variable.node.size
                 if self._variable_count > MAX_VARIABLES:
                     message = f"the model has more than the limit of {MAX_VARIABLES:,} variables"
@@ -261,12 +279,18 @@ class _Compiler:
         return node
 
     def _override(self, name: str, declared: Node) -> Any:
-        wanted = f"{declared.length} finite numbers" if declared.length else "one finite number"
+        shape = declared.detail.shape[:-1]
+        wanted = (
+            "one finite number",
+            "a list of finite numbers",
+            f"{declared.length} rows of as many",
+        )[len(shape)]
         try:
             value = np.asarray(self._values[name], dtype=float)
         except (TypeError, ValueError):
             value = np.array(np.nan)
-        if value.shape != declared.detail.shape[:-1] or not np.isfinite(value).all():
+        is_vector = len(shape) == value.ndim == 1 and 1 <= len(value) <= MAX_VECTOR_LENGTH
+        if not (value.shape == shape or is_vector) or not np.isfinite(value).all():
             raise Fault(f"'{name}' cannot be set to {self._values[name]!r}", f"give {wanted}")
         return value
 
@@ -287,18 +311,25 @@ class _Compiler:
 
     def finish(self) -> Problem | None:
         scope = self.scope
-        self._check_given(self._values, tree.Constant, "const or threshold")
+        self._check_given(self._values, tree.Constant | tree.Variable, "const or threshold")
         self._check_given(self._functions, tree.Simulator, "simulator")
-        if not any(isinstance(statement, tree.Limit) for statement in self._statements):
-            scope.error(None, NO_LIMIT_STATE, "add: limit name fails when a >= b")
+        if not any(isinstance(s, tree.Limit | tree.Show) for s in self._statements):
+            help = "add: limit name fails when a >= b; or for a value alone: show name"
+            scope.error(None, NO_LIMIT_STATE, help)
         for span, objection in scope.untaken.items():
             scope.error(span, *objection)
         declared = self.declared
         self._copulas.check_apart_from(self._correlations.correlated)
-        questions = self._questions.finish()
+        evidence = self._observations.finish()
+        observed = evidence.nodes if evidence else []
+        questions = self._questions.finish(
+            *self._shown.finish(declared.related_to(ancestry(observed)))
+        )
+        if not any(isinstance(statement, tree.Limit) for statement in self._statements):
+            self._check_no_pf_is_asked(questions)
         if scope.error_count or self._whole.errors:
             return None
-        margin = self._system or any_of(list(self._limits.values()))
+        margin = self._system or (any_of([*self._limits.values()]) if self._limits else NEVER)
         limits = {
             name: node
             for name, node in self._limits.items()
@@ -318,12 +349,17 @@ class _Compiler:
             for name, symbol in scope.symbols.items()
             if symbol.value and symbol.value.unit and symbol.kind != "value"
         }
-        whole, evidence = self._whole, self._observations.finish()
-        observed = evidence.nodes if evidence else []
+        whole = self._whole
+        units |= {own.name: own.unit for own in questions.shown if own.unit}
         further = [
             limit
-            for limit in required.values()
+            for limit in dict.fromkeys([*required.values(), *questions.events])
             if limit is not margin and any(map(needs_simulator, [limit, *observed]))
+        ]
+        simulated = [
+            measure
+            for measure in questions.sampled
+            if any(map(needs_simulator, [measure.value, *observed]))
         ]
         problem = Problem(
             whole.source,
@@ -344,9 +380,15 @@ class _Compiler:
             margin_units=self._margin_units,
             declared_approximations=self._aids.approximations,
             gradients=self._aids.gradients,
+            named=self._named(),
+            measures=tuple(simulated),
         )
         self._aids.check(problem)
-        for limit in (None, *required):
+        for table in (own for own in problem.simulators if own.table and problem.simulators[1:]):
+            message = f"simulator '{table.spec.name}' is a table, and the model needs another simulator too"
+            help = "put all their inputs and outputs in one table"
+            scope.error(scope.symbols[table.spec.name].span, message, help)
+        for limit in (None, *required) if limits else ():
             if not problem.alone(limit).prior.vector.dimension:
                 help = "compare a value that depends on a random variable with a spread above 0"
                 span = scope.symbols[limit or next(iter(limits))].span
@@ -354,7 +396,30 @@ class _Compiler:
                 break
         return problem
 
-    def _check_given(self, given: Mapping[str, Any], kind: type, description: str) -> None:
+    def _named(self) -> dict[str, Node]:
+        kinds, symbols = ("variable", "output", "value", SHOWN), self.scope.symbols.items()
+        nodes = {
+            name: self._shown.in_usual_unit(own.value).node
+            for name, own in symbols
+            if own.kind in kinds and own.value
+        }
+        return {
+            name: node
+            for name, node in nodes.items()
+            if not (node.is_constant or node.operation == "matrix")
+            and not (self.scope.symbols[name].kind == SHOWN and is_of_shown_stage(node))
+        }
+
+    def _check_no_pf_is_asked(self, questions: Questions) -> None:
+        spans = [measure.span for measure in questions.measures if measure.subject is None]
+        if questions.shown and (spans or questions.requirements):
+            message = "pf and beta need a limit state, and the model has none"
+            span = next(iter(spans), None) or self._questions.first_on_pf
+            self.scope.error(span, message, "add: limit name fails when a >= b")
+
+    def _check_given(
+        self, given: Mapping[str, Any], kind: type | UnionType, description: str
+    ) -> None:
         names = [s.name.text for s in self._statements if isinstance(s, kind)]
         for name in given:
             if name not in names:

@@ -5,11 +5,14 @@ from scipy.special import ndtr, ndtri
 
 from reldsl.errors import Fault, Span
 from reldsl.language.compiler import unit_rules
-from reldsl.language.compiler.expressions import compile_constant, compile_value
-from reldsl.language.compiler.scope import Reported, Scope, Value
-from reldsl.language.compiler.vectors import refuse_matrix
+from reldsl.language.compiler.expressions import EQUALITIES, compile_constant, compile_value
+from reldsl.language.compiler.scope import SHOWN, SOLVE_WORDS, Reported, Scope, Value
+from reldsl.language.compiler.shown import is_of_shown_stage
+from reldsl.language.compiler.vectors import check_lengths, refuse_matrix
 from reldsl.language.syntax import tree
+from reldsl.problem.graph import Node
 from reldsl.problem.problem import Characteristic, DesignRange, Questions, Requirement
+from reldsl.problem.shown import Measure, ShownValue, ValueRequirement
 from reldsl.problem.simulator import element_names
 
 NEEDS_OBJECTIVE = "several design constants need 'minimize'"
@@ -32,13 +35,20 @@ class QuestionList:
         self._requirements: list[Requirement] = []
         self._characteristics: list[Characteristic] = []
         self._ranges: dict[str, DesignRange] = {}
-        self._cost: float | None = None
+        self._on_values: list[ValueRequirement] = []
+        self._cost: Node | None = None
         self._objective: Span | None = None
+        self.first_on_pf: Span | None = None
 
     def add(self, statement: tree.Question) -> None:
+        scope = self._scope
         match statement:
+            case tree.Requirement() if _is_on_values(scope, statement.condition):
+                place = len(self._requirements) + len(self._on_values)
+                self._on_values.append(_value_requirement(scope, statement.condition, place))
             case tree.Requirement():
                 self._requirements.append(_requirement(self._scope, statement.condition))
+                self.first_on_pf = self.first_on_pf or scope.placed(statement.condition.span)
                 if len({r.limit for r in self._requirements} - {None}) > MAX_REQUIRED_LIMITS:
                     self._requirements.pop()
                     message = f"requirements are on more than the limit of {MAX_REQUIRED_LIMITS} limit states"
@@ -53,18 +63,19 @@ class QuestionList:
                 if self._objective:
                     raise Fault("a model has one 'minimize' statement", "add the two costs")
                 self._objective = self._scope.placed(statement.name.span)
-                cost = compile_constant(self._scope, statement.cost, "the cost")
-                self._cost = _one_number(cost, "the cost")
+                self._cost = _cost(scope, statement.cost)
 
-    def finish(self) -> Questions:
+    def finish(self, shown: list[ShownValue], measures: list[Measure]) -> Questions:
         scope, ranges = self._scope, self._ranges
         if len(ranges) > 1 and not self._objective:
             scope.warn([*ranges.values()][1].span, NEEDS_OBJECTIVE, OBJECTIVE_HELP)
         if self._objective and not ranges and not scope.error_count:
             help = "name the constants that may change, as in: design a between 1 and 5"
             scope.warn(self._objective, "'minimize' has nothing to vary", help)
+        requirements, characteristics = tuple(self._requirements), tuple(self._characteristics)
+        on_values = tuple(self._on_values)
         return Questions(
-            tuple(self._requirements), tuple(self._characteristics), ranges, self._cost
+            requirements, characteristics, ranges, self._cost, (*shown,), (*measures,), on_values
         )
 
     def _add_characteristic(self, statement: tree.Characteristic) -> None:
@@ -120,6 +131,65 @@ def _one_number(value: Value, purpose: str) -> float:
     return float(value.node.detail[0])
 
 
+def _of_shown_values(scope: Scope, written: tree.Expression, purpose: str) -> Value:
+    """A formula of constants and shown names. Its functions keep the meaning that they have elsewhere."""
+    with scope.within(scope.place._replace(shows={})):
+        if not _uses_shown(scope, written):
+            return compile_constant(scope, written, purpose)
+        value = compile_value(scope, written)
+    refuse_matrix(value, purpose)
+    if not is_of_shown_stage(value.node):
+        help = "show a statistic of it, as in show s95 = quantile(s, 0.95), and use that name"
+        raise Fault(f"{purpose} cannot be a random value", help, written.span)
+    return value
+
+
+def _uses_shown(scope: Scope, written: tree.Expression) -> bool:
+    return any(symbol and symbol.is_shown for symbol in map(scope.find, tree.names_in(written)))
+
+
+def _cost(scope: Scope, written: tree.Expression) -> Node:
+    cost = _of_shown_values(scope, written, "the cost")
+    if cost.node.length:
+        raise Fault("the cost must be one number, not a vector", "", cost.span)
+    return cost.node
+
+
+def _is_on_values(scope: Scope, condition: tree.Expression) -> bool:
+    sides = condition.operands if isinstance(condition, tree.Comparison) else ()
+    # A shown name may differ from beta or pf by its letter case alone.
+    has_measure = any(
+        _measure(side) and (tree.names_in(side) & {*SOLVE_WORDS} or not _is_shown_name(scope, side))
+        for side in sides
+    )
+    return len(sides) == 2 and not has_measure and _uses_shown(scope, condition)
+
+
+def _is_shown_name(scope: Scope, written: tree.Expression) -> bool:
+    symbol = scope.find(written.text) if isinstance(written, tree.Name) else None
+    return symbol is not None and symbol.kind == SHOWN
+
+
+def _value_requirement(scope: Scope, condition: tree.Expression, place: int) -> ValueRequirement:
+    assert isinstance(condition, tree.Comparison)
+    if (sign := condition.operators[0]) in EQUALITIES:
+        raise Fault("a requirement is an upper or a lower limit", "write <= or >=", condition.span)
+    if not (tree.names_in(condition).isdisjoint(SOLVE_WORDS)):
+        help = "show the formula under a name, and require a limit of that"
+        raise Fault("here beta and pf must stand alone on their side", help, condition.span)
+    sides = [
+        _of_shown_values(scope, side, "a side of a requirement") for side in condition.operands
+    ]
+    try:
+        check_lengths(scope, sides, condition.span)
+        lower, upper = unit_rules.alike(scope, sides, "compare these")[0][
+            :: 1 if "<" in sign else -1
+        ]
+    except Fault as fault:
+        raise Fault(fault.message, fault.help, condition.span) from None
+    return ValueRequirement(scope.as_written(condition.span), lower, upper, "=" not in sign, place)
+
+
 def _end(scope: Scope, declared: Value, written: tree.Expression) -> float:
     end = compile_constant(scope, written, "an end of the range")
     try:
@@ -160,7 +230,9 @@ def _requirement(scope: Scope, condition: tree.Expression) -> Requirement:
     measures = [*map(_measure, sides)]
     if not isinstance(condition, tree.Comparison) or len(sides) != 2 or not any(measures):
         raise Fault(
-            "a requirement compares beta or pf with a target", _REQUIRE_FORM, condition.span
+            "a requirement compares beta, pf or a shown value with a target",
+            _REQUIRE_FORM,
+            condition.span,
         )
     side = 0 if measures[0] else 1
     is_beta = measures[side] == "beta"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from reldsl.errors import Diagnostic, Fault, Frame, ModelError, Remark, Source, Span
 from reldsl.files.table import Measurements
@@ -22,6 +22,9 @@ from reldsl.units.unit import PLAIN, Unit
 # About three seconds of compiling, and a graph that takes as long for every 10,000 points.
 MAX_EXPANSION = 200_000
 _QUOTED_WIDTH = 30
+# The kind of a name that `show` declares, and the words that stand there for results of the solve.
+SHOWN = "shown value"
+SOLVE_WORDS = ("pf", "beta", "β")
 
 
 class Reported(Exception):
@@ -44,6 +47,7 @@ class Symbol:
     # None if the declaration failed, or if the name has no value.
     value: Value | None = None
     is_used: bool = False
+    is_shown: bool = False
     # How many names were declared before it.
     rank: int = 0
     # Each place where its name stands for it, other than its declaration.
@@ -68,6 +72,8 @@ class Place(NamedTuple):
     # Of a function: its arguments, and the rank below which it sees other names.
     arguments: Mapping[str, Symbol] = {}
     horizon: float = math.inf
+    # Where shown names may be used: the built-in functions that have another meaning there.
+    shows: Mapping[str, Any] | None = None
 
     @property
     def is_in_function(self) -> bool:

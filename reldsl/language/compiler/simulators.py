@@ -1,12 +1,16 @@
 """Simulator blocks. Their files are looked at, never run."""
 
+import hashlib
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from reldsl.errors import Fault
+import numpy as np
+
+from reldsl.errors import Fault, Remark
+from reldsl.files.table import read_runs
 from reldsl.files.text import read_template
 from reldsl.language.compiler import unit_rules
 from reldsl.language.compiler.brackets import compile_unit, is_unit, warn_if_also_unit
@@ -26,6 +30,7 @@ from reldsl.problem.simulator import (
     REDUCTIONS,
     Pattern,
     Port,
+    RunTable,
     SimulatorSpec,
     column_names,
     plain_path,
@@ -125,10 +130,15 @@ def is_whole(scope: Scope, value: Node) -> bool:
 
 FLAGS = ("vectorized", "shell", "discontinuous", "cache", "manual")
 KEYS = (
-    *("python", "command", "inputs", "outputs", "files", "templates"),
+    *("python", "command", "table", "inputs", "outputs", "files", "templates"),
     *("timeout", "retries", "on_error", "version", "relative_cost", *FLAGS),
 )
 _MANUAL_KEYS = ("manual", "inputs", "outputs", "files", "on_error", "discontinuous", "version")
+_TABLE_KEYS = ("table", "inputs", "outputs", "discontinuous")
+# With fewer, no fit can be tested at all.
+_FEWEST_IN_A_TABLE = 3
+# Two runs whose inputs agree to this many digits are at one place.
+_SAME_DIGITS = 12
 POLICIES = ("stop", "failure", "safe", "unknown")
 _READ_FORM = 'write name = read("result file", "regular expression")'
 
@@ -163,9 +173,12 @@ def compile_simulator(
     )
     if scope.error_count > known_errors:
         return None
+    table = None
     with scope.recovering(statement.name.span):
         block.check(spec, is_bound=function is not None)
-    return Simulator(spec, nodes, tuple(outputs), scope.place.folder, function, cost)
+        if spec.table:
+            spec, table = replace(spec, cache=False), block.table(spec)
+    return Simulator(spec, nodes, tuple(outputs), scope.place.folder, function, cost, table)
 
 
 def beside(simulator: Simulator, folder: Path) -> Simulator:
@@ -274,6 +287,8 @@ class _Block:
             return _word(value, POLICIES)
         if key in ("files", "templates"):
             return tuple(self._existing(item, _text(item)) for item in _items(value))
+        if key == "table":
+            return self._existing(value, _text(value))
         if key == "timeout":
             node, unit, _ = compile_constant(self._scope, value, "a time-out")
             if unit and unit.dimensions != (("time", 1),):
@@ -334,6 +349,8 @@ class _Block:
 
     def check(self, spec: SimulatorSpec, is_bound: bool) -> None:
         entries: Mapping[str, tree.Entry] = {**self.reads, **self._entries}
+        if spec.table:
+            self._check_table(spec, entries, is_bound)
         if spec.manual:
             self._check_manual(spec, entries, is_bound)
         if spec.python and spec.command:
@@ -363,6 +380,51 @@ class _Block:
                 self._scope.error(span, fault.message, fault.help)
             if faults:
                 raise Reported
+
+    def table(self, spec: SimulatorSpec) -> RunTable:
+        scope, span, remarks = self._scope, self._entries["table"].value.span, list[Remark]()
+        inputs, outputs = column_names(spec.inputs), column_names(spec.outputs)
+        try:
+            path = self._folder / spec.table
+            rows, lines = read_runs(path, inputs, outputs, remarks.append, dict(spec.units))
+        except Fault as fault:
+            raise Fault(fault.message, fault.help, span) from None
+        finally:
+            for remark in (own for own in remarks if own.help):
+                scope.warn(span, *remark)
+        first_at: dict[tuple[str, ...], int] = {}
+        written = [tuple(f"{x:.{_SAME_DIGITS}g}" for x in row) for row in rows]
+        for place, row in enumerate(written):
+            earlier = first_at.setdefault(row[: len(inputs)], place)
+            for name, one, other in zip(inputs + outputs, written[earlier], row, strict=True):
+                if one != other:
+                    message = (
+                        f"{path.name}: lines {lines[earlier]} and {lines[place]} have the same inputs, "
+                        f"but '{name}' is {one} in one and {other} in the other"
+                    )
+                    raise Fault(
+                        message, "remove the wrong row, or add the input that differs", span
+                    )
+        if len(first_at) < _FEWEST_IN_A_TABLE:
+            raise Fault(f"{path.name} has too few runs to learn from", "give at least 3", span)
+        # In one order, so that the result does not depend on how the file is sorted.
+        values = np.array(sorted(rows[place] for place in first_at.values()))
+        scope.read_numbers.append(values)
+        scope.read_columns.append(hashlib.sha256(values.astype("<f8").tobytes()).hexdigest())
+        return RunTable(values[:, : len(inputs)], values[:, len(inputs) :], [])
+
+    @staticmethod
+    def _check_table(
+        spec: SimulatorSpec, entries: Mapping[str, tree.Entry], is_bound: bool
+    ) -> None:
+        if is_bound:
+            help = "remove 'table' from the block, or do not pass a function"
+            raise Fault(f"simulator '{spec.name}' is a table and cannot be bound", help)
+        for key in (key for key in entries if key not in _TABLE_KEYS):
+            help = (
+                "remove it; to add old runs to a simulator that can run, use 'reldsl cache import'"
+            )
+            raise Fault(f"a table of runs takes no '{key}'", help, entries[key].key.span)
 
     @staticmethod
     def _check_manual(

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri, expit, log_ndtr, logsumexp, ndtr, ndtri
+from scipy.special import chdtri, expit, logsumexp, ndtr, ndtri
 
-from reldsl.distributions.families import FAMILIES, Family, score_of
+from reldsl.distributions.families import FAMILIES, Family, measured_tail_index, score_of
 from reldsl.language.fitting.bootstrap import is_closed_form
 from reldsl.language.fitting.likelihood import (
     BOUNDED,
@@ -48,7 +48,7 @@ def predictive_family(law: Law, fitted: Array, data: Samples) -> Family | None:
         law.family,
         (),
         *maps,
-        tail_index=lambda: _tail_index(maps[0]),
+        tail_index=lambda: measured_tail_index(maps[0], _REACH, np.exp(_LARGEST_LOG) / 2),
         is_two_sided=law.family not in FROM_ZERO,
         knots=lambda low, high: np.empty(0),
         reach=_REACH,
@@ -101,17 +101,6 @@ def _uniform(law: Law, values: Array) -> _Maps:
         lambda z: np.where(z < 0, low + distance(ndtr(z), below), high - distance(ndtr(-z), above)),
         lambda x: score_of(tail(x - low, below), tail(high - x, above)),
     )
-
-
-def _tail_index(from_score: Callable[[Array], Array]) -> float:
-    """The power with which the heavier tail falls off at the reach."""
-    scores = np.array([_REACH - 0.5, _REACH])
-    with np.errstate(all="ignore"):
-        far = np.abs(from_score(np.array([-scores, scores])) - from_score(np.zeros(1)))
-        if far.max() >= np.exp(_LARGEST_LOG) / 2:
-            return 0.0
-        powers = -np.diff(log_ndtr(-scores)) / np.diff(np.log(far))
-    return float(powers.min(initial=np.inf, where=powers > 0))
 
 
 @dataclass(frozen=True)

@@ -136,3 +136,6 @@ class TreeBuilder(Transformer[Token, Any]):
 
     def objective(self, word: Token, cost: Any) -> tree.Objective:
         return tree.Objective(_name(word), cost)
+
+    def show(self, _word: Token, name: Token, value: Any) -> tree.Show:
+        return tree.Show(_name(name), value)

@@ -20,7 +20,7 @@ _VARIABLE = rf"{NAME}(?={_GAP}*(?:\[[^\n~#]*\]{_GAP}*)?~)"
 # A line that starts so hardly ever goes on with the statement above.
 _START = re.compile(
     rf"^{_GAP}*+(?:(?:const|threshold|correlation|let|simulator|limit|system|solver)\b|{_VARIABLE}"
-    rf"|(?:function|design|require|minimize|observe){_GAP}+(?!(?:and|or|then|else|over)\b)[\w.]"
+    rf"|(?:function|design|require|minimize|observe|show){_GAP}+(?!(?:and|or|then|else|over)\b)[\w.]"
     rf"|observe{_GAP}+[\[(]|import{_GAP}*[\"'“„‘]|(?:copula|characteristic){_GAP}*\("
     # A model may have a function of either name.
     rf"|(?:approximation|gradient){_GAP}*\([^\n()]*\){_GAP}*=(?!=))",
@@ -33,6 +33,7 @@ _KINDS = {
     "limit": "limit state",
     "simulator": "simulator",
     "function": "function",
+    "show": "shown value",
     None: "variable",
 }
 _DECLARATION = re.compile(
@@ -98,7 +99,9 @@ def _piece(text: str, misreading: str) -> Parsed:
     if not found or (parsed.extents and parsed.extents[0].start < found.end()):
         return parsed
     name = _name(found, 2 if found[1] else 3)
-    if name.text in KEYWORDS:
+    if name.text in KEYWORDS or (
+        found[1] == "show" and not text[found.end() :].lstrip().startswith("=")
+    ):
         return parsed
     listed = _OUTPUTS.search(text) if found[1] == "simulator" else None
     outputs = (

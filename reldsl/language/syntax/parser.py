@@ -34,6 +34,7 @@ STATEMENT_FORMS = {
     "system": "system fails when a and (b or c)",
     "solver": "solver { method = subset }",
     "require": "require beta >= 3.8",
+    "show": "show settlement, or show s95 = quantile(settlement, 0.95)",
     "characteristic": "characteristic(fy) = quantile(fy, 0.05)",
     "design": "design A between 8 and 20",
     "minimize": "minimize a + 4 * b",
@@ -183,6 +184,9 @@ def _explain(text: str, seen: list[Token], token: Token | None, expected: set[st
     if token == "over" and seen[0] != "limit":
         help = "an observed condition on vectors holds for every element without it"
         return Fault("'over' belongs to a limit state", help, span)
+    if seen[0].type == "SHOW" and len(seen) == 2:
+        help = "give each formula a name and a line, as in: show s95 = quantile(settlement, 0.95)"
+        return Fault("'show' takes one name, or a name with its formula", help, span)
     if seen[0].type == "DESIGN" and token.type != "LSQB":
         return Fault(f"unexpected '{token}'", form, span)
     if token == "if":

@@ -39,6 +39,7 @@ _KEYWORD_BEFORE = {
     "approximation": {"LPAR"},
     "gradient": {"LPAR"},
     "design": {"NAME"},
+    "show": {"NAME"},
     "minimize": {"NAME", "NUMBER", "LPAR", "IF", "PLUS", "MINUS"},
     "observe": {"NAME", "NUMBER", "LPAR", "LSQB", "IF", "PLUS", "MINUS"},
 }

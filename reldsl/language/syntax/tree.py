@@ -191,6 +191,13 @@ class Objective(Question):
 
 
 @dataclass(frozen=True)
+class Show(Statement):
+    """With a value it declares its name, and without one it shows what has that name."""
+
+    value: Expression | None
+
+
+@dataclass(frozen=True)
 class Aid(Statement):
     """An `approximation` or a `gradient`, as its name says."""
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from reldsl.estimates.estimate import (
     GUARDED,
@@ -47,7 +47,9 @@ class InterimEstimates:
         guard: Guard,
         budget: ErrorBudget,
         rng: np.random.Generator,
+        has_table: bool = False,
     ) -> None:
+        self._has_table = has_table
         self._tracker, self._planes, self._budget, self._rng = tracker, planes, budget, rng
         self._frame, self._guard = frame, guard
         # pf and the surrogate's c.o.v., by the number of runs.
@@ -69,6 +71,9 @@ class InterimEstimates:
 
     def _interim(self, belief: Belief) -> Estimate:
         if not belief.shows_boundary:
+            tracked = belief.tracked
+            if tracked and 0 < tracked.pf < 1 and self._has_table:
+                return self._beyond_the_table(belief)
             return unfounded(belief, self._planes)
         population = belief.population
         self._history[len(belief.runs)] = (
@@ -82,6 +87,15 @@ class InterimEstimates:
         advice = (NO_FIT,) if population.surrogate_cov > ROUGH_COV else ()
         estimate = self._steadied(estimate) if advice and estimate.pf else estimate
         return replace(estimate.unfinished(self._widening(belief)), warnings=advice)
+
+    def _beyond_the_table(self, belief: Belief) -> Estimate:
+        """Where no run has failed and none can be added, the surrogate's word is all that there is."""
+        population = belief.population
+        estimate = by_importance(population, population.mixture, self._budget, self._rng)
+        estimate = estimate.times(population.typical_part).unfinished()
+        # About as far as so many runs reach if they are drawn at random.
+        reached = np.copysign(ndtri(1 / (len(belief.runs) + 1)), estimate.index)
+        return estimate.extrapolated(float(reached)) if 0 < estimate.pf < 1 else estimate
 
     def _widening(self, belief: Belief) -> Widening:
         if not (self._guard.has_passed(belief) and (model := of_values(belief.model))):

@@ -83,8 +83,12 @@ def standard_checks(
     guards: list[Check] = [guard.check, partial(far_runs.settle, improve), values.check]
     audit = Audit(guards, budget, batch.most, substream(rng, "audit"), cheap)
     edges = CrashEdges(box, substream(rng, "crash edges"))
+    has_table = bool(box.responses.problem.table)
+    interim = InterimEstimates(
+        tracker, frame, planes, guard, budget, substream(rng, "interim"), has_table
+    )
     first: list[Check] = [
-        InterimEstimates(tracker, frame, planes, guard, budget, substream(rng, "interim")).track,
+        interim.track,
         PriorRuns(guard, budget, reduce_variance, substream(rng, "prior")).check,
         Scouting(box.query.step.scouting_runs, reduce_variance, substream(rng, "scouting")).check,
         audit.report,

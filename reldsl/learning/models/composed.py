@@ -1,8 +1,8 @@
 """A margin as a random function: Kriging for each output, under the model's own formulas."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -10,9 +10,11 @@ import numpy as np
 from reldsl.learning.models.features import BorrowedFeatures, Features
 from reldsl.learning.models.output_fit import OutputFit
 from reldsl.problem.graph import Node, Program, from_rows
+from reldsl.problem.problem import NEVER
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.responses import Evaluated
-from reldsl.support.arrays import Array, PointFunction
+from reldsl.responses.runs import Runs
+from reldsl.support.arrays import Array, PointFunction, squared_norms
 from reldsl.surrogates.gaussian import deviations, gaussian_draws
 
 # Outputs are moved this many standard deviations to see how the margin answers.
@@ -25,6 +27,12 @@ _LARGE = 1e150
 _ROUNDING = 1e-12
 # Outputs computed at once, for memory.
 _BLOCK_VALUES = 1_000_000
+# How far beyond the range of the runs an output is believed, in that range; and its logarithm.
+_FARTHEST_VALUE, _FARTHEST_LOG = 10.0, 0.5
+# A mode of a correlation matrix that is weaker than this is mostly rounding.
+_WEAKEST = 1e-2
+# The part of a guide's error that all points are taken to share.
+_COMMON_TO_A_GUIDE = 0.3
 
 
 class ComposedMargin:
@@ -42,6 +50,7 @@ class ComposedMargin:
     ) -> None:
         """`inflation` is a further factor on every standard deviation."""
         self.box, self._features, self._program = box, features, box.program([margin])
+        self.is_of_values = margin is NEVER
         self.fits, self.factors = fits, [inflation * fit.caution for fit in fits]
         self._inflation = inflation
         self._width = sum(len(fit.members) for fit in fits)
@@ -56,8 +65,7 @@ class ComposedMargin:
         it does not follow from the variables and outputs here."""
         features = self._features
         if box is not None:
-            lender = features.lender if isinstance(features, BorrowedFeatures) else features
-            features = BorrowedFeatures(lender, box)
+            features = BorrowedFeatures(self._own_features, box)
         box = box or self.box
         known = {*box.outputs, *(variable.node for variable in box.vector.variables)}
         if not known.issuperset(box.program([margin]).inputs):
@@ -73,6 +81,22 @@ class ComposedMargin:
         """This model for just the points at which the approximations have these values."""
         model = copy(self)
         model._known, model._block = approximations, max(self._block, len(approximations))
+        return model
+
+    def within_reach_of(self, runs: Runs) -> "ComposedMargin":
+        """This model with each output kept near the range of its runs, unless its fit is exact. Far out a
+        fit may swing to any size, which moves no probability but would rule a mean."""
+        model, fits = copy(self), []
+        for fit in self.fits:
+            values, warp = runs.outputs[fit.rows][:, fit.members].T, fit.fitted.warp
+            ends = np.array([values.min(axis=1), values.max(axis=1)])
+            bounds = ends + _FARTHEST_VALUE * np.outer([-1, 1], ends[1] - ends[0])
+            if warp.sign:
+                logs = warp.forward(ends[:, 0])
+                bounds[:, 0] = warp.back(logs + _FARTHEST_LOG * np.array([-1, 1]) * np.ptp(logs))
+            low, high = bounds.clip(*(fit.levels or (None, None)))[..., None]
+            fits.append(fit if fit.fitted.is_exact else replace(fit, levels=(low, high)))
+        model.fits, model.has_plateaus = fits, True
         return model
 
     def margin(self, u: Array) -> Array:
@@ -166,10 +190,19 @@ class ComposedMargin:
     def _inputs_at(
         self, u: Array, with_errors: bool
     ) -> tuple[dict[Node, Array], list[Array], list[Array]]:
-        values, inputs, errors = self.box.vector.to_physical(u), [], []
-        spaces = cache(partial(self._features.of_points, u, values))
+        values = self.box.vector.to_physical(u)
+        return values, *self._fit_inputs(
+            cache(partial(self._features.of_points, u, values)), with_errors
+        )
+
+    def _fit_inputs(
+        self, spaces: Callable[[str], Array], with_errors: bool
+    ) -> tuple[list[Array], list[Array]]:
+        """Each fit's features, and the deviation that it has from its guide."""
+        inputs, errors = [], []
         for fit in self.fits:
-            x, error = spaces(space := fit.fitted.choice.space), np.zeros(len(u))
+            x = spaces(space := fit.fitted.choice.space)
+            error = np.zeros(len(x))
             x = x if fit.columns.all() else x[:, fit.columns]
             if fit.guide:
                 twin, place = fit.guide
@@ -179,7 +212,33 @@ class ComposedMargin:
                     error = np.abs(np.subtract(*map(fit.fitted.kriging.mean, sides))) / 2
             inputs.append(x)
             errors.append(error)
-        return values, inputs, errors
+        return inputs, errors
+
+    @property
+    def _own_features(self) -> Features:
+        features = self._features
+        return features.lender if isinstance(features, BorrowedFeatures) else features
+
+    @property
+    def fixed_inputs(self) -> Array:
+        """For each of the box's inputs: its value if the fits know no other, and else NaN."""
+        return self._own_features.fixed
+
+    def predict_outputs(self, inputs: Array, with_std: bool = True) -> tuple[Array, Array]:
+        """Rows of the outputs at rows of the box's inputs, and rows of their standard deviations."""
+        spaces = cache(partial(self._own_features.of_inputs, inputs))
+        features, of_twins = self._fit_inputs(spaces, with_std)
+        means = self._means(features)
+        outputs = self.levelled(self._outputs(means))
+        if not with_std:
+            return outputs, 0 * outputs
+        spreads = []
+        for fit, x, mean, factor, of_twin in zip(
+            self.fits, features, means, self.factors, of_twins, strict=True
+        ):
+            std = np.hypot(factor * np.sqrt(fit.fitted.kriging.predict(x)[1]), of_twin)
+            spreads.append(np.abs(fit.outputs(mean, std) - fit.outputs(mean, -std)) / 2)
+        return outputs, self.in_order(spreads)
 
     def fitted_features(self, u: Array) -> Array:
         """The features of all the box's inputs that vary, as normal scores."""
@@ -309,6 +368,31 @@ class OutputPrediction:
             np.hypot(factor * np.sqrt(fit.fitted.kriging.predict(x)[1]), of_twin)
             for fit, x, factor, of_twin in self._fits()
         ]
+
+    def error_draws(self, anchors: int, draws: int, rng: np.random.Generator) -> list[Array]:
+        """Joint errors at any number of points, by Nyström's method: they are drawn at so many anchors
+        among the points, and what those leave open elsewhere is independent noise."""
+        rows, found = rng.permutation(len(self.u))[:anchors], []
+        for fit, x, factor, of_twin in self._fits():
+            kriging = fit.fitted.kriging
+            among, stds = kriging.covariance(x[rows]), np.sqrt(kriging.predict(x)[1]).clip(1e-150)
+            units = deviations(among)
+            strengths, axes = np.linalg.eigh((among / np.outer(units, units)).clip(-1, 1))
+            axes = axes[:, strengths > _WEAKEST] / np.sqrt(strengths[strengths > _WEAKEST])
+            blocks = np.array_split(x, 1 + len(x) * anchors // _BLOCK_VALUES)
+            between = np.vstack([kriging.covariance(own, x[rows]) for own in blocks])
+            loadings = (between / np.outer(stds, units)).clip(-1, 1) @ axes
+            explained = squared_norms(loadings)
+            shared = rng.standard_normal((draws, axes.shape[1])) @ loadings.T
+            noise = rng.standard_normal((draws, len(x))) * np.sqrt((1 - explained).clip(0))
+            errors = factor * stds * (shared / np.sqrt(explained.clip(1)) + noise)
+            if of_twin.any():
+                errors += of_twin * (
+                    _COMMON_TO_A_GUIDE * rng.standard_normal((draws, 1))
+                    + rng.standard_normal(errors.shape)
+                )
+            found.append(errors)
+        return found
 
     def covariances(self) -> list[Array]:
         """A guide's error counts as noise."""

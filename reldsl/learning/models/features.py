@@ -18,15 +18,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from reldsl.problem.graph import Node, converted_back, from_rows, to_rows, unconverted
-from reldsl.responses.black_box import SAME_CONSTANT, BlackBox
+from reldsl.responses.black_box import FARTHEST_SCORE, SAME_CONSTANT, BlackBox
 from reldsl.support.arrays import Array
 
 # Points that show each input's centre and scale, within a limit on their values for memory.
 _PILOT, _PILOT_VALUES = 2000, 4_000_000
 # They are tried this many times further out too, to see which inputs vary and stay positive there.
 _STRETCH = 3
-# No solve asks for a score beyond this, so a stored run out there is of other distributions.
-_FARTHEST_SCORE = 12.0
 # One standard deviation either side of the median, if the input were normal.
 _QUANTILES = (0.16, 0.5, 0.84)
 # The kink between two like variables is one that a trend of pieces follows.
@@ -43,7 +41,7 @@ _SLOPE_STEP = 1e-6
 class Features:
     def __init__(self, box: BlackBox) -> None:
         self._box, vector = box, box.vector
-        direct = {v.node: v for v in vector.variables if not (v.is_conditional or v.is_discrete)}
+        direct = {v.node: v for v in vector.variables if v.has_own_score}
         low, high = box.query.step.input_range or np.zeros((2, len(box.varied_constants)))
         is_moved = from_rows(box.inputs, (high > low)[None])
         sources = {node: unconverted(node) for node in box.inputs if not is_moved[node].any()}
@@ -65,7 +63,7 @@ class Features:
         self.is_of_design = box.query.step.is_of_design
         self._is_logged = self.varies & ~self._is_score & (far.min(axis=0) > 0)
         self._is_logged &= (low > 0) | (high == low)
-        self._fixed = far[0]
+        self.fixed = np.where(self.varies, np.nan, far[0])
         least = (high - low) / _RANGE_SPREADS
         size = np.abs(np.median(pilot, axis=0))
         least = np.where((low > 0) | (high < 0), np.minimum(least, _SIZE_SPREAD * size), least)
@@ -134,7 +132,7 @@ class Features:
         values = from_rows(self._box.inputs, inputs)
         scores = {
             node: v.marginal.to_score(converted_back(node, values[node])).clip(
-                -_FARTHEST_SCORE, _FARTHEST_SCORE
+                -FARTHEST_SCORE, FARTHEST_SCORE
             )
             for node, v in self._variables.items()
         }
@@ -162,9 +160,9 @@ class Features:
 
     def are_usable(self, inputs: Array) -> Array:
         """Stored runs may be of other constants, or lie outside today's distributions."""
-        is_same = np.isclose(inputs, self._fixed, rtol=SAME_CONSTANT, atol=0) | self.varies
+        is_same = np.isclose(inputs, self.fixed, rtol=SAME_CONSTANT, atol=0) | self.varies
         features = self.of_inputs(inputs, "normal")
-        is_near = np.abs(features) < _FARTHEST_SCORE
+        is_near = np.abs(features) < FARTHEST_SCORE
         is_of_field = self._field is None or self._field.is_explained(
             features, self.varies & ~self.is_fitted
         )

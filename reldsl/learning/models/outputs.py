@@ -9,6 +9,7 @@ import numpy as np
 from reldsl.estimates.estimate import Chooser
 from reldsl.learning.belief import (
     AIMED_WITHIN,
+    FAR,
     Belief,
     Forecast,
     aimed_errors,
@@ -21,10 +22,11 @@ from reldsl.learning.models.features import Features
 from reldsl.learning.models.output_fit import OutputFit, output_fit
 from reldsl.learning.recipe import SurrogateFitter
 from reldsl.problem.graph import Node, Program, apply, from_rows, needs_simulator
+from reldsl.problem.query import Goal
 from reldsl.responses.black_box import BlackBox
 from reldsl.responses.runs import Runs
 from reldsl.responses.states import StateReader
-from reldsl.support.arrays import Array
+from reldsl.support.arrays import Array, squared_norms
 from reldsl.surrogates.choices import PIECES, Aid, Stage
 from reldsl.surrogates.followers import Followers
 from reldsl.surrogates.gaussian import MarginModel
@@ -80,7 +82,10 @@ class OutputKriging(SurrogateFitter):
             [node.is_stepped for node in box.inputs], [node.size for node in box.inputs]
         )
         # One for each output, and another once a plateau shows.
-        self._selector = cache(lambda output, levels: Selector(kernel, trend, rng, levels))
+        selector = partial(
+            Selector, kernel, trend, rng, tries_chaos=bool(box.responses.problem.measures)
+        )
+        self._selector = cache(lambda output, levels: selector(levels))
         kinds = np.arange(len(self._columns))
         if len(kinds) > MOST_FITS:
             kinds = np.unique(self._columns, axis=0, return_inverse=True)[1].ravel()
@@ -96,7 +101,9 @@ class OutputKriging(SurrogateFitter):
             for family in (family for family in self._families if len(family.outputs) > 1):
                 family.leads = leads_of(self._box, family.outputs, runs, self._margins(beliefs))
         spaces = {space: features.of_inputs(runs.inputs, space) for space in features.spaces}
-        stage = max(map(_stage, beliefs))
+        stage = max(
+            (_stage(b) for b in beliefs if b.target.goal is not Goal.VALUES), default=Stage.USUAL
+        )
         if stage is Stage.STRUGGLING and self._has_curves:
             # Axes would bring an audit on, and that tells of pf alone.
             stage = Stage.USUAL
@@ -121,6 +128,8 @@ class OutputKriging(SurrogateFitter):
         along = problem.passage.leaves if problem.passage and self._box.query.wants_curves else ()
         for leaf in (own for own in along if own.length):
             nodes += [apply("index", leaf, detail=leaf.size * third // 3) for third in (1, 2)]
+        subjects = dict.fromkeys(measure.value for measure in problem.measures)
+        nodes += [apply("sum", node) if node.length else node for node in subjects]
         others = filter(needs_simulator, nodes) if self._box.has_simulators else ()
         return [*(belief.target.margin for belief in beliefs), *others]
 
@@ -141,7 +150,8 @@ class OutputKriging(SurrogateFitter):
         tested = model.given(twins[0].exact(runs.inputs)) if twins else model
         mean, std = tested.predict(runs.u)
         mean = tested.levelled_margin(runs.u) if model.has_plateaus else mean
-        return Forecast(runs, mean, std, self._errors_of_evidence(model, runs))
+        errors = _errors_of_fits if model.is_of_values else self._errors_of_evidence
+        return Forecast(runs, mean, std, errors(tested if model.is_of_values else model, runs))
 
     def _errors_of_evidence(self, model: ComposedMargin, runs: Runs) -> Array:
         """For each run, the largest error of a fit whose doubt left open how well it suits the evidence."""
@@ -255,6 +265,29 @@ class OutputKriging(SurrogateFitter):
             return replace(fit, is_mostly_flat=has_plateau(y) and not is_explained)
         bounded = with_bounds(fitted, x, y, levels)
         return replace(fit, fitted=bounded, levels=levels)
+
+
+def _errors_of_fits(model: ComposedMargin, runs: Runs) -> Array:
+    """For each run with values, the largest error of a fit in the deviations that it foretold."""
+    prediction = model.at(runs.u)
+    with np.errstate(all="ignore"):
+        errors = [
+            np.abs(fit.fitted.warp.forward(runs.outputs[:, fit.members[0]]) - mean[0]) / std
+            for fit, mean, std in zip(
+                model.fits, prediction.means, prediction.deviations(), strict=True
+            )
+            # A run on a plateau says only that the fit is beyond it.
+            if fit.levels is None
+        ]
+    # A value that the fit's logarithm cannot take is a surprise as well.
+    worst = (
+        np.nan_to_num(np.max(errors, axis=0, initial=0.0), nan=np.inf)
+        if errors
+        else 0 * runs.margins
+    )
+    # A far probe is foretold with a wide margin, and to lie within that says little of the rest.
+    is_telling = (squared_norms(runs.u) < FAR**2 + runs.u.shape[1]) | (worst > 1)
+    return worst[np.isfinite(runs.outputs).all(axis=1) & is_telling & bool(errors)]
 
 
 def _stage(belief: Belief) -> Stage:

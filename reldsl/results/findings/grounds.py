@@ -100,6 +100,9 @@ def record_of(runner: Runner, model_folder: str) -> SimulatorRecord:
         for path, digest in shelf.fingerprint.files.items()
     }
     files |= dict(_templates(job))
+    if job.spec.table:
+        table = os.path.normpath(os.path.join(job.folder, job.spec.table))
+        files[table] = "its runs", digest_now(table)
     environment = []
     for record in shelf.witness.records.values():
         prefix, name = split(record.name)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from reldsl.estimates.estimate import Chooser
@@ -10,13 +10,15 @@ from reldsl.estimates.verdicts import Verdict
 from reldsl.problem.problem import Problem
 from reldsl.problem.simulator import SimulatorSpec, column_names, sheet_name
 from reldsl.results.findings.grounds import Grounds, SimulatorRecord, of_sweep
-from reldsl.results.report import assessment, decisions, summary, surrogate, sweeps
+from reldsl.results.report import assessment, decisions, shown, summary, surrogate, sweeps
 from reldsl.results.report.figure_data import Portraits, Scene
 from reldsl.results.report.figures import CONVERGENCE, result_figures
 from reldsl.results.report.fits import fits_block
 from reldsl.results.report.page import page
+from reldsl.results.report.shown_figures import shown_figures
 from reldsl.results.report.text import Block, Cell, Fields, counted, number, unit_of, with_unit
 from reldsl.results.report.variables import variables_block
+from reldsl.support.arrays import Array
 
 _SHOWN_VARIABLES, _SHOWN_PLACES = 30, 25
 # Beyond these, the partial factors would be pushed off the first page.
@@ -24,6 +26,16 @@ _SHOWN_ALPHAS = 15
 _ALPHA = (
     "α is positive for a resistance and negative for a load. The last two columns are the change of β for "
     "one unit of the variable's mean or standard deviation, in the unit that it was declared in."
+)
+
+
+_FIT_INTERVAL = (
+    "The first interval is that of the computation, for the fitted distribution. The one from the data "
+    "is the statistical error of the fit, which no requirement here takes into account."
+)
+_INDICES = (
+    "A first-order index is the share of the variance that would go if the variable were known. The total "
+    "one adds all that it shares with others. Variables that depend on each other count as one group."
 )
 
 
@@ -49,16 +61,42 @@ def _simulators(grounds: Grounds) -> list[Block]:
     return [block for record in grounds.simulators for block in simulator_blocks(record)]
 
 
+def _shown_blocks(fields: Fields, outlines: Mapping[str, Array]) -> list[Block]:
+    values = shown.value_table(fields)
+    notes = [_FIT_INTERVAL] * any(len(heads) > 3 for heads in values[:1])
+    blocks = [
+        Block("Shown values", (), values, notes),
+        Block("", figures=shown_figures(fields, outlines)),
+    ]
+    curves = shown.curves_by_name(fields).items()
+    blocks += [Block(name, table=shown.curve_table(own, fields)) for name, own in curves]
+    return blocks + [
+        Block(f"Sobol indices: {name}", (), shown.index_table(name, own), [_INDICES])
+        for name, own in shown.all_indices(fields)
+    ]
+
+
+def _learning_blocks(
+    runs_by: Mapping[str, int], grounds: Grounds, results: Sequence[Fields]
+) -> list[Block]:
+    """Who chose the runs, and what the guard found."""
+    has_limits = bool(results[0]["limits"])
+    guard = surrogate.guard_block(runs_by, grounds, results)
+    return [surrogate.runs_block(runs_by, grounds, has_limits), *[guard] * has_limits]
+
+
 def solve_page(
     problem: Problem,
     fields: Fields,
     scene: Scene | None,
     portraits: Portraits | None,
+    outlines: Mapping[str, Array],
     grounds: Grounds,
 ) -> str:
     figures = result_figures(fields, scene, portraits)
     governing = [
         Block("Requirements", table=decisions.requirement_table(fields)),
+        *_shown_blocks(fields, outlines),
         Block("Limit states", table=decisions.limit_table(fields)),
         Block("Failure regions", table=summary.region_table(fields)),
         Block("Design point", (), summary.importance_table(fields, _SHOWN_ALPHAS, True), [_ALPHA]),
@@ -74,9 +112,8 @@ def solve_page(
         evidence += [
             surrogate.surrogate_block(fields, grounds),
             *surrogate.approximation_blocks(fields, grounds),
-            surrogate.runs_block(runs_by, grounds),
-            surrogate.guard_block(runs_by, grounds, [fields]),
-            surrogate.audit_block(runs_by, grounds),
+            *_learning_blocks(runs_by, grounds, [fields]),
+            *[surrogate.audit_block(runs_by, grounds)] * bool(fields["limits"]),
         ]
     status, rows = summary.status(fields), summary.headline(fields)
     shown_apart = (
@@ -160,10 +197,12 @@ def _sweep_evidence(
         blocks += [
             surrogate.surrogate_block(results[last], whole, f"The surrogate {where}"),
             *surrogate.approximation_blocks(results[last], whole),
-            surrogate.runs_block(runs_by, whole),
-            surrogate.guard_block(runs_by, whole, results),
-            surrogate.audit_block(results[last]["runs_by"], whole, f"What the audit found {where}"),
+            *_learning_blocks(runs_by, whole, results),
         ]
+        audit = surrogate.audit_block(
+            results[last]["runs_by"], whole, f"What the audit found {where}"
+        )
+        blocks += [audit] * bool(results[0]["limits"])
     return blocks + _simulators(whole)
 
 
@@ -182,12 +221,17 @@ _HASHES = (
 
 def code_of(spec: SimulatorSpec) -> str:
     by_hand = f"run by hand, through {sheet_name(spec.name)}" * spec.manual
-    return spec.python or spec.command or by_hand
+    return (
+        spec.python
+        or spec.command
+        or by_hand
+        or f"the table of runs {spec.table}" * bool(spec.table)
+    )
 
 
 def simulator_blocks(record: SimulatorRecord) -> list[Block]:
     spec, code = record.spec, code_of(record.spec) or "a function given from Python"
-    facts = [f"It is {code}." if spec.manual or not code_of(spec) else f"It runs {code}."]
+    facts = [f"It is {code}." if not (spec.python or spec.command) else f"It runs {code}."]
     facts += [f"Its version is {spec.version}."] if spec.version else []
     facts += [f"It reads the environment variables {', '.join(record.environment)}."] * bool(
         record.environment
@@ -207,11 +251,11 @@ def simulator_blocks(record: SimulatorRecord) -> list[Block]:
 
 
 def _failed_runs(record: SimulatorRecord) -> Block:
-    spec, count, shown = record.spec, record.failed_count, record.failed[:_SHOWN_RUNS]
+    spec, count, first = record.spec, record.failed_count, record.failed[:_SHOWN_RUNS]
     if not count:
         return Block("")
     names, units, rows = column_names(spec.inputs), {n: str(unit) for n, unit in spec.units}, []
-    for place, run in enumerate(shown, 1):
+    for place, run in enumerate(first, 1):
         inputs = [
             f"{name} = {number(value, _INPUT_DIGITS)} {unit_of(name, units)}".rstrip().replace(
                 " ", "\xa0"
@@ -220,5 +264,5 @@ def _failed_runs(record: SimulatorRecord) -> Block:
         ]
         rows.append((str(place), ", ".join(inputs + ["…"] * (len(names) > len(inputs))), run.error))
     text = f"{counted(count, 'run')} gave no value. {_COUNTED_AS[spec.on_error]}"
-    text += f" These are the first {len(shown)}." * (count > len(shown))
+    text += f" These are the first {len(first)}." * (count > len(first))
     return Block(f"Failed runs of {spec.name}", [text], [("", "inputs", "what went wrong"), *rows])

@@ -48,7 +48,7 @@ def verdict_line(fields: Fields) -> str:
     doubt = ""
     if not fields["converged"]:
         doubt = ", but NOT CONVERGED"
-    elif fields["interval"] is None:
+    elif fields["interval"] is None and fields["limits"]:
         doubt = f", by {fields['method'].upper()}'s β"
     return f"{_WORDS[worst]}: {subject}{doubt}"
 

@@ -95,6 +95,8 @@ def page(
 
 
 def _set_to(value: Any) -> str:
+    if isinstance(value, str):
+        return value
     return (
         f"[{', '.join(map(_set_to, value))}]"
         if isinstance(value, list)
@@ -112,5 +114,5 @@ def notebook_table(fields: Fields) -> str:
     return (
         _templates()
         .get_template("notebook.html")
-        .render(rows=rows, variables=summary.importance_table(fields))
+        .render(rows=rows, tables=summary.summary_tables(fields))
     )

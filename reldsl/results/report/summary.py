@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from reldsl.estimates.status import Status
 from reldsl.results.report import assessment, decisions
+from reldsl.results.report.shown import shown_tables
 from reldsl.results.report.text import (
     Fields,
     Table,
@@ -40,7 +41,11 @@ def status(fields: Fields, briefly: bool = False) -> str:
         return f"NOT CONVERGED ({fields['stop_reason']})"
     if Status.of(fields) is Status.DECIDED:
         return "decided" if briefly else "converged on the verdict; set target_cov for a precise pf"
-    return "converged" if fields["interval"] else "converged, as an approximation"
+    return (
+        "converged"
+        if fields["interval"] or not fields["limits"]
+        else "converged, as an approximation"
+    )
 
 
 def headline(fields: Fields) -> Table:
@@ -60,13 +65,16 @@ def headline(fields: Fields) -> Table:
     runs_by = (fields["runs_by"] or {}).items()
     chosen_by = ", ".join(f"{part.replace('_', ' ')} {count:,}" for part, count in runs_by)
     cov = "" if fields["cov"] is None else f" (c.o.v. {percent(fields['cov'])})"
+    of_pf = [
+        ("pf", probability(fields["pf"])),
+        ("95 % interval", interval_text(fields) + cov),
+        ("β", number(fields["beta"])),
+    ]
     return [
         *([("verdict", decisions.verdict_line(fields))] if fields["requirements"] else []),
         *assessment.until_rows(fields),
         *decisions.design_rows(fields),
-        ("pf", probability(fields["pf"])),
-        ("95 % interval", interval_text(fields) + cov),
-        ("β", number(fields["beta"])),
+        *(of_pf if fields["limits"] else ()),
         *assessment.prior_rows(fields),
         ("status", status(fields)),
         ("calls", calls),
@@ -197,11 +205,10 @@ def region_table(fields: Fields) -> Table:
     return [header, *rows] if len(rows) > 1 else []
 
 
-def summary_text(fields: Fields) -> str:
-    blocks = ["\n".join(wrapped(f"{label:<15}", text) for label, text in headline(fields))]
-    blocks.append("\n".join(wrapped("warning: ", warning) for warning in fields["warnings"]))
+def summary_tables(fields: Fields) -> list[Table]:
     tables = (
         decisions.requirement_table(fields),
+        *shown_tables(fields),
         assessment.axis_table(fields),
         importance_table(fields),
         posterior_table(fields),
@@ -209,4 +216,10 @@ def summary_text(fields: Fields) -> str:
         region_table(fields),
         decisions.limit_table(fields),
     )
-    return "\n\n".join(filter(None, [*blocks, *map(table_text, tables)]))
+    return [*filter(None, tables)]
+
+
+def summary_text(fields: Fields) -> str:
+    blocks = ["\n".join(wrapped(f"{label:<15}", text) for label, text in headline(fields))]
+    blocks.append("\n".join(wrapped("warning: ", warning) for warning in fields["warnings"]))
+    return "\n\n".join(filter(None, [*blocks, *map(table_text, summary_tables(fields))]))

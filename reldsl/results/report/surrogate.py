@@ -36,6 +36,11 @@ _PURPOSES: dict[str, str] = {
     Chooser.DESIGN: "for the slope in a design constant",
     Chooser.AUDIT: "at random, to correct the surrogate's pf",
 }
+_FOR_VALUES: dict[str, str] = {
+    Chooser.LEARNING: "where the surrogate's error moved the shown values most",
+    Chooser.GUARD: "to expose a region that was not seen",
+    Chooser.AUDIT: "in gaps across the body of the distribution",
+}
 _COLUMNS = {
     Shown.FAILED: "failed",
     Shown.SAFE: "safe",
@@ -84,7 +89,7 @@ def surrogate_block(fields: Fields, grounds: Grounds, title: str = "The surrogat
         notes[0] += _ERRORS
     return Block(
         title,
-        [_summary(validation)],
+        [_summary(validation if fields["limits"] else Validation([]))],
         [row[: None if by_name else 2] for row in (heads, *rows)],
         notes,
         [(f"Leave-one-out: {o.name}", _plot(fields, o)) for o in outputs[:_PLOTTED_OUTPUTS]],
@@ -161,7 +166,7 @@ def _plot(fields: Fields, held_out: HeldOut, predictor: str = "from the other ru
         x, y = held_out.actual / factor, held_out.predicted / factor
         axes.plot(*[[x.min(), x.max()]] * 2, color=GREY, linewidth=1, zorder=1)
     for rows, colour, marker, label in (
-        (held_out.outcomes == 0, BLUE, "o", "safe"),
+        (held_out.outcomes == 0, BLUE, "o", "safe" if fields["limits"] else "run"),
         (held_out.outcomes == 1, RED, "x", "fails"),
         (np.isnan(held_out.outcomes), GREY, "s", "outcome not known"),
     ):
@@ -173,7 +178,13 @@ def _plot(fields: Fields, held_out: HeldOut, predictor: str = "from the other ru
     return figure
 
 
-def runs_block(runs_by: Mapping[str, int], grounds: Grounds) -> Block:
+def runs_block(runs_by: Mapping[str, int], grounds: Grounds, has_limits: bool) -> Block:
+    if not has_limits:
+        counts = [
+            (part.replace("_", " "), _FOR_VALUES.get(part, _PURPOSES.get(part, "")), f"{count:,}")
+            for part, count in runs_by.items()
+        ]
+        return Block("Who chose the runs", table=[("chosen by", "purpose", "runs"), *counts])
     is_lossy = any(key[1] == Shown.NO_VALUE for key in grounds.outcomes)
     columns = [column for column in _COLUMNS if column != Shown.NO_VALUE or is_lossy]
     rows: Table = []

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from reldsl.results.report import shown
 from reldsl.results.report.decisions import overall_verdict
 from reldsl.results.report.summary import status
 from reldsl.results.report.text import Fields, Table, interval_text, labelled, number, probability
@@ -21,22 +22,26 @@ def place_of(names: Sequence[str], fields: Fields) -> list[str]:
 
 
 def sweep_table(names: Sequence[str], results: Sequence[Fields]) -> Table:
-    has_verdicts = bool(results[0]["requirements"])
+    has_verdicts, has_pf = bool(results[0]["requirements"]), bool(results[0]["limits"])
+    columns = [*map(shown.sweep_columns, results)]
+    headings = [*dict.fromkeys(heading for own in columns for heading in own)]
     rows = [
         (
             *place_of(names, fields),
-            probability(fields["pf"]),
-            interval_text(fields),
-            number(fields["beta"]),
+            *(probability(fields["pf"]), interval_text(fields), number(fields["beta"])) * has_pf,
+            *(own.get(heading, "") for heading in headings),
             f"{fields['calls']:,}",
             f"{fields['new_calls']:,}",
             status(fields, briefly=True),
             *[overall_verdict(fields)] * has_verdicts,
         )
-        for fields in results
+        for fields, own in zip(results, columns, strict=True)
     ]
-    heads = ("pf", "95 % interval", "β", "calls", "new", "status", *["verdict"] * has_verdicts)
-    return [(*(labelled(name, results[0]) for name in names), *heads), *rows]
+    heads = *("pf", "95 % interval", "β") * has_pf, *headings, "calls", "new", "status"
+    return [
+        (*(labelled(name, results[0]) for name in names), *heads, *["verdict"] * has_verdicts),
+        *rows,
+    ]
 
 
 def sweep_warnings(names: Sequence[str], results: Sequence[Fields]) -> list[str]:
@@ -55,9 +60,37 @@ def sweep_figures(
 ) -> list[tuple[str, Any]]:
     """`targets` are the values of pf that the system's requirements allow."""
     figures = [(f"Failure probability over {' and '.join(names)}", _lines(names, results, targets))]
+    figures *= bool(results[0]["limits"])
+    if len(names) == 1:
+        figures += _shown_lines(names[0], results)
     if len(names) > 1 and (beta_map := _beta_map(names, results, targets)):
         figures.append((f"β over {' and '.join(names)}", beta_map))
     return figures
+
+
+def _shown_lines(swept: str, results: Sequence[Fields]) -> list[tuple[str, Any]]:
+    """A figure for each single shown value; of a random one, with its mean and quantiles."""
+    from reldsl.results.report.figures import BLUE, new_axes
+
+    results = sorted(results, key=lambda fields: fields["values"][swept])
+    places, figures = [fields["values"][swept] for fields in results], dict[str, tuple[Any, Any]]()
+    for series in zip(*map(shown.all_series, results), strict=False):
+        name, key = series[0][:2]
+        is_new = name not in figures
+        if series[0].is_vector or key in ("std", "q50") or (is_new and len(figures) >= _MOST_LINES):
+            continue
+        if is_new:
+            labels = labelled(swept, results[0]), labelled(name, results[0])
+            figures[name] = new_axes(*labels, height=3.0, width=8.0)
+        numbers, (figure, axes) = [own.numbers[0] for own in series], figures[name]
+        ends = np.array([own.interval or (None, None) for own in numbers], float)
+        style = {"q05": ":", "q95": "--"}.get(key, "-")
+        values = np.array([own.value for own in numbers], float)
+        axes.plot(places, values, style, color=BLUE, marker="o", markersize=3, label=key)
+        axes.fill_between(places, *ends.T, color=BLUE, alpha=0.16, linewidth=0)
+        if key == "q95":
+            figure.legend(frameon=False, loc="outside right upper")
+    return [(f"{name} over {swept}", figure) for name, (figure, _) in figures.items()]
 
 
 def _lines(names: Sequence[str], results: Sequence[Fields], targets: Sequence[float]) -> Any:
@@ -66,25 +99,25 @@ def _lines(names: Sequence[str], results: Sequence[Fields], targets: Sequence[fl
     from reldsl.results.report.figures import BLUE, RED, new_axes
 
     figure, axes = new_axes(labelled(names[0], results[0]), "pf", height=3.6, width=8.0)
-    shown = sorted((f for f in results if f["pf"]), key=lambda fields: fields["values"][names[0]])
-    if not shown:
+    known = sorted((f for f in results if f["pf"]), key=lambda fields: fields["values"][names[0]])
+    if not known:
         return figure
     if len(names) == 1:
-        _line(axes, names[0], shown, BLUE, "converged").set_label("95 % interval")
+        _line(axes, names[0], known, BLUE, "converged").set_label("95 % interval")
     else:
-        levels = np.unique([fields["values"][names[1]] for fields in shown])
+        levels = np.unique([fields["values"][names[1]] for fields in known])
         rows = np.unique(np.linspace(0, len(levels) - 1, _MOST_LINES).round().astype(int))
         colours = colormaps["viridis"](np.linspace(0, 0.85, len(rows)))
         for level, colour in zip(levels[rows], colours, strict=True):
-            at_level = [fields for fields in shown if fields["values"][names[1]] == level]
+            at_level = [fields for fields in known if fields["values"][names[1]] == level]
             _line(axes, names[0], at_level, colour, number(level, 8))
-    if unsettled := [(f["values"][names[0]], f["pf"]) for f in shown if not f["converged"]]:
+    if unsettled := [(f["values"][names[0]], f["pf"]) for f in known if not f["converged"]]:
         axes.plot(*np.transpose(unsettled), "X", color=RED, label="not converged")
     for place, target in enumerate(targets):
         axes.axhline(
             target, color=RED, linestyle="--", linewidth=1, label="" if place else "target"
         )
-    drawn = [*targets, *(fields["pf"] for fields in shown)]
+    drawn = [*targets, *(fields["pf"] for fields in known)]
     if max(drawn) > 20 * min(drawn):
         axes.set_yscale("log")
     title = labelled(names[1], results[0]) if names[1:] else None

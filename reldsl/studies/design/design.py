@@ -20,7 +20,7 @@ from reldsl.studies.design.search import search
 from reldsl.studies.design.space import DesignSpace
 from reldsl.studies.design.state import LastTrial, Reached
 from reldsl.studies.design.trials import Trials
-from reldsl.studies.study import Study
+from reldsl.studies.study import Study, without_surrogate
 from reldsl.support.arrays import Array
 
 # The last solve was kept for saying "met", and the slope that turns its interval into that of the
@@ -39,8 +39,13 @@ _UNFINISHED = (
 
 
 def design(space: DesignSpace, plan: Plan, study: Study) -> Result:
-    return study.result(
-        space.declared, plan, StudyStep(is_of_design=True), partial(_designed, space)
+    step = StudyStep(is_of_design=True)
+    result = study.result(space.declared, plan, step, partial(_designed, space))
+    if result._answers.problem is not space.declared.problem:
+        return result
+    # It came from the store, which knows only the model as it was declared.
+    return without_surrogate(
+        result, space.at([result.values[name] for name in space.names]).problem
     )
 
 
@@ -54,7 +59,7 @@ def _designed(space: DesignSpace, driver: Driver) -> Result:
     intervals = [None] * len(values) if ends is None else _around(values, space, ends)
     fields: dict[str, Any] = {"warnings": result.warnings}
     if ending.reached is Reached.DESIGN:
-        fields["plan"] = f"{result.plan} {_what_it_meets(driver.plan)}"
+        fields["plan"] = f"{result.plan} {_what_it_meets(driver.plan, space)}"
     elif ending.reached is Reached.OUT_OF_RANGE:
         fields["warnings"] = [_out_of_range(space, ending, values), *result.warnings]
     else:
@@ -68,7 +73,9 @@ def _designed(space: DesignSpace, driver: Driver) -> Result:
     return result._with(design=found, **fields)
 
 
-def _what_it_meets(plan: Plan) -> str:
+def _what_it_meets(plan: Plan, space: DesignSpace) -> str:
+    if not space.declared.problem.questions.requirements:
+        return "The design meets its requirements with the whole of their intervals."
     if plan.is_first_order:
         return (
             f"The design meets {plan.method.upper()}'s β, which approximates that of the exact pf."
@@ -104,7 +111,8 @@ def _interval(space: DesignSpace, ending: LastTrial) -> Array | None:
         return None
     if ending.across is not None:
         return np.sort([trial.x, ending.across], axis=0)
-    if stepper is None:
+    # The noise of an estimated cost moves the optimum too, by an amount that is not known.
+    if stepper is None or trial.has_estimated_cost:
         return None
 
     def step(local: Stepper, betas: Array) -> Step:

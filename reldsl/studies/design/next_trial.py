@@ -220,13 +220,14 @@ def with_slopes(state: DesignSearch, trial: Trial, stepper: Stepper | None) -> S
         return stepper
     steps = _DIFFERENCE * np.where(trial.x < 0.5, 1, -1)
     others = [state.trials.solve(trial.x + step, trial.is_checked) for step in np.diag(steps)]
+    state.cost = state.trials.cost_near(trial, others)
     slopes = np.nan_to_num([other.betas - trial.betas for other in others]).T / steps
     betas = np.nan_to_num(trial.betas)
     return Stepper([Linear(trial.x, *pair) for pair in zip(betas, slopes, strict=True)], False)
 
 
 def towards_cheapest(state: DesignSearch, trial: Trial, stepper: Stepper) -> LastTrial | Array:
-    cost, aims, starts = state.trials.space.cost, state.aims(trial), [trial.x]
+    cost, aims, starts = state.cost or state.trials.space.cost, state.aims(trial), [trial.x]
     if not state.path and not stepper.are_costly:
         starts.append(np.full(len(trial.x), _OTHER_START))
     step = stepper.cheapest(cost, starts, aims, state.reach)

@@ -1,12 +1,14 @@
 """The designs that a model allows, as points of the unit cube."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from reldsl.errors import ModelError
+from reldsl.estimates.readings import figure_of
 from reldsl.language.compiler.pipeline import Compiled
 from reldsl.language.compiler.questions import NEEDS_OBJECTIVE, OBJECTIVE_HELP
 from reldsl.problem.problem import Problem, Questions
@@ -39,7 +41,7 @@ class DesignSpace:
             raise self._error(
                 None, "the model has no design constant", "add: design A between 8 and 20"
             )
-        if not questions.requirements:
+        if not (questions.requirements or questions.on_values):
             raise self._error(
                 self.names[0], "a design needs a requirement", "add: require beta >= 3.8"
             )
@@ -80,7 +82,10 @@ class DesignSpace:
         return (self._scaled(values) - low) / (high - low), self._compiled(tuple(values.tolist()))
 
     def compiled(self, x: Array) -> Compiled:
-        return self._compiled(tuple(self.values(x).tolist()))
+        return self.at(self.values(x).tolist())
+
+    def at(self, values: Sequence[float]) -> Compiled:
+        return self._compiled(tuple(values))
 
     @cached_property
     def ends(self) -> list[list[Problem]]:
@@ -102,7 +107,8 @@ class DesignSpace:
         )
 
     def cost(self, x: Array) -> float:
-        return self.compiled(x).problem.questions.cost or 0.0
+        cost = self.compiled(x).problem.questions.cost
+        return figure_of(cost, {}).values.item() if cost else 0.0
 
     def _usable_end(self, inside: Array, place: int, end: float, width: float) -> float:
         values = inside.copy()

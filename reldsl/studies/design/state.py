@@ -1,6 +1,6 @@
 """What a search has tried so far, and what it takes for a trial to be the design."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
@@ -63,6 +63,8 @@ class DesignSearch:
     tested: list[Trial] = field(default_factory=list)
     # It has found no answer by slopes, and is solving across the whole range.
     is_surveying: bool = False
+    # That of the designs near the last trial, where it goes by differences of solves.
+    cost: Callable[[Array], float] | None = None
 
     def enter(self, trial: Trial) -> None:
         # A scout on a surrogate has no guard, and is outdated by every later run.

@@ -1,6 +1,6 @@
 """Solves at trial designs, which share their simulators, their runs and one budget."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,13 +8,22 @@ import numpy as np
 from scipy.special import ndtri
 
 from reldsl.estimates.estimate import Chooser, Estimate
+from reldsl.estimates.readings import Reading, figure_of, reading_of
 from reldsl.estimates.status import Status
-from reldsl.estimates.verdicts import STRETCH, Verdict, verdict
+from reldsl.estimates.verdicts import (
+    STRETCH,
+    Standing,
+    Verdict,
+    standing_of,
+    value_verdict,
+    verdict,
+)
 from reldsl.integration.deciding import CLOSE_CALL_COV
 from reldsl.problem.graph import Program, from_rows, needs_simulator
-from reldsl.problem.problem import Problem
+from reldsl.problem.problem import NEVER, Problem
 from reldsl.problem.query import Query, StudyStep
 from reldsl.problem.random_vector import RandomVector
+from reldsl.problem.shown import Measure, measures_in
 from reldsl.responses.black_box import BlackBox, ports_of
 from reldsl.responses.responses import Emulated
 from reldsl.responses.states import StateReader, States
@@ -26,6 +35,7 @@ from reldsl.simulators.runner import Waiting
 from reldsl.solving.claims import Claims
 from reldsl.solving.driver import INTERRUPTED, Driver, Solved
 from reldsl.solving.planner import Plan
+from reldsl.solving.shown_values import ClaimedValues
 from reldsl.solving.solve import Solve
 from reldsl.studies.design import local_models
 from reldsl.studies.design.local_models import (
@@ -52,7 +62,7 @@ _NEAR = 1.0
 
 @dataclass
 class Trial:
-    """Arrays have an entry for each requirement."""
+    """Arrays have an entry for each requirement on pf, and then one for each on shown values."""
 
     x: Array
     solve: Solve
@@ -64,25 +74,49 @@ class Trial:
         return [self.solve.outcome(r.limit) for r in self.solve.problem.questions.requirements]
 
     @cached_property
+    def values(self) -> ClaimedValues:
+        questions = self.solve.problem.questions
+        is_needed = questions.on_values or self.has_estimated_cost
+        return self.solve.values() if is_needed else ClaimedValues({}, [])
+
+    @property
+    def has_estimated_cost(self) -> bool:
+        problem = self.solve.problem
+        return not {*_of_the_cost(problem)}.isdisjoint(problem.questions.measures)
+
+    @cached_property
+    def _standings(self) -> list[Standing]:
+        on_values = self.solve.problem.questions.on_values
+        return [standing_of(own, self.values.readings) for own in on_values]
+
+    @cached_property
     def targets(self) -> Array:
-        return np.array([r.beta for r in self.solve.problem.questions.requirements])
+        betas = [r.beta for r in self.solve.problem.questions.requirements]
+        return np.array(betas + [0.0] * len(self.solve.problem.questions.on_values))
 
     @cached_property
     def betas(self) -> Array:
-        """Each requirement's β; NaN where nothing is known."""
-        return np.clip([o.estimate.index for o in self.outcomes], -_LARGEST_BETA, _LARGEST_BETA)
+        """Each requirement's β, or what stands for it; NaN where nothing is known."""
+        indices = [o.estimate.index for o in self.outcomes] + [own.spare for own in self._standings]
+        return np.clip(indices, -_LARGEST_BETA, _LARGEST_BETA)
 
     @cached_property
     def errors(self) -> Array:
         """How far β may lie below and above, as two rows. 0 without an interval."""
         ends = [outcome.estimate.interval or (np.nan, np.nan) for outcome in self.outcomes]
-        highest, lowest = (-ndtri(np.transpose(ends))).clip(-_LARGEST_BETA, _LARGEST_BETA)
-        return np.nan_to_num([self.betas - lowest, highest - self.betas])
+        highest, lowest = (-ndtri(np.reshape(ends, (-1, 2)).T)).clip(-_LARGEST_BETA, _LARGEST_BETA)
+        betas, of_values = self.betas[: len(ends)], [own[1:] for own in self._standings]
+        return np.nan_to_num(
+            np.hstack([[betas - lowest, highest - betas], np.reshape(of_values, (-1, 2)).T])
+        )
 
     @cached_property
     def tolerances(self) -> Array:
         """By how much β must exceed its target for a solve near this one to say that it is met."""
-        return np.array([self._tolerance(row) for row in range(len(self.targets))])
+        of_values = self.errors[0, len(self.outcomes) :].clip(_FORM_ON_FORMULA)
+        if self.solve.problem.simulators and not self.is_checked:
+            of_values = np.minimum(of_values, _USUAL_HALF_WIDTH)
+        return np.append([self._tolerance(row) for row in range(len(self.outcomes))], of_values)
 
     def _tolerance(self, row: int) -> float:
         responses, estimate, _ = self.outcomes[row]
@@ -100,9 +134,9 @@ class Trial:
     def noise(self) -> float:
         """The noise in the β of the requirement that governs, towards its target."""
         row = int(np.nan_to_num(self.betas - self.targets).argmin())
-        estimate = self.outcomes[row].estimate
+        estimate = self.outcomes[row].estimate if row < len(self.outcomes) else None
         # The interval of a verdict, or a mere bound, is wide and yet lies on one side.
-        if estimate.status is Status.DECIDED or not 0 < estimate.pf < 1:
+        if estimate and (estimate.status is Status.DECIDED or not 0 < estimate.pf < 1):
             return 0.0
         return 2 * float(self.errors[int(self.betas[row] < self.targets[row]), row])
 
@@ -114,7 +148,14 @@ class Trial:
     @property
     def _verdicts(self) -> set[Verdict]:
         pairs = zip(self.outcomes, self.solve.problem.questions.requirements, strict=True)
-        return {verdict(outcome.estimate, requirement) for outcome, requirement in pairs}
+        on_values = self.solve.problem.questions.on_values
+        verdicts = {value_verdict(own, self.values.readings) for own in on_values}
+        return verdicts | {verdict(outcome.estimate, requirement) for outcome, requirement in pairs}
+
+    @property
+    def _statuses(self) -> set[Status]:
+        of_values = (doubt.status for doubt in self.values.doubts if doubt.status)
+        return {*(outcome.estimate.status for outcome in self.outcomes), *of_values}
 
     @property
     def is_met(self) -> bool:
@@ -126,11 +167,11 @@ class Trial:
 
     @property
     def is_halted(self) -> bool:
-        return any(outcome.estimate.status.is_halt for outcome in self.outcomes)
+        return any(status.is_halt for status in self._statuses)
 
     @property
     def is_out_of_runs(self) -> bool:
-        return any(outcome.estimate.status is Status.BUDGET_SPENT for outcome in self.outcomes)
+        return Status.BUDGET_SPENT in self._statuses
 
 
 # The same points serve both designs, so their ratio is good to a few per cent of its logarithm.
@@ -239,7 +280,8 @@ class Trials:
 
     def guards_anew(self, trial: Trial) -> bool:
         """Whether even a design nearby needs a learner's checks of its own."""
-        return self.learn and (self._moves_constants or not self.has_surrogate(trial))
+        is_carried = self.has_surrogate(trial) and not trial.values.readings
+        return self.learn and (self._moves_constants or not is_carried)
 
     @cached_property
     def _moves_constants(self) -> bool:
@@ -248,7 +290,47 @@ class Trials:
     def has_surrogate(self, trial: Trial) -> bool:
         """Whether it can be carried to other designs."""
         has_evidence = bool(trial.solve.problem.evidence)
+        if trial.values.readings:
+            return self.has_outputs
         return self.has_outputs and not has_evidence and self._model(trial, None) is not None
+
+    def cost_near(self, trial: Trial, others: Sequence[Trial]) -> Callable[[Array], float]:
+        """The cost of any design. `others` has a trial beside this one for each constant. The cost's
+        statistics follow a parabola through those, since a plane would have no least value."""
+        if not trial.has_estimated_cost:
+            return self.space.cost
+        steps = np.array([other.x - trial.x for other in others])
+        is_inside = np.abs(trial.x - steps.diagonal() - 0.5) <= 0.5
+        thirds = [
+            self.solve(trial.x + own, trial.is_checked)
+            for own in np.where(is_inside, -1, 2) * steps
+        ]
+
+        def estimates(own: Trial) -> Array:
+            readings = own.values.readings
+            return np.concatenate(
+                [reading_of(m, readings).values for m in _of_the_cost(own.solve.problem)]
+            )
+
+        here = estimates(trial)
+        parabolas = [
+            np.polyfit(
+                [(own.x - trial.x)[axis] for own in three],
+                [estimates(own) - here for own in three],
+                2,
+            )
+            for axis, three in enumerate(zip([trial] * len(others), others, thirds, strict=True))
+        ]
+
+        def cost(x: Array) -> float:
+            problem = self.space.compiled(x).problem
+            values = here + sum(map(np.polyval, parabolas, x - trial.x))
+            measures = _of_the_cost(problem)
+            parts = np.split(values, np.cumsum([m.length or 1 for m in measures])[:-1])
+            readings = dict(zip(measures, map(Reading.exact, parts), strict=True))
+            return float(figure_of(problem.questions.cost or NEVER, readings).values[0])
+
+        return cost
 
     def _box(self, problem: Problem) -> BlackBox:
         return BlackBox(self._driver.responses(problem), Query(problem, step=self._step))
@@ -268,6 +350,9 @@ class Trials:
     def stepper(self, trial: Trial) -> Stepper | None:
         """The local models at a trial; None unless every requirement has one."""
         limits = [requirement.limit for requirement in trial.solve.problem.questions.requirements]
+        # Shown values have no margin to follow, and go by differences of solves.
+        if trial.values.readings or trial.solve.problem.questions.on_values:
+            return None
         if self.space.moves_modes or not self.have_evidence(trial):
             return None
         # Runs of a response that jumps would show no slope.
@@ -316,6 +401,10 @@ class Trials:
         finally:
             self._driver.enter(responses.budget, part=Chooser.DESIGN)
         return evaluated.margins(Program([problem.margin_of(limit)]))[0]
+
+
+def _of_the_cost(problem: Problem) -> list[Measure]:
+    return measures_in(problem.questions.cost) if problem.questions.cost else []
 
 
 def _is_classified(estimate: Estimate, plan: Plan) -> bool:

@@ -17,14 +17,20 @@ from reldsl.language.compiler import simulators
 from reldsl.language.compiler.calls import FUNCTIONS
 from reldsl.language.compiler.dependence import KINDS
 from reldsl.language.compiler.measured import DATA_KEYS
-from reldsl.language.compiler.scope import Symbol
+from reldsl.language.compiler.scope import SHOWN, SOLVE_WORDS, Symbol
 from reldsl.language.compiler.variables import RIVALS, parameter_names, written_forms
 from reldsl.language.fitting.densities import LOG_DENSITIES
 from reldsl.language.syntax.parser import STATEMENT_FORMS
 from reldsl.lsp.analysis import Analysis
 from reldsl.lsp.buffer import Buffer
 from reldsl.lsp.cursor import Cursor, Slot, cursor_at
-from reldsl.lsp.hover import built_in_signature, family_named, solver_rules, symbol_summary
+from reldsl.lsp.hover import (
+    SHOW_FORMS,
+    built_in_signature,
+    family_named,
+    solver_rules,
+    symbol_summary,
+)
 from reldsl.lsp.workspace import is_model_file
 from reldsl.units.names import COMMON_UNITS, METRIC_UNITS
 
@@ -106,7 +112,6 @@ class Completion:
             return
         if cursor.keyword == "require" and len(cursor.before) == 1:
             yield from _all(("beta", "pf"), Kind.Keyword)
-            return
         kinds = _wanted_kinds(cursor)
         if cursor.keyword == "function":
             head = takewhile(lambda token: token != ")", cursor.before[2:])
@@ -120,6 +125,8 @@ class Completion:
         elif "function" in kinds:
             yield from (_Word(f, Kind.Function, built_in_signature(f)) for f in FUNCTIONS)
             yield _Word("pi", Kind.Constant)
+            if cursor.keyword == "show":
+                yield from (_Word(name, Kind.Function, form) for name, form in SHOW_FORMS.items())
 
 
 def _all(labels: Iterable[str], kind: Kind) -> list[_Word]:
@@ -128,17 +135,21 @@ def _all(labels: Iterable[str], kind: Kind) -> list[_Word]:
 
 def _wanted_kinds(cursor: Cursor) -> dict[str, Kind]:
     limits = {"limit state": Kind.Event}
-    if cursor.keyword == "system" or (
-        cursor.keyword == "require" and cursor.owner in ("beta", "β", "pf")
-    ):
+    shown = {SHOWN: Kind.Value} if cursor.keyword in ("show", "require", "minimize") else {}
+    if cursor.keyword == "system" or (shown and cursor.owner in SOLVE_WORDS):
         return limits
+    if cursor.keyword == "require" and len(cursor.before) == 1:
+        return shown
+    if cursor.keyword == "show" and len(cursor.before) == 1:
+        return {kind: _VALUE_KINDS[kind] for kind in _VALUE_KINDS if kind != "function"}
     if cursor.keyword == "design" and len(cursor.before) == 1:
         return {"constant": Kind.Constant, "threshold": Kind.Constant}
     if cursor.key == "inputs":
         return {kind: _VALUE_KINDS[kind] for kind in ("variable", "constant", "value", "output")}
     if cursor.slot is Slot.ARGUMENT and cursor.owner in ("correlation", "copula"):
         return {"variable": Kind.Variable}
-    return _VALUE_KINDS | (limits if cursor.keyword == "observe" else {})
+    takes_limits = cursor.keyword == "observe" or cursor.owner == "probability"
+    return _VALUE_KINDS | shown | (limits if takes_limits else {})
 
 
 def _is_above(analysis: Analysis, symbol: Symbol, buffer: Buffer, row: int) -> bool:

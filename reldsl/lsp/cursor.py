@@ -50,6 +50,9 @@ class Cursor(NamedTuple):
         return dict(re.findall(rf"({NAME})\s*=(?!=)(?=[^\S\n]*[\"']?(\w*))", code))
 
 
+_BEFORE_A_VALUE = ("require", "design", "minimize", "observe", "show")
+
+
 class _Bracket(NamedTuple):
     # Its place among the tokens.
     place: int
@@ -99,7 +102,7 @@ def _slot(before: list[Token]) -> tuple[Slot, str, str]:
     if not opened:
         if before[0].type == "COPULA":
             return Slot.COPULA, "", ""
-        is_new_name = len(before) == 1 and last not in ("require", "design", "minimize", "observe")
+        is_new_name = len(before) == 1 and last not in _BEFORE_A_VALUE
         return Slot.NOTHING if is_new_name else Slot.VALUE, "", ""
     if _is_in_unit(before, opened):
         return Slot.UNIT, "", ""

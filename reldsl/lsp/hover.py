@@ -23,6 +23,13 @@ from reldsl.support.messages import shortened
 
 _SHOWN_LINES, _SHOWN_VALUES, _SHOWN_WIDTH = 12, 8, 200
 _CONSTANT_DIGITS = 6
+# The functions that only `show` has.
+SHOW_FORMS = {
+    "probability": "probability(condition)",
+    "sobol": "sobol(X)",
+    "pf": "pf, or pf(limit)",
+    "beta": "beta, or beta(limit)",
+}
 
 
 def hover(analysis: Analysis, buffer: Buffer, offset: int, is_markdown: bool) -> types.Hover | None:
@@ -57,6 +64,8 @@ def _of_language(buffer: Buffer, word: Span) -> tuple[str, str]:
     is_called = buffer.source.text[word.end : word.end + 1] == "("
     if cursor.slot in (Slot.VALUE, Slot.ARGUMENT) and is_called and text in FUNCTIONS:
         return built_in_signature(text), ""
+    if cursor.slot in (Slot.VALUE, Slot.ARGUMENT) and cursor.keyword == "show":
+        return SHOW_FORMS.get(text, ""), ""
     return "", ""
 
 

@@ -65,6 +65,7 @@ _DECLARATIONS = {
     tree.Function: Kind.Function,
     tree.Simulator: Kind.Class,
     tree.Limit: Kind.Event,
+    tree.Show: Kind.Number,
     tree.Unreadable: Kind.Null,
 }
 

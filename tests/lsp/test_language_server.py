@@ -381,6 +381,22 @@ async def test_names_are_those_declared_above(editor):
         assert await editor.labels(f"{HEAD}{nowhere}{CURSOR}") == []
 
 
+async def test_it_knows_shown_values(editor):
+    text = f"{TIE}show high = quantile(load, 0.95)\n"
+    assert {"sobol", "probability", "high", "load"} <= {
+        *await editor.labels(f"{text}show a = {CURSOR}")
+    }
+    assert not {"sobol", "high"} & {*await editor.labels(f"{text}let a = {CURSOR}")}
+    assert await editor.labels(f"{text}show a = beta({CURSOR}") == ["yields"]
+    assert "high" in await editor.labels(f"{text}require {CURSOR}")
+    assert "shown value" in await editor.hover(at(text, "high"))
+    assert "sobol(X)" in await editor.hover(at(f"{text}show s = sobol(load)", "sobol"))
+    assert "upper <= 300" in str(
+        await editor.renamed(at(f"{text}require high <= 300 [kN]", "high"), "upper")
+    )
+    assert await editor.faults(f"{HEAD}show c = std(capacity(A) - load)") == []
+
+
 async def test_the_outline_lists_every_statement(editor):
     block = "simulator s {\n  inputs = [load]\n  outputs = [y [mm], z[2]]\n}\nlet half = (\n"
     document = editor.type(f"{TIE}{block}require beta >= 3.8\n")["text_document"]

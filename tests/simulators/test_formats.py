@@ -130,6 +130,15 @@ def test_a_store_of_format_3_opens_whole(tmp_path):
     assert killed._grounds.audits[None].draws >= killed.runs_by["audit"]
 
 
+@pytest.mark.slow
+def test_a_stored_result_with_shown_values_opens_whole(tmp_path):
+    folder = sample("format_3_values", tmp_path)
+    result = solve(folder / "m.rel", cache=folder / "runs.sqlite")
+    assert result.converged and result.new_calls == 0 and len(result.runs["y"]) == result.calls
+    assert result.shown["shares"]["total"] == pytest.approx({"X1": 1 / 3, "X2": 2 / 3}, abs=0.01)
+    result.report(tmp_path / "report.html")
+
+
 def test_a_half_finished_manual_solve_of_other_random_streams_loses_no_run(tmp_path):
     """Release 0.5 asked for 26 runs, of which the last two are not filled in yet."""
     folder = sample("format_3_manual", tmp_path)

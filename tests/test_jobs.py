@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from helpers import ROOT, assert_hits
+from helpers import ROOT, assert_hits, assert_holds, solve
 
 import reldsl
 
@@ -112,3 +112,56 @@ def test_an_inspection_that_finds_nothing():
         text.replace("observe", "#").replace("range(1, 14)", "range(1, 7)")
     ).solve()
     assert prior.over["cumulative"][5:] == pytest.approx([2.35e-5, 1.33e-4], rel=0.08)
+
+
+def test_a_settlement():
+    result = job("settlement").solve()
+    assert result.converged and result.units["settlement"] == "mm"
+    values = [own["value"] for own in result.shown["settlement"].values()]
+    assert values == pytest.approx([42.7, 15.0, 22.9, 40.3, 70.5], abs=0.1)
+
+
+def test_a_return_level_and_its_band():
+    level = job("return_level").solve().shown["level"]
+    assert level["value"] == pytest.approx(4.668, abs=6e-4)
+    # The profile likelihood gives these; docs/data.md says why the upper end is higher.
+    low, high = level["fit_interval"]
+    assert low == pytest.approx(4.48, abs=0.03) and 5.20 < high < 5.30
+
+
+def test_a_design_resistance_from_tests():
+    shown = solve(ROOT / "models" / "design_resistance.rel").shown
+    values = [shown[name]["value"] for name in ("bias", "error_cov", "design_value")]
+    assert values == pytest.approx([1.133, 0.070, 0.786], abs=1e-3)
+
+
+def test_basis_values():
+    shown = job("basis_values").solve().shown
+    assert [own["value"] for own in shown.values()] == pytest.approx([541.4, 500.0], abs=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["borehole", "old_runs"])
+def test_which_inputs_matter_to_a_borehole(name):
+    result = solve(ROOT / "examples" / "borehole" / f"{name}.rel", cache=False)
+    shown, (low, high) = result.shown, result.interval
+    assert result.stop_reason == ("target_cov" if name == "borehole" else "untested")
+    assert 8.76e-4 / 3 < low <= 8.76e-4 <= high < 3 * 8.76e-4 and result.new_calls < 120
+    for entry, truth in (
+        (shown["Q"]["mean"], 73.7),
+        (shown["Q"]["std"], 28.6),
+        (shown["q99"], 157.4),
+    ):
+        assert_holds(entry, truth)
+    first = {
+        "rw": 0.664,
+        "Hu": 0.095,
+        "Hl": 0.095,
+        "L": 0.091,
+        "Kw": 0.022,
+        "r": 0,
+        "Tu": 0,
+        "Tl": 0,
+    }
+    assert shown["shares"]["first"] == pytest.approx(first, abs=0.01)
+    assert shown["shares"]["total"]["rw"] == pytest.approx(0.694, abs=0.01)

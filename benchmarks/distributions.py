@@ -1,7 +1,7 @@
 """Discrete variables, copulas and extremes against exact values; and whether predictive fits are honest.
 
 Name a problem as ENGINE/PROBLEM for its formula, as ENGINE/PROBLEM+box to hide that in a simulator,
-or `predictive`.
+or `predictive`, or `bounds` for the tolerance bounds.
 """
 
 import re
@@ -147,11 +147,28 @@ def _predictive(seeds: range, jobs: int) -> None:
         )
 
 
+def bounds_missed(family: str, seed: int) -> list[bool]:
+    """Whether the 95 % bounds lie on the wrong side of the true fractiles at 1, 10, 90 and 99 %."""
+    (truth, given), shares = _FITTED[family], np.array([0.01, 0.1, 0.9, 0.99])
+    text = f"V ~ {family}(data = {truth.rvs(2 * _TESTS, random_state=seed).tolist()}{given})\n"
+    model = reldsl.compile(f"{text}show b = quantile(V, {shares.tolist()}, confidence = 0.95)")
+    return list((model.solve().shown["b"]["value"] > truth.ppf(shares)) == (shares < 0.5))
+
+
+def _bounds(seeds: range, jobs: int) -> None:
+    print("| Family | Missed, in per cent |\n| --- | --- |")
+    for family in _FITTED:
+        missed = np.mean(
+            [*study.run_all(bounds_missed, [(family, s) for s in seeds], jobs)], axis=0
+        )
+        print(f"| {family} | {', '.join(f'{100 * x:.1f}' for x in missed)} |", flush=True)
+
+
 def main() -> None:
     options = study.arguments(__doc__, seeds=20).parse_args()
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    if options.names == ["predictive"]:
-        _predictive(seeds, options.jobs)
+    if options.names in (["predictive"], ["bounds"]):
+        (_bounds if options.names == ["bounds"] else _predictive)(seeds, options.jobs)
         return
     print(f"| Problem {study.COLUMNS}\n{'| --- ' * 8}|")
     for name in options.names or [form.format(own) for form in _ENGINES for own in cases()]:

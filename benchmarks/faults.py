@@ -171,6 +171,8 @@ FAULTS = [
           "for own in evidence.measurements]", "for own in ()]"),
     Fault("value", "no far probes", "learning/checks/values.py",
           "Request.by(Chooser.GUARD, probes, True) + fillers", "fillers"),
+    Fault("value", "no tests about outliers", "learning/checks/outliers.py",
+          "self._rounds_due <= 0 or", "True or"),
     Fault("value", "met before the guard has passed", "estimates/verdicts.py",
           "spare.is_guarded and holds", "holds"),
     Fault("value", "a surrogate's errors drawn without their correlation", "learning/models/composed.py",

@@ -65,6 +65,30 @@ def test_a_rare_loss_that_follows_an_output():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("edge", "loss", "asked", "truth"),
+    [
+        (2.5, 1e3, "expectation(y)", 10 + 1e3 * ndtr(-2.5)),
+        (3.3, 1e6, "expectation(y)", 10 + 1e6 * ndtr(-3.3)),
+        (2.5, 1e3, "quantile(y, 0.999)", 1010 - ndtri(0.001 / ndtr(-2.5))),
+    ],
+)
+def test_a_rare_jump_inside_the_simulator_is_not_taken_for_a_ramp(edge, loss, asked, truth):
+    text = f"{X12}X3 ~ Normal(mean = 0, std = 1)\nsimulator sim {{ inputs = [X1, X2, X3], outputs = [y] }}\n"
+
+    def jumps(X1, X2, X3):
+        return 10 + X3 + loss * (edge * 2**0.5 < X1 + X2)
+
+    own = reldsl.compile(f"{text}show m = {asked}", simulators={"sim": jumps})
+    result = own.solve(seed=1, max_calls=50)
+    assert not result.converged and result.runs["y"].max() > loss
+    if result.shown["m"]["interval"]:
+        assert_holds(result.shown["m"], truth)
+    else:
+        assert "failed a test near them" in " ".join(result.warnings)
+
+
+@pytest.mark.slow
 def test_a_pole_in_a_formula_of_an_output():
     result = model(lambda X1, X2: X1, "show m = expectation(1 / (3 + y))").solve(max_calls=60)
     assert (result.stop_reason, result.shown["m"]["value"]) == ("no_moment", None)

@@ -19,6 +19,7 @@ from reldsl.integration.tails import Effort
 from reldsl.learning.acquisition import Batch, Candidates, LookAhead, Score
 from reldsl.learning.answers import Answer, Pass, Request, Stop
 from reldsl.learning.belief import Belief
+from reldsl.learning.checks.outliers import OutlierTests
 from reldsl.learning.checks.planes import Planes, reach_for
 from reldsl.learning.checks.preimages import Preimages
 from reldsl.learning.estimators import ErrorBudget
@@ -69,6 +70,10 @@ _FAILED_RUNS = 5
 # Cheap runs at a time, while a guide's error is greater than that of the fit.
 _CHEAP_RUNS = 60
 
+_OUTLIERS = (
+    "Some runs lie far from all the others, and the surrogate failed a test near them, so its statistics have "
+    "no interval. If an output jumps, return the smooth quantity that decides it, and write the jump with 'if'."
+)
 _NO_VALUES = (
     "Runs gave no value in a region that the shown statistics rest on, so those have no interval. "
     "on_error says nothing of a value: mend the runs, or have the simulator return one there."
@@ -119,6 +124,7 @@ class ValueLearning:
         zeros = box.vector.zero_scores()[self._frame.columns]
         self._planes = Planes(zeros, True, substream(rng, "planes of values"))
         self._measurer: Measurer | None = None
+        self._outliers = OutlierTests(box)
         self._explored_at, self._scouted = 0, 0
         self._answer: Request | Stop | None = None
 
@@ -133,6 +139,7 @@ class ValueLearning:
     def _look(self, belief: Belief) -> Pass:
         """Decides on the answer, and gives the belief the result that would stand if the solve ended here."""
         rng = belief.fresh(self._rng)
+        self._outliers.hear(belief)
         if (model := of_values(belief.fitted)) is None:
             points = rng.standard_normal((self._batch.most, belief.dimension))
             self._answer = Request.by(Chooser.SEARCH, points)
@@ -153,7 +160,12 @@ class ValueLearning:
         if look is None:
             return self._against_the_evidence(belief, rng)
         unmet = self._unmet(belief, look)
-        estimate = self._estimate(belief, look, is_guarded=not len(unmet))
+        tests = (
+            None
+            if len(unmet)
+            else self._outliers.wanted(belief, model, look.sample, self._frame, rng)
+        )
+        estimate = self._estimate(belief, look, is_guarded=not (len(unmet) or tests))
         is_due = look.excess <= 1 or len(unmet) <= _GUARD_PART * len(belief.runs)
         is_due &= scouting_runs is None
         if is_scouted or (scouting_runs is not None and look.excess <= 1):
@@ -162,6 +174,8 @@ class ValueLearning:
             readings = {m: own.without_interval() for m, own in estimate.readings.items()}
             estimate = replace(estimate, readings=readings)
             self._answer = Stop(estimate.ended(Status.FAILED_RUNS, _NO_VALUES))
+        elif self._may_stop(belief, look, unmet) and tests:
+            self._answer = Request.by(Chooser.GUARD, self._outliers.begin(tests), True)
         elif self._may_stop(belief, look, unmet):
             self._answer = Stop(self._concluded(look, estimate), is_rule_met=True)
         elif is_due and (0 < len(unmet) <= belief.room or (len(unmet) and belief.is_last)):
@@ -174,6 +188,7 @@ class ValueLearning:
             self._scouted += len(self._answer)
         if belief.is_last and not isinstance(self._answer, Stop):
             doubts = [own._replace(status=None) for own in look.measurer.doubts(look.readings)]
+            doubts += [Doubt(None, _OUTLIERS)] * (self._outliers.has_missed)
             estimate = with_doubts(look.measurer.with_posterior(estimate).reopened(), doubts)
         return Pass(replace(belief, interim=estimate))
 
@@ -326,7 +341,7 @@ class ValueLearning:
                 own = own.widened(measure.kind, unseen, unseen)
             if not is_guarded:
                 own = replace(own.stretched(measure.kind, _UNGUARDED), is_guarded=False)
-            readings[measure] = own
+            readings[measure] = own.without_interval(self._outliers.has_missed)
         return replace(without_pf(readings), surrogate=belief.fitted)
 
     def _concluded(self, look: _Look, estimate: Estimate) -> Estimate:

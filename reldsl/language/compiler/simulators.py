@@ -135,6 +135,12 @@ KEYS = (
 )
 _MANUAL_KEYS = ("manual", "inputs", "outputs", "files", "on_error", "discontinuous", "version")
 _TABLE_KEYS = ("table", "inputs", "outputs", "discontinuous")
+# The keys by which a block has runs of its own, and so takes no function.
+_OWN_RUNS = {
+    "table": "is a table",
+    "manual": "is manual",
+    **dict.fromkeys(("python", "command"), "names its own code"),
+}
 # With fewer, no fit can be tested at all.
 _FEWEST_IN_A_TABLE = 3
 # Two runs whose inputs agree to this many digits are at one place.
@@ -349,15 +355,15 @@ class _Block:
 
     def check(self, spec: SimulatorSpec, is_bound: bool) -> None:
         entries: Mapping[str, tree.Entry] = {**self.reads, **self._entries}
+        if is_bound and (key := next((k for k in _OWN_RUNS if getattr(spec, k)), None)):
+            help = f"remove '{key}' from the block, or do not pass a function"
+            raise Fault(f"simulator '{spec.name}' {_OWN_RUNS[key]} and cannot be bound", help)
         if spec.table:
-            self._check_table(spec, entries, is_bound)
+            self._check_table(entries)
         if spec.manual:
-            self._check_manual(spec, entries, is_bound)
+            self._check_manual(spec, entries)
         if spec.python and spec.command:
             raise Fault("a simulator has 'python' or 'command', not both", "keep one")
-        if is_bound and (spec.python or spec.command):
-            help = "remove 'python' or 'command' from the block, or do not pass a function"
-            raise Fault(f"simulator '{spec.name}' names its own code and cannot be bound", help)
         misplaced = ["vectorized"] if spec.command else ["shell", "templates", *self.reads]
         for key in misplaced:
             if key in entries:
@@ -414,12 +420,7 @@ class _Block:
         return RunTable(values[:, : len(inputs)], values[:, len(inputs) :], [])
 
     @staticmethod
-    def _check_table(
-        spec: SimulatorSpec, entries: Mapping[str, tree.Entry], is_bound: bool
-    ) -> None:
-        if is_bound:
-            help = "remove 'table' from the block, or do not pass a function"
-            raise Fault(f"simulator '{spec.name}' is a table and cannot be bound", help)
+    def _check_table(entries: Mapping[str, tree.Entry]) -> None:
         for key in (key for key in entries if key not in _TABLE_KEYS):
             help = (
                 "remove it; to add old runs to a simulator that can run, use 'reldsl cache import'"
@@ -427,12 +428,7 @@ class _Block:
             raise Fault(f"a table of runs takes no '{key}'", help, entries[key].key.span)
 
     @staticmethod
-    def _check_manual(
-        spec: SimulatorSpec, entries: Mapping[str, tree.Entry], is_bound: bool
-    ) -> None:
-        if is_bound:
-            help = "remove 'manual' from the block, or do not pass a function"
-            raise Fault(f"simulator '{spec.name}' is manual and cannot be bound", help)
+    def _check_manual(spec: SimulatorSpec, entries: Mapping[str, tree.Entry]) -> None:
         for key, entry in entries.items():
             if key not in _MANUAL_KEYS and not (key == "cache" and spec.cache):
                 help = f"remove it, or remove 'manual'; a person makes the runs in {sheet_name(spec.name)}"

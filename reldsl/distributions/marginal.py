@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp, roots_hermitenorm, roots_legendre
@@ -10,6 +11,7 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp, roots_hermitenorm, roots_le
 from reldsl.distributions.discrete import COUNT_FAMILIES
 from reldsl.distributions.families import FAMILIES, LAST_SCORE, Family, score_of
 from reldsl.distributions.forms import SHIFTED, Form, mean_for, requirements, with_std
+from reldsl.distributions.score_tables import MOST_TABLES, ScoreTable, TabledMap
 from reldsl.support.arrays import Array, just_above, just_below
 
 _FAMILIES = FAMILIES | COUNT_FAMILIES
@@ -152,6 +154,41 @@ class Marginal:
             x = np.clip(x, *self.bounds)
         return x if self.fixed is None else np.where(np.isnan(self.fixed), x, self.fixed)
 
+    @cached_property
+    def _standardised(self) -> tuple["Marginal", Array, Array]:
+        """A marginal, and the offset and scale that make this one of it."""
+        zero, one = np.zeros(1), np.ones(1)
+        if self.bounds is not None:
+            return self, zero, one
+        given = dict(zip(self.family.parameters, self.parameters, strict=False))
+        standard = {"loc": zero, "scale": one}
+        parameters = tuple(standard.get(name, value) for name, value in given.items())
+        offset = given.get("loc", zero) + (zero if self.shift is None else self.shift)
+        return replace(self, parameters=parameters, shift=None), offset, given.get("scale", one)
+
+    @cached_property
+    def shapes(self) -> list["_Shape"]:
+        """What its map is but for an offset and a scale, for each element or once for all. There are
+        none if a table is of no use: the map is cheap, has steps, or differs from point to point."""
+        is_cut, is_extreme = self.bounds is not None, self.draws is not None
+        is_cheap = self.family.name in ("Normal", "LogNormal") and not (is_cut or is_extreme)
+        if is_cheap or self.family.is_discrete or self.fixed is not None:
+            return []
+        standard = self._standardised[0]
+        arrays = [np.atleast_2d(array) for array in standard._arrays if array is not None]
+        if not all((array == array[:, :1]).all() for array in arrays):
+            return []
+        rows = np.transpose(np.broadcast_arrays(np.zeros(1), *(array[:, 0] for array in arrays)))
+        kind = self.family, is_cut, standard.shift is not None, is_extreme
+        return [_Shape(*kind, tuple(row[1:])) for row in rows.tolist()]
+
+    @cached_property
+    def tabled(self) -> TabledMap:
+        """As `from_score`, to `score_tables.TOLERANCE`. It must have `shapes`."""
+        place_of = {shape: place for place, shape in enumerate(dict.fromkeys(self.shapes))}
+        places = np.array([place_of[shape] for shape in self.shapes])
+        return TabledMap([*map(_table, place_of)], places, *self._standardised[1:])
+
     def to_score(self, x: Array) -> Array:
         """The normal score of P(X ≤ x)."""
         with np.errstate(all="ignore"):
@@ -231,6 +268,24 @@ class Marginal:
         centre = float(np.median(x))
         mean = centre + float(weights @ (x - centre))
         return mean, float(np.sqrt(weights @ (x - mean) ** 2)) if index > 2 else np.inf
+
+
+class _Shape(NamedTuple):
+    family: Family
+    is_cut: bool
+    is_shifted: bool
+    is_extreme: bool
+    # The parameters, and then the bounds, the shift and the draws if it has them.
+    numbers: tuple[float, ...]
+
+
+@lru_cache(maxsize=MOST_TABLES)
+def _table(shape: _Shape) -> ScoreTable:
+    arrays = [*np.array(shape.numbers)[:, None]]
+    draws = arrays.pop() if shape.is_extreme else None
+    shift = arrays.pop() if shape.is_shifted else None
+    bounds = (arrays.pop(-2), arrays.pop()) if shape.is_cut else None
+    return ScoreTable(Marginal(shape.family, tuple(arrays), bounds, None, shift, draws).from_score)
 
 
 def _raised(z: Array, power: Array) -> Array:

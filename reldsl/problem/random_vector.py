@@ -11,6 +11,7 @@ import numpy as np
 from reldsl.distributions.copulas import Copula
 from reldsl.distributions.fields import modes_behind
 from reldsl.distributions.reordering import Reordering
+from reldsl.distributions.score_tables import FEWEST_VALUES, MOST_TABLES
 from reldsl.distributions.whitening import Whitening
 from reldsl.problem.graph import Node, to_rows
 from reldsl.problem.variable import Variable
@@ -213,8 +214,21 @@ class RandomVector:
             z[rows] = copula.map.scores(z[rows])
         return z
 
+    @cached_property
+    def tabled(self) -> set[Variable]:
+        """The variables whose maps may go by tables: the first ones, while there is room for those."""
+        found, shapes = set(), set[object]()
+        for v in self.variables:
+            widest = max((argument.size for argument in v.node.arguments), default=1)
+            own = {(v, i) for i in range(widest)} if v.is_conditional else {*v.marginal.shapes}
+            if own and len(shapes) + len(own - shapes) <= MOST_TABLES:
+                found.add(v)
+                shapes |= own
+        return found
+
     def to_physical(self, u: Array, exact: bool = False) -> dict[Node, Array]:
-        """Each variable's value, and the `axis` of each discrete one."""
+        """Each variable's value, and the `axis` of each discrete one. A simulator's inputs must be `exact`,
+        since they are the keys of its runs; else costly maps go by tables."""
         values = self.scores(u, exact)
         for variable in self.variables:
             if variable in self.reorderings:
@@ -222,9 +236,11 @@ class RandomVector:
                 values[variable.axis] = coloured if variable.node.length else coloured[0]
             elif variable.is_discrete:
                 values[variable.axis] = values[variable.node]
-            values[variable.node] = variable.marginal_given(values).from_score(
-                values[variable.node]
-            )
+            marginal, z = variable.marginal_given(values), values[variable.node]
+            # At a few points, even a random shape may be the same.
+            is_many = (len(u) if variable.is_conditional else z.size) >= FEWEST_VALUES
+            by_table = not exact and is_many and variable in self.tabled and marginal.shapes
+            values[variable.node] = marginal.tabled(z) if by_table else marginal.from_score(z)
         return values
 
     def physical_rows(self, u: Array) -> Array:

@@ -1,5 +1,6 @@
 """Plain Monte Carlo, in blocks, on all cores and in constant memory."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -139,17 +140,35 @@ def _sample(
 ) -> list[_Part]:
     pieces = stream.pieces(start, start + size)
     margin_of = responses.free_margin if responses.is_formula else responses.margin
+    is_long = responses.is_formula and stream.is_compiled(pieces[-1][0])
+    bytecode = responses.problem.bytecode if is_long else None
+
+    def computed(index: int, rows: slice) -> tuple[Array, Callable[[Array], Array]]:
+        """The margins, and what gives the points at some of their places."""
+        if not (bytecode and stream.is_compiled(index)):
+            u = stream.block(index)[rows]
+            return margin_of(u), u.__getitem__
+
+        def points_at(places: Array) -> Array:
+            return stream.points(index, rows.start + places)
+
+        responses.budget.interrupt.check()
+        margin = stream.margins(index, rows, bytecode)
+        if np.isnan(margin.min()):
+            left = np.flatnonzero(np.isnan(margin))
+            margin[left] = margin_of(points_at(left))
+        return margin, points_at
 
     def lane(blocks: list[tuple[int, slice]]) -> list[_Part]:
-        parts, left = [], room
+        parts, left, none = [], room, np.empty((0, stream.dimension))
         for index, rows in blocks:
-            u = stream.block(index)[rows]
-            margin = margin_of(u)
+            margin, points_at = computed(index, rows)
             fails = margin <= 0
-            points = u[np.flatnonzero(fails)[:left]] if left > 0 else u[:0].copy()
+            points = points_at(np.flatnonzero(fails)[:left]) if left > 0 else none
             left -= len(points)
             shown = margin[: max(0, _CURVE_POINTS - index * stream.block_size - rows.start)].copy()
-            undefined = u[np.isnan(margin)][:4].copy() if np.isnan(margin.min()) else points[:0]
+            has_undefined = np.isnan(margin.min())
+            undefined = points_at(np.flatnonzero(np.isnan(margin))[:4]) if has_undefined else none
             parts.append(_Part(int(np.count_nonzero(fails)), points, shown, undefined))
         return parts
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from reldsl.distributions.whitening import Whitening
 from reldsl.errors import Source, Span
 from reldsl.problem.axis import Axis, FirstPassage
+from reldsl.problem.bytecode import Bytecode, bytecode_of
 from reldsl.problem.evidence import Evidence
 from reldsl.problem.graph import Node, ancestry, constant, needs_simulator
 from reldsl.problem.kinks import StepCases
@@ -257,6 +258,11 @@ class Problem:
     def formula(self) -> RolledMargin:
         """The margin as a function of standard space, where there is no simulator."""
         return RolledMargin(self.vector, self.margin)
+
+    @cached_property
+    def bytecode(self) -> Bytecode | None:
+        """The same for the compiled machine, if that suits it."""
+        return bytecode_of(self.vector, self.margin)
 
     @property
     def is_manual(self) -> bool:

@@ -4,7 +4,9 @@ import zlib
 
 import numpy as np
 
+from reldsl.problem.bytecode import Bytecode
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Share
 
 
 def substream(rng: np.random.Generator, key: str | int) -> np.random.Generator:
@@ -15,7 +17,8 @@ def substream(rng: np.random.Generator, key: str | int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=spawn_key))
 
 
-_BLOCK_VALUES = 2**18
+# They are part of what the stream is: with others, a seed would give other points.
+_VALUES_A_BLOCK, _LEAST_POINTS, _MOST_POINTS = 2**18, 64, 2**15
 # Solves that end before this many values never load or compile the fast generator.
 _VALUES_BEFORE_COMPILING = 2**25
 
@@ -25,19 +28,45 @@ class NormalStream:
 
     def __init__(self, seed: int, dimension: int) -> None:
         self._seed, self.dimension = seed, dimension
-        self.block_size = max(64, min(2**15, _BLOCK_VALUES // dimension))
+        self.block_size = max(_LEAST_POINTS, min(_MOST_POINTS, _VALUES_A_BLOCK // dimension))
         self._key = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+    def _first_value(self, index: int) -> int:
+        return index * self.block_size * self.dimension
+
+    def is_compiled(self, index: int) -> bool:
+        """Whether this block is the fast generator's, of which any value can be had alone."""
+        return self._first_value(index) >= _VALUES_BEFORE_COMPILING
 
     def block(self, index: int) -> Array:
         values = np.empty((self.dimension, self.block_size))
-        if index * values.size < _VALUES_BEFORE_COMPILING:
-            np.random.default_rng([self._seed, index]).standard_normal(out=values)
-        else:
+        if self.is_compiled(index):
             from reldsl.sampling.ziggurat import fill_normal
 
-            fill_normal(values.ravel(), self._key, index * values.size)
+            fill_normal(values.ravel(), self._key, self._first_value(index))
+        else:
+            np.random.default_rng([self._seed, index]).standard_normal(out=values)
         # Each variable's values lie together, which is how formulas read them.
         return values.T
+
+    def points(self, index: int, rows: Array) -> Array:
+        """These rows of a compiled block."""
+        from reldsl.sampling.ziggurat import normals_at
+
+        places = self._first_value(index) + self.block_size * np.arange(self.dimension)
+        values = normals_at(self._key, np.add.outer(rows, places).ravel())
+        return values.reshape(len(rows), self.dimension)
+
+    def margins(self, index: int, rows: slice, bytecode: Bytecode) -> Array:
+        """At these rows of a compiled block; NaN where the machine leaves a point to NumPy."""
+        from reldsl.sampling.machine import LANES, fill_margins
+
+        *program, count = bytecode
+        margins = np.empty(rows.stop - rows.start)
+        registers = np.empty((count, Share.BLOCK.rows(count, most=LANES)))
+        first = self._first_value(index) + rows.start
+        fill_margins(margins, self._key, first, self.block_size, *program, registers)
+        return margins
 
     def pieces(self, start: int, stop: int) -> list[tuple[int, slice]]:
         """The blocks, and the rows in each, that hold points `start` to `stop`."""

@@ -91,3 +91,12 @@ def fill_normal(values: Array, key: np.uint64, first: int) -> None:
             for i in range(8 * word, 8 * word + 8):
                 if is_outside[i]:
                     values[i] = _finish(_mix(origin + np.uint64(i) * _GOLDEN))
+
+
+@kernel()
+def normals_at(key: np.uint64, places: Array) -> Array:
+    """The values at these places of the stream with this key."""
+    values = np.empty(len(places))
+    for i in range(len(places)):
+        values[i] = _finish(_mix(key + np.uint64(places[i]) * _GOLDEN))
+    return values

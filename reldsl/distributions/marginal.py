@@ -167,7 +167,7 @@ class Marginal:
         return replace(self, parameters=parameters, shift=None), offset, given.get("scale", one)
 
     @cached_property
-    def shapes(self) -> list["_Shape"]:
+    def shapes(self) -> list["_MapShape"]:
         """What its map is but for an offset and a scale, for each element or once for all. There are
         none if a table is of no use: the map is cheap, has steps, or differs from point to point."""
         is_cut, is_extreme = self.bounds is not None, self.draws is not None
@@ -180,7 +180,7 @@ class Marginal:
             return []
         rows = np.transpose(np.broadcast_arrays(np.zeros(1), *(array[:, 0] for array in arrays)))
         kind = self.family, is_cut, standard.shift is not None, is_extreme
-        return [_Shape(*kind, tuple(row[1:])) for row in rows.tolist()]
+        return [_MapShape(*kind, tuple(row[1:])) for row in rows.tolist()]
 
     @cached_property
     def tabled(self) -> TabledMap:
@@ -270,7 +270,7 @@ class Marginal:
         return mean, float(np.sqrt(weights @ (x - mean) ** 2)) if index > 2 else np.inf
 
 
-class _Shape(NamedTuple):
+class _MapShape(NamedTuple):
     family: Family
     is_cut: bool
     is_shifted: bool
@@ -280,7 +280,7 @@ class _Shape(NamedTuple):
 
 
 @lru_cache(maxsize=MOST_TABLES)
-def _table(shape: _Shape) -> ScoreTable:
+def _table(shape: _MapShape) -> ScoreTable:
     arrays = [*np.array(shape.numbers)[:, None]]
     draws = arrays.pop() if shape.is_extreme else None
     shift = arrays.pop() if shape.is_shifted else None

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from reldsl.support.arrays import Array
-from reldsl.support.memory import Share
+from reldsl.support.memory import Room
 
 # The error that a table may make: in the score that its value stands for, and as a part of the value
 # if that is never 0. Beyond that it may miss the value's last two or three bits.
@@ -29,7 +29,7 @@ _NEIGHBOURS = 4
 # A piece rises by at least so many of its values' last bits, so that no value strays beyond a bound.
 _FEWEST_ROUNDINGS = 1000
 # For one model, and for all that are kept.
-MOST_TABLES = Share.SAMPLE.rows(2 * ORIGIN * 4)
+MOST_TABLES = Room.SAMPLE.rows(2 * ORIGIN * 4)
 # A table costs as much as 30,000 exact values. Work that asks for so many at once will ask for more.
 FEWEST_VALUES = 100
 
@@ -67,7 +67,7 @@ class ScoreTable:
         x = np.empty(len(scores))
         with np.errstate(all="ignore"):
             # A value takes its four coefficients along.
-            for tile in Share.TILE.blocks(len(x), 2):
+            for tile in Room.TILE.blocks(len(x), 2):
                 self._fill(x[tile], scores[tile])
         if np.isnan(x.min(initial=0.0)):
             left = np.flatnonzero(np.isnan(x))

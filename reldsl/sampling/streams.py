@@ -6,7 +6,7 @@ import numpy as np
 
 from reldsl.problem.bytecode import Bytecode
 from reldsl.support.arrays import Array
-from reldsl.support.memory import Share
+from reldsl.support.memory import Room
 
 
 def substream(rng: np.random.Generator, key: str | int) -> np.random.Generator:
@@ -63,7 +63,7 @@ class NormalStream:
 
         *program, count = bytecode
         margins = np.empty(rows.stop - rows.start)
-        registers = np.empty((count, Share.BLOCK.rows(count, most=LANES)))
+        registers = np.empty((count, Room.BLOCK.rows(count, most=LANES)))
         first = self._first_value(index) + rows.start
         fill_margins(margins, self._key, first, self.block_size, *program, registers)
         return margins

@@ -9,10 +9,12 @@ import numpy as np
 
 # In values of eight bytes: about 1 GB.
 BUDGET = 128_000_000
+# However wide the points are, a pass takes so many, or Python's own overhead would count.
+FEWEST_IN_A_PASS = 16
 
 
-class Share(Enum):
-    """Each is one in so many parts of the budget. Computing on an array takes several more of its size."""
+class Room(Enum):
+    """The room for one array, as one in so many parts of the budget. Computing on it takes several more."""
 
     # A tile that one loop passes over again and again. It stays in the nearest cache that is large.
     TILE = 4000
@@ -33,7 +35,7 @@ class Share(Enum):
         """How many rows of this width fit, within these bounds."""
         return int(max(least, min(self.values // max(width, 1), most)))
 
-    def blocks(self, count: int, width: float, least: int = 1) -> list[slice]:
+    def blocks(self, count: int, width: float, least: int = 1, most: float = np.inf) -> list[slice]:
         """So many rows as blocks of about one size that each fit. No rows are one empty block."""
-        parts = max(-(-count // self.rows(width, least)), 1)
+        parts = max(-(-count // self.rows(width, least, most)), 1)
         return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

@@ -1,5 +1,7 @@
 """Starts the command. Ctrl-C is taken over before anything slow is imported."""
 
+import gc
+
 from reldsl.support.interrupts import leave_when_interrupted
 
 
@@ -7,7 +9,11 @@ def main() -> None:
     leave_when_interrupted()
     from reldsl.cli.app import main
 
-    main()
+    try:
+        main()
+    finally:
+        # Else Python looks for garbage among all its objects once more as it ends.
+        gc.freeze()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The command line. Only Typer is imported here, so that --help starts at once."""
 
+import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -68,6 +69,19 @@ def _reporting() -> Iterator[None]:
         raise typer.Exit(ExitStatus.INTERRUPTED) from None
 
 
+@contextmanager
+def _loading() -> Iterator[None]:
+    """Imports make objects by the hundred thousand and no garbage, so none is looked for among them."""
+    is_first = "numpy" not in sys.modules
+    gc.disable()
+    try:
+        yield
+    finally:
+        if is_first:
+            gc.freeze()
+        gc.enable()
+
+
 def _show_version(is_wanted: bool) -> None:
     if is_wanted:
         print(f"reldsl {__version__}")
@@ -102,7 +116,8 @@ def _add_solving_command(name: str, designs: bool, help: str) -> None:
         ] = None,
     ) -> None:
         with _reporting():
-            from reldsl.cli import solving
+            with _loading():
+                from reldsl.cli import solving
 
             flags = {"method": method, "seed": seed, "workers": workers}
             invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
@@ -144,7 +159,8 @@ def sweep(
 ) -> None:
     """Solve for several values of a threshold or constant, or of two."""
     with _reporting():
-        from reldsl.cli import solving
+        with _loading():
+            from reldsl.cli import solving
 
         flags = {"method": method, "seed": seed, "workers": workers}
         invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
@@ -176,7 +192,8 @@ def run(
 ) -> None:
     """Make one run, and show its inputs, its outputs with their text, and the margins."""
     with _reporting():
-        from reldsl.cli import running
+        with _loading():
+            from reldsl.cli import running
 
         flags, values = {"method": method, "seed": seed}, [*(constants or ()), *(values or ())]
         invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache, "run")
@@ -187,7 +204,8 @@ def run(
 def check(models: ModelFiles) -> None:
     """Show diagnostics, the variables as understood and the plan. Runs nothing."""
     with _reporting():
-        from reldsl.cli import inspecting
+        with _loading():
+            from reldsl.cli import inspecting
 
         raise typer.Exit(inspecting.check(models))
 
@@ -225,7 +243,8 @@ def lsp(
 def cache_info(model: ModelFile, cache: CacheFile = None, json: Json = False) -> None:
     """Count the stored runs of a model's simulators."""
     with _reporting():
-        from reldsl.cli import caching
+        with _loading():
+            from reldsl.cli import caching
 
         caching.info(model, cache, json)
 
@@ -239,7 +258,8 @@ def cache_export(
 ) -> None:
     """Write the stored runs of the simulator, as it is now, as CSV."""
     with _reporting():
-        from reldsl.cli import caching
+        with _loading():
+            from reldsl.cli import caching
 
         caching.export(model, cache, simulator, file)
 
@@ -255,7 +275,8 @@ def cache_import(
 ) -> None:
     """Store runs that you already have."""
     with _reporting():
-        from reldsl.cli import caching
+        with _loading():
+            from reldsl.cli import caching
 
         caching.import_runs(model, cache, simulator, file)
 
@@ -270,7 +291,8 @@ def cache_clear(
 ) -> None:
     """Delete the stored runs of a model's simulators."""
     with _reporting():
-        from reldsl.cli import caching
+        with _loading():
+            from reldsl.cli import caching
 
         caching.clear(model, cache, failed)
 

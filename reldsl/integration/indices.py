@@ -12,8 +12,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from reldsl.integration.statistics import (
     Figures,
@@ -65,6 +63,9 @@ def _groups(problem: Problem, joins_vectors: bool) -> list[Group]:
     if evidence:
         sets += [behind([condition]) for condition in evidence.conditions]
         sets += [behind(own.variable.node.arguments) for own in evidence.measurements]
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     pairs = np.array([(own[0], row) for own in sets for row in own], int).reshape(-1, 2)
     links = coo_array((np.ones(len(pairs)), pairs.T), (vector.dimension,) * 2)
     labels = connected_components(links, directed=False)[1]

@@ -18,7 +18,6 @@ from reldsl.simulators.fingerprinting.fingerprint import (
 from reldsl.simulators.job import Job
 from reldsl.simulators.manual.runner import ManualRunner
 from reldsl.simulators.runner import Runner, Waiting
-from reldsl.simulators.running.cluster import DaskExecutor
 from reldsl.simulators.running.executors import Executor, LocalExecutor, runs_in_process
 from reldsl.simulators.storing.database import default_path
 from reldsl.simulators.storing.nearby import pilot_inputs
@@ -60,6 +59,8 @@ def open_runners(
             if resources.scheduler is None:
                 started = LocalExecutor(workers or 1, resources.run_root, resources.interrupt)
             else:
+                from reldsl.simulators.running.cluster import DaskExecutor
+
                 started = DaskExecutor(resources.scheduler, workers, resources.interrupt)
             stack.callback(started.close)
             return started

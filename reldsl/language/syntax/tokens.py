@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from functools import cache, lru_cache
+from importlib.util import cache_from_source
 from pathlib import Path
 
 from lark import Lark, Token, UnexpectedCharacters
@@ -65,7 +66,22 @@ _CHARACTER_HELP = {
 def grammar() -> Lark:
     packaged = Path(__file__).with_name("rel.lark")
     path = packaged if packaged.exists() else Path(__file__).parents[3] / "grammar" / "rel.lark"
-    return Lark(path.read_text("utf-8"), parser="lalr", lexer="basic", transformer=TreeBuilder())
+    options = {"parser": "lalr", "lexer": "basic", "transformer": TreeBuilder()}
+    return Lark(path.read_text("utf-8"), cache=_tables_file() or False, **options)
+
+
+def _tables_file() -> str | None:
+    """Where Lark keeps the parser's tables, which it makes anew if they are stale or damaged.
+
+    They are a pickle, so they lie beside our bytecode and not in Lark's own choice, the temporary
+    folder that every user can write to.
+    """
+    try:
+        path = Path(cache_from_source(__file__)).with_suffix(".lark")
+        path.parent.mkdir(exist_ok=True)
+    except (OSError, NotImplementedError):
+        return None
+    return str(path)
 
 
 def lex(text: str, comments: bool = False) -> Iterator[Token]:

@@ -15,7 +15,7 @@ from typing import Protocol
 
 import numpy as np
 
-from reldsl.sampling.polyhedra import nearest_multipliers
+from reldsl.sampling.polyhedra import nearest_multipliers, on_two_planes
 from reldsl.support.arrays import Array
 
 _MAX_HALVINGS = 14
@@ -267,10 +267,11 @@ def _nearest(alphas: Array, betas: Array) -> tuple[Array, Array, Array]:
     if alphas.shape[1] == 1:
         multipliers = np.maximum(betas, 0.0)
         return multipliers * alphas[:, 0], multipliers, np.ones(len(betas), bool)
-    multipliers, exists = np.zeros(betas.shape), np.ones(len(betas), bool)
-    for row, (own_alphas, own_betas) in enumerate(zip(alphas, betas, strict=True)):
-        if (found := nearest_multipliers(own_alphas, own_betas)) is None:
-            multipliers[row, own_betas.argmax()], exists[row] = own_betas.max(), False
+    (multipliers, is_found), exists = on_two_planes(alphas, betas), np.ones(len(betas), bool)
+    for row in np.flatnonzero(~is_found):
+        multipliers[row] = 0.0
+        if (found := nearest_multipliers(alphas[row], betas[row])) is None:
+            multipliers[row, betas[row].argmax()], exists[row] = betas[row].max(), False
         else:
             multipliers[row] = found
     return np.einsum("km,kmd->kd", multipliers, alphas), multipliers, exists

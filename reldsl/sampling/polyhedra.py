@@ -27,6 +27,10 @@ _BLOCK_VALUES = 1_000_000
 _DEPENDENT = 1e-6
 _NEGLIGIBLE_SHARE = 1e-7
 _SPARSE = 0.02
+# As a part of its distance, a point this near a plane lies on it.
+_ROUNDING = 1e-13
+# Two planes that are nearer to parallel than this are left to the general solver.
+_LEAST_SQUARED_SINE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,15 +41,39 @@ class Polyhedron:
     betas: Array
 
 
+def on_two_planes(alphas: Array, betas: Array) -> tuple[Array, Array]:
+    """For a stack of polyhedra: the multipliers if the nearest point lies on the furthest plane and at
+    most one more, and whether it does. That is nearly always so, and takes no solver, nor its import."""
+    rows, first = np.arange(len(betas)), betas.argmax(axis=1)
+    multipliers = np.zeros(betas.shape)
+    with np.errstate(all="ignore"):
+        cosines = np.einsum("kmd,kd->km", alphas, alphas[rows, first])
+        depths = np.maximum(betas[rows, first], 0.0)
+        lacks = betas - depths[:, None] * cosines
+        lacks[rows, first] = 0.0
+        second = lacks.argmax(axis=1)
+        sines = np.where(second == first, 1.0, 1 - cosines[rows, second] ** 2)
+        multipliers[rows, second] = lacks[rows, second] / sines
+        multipliers[rows, first] = depths - multipliers[rows, second] * cosines[rows, second]
+        nearest = np.einsum("km,kmd->kd", multipliers, alphas)
+        slacks = np.einsum("kmd,kd->km", alphas, nearest) - betas
+        misses = np.where(multipliers > 0, np.abs(slacks), -slacks)
+        holds = np.isfinite(betas) & (multipliers >= 0) & (misses <= _ROUNDING * depths[:, None])
+    return multipliers, holds.all(axis=1) & (sines > _LEAST_SQUARED_SINE)
+
+
 def nearest_multipliers(alphas: Array, betas: Array) -> Array | None:
     """λ ≥ 0 such that λ @ alphas is the polyhedron's nearest point; None if it is empty.
 
     This is Lawson and Hanson's least-distance programming.
     """
-    from scipy.optimize import nnls
-
     if not np.isfinite(betas).all():
         return None
+    (multipliers,), (is_found,) = on_two_planes(alphas[None], betas[None])
+    if is_found:
+        return multipliers
+    from scipy.optimize import nnls
+
     scale = max(float(betas.max()), 1.0)
     system = np.vstack([alphas[:, alphas.any(axis=0)].T, np.maximum(betas / scale, -1e6)])
     solution = nnls(system, np.eye(1, len(system), len(system) - 1)[0], maxiter=50 * len(betas))[0]

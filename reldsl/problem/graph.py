@@ -6,7 +6,9 @@ NaN means undefined. A condition is 1, 0 or NaN.
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from itertools import count
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,8 @@ from reldsl.problem.operations import (
     REDUCTIONS,
     STAIRS,
     TABLES,
-    stacked,
+    picked,
+    ranked,
 )
 from reldsl.support.arrays import Array, without_rounding
 
@@ -61,25 +64,24 @@ def is_elementwise(node: Node) -> bool:
     return node.operation in ELEMENTWISE_OPERATIONS
 
 
-def compute(node: Node, arguments: list[Array]) -> Array:
+def function_of(node: Node) -> Callable[..., Array]:
+    """What gives a node's value from those of its arguments."""
     if node.operation == "constant":
-        return node.detail
+        return lambda: node.detail
     if node.operation == "index":
-        return arguments[0][node.detail]
+        return itemgetter(node.detail)
     if node.operation in MAPS:
-        return node.detail(arguments[0])
-    if node.operation == "pick":
-        vector, position = arguments
-        if len(position) == 1:
-            return vector[position[0]]
-        return vector[position, np.arange(len(position)) if vector.shape[1] > 1 else 0]
+        return node.detail
     if node.operation == "ranked":
-        values = stacked(*arguments)
-        ranked = np.partition(values, node.detail, axis=0)[node.detail]
-        return np.where(np.isnan(values).any(axis=0), np.nan, ranked)
-    value = OPERATIONS[node.operation](*arguments)
-    is_tie_possible = node.is_stepped and node.operation in ("+", "-")
-    return without_rounding(value, *arguments) if is_tie_possible else value
+        return partial(ranked, node.detail)
+    operation = picked if node.operation == "pick" else OPERATIONS[node.operation]
+    if node.is_stepped and node.operation in ("+", "-"):
+        return lambda a, b: without_rounding(operation(a, b), a, b)
+    return operation
+
+
+def compute(node: Node, arguments: list[Array]) -> Array:
+    return function_of(node)(*arguments)
 
 
 def constant(value: Any, span: Span | None = None, threshold: str = "") -> Node:
@@ -214,10 +216,21 @@ class Program:
         nodes = ancestry(self.results, given)
         self.inputs = [node for node in nodes if given(node)]
         self.steps = [node for node in nodes if not given(node)]
+        self._constants = {node: node.detail for node in self.steps if node.is_constant}
+
+    @cached_property
+    def _plan(self) -> list[tuple[Node, Callable[..., Array], list[Node]]]:
+        """Each node that is computed, its function, and the values that are spent after it."""
         last_user = {argument: node for node in self.steps for argument in node.arguments}
-        self._spent: dict[Node, list[Node]] = {}
-        for argument in last_user.keys() - set(self.results):
-            self._spent.setdefault(last_user[argument], []).append(argument)
+        spent: dict[Node, list[Node]] = {node: [] for node in self.steps if not node.is_constant}
+        for argument in last_user.keys() - {*self.results, *self._constants}:
+            spent[last_user[argument]].append(argument)
+        return [(node, function_of(node), own) for node, own in spent.items()]
+
+    @cached_property
+    def widest(self) -> int:
+        """The length of its longest vector."""
+        return max((node.size for node in (*self.inputs, *self.steps)), default=1)
 
     def __call__(self, known: Mapping[Node, Array], points: int) -> list[Array]:
         values = self.trace(known, keep=False)
@@ -228,12 +241,13 @@ class Program:
         ]
 
     def trace(self, known: Mapping[Node, Array], keep: bool = True) -> dict[Node, Array]:
-        values = {node: known[node] for node in self.inputs}
+        values = {node: known[node] for node in self.inputs} | self._constants
+        value_of = values.__getitem__
         with np.errstate(all="ignore"):
-            for node in self.steps:
-                values[node] = compute(node, [values[argument] for argument in node.arguments])
-                for spent in () if keep else self._spent.get(node, ()):
-                    del values[spent]
+            for node, function, spent in self._plan:
+                values[node] = function(*map(value_of, node.arguments))
+                for argument in () if keep else spent:
+                    del values[argument]
         return values
 
 

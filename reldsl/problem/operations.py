@@ -18,6 +18,19 @@ def stacked(*scalars: Array) -> Array:
     return np.stack(np.broadcast_arrays(*scalars))
 
 
+def picked(vector: Array, position: Array) -> Array:
+    """For each point, the element at its own position."""
+    if len(position) == 1:
+        return vector[position[0]]
+    return vector[position, np.arange(len(position)) if vector.shape[1] > 1 else 0]
+
+
+def ranked(rank: int, *scalars: Array) -> Array:
+    """The one with so many below it."""
+    values = stacked(*scalars)
+    return np.where(np.isnan(values).any(axis=0), np.nan, np.partition(values, rank, axis=0)[rank])
+
+
 def _power(base: Array, exponent: Array) -> Array:
     # IEEE defines NaN^0 and 1^NaN as 1, which would hide an undefined value.
     return np.where(np.isnan(base) | np.isnan(exponent), np.nan, base**exponent)

@@ -4,6 +4,7 @@ Adaptive conditional sampling: each proposal ρ·u + √(1 - ρ²)·ξ leaves th
 invariant, so a move is accepted exactly when it stays in the set, in any dimension.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,23 +50,25 @@ def run_chains(
     )
     points, margins = np.empty((length, *seeds.shape)), np.empty((length, len(seeds)))
     points[0], margins[0] = seeds, values
+    rng.standard_normal(out=points[1:])
     for step in range(1, length):
         # In place, since in thousands of dimensions each temporary array is a pass over memory.
-        last, proposal = points[step - 1], rng.standard_normal(out=points[step])
+        last, proposal = points[step - 1], points[step]
         for rows, axes, spread in shapes:
-            sigma = np.minimum(scale * spread, 1.0)
-            kept = np.sqrt(1 - sigma**2)
             if axes is None:
-                proposal *= sigma
-                proposal += kept * last
+                proposal *= (size := min(scale, 1.0))
+                proposal += math.sqrt(1 - size**2) * last
             else:
-                proposal[rows] = (kept * (last[rows] @ axes) + sigma * proposal[rows]) @ axes.T
-        proposed = function(proposal)
-        accepted = proposed <= threshold
-        margins[step] = np.where(accepted, proposed, margins[step - 1])
-        np.copyto(proposal, last, where=~accepted[:, None])
-        change = 2 * (accepted.mean() - _WANTED_ACCEPTANCE) / min(step, 9) ** 0.5
-        scale = min(scale * float(np.exp(change)), 10.0)
+                sigma = np.minimum(scale * spread, 1.0)
+                kept = (axes * np.sqrt(1 - sigma**2)) @ axes.T
+                proposal[rows] = last[rows] @ kept + proposal[rows] @ (axes * sigma).T
+        margins[step] = function(proposal)
+        refused = (~(margins[step] <= threshold)).nonzero()[0]
+        margins[step, refused], proposal[refused] = margins[step - 1, refused], last[refused]
+        accepted = (len(seeds) - len(refused)) / len(seeds)
+        scale = min(
+            scale * math.exp(2 * (accepted - _WANTED_ACCEPTANCE) / min(step, 9) ** 0.5), 10.0
+        )
     return Chains(points, margins, scale)
 
 

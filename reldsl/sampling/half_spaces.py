@@ -5,6 +5,8 @@ k's own. With the depth 0 alone this is Owen, Maximov and Chertkov's ALOE, which
 be exactly half-spaces. The other depths cover a boundary that bends towards the origin.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -16,6 +18,8 @@ _DEPTHS = np.array([0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0])
 _DEPTH_SHARES = np.array([0.4, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03])
 # Every depth is a multiple of this. From the second share of near pairs on, a table of them is faster.
 _GRID, _DENSE = 0.25, 0.1
+# One point in so many shows that share.
+_SHOWN_ONE_IN = 16
 
 
 class HalfSpaces:
@@ -37,22 +41,30 @@ class HalfSpaces:
         return noise + (drawn - along)[:, None] * directions
 
     def log_density(self, points: Array, norms: Array) -> Array:
-        shortfalls = self.betas[:, None] - self._matrix @ points.T
-        is_near = shortfalls <= _DEPTHS[-1]
-        if np.count_nonzero(is_near) > _DENSE * is_near.size and len(points) > 1:
-            ratios = self._by_table(shortfalls)
+        heights = self._matrix @ points.T
+        shown = heights[:, ::_SHOWN_ONE_IN] >= self.betas[:, None] - _DEPTHS[-1]
+        if np.count_nonzero(shown) > _DENSE * shown.size and len(points) > 1:
+            ratios = self._by_table(heights)
         else:
-            regions, rows = np.nonzero(is_near)
-            bends = self._ratios[regions, np.searchsorted(_DEPTHS, shortfalls[regions, rows])]
-            ratios = np.bincount(rows, bends, len(points))
+            regions, rows = np.nonzero(heights >= self.betas[:, None] - _DEPTHS[-1])
+            depths = np.searchsorted(_DEPTHS[:-1], self.betas[regions] - heights[regions, rows])
+            ratios = np.bincount(rows, self._ratios[regions, depths], len(points))
         with np.errstate(divide="ignore"):
             return np.log(ratios) - norms / 2
 
-    def _by_table(self, shortfalls: Array) -> Array:
-        """The sums by a table: the same to the last bit, and faster where most points are near most planes."""
+    @cached_property
+    def _table(self) -> Array:
+        """Each plane's ratio for each step of the grid by which a point falls short of it."""
         steps = np.arange(_DEPTHS[-1] / _GRID + 2)
-        table = np.pad(self._ratios, ((0, 0), (0, 1)))[:, np.searchsorted(_DEPTHS, _GRID * steps)]
-        total = np.zeros(shortfalls.shape[1])
-        for ratios, depths in zip(table, shortfalls, strict=True):
-            total += ratios.take(np.ceil(depths / _GRID).astype(int), mode="clip")
-        return total
+        ratios = np.pad(self._ratios, ((0, 0), (0, 1)))
+        return np.ascontiguousarray(ratios[:, np.searchsorted(_DEPTHS, _GRID * steps)])
+
+    def _by_table(self, heights: Array) -> Array:
+        """The same sums, which is faster where most points are near most planes. It overwrites the heights."""
+        (planes, width), steps = self._table.shape, heights
+        steps *= -1 / _GRID
+        # Cutting off the fraction then rounds up, and a point on a plane is beyond it.
+        steps += self.betas[:, None] / _GRID + (1 - 1e-12)
+        places = steps.clip(0, width - 1, out=steps).astype(np.intp)
+        places += width * np.arange(planes)[:, None]
+        return self._table.take(places, mode="clip", out=steps).sum(axis=0)

@@ -6,7 +6,8 @@ density, and is isotropic in all others.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -14,13 +15,20 @@ import numpy as np
 from reldsl.distributions.whitening import Whitening
 from reldsl.sampling.sample import Sample, effective_size, systematic
 from reldsl.support.arrays import Array, squared_distances, squared_norms
+from reldsl.support.memory import Room
 
 _MAX_RANK = 14
 _MAX_COMPONENTS = 16
 _MAX_EIGEN_DIMENSION = 300
 _FIT_POINTS = 2000
 _THIN = 0.005
-_BLOCK = 2048
+# A component's log density is a quadratic in the point, and all of them together are one matrix
+# product. For one with a scale below this, its terms cancel and leave fewer than eleven digits.
+_THINNEST_BY_TERMS = 0.02
+_EM_STEPS = 4
+_LEAST_LOG = -600.0
+# Points whose terms stay in the processor's cache, for the components of one density.
+_MOST_AT_ONCE = 4096
 # Each component has a twin that is nowhere narrower than the standard normal density: with a
 # variance below 1/2 in an open direction, the weights would have infinite variance.
 _TWIN_SHARE = 0.25
@@ -66,15 +74,37 @@ class GaussianMixture:
         )
 
     def transform(self, noise: Array, components: Array) -> Array:
-        along = noise @ self.basis
-        bulk = self.bulk[components, None]
-        inside = np.einsum("nij,nj->ni", self.axes[components], along * self.scales[components])
-        return bulk * noise + (self.means[components] + inside - bulk * along) @ self.basis.T
+        along, changes = noise @ self.basis, self._changes
+        moves = np.empty(along.shape)
+        # Points of one component mostly come together.
+        for start, stop in pairwise(np.flatnonzero(np.diff(components, prepend=-1, append=-1))):
+            np.matmul(along[start:stop], changes[components[start]], out=moves[start:stop])
+        moves += self.means.take(components, axis=0)
+        points = moves @ self.basis.T
+        points += noise if (self.bulk == 1).all() else self.bulk[components, None] * noise
+        return points
+
+    @cached_property
+    def _changes(self) -> Array:
+        """For each component, what it adds within the basis to the noise times its bulk."""
+        stretches = self.axes.transpose(0, 2, 1) * self.scales[:, :, None]
+        return stretches - self.bulk[:, None, None] * np.eye(self.basis.shape[1])
+
+    @cached_property
+    def _quadratics(self) -> tuple[Array, Array]:
+        """A centre, and each component's coefficients: of the terms about it, and of |across|²."""
+        centre, others = self.shares @ self.means, self.dimension - self.basis.shape[1]
+        found = _log_coefficients(self.shares, self.means - centre, self.axes, self.scales)
+        found[:, 0] -= others * np.log(self.bulk)
+        return centre, np.column_stack([found, -0.5 / self.bulk**2])
 
     def log_density(self, points: Array, norms: Array) -> Array:
-        along = points @ self.basis
-        across = np.maximum(norms - squared_norms(along), 0)
-        others = self.basis.shape[0] - self.basis.shape[1]
+        along = self.basis.T @ points.T
+        across = np.maximum(norms - np.einsum("in,in->n", along, along), 0)
+        if self.scales.min(initial=1.0) >= _THINNEST_BY_TERMS:
+            centre, coefficients = self._quadratics
+            return log_sum(coefficients @ _quadratic_terms(along - centre[:, None], across))
+        others = self.dimension - self.basis.shape[1]
         terms = _log_components(along, self.shares, self.means, self.axes, self.scales)
         terms -= across / (2 * self.bulk[:, None] ** 2) + others * np.log(self.bulk[:, None])
         return log_sum(terms)
@@ -147,13 +177,13 @@ class Mixture:
 
     def _log_terms(self, points: Array) -> Array:
         """The logarithms of each density over the standard normal one; in blocks that stay in cache."""
-        blocks = []
-        for block in np.array_split(points, len(points) // _BLOCK + 1):
-            norms = squared_norms(block)
-            blocks.append(
-                [density.log_density(block, norms) + norms / 2 for density in self.densities]
-            )
-        return np.concatenate(blocks, axis=1) + np.log(self.shares)[:, None]
+        terms, width = np.empty((len(self.densities), len(points))), self.component_count
+        for rows in Room.BLOCK.blocks(len(points), width + self.dimension, most=_MOST_AT_ONCE):
+            norms = squared_norms(points[rows])
+            for row, density in zip(terms, self.densities, strict=True):
+                row[rows] = density.log_density(points[rows], norms) + norms / 2
+        terms += np.log(self.shares)[:, None]
+        return terms
 
     def weights(self, points: Array) -> Array:
         """Likelihood ratios: the standard normal density over this one."""
@@ -164,13 +194,26 @@ class Mixture:
 
     def parts(self, points: Array) -> Array:
         """Each density's part in the mixture at each point."""
-        terms = self._log_terms(points)
-        return np.exp(terms - log_sum(terms))
+        return _as_shares(self._log_terms(points))
 
 
 def log_sum(terms: Array) -> Array:
+    """The logarithm of the sum of the exponentials of the rows."""
+    if len(terms) == 1:
+        return terms[0]
     largest = terms.max(axis=0)
-    return largest + np.log(np.exp(terms - largest).sum(axis=0))
+    return largest + np.log(_exponentials(terms - largest).sum(axis=0))
+
+
+def _as_shares(logs: Array) -> Array:
+    shares = _exponentials(logs - logs.max(axis=0))
+    shares /= shares.sum(axis=0)
+    return shares
+
+
+def _exponentials(logs: Array) -> Array:
+    """In place. Those that would underflow are slow, and beside a 1 they do not count."""
+    return np.exp(np.maximum(logs, _LEAST_LOG, out=logs), out=logs)
 
 
 def wide_scale(pf: float, dimension: int) -> float:
@@ -179,10 +222,34 @@ def wide_scale(pf: float, dimension: int) -> float:
 
 
 def _log_components(along: Array, shares: Array, means: Array, axes: Array, scales: Array) -> Array:
+    """A row for each component, at the points that are the columns of `along`."""
     whitening = (axes / scales[:, None, :]).transpose(0, 2, 1)
-    white = whitening @ along.T - whitening @ means[:, :, None]
+    white = whitening @ along - whitening @ means[:, :, None]
     constants = np.log(shares) - np.log(scales).sum(axis=1)
     return constants[:, None] - np.einsum("kin,kin->kn", white, white) / 2
+
+
+_pairs = cache(np.tril_indices)
+
+
+def _quadratic_terms(along: Array, *further: Array) -> Array:
+    """Rows of 1, each coordinate, each product of two as `_pairs` lists them, and any further rows."""
+    rank, count = along.shape
+    terms = np.empty(((end := (rank + 1) * (rank + 2) // 2) + len(further), count))
+    terms[0], terms[1 : rank + 1], first = 1.0, along, rank + 1
+    for row in range(rank):
+        np.multiply(along[: row + 1], along[row], out=terms[first : (first := first + row + 1)])
+    terms[end:] = np.reshape(further, (len(further), count))
+    return terms
+
+
+def _log_coefficients(shares: Array, means: Array, axes: Array, scales: Array) -> Array:
+    """These times the `_quadratic_terms` are the `_log_components`."""
+    precisions = (axes / scales[:, None, :] ** 2) @ axes.transpose(0, 2, 1)
+    slopes, (first, second) = (precisions @ means[:, :, None])[..., 0], _pairs(means.shape[1])
+    constants = np.log(shares) - np.log(scales).sum(axis=1) - (slopes * means).sum(axis=1) / 2
+    products = precisions[:, first, second] * np.where(first == second, -0.5, -1.0)
+    return np.column_stack([constants, slopes, products])
 
 
 def fit_gaussians(
@@ -250,34 +317,52 @@ def _subspace(
 def _components(
     points: Array, weights: Array, effective: float, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array, Array, Array]:
-    """Sample expectation-maximisation, which scikit-learn's mixture does not offer."""
-    rank = points.shape[1]
-    distances = [squared_norms(points - points[rng.choice(len(points), p=weights)])]
-    while len(distances) < count:
-        chances = weights * np.min(distances, axis=0)
-        if not chances.any():
+    """Weighted expectation-maximisation, which scikit-learn's mixture does not offer."""
+    rank, centre = points.shape[1], weights @ points
+    along, (first, second) = np.ascontiguousarray((points - centre).T), _pairs(rank)
+    terms, parts = _quadratic_terms(along), _first_parts(along, weights, count, rng)
+    # A component with few points borrows the pooled shape.
+    borrowed, has_shape = (rank + 1) / effective, effective_size(weights) > 3 * rank + 3
+
+    def spreads(scatter: Array) -> tuple[Array, Array]:
+        pooled = scatter + borrowed * scatter.sum(axis=0)
+        return np.linalg.eigh(pooled / (shares + borrowed)[:, None, None])
+
+    for left in reversed(range(1 if count == 1 else _EM_STEPS)):
+        parts *= weights
+        sums = parts @ terms.T
+        sums = sums[is_kept := sums[:, 0] > 1e-9]
+        shares, means = sums[:, 0], sums[:, 1 : rank + 1] / sums[:, :1]
+        scatter = -shares[:, None, None] * means[:, :, None] * means[:, None, :]
+        # eigh reads the lower triangle alone.
+        scatter[:, first, second] += sums[:, rank + 1 :]
+        variances, axes = spreads(scatter)
+        if is_thin := variances.min() < _THINNEST_BY_TERMS**2:
+            centred = along - means[:, :, None]
+            variances, axes = spreads((centred * parts[is_kept, None]) @ centred.transpose(0, 2, 1))
+        scales = np.sqrt(
+            np.maximum(variances, 1e-24 if has_shape and variances.min() > 0 else 0.25)
+        )
+        if left:
+            found = shares, means, axes, scales
+            parts = _as_shares(
+                _log_components(along, *found) if is_thin else _log_coefficients(*found) @ terms
+            )
+    return shares / shares.sum(), means + centre, axes, scales
+
+
+def _first_parts(along: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Each point belongs to the nearest of so many centres, which are drawn as in k-means++."""
+    chances, nearest, owners = weights, np.full(len(weights), np.inf), np.zeros(len(weights), int)
+    for place in range(count):
+        edges = chances.cumsum()
+        if not edges[-1]:
             break
-        centre = points[rng.choice(len(points), p=chances / chances.sum())]
-        distances.append(squared_norms(points - centre))
-    parts = (np.argmin(distances, axis=0) == np.arange(len(distances))[:, None]).astype(float)
-    for _ in range(1 if count == 1 else 4):
-        parts = parts * weights
-        parts = parts[parts.sum(axis=1) > 1e-9]
-        shares = parts.sum(axis=1)
-        means = parts @ points / shares[:, None]
-        centred = points.T - means[:, :, None]
-        scatter = (centred * parts[:, None, :]) @ centred.transpose(0, 2, 1)
-        # A component with few points borrows the pooled shape.
-        borrowed = (rank + 1) / effective
-        covariances = (scatter + borrowed * scatter.sum(axis=0)) / (shares + borrowed)[
-            :, None, None
-        ]
-        variances, axes = np.linalg.eigh(covariances)
-        least = 1e-24 if effective_size(weights) > 3 * rank + 3 and variances.min() > 0 else 0.25
-        scales = np.sqrt(np.maximum(variances, least))
-        terms = _log_components(points, shares, means, axes, scales)
-        parts = np.exp(terms - log_sum(terms))
-    return shares / shares.sum(), means, axes, scales
+        offsets = along - along[:, edges.searchsorted(rng.random() * edges[-1], "right"), None]
+        distances = np.einsum("in,in->n", offsets, offsets)
+        owners[distances < nearest] = place
+        chances = weights * np.minimum(nearest, distances, out=nearest)
+    return (owners == np.arange(owners.max() + 1)[:, None]).astype(float)
 
 
 # --- Adaptive kernel densities of failure points, as importance densities.

@@ -21,6 +21,8 @@ from reldsl.support.arrays import Array, PointFunction
 _SAME_PLACE = 0.95
 # Each takes a walk, and adapting spreads its density along the axis.
 _SHAPED_PLACES = 2
+# A formula that is one branch may hide several regions, and gets a walk this many times as broad.
+_LONE_BREADTH = 3
 
 
 def explorer_of(responses: Responses, size: int, rng: np.random.Generator) -> Explorer:
@@ -48,7 +50,7 @@ def explore(
         is_covered = explorer.adopt(union)
     if not is_covered:
         guides = _branch_guides(responses, splitter, pilot)
-        explorer.follow(guides, starts=3 if len(guides) == 1 and responses.is_formula else 1)
+        explorer.follow(guides, _LONE_BREADTH if len(guides) == 1 and responses.is_formula else 1)
     rare = add_rare_values(responses.problem, responses.margin, explorer, size, rng)
     # With nothing found yet, a formula is worth a much longer look.
     for _ in range(25 if responses.is_formula else 1):
@@ -71,13 +73,13 @@ def _along_the_axis(
     if (planes := station_region(responses, splitter, wants_curves)) is None:
         return False
     guides = _branch_guides(responses, splitter, pilot)
-    explorer.follow(guides[:_SHAPED_PLACES], starts=1)
+    explorer.follow(guides[:_SHAPED_PLACES])
     if explorer.adopt(planes):
         return True
     if responses.is_formula:
         return False
     # Walking down every branch would take a surrogate minutes.
-    explorer.follow(guides[_SHAPED_PLACES :: max(len(guides) // _SHAPED_PLACES, 1)], starts=1)
+    explorer.follow(guides[_SHAPED_PLACES :: max(len(guides) // _SHAPED_PLACES, 1)])
     return True
 
 

@@ -150,7 +150,7 @@ class _HopefulSurveyor(Surveyor):
             return explorer
         for guide in guides:
             explorer = Explorer(guide, leads.shape[1], _LEVEL_SIZE, LEAST_PF, self._rng)
-            explorer.follow([guide], starts=1)
+            explorer.follow([guide])
             explorer.sweep(_SWEEP_SIZE, leads[guide(leads) <= 0] if len(leads) else leads)
             if explorer.proposal.regions:
                 break

@@ -10,6 +10,7 @@ from reldsl.sampling.mixture import fit_gaussians, wide_scale
 from reldsl.sampling.proposal import Proposal, Region
 from reldsl.sampling.sample import Sample, effective_size, systematic
 from reldsl.support.arrays import Array, PointFunction, squared_norms
+from reldsl.support.memory import Room
 
 # Points of a chain that are worth one independent point.
 _CHAIN_THINNING = 8
@@ -50,18 +51,16 @@ class Explorer:
         """A bound on pf, if no region was found."""
         return sum(self._unreached) or 3 / self.size
 
-    def follow(self, guides: Sequence[PointFunction], starts: int) -> None:
-        """Subset simulation along each branch, from independent starts."""
+    def follow(self, guides: Sequence[PointFunction], breadth: int = 1) -> None:
+        """Subset simulation along each branch, with so many times the usual points."""
+        size = Room.SAMPLE.rows(self._dimension, self.size, breadth * self.size)
         for guide in guides:
-            levels = [self._descend(guide, 1.0) for _ in range(starts)]
-            reached = [level for level in levels if level.failed.any()]
-            if reached:
-                seeds = np.concatenate([level.points[level.failed] for level in reached])
-                pf = float(np.mean([level.pf for level in levels]))
-                self._add(guide, seeds, pf, self.size * starts)
+            level = self._descend(guide, 1.0, size)
+            if level.failed.any():
+                self._add(guide, level.points[level.failed], level.pf, size)
                 continue
             # A flat margin gives chains nothing to follow; a wider density may reach its edge.
-            bound = max(level.probability for level in levels)
+            bound = level.probability
             for scale in (2.0, 4.0) if bound > self._lowest() else ():
                 level = self._descend(guide, scale)
                 if level.failed.any():
@@ -94,11 +93,11 @@ class Explorer:
     def _lowest(self) -> float:
         return max(self._floor, 1e-4 * self.proposal.probability)
 
-    def _descend(self, guide: PointFunction, scale: float) -> Level:
+    def _descend(self, guide: PointFunction, scale: float, size: int = 0) -> Level:
         def scaled(u: Array) -> Array:
-            return guide(scale * u)
+            return guide(u if scale == 1 else scale * u)
 
-        first = self._rng.standard_normal((self.size, self._dimension))
+        first = self._rng.standard_normal((size or self.size, self._dimension))
         floor = self._lowest() ** (1 / scale**2)
         return last_level(descend(scaled, first, scaled(first), self._rng, floor=floor))
 

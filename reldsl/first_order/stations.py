@@ -1,6 +1,6 @@
 """A half-space for each place along an axis, so that the rare early ones get their share of points."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -110,6 +110,9 @@ _FURTHER, _HALVINGS = 3.0, 8
 _TURNS = 2
 # Normals with a cosine above this are the same way.
 _SAME_WAY = 0.9
+# The boundary between two ways bends towards the origin, and its failures would be the heaviest of a
+# sample. It gets a plane too, unless that has a cosine above this with another.
+_SAME_BETWEEN = 0.95
 
 
 class Plane(NamedTuple):
@@ -124,27 +127,41 @@ def other_ways(points: DesignPoints, planes: list[Plane], wants_curves: bool) ->
     """Further planes for the branches of these, which are at their design points."""
     responses, normals = points.components.responses, np.array([plane.normal for plane in planes])
     is_own = np.median(np.abs(normals), axis=0) < _UNSHARED
-    pairs = [
-        (row, ray)
-        for row, normal in enumerate(normals)
-        for ray in _rays(normal, is_own, _AXES_TRIED * wants_curves)
-    ]
-    if not pairs:
-        return []
-    rows, rays = map(np.array, zip(*pairs, strict=True))
-    branches, betas = np.array([plane[:2] for plane in planes])[rows].T
     whole = DesignPoints(points.components, _unsplit(responses.problem, points.branches))
-    found: dict[int, list[Plane]] = {plane.branch: [] for plane in planes}
-    for block in whole.blocks(branches := branches.astype(int)):
-        ends = betas[block] + _FURTHER
-        for plane in _tangents(whole, branches[block], rays[block], ends, normals[rows[block]]):
-            found[plane.branch].append(plane)
-    kept: list[Plane] = []
-    for tangents in found.values():
-        first = len(kept)
-        for plane in sorted(tangents, key=lambda plane: plane.beta):
-            if all(plane.normal @ other.normal < _SAME_WAY for other in kept[first:]):
-                kept.append(plane)
+    most_axes = _AXES_TRIED * wants_curves
+    rays = [(plane, ray) for plane in planes for ray in _rays(plane.normal, is_own, most_axes)]
+    found = _unlike(_planes_along(whole, rays, _TURNS), [], _SAME_WAY)
+    # A sharper curve is worth no runs of a simulator.
+    if wants_curves and not responses.runners:
+        firsts = {plane.branch: plane for plane in planes}
+        sums = [(firsts[own.branch], firsts[own.branch].normal + own.normal) for own in found]
+        rays = [(plane, ray / size) for plane, ray in sums if (size := np.linalg.norm(ray))]
+        found += _unlike(_planes_along(whole, rays, 0), [*planes, *found], _SAME_BETWEEN)
+    return found
+
+
+def _planes_along(points: DesignPoints, rays: list[tuple[Plane, Array]], turns: int) -> list[Plane]:
+    """Each ray comes after the plane at the design point of its branch."""
+    if not rays:
+        return []
+    branches, betas, normals = map(np.array, zip(*(plane for plane, _ in rays), strict=True))
+    ways, ends = np.array([ray for _, ray in rays]), betas + _FURTHER
+    return [
+        plane
+        for rows in points.blocks(branches)
+        for plane in _tangents(points, branches[rows], ways[rows], ends[rows], normals[rows], turns)
+    ]
+
+
+def _unlike(planes: list[Plane], known: list[Plane], cosine: float) -> list[Plane]:
+    """Those, nearest first, whose normal is not within this cosine of another of their branch."""
+    normals, kept = defaultdict(list), []
+    for plane in known:
+        normals[plane.branch].append(plane.normal)
+    for plane in sorted(planes, key=lambda plane: (plane.branch, plane.beta)):
+        if all(plane.normal @ other < cosine for other in normals[plane.branch]):
+            normals[plane.branch].append(plane.normal)
+            kept.append(plane)
     return kept
 
 
@@ -175,12 +192,12 @@ def _unsplit(problem: Problem, branches: Sequence[Branch]) -> list[Branch]:
 
 
 def _tangents(
-    points: DesignPoints, branches: Array, rays: Array, ends: Array, known: Array
+    points: DesignPoints, branches: Array, rays: Array, ends: Array, known: Array, turns: int
 ) -> list[Plane]:
     """The tangent plane of each ray that fails at its end, not turned to its branch's `known` normal."""
     planes: dict[int, Plane] = {}
     rows = np.arange(len(rays))
-    for _ in range(1 + _TURNS):
+    for _ in range(1 + turns):
         if not (fails := points.values(branches[rows], rays * ends[:, None]) <= 0).any():
             break
         rows, rays, ends, safe = rows[fails], rays[fails], ends[fails], np.zeros(fails.sum())

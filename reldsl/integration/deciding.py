@@ -34,14 +34,16 @@ def has_reached(responses: Responses, estimate: Estimate, target: float) -> bool
     return estimate.meets(target) and (counted.meets(target) or not counted.converged)
 
 
+def can_sharpen(responses: Responses, estimate: Estimate) -> bool:
+    """Whether it would cost little to sample this estimate of a formula to `CLOSE_CALL_COV`."""
+    calls = responses.budget.calls * ((estimate.cov or 0.0) / CLOSE_CALL_COV) ** 2
+    most = min(_MOST_VALUES / responses.dimension, responses.budget.remaining)
+    return responses.is_formula and calls < most
+
+
 def is_close_call(query: Query, responses: Responses, estimate: Estimate) -> bool:
     """Whether a formula's verdict is worth a sharper interval than the default, and it costs little."""
-    if not (responses.is_formula and query.seeks_verdict and query.is_reported):
+    if not (query.seeks_verdict and query.is_reported and (estimate.cov or 0.0) > CLOSE_CALL_COV):
         return False
-    calls = responses.budget.calls * ((estimate.cov or 0.0) / CLOSE_CALL_COV) ** 2
-    is_cheap = (
-        responses.budget.calls
-        < calls
-        < min(_MOST_VALUES / responses.dimension, responses.budget.remaining)
-    )
+    is_cheap = can_sharpen(responses, estimate)
     return is_cheap and not settles(for_repeated_looks(estimate), query.system.required)

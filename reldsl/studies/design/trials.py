@@ -18,7 +18,7 @@ from reldsl.estimates.verdicts import (
     value_verdict,
     verdict,
 )
-from reldsl.integration.deciding import CLOSE_CALL_COV
+from reldsl.integration.deciding import CLOSE_CALL_COV, can_sharpen
 from reldsl.problem.graph import Program, from_rows, needs_simulator
 from reldsl.problem.problem import NEVER, Problem
 from reldsl.problem.query import Query, StudyStep
@@ -124,7 +124,7 @@ class Trial:
         if self.solve.plan.is_first_order:
             return _FORM_ON_FORMULA if responses.is_formula else _FORM_ON_SIMULATOR
         # Such a solve gets sharper near its target, so one further off does not show how sharp.
-        sharpens = responses.is_formula and self.solve.plan.seeks_verdict
+        sharpens = self.solve.plan.seeks_verdict and can_sharpen(responses, estimate)
         is_near = abs(estimate.index - target) < (STRETCH * below if sharpens else _NEAR)
         if self.is_checked and is_near and estimate.cov and estimate.status is not Status.DECIDED:
             return float(below)

@@ -51,7 +51,7 @@ _DESIGN = "studies/design/"
 # fmt: off
 FAULTS = [
     Fault("sampler", "weights 3 % too large", _SUMS,
-          "mixture.log_weights(points[rows])", "mixture.log_weights(points[rows]) + 0.03"),
+          "mixture.log_weights(points)", "mixture.log_weights(points) + 0.03"),
     Fault("sampler", "half the true c.o.v.", "sampling/sample.py",
           "np.sqrt(max(self.squares", "0.5 * np.sqrt(max(self.squares"),
     Fault("sampler", "80 % intervals", "sampling/sample.py", "1e6), 0.975)", "1e6), 0.9)"),

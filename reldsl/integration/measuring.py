@@ -322,7 +322,7 @@ class Measurer:
             return estimate
         reader, mixture = self.estimators[0].reader.states, self.density.mixture()
         size = self._effort.pilot * (1 if self.responses.runners else _POSTERIOR_PILOTS)
-        sums = Sums(reader, body).add(Drawn.of(reader, mixture, [size], True, self._rng))
+        sums = Sums(reader, body).add(Drawn.of(reader, mixture, size, True, self._rng))
         if not sums.total:
             return self.impossible()
         is_emulated = not (self.responses.is_formula or self.responses.runners)

@@ -10,7 +10,7 @@ from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.estimates.status import Status
 from reldsl.integration.deciding import CLOSE_CALL_COV, decided, has_reached, is_close_call
 from reldsl.integration.plausibility import impossible, judged
-from reldsl.integration.sums import LOOSENESS, Drawn, Sums
+from reldsl.integration.sums import LOOSENESS, Drawn, Sums, points_at_once
 from reldsl.integration.survey import Survey, Surveyor
 from reldsl.problem.query import Query
 from reldsl.responses.budget import BudgetSpent
@@ -19,6 +19,7 @@ from reldsl.responses.states import StateReader
 from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.sample import Sample, Tally, effective_size
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # While it is cheap, each point along an axis is sampled to this many times the c.o.v. of pf.
 _AIMED_LOOSENESS = 2.5
@@ -44,8 +45,6 @@ _FEWEST_EFFECTIVE, _FEWEST_TO_DECIDE = 100, 30
 _FOR_MOMENTS = 10_000
 # Below this the squares of the weights underflow. It is a β of about 26.
 _SMALLEST_WEIGHT = 1e-150
-# Points at once, within a limit on their values for memory.
-_FEWEST_AT_ONCE, _MOST_AT_ONCE, _BLOCK_VALUES = 1000, 100_000, 2_000_000
 _POOR_FIT = "No importance density fits well enough to reach target_cov."
 _TOO_EXACT = (
     " Very exact measurements can cause that, if they tie the variables to a curved surface: check "
@@ -81,10 +80,8 @@ class Sampler:
         # A close call sharpens the target, but not that of the curves.
         self._asked = target
         self._cost = (reader.width + _OVERHEAD) * (1 if responses.is_formula else _SURROGATE_COST)
-        block = _BLOCK_VALUES // (responses.dimension + reader.places // 4)
-        self._block = int(np.clip(block, _FEWEST_AT_ONCE, _MOST_AT_ONCE))
         # Only the failures of a plain sample are kept, so it may have many blocks.
-        self._largest = self._block * (10 if reader.is_plain else 2)
+        self._largest = points_at_once(reader) * (10 if reader.is_plain else 2)
         regions = len(survey.proposal.regions)
         self._size = survey.size * (
             min(1 + regions, 5) if responses.runners else min(3 + regions, 50)
@@ -110,8 +107,7 @@ class Sampler:
         count = count if self._reader.is_plain else min(count, self._largest)
         if (count := int(min(count, self._responses.budget.remaining))) < 1:
             raise BudgetSpent
-        sizes = [min(self._block, count - start) for start in range(0, count, self._block)]
-        return Drawn.of(self._reader, mixture, sizes, self._survey.has_body, self._rng)
+        return Drawn.of(self._reader, mixture, count, self._survey.has_body, self._rng)
 
     def _adapt(self) -> Generator[Progress, None, bool]:
         """Until the density stops improving. These samples do not enter the result. Returns False if
@@ -216,6 +212,7 @@ class Sampler:
     def _interim(self, sums: Sums, drawn: Drawn) -> Estimate:
         if sums.total and not self._reader.is_plain:
             rows = np.isfinite(drawn.log_weights) & ~drawn.states.is_lost
+            rows &= np.isnan(drawn.states.margins)
             self._responses.note_undefined(drawn.points[rows], drawn.states.margins[rows])
             self._responses.undefined_share = sums.undefined.total / sums.total
         return sums.estimate()
@@ -262,8 +259,8 @@ def _is_sound(sums: Sums) -> bool:
 
 
 # An evenly weighted sample is drawn from one that is worth so many times its size, which leaves few
-# points twice in it; within a limit on the values for memory.
-_OVERSAMPLING, _SAMPLED_VALUES = 10, 50_000_000
+# points twice in it.
+_OVERSAMPLING = 10
 _TRIAL_SIZE, _ADAPTATIONS = 10_000, 3
 
 
@@ -277,13 +274,10 @@ def even_sample(
     survey = Surveyor(reader, rng).survey() if must_fail else Surveyor(reader, rng).posterior()
     if not survey.proposal.regions:
         return None
-    size, kept, top = (
-        min(_TRIAL_SIZE, _BLOCK_VALUES // responses.dimension),
-        list[Sample](),
-        -np.inf,
-    )
-    for trial in range(_SAMPLED_VALUES // (size * responses.dimension)):
-        drawn = Drawn.of(reader, mixture := survey.proposal.mixture(), [size], True, rng)
+    size, kept = Room.BLOCK.rows(responses.dimension, most=_TRIAL_SIZE), list[Sample]()
+    top = -np.inf
+    for trial in range(_ADAPTATIONS + Room.LARGEST.rows(size * responses.dimension)):
+        drawn = Drawn.of(reader, mixture := survey.proposal.mixture(), size, True, rng)
         logs = np.where(drawn.states.fails | (not must_fail), drawn.log_weights, -np.inf)
         if trial < _ADAPTATIONS:
             top = logs.max()

@@ -16,6 +16,8 @@ from reldsl.responses.states import StateReader, States
 from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.sample import Sample, Tally, binomial_interval, kept_count, log_interval
 from reldsl.support.arrays import Array
+from reldsl.support.memory import FEWEST_IN_A_PASS, Room
+from reldsl.support.threads import map_on_cores
 
 # The c.o.v. that is promised for each point along an axis, in that of pf.
 LOOSENESS = 5.0
@@ -29,6 +31,17 @@ _FAR = 10.0
 _FEWEST_IN_A_STRATUM, _LEAST_WITHIN = 30, 0.25
 # In logarithms: keeps a weight that is far above the first sample's from overflowing when squared.
 _HEAVIEST = 300.0
+# A simulator gets at least so many points at once, however wide they are, and no sampler more than so many.
+_FEWEST_RUNS, _MOST_AT_ONCE = 1000, 100_000
+# A formula's sample is shared among the cores in pairs of blocks, from so many values on. Threads
+# wait for each other after each array operation, which a smaller block does not repay.
+_WORTH_SHARING = 300_000
+
+
+def points_at_once(reader: StateReader) -> int:
+    """How many points of a sample make a block. Where each fails along the axis is kept in bytes."""
+    least = _FEWEST_RUNS if reader.responses.runners else 1
+    return Room.BLOCK.rows(reader.responses.dimension + reader.places // 4, least, _MOST_AT_ONCE)
 
 
 @dataclass(frozen=True)
@@ -45,24 +58,36 @@ class Drawn:
 
     @staticmethod
     def of(
-        reader: StateReader,
-        mixture: Mixture,
-        sizes: list[int],
-        whole: bool,
-        rng: np.random.Generator,
+        reader: StateReader, mixture: Mixture, count: int, whole: bool, rng: np.random.Generator
     ) -> "Drawn":
-        """In blocks of these sizes. Unless it is to be `whole`, safe points are left out."""
-        parts = []
-        for size in sizes:
+        """Unless it is to be `whole`, safe points are left out."""
+        responses = reader.responses
+
+        def part(size: int, rng: np.random.Generator) -> tuple[Array, Array, Array, States]:
             points, strata = mixture.stratified(size, rng)
-            states = reader.at(points)
-            rows = np.flatnonzero(whole | ~(states.margins > 0))
-            parts.append(
-                (points[rows], strata[rows], mixture.log_weights(points[rows]), states[rows])
-            )
+            states = reader.at(points, is_free=responses.is_formula)
+            if not whole:
+                rows = np.flatnonzero(~(states.margins > 0))
+                points, strata, states = points[rows], strata[rows], states[rows]
+            return points, strata, mixture.log_weights(points), states
+
+        if responses.is_formula:
+            # A generator for each block gives the same sample on any number of cores.
+            responses.charge(count)
+            values = count * (responses.dimension + reader.places // 4)
+            blocks = 1 if values < _WORTH_SHARING else 2 * -(-values // Room.BLOCK.values)
+            sizes = np.diff(count * np.arange(blocks + 1) // blocks).tolist()
+            generators = [rng, *map(np.random.default_rng, rng.integers(2**63, size=blocks - 1))]
+            parts = map_on_cores(lambda pair: part(*pair), zip(sizes, generators, strict=True))
+        else:
+            block = points_at_once(reader)
+            parts = [part(min(block, count - start), rng) for start in range(0, count, block)]
         *arrays, kept = zip(*parts, strict=True)
-        points, strata, log_ratios = map(np.concatenate, arrays)
-        return Drawn(sum(sizes), points, strata, log_ratios, States.joined([*kept]))
+        points, strata, log_ratios = (np.concatenate(own) if own[1:] else own[0] for own in arrays)
+        states = States.joined([*kept])
+        if responses.is_formula and reader.is_plain:
+            responses.note_undefined(points, states.margins)
+        return Drawn(count, points, strata, log_ratios, states)
 
     @property
     def log_weights(self) -> Array:
@@ -149,10 +174,7 @@ class Sums:
         self._misfit += float(weights[weights > 0] @ states.misfits[weights > 0])
         if self._has_evidence and self.total and sum(map(len, self._posterior)) < self._room:
             # A point counts in a variance by its squared distance, so a far one is kept though light.
-            offs = (drawn.points - weights @ drawn.points / (weights.sum() or 1.0)) ** 2
-            variances = weights @ offs / (weights.sum() or 1.0)
-            reach = (offs / np.maximum(variances, 1e-300)).max(axis=1) / _FAR**2
-            least = _LIGHT * self.total / self.effective / reach.clip(1.0, 1e12)
+            least = _LIGHT * self.total / self.effective / _reaches(drawn.points, weights)
             is_kept = weights > least * np.random.default_rng(self.count).random(count)
             self._posterior.append(Sample(drawn.points, np.maximum(weights, least))[is_kept])
 
@@ -160,7 +182,8 @@ class Sums:
     def posterior(self) -> Posterior | None:
         if not self._posterior:
             return None
-        return Posterior(Sample.joined(self._posterior), self._survey.whitening)
+        self._posterior = [Sample.joined(self._posterior)]
+        return Posterior(self._posterior[0], self._survey.whitening)
 
     def curves(self) -> Curves | None:
         return self._along.curves() if self._along and self.total else None
@@ -186,12 +209,13 @@ class Sums:
             cov, (low, high) = float(found.errors[0]) / pf, log_intervals(found)[:, 0].tolist()
         elif self._is_ratio:
             cov, (low, high) = 1 / self.effective, binomial_interval(self.effective, self.effective)
+        self._failures = [Sample.joined(self._failures)]
         return Estimate(
             pf,
             cov,
             (low, high),
             lost_bound=min(lost_bound(self.lost, self.total), self._survey.most_lost),
-            failures=Sample.joined(self._failures),
+            failures=self._failures[0],
             over=self.curves(),
             posterior=self.posterior,
         )
@@ -213,3 +237,19 @@ class Sums:
             rows = np.flatnonzero(states.fails)
             squares[rows] += instantaneous @ states.failing[:, rows]
         return self.weights(drawn) / (self.total or 1.0) * pf * np.sqrt(squares)
+
+
+def _reaches(points: Array, weights: Array) -> Array:
+    """For each point, the square of its furthest coordinate in `_FAR` deviations; at least 1."""
+    shares = weights / (weights.sum() or 1.0)
+    centre = shares @ points
+    variances, greatest = np.zeros((2, len(centre)))
+    for rows in Room.TILE.blocks(len(points), len(centre), FEWEST_IN_A_PASS):
+        squares = np.square(points[rows] - centre)
+        variances += shares[rows] @ squares
+        greatest = np.maximum(greatest, squares.max(axis=0))
+    limits = _FAR**2 * np.maximum(variances, 1e-300)
+    far = np.flatnonzero(greatest > limits)
+    return (
+        ((points[:, far] - centre[far]) ** 2 / limits[far]).max(axis=1, initial=1.0).clip(1, 1e12)
+    )

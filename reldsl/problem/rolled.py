@@ -15,13 +15,12 @@ from reldsl.problem.graph import Node, Program, ancestry, apply, constant, is_el
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
+from reldsl.support.memory import FEWEST_IN_A_PASS, Room
 
 # With fewer like items, gathering them costs as much as it saves.
 _FEWEST = 8
 # Terms are rolled by recursion, and like terms are seldom deeper than this.
 _DEEPEST = 16
-# Values in one pass over the formula: its temporary arrays then stay in the processor's cache.
-_PASS_VALUES = 2**18
 _REDUCTION_OF = {"+": "sum", "-": "sum", "*": "prod", "min": "least", "max": "greatest"}
 
 # An operand of a chain such as a + b - c, and whether it is subtracted.
@@ -37,8 +36,8 @@ class RolledMargin:
         self._whitening = vector.whitening
         self._order = None if dimensions == sorted(dimensions) else np.array(dimensions)
         self._program = Program([_Roller(elements).rewrite(margin)])
-        widest = max(variable.node.size for variable in variables)
-        self._pass = max(16, _PASS_VALUES // widest)
+        widest = max(self._program.widest, *(variable.node.size for variable in variables))
+        self._pass = Room.PASS.rows(widest, FEWEST_IN_A_PASS)
 
     def __call__(self, u: Array) -> Array:
         if len(u) <= self._pass:

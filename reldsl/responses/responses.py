@@ -17,6 +17,7 @@ from reldsl.simulators.runner import Runner
 from reldsl.simulators.storing.journal import Journal
 from reldsl.support.arrays import Array
 from reldsl.support.interrupts import Interrupt
+from reldsl.support.memory import FEWEST_IN_A_PASS, Room
 
 _UNDEFINED_KEPT = 16
 # In a view, a condition on every point of a field would else be a hundred margins in each branch.
@@ -151,8 +152,10 @@ class Formula(Responses):
     def evaluate(self, u: Array, program: Program) -> list[Array]:
         self.charge(len(u))
         vector = self.problem.vector
-        parts = [program(vector.to_physical(block), len(block)) for block in vector.blocks(u)]
-        margins = [np.concatenate(blocks, axis=-1) for blocks in zip(*parts, strict=True)]
+        blocks = Room.PASS.blocks(len(u), max(vector.width, program.widest), FEWEST_IN_A_PASS)
+        margins, *rest = (program(vector.to_physical(u[own]), len(u[own])) for own in blocks)
+        if rest:
+            margins = [np.concatenate(own, axis=-1) for own in zip(margins, *rest, strict=True)]
         self.note_undefined(u, margins[0])
         return margins
 

@@ -8,9 +8,8 @@ from reldsl.problem.evidence import Likelihood
 from reldsl.problem.graph import Program
 from reldsl.responses.responses import Evaluated, Responses
 from reldsl.support.arrays import Array
+from reldsl.support.memory import FEWEST_IN_A_PASS, Room
 
-# Values in one pass over the formulas, whose temporary arrays then stay in the processor's cache.
-_PASS_VALUES = 2**18
 # Runs that are asked for together, so that many workers stay busy.
 _RUNS_AT_ONCE = 2000
 
@@ -35,6 +34,8 @@ class States:
 
     @staticmethod
     def joined(parts: "list[States]") -> "States":
+        if len(parts) == 1:
+            return parts[0]
         arrays = ([getattr(part, field.name) for part in parts] for field in fields(States))
         return States(*(np.concatenate(array, axis=-1) for array in arrays))
 
@@ -80,12 +81,14 @@ class StateReader:
         if self.is_plain and not is_free:
             margins = responses.margin(u)
             return States.of_margins(margins, np.isnan(margins) & bool(responses.lost))
-        size = _PASS_VALUES // self.width if not responses.runners else _RUNS_AT_ONCE
-        blocks = np.array_split(u, -(-len(u) // max(size, 16)) or 1)
+        if self.is_plain and responses.is_formula:
+            return States.of_margins(responses.free_margin(u), np.zeros(len(u), bool))
         if not is_free:
             responses.charge(len(u))
+        least = _RUNS_AT_ONCE if responses.runners else FEWEST_IN_A_PASS
+        blocks = Room.PASS.blocks(len(u), self.width, least)
         return States.joined(
-            [self.of(responses.complete(b, not is_free), with_scores) for b in blocks]
+            [self.of(responses.complete(u[rows], not is_free), with_scores) for rows in blocks]
         )
 
     def of(self, evaluated: Evaluated, with_scores: bool = False) -> States:

@@ -35,6 +35,8 @@ class Sample:
     @staticmethod
     def joined(parts: "list[Sample]") -> "Sample":
         """All their points and weights, without values."""
+        if len(parts) == 1:
+            return Sample(parts[0].points, parts[0].weights)
         points = np.concatenate([part.points for part in parts])
         return Sample(points, np.concatenate([part.weights for part in parts]))
 

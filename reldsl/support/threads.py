@@ -2,9 +2,11 @@
 
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -25,15 +27,44 @@ np.empty(30_000_000, np.uint8)
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Keyed by process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(core_count())
+    return ThreadPoolExecutor(core_count() - 1)
 
 
 def map_on_cores(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
-    """Apply a function that releases the GIL to each item; results keep their order."""
+    """Apply a function that releases the GIL to each item; results keep their order.
+
+    The caller works too, and waits only for items that were begun. So calls may nest, and a core
+    that is busy elsewhere delays nothing.
+    """
     work = list(items)
     if len(work) < 2 or core_count() == 1:
         return [function(item) for item in work]
-    return list(_pool(os.getpid()).map(function, work))
+    waiting, results = deque(enumerate(work)), dict[int, Value]()
+
+    def lane() -> None:
+        try:
+            while True:
+                try:
+                    place, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[place] = function(item)
+        finally:
+            # After an error, the other lanes begin no more.
+            waiting.clear()
+
+    # NumPy keeps its handling of floating-point errors in the context.
+    helpers = [
+        _pool(os.getpid()).submit(copy_context().run, lane)
+        for _ in range(min(core_count(), len(work)) - 1)
+    ]
+    try:
+        lane()
+    finally:
+        wait(begun := [helper for helper in helpers if not helper.cancel()])
+    for helper in begun:
+        helper.result()
+    return [results[place] for place in range(len(work))]
 
 
 def _blas() -> Any:

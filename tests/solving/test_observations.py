@@ -1,5 +1,7 @@
 """pf given the evidence, on formulas with exact answers."""
 
+import re
+
 import numpy as np
 import pytest
 from helpers import X12, X, assert_hits, bound, cli, solve, strict_json, write
@@ -236,7 +238,8 @@ def test_absurd_evidence_does_not_converge(evidence):
 def test_unlikely_evidence_converges_with_a_warning():
     result = solve(f"{X12}observe X1 >= 4.75\nlimit g fails when X2 >= 2", **ROUGHLY)
     assert_hits(result, ndtr(-2))
-    assert "about 1e-6" in result.warnings[0]
+    said = re.search(r"a probability of about (\S+)", result.warnings[0])[1]
+    assert float(said) == pytest.approx(ndtr(-4.75), rel=0.5)
 
 
 def test_undefined_points_that_suit_the_evidence_stop_the_solve():

@@ -1,6 +1,6 @@
 """Correlation of two variables to that of their Gaussian copula."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 
 import numpy as np
@@ -11,6 +11,7 @@ from reldsl.distributions.families import FAMILIES
 from reldsl.distributions.marginal import Marginal, gauss_hermite
 from reldsl.errors import Fault
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 Series = tuple[float, ...]
 
@@ -24,6 +25,8 @@ _STEP_REACH, _MOST_STEPS = 10.0, 5000
 _SAME_SERIES, _TABLE_POINTS = 1e-9, 40_001
 # Unlike ones by Newton's method, on the terms that hold all but this part of the variance.
 _LEFT_OF_SERIES, _NEWTON_STEPS, _LEAST_SLOPE = 1e-9, 4, 0.05
+# Pairs are solved to rounding, which halving alone would reach in so many steps.
+_SAME_ROOT, _LEAST_POWER, _MOST_STEPS_TO_ROOT = 1e-14, 1e-18, 60
 
 
 def _hermite(nodes: Array, terms: int) -> Array:
@@ -79,34 +82,68 @@ def rank_coefficients(marginal: Marginal) -> Series:
     return _of_steps(np.diff(ranks), scores, np.sqrt(np.diff(edges) @ (ranks - 0.5) ** 2))
 
 
-@lru_cache(maxsize=4096)
-def copula_from_series(wanted: float, first: Series, second: Series, kind: str) -> float:
-    """By Mehler's formula the Nataf integral is the rising series Σ a_k b_k r^k; solve for r."""
-    terms = min(len(first), len(second))
-    series = np.concatenate([[0.0], np.multiply(first[:terms], second[:terms])])
-    if np.abs(series[2:]).sum() < 1e-14 and abs(wanted) < series[1]:
-        return float(wanted / series[1])
-    end = _STRONGEST_OF_STEPS if terms == _STEP_TERMS else 1.0
-    least, most = polyval(-end, series), polyval(end, series)
-    if not least < wanted < most:
-        others = "kind = spearman or kind = copula" if kind == "Pearson" else "kind = copula"
-        raise Fault(
-            f"these distributions cannot have a {kind} correlation of {wanted:g}",
-            f"the reachable range is {least:.4g} to {most:.4g}; or write {others}",
+class Unreachable(Exception):
+    """No copula gives the pair at this place its correlation, but only one between these two."""
+
+    def __init__(self, place: int, least: float, most: float) -> None:
+        self.place, self.least, self.most = place, least, most
+
+
+def copula_from_series(wanted: Array, series: Sequence[Series], ends: Array) -> Array:
+    """The copula's correlation for each pair, whose two `ends` are places in the series.
+
+    By Mehler's formula the Nataf integral is the rising series Σ a_k b_k r^k, which is solved for r.
+    """
+    lengths = np.array([*map(len, series)])
+    table = np.array([(*own, *[0.0] * (lengths.max() - len(own))) for own in series])
+    found, terms = np.empty(len(wanted)), lengths[ends].min(axis=1)
+    for rows in Room.PASS.blocks(len(wanted), terms.max()):
+        first, second = table[:, : terms[rows].max()][ends[rows].T]
+        products, reach = (
+            (first * second).T,
+            np.where(terms[rows] == _STEP_TERMS, _STRONGEST_OF_STEPS, 1.0),
         )
-    from scipy.optimize import brentq
+        least, most = (_summed(products, side * reach)[0] for side in (-1, 1))
+        if len(beyond := np.flatnonzero((wanted[rows] <= least) | (wanted[rows] >= most))):
+            raise Unreachable(rows.start + beyond[0], least[beyond[0]], most[beyond[0]])
+        found[rows] = _root(products, wanted[rows], reach)
+    return found
 
-    powers = np.arange(len(series))
-    return float(brentq(lambda r: series @ r**powers - wanted, -end, end, xtol=1e-14))
+
+def _summed(products: Array, r: Array) -> tuple[Array, Array]:
+    """Σ products[k - 1] · r^k and its slope, without the terms that are below rounding."""
+    degrees = np.arange(1, len(products) + 1)
+    count = np.count_nonzero(np.abs(r).max() ** (degrees - 1) > _LEAST_POWER)
+    if len(r) > count:
+        value = slope = np.zeros(len(r))
+        for row in products[count - 1 :: -1]:
+            value, slope = (value + row) * r, slope * r + value + row
+        return value, slope
+    terms = products[:count] * r ** (degrees[:count, None] - 1)
+    return r * terms.sum(axis=0), degrees[:count] @ terms
 
 
-def copula_from_spearman(spearman: float) -> float:
+def _root(products: Array, wanted: Array, reach: Array) -> Array:
+    """Newton's method, which halves its bracket instead wherever a step would leave that."""
+    low, high, r = -reach, reach, wanted.clip(-reach, reach)
+    for _ in range(_MOST_STEPS_TO_ROOT):
+        value, slope = _summed(products, r)
+        low, high = np.where(value < wanted, r, low), np.where(value < wanted, high, r)
+        with np.errstate(all="ignore"):
+            step = r + (wanted - value) / slope
+        r, last = np.where((low <= step) & (step <= high), step, (low + high) / 2), r
+        if np.abs(r - last).max() < _SAME_ROOT:
+            break
+    return r
+
+
+def copula_from_spearman(spearman: Array) -> Array:
     """The Gaussian copula's correlation for Spearman's, of continuous variables."""
-    return float(2 * np.sin(np.pi * spearman / 6))
+    return 2 * np.sin(np.pi * spearman / 6)
 
 
 def matrix_conversion(series: list[Series]) -> Callable[[Array, Array, Array], Array]:
-    """`copula_from_series` for many entries at once, from them and their rows and columns. There
+    """`copula_from_series` to about 1e-9 for a field's millions of entries, by their rows and columns. There
     is one series for each element, or one for all. What cannot be reached becomes ±1."""
     terms = min(map(len, series))
     table = np.array([coefficients[:terms] for coefficients in series]).T

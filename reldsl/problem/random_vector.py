@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,19 @@ _BLOCK_VALUES = 2**19
 _STEP_REACH = 8.5
 
 
+class CorrelatedPairs(NamedTuple):
+    """Correlations of pairs of elements. Pairs that are missing are independent."""
+
+    names: Sequence[str] = ()
+    # A row for each pair, with the places of its two names.
+    ends: Array = np.empty((0, 2), int)
+    values: Array = np.empty(0)
+
+    @property
+    def linked(self) -> set[str]:
+        return {*compress(self.names, np.bincount(self.ends.ravel()))}
+
+
 @dataclass(frozen=True, eq=False)
 class RandomVector:
     """Variables under a Gaussian copula, but for those that have one of the other `copulas`.
@@ -32,8 +46,8 @@ class RandomVector:
     """
 
     variables: tuple[Variable, ...]
-    # Copula correlation by pair of element names; pairs that are missing are independent.
-    correlations: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    # Those of the Gaussian copula.
+    correlations: CorrelatedPairs = field(default_factory=CorrelatedPairs)
     copulas: tuple[Copula, ...] = ()
     # By the name of each field: its elements' scores are this matrix times its modes.
     modes: Mapping[str, Array] = field(default_factory=dict)
@@ -86,13 +100,17 @@ class RandomVector:
     @cached_property
     def copula(self) -> tuple[Array, Array]:
         """The dimensions that are correlated with another, and their correlation matrix."""
+        names, ends, values = self.correlations
         place = {name: index for index, name in enumerate(self.names)}
-        pairs = [pair for pair in self.correlations if pair[0] in place and pair[1] in place]
-        ends = np.array([(place[a], place[b]) for a, b in pairs], dtype=int).reshape(-1, 2)
-        linked = np.unique(ends)
-        rows, columns = np.searchsorted(linked, ends).T
+        ends = np.array([place.get(name, -1) for name in names], int)[ends]
+        is_kept = (ends >= 0).all(axis=1)
+        is_linked = np.bincount(ends[is_kept].ravel()) > 0
+        linked, (rows, columns) = (
+            np.flatnonzero(is_linked),
+            (np.cumsum(is_linked) - 1)[ends[is_kept].T],
+        )
         matrix = np.eye(len(linked))
-        matrix[rows, columns] = matrix[columns, rows] = [self.correlations[p] for p in pairs]
+        matrix[rows, columns] = matrix[columns, rows] = values[is_kept]
         return linked, matrix
 
     @cached_property
@@ -153,7 +171,11 @@ class RandomVector:
         """The variables among these nodes, and all that are not independent of them."""
         owner = {name: variable for variable in self.variables for name in variable.names}
         by_node, links = {v.node: v for v in self.variables}, defaultdict(set)
-        pairs = {(owner[a], owner[b]) for a, b in self.correlations}
+        owners, ends = [owner[name] for name in self.correlations.names], self.correlations.ends
+        # The first element of a variable stands for all, since a vector may have half a million pairs.
+        firsts = np.array([*map(owners.index, owners)], int)
+        codes = np.unique(firsts[ends] @ [len(owners), 1]).tolist()
+        pairs = {(owners[code // len(owners)], owners[code % len(owners)]) for code in codes}
         pairs |= {
             (owner[copula.names[0]], owner[name])
             for copula in self.copulas

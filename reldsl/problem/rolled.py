@@ -55,7 +55,7 @@ def _stacked(vector: RandomVector) -> tuple[tuple[Variable, ...], dict[Node, Nod
     """The variables with like scalars made one vector, each scalar's element, and the dimension
     of standard space that each new one was."""
     parents = set(ancestry(a for variable in vector.variables for a in variable.node.arguments))
-    tied = {name for pair in vector.correlations for name in pair}
+    tied = vector.correlations.linked
     tied |= {name for copula in vector.copulas for name in copula.names}
     groups: dict[Hashable, list[Variable]] = defaultdict(list)
     for v in vector.variables:

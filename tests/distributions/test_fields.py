@@ -48,8 +48,9 @@ def test_a_converted_matrix_is_that_of_each_pair(family):
     variable, modes = next(iter(vector.fields.items()))
     for first, second in ((0, 1), (3, 40), (10, 59)):
         r = np.sqrt(5) * (second - first) / 100
-        series = (hermite_coefficients(variable.marginal.element(own)) for own in (first, second))
-        exact = copula_from_series(0.3 + 0.7 * (1 + r + r**2 / 3) * np.exp(-r), *series, "Pearson")
+        series = [hermite_coefficients(variable.marginal.element(own)) for own in (first, second)]
+        written = np.array([0.3 + 0.7 * (1 + r + r**2 / 3) * np.exp(-r)])
+        (exact,) = copula_from_series(written, series, np.array([[0, 1]]))
         assert modes[first] @ modes[second] == pytest.approx(exact, abs=1e-4)
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import reldsl
+from reldsl.distributions.nataf import copula_from_series, hermite_coefficients
 
 TAILS = np.array([1e-3, 1e-9, 1e-15])
 CONTINUOUS = {
@@ -202,7 +203,7 @@ def test_a_correlation_is_that_of_the_values(first, second, kind, rho, rng):
 
 def test_the_correlation_of_two_switches_is_exact():
     text = "B[2] ~ Bernoulli(p = [0.1, 0.2])\ncorrelation(B) = 0.6\nlimit g fails when sum(B) > 1"
-    (r,) = reldsl.compile(text)._compiled.problem.vector.correlations.values()
+    (r,) = reldsl.compile(text)._compiled.problem.vector.correlations.values
     a, b = special.ndtri([0.1, 0.2])
     both = integrate.quad(
         lambda t: stats.norm.pdf(t) * special.ndtr((b - r * t) / np.sqrt(1 - r**2)), -9, a
@@ -227,3 +228,26 @@ def test_openturns_samples_what_it_lacks():
     exact = stats.gumbel_r(10 + 2 * math.log(0.5), 2)
     assert stats.kstest(np.ravel(joint.getSample(2000)), exact.cdf).pvalue > 0.01
     assert joint.getMean()[0] == pytest.approx(exact.mean())
+
+
+@pytest.mark.parametrize("count", [1, 300])
+def test_many_pairs_are_converted_at_once_as_a_root_finder_converts_each(count, rng):
+    families = ["Weibull(shape = 0.8, scale = 1)", "Normal(mean = 0, std = 1)", "Poisson(mean = 2)"]
+    families += [
+        "LogNormal(mean = 1, cov = 2)",
+        "Uniform(lower = 0, upper = 1)",
+        "Bernoulli(p = 0.2)",
+    ]
+    series = [hermite_coefficients(marginal_of(family)) for family in families]
+    ends, exact = rng.integers(len(series), size=(count, 2)), rng.uniform(-0.6, 0.99, count)
+    products = [[a * b for a, b in zip(series[i], series[j], strict=False)] for i, j in ends]
+    wanted = np.array(
+        [r * np.polyval(own[::-1], r) for r, own in zip(exact, products, strict=True)]
+    )
+    assert copula_from_series(wanted, series, ends) == pytest.approx(exact, abs=1e-11)
+
+
+def test_the_first_pair_of_a_vector_that_cannot_be_so_correlated_is_named():
+    text = "x[4] ~ LogNormal(mean = 1, cov = [0.1, 0.1, 3, 3])\ncorrelation(x) = -0.2\n"
+    with pytest.raises(reldsl.ModelError, match=r"x\[3\] and x\[4\]: .* cannot have .* -0.2"):
+        reldsl.compile(f"{text}limit g fails when sum(x) > 9")

@@ -4,7 +4,6 @@ import math
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,8 @@ from reldsl.distributions.copulas import COPULAS, Copula
 from reldsl.distributions.fields import Entries
 from reldsl.distributions.marginal import Marginal
 from reldsl.distributions.nataf import (
+    Series,
+    Unreachable,
     copula_from_series,
     copula_from_spearman,
     hermite_coefficients,
@@ -32,7 +33,7 @@ from reldsl.language.compiler.unit_rules import plain
 from reldsl.language.compiler.vectors import LARGEST_WHOLE, is_matrix, refuse_threshold
 from reldsl.language.syntax import tree
 from reldsl.problem.graph import Node
-from reldsl.problem.random_vector import RandomVector
+from reldsl.problem.random_vector import CorrelatedPairs, RandomVector
 from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
 from reldsl.support.messages import suggest
@@ -76,8 +77,15 @@ KINDS = ("pearson", "spearman", "copula")
 _FORM = "write correlation(R, S) = 0.3, or correlation(P) = 0.3 for a vector"
 
 
-# Two elements, their correlation and its kind.
-_Pair = tuple[Element, Element, float, str]
+class _Pairs(NamedTuple):
+    elements: list[Element]
+    # A row for each pair, with the places of its two elements.
+    ends: Array
+    values: Array
+    kind: str
+
+    def in_words(self, place: int) -> str:
+        return " and ".join(self.elements[end].name for end in self.ends[place])
 
 
 class _Field(NamedTuple):
@@ -90,9 +98,11 @@ class _Field(NamedTuple):
 class Correlations:
     def __init__(self, scope: Scope) -> None:
         self._scope = scope
-        self._copula: dict[tuple[str, str], float] = {}
-        self._written: dict[tuple[str, str], float] = {}
-        self._names: set[str] = set()
+        # The place of each element that is in a pair, and for each two whether they are one.
+        self._names: dict[str, int] = {}
+        self._is_given = np.zeros((MAX_CORRELATED, MAX_CORRELATED), bool)
+        # Of each statement: the places of its pairs, and their correlations as written and of the copula.
+        self._given = [(np.empty((0, 2), int), np.empty(0), np.empty(0))]
         self._fields: dict[Variable, _Field] = {}
         self._places: dict[str, dict[str, Array]] = {}
         self._span: Span | None = None
@@ -101,24 +111,32 @@ class Correlations:
 
     @property
     def correlated(self) -> set[str]:
-        groups = [*self._copula, *(variable.names for variable in self._fields)]
-        return {name for group in groups for name in group}
+        of_fields = {name for variable in self._fields for name in variable.names}
+        return self._as_pairs().linked | of_fields
+
+    def _as_pairs(self, is_as_written: bool = False) -> CorrelatedPairs:
+        ends, written, converted = map(np.concatenate, zip(*self._given, strict=True))
+        values = written if is_as_written else converted
+        return CorrelatedPairs([*self._names], ends[values != 0], values[values != 0])
 
     def add(self, statement: tree.Correlation) -> None:
-        self._span = self._scope.placed(statement.subjects.span)
-        for first, second, value, kind in self._pairs(statement, self._kind(statement.subjects)):
-            pair = min(first.name, second.name), max(first.name, second.name)
-            if pair in self._written:
-                message = f"the correlation of {first.name} and {second.name} is given twice"
+        self._span, span = self._scope.placed(statement.subjects.span), statement.value.span
+        for pairs in self._pairs(statement, self._kind(statement.subjects)):
+            ends = np.array([self._names[element.name] for element in pairs.elements])[pairs.ends]
+            if (is_repeated := self._is_given[*ends.T]).any():
+                message = (
+                    f"the correlation of {pairs.in_words(is_repeated.argmax())} is given twice"
+                )
                 raise Fault(message, "keep one", self._span)
-            _check_usable(value, statement.value.span)
-            self._written[pair] = value
-            if value and first.is_random and second.is_random:
-                try:
-                    self._copula[pair] = self._convert(kind, value, first, second)
-                except Fault as fault:
-                    message = f"{first.name} and {second.name}: {fault.message}"
-                    raise Fault(message, fault.help, statement.value.span) from None
+            _check_usable(pairs.values[np.argmin(np.abs(pairs.values) < 1)], span)
+            self._is_given[*ends.T] = self._is_given[*ends.T[::-1]] = True
+            is_random = np.array([element.is_random for element in pairs.elements])
+            rows = np.flatnonzero(is_random[pairs.ends].all(axis=1) & (pairs.values != 0))
+            converted = np.zeros(len(ends))
+            converted[rows] = self._converted(
+                pairs._replace(ends=pairs.ends[rows], values=pairs.values[rows]), span
+            )
+            self._given.append((ends, pairs.values, converted))
 
     def joined(self) -> RandomVector:
         """All variables under their copula."""
@@ -130,23 +148,22 @@ class Correlations:
         """A matrix that is singular but for rounding is replaced by the nearest one that can be
         factorised."""
         variables = tuple(self._scope.variables.values())
-        vector = RandomVector(variables, self._copula)
+        vector = RandomVector(variables, self._as_pairs())
         linked, matrix = vector.copula
         if not len(linked) or (least := np.linalg.eigvalsh(matrix)[0]) > _LEAST_EIGENVALUE:
             return vector
         mended = _positive_definite(matrix)
         if (change := np.abs(mended - matrix).max()) > _ROUNDING:
-            self._refuse(RandomVector(variables, self._written).copula[1], least)
+            self._refuse(
+                RandomVector(variables, self._as_pairs(is_as_written=True)).copula[1], least
+            )
             return vector
         if change > _UNNOTICED and self._span:
             message = f"the correlations are changed by up to {change:.1g} to be positive definite"
             self._scope.warn(self._span, message, "if they were rounded, give more digits")
         names = [vector.names[index] for index in linked]
-        rows, columns = np.nonzero(np.abs(np.triu(mended, 1)) > _LEAST_EIGENVALUE / 1e4)
-        pairs = {
-            (names[i], names[j]): mended[i, j].item() for i, j in zip(rows, columns, strict=True)
-        }
-        return RandomVector(variables, pairs)
+        ends = np.argwhere(np.abs(np.triu(mended, 1)) > _LEAST_EIGENVALUE / 1e4)
+        return RandomVector(variables, CorrelatedPairs(names, ends, mended[*ends.T]))
 
     def _refuse(self, written: Array, least: float) -> None:
         message = "the correlations contradict each other: their matrix is not positive definite"
@@ -158,15 +175,31 @@ class Correlations:
         help = f"the smallest eigenvalue is {least:.3g}; weaken the correlations"
         self._scope.error(self._span, message, help)
 
-    def _convert(self, kind: str, value: float, first: Element, second: Element) -> float:
-        if kind == "pearson":
-            return copula_from_series(
-                value, self._coefficients(first), self._coefficients(second), "Pearson"
-            )
-        if kind == "spearman" and (first.variable.is_discrete or second.variable.is_discrete):
-            ranks = self._rank_coefficients
-            return copula_from_series(value, ranks(first), ranks(second), "rank")
-        return copula_from_spearman(value) if kind == "spearman" else value
+    def _converted(self, pairs: _Pairs, span: Span) -> Array:
+        elements, ends, values, kind = pairs
+        is_discrete = np.array([element.variable.is_discrete for element in elements])
+        if kind == "copula" or not len(values):
+            return values
+        if kind == "spearman" and not is_discrete.any():
+            return copula_from_spearman(values)
+        coefficients = self._coefficients if kind == "pearson" else self._rank_coefficients
+        series: list[Series] = [()] * len(elements)
+        for place in np.flatnonzero(np.bincount(ends.ravel())):
+            try:
+                series[place] = coefficients(elements[place])
+            except Fault as fault:
+                names = pairs.in_words((ends == place).any(axis=1).argmax())
+                raise Fault(f"{names}: {fault.message}", fault.help, span) from None
+        try:
+            return copula_from_series(values, series, ends)
+        except Unreachable as pair:
+            word, others = ("Pearson", "kind = spearman or ") if kind == "pearson" else ("rank", "")
+            raise Fault(
+                f"{pairs.in_words(pair.place)}: these distributions cannot have a {word} correlation "
+                f"of {values[pair.place]:g}",
+                f"the reachable range is {pair.least:.4g} to {pair.most:.4g}; or write {others}kind = copula",
+                span,
+            ) from None
 
     def _kind(self, call: tree.Call) -> str:
         kind = "pearson"
@@ -179,7 +212,7 @@ class Correlations:
                 raise Fault(f"unknown kind of correlation '{kind}'", help, entry.value.span)
         return kind
 
-    def _pairs(self, statement: tree.Correlation, kind: str) -> Iterator[_Pair]:
+    def _pairs(self, statement: tree.Correlation, kind: str) -> Iterator[_Pairs]:
         """The pairs that a statement correlates; none for a field."""
         scope, span = self._scope, statement.subjects.span
         groups = [
@@ -190,7 +223,9 @@ class Correlations:
         if len(groups) == 1 and len(elements := groups[0]) > 1:
             entries, node = self._matrix(statement.value, len(elements))
             variable = elements[0].variable
-            if len(elements) == variable.node.size and self._names.isdisjoint(variable.names):
+            if len(elements) == variable.node.size and self._names.keys().isdisjoint(
+                variable.names
+            ):
                 places = self._places[variable.name] = scope.places.get(node, {})
                 arrays = [node.detail] if node.is_constant else places.values()
                 key, where = b"".join(array.tobytes() for array in arrays), statement.value.span
@@ -206,9 +241,9 @@ class Correlations:
         else:
             self._count([groups[0][0], groups[1][0]], span)
             value = compile_number(scope, statement.value, "a correlation")
-            yield groups[0][0], groups[1][0], value, kind
+            yield _Pairs([groups[0][0], groups[1][0]], np.array([[0, 1]]), np.array([value]), kind)
 
-    def _released(self, variable: Variable, span: Span) -> Iterator[_Pair]:
+    def _released(self, variable: Variable, span: Span) -> Iterator[_Pairs]:
         """A field that gets a further correlation is taken pair by pair after all."""
         if variable in self._fields:
             if variable.node.size > MAX_CORRELATED:
@@ -219,15 +254,14 @@ class Correlations:
 
     def _all_pairs(
         self, elements: list[Element], kind: str, entries: Entries, span: Span
-    ) -> Iterator[_Pair]:
+    ) -> Iterator[_Pairs]:
         self._count(elements, span)
-        places = np.arange(len(elements))
-        matrix = entries(places[:, None], places).tolist()
-        for (i, first), (j, second) in combinations(enumerate(elements), 2):
-            yield first, second, matrix[i][j], kind
+        places, ends = np.arange(len(elements)), np.transpose(np.triu_indices(len(elements), 1))
+        yield _Pairs(elements, ends, entries(places[:, None], places)[*ends.T], kind)
 
     def _count(self, elements: list[Element], span: Span) -> None:
-        self._names.update(element.name for element in elements)
+        for element in elements:
+            self._names.setdefault(element.name, len(self._names))
         if len(self._names) > MAX_CORRELATED:
             message = f"more than the limit of {MAX_CORRELATED:,} variables are correlated in pairs"
             help = "correlate a whole vector by a smooth kernel, or write the common cause as a variable"

@@ -6,7 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from reldsl.distributions.fields import Entries, NotDefinite, largest_change, leading_modes
-from reldsl.distributions.nataf import hermite_coefficients, matrix_conversion, rank_coefficients
+from reldsl.distributions.nataf import (
+    copula_from_spearman,
+    hermite_coefficients,
+    matrix_conversion,
+    rank_coefficients,
+)
 from reldsl.errors import Fault, Span
 from reldsl.language.compiler.scope import Scope
 from reldsl.language.compiler.vectors import LARGEST_WHOLE
@@ -107,7 +112,7 @@ def _converted(variable: Variable, kind: str, written: Entries) -> Entries | Non
     if kind == "copula" or (kind == "pearson" and marginal.is_normal):
         return None
     if kind == "spearman" and not variable.is_discrete:
-        return lambda rows, columns: 2 * np.sin(np.pi * written(rows, columns) / 6)
+        return lambda rows, columns: copula_from_spearman(written(rows, columns))
     series_of = hermite_coefficients if kind == "pearson" else rank_coefficients
     places = range(1 if marginal.is_alike else variable.node.size)
     convert = matrix_conversion([series_of(marginal.element(place)) for place in places])

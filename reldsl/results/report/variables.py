@@ -127,12 +127,14 @@ def variable_notes(vector: RandomVector) -> list[str]:
         f"{variable.name} is a field of {len(modes):,} points, which {modes.shape[1]:,} modes describe."
         for variable, modes in vector.fields.items()
     ]
-    pairs = list(vector.correlations.items())
+    elements, ends, values = vector.correlations
+    firsts = zip(ends[:_SHOWN_ELEMENTS], values, strict=False)
+    pairs = [(sorted(elements[place] for place in own), r) for own, r in firsts]
     shown = [f"{a} and {b} have copula correlation {r:.4g}" for (a, b), r in pairs[:1]]
-    shown += [f"{a} and {b} {r:.4g}" for (a, b), r in pairs[1:_SHOWN_ELEMENTS]]
+    shown += [f"{a} and {b} {r:.4g}" for (a, b), r in pairs[1:]]
     notes += [f"{'; '.join(shown)}."] if shown else []
-    if len(pairs) > _SHOWN_ELEMENTS:
-        notes.append(f"{len(pairs) - _SHOWN_ELEMENTS:,} more pairs are correlated.")
+    if len(values) > _SHOWN_ELEMENTS:
+        notes.append(f"{len(values) - _SHOWN_ELEMENTS:,} more pairs are correlated.")
     for copula in vector.copulas:
         df = f" and {copula.df:g} degrees of freedom" if copula.df else ""
         names = listed([*copula.names])

@@ -15,15 +15,20 @@ def squared_norms(points: Array) -> Array:
     return np.einsum("...i,...i->...", points, points)
 
 
-def squared_distances(first: Array, second: Array, factor: float = 1.0) -> Array:
-    """factor · |a - b|² for every pair, in one matrix product."""
+def rounded_squared_distances(first: Array, second: Array, factor: float = 1.0) -> Array:
+    """factor · |a - b|² for every pair, in one matrix product. Rounding may take a 0 below 0."""
     left, right = (
         np.ones((len(first), first.shape[1] + 2)),
-        np.ones((first.shape[1] + 2, len(second))),
+        np.ones((len(second), first.shape[1] + 2)),
     )
     left[:, :-2], left[:, -2] = -2 * first, squared_norms(first)
-    right[:-2], right[-1] = second.T, squared_norms(second)
-    squares = (factor * left) @ right
+    right[:, :-2], right[:, -1] = second, squared_norms(second)
+    return (factor * left) @ right.T
+
+
+def squared_distances(first: Array, second: Array, factor: float = 1.0) -> Array:
+    """factor · |a - b|² for every pair."""
+    squares = rounded_squared_distances(first, second, factor)
     return np.abs(squares, out=squares)
 
 

@@ -44,7 +44,8 @@ def gaussian_draws(covariance: Array, count: int, rng: np.random.Generator) -> A
     if not count:
         return np.empty((0, len(covariance)))
     std = deviations(covariance)
-    matrix = covariance / np.outer(std, std)
+    matrix = covariance / std
+    matrix /= std[:, None]
     for jitter in _JITTERS:
         matrix.flat[:: len(std) + 1] = 1 + jitter
         try:

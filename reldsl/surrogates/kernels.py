@@ -4,14 +4,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from reldsl.support.arrays import Array, squared_distances
-from reldsl.support.portable import core_count
+from reldsl.support.arrays import Array, rounded_squared_distances, squared_distances
+from reldsl.support.memory import Room
 from reldsl.support.threads import map_on_cores
 
 KERNEL_NAMES = {"gaussian": "Gaussian", "matern52": "Matérn 5/2", "matern32": "Matérn 3/2"}
 KERNELS = tuple(KERNEL_NAMES)
 _RATE = {"gaussian": 0.5, "matern52": 5.0, "matern32": 3.0}
 _CURVATURE = {"gaussian": -1.0, "matern52": 1 / 3, "matern32": 0.0}
+# From so many runs on, a solve has enough work ahead to repay the half second of loading numba.
+MANY_RUNS = 100
 
 
 def correlation(kernel: str, first: Array, second: Array) -> Array:
@@ -29,12 +31,22 @@ def correlation(kernel: str, first: Array, second: Array) -> Array:
 
 def compiled_correlation(kernel: str, first: Array, second: Array) -> Array:
     """As `correlation`, but faster once numba has been loaded."""
-    from reldsl.surrogates.fused import fused_correlation
+    from reldsl.surrogates.fused import correlate
 
-    columns = np.ascontiguousarray(second.T)
-    return fused_correlation(
-        np.ascontiguousarray(first), columns, _RATE[kernel], _CURVATURE[kernel]
-    )
+    values = rounded_squared_distances(first, second, _RATE[kernel])
+    correlate(values.ravel(), _CURVATURE[kernel], np.empty(0))
+    return values
+
+
+def compiled_correlation_and_decay(kernel: str, first: Array, second: Array) -> tuple[Array, Array]:
+    from reldsl.surrogates.fused import correlate
+
+    if kernel == "gaussian":
+        return (values := compiled_correlation(kernel, first, second)), values
+    values = rounded_squared_distances(first, second, _RATE[kernel])
+    correlate(values.ravel(), _CURVATURE[kernel], (decay := np.empty(values.shape)).ravel())
+    decay *= _RATE[kernel]
+    return values, decay
 
 
 def correlation_and_decay(kernel: str, first: Array, second: Array) -> tuple[Array, Array]:
@@ -51,11 +63,8 @@ def correlation_and_decay(kernel: str, first: Array, second: Array) -> tuple[Arr
     return rising + squares * falling / 3, 5 / 3 * rising
 
 
-# Correlations computed at once: few enough to stay in the processor's cache.
-_BLOCK_VALUES = 40_000
-# From this many, a prediction is worth the compiled kernel and all cores. That kernel makes one
-# pass over its block, which may then be larger.
-_LARGE, _LARGE_BLOCK_VALUES = 3_000_000, 160_000
+# From so many correlations on, a prediction is worth the compiled kernel however few the runs are.
+_LARGE = 3_000_000
 # With fewer points a block, Python's own overhead would count.
 _FEWEST_POINTS = 64
 
@@ -63,15 +72,16 @@ _FEWEST_POINTS = 64
 def in_blocks(
     predict: Callable[[Array, bool], Sequence[Array]], x: Array, runs: int, quantities: int
 ) -> Array:
-    """Shape (quantities, points). `predict` gets a block, and whether the whole job is large."""
-    is_large = len(x) * runs > _LARGE
-    size = max(_FEWEST_POINTS, (_LARGE_BLOCK_VALUES if is_large else _BLOCK_VALUES) // runs)
-    results = np.empty((quantities, len(x)))
+    """Shape (quantities, points). `predict` gets a block, and whether to use the compiled kernel."""
+    is_large, results = len(x) * runs > _LARGE or runs >= MANY_RUNS, np.empty((quantities, len(x)))
 
-    def lane(starts: Array) -> None:
-        for start in starts:
-            results[:, start : start + size] = predict(x[start : start + size], is_large)
+    def fill(rows: slice) -> None:
+        results[:, rows] = predict(x[rows], is_large)
 
-    starts = np.arange(0, len(x), size)
-    map_on_cores(lane, np.array_split(starts, core_count()) if is_large else [starts])
+    # The compiled kernel makes one pass over its block, which may then be larger, and repays a thread.
+    if is_large and len(x):
+        map_on_cores(fill, Room.PASS.blocks(len(x), 2 * runs, _FEWEST_POINTS))
+    elif len(x):
+        for rows in Room.TILE.blocks(len(x), runs, _FEWEST_POINTS):
+            fill(rows)
     return results

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from reldsl.support.arrays import Array, squared_norms
-from reldsl.surrogates.kernels import compiled_correlation, correlation, in_blocks
+from reldsl.surrogates.kernels import MANY_RUNS, compiled_correlation, correlation, in_blocks
 from reldsl.surrogates.likelihood import LEAST_NUGGET, Factors, factorise, gradient
 from reldsl.surrogates.trends import Trend
 
@@ -47,13 +48,20 @@ class Kriging:
     """Inputs are expected at about unit scale; the response may have any units."""
 
     def __init__(
-        self, x: Array, y: Array, kernel: str, trend: Trend, hyper: Hyperparameters
+        self,
+        x: Array,
+        y: Array,
+        kernel: str,
+        trend: Trend,
+        hyper: Hyperparameters,
+        factors: Factors | None = None,
     ) -> None:
+        """The `factors` of just this model may be known already."""
         self.kernel, self.trend, self.hyper = kernel, trend, hyper
         self.level, self.spread = level_and_spread(y)
         self._scaled = self._scale(x)
         self._standard = (y - self.level) / self.spread
-        self.factors: Factors = factorise(
+        self.factors = factors or factorise(
             kernel, self._scaled, trend.basis(x), self._standard, hyper.nugget, hyper.variance
         )
 
@@ -69,17 +77,21 @@ class Kriging:
         """Maximum posterior density of the length scales and the nugget, from a warm `start`; and
         of the learnt axes, if that has any."""
         level, spread = level_and_spread(y)
-        standard, basis, coordinates = (y - level) / spread, trend.basis(x), _coordinates(x, trend)
+        standard, coordinates = (y - level) / spread, _coordinates(x, trend)
+        basis = trend.basis(x) if steps else x
         dimension, count = x.shape[1], coordinates.shape[1]
 
+        last: list[Any] = [None, None]
+
         def unpacked(values: Array) -> tuple[Array, Array | None]:
-            logs, entries = np.split(values, [count + 1])
+            logs, entries = values[: count + 1], values[count + 1 :]
             return logs, _AXIS_SPREAD * entries.reshape(dimension, -1) if len(entries) else None
 
         def loss(values: Array) -> tuple[float, Array]:
             logs, axes = unpacked(values)
             scaled = _with_axes(coordinates * np.exp(-logs[:-1]), x, axes)
             factors = factorise(kernel, scaled, basis, standard, float(np.exp(logs[-1])))
+            last[:] = values.copy(), factors
             (penalty, slope), entries = _penalty(logs, dimension), values[count + 1 :]
             by_point, by_nugget = gradient(factors, scaled)
             slope += np.append((by_point * scaled)[:, :count].sum(axis=0), -by_nugget)
@@ -102,7 +114,10 @@ class Kriging:
             ).x
         logs, axes = unpacked(values)
         hyper = Hyperparameters(np.exp(logs[:-1]), float(np.exp(logs[-1])), axes=axes)
-        return Kriging(x, y, kernel, trend, hyper)
+        # The search mostly ends where it looked last.
+        return Kriging(
+            x, y, kernel, trend, hyper, last[1] if np.array_equal(last[0], values) else None
+        )
 
     def _scale(self, x: Array) -> Array:
         return _with_axes(_coordinates(x, self.trend) / self.hyper.scales, x, self.hyper.axes)
@@ -127,7 +142,9 @@ class Kriging:
 
     def correlations(self, x: Array, is_large: bool = False) -> Array:
         """Shape (runs, points)."""
-        correlate = compiled_correlation if is_large else correlation
+        correlate = (
+            compiled_correlation if is_large or len(self._scaled) >= MANY_RUNS else correlation
+        )
         return correlate(self.kernel, self._scaled, self._scale(x))
 
     def _parts(
@@ -169,18 +186,21 @@ class Kriging:
         _, explained, left_open = parts = self._parts(x, True)
         _, by_others, open_at_others = parts if others is None else self._parts(others, True)
         scaled = self._scale(x)
-        share = correlation(self.kernel, scaled, scaled if others is None else self._scale(others))
+        correlate = compiled_correlation if len(self._scaled) >= MANY_RUNS else correlation
+        share = correlate(self.kernel, scaled, scaled if others is None else self._scale(others))
         if others is None:
             share.flat[:: len(x) + 1] = 1 + self.factors.nugget
-        share += left_open @ open_at_others.T - explained @ by_others.T
-        return self.spread**2 * self.factors.variance * share
+        share += left_open @ open_at_others.T
+        share -= explained @ by_others.T
+        share *= self.spread**2 * self.factors.variance
+        return share
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run less its prediction from the others, and that prediction's variance."""
         f = self.factors
-        across = f.inverse - f.left @ (f.left.T @ f.inverse)
+        across = f.inverse.T - f.projected @ f.left.T
         kept = f.variance / (f.variance + f.singular**2)
-        diagonal = squared_norms(across.T) + (f.inverse.T @ f.left) ** 2 @ kept
+        diagonal = squared_norms(across) + f.projected**2 @ kept
         return self.spread * f.weights / diagonal, self.spread**2 * f.variance / diagonal
 
 

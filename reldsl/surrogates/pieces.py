@@ -1,12 +1,13 @@
 """Trends for a response that is the least or the greatest of several modes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize
 
-from reldsl.support.arrays import Array, squared_distances
-from reldsl.surrogates.trends import EXACT_MISFIT, Polynomial, ridge_solve
+from reldsl.support.arrays import Array, squared_distances, squared_norms
+from reldsl.surrogates.trends import EXACT_MISFIT, Polynomial, ridge_damping, ridge_solve
 
 # --- A trend that is the least or greatest of several polynomials.
 # A simulator that reports its worst member or mode has a kink wherever another takes over. A
@@ -15,6 +16,8 @@ from reldsl.surrogates.trends import EXACT_MISFIT, Polynomial, ridge_solve
 MAX_PIECES = 5
 _ALTERNATIONS = 12
 _RANDOM_STARTS = 3
+# With more terms, one piece is work enough for a call, and all runs' products would be too many.
+_MOST_TERMS_TOGETHER = 40
 
 
 @dataclass(frozen=True)
@@ -63,18 +66,14 @@ def fit_pieces(
 ) -> Pieces | None:
     """Grows the last fit, or a single piece, while another piece pays; None if one is best."""
     fitter = _Fitter(x, polynomial.basis(x), sign * y, rng)
-    best = fitter.refine(np.zeros(len(x), int))
-    if last is not None:
-        kept = fitter.refine(last.owners(fitter.terms))
-        best = min(best, kept, *fitter.pruned(kept), key=fitter.cost)
+    starts = [np.zeros(len(x), int), *([last.owners(fitter.terms)] if last else [])]
+    fits = fitter.refine(starts)
+    best = min(fits + fitter.refine(fitter.pruned_owners(fits[-1])), key=fitter.cost)
     while fitter.misfit(best) > EXACT_MISFIT:
         sizes = {min(len(best) + 1, MAX_PIECES), max(len(best), 2)}
-        trials = [
-            fitter.refine(fitter.random_owners(k)) for k in sizes for _ in range(_RANDOM_STARTS)
-        ]
-        if len(best) < MAX_PIECES:
-            trials += [fitter.refine(owners) for owners in fitter.split_owners(best)]
-        challenger = min(trials, key=fitter.cost)
+        starts = [fitter.random_owners(k) for k in sizes for _ in range(_RANDOM_STARTS)]
+        starts += fitter.split_owners(best) if len(best) < MAX_PIECES else []
+        challenger = min(fitter.refine(starts), key=fitter.cost)
         if fitter.cost(challenger) >= fitter.cost(best) - 1:
             break
         best = challenger
@@ -88,6 +87,15 @@ class _Fitter:
 
     def __init__(self, x: Array, terms: Array, y: Array, rng: np.random.Generator) -> None:
         self.x, self.terms, self.y, self._rng = x, terms, y, rng
+
+    @cached_property
+    def _products(self) -> tuple[Array, Array]:
+        """Each run's part in the normal equations: the products of its terms, and then those times y.
+        With it, the column that each entry of the matrix is in."""
+        terms, (first, second) = self.terms, np.triu_indices(size := self.terms.shape[1])
+        columns = np.empty((size, size), int)
+        columns[first, second] = columns[second, first] = np.arange(len(first))
+        return np.hstack([terms[:, first] * terms[:, second], terms * self.y[:, None]]), columns
 
     def misfit(self, coefficients: Array) -> float:
         return float(np.mean(((self.terms @ coefficients.T).min(axis=1) - self.y) ** 2))
@@ -103,29 +111,50 @@ class _Fitter:
             free * np.log(max(self.misfit(coefficients) * len(self.y) / free, EXACT_MISFIT / 100))
         )
 
-    def _solve(self, owners: Array) -> Array:
-        masks = [owners == piece for piece in np.unique(owners)]
-        return np.array([ridge_solve(self.terms[mask], self.y[mask]) for mask in masks])
+    def _solve(self, members: Array) -> Array:
+        """The ridge fit of each set of runs, which is a row of flags."""
+        if (size := self.terms.shape[1]) > _MOST_TERMS_TOGETHER:
+            return np.array([ridge_solve(self.terms[own], self.y[own]) for own in members])
+        products, columns = self._products
+        sums = members.astype(float) @ products
+        grams = sums[:, columns]
+        diagonals = np.einsum("kii->ki", grams)
+        diagonals += ridge_damping(diagonals.sum(axis=1, keepdims=True))
+        return np.linalg.solve(grams, sums[:, -size:, None])[..., 0]
 
-    def refine(self, owners: Array) -> Array:
-        """Alternates between fitting each piece and giving each run to the lowest one."""
-        best, least = np.empty(0), np.inf
+    def refine(self, starts: list[Array]) -> list[Array]:
+        """From each start, alternates between fitting each piece and giving each run to the lowest one.
+        All starts go together, since each step alone is far too small for NumPy."""
+        if not starts:
+            return []
+        owners, going = np.array(starts), np.arange(len(starts))
+        pieces = np.arange(owners.max() + 1)
+        best, least = (
+            np.zeros((len(starts), len(pieces), self.terms.shape[1])),
+            np.full(len(starts), np.inf),
+        )
+        best_owners = owners.copy()
         for _ in range(_ALTERNATIONS):
-            coefficients = self._solve(owners)
-            values = self.terms @ coefficients.T
-            misfit = np.mean((values.min(axis=1) - self.y) ** 2)
-            previous, owners = owners, values.argmin(axis=1)
-            if misfit < least or not len(best):
-                best, least = coefficients[np.unique(owners)], misfit
-            if np.array_equal(previous, owners):
+            members = owners[:, None] == pieces[:, None]
+            has_runs, coefficients = members.any(axis=2), np.zeros(best[going].shape)
+            coefficients[has_runs] = self._solve(members[has_runs])
+            values = np.full(members.shape, np.inf)
+            values[has_runs] = coefficients[has_runs] @ self.terms.T
+            previous, (owners, lowest) = owners, _lowest(values)
+            misfits = squared_norms(lowest - self.y)
+            rows = going[is_better := ~(misfits >= least[going])]
+            best[rows], best_owners[rows] = coefficients[is_better], owners[is_better]
+            least[rows], has_moved = misfits[is_better], (previous != owners).any(axis=1)
+            if not has_moved.any():
                 break
-        return best
+            owners, going = owners[has_moved], going[has_moved]
+        return [own[np.unique(used)] for own, used in zip(best, best_owners, strict=True)]
 
-    def pruned(self, coefficients: Array) -> list[Array]:
-        values = self.terms @ coefficients.T
+    def pruned_owners(self, coefficients: Array) -> list[Array]:
+        """Starts with one piece fewer, if that leaves two."""
+        values, count = self.terms @ coefficients.T, len(coefficients)
         return [
-            self.refine(np.delete(values, piece, axis=1).argmin(axis=1))
-            for piece in range(len(coefficients) if len(coefficients) > 2 else 0)
+            np.delete(values, piece, axis=1).argmin(axis=1) for piece in range(count * (count > 2))
         ]
 
     def random_owners(self, count: int) -> Array:
@@ -144,6 +173,15 @@ class _Fitter:
             starts.append(owners.copy())
             starts[-1][rows] = len(coefficients)
         return starts
+
+
+def _lowest(values: Array) -> tuple[Array, Array]:
+    """`argmin` and `min` along the middle axis, where NumPy's `argmin` is slow."""
+    lowest, places = values[:, 0].copy(), np.zeros(values[:, 0].shape, int)
+    for place in range(1, values.shape[1]):
+        np.putmask(places, values[:, place] < lowest, place)
+        np.minimum(lowest, values[:, place], out=lowest)
+    return places, lowest
 
 
 # --- A trend for the worst of many modes, each of which depends on few inputs.

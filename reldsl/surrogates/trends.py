@@ -89,14 +89,22 @@ def term_count(trend: Trend, dimension: int) -> int:
     return trend.basis(np.empty((0, dimension))).shape[1]
 
 
-def ridge_solve(basis: Array, values: Array, damping: float = 1e-10) -> Array:
+_DAMPING = 1e-10
+
+
+def ridge_damping(trace: Array, damping: float = _DAMPING) -> Array:
+    """What is added to the diagonal of normal equations with this trace, to keep it above their rounding."""
+    return damping + 1e-14 * trace
+
+
+def ridge_solve(basis: Array, values: Array, damping: float = _DAMPING) -> Array:
     """Least squares; with too few points, the smallest coefficients that fit."""
     if len(basis) < basis.shape[1]:
         gram = basis @ basis.T
-        gram.flat[:: len(gram) + 1] += damping + 1e-14 * gram.trace()
+        gram.flat[:: len(gram) + 1] += ridge_damping(gram.trace(), damping)
         return basis.T @ np.linalg.solve(gram, values)
     gram = basis.T @ basis
-    gram.flat[:: len(gram) + 1] += damping + 1e-14 * gram.trace()
+    gram.flat[:: len(gram) + 1] += ridge_damping(gram.trace(), damping)
     return np.linalg.solve(gram, basis.T @ values)
 
 

@@ -224,7 +224,7 @@ def test_probes_keep_out_of_known_failure_where_they_can(rng):
 
     planes, frame = Planes(np.full(12, np.inf), True, rng), PosteriorFrame.standard(12)
     blind, wary = (
-        planes.probes(frame, np.zeros((1, 12)), 4.0, True, margin, may_fail=True)
+        planes.probes(frame, np.zeros((1, 12)), 4.0, None, margin, may_fail=True)
         for margin in (None, known)
     )
     assert (known(blind) <= 0).mean() > 0.3 > (known(wary) <= 0).mean()

@@ -39,6 +39,8 @@ _SHORE_ONE_IN, _SHORE_GAP = 30, 0.6
 _FARTHEST = 3.0
 # The fit smooths over no more than the rounding of a solver's output.
 _NUGGET = 1e-6
+# A hollow is at least this deep in logarithms, since products of still smaller numbers are slow.
+_LEAST_LOG = -100.0
 
 
 class Dips:
@@ -97,16 +99,16 @@ def hollow_evidence(u: Array, margins: Array, centres: Array, foretold: Array) -
     plain = Kriging(u, margins, "matern52", Polynomial("quadratic"), hyper)
     factors, distances = plain.factors, squared_distances(centres, u)
     misfit = max(float(factors.weights @ (margins - plain.level)) / plain.spread, _NUGGET)
-    least, usual = np.maximum(foretold, 0.0), np.median(np.abs(margins))
-    shares = np.zeros(len(centres))
+    least = np.maximum(foretold, 0.0) / plain.spread
+    deepest = _DEEPEST * np.maximum(least, np.median(np.abs(margins)) / plain.spread)
+    shares, nearest = np.zeros(len(centres)), distances.min(axis=1)
     for width in _WIDTHS:
-        shapes = np.exp(-distances / (2 * width**2))
-        pull = -shapes @ factors.weights
-        stiffness = np.maximum(((shapes @ factors.precision) * shapes).sum(axis=1), 1e-300)
-        depths = np.clip(
-            plain.spread * pull / stiffness, least, _DEEPEST * np.maximum(least, usual)
-        )
-        is_seen = shapes.max(axis=1) >= _LEAST_DIP
-        depths = depths / plain.spread
-        shares = np.maximum(shares, is_seen * depths * (2 * pull - depths * stiffness) / misfit)
+        shapes = np.exp(np.maximum(distances * (-0.5 / width**2), _LEAST_LOG))
+        pull, is_seen = -(shapes @ factors.weights), nearest <= -2 * width**2 * np.log(_LEAST_DIP)
+        # Elsewhere no depth lowers the misfit.
+        rows = np.flatnonzero(is_seen & (pull > 0))
+        shapes, pull = shapes[rows], pull[rows]
+        stiffness = np.maximum(np.einsum("ij,ij->i", shapes @ factors.precision, shapes), 1e-300)
+        depths = np.clip(pull / stiffness, least[rows], deepest[rows])
+        shares[rows] = np.maximum(shares[rows], depths * (2 * pull - depths * stiffness) / misfit)
     return -min(factors.free, _MOST_FREE) / 2 * np.log1p(-np.minimum(shares, 1 - 1e-9))

@@ -13,7 +13,7 @@ from reldsl.learning.answers import Pass, Request
 from reldsl.learning.belief import FOLLOW_UP_RUNS, Belief, is_among
 from reldsl.learning.checks.dips import Dips
 from reldsl.learning.checks.far_runs import is_unexplained
-from reldsl.learning.checks.planes import MAX_PROBES, Planes, reach_for
+from reldsl.learning.checks.planes import MAX_PROBES, Matter, Planes, not_behind_failure, reach_for
 from reldsl.learning.checks.preimages import Preimages
 from reldsl.learning.estimators import ROUGH_COV
 from reldsl.learning.frame import PosteriorFrame
@@ -144,17 +144,17 @@ class Guard:
         margin = belief.model.margin if may_fail else margin
         return self._planes.probes(belief.frame, made, self.reach, matter, margin, may_fail)
 
-    def _tested(self, belief: Belief, reach: float) -> tuple[Array, Array, PointFunction | None]:
+    def _tested(self, belief: Belief, reach: float) -> tuple[Array, Matter, PointFunction | None]:
         """The runs that test planes, the planes that matter, and a margin if probes must be safe by it."""
-        planes, runs, margin = self._planes, belief.runs, belief.model.margin
+        runs, margin = belief.runs, belief.model.margin
         if (runs.is_lost & (belief.chosen_by == Chooser.GUARD)).sum() <= _PROBES_MADE_GOOD:
             runs = runs[~runs.is_lost]
         # Without a value, a run that fails in a known region says nothing of any other.
         is_silent = runs.margins == -np.inf if self._sees_values else runs.margins <= 0
         made, frame = self._told_of(belief, runs[~is_silent]), belief.frame
         if self._sees_values and not is_silent.any():
-            return made, planes.not_behind_failure(frame, belief.model, reach), None
-        return made, margin(frame.lifted(reach * planes.normals)) > 0, margin
+            return made, partial(not_behind_failure, frame, belief.model, reach), None
+        return made, lambda normals: margin(frame.lifted(reach * normals)) > 0, margin
 
     def _told_of(self, belief: Belief, runs: Runs) -> Array:
         others = [self._preimages.of(runs, belief.frame)] if self._preimages else []

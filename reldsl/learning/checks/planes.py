@@ -5,6 +5,8 @@ so. Suppose a region beyond a plane at some distance, the `reach`. A run beyond 
 have shown it. Many such planes are tried, and those that no run lies beyond are untested.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -62,6 +64,18 @@ def reach_for_verdict(target: float) -> float:
     return float(-ndtri(UNSEEN_PART * target))
 
 
+# For the normals of some planes, whether each matters.
+Matter = Callable[[Array], Array]
+
+
+def not_behind_failure(
+    frame: PosteriorFrame, model: MarginModel, reach: float, normals: Array
+) -> Array:
+    """What lies behind sure failure is counted already."""
+    mean, std = model.predict(frame.lifted(_INSIDE * reach * normals))
+    return mean > -_SURE * std
+
+
 class Planes:
     def __init__(self, zeros: Array, sees_values: bool, rng: np.random.Generator) -> None:
         """The planes lie among the `columns` of a frame. `zeros` has the score at which each of those
@@ -75,25 +89,24 @@ class Planes:
         grown = min(_STRETCH_MOST, _STRETCH_BASE + _STRETCH_GROWTH * dimension) * np.sqrt(dimension)
         self._stretch = float(grown) if dimension > 2 else _PLANAR_STRETCH[sees_values]
 
-    def not_behind_failure(self, frame: PosteriorFrame, model: MarginModel, reach: float) -> Array:
-        """What lies behind sure failure is counted already."""
-        mean, std = model.predict(frame.lifted(_INSIDE * reach * self.normals))
-        return mean > -_SURE * std
-
     def untested(
-        self, frame: PosteriorFrame, u: Array, reach: float, matter: Array | bool = True
+        self, frame: PosteriorFrame, u: Array, reach: float, matter: Matter | None = None
     ) -> Array:
         """The normals of the planes that `matter` and have no run beyond; none if they are few."""
-        farthest = (self.normals @ self._counted(frame.placed(u), reach).T).max(axis=1, initial=0)
-        untested = self.normals[(farthest < reach) & matter]
-        return untested if len(untested) > _SLACK * self._allowed else untested[:0]
+        placed = self._counted(frame.placed(u), reach)
+        farthest = (placed[squared_norms(placed) >= reach**2] @ self.normals.T).max(
+            axis=0, initial=0
+        )
+        untested, fewest = self.normals[farthest < reach], _SLACK * self._allowed
+        untested = untested[matter(untested)] if matter and len(untested) > fewest else untested
+        return untested if len(untested) > fewest else untested[:0]
 
     def probes(
         self,
         frame: PosteriorFrame,
         u: Array,
         reach: float,
-        matter: Array | bool = True,
+        matter: Matter | None = None,
         margin: PointFunction | None = None,
         may_fail: bool = False,
     ) -> Array:

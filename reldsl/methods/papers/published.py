@@ -107,10 +107,10 @@ class SecondOpinion:
 
     def _unguarded(self, ours: Belief, planes: Planes) -> tuple[str, ...]:
         reach = reach_for(ours.population.pf, self.budget.target)
-        matter = ours.model.margin(reach * planes.normals) > 0
-        share = len(planes.untested(ours.frame, ours.runs.located, reach, matter)) / len(
-            planes.normals
+        untested = planes.untested(
+            ours.frame, ours.runs.located, reach, lambda ways: ours.model.margin(reach * ways) > 0
         )
+        share = len(untested) / len(planes.normals)
         warning = (
             "As published, the method does not look for failure regions that no run has met, and "
             f"{100 * share:.0f} % of the directions have no run beyond {reach:.1f} standard deviations. A "

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,14 @@ class Forecast:
     std: Array
     # In deviations: its errors in outputs that the evidence or shown statistics need, where those mattered.
     of_outputs: Array = field(default_factory=lambda: np.empty(0))
+
+    @cached_property
+    def aimed_errors(self) -> Array:
+        margins, mean, std = self.runs.margins, self.mean, self.std
+        is_aimed = np.isfinite(margins) & (np.abs(mean) < AIMED_WITHIN * std)
+        # A run on a plateau is foretold exactly, and tests no deviation.
+        is_aimed &= margins != mean
+        return np.concatenate([(margins - mean)[is_aimed] / std[is_aimed], self.of_outputs])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,14 +206,7 @@ _RECENT = 10
 
 def aimed_errors(forecasts: Sequence[Forecast]) -> Array:
     """Of the runs that were aimed at the boundary or the evidence, each error in the deviations foretold."""
-    errors = [np.empty(0)]
-    for forecast in forecasts:
-        margins, mean, std = forecast.runs.margins, forecast.mean, forecast.std
-        is_aimed = np.isfinite(margins) & (np.abs(mean) < AIMED_WITHIN * std)
-        # A run on a plateau is foretold exactly, and tests no deviation.
-        is_aimed &= margins != mean
-        errors += [(margins - mean)[is_aimed] / std[is_aimed], forecast.of_outputs]
-    return np.concatenate(errors)
+    return np.concatenate([np.empty(0), *(forecast.aimed_errors for forecast in forecasts)])
 
 
 def inflation(belief: Belief) -> float:

@@ -32,6 +32,9 @@ LEAST_PF = 1e-13
 _HOPES = (2.0, 5.0)
 # A density that was fitted to Markov chains takes this many samples to settle.
 _WARM_UPS = 2
+# One run moves the failure region little. The density is fitted again once its samples are worth less
+# than this part of what they were, or after so many of them.
+_KEPT_EFFICIENCY, _MOST_UNADAPTED = 0.8, 3
 # Points below this part of the mean weight cannot move the fit, and only slow it.
 _NEGLIGIBLE = 1e-6
 # Evidence on the outputs needs a fit that is right all over the posterior, and a few runs test little of
@@ -57,6 +60,8 @@ class Tracker:
         self._body: Survey | None = None
         self._fits: list[ComposedMargin] = []
         self._must_stand_still = False
+        # Since the density was last fitted: the most that a sample was worth, and the samples drawn.
+        self._best_efficiency, self._unadapted = 0.0, 0
 
     def follow(self, belief: Belief) -> Population:
         """A population from the last density, unless that is in doubt."""
@@ -82,7 +87,7 @@ class Tracker:
         self._must_stand_still = reader.observes_runs or has_verdict
         has_failures = survey and survey.proposal.regions and survey.pf_bound is None
         if survey and has_failures and not belief.is_reviewed:
-            population = self._adapted(model, reader, survey, _SIZE)
+            population = self._adapted(model, reader, survey, _SIZE, may_keep=True)
             failing = effective_size(population.weights * population.chance)
             if min(failing, population.sums.effective) >= _FEWEST_EFFECTIVE:
                 return population
@@ -114,7 +119,12 @@ class Tracker:
         return self._adapted(model, reader, survey, size)
 
     def _adapted(
-        self, model: MarginModel, reader: StateReader, survey: Survey, size: int
+        self,
+        model: MarginModel,
+        reader: StateReader,
+        survey: Survey,
+        size: int,
+        may_keep: bool = False,
     ) -> Population:
         mixture = survey.mixture()
         earlier = self._fits[:-1] if self._must_stand_still else []
@@ -128,7 +138,16 @@ class Tracker:
         open *= min(1.0, (population.pf or np.inf) / (open.sum() or 1.0))
         wanted = open + population.sums.wanted(population.drawn, population.pf or open.sum())
         wanted[wanted <= _NEGLIGIBLE * wanted.mean()] = 0.0
-        adapt_to(survey, mixture, population.drawn, wanted, self._rng)
+        efficiency = effective_size(wanted) / len(wanted)
+        self._best_efficiency = max(self._best_efficiency, efficiency)
+        self._unadapted += 1
+        if (
+            not may_keep
+            or efficiency < _KEPT_EFFICIENCY * self._best_efficiency
+            or self._unadapted > _MOST_UNADAPTED
+        ):
+            adapt_to(survey, mixture, population.drawn, wanted, self._rng)
+            self._best_efficiency, self._unadapted = efficiency, 0
         return population
 
 

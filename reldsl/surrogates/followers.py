@@ -1,10 +1,12 @@
 """Outputs that borrow the kernel and trend of a like one, and so need no fit of their own."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from reldsl.support.arrays import MEAN_ABSOLUTE_NORMAL, Array
+from reldsl.support.memory import FEWEST_IN_A_PASS, Room
 from reldsl.surrogates.kriging import Kriging
 
 # Far out a logarithm's prediction may be anything. It is held to this above its level, so that
@@ -53,17 +55,28 @@ class Followers:
         coefficients = lead.coefficients_for(warped - levels)
         return Followers(lead, signs, levels, weights, coefficients, loadings, residuals)
 
-    def mean(self, x: Array) -> Array:
-        """The mean of the outputs or their logarithms."""
-        trend = self.coefficients @ self.lead.trend.basis(x).T
-        return self.levels + self.weights @ self.lead.correlations(x) + trend
+    def means(self, x: Array) -> Array:
+        """The mean of the lead, and then of each output or its logarithm."""
+        means = np.empty((1 + len(self.levels), len(x)))
+        for rows in Room.PASS.blocks(len(x), max(self.weights.shape), FEWEST_IN_A_PASS):
+            # So many outputs make a long solve, which repays the compiled kernel.
+            near, basis = self.lead.correlations(x[rows], True), self.lead.trend.basis(x[rows])
+            means[0, rows] = self.lead.mean_from(near, basis)
+            terms = np.vstack([near, basis.T, np.ones(len(basis))])
+            np.matmul(self._by_terms, terms, out=means[1:, rows])
+        return means
+
+    @cached_property
+    def _by_terms(self) -> Array:
+        return np.hstack([self.weights, self.coefficients, self.levels])
 
     def back(self, warped: Array) -> Array:
-        values, rows = warped.copy(), np.flatnonzero(self.signs)
+        """The outputs, in place of what is modelled of them."""
+        rows = np.flatnonzero(self.signs)
         signs = self.signs[rows, None]
         largest = signs * self.levels[rows] + _LARGEST_LOG
-        values[rows] = signs * np.exp(np.minimum(signs * warped[rows], largest))
-        return values
+        warped[rows] = signs * np.exp(np.minimum(signs * warped[rows], largest))
+        return warped
 
     def held_out(self, values: Array) -> Array:
         return self.back(_forward(values, self.signs) - self.residuals)

@@ -41,6 +41,9 @@ def deviations(covariance: Array) -> Array:
 
 def gaussian_draws(covariance: Array, count: int, rng: np.random.Generator) -> Array:
     """Draws with zero mean, in antithetic pairs."""
+    # A formula's solve imports this module, and has no use for it.
+    from scipy.linalg import lapack
+
     if not count:
         return np.empty((0, len(covariance)))
     std = deviations(covariance)
@@ -48,11 +51,10 @@ def gaussian_draws(covariance: Array, count: int, rng: np.random.Generator) -> A
     matrix /= std[:, None]
     for jitter in _JITTERS:
         matrix.flat[:: len(std) + 1] = 1 + jitter
-        try:
-            root = np.linalg.cholesky(matrix)
+        # It is symmetric, and its transpose is in LAPACK's order.
+        root, failed = lapack.dpotrf(matrix.T, lower=True)
+        if not failed:
             break
-        except np.linalg.LinAlgError:
-            continue
     else:
         variances, axes = np.linalg.eigh(matrix.clip(-1, 1))
         root = axes * np.sqrt(variances.clip(0))

@@ -1,11 +1,11 @@
 """Our Kriging: any trend, with priors on its coefficients and on the length scales."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from reldsl.support.arrays import Array, squared_norms
 from reldsl.surrogates.kernels import MANY_RUNS, compiled_correlation, correlation, in_blocks
@@ -18,6 +18,9 @@ _NUGGET_BOUNDS = (np.log(LEAST_NUGGET), np.log(3.0))
 _NUGGET_PENALTY = 0.3
 # The prior spread of an entry of a learnt axis: about the inverse of a usual length scale.
 _AXIS_SPREAD = 0.2
+# A search of the length scales ends after a step that gains less in log density, which is a fifth
+# of what one scale's own error is worth. Learnt axes settle by many small steps, and go on.
+_LEAST_GAIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -94,8 +97,11 @@ class Kriging:
             last[:] = values.copy(), factors
             (penalty, slope), entries = _penalty(logs, dimension), values[count + 1 :]
             by_point, by_nugget = gradient(factors, scaled)
-            slope += np.append((by_point * scaled)[:, :count].sum(axis=0), -by_nugget)
-            slope = np.append(slope, entries - _AXIS_SPREAD * (x.T @ by_point[:, count:]).ravel())
+            slope[:-1] += np.einsum("ij,ij->j", by_point, scaled)[:count]
+            slope[-1] -= by_nugget
+            if axes is not None:
+                by_axes = entries - _AXIS_SPREAD * (x.T @ by_point[:, count:]).ravel()
+                slope = np.concatenate([slope, by_axes])
             value = penalty + entries @ entries / 2 - factors.log_likelihood
             return value / len(y) ** 0.5, slope / len(y) ** 0.5
 
@@ -108,10 +114,16 @@ class Kriging:
         values = np.append(logs, entries)
         bounds = [_SCALE_BOUNDS] * count + [_NUGGET_BOUNDS] + [(-np.inf, np.inf)] * len(entries)
         options = {"maxfun": steps, "maxiter": steps, "maxls": 6, "ftol": 1e-4, "gtol": 1e-2}
+        losses = [np.inf]
+
+        def stop_if_settled(intermediate_result: OptimizeResult) -> None:
+            losses.append(intermediate_result.fun * len(y) ** 0.5)
+            if axes is None and losses[-2] - losses[-1] < _LEAST_GAIN:
+                raise StopIteration
+
         if steps:
-            values = minimize(
-                loss, values, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-            ).x
+            keys = {"bounds": bounds, "options": options, "callback": stop_if_settled}
+            values = minimize(loss, values, jac=True, method="L-BFGS-B", **keys).x
         logs, axes = unpacked(values)
         hyper = Hyperparameters(np.exp(logs[:-1]), float(np.exp(logs[-1])), axes=axes)
         # The search mostly ends where it looked last.
@@ -146,6 +158,12 @@ class Kriging:
             compiled_correlation if is_large or len(self._scaled) >= MANY_RUNS else correlation
         )
         return correlate(self.kernel, self._scaled, self._scale(x))
+
+    def mean_from(self, correlations: Array, basis: Array) -> Array:
+        """The mean at points with these `correlations` and this basis of the trend."""
+        return self.level + self.spread * (
+            self.factors.weights @ correlations + basis @ self._coefficients
+        )
 
     def _parts(
         self, x: Array, with_variance: bool, is_large: bool = False
@@ -211,14 +229,19 @@ def usual_scales(dimension: int, count: int) -> Array:
 
 def _penalty(logs: Array, dimension: int) -> tuple[float, Array]:
     """Minus the log prior and its gradient: the inputs' scales are alike, but a few may differ much."""
-    offsets = logs[:-1] - np.log(usual_scales(dimension, len(logs) - 1))
-    common = offsets[:dimension].mean()
+    offsets = logs[:-1] - _usual_logs(dimension, len(logs) - 1)
+    common = float(offsets[:dimension].sum()) / dimension
     offsets[:dimension] -= common
-    slope = 3 * offsets / (2 + offsets**2)
-    slope[:dimension] += common / (2.0 * dimension) - slope[:dimension].mean()
-    penalty = 1.5 * np.log1p(offsets**2 / 2).sum() + common**2 / 4.0
-    penalty += _NUGGET_PENALTY * (logs[-1] - _NUGGET_BOUNDS[0])
-    return float(penalty), np.append(slope, _NUGGET_PENALTY)
+    halves, slope = offsets**2 / 2, np.full(len(logs), _NUGGET_PENALTY)
+    slope[:-1] = 1.5 * offsets / (1 + halves)
+    slope[:dimension] += (common / 2 - slope[:dimension].sum()) / dimension
+    penalty = 1.5 * np.log1p(halves).sum() + common**2 / 4.0
+    return float(penalty + _NUGGET_PENALTY * (logs[-1] - _NUGGET_BOUNDS[0])), slope
+
+
+@cache
+def _usual_logs(dimension: int, count: int) -> Array:
+    return np.log(usual_scales(dimension, count))
 
 
 def log_prior(kriging: Kriging, dimension: int) -> float:

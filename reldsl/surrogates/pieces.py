@@ -1,6 +1,6 @@
 """Trends for a response that is the least or the greatest of several modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -206,6 +206,8 @@ _USUAL_LOG_SOFTNESS, _FIRST_LOG_SOFTNESS, _FIRST_LOG_RESIDUAL = -1.5, -1.0, -0.5
 # A fresh plane is this steep, and points at one of the runs that a single plane underrates most.
 _FIRST_SLOPE, _UNDERRATED_ONE_IN = 0.4, 3
 _FRESH_STEPS, _WARM_STEPS = 400, 150
+# With fewer new runs than this factor, a fresh search seldom beats the warm one.
+_GROWTH_FOR_FRESH = 1.2
 
 
 @dataclass(frozen=True)
@@ -216,6 +218,8 @@ class Modes:
     planes: Array
     log_softness: float
     log_residual: float
+    # The runs that there were at the last fresh search.
+    searched_at: int = 0
     directions: None = None
 
     def basis(self, x: Array) -> Array:
@@ -229,11 +233,12 @@ class Modes:
 
 
 def fit_modes(x: Array, y: Array, last: Modes | None, rng: np.random.Generator) -> Modes:
-    """The better of a fresh search and one from the `last` fit."""
-    fits = [_searched(_fresh(x, y, rng), x, y, _FRESH_STEPS)]
-    if last is not None:
-        fits.append(_searched(last, x, y, _WARM_STEPS))
-    return min(fits, key=lambda fit: fit[1])[0]
+    """The better of a search from the `last` fit and, if the runs have grown enough, a fresh one."""
+    fits = [_searched(last, x, y, _WARM_STEPS)] if last else []
+    if last and len(y) < _GROWTH_FOR_FRESH * last.searched_at:
+        return fits[0][0]
+    fits.append(_searched(_fresh(x, y, rng), x, y, _FRESH_STEPS))
+    return replace(min(fits, key=lambda fit: fit[1])[0], searched_at=len(y))
 
 
 def _terms(x: Array) -> Array:
@@ -288,7 +293,8 @@ def _searched(start: Modes, x: Array, y: Array, steps: int) -> tuple[Modes, floa
     )
     planes = found.x[:-2].reshape(planes.shape).copy()
     planes[:, 0] -= planes[:, 1:] @ centre
-    return Modes(start.sign, planes, *found.x[-2:]), float(found.fun)
+    fit = replace(start, planes=planes, log_softness=found.x[-2], log_residual=found.x[-1])
+    return fit, float(found.fun)
 
 
 def loss(values: Array, terms: Array, y: Array, sign: float) -> tuple[float, Array]:

@@ -1,7 +1,8 @@
 """Chooses kernel, input space, trend and warp for one output, and keeps them up to date."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +30,41 @@ _FINALISTS = 3
 _FEWEST_SPARE = 20
 # A start from which the fit finds noise of 1 % to 100 % of what the trend leaves.
 _NOISY_NUGGET = 0.02
+# In log density. A rival that was this far behind is next to never near the lead a review later, and
+# tuning next to never makes up the second number.
+_FAR_BEHIND, _BEYOND_TUNING = 50.0, 30.0
+# Such a rival rests until the runs have grown by this factor, or one surprises. So does a fresh start
+# that gained less than the second number.
+_GROWTH_AFTER_REST, _WORTH_A_START = 1.35, 1.0
+# One run more among many hardly moves the length scales, so they are tuned when the runs have grown so much.
+_GROWTH_BETWEEN_TUNINGS = 1.03
+
+
+class Rests:
+    """The rivals and starts that have gained nothing of late, and are left out of the next reviews."""
+
+    def __init__(self, trials: TrialFits) -> None:
+        self._trials, self._until = trials, dict[Hashable, float]()
+
+    def holds(self, key: Hashable) -> bool:
+        return len(self._trials.y) < self._until.get(key, 0)
+
+    def begin(self, key: Hashable) -> None:
+        """Not while the runs are few: fits are cheap then, and one run more may make a trend exact."""
+        count, dimension = self._trials.spaces["normal"].shape
+        if count >= 2 * (dimension + _FEWEST_SPARE):
+            self._until[key] = _GROWTH_AFTER_REST * count
+
+    def challenged(
+        self, name: str, best: FittedKriging, rival: Callable[[], FittedKriging | None]
+    ) -> FittedKriging:
+        """The better of a fit and one from another start, unless that start rests."""
+        if self.holds(name):
+            return best
+        found = better(best, rival())
+        if found.score < best.score + _WORTH_A_START:
+            self.begin(name)
+        return found
 
 
 class Selector:
@@ -49,19 +85,25 @@ class Selector:
             self._kernels[0], "normal", "linear" if trend == "auto" else trend, "none", aid=aid
         )
         self._best: FittedKriging | None = None
-        self._reviewed_at = self._grown_at = 0
+        self._reviewed_at = self._grown_at = self._tuned_at = 0
         # The best that needs no audit and the best with learnt axes, whichever is in use.
         self._plain_choice = self._choice
         self._with_axes: FittedKriging | None = None
         self._trials = TrialFits(trend != "auto", levels, rng)
+        self._rests = Rests(self._trials)
 
     def fit(
         self, spaces: Mapping[str, Array], y: Array, review: bool, stage: Stage = Stage.USUAL
     ) -> FittedKriging:
         """Refits the last choice, and reviews the choice when asked or when the runs have grown."""
         self._trials.take(spaces, y, stage)
-        best = self._refit(self._choice)
+        self._rests = Rests(self._trials) if review else self._rests
         is_due = review or len(y) >= _GROWTH_BETWEEN_REVIEWS * self._reviewed_at
+        is_tuned = is_due or not 1 <= len(y) / max(self._tuned_at, 1) < _GROWTH_BETWEEN_TUNINGS
+        best, self._tuned_at = (
+            self._refit(self._choice, is_tuned),
+            len(y) if is_tuned else self._tuned_at,
+        )
         if not best.is_exact and (is_due or (self._best is not None and self._best.is_exact)):
             self._reviewed_at = len(y)
             self._with_axes = best if best.choice.has_axes else self._with_axes
@@ -69,22 +111,25 @@ class Selector:
                 self._refit(self._plain_choice) if best.choice.needs_audit else best
             )
             if self._has_grown() and not plain.is_exact:
-                plain = better(plain, self._with_noise(plain))
+                # Short length scales can mimic noise, and no slope leads from that peak to the true one.
+                noisy = partial(self._trials.fit, plain.choice, 25, self._noisy_start)
+                plain = self._rests.challenged("noisy", plain, noisy)
                 self._trials.remember(plain)
                 if stage >= Stage.STRUGGLING or self._with_axes is not None:
                     self._review_axes(plain)
                     best = better(best, self._with_axes)
                 if stage == Stage.AUDITED and self._trends == TRENDS:
-                    best = better(best, self._with_modes(plain))
+                    best = better(best, self._with_modes(plain, better(plain, best)))
             self._plain_choice, best = plain.choice, better(plain, best)
         self._best, self._choice = best, best.choice
         self._with_axes = best if best.choice.has_axes else self._with_axes
         return best
 
-    def _refit(self, choice: Choice) -> FittedKriging:
-        fallback = choice._replace(trend=self._trends[0], warp="none")
+    def _refit(self, choice: Choice, is_tuned: bool = True) -> FittedKriging:
+        fallback, steps = choice._replace(trend=self._trends[0], warp="none"), 12 * is_tuned
         start = self._with_axes.kriging.hyper if self._with_axes and choice.has_axes else None
-        fitted = self._trials.fit(choice, 12, start) or self._trials.fit(fallback, 12, start)
+        start = start if is_tuned or not self._best else self._best.kriging.hyper
+        fitted = self._trials.fit(choice, steps, start) or self._trials.fit(fallback, 12, start)
         assert fitted is not None
         return fitted
 
@@ -96,9 +141,17 @@ class Selector:
         self._grown_at = count
         return True
 
-    def _with_noise(self, plain: FittedKriging) -> FittedKriging | None:
-        """Short length scales can mimic noise, and no slope leads from that peak to the true one."""
-        return self._trials.fit(plain.choice, 25, self._noisy_start)
+    def _looks(self, rivals: Iterable[Choice], best: FittedKriging) -> Iterator[FittedKriging]:
+        """Quick fits at known length scales, of the rivals that do not rest."""
+        for rival in dict.fromkeys(rivals):
+            key = rival.space, rival.trend, rival.warp
+            if self._rests.holds(key):
+                continue
+            look = self._trials.fit(rival, 0, self._start_for(rival))
+            if look and look.score < best.score - _FAR_BEHIND:
+                self._rests.begin(key)
+            if look:
+                yield look
 
     @property
     def _noisy_start(self) -> Hyperparameters:
@@ -113,18 +166,17 @@ class Selector:
         base = plain.choice._replace(trend=self._trends[0], has_axes=True)
         rivals = [base._replace(space=s, warp=w) for s in self._promising_spaces() for w in WARPS]
         self._with_axes = review_axes(
-            self._trials, plain, self._with_axes, rivals, self._kernels, self._rng
+            self._trials, self._rests, plain, self._with_axes, rivals, self._kernels, self._rng
         )
 
-    def _with_modes(self, plain: FittedKriging) -> FittedKriging | None:
+    def _with_modes(self, plain: FittedKriging, best: FittedKriging) -> FittedKriging | None:
         """Sorting takes the place of modes that are alike, so the inputs are left unsorted."""
         base = Choice(
             self._kernels[0], plain.choice.space.split()[-1], MODES, "none", aid=plain.choice.aid
         )
         rivals = [base._replace(warp=warp) for warp in WARPS]
         rivals += [base._replace(space="normal", warp=warp) for warp in WARPS[1:]]
-        looks = filter(None, (self._trials.fit(rival, 0) for rival in dict.fromkeys(rivals)))
-        look = max(looks, key=lambda look: look.score, default=None)
+        look = max(self._looks(rivals, best), key=lambda look: look.score, default=None)
         return look and self._trials.fit(look.choice, 20)
 
     def _promising_spaces(self) -> list[str]:
@@ -165,21 +217,21 @@ class Selector:
                 for warp, trend in (("none", CHAOS), ("log", CHAOS), ("log", "additive"))
             ]
         looks = []
-        for rival in dict.fromkeys(rivals):
-            if rival != choice and (look := self._trials.fit(rival, 0, self._start_for(rival))):
-                looks.append(look)
-                if look.is_exact and look.score > best.score:
-                    break
+        for look in self._looks((rival for rival in rivals if rival != choice), best):
+            looks.append(look)
+            if look.is_exact and look.score > best.score:
+                break
         for look in sorted(looks, key=lambda look: -look.score)[:_FINALISTS]:
-            best = better(best, self._trials.fit(look.choice, 15, self._start_for(look.choice)))
+            if look.score > best.score - _BEYOND_TUNING or look.choice.trend == CHAOS:
+                best = better(best, self._trials.fit(look.choice, 15, self._start_for(look.choice)))
         if not best.is_exact:
             for kernel in self._kernels:
-                is_same = kernel == best.choice.kernel
-                # A cold start now and then, in case the warm ones have stayed on a poor peak.
-                start = self._cold_start(best) if is_same else None
-                best = better(
-                    best, self._trials.fit(best.choice._replace(kernel=kernel), 20, start)
-                )
+                if kernel == best.choice.kernel:
+                    # A cold start now and then, in case the warm ones have stayed on a poor peak.
+                    cold = partial(self._trials.fit, best.choice, 20, self._cold_start(best))
+                    best = self._rests.challenged("cold", best, cold)
+                else:
+                    best = better(best, self._trials.fit(best.choice._replace(kernel=kernel), 20))
         self._trials.remember(best)
         return best
 
@@ -211,6 +263,7 @@ _STEPS = 50
 
 def review_axes(
     trials: TrialFits,
+    rests: Rests,
     plain: FittedKriging,
     last: FittedKriging | None,
     rivals: Sequence[Choice],
@@ -222,20 +275,29 @@ def review_axes(
     x = trials.spaces[plain.choice.space]
     if not (most := most_axes(*x.shape)):
         return None
-    fresh = plain.choice._replace(trend=rivals[0].trend, has_axes=True)
-    best = trials.fit(fresh, _STEPS, with_more_axes(plain.kriging, x, int(rng.integers(most)) + 1))
+
+    def fresh() -> FittedKriging | None:
+        start = with_more_axes(plain.kriging, x, int(rng.integers(most)) + 1)
+        return trials.fit(
+            plain.choice._replace(trend=rivals[0].trend, has_axes=True), _STEPS, start
+        )
+
+    def with_one_more(fit: FittedKriging) -> FittedKriging | None:
+        start = with_more_axes(fit.kriging, trials.spaces[fit.choice.space], fit.axis_count + 1)
+        return trials.fit(fit.choice, _STEPS, start)
+
+    warm = last and trials.fit(last.choice, _STEPS, last.kriging.hyper)
+    best = rests.challenged("fresh axes", warm, fresh) if warm else fresh()
     assert best is not None
-    if last is not None:
-        best = better(best, trials.fit(last.choice, _STEPS, last.kriging.hyper))
     hyper, choice = best.kriging.hyper, best.choice
     others = [rival._replace(kernel=choice.kernel) for rival in rivals]
     others += [choice._replace(kernel=kernel) for kernel in kernels]
     looks = filter(None, (trials.fit(other, 0, hyper) for other in others if other != choice))
-    if look := max(looks, key=lambda look: look.score, default=None):
+    look = max(looks, key=lambda look: look.score, default=None)
+    if look and look.score > best.score - _BEYOND_TUNING:
         best = better(best, trials.fit(look.choice, _STEPS // 2, hyper))
     if best.axis_count < most:
-        start = with_more_axes(best.kriging, trials.spaces[best.choice.space], best.axis_count + 1)
-        best = better(best, trials.fit(best.choice, _STEPS, start))
+        best = rests.challenged("one more axis", best, partial(with_one_more, best))
     return best
 
 

@@ -1,6 +1,7 @@
 """Fits one output with a given choice, from where like fits ended, and scores it."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,7 @@ class TrialFits:
     def take(self, spaces: Mapping[str, Array], y: Array, stage: Stage = Stage.USUAL) -> None:
         """The runs that the next fits are to."""
         self.spaces, self.y, self._stage, self._fresh = spaces, y, stage, {}
+        self._shifted_log = cache(lambda space: shifted_log(spaces[space], y, self._levels))
 
     def remember(self, fitted: FittedKriging) -> None:
         if not fitted.choice.has_axes:
@@ -104,7 +106,7 @@ class TrialFits:
             if choice.warp == "none"
             else plain_log(y, self._levels)
             if choice.warp == "log"
-            else shifted_log(x, y, self._levels)
+            else self._shifted_log(choice.space)
         )
         if warp is None:
             return None

@@ -190,7 +190,9 @@ def test_followers_match_a_kriging_each(data, trend):
     assert followers.loadings[2] < 0
     for row, warp in ((1, Warp()), (2, Warp(-1.0))):
         twin = Kriging(x, warp.forward(values[row]), "matern52", Polynomial(trend), FIXED)
-        assert followers.back(followers.mean(new))[row] == pytest.approx(warp.back(twin.mean(new)))
+        assert followers.back(followers.means(new)[1:])[row] == pytest.approx(
+            warp.back(twin.mean(new))
+        )
         assert followers.residuals[row] == pytest.approx(twin.leave_one_out()[0])
 
 

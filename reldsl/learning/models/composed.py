@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from reldsl.responses.black_box import BlackBox
 from reldsl.responses.responses import Evaluated
 from reldsl.responses.runs import Runs
 from reldsl.support.arrays import Array, PointFunction, squared_norms
+from reldsl.support.memory import Room
+from reldsl.support.threads import map_on_cores
 from reldsl.surrogates.gaussian import deviations, gaussian_draws
 
 # Outputs are moved this many standard deviations to see how the margin answers.
@@ -25,8 +28,8 @@ _HALVINGS = 3
 _LARGE = 1e150
 # A margin is never surer than its own rounding.
 _ROUNDING = 1e-12
-# Outputs computed at once, for memory.
-_BLOCK_VALUES = 1_000_000
+# However many outputs there are, a block has so many points, or the calls for each fit would count.
+_FEWEST_AT_ONCE = 500
 # How far beyond the range of the runs an output is believed, in that range; and its logarithm.
 _FARTHEST_VALUE, _FARTHEST_LOG = 10.0, 0.5
 # A mode of a correlation matrix that is weaker than this is mostly rounding.
@@ -55,7 +58,7 @@ class ComposedMargin:
         self._inflation = inflation
         self._width = sum(len(fit.members) for fit in fits)
         self.has_plateaus = any(fit.levels is not None for fit in fits)
-        self._block = _BLOCK_VALUES // self._width
+        self._block = Room.PASS.rows(self._width, _FEWEST_AT_ONCE)
         self.needs_audit = self.has_plateaus or any(
             fit.is_mostly_flat or fit.fitted.choice.needs_audit for fit in fits
         )
@@ -101,7 +104,7 @@ class ComposedMargin:
 
     def margin(self, u: Array) -> Array:
         if len(u) > self._block:
-            return np.concatenate([self.margin(block) for block in self._blocks(u)])
+            return np.concatenate(self._in_blocks(self.margin, u))
         values, inputs = self.inputs_at(u)
         return self._margin(values, self._outputs(self._means(inputs)))
 
@@ -115,7 +118,9 @@ class ComposedMargin:
     def predict(self, u: Array, of_twin_alone: bool = False) -> tuple[Array, Array]:
         """The deviation is that of the fits, and of what guides them between its cheap runs."""
         if len(u) > self._block:
-            mean, std = np.hstack([self.predict(block, of_twin_alone) for block in self._blocks(u)])
+            mean, std = np.hstack(
+                self._in_blocks(partial(self.predict, of_twin_alone=of_twin_alone), u)
+            )
             return mean, std
         values, inputs, of_twins = self._inputs_at(u, with_errors=True)
         means, stds = [], []
@@ -141,9 +146,8 @@ class ComposedMargin:
         stds = [deviations(matrix) for matrix in covariances]
         margin, slopes = self._slopes(values, means, stds)
         slopes = slopes / stds
-        covariance = np.sum(
-            [np.outer(s, s) * c for s, c in zip(slopes, covariances, strict=True)], axis=0
-        )
+        terms = (s * c * s[:, None] for s, c in zip(slopes, covariances, strict=True))
+        covariance = reduce(np.add, terms)
         errors = [gaussian_draws(matrix, draws, rng) for matrix in covariances]
         if any(fit.followers for fit in self.fits):
             # Every output in every draw would take most of the time of a solve.
@@ -175,8 +179,11 @@ class ComposedMargin:
         outputs = self.in_order([fit.held_out[:, rows] for fit in self.fits])
         return self._compute(self._program, self.box.vector.to_physical(u), outputs)[0]
 
-    def _blocks(self, u: Array) -> list[Array]:
-        return np.array_split(u, -(-len(u) // self._block))
+    def _in_blocks(self, function: Callable[[Array], Any], u: Array) -> list[Any]:
+        blocks = np.array_split(u, -(-len(u) // self._block))
+        # A twin remembers what it was asked.
+        is_guided = any(fit.guide for fit in self.fits)
+        return [*map(function, blocks)] if is_guided else map_on_cores(function, blocks)
 
     def inputs_at(self, u: Array) -> tuple[dict[Node, Array], list[Array]]:
         """The variables' values, and each output's features."""
@@ -379,8 +386,8 @@ class OutputPrediction:
             units = deviations(among)
             strengths, axes = np.linalg.eigh((among / np.outer(units, units)).clip(-1, 1))
             axes = axes[:, strengths > _WEAKEST] / np.sqrt(strengths[strengths > _WEAKEST])
-            blocks = np.array_split(x, 1 + len(x) * anchors // _BLOCK_VALUES)
-            between = np.vstack([kriging.covariance(own, x[rows]) for own in blocks])
+            blocks = Room.BLOCK.blocks(len(x), anchors)
+            between = np.vstack([kriging.covariance(x[own], x[rows]) for own in blocks])
             loadings = (between / np.outer(stds, units)).clip(-1, 1) @ axes
             explained = squared_norms(loadings)
             shared = rng.standard_normal((draws, axes.shape[1])) @ loadings.T

@@ -60,8 +60,9 @@ class OutputFit:
 
     def means(self, x: Array, lead: Array | None = None) -> Array:
         """The outputs' means as they are modelled, that is perhaps of their logarithms."""
-        lead = self.fitted.kriging.mean(x) if lead is None else lead
-        return lead[None] if self.followers is None else np.vstack([lead, self.followers.mean(x)])
+        if self.followers is not None:
+            return self.followers.means(x)
+        return (self.fitted.kriging.mean(x) if lead is None else lead)[None]
 
     def outputs(self, means: Array, error: Array | float = 0.0) -> Array:
         """If the lead has this error."""
@@ -76,8 +77,13 @@ class OutputFit:
             lead = np.where(is_on_step, self.steps[nearest], lead)
         if self.followers is None:
             return lead[None]
-        moved = means[1:] + self.followers.loadings[:, None] * error
-        return np.vstack([lead, self.followers.back(moved)])
+        # In place, since there may be thousands of them.
+        values = np.empty(means.shape)
+        np.multiply(self.followers.loadings[:, None], error, out=values[1:])
+        values[1:] += means[1:]
+        values[0] = lead
+        self.followers.back(values[1:])
+        return values
 
 
 def output_fit(

@@ -86,7 +86,7 @@ FAULTS = [
           "shifts = effects.sum(axis=2) /", "shifts = effects.sum(axis=2) / 2 /"),
     Fault("pick", "pf may drift", "learning/tracker.py",
           "self._fits[:-1] if self._must_stand_still else []", "[]"),
-    Fault("pick", "no run tests the evidence", "learning/belief.py", ", forecast.of_outputs]", "]"),
+    Fault("pick", "no run tests the evidence", "learning/belief.py", ", self.of_outputs]", "]"),
     Fault("verdict", "met by pf and not by its interval", "estimates/verdicts.py",
           "if high <= requirement.pf", "if estimate.pf <= requirement.pf"),
     Fault("verdict", "no allowance for repeated looks", "estimates/verdicts.py",

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from reldsl.support.arrays import Array
+from reldsl.support.memory import FEWEST_IN_A_PASS, Room
 
 KINDS = ("cumulative", "conditional", "instantaneous")
 # A point is good relative to itself down to this part of its curve's highest, and relative to that
@@ -158,7 +159,7 @@ class CurveTally:
         powers = np.array([weights, weights**2])
         self._first += [np.bincount(first, power, self._first.shape[1]) for power in powers]
         rows = np.flatnonzero((first < len(failing)) & (weights > 0))
-        for block in np.array_split(rows, 1 + len(rows) * len(failing) // 2**20):
+        for block in Room.PASS.split(rows, len(failing), FEWEST_IN_A_PASS):
             self._failing += powers[:, block] @ failing[:, block].T
 
     def add_survivors(self, total: float) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from reldsl.first_order.design_points import DesignPoint, DesignPoints
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # Steps for second differences. They must stand out from a simulator's rounding.
 _EXACT_STEP, _ROUNDED_STEP = 1e-2, 0.5
@@ -18,7 +19,6 @@ _GRADIENT_STEP = 0.1
 _EXACT_PRODUCTS, _ROUNDED_PRODUCTS = 12, 3
 # Below this 1 + β κ is taken as negative; between it and 0 lies the error of the differences.
 _EXACT_SADDLE, _ROUNDED_SADDLE = -0.005, -0.05
-_BLOCK_VALUES = 2_000_000
 
 
 class Boundary:
@@ -73,7 +73,7 @@ class Boundary:
     def _by_values(self, tangents: Array) -> Array:
         """The lower triangle of the Hessian along these."""
         first, second = np.tril_indices(count := len(tangents))
-        size = max(1, _BLOCK_VALUES // tangents.shape[1])
+        size = Room.BLOCK.rows(tangents.shape[1])
         hessian = np.zeros((count, count))
         for start in range(0, len(first), size):
             i, j = first[start : start + size], second[start : start + size]

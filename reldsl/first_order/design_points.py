@@ -18,9 +18,8 @@ from reldsl.sampling.levels import descend, last_level, spread_of
 from reldsl.sampling.polyhedra import Polyhedron, nearest_multipliers, nearest_within
 from reldsl.sampling.sample import Sample, systematic
 from reldsl.support.arrays import Array, squared_norms
+from reldsl.support.memory import Room
 
-# Values in the normals of all design points. This bounds the memory to a few hundred megabytes.
-_MAX_VALUES = 20_000_000
 # Two searches on a simulator end up to half this far apart at one and the same point.
 SAME_POINT = 0.3
 # A region this much further out than the nearest holds under a thousandth of its probability.
@@ -29,7 +28,6 @@ _IRRELEVANT = 4.0
 _FURTHEST = 12.0
 # Branches of several components. Each is a search of its own, which costs a simulator runs.
 _MOST_JOINT_ON_FORMULA, _MOST_JOINT_ON_SIMULATOR = 2000, 256
-_BLOCK_VALUES = 1_000_000
 # Leaving out a term this much like another lowers a smooth field's pf by about 1 %.
 _SAME_TERM = 0.998
 # Up to so many, all are searched.
@@ -37,7 +35,8 @@ _MANY_TERMS = 64
 
 
 def most_branches(responses: Responses) -> int:
-    return _MAX_VALUES // responses.dimension
+    """As many as there is room for, with a third to spare for their further planes."""
+    return Room.LARGEST.rows(1.5 * responses.dimension)
 
 
 def branches_of(
@@ -133,7 +132,8 @@ class DesignPoints:
         for place, index in enumerate(indices):
             by_width[len(self.branches[index])].append(place)
         for width, places in sorted(by_width.items()):
-            size = max(1, _BLOCK_VALUES // (width * self.components.vector.width))
+            # Each component has a point and a normal.
+            size = Room.BLOCK.rows(2 * width * self.components.vector.width)
             yield from (np.array(places[at : at + size]) for at in range(0, len(places), size))
 
     def values(self, indices: Array, points: Array) -> Array:
@@ -185,7 +185,7 @@ class DesignPoints:
         fresh = [point for points in new.values() for point in points]
         for point, is_real in zip(fresh, self._system_fails(fresh), strict=True):
             self._values += point.planes.alphas.size
-            if is_real and self._values <= 2 * _MAX_VALUES:
+            if is_real and self._values <= Room.LARGEST.values:
                 self.of_branch[point.branch].append(point)
             elif is_real:
                 self.incomplete.add(point.branch)
@@ -236,7 +236,6 @@ def _design_point(branch: int, searches: Searches, row: int, direction: Array) -
 _SAMPLED_STARTS = 64
 # Failure this little short of a plane is the plane's own curvature, not another region.
 _SHORT_OF_PLANE = 0.3
-_MOST_VALUES = 30_000_000
 # Branches that chains walk down, the points a level, and the searches started where they end.
 _MOST_WALKS, _LEVEL_SIZE, _STARTS_A_WALK = 64, 400, 8
 # A branch with less than this part of the nearest one's probability changes no digit shown.
@@ -251,7 +250,7 @@ def search_from_sample(points: DesignPoints, failures: Sample) -> None:
     for point in points.found:
         depths = starts @ point.planes.alphas.T - point.planes.betas
         starts = starts[(depths < -_SHORT_OF_PLANE).any(axis=1)]
-    starts = starts[: max(1, _MOST_VALUES // (count * points.dimension))]
+    starts = starts[: Room.LARGEST.rows(count * points.dimension)]
     if len(starts):
         indices, tiled = np.tile(np.arange(count), len(starts)), np.repeat(starts, count, axis=0)
         fails = points.values(indices, tiled) <= 0

@@ -14,6 +14,7 @@ from reldsl.first_order.curvature import Boundary
 from reldsl.first_order.design_points import SAME_POINT, DesignPoint, DesignPoints
 from reldsl.first_order.search import Ending
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # Each round tests the points that the last one found.
 _MAX_ROUNDS = 8
@@ -39,7 +40,6 @@ _CLEAR_DEPTH = 0.04
 # A probe that keeps less than this part of the margin, and has come less than this part of the way
 # to any known plane, hints at another region.
 _FALLEN, _TOWARDS = 0.5, 0.1
-_BLOCK_VALUES = 2_000_000
 
 
 def _either_side(point: DesignPoint, way: Array) -> Array:
@@ -134,7 +134,7 @@ class Prober:
     def _ring_probes(self, radii: list[tuple[float, ...]]) -> Iterator[tuple[int, Array]]:
         """Along each variable of each branch, and for a formula in random directions too."""
         vector, branches = self._components.vector, self._points.branches
-        size = max(1, _BLOCK_VALUES // vector.width // 4)
+        size = Room.BLOCK.rows(4 * vector.width)
         random = max(_FEWEST_RANDOM, _RANDOM_PROBES // len(branches)) * self._is_formula
         for index, branch in enumerate(branches):
             dimensions = self._components.dimensions(branch)
@@ -160,7 +160,9 @@ class Prober:
         values = 0
         for index, points in probes:
             waiting.append((index, points[~self._is_known(index, points)]))
-            if (values := values + len(points) * self._components.vector.width) >= _BLOCK_VALUES:
+            if (
+                values := values + len(points) * self._components.vector.width
+            ) >= Room.BLOCK.values:
                 self._search_from(*self._failing(waiting))
                 waiting, values = [], 0
         if waiting:

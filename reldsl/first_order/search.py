@@ -17,6 +17,7 @@ import numpy as np
 
 from reldsl.sampling.polyhedra import nearest_multipliers, on_two_planes
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 _MAX_HALVINGS = 14
 _MAX_RESTARTS = 4
@@ -27,7 +28,6 @@ _FIRST_REACH = 8.0
 _STIFFNESS_RANGE = (0.2, 1e3)
 # Linearised margins can contradict each other by chance, but hardly this many times running.
 _MAX_CONTRADICTIONS = 3
-_DIFFERENCED_VALUES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Differenced:
 
     def jacobians(self, points: Array, rows: Array, values: Array, steps: Array) -> Array:
         count, dimension = points.shape
-        slopes, size = [], max(1, _DIFFERENCED_VALUES // dimension)
+        slopes, size = [], Room.BLOCK.rows(dimension)
         for start in range(0, count * dimension, size):
             owners, axes = np.divmod(
                 np.arange(start, min(start + size, count * dimension)), dimension

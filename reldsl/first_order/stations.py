@@ -19,6 +19,7 @@ from reldsl.responses.responses import Responses
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.proposal import Region
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # Where places outnumber dimensions, neighbours are much alike. They get so many planes for each
 # dimension, and at least the second number; and any whose correlation with all others is below the third.
@@ -128,11 +129,18 @@ def other_ways(points: DesignPoints, planes: list[Plane], wants_curves: bool) ->
     responses, normals = points.components.responses, np.array([plane.normal for plane in planes])
     is_own = np.median(np.abs(normals), axis=0) < _UNSHARED
     whole = DesignPoints(points.components, _unsplit(responses.problem, points.branches))
+    blocks = Room.SAMPLE.blocks(len(planes), (1 + _AXES_TRIED) * len(is_own))
+    return [way for rows in blocks for way in _ways_of(whole, planes[rows], is_own, wants_curves)]
+
+
+def _ways_of(
+    whole: DesignPoints, planes: list[Plane], is_own: Array, wants_curves: bool
+) -> list[Plane]:
     most_axes = _AXES_TRIED * wants_curves
     rays = [(plane, ray) for plane in planes for ray in _rays(plane.normal, is_own, most_axes)]
     found = _unlike(_planes_along(whole, rays, _TURNS), [], _SAME_WAY)
     # A sharper curve is worth no runs of a simulator.
-    if wants_curves and not responses.runners:
+    if wants_curves and not whole.components.responses.runners:
         firsts = {plane.branch: plane for plane in planes}
         sums = [(firsts[own.branch], firsts[own.branch].normal + own.normal) for own in found]
         rays = [(plane, ray / size) for plane, ray in sums if (size := np.linalg.norm(ray))]
@@ -161,7 +169,8 @@ def _unlike(planes: list[Plane], known: list[Plane], cosine: float) -> list[Plan
     for plane in sorted(planes, key=lambda plane: (plane.branch, plane.beta)):
         if all(plane.normal @ other < cosine for other in normals[plane.branch]):
             normals[plane.branch].append(plane.normal)
-            kept.append(plane)
+            # A view would hold on to the normals of all the planes that are left out.
+            kept.append(plane._replace(normal=plane.normal.copy()))
     return kept
 
 

@@ -23,12 +23,12 @@ from reldsl.sampling.polyhedra import (
 )
 from reldsl.sampling.sample import Sample
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # A plane this far behind a design point cuts off none of its probability.
 _NO_EFFECT = 6.0
 # On a simulator, only a plane that looks this near is worth the runs of a search.
 _WORTH_RUNS = 3.0
-_BLOCK_VALUES = 1_000_000
 # A corner with less is not worth a sample of its own, and counts as a plane in the slopes of β.
 _NOTABLE_SHARE = 0.01
 
@@ -84,7 +84,7 @@ def _with_slack_planes(points: DesignPoints, found: list[DesignPoint]) -> list[P
         if len(betas[row]) > 1
         and alphas[row][column] @ point.point - betas[row][column] < nearest_worth
     ]
-    size = max(1, _BLOCK_VALUES // points.dimension)
+    size = Room.BLOCK.rows(points.dimension)
     for block in (slack[start : start + size] for start in range(0, len(slack), size)):
         centres = np.array([found[row].point for row, _ in block])
         members = [points.branches[found[row].branch][column] for row, column in block]

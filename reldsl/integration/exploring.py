@@ -16,6 +16,7 @@ from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.proposal import Region
 from reldsl.support.arrays import Array, PointFunction
+from reldsl.support.memory import Room
 
 # Along an axis, the region of a branch with this correlation to another is found from that one.
 _SAME_PLACE = 0.95
@@ -54,7 +55,7 @@ def explore(
     rare = add_rare_values(responses.problem, responses.margin, explorer, size, rng)
     # With nothing found yet, a formula is worth a much longer look.
     for _ in range(25 if responses.is_formula else 1):
-        count = min(20 * size, 2_000_000 // dimension) if responses.is_formula else size
+        count = Room.BLOCK.rows(dimension, most=20 * size) if responses.is_formula else size
         explorer.sweep(count, rare)
         if explorer.proposal.regions:
             break
@@ -105,7 +106,6 @@ _RARE, _NEGLIGIBLE = 1.5, 1e-3
 _POINTS_A_TAIL, _MOST_LEVELS = 20, 10
 # Half of them have the other variables this much further out, for a failure that needs both.
 _WIDER = 2.0
-_BLOCK_VALUES = 5_000_000
 # The steps of a count that are narrower than this, in scores, are followed like a slope.
 _WIDE_STEP = 0.7
 
@@ -133,7 +133,9 @@ def add_rare_values(
     vector, pf = problem.vector, explorer.proposal.probability
     dimensions, edges = _edges(problem)
     rows = np.flatnonzero((np.abs(edges) > _RARE) & (ndtr(-np.abs(edges)) > _NEGLIGIBLE * pf))
-    rows = rows[np.argsort(np.abs(edges[rows]), kind="stable")[: _BLOCK_VALUES // vector.dimension]]
+    rows = rows[
+        np.argsort(np.abs(edges[rows]), kind="stable")[: Room.SAMPLE.rows(vector.dimension)]
+    ]
     if not len(rows):
         return None
     directions, betas = (
@@ -143,11 +145,8 @@ def add_rare_values(
     # Between equal shares, which look everywhere, and shares by probability, which suit an estimate.
     shares = np.sqrt(ndtr(-betas))
     density = HalfSpaces(directions, betas, shares / shares.sum())
-    count = min(
-        max(size, _POINTS_A_TAIL * len(rows)),
-        _MOST_LEVELS * size,
-        _BLOCK_VALUES // vector.dimension,
-    )
+    count = min(max(size, _POINTS_A_TAIL * len(rows)), _MOST_LEVELS * size)
+    count = Room.SAMPLE.rows(vector.dimension, most=count)
     mixture = Mixture((density,), np.ones(1))
     points = mixture.sample(count, rng)
     failed = points[margin(points) <= 0]

@@ -43,6 +43,7 @@ from reldsl.responses.budget import BudgetSpent
 from reldsl.responses.responses import Responses
 from reldsl.sampling.sample import Sample, systematic
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 from reldsl.support.messages import shortened
 
 # A formula is followed to a probability of 1e-12. Runs are too dear to go on where nothing is seen.
@@ -54,8 +55,7 @@ _FEWEST_FOR_WALKS = 4000
 _FEWEST_BATCHES, _MOST_BATCHES = 16, 64
 # A short budget gives at least so many. A quantile of a batch that is smaller than the second is biased.
 _FEWEST_AFFORDED, _FOR_QUANTILES = 3, 64
-# Points of a batch, and a limit on their values for memory.
-_SMALLEST_BATCH, _BATCH_VALUES = 16, 4_000_000
+_SMALLEST_BATCH = 16
 # Values that are computed for the target, and for a part of it as small as the third number, where they
 # cost nothing: about 20 s and ½ s.
 _MOST_VALUES, _CHEAP_VALUES, _AIMED_PART = 1e9, 1.5e7, 0.1
@@ -125,7 +125,9 @@ class Measurer:
     def __init__(self, responses: Responses, effort: Effort, rng: np.random.Generator) -> None:
         self.responses, self._rng, self.measures = responses, rng, responses.problem.measures
         self.estimators = estimators_of(responses, self.measures)
-        most = max(_power_of_two(_BATCH_VALUES / self.estimators[0].reader.width), _ON_RUNS.pilot)
+        most = max(
+            _power_of_two(Room.SAMPLE.values / self.estimators[0].reader.width), _ON_RUNS.pilot
+        )
         self._effort = effort = effort._replace(pilot=min(effort.pilot, most))
         self.density = TailDensity(self.estimators[0], effort, rng)
         # The subjects that do not vary.
@@ -160,7 +162,7 @@ class Measurer:
         figures = sum(measure.length or 1 for measure in estimator.measures)
         point_cost = float(estimator.cost * (width + _OVERHEAD) + _FIGURE_COST * figures)
         point_cost += mixture.component_count * min(mixture.dimension, _OVERHEAD) / 2
-        largest = _power_of_two(_BATCH_VALUES / (estimator.cost * width))
+        largest = _power_of_two(Room.SAMPLE.values / (estimator.cost * width))
         affordable = calls / _FEWEST_BATCHES / (estimator.cost + bool(self.density.body))
         size = min(_power_of_two(size / estimator.cost**0.5), largest, _power_of_two(affordable))
         most = self.responses.usual_most_calls / estimator.cost

@@ -45,6 +45,8 @@ _FEWEST_EFFECTIVE, _FEWEST_TO_DECIDE = 100, 30
 _FOR_MOMENTS = 10_000
 # Below this the squares of the weights underflow. It is a β of about 26.
 _SMALLEST_WEIGHT = 1e-150
+# Fitting a density to a sample holds about so many times its points.
+_COPIES_TO_ADAPT = 3
 _POOR_FIT = "No importance density fits well enough to reach target_cov."
 _TOO_EXACT = (
     " Very exact measurements can cause that, if they tie the variables to a curved surface: check "
@@ -86,6 +88,8 @@ class Sampler:
         self._size = survey.size * (
             min(1 + regions, 5) if responses.runners else min(3 + regions, 50)
         )
+        if not responses.runners:
+            self._size = Room.LARGEST.rows(_COPIES_TO_ADAPT * responses.dimension, most=self._size)
 
     def estimates(self, part: float = 1.0) -> Attempt:
         """To this `part` of the target c.o.v."""

@@ -19,6 +19,7 @@ from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.sample import weighted_quantiles
 from reldsl.support.arrays import Array, normal_density
+from reldsl.support.memory import Room
 
 # In more dimensions a Sobol sequence is slow to scramble, and hardly more even than random points.
 _MOST_SOBOL_DIMENSIONS = 64
@@ -28,8 +29,6 @@ _NORMAL_RATIO = 1.2533
 LEAST_PROBABILITY = 1e-12
 # Squares of greater values would overflow.
 _HUGE = 1e140
-# Values in one pass over the formulas, for memory.
-_PASS_VALUES = 2_000_000
 
 
 class Found(NamedTuple):
@@ -58,7 +57,7 @@ class ValueReader:
 
     def at(self, u: Array) -> Found:
         self.responses.charge(len(u))
-        blocks = np.array_split(u, 1 + len(u) * self.width // _PASS_VALUES)
+        blocks = Room.BLOCK.split(u, self.width)
         parts = [self.of(self.responses.complete(block, may_run=True)) for block in blocks]
         values = {
             n: np.concatenate([part.values[n] for part in parts], axis=-1) for n in self.nodes

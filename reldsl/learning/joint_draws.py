@@ -17,10 +17,11 @@ from reldsl.integration.sums import Drawn
 from reldsl.responses.responses import Evaluated
 from reldsl.responses.states import StateReader, States
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 from reldsl.surrogates.gaussian import deviations, gaussian_draws
 
-# They give a spread to about 10 %. Long histories get fewer, within a limit on their values.
-_DRAWS, _FEWEST_DRAWS, _MOST_VALUES = 120, 30, 6_000_000
+# They give a spread to about 10 %. Long histories get as many as there is room for.
+_DRAWS, _FEWEST_DRAWS = 120, 30
 # Each point is tried with this many errors of its own, this many times too large so that few are missed.
 _TRIES, _EXAGGERATION = 6, 1.8
 # No more of a variance than this is put down to the sample, in case that is wrong by chance.
@@ -119,8 +120,9 @@ class JointDraws:
     def _tried(self) -> Array:
         """For each point: by about how much its weight may move, and then each event."""
         count, found = len(self._weights), []
-        blocks = -(-count * _TRIES * (self._reader.width + len(self.values)) // _MOST_VALUES)
-        for rows in np.array_split(np.arange(count), blocks):
+        for rows in Room.BLOCK.split(
+            np.arange(count), _TRIES * (self._reader.width + len(self.values))
+        ):
             prediction = self.predict(self._drawn.points[rows])
             stds = prediction.deviations()
             noises = self._rng.standard_normal((len(stds), _TRIES // 2, len(rows)))
@@ -152,7 +154,7 @@ class JointDraws:
         """From these points, each of which had such odds to be picked."""
         prediction = self.predict(self._drawn.points[rows])
         width = len(rows) * (self._reader.width + len(self.values))
-        count = int(np.clip(_MOST_VALUES // width // 2 * 2, _FEWEST_DRAWS, _DRAWS))
+        count = Room.SAMPLE.rows(width, _FEWEST_DRAWS, _DRAWS) // 2 * 2
         covariance = np.array(prediction.covariances())
         errors = [gaussian_draws(own, count, self._rng) for own in covariance]
         total, parts = self._changes(rows, prediction.evaluated(errors), odds)

@@ -18,10 +18,10 @@ from reldsl.responses.responses import Responses
 from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.partitions import PAPER_POINTS, TailPartition, VoronoiPartition
 from reldsl.sampling.sample import Sample, Tally, binomial_interval, log_interval
+from reldsl.support.memory import Room
 
 PARTITION = one_of("tail", "gf")
 _FIRST_POINTS = 4096
-_MAX_VALUES = 2**25
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def run(query: Query, responses: Responses, settings: Settings, rng: np.random.G
             min(
                 max(wanted, 512),
                 responses.budget.remaining,
-                _MAX_VALUES / responses.dimension - len(margins),
+                Room.LARGEST.rows(responses.dimension) - len(margins),
             )
         )
         if count < 16:

@@ -29,6 +29,7 @@ from reldsl.sampling.exploration import Explorer
 from reldsl.sampling.levels import Families, Level, descend, quantiles
 from reldsl.sampling.sample import Sample, Tally, binomial_interval, log_interval
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # The variance is itself too uncertain when fewer independent families of points reach failure.
 _FEWEST_FAMILIES = 20
@@ -106,12 +107,14 @@ def taking_over(
     return replace(estimate, change=change)
 
 
+# A level, the chains that make the next, and its failures.
+_COPIES = 3
+
+
 def _usual_size(responses: Responses, target: float) -> int:
     size = 1000
     if responses.is_formula:
-        size = int(
-            np.clip(25 / target**2, 2000, max(2000, min(10**5, 10**7 // responses.dimension)))
-        )
+        size = Room.LARGEST.rows(_COPIES * responses.dimension, 2000, min(25 / target**2, 10**5))
     # Leave room for the eight levels that reach 1e-8.
     left = responses.budget.remaining
     return int(max(min(20, left), min(size, left / 8), 1))
@@ -137,7 +140,6 @@ def _curve(levels: list[Array], scale: float) -> Curve:
 
 # Points a level of the explorer, far probes, and points in each sample of what those find.
 _FORMULA_SIZES, _SIMULATOR_SIZES = (300, 5000, 4000), (100, 300, 1000)
-_MOST_VALUES = 2_000_000
 _CALLS_A_PROBE = 20
 _ADAPTATIONS = 2
 # The chains missed a region if they gave it less than this part of what it is seen to hold.
@@ -180,13 +182,13 @@ def _missed(responses: Responses, estimate: Estimate, rng: np.random.Generator) 
         return None
     margin = responses.free_margin if responses.is_formula else responses.margin
     sizes = _FORMULA_SIZES if responses.is_formula else _SIMULATOR_SIZES
-    size, probes, count = (min(size, _MOST_VALUES // responses.dimension) for size in sizes)
+    size, probes, count = (Room.BLOCK.rows(responses.dimension, most=size) for size in sizes)
     # The probes may cost a small part of what the chains did, if that is more.
     probes = max(
         probes,
         min(
             responses.budget.calls // _CALLS_A_PROBE,
-            _MOST_VALUES // responses.dimension,
+            Room.BLOCK.rows(responses.dimension),
             _FORMULA_SIZES[1],
         ),
     )

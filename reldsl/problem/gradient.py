@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma
 
-from reldsl.problem.graph import Node, Program, ancestry
+from reldsl.problem.graph import Node, Program, ancestry, at_points
 from reldsl.problem.operations import TABLES, table_piece
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # For the slope of a distribution's own map: near the cube root of the rounding error.
 _STEP = 1e-5
@@ -85,10 +86,17 @@ class Gradient:
         self._variables = {variable.node: variable for variable in vector.variables}
         parameters = [a for node in self._nodes if node in self._variables for a in node.arguments]
         self._program = Program([root, *parameters])
+        # The value of every node is kept for the way back.
+        self._width = sum(node.size for node in self._nodes if not node.is_constant)
 
     def __call__(self, u: Array, positions: Mapping[Node, Array] | None = None) -> Array:
         """Shape (points, dimension). `positions` are the values of the root's position nodes."""
-        known = {**self._vector.to_physical(u), **(positions or {})}
+        blocks, positions = Room.SAMPLE.blocks(len(u), self._width), positions or {}
+        parts = [self._at(u[rows], at_points(positions, positions, rows)) for rows in blocks]
+        return np.concatenate(parts) if parts[1:] else parts[0]
+
+    def _at(self, u: Array, positions: Mapping[Node, Array]) -> Array:
+        known = {**self._vector.to_physical(u), **positions}
         values, scores = {**known, **self._program.trace(known)}, self._vector.scores(u)
         adjoints = {self._root: np.ones(len(u))}
         by_score: dict[Node, Array] = {}

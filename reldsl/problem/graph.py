@@ -26,6 +26,7 @@ from reldsl.problem.operations import (
     ranked,
 )
 from reldsl.support.arrays import Array, without_rounding
+from reldsl.support.memory import FEWEST_IN_A_PASS, Room
 
 # The detail of an "interp" whose model does not say that it is meant to stay level.
 UNSAID_ENDS = "unsaid ends"
@@ -233,6 +234,12 @@ class Program:
         return max((node.size for node in (*self.inputs, *self.steps)), default=1)
 
     def __call__(self, known: Mapping[Node, Array], points: int) -> list[Array]:
+        if points * self.widest > Room.BLOCK.values and points > FEWEST_IN_A_PASS:
+            blocks = Room.PASS.blocks(points, self.widest, FEWEST_IN_A_PASS)
+            parts = (
+                self(at_points(known, self.inputs, own), own.stop - own.start) for own in blocks
+            )
+            return [np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)]
         values = self.trace(known, keep=False)
         shapes = [(node.length, points) if node.length else (points,) for node in self.results]
         return [
@@ -249,6 +256,13 @@ class Program:
                 for argument in () if keep else spent:
                     del values[argument]
         return values
+
+
+def at_points(
+    values: Mapping[Node, Array], nodes: Iterable[Node], rows: slice
+) -> dict[Node, Array]:
+    """These nodes' values at some of their points. One that is the same at all stays as it is."""
+    return {n: values[n] if values[n].shape[-1] == 1 else values[n][..., rows] for n in nodes}
 
 
 def undefined_origin(root: Node, values: Mapping[Node, Array]) -> Node:

@@ -13,6 +13,7 @@ from reldsl.distributions.marginal import Marginal, probability_between
 from reldsl.problem.graph import from_rows
 from reldsl.problem.random_vector import RandomVector
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 _FAMILIES: dict[str, Any] = {
     "Normal": ot.Normal,
@@ -118,8 +119,6 @@ def joint_distribution(vector: RandomVector) -> Any:
 # --- Distributions that OpenTURNS lacks, as its objects over our own maps. It names the methods.
 
 # For slopes by central differences, in normal scores.
-# Of a sample, for memory.
-_MOST_VALUES = 50_000_000
 _STEP = 1e-5
 # OpenTURNS wants a finite range; beyond this score lies less than 1e-16.
 _RANGE = 8.3
@@ -229,7 +228,7 @@ class Conditional(_Sampled):
         return self._physical(_normals(size, self._vector.dimension))
 
     def _sample_shape(self, count: int) -> tuple[int, int]:
-        return min(count, _MOST_VALUES // self._vector.width), self._vector.dimension
+        return Room.LARGEST.rows(self._vector.width, most=count), self._vector.dimension
 
     def getRange(self) -> Any:
         wide = 3 * np.random.default_rng(0).standard_normal(self._sample_shape(4096))

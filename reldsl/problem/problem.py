@@ -19,6 +19,7 @@ from reldsl.problem.shown import Kind, Measure, ShownValue, ValueRequirement
 from reldsl.problem.simulator import RunTable, SimulatorSpec
 from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 _USUAL_RELATIVE_COST = 0.01
 # The margin of a problem that has no limit state.
@@ -236,6 +237,15 @@ class Problem:
     @cached_property
     def nodes(self) -> list[Node]:
         return ancestry(self.roots)
+
+    @cached_property
+    def width(self) -> int:
+        """The values that a point takes in memory: those of its variables, or of its longest vector."""
+        return max(self.vector.width, *(node.size for node in self.nodes))
+
+    def blocks(self, rows: Array) -> list[Array]:
+        """Points, or their places, in blocks whose formulas there is room for."""
+        return Room.BLOCK.split(rows, self.width)
 
     @cached_property
     def informed(self) -> list[Variable]:

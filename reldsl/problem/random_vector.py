@@ -19,7 +19,6 @@ from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
 
 _LONG_VECTOR = 100
-_BLOCK_VALUES = 2**19
 # Discrete values beyond this score have less than 1e-17 between them, and count as the last one.
 _STEP_REACH = 8.5
 
@@ -193,10 +192,6 @@ class RandomVector:
                 found.add(variable)
                 waiting += links[variable]
         return [variable for variable in self.variables if variable in found]
-
-    def blocks(self, u: Array) -> list[Array]:
-        """Blocks of few enough points that their fields fit in the processor's cache."""
-        return np.array_split(u, 1 + len(u) * (self.width - self.dimension) // _BLOCK_VALUES)
 
     def _coloured(self, u: Array) -> Array:
         return u if self.whitening is None else self.whitening.coloured(u)

@@ -106,6 +106,8 @@ class _Roller:
                 self._new[node] = replace(node, arguments=arguments)
                 if _chain_of(node) and node not in inner:
                     self._new[node] = self._chain(node, inner) or self._new[node]
+                elif node.operation == "vector":
+                    self._new[node] = self._listed(arguments) or self._new[node]
             self._note_shape(self._new[node])
         return self._new[margin]
 
@@ -121,6 +123,11 @@ class _Roller:
             if (deepest := max(depth for _, depth in shapes)) < _DEEPEST:
                 key, depth = (node.operation, node.is_stepped, *shapes), deepest + 1
         self._shape[node] = self._shapes.setdefault(key, len(self._shapes)), depth
+
+    def _listed(self, items: tuple[Node, ...]) -> Node | None:
+        """A list such as [x1, x2, ...] as one vector; None unless its items are alike."""
+        is_run = len(items) >= _FEWEST and len({self._shape[item] for item in items}) == 1
+        return rolled if is_run and (rolled := self._roll(items)).length else None
 
     def _chain(self, root: Node, inner: set[Node]) -> Node | None:
         """The chain with each run of like operands as one reduction; None if it has no run."""

@@ -25,9 +25,10 @@ from reldsl.responses.stored_runs import joint_shelf
 from reldsl.simulators.runner import NeverWorked, Order, Runner
 from reldsl.simulators.storing.store import Run, Store, keys_of, values_of
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
-# Points that show how other variables go with the inputs, within a limit on their values for memory.
-_PILOT, _PILOT_VALUES = 2000, 4_000_000
+# Points that show how other variables go with the inputs.
+_PILOT = 2000
 
 
 class Approximations:
@@ -138,7 +139,7 @@ class Approximations:
         """From inputs to the usual values of the other variables. The outputs depend on the inputs
         alone, so any values that go with those would serve."""
         declared = self._responses.problem.declared
-        count = min(_PILOT, _PILOT_VALUES // declared.width)
+        count = Room.SAMPLE.rows(declared.width, most=_PILOT)
         u = np.random.default_rng(0).standard_normal((count, declared.dimension))
         values = declared.to_physical(u)
         inputs = to_rows(self._box.input_program(values, count), count)

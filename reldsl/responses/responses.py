@@ -152,7 +152,8 @@ class Formula(Responses):
     def evaluate(self, u: Array, program: Program) -> list[Array]:
         self.charge(len(u))
         vector = self.problem.vector
-        blocks = Room.PASS.blocks(len(u), max(vector.width, program.widest), FEWEST_IN_A_PASS)
+        in_cache = Room.PASS.rows(program.widest, FEWEST_IN_A_PASS)
+        blocks = Room.SAMPLE.blocks(len(u), vector.width, most=in_cache)
         margins, *rest = (program(vector.to_physical(u[own]), len(u[own])) for own in blocks)
         if rest:
             margins = [np.concatenate(own, axis=-1) for own in zip(margins, *rest, strict=True)]

@@ -14,12 +14,16 @@ from reldsl.support.memory import Room
 
 # Points of a chain that are worth one independent point.
 _CHAIN_THINNING = 8
-# Values in a step of all chains. In thousands of dimensions gradients shape a region, not chains.
-_CHAIN_VALUES = 1_000_000
+# Chains keep all their steps. In thousands of dimensions there is room for few, and gradients shape a region.
+_SETTLING_STEPS, _SHAPING_STEPS = 12, 14
 _GRADIENTS_FROM_DIMENSION = 16
 _GRADIENTS = 20
+# In fewer dimensions a sample shows its own covariance, and blurred hints do little harm.
+_BLURRED_FROM_DIMENSION = 300
 _GRADIENT_STEP = 0.05
 _MAX_HINTS = 8
+# Of the gradients' squares: the share that makes a direction a hint, and that from which it leads.
+_LEAST_OF_A_HINT, _LEADING = 0.003, 0.5
 # A failure point whose weight is this many times pf lies in a region of its own.
 _UNCOVERED = 30.0
 # A union may miss this share through the bend of its boundaries. More means that regions are absent.
@@ -148,21 +152,27 @@ class Explorer:
             return np.full(len(points), np.inf)
         return self.proposal.mixture().weights(points) / self.proposal.probability
 
+    def _chains(self, wanted: int, steps: int) -> int:
+        """So many, if there is room for their points and a copy."""
+        return min(wanted, Room.LARGEST.rows(2 * steps * self._dimension))
+
     def _settle(self, guide: PointFunction, points: Array) -> Array:
         """Lets far-out failure points drift to the likely part of their region."""
-        count = min(self.size // 5, _CHAIN_VALUES // self._dimension)
+        count = self._chains(self.size // 5, _SETTLING_STEPS)
         points = points[systematic(np.ones(len(points)), count, self._rng)]
         scale = 0.3
         for _ in range(4):
-            chains = run_chains(guide, 0.0, points, np.zeros(len(points)), 12, self._rng, scale)
+            chains = run_chains(
+                guide, 0.0, points, np.zeros(len(points)), _SETTLING_STEPS, self._rng, scale
+            )
             points, scale = chains.points[-1], chains.scale
         return points
 
     def _add(self, guide: PointFunction, seeds: Array, pf: float, size: int) -> bool:
         rng = self._rng
-        count = min(size // 10, _CHAIN_VALUES // self._dimension)
+        count = self._chains(size // 10, _SHAPING_STEPS)
         seeds = seeds[systematic(np.ones(len(seeds)), count, rng)]
-        chains = run_chains(guide, 0.0, seeds, np.zeros(len(seeds)), 14, rng, 0.4)
+        chains = run_chains(guide, 0.0, seeds, np.zeros(len(seeds)), _SHAPING_STEPS, rng, 0.4)
         points = chains.points[4:].reshape(-1, self._dimension)
         if guide is not self._margin:
             # A branch is a guide only: the model itself says what fails.
@@ -172,33 +182,32 @@ class Explorer:
             return False
         hints = self._gradient_directions(guide, points)
         if hints is not None:
-            points = self._stir(guide, points, hints)
+            self._stir(guide, points, hints)
         effective = max(len(points) / _CHAIN_THINNING, 2.0)
         density = fit_gaussians(Sample.evenly(points), effective, rng, hints)
         self.proposal.regions.append(Region(density, max(pf, 1e-150), hints, effective))
         return True
 
-    def _stir(self, guide: PointFunction, points: Array, hints: Array) -> Array:
-        """Long moves across the directions that matter, where short chains have hardly mixed."""
+    def _stir(self, guide: PointFunction, points: Array, hints: Array) -> None:
+        """Long moves across the directions that matter, where short chains have hardly mixed. In place."""
         for kept in (0.0, 0.5, 0.8):
-            moved = kept * points + np.sqrt(1 - kept**2) * self._rng.standard_normal(points.shape)
-            moved += (points - moved) @ hints @ hints.T
-            accepted = guide(moved) <= 0
-            points = np.where(accepted[:, None], moved, points)
-            if accepted.mean() > 0.95:
+            accepted = 0
+            for block in Room.BLOCK.split(points, self._dimension):
+                moved = kept * block + np.sqrt(1 - kept**2) * self._rng.standard_normal(block.shape)
+                moved += (block - moved) @ hints @ hints.T
+                is_inside = guide(moved) <= 0
+                block[is_inside], accepted = moved[is_inside], accepted + is_inside.sum()
+            if accepted > 0.95 * len(points):
                 break
-        return points
 
     def _gradient_directions(self, guide: PointFunction, points: Array) -> Array | None:
         """In many dimensions a few gradients show the directions that a sample only blurs."""
         if self._dimension < _GRADIENTS_FROM_DIMENSION:
             return None
-        units = []
-        for point in points[self._rng.choice(len(points), _GRADIENTS)]:
-            if guide == self._margin and self._gradient is not None:
-                gradient = self._gradient(point[None])[0]
-            else:
-                gradient = forward_gradient(guide, point, _GRADIENT_STEP)
+        units, chosen = [], points[self._rng.choice(len(points), _GRADIENTS)]
+        exact = self._gradient if guide == self._margin else None
+        differenced = (forward_gradient(guide, point, _GRADIENT_STEP) for point in chosen)
+        for gradient in exact(chosen) if exact else differenced:
             length = np.linalg.norm(gradient)
             if 0 < length < np.inf:
                 units.append(gradient / length)
@@ -207,14 +216,35 @@ class Explorer:
         if not units:
             return None
         _, strengths, directions = np.linalg.svd(units, full_matrices=False)
-        return directions[strengths**2 > 0.003 * len(units)][:_MAX_HINTS].T
+        shares = strengths**2 / len(units)
+        is_blurred = (shares > _LEAST_OF_A_HINT).sum() > _MAX_HINTS and shares[0] > _LEADING
+        if exact and is_blurred and self._dimension > _BLURRED_FROM_DIMENSION:
+            mean = self._mean_gradient(exact, points, directions[0])
+            if mean is not None:
+                return mean[:, None]
+        return directions[shares > _LEAST_OF_A_HINT][:_MAX_HINTS].T
+
+    def _mean_gradient(self, gradient: PointFunction, points: Array, lead: Array) -> Array | None:
+        """Its direction, at fresh points as far along the `lead` as these; None if it has none.
+
+        In a long sum of skewed terms each gradient leans towards its own point, and so is no direction
+        for the others. That cancels between mirrored points.
+        """
+        noise = self._rng.standard_normal((_GRADIENTS, self._dimension))
+        centre = np.mean(points @ lead) * lead
+        for _ in range(2):
+            total = gradient(np.concatenate([centre + noise, centre - noise])).sum(axis=0)
+            if not 0 < (length := np.linalg.norm(total)) < np.inf:
+                return None
+            centre = np.mean(points @ total) / length**2 * total
+        return total / length
 
 
 def forward_gradient(function: PointFunction, point: Array, step: float) -> Array:
     dimension, values = len(point), []
-    for start in range(0, dimension, 1000):
+    for rows in Room.BLOCK.blocks(dimension, dimension):
         values.append(
-            function(point + step * np.eye(min(1000, dimension - start), dimension, start))
+            function(point + step * np.eye(rows.stop - rows.start, dimension, rows.start))
         )
     with np.errstate(invalid="ignore"):
         return (np.concatenate(values) - function(point[None])) / step

@@ -296,9 +296,13 @@ def _subspace(
     if mean @ mean > (2 * dimension / effective if basis.size else 1e-12):
         basis = np.column_stack([basis, mean / np.linalg.norm(mean)])
     others = dimension - basis.shape[1]
-    rest = points - (points @ basis) @ basis.T
+    if dimension > _MAX_EIGEN_DIMENSION:
+        # Here the rest is nearly all of each point, and no copy is made of them.
+        squares = squared_norms(points) - squared_norms(points @ basis)
+    else:
+        squares = squared_norms(rest := points - (points @ basis) @ basis.T)
     if others > 0 and dimension <= _MAX_EIGEN_DIMENSION:
-        typical = max(float(weights @ squared_norms(rest)) / others, 1e-30)
+        typical = max(float(weights @ squares) / others, 1e-30)
         moments = (rest.T * weights) @ rest / typical + basis @ basis.T
         variances, directions = np.linalg.eigh(moments)
         # Chance spreads the eigenvalues this far (Marchenko-Pastur).
@@ -307,9 +311,10 @@ def _subspace(
         )
         order = np.argsort(-(variances - np.log(variances.clip(1e-30))))
         chosen = directions[:, order[stands_out[order]][: max(0, _MAX_RANK - basis.shape[1])]]
-        basis, rest = np.column_stack([basis, chosen]), rest - (rest @ chosen) @ chosen.T
+        basis = np.column_stack([basis, chosen])
+        squares = squared_norms(rest - (rest @ chosen) @ chosen.T)
         others -= chosen.shape[1]
-    variance = float(weights @ squared_norms(rest)) / others if others else 1.0
+    variance = float(weights @ squares) / others if others else 1.0
     is_clear = abs(variance - 1) > 3 * np.sqrt(2 / (max(others, 1) * effective))
     return basis, float(np.sqrt(max(variance, 1e-12))) if is_clear else 1.0
 
@@ -371,8 +376,6 @@ def _first_parts(along: Array, weights: Array, count: int, rng: np.random.Genera
 _SENSITIVITY = 0.5
 # The paper's bandwidths are in units of the failure points' spread, which may span several regions.
 _RELATIVE_BANDWIDTHS = np.geomspace(0.05, 2.0, 12)
-# Points at once, so that their distances to all kernels stay in the processor's cache.
-_KERNEL_BLOCK = 128
 _NEGLIGIBLE_LOG = -60.0
 
 
@@ -408,7 +411,7 @@ class AdaptiveKernels:
         white, scales = np.linalg.solve(self.root, points.T).T, self.widths[:, None]
         logs = [
             _log_kernel_sums(squared_distances(self.centres, block), scales, len(self.root))
-            for block in np.array_split(white, len(white) // _KERNEL_BLOCK + 1)
+            for block in Room.PASS.split(white, len(self.centres))
         ]
         constant = np.log(len(self.centres)) + np.log(self.root.diagonal()).sum()
         return np.exp(constant - squared_norms(points) / 2 - np.concatenate(logs))

@@ -10,6 +10,7 @@ from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.mixture import GaussianMixture, Mixture, wide_scale
 from reldsl.sampling.sample import Sample
 from reldsl.support.arrays import Array, squared_norms
+from reldsl.support.memory import Room
 
 # Enough points in the body to give the whole curve, and to bound every probability.
 _PRIOR_SHARE = 0.25
@@ -51,15 +52,15 @@ def _blend(first: Mixture, second: Mixture, share: float) -> Mixture:
 
 # The number of representative points in AK-PDEMi and k-TIMSER.
 PAPER_POINTS = 2000
-# The cells' probabilities are integrals over this many points a cell, within these bounds and a
-# limit on their values for memory. A cell is then good to several per cent.
-_SAMPLES_A_CELL, _FEWEST_SAMPLES, _MOST_SAMPLES, _MOST_VALUES = 100, 200_000, 1_000_000, 30_000_000
+# The cells' probabilities are integrals over this many points a cell, within these bounds and
+# as there is room. A cell is then good to several per cent.
+_SAMPLES_A_CELL, _FEWEST_SAMPLES, _MOST_SAMPLES = 100, 200_000, 1_000_000
 # Half of them are spread to suit this pf, or the small cells of an enrichment would get none.
 _TAIL = 1e-4
 # A cell that got none counts for this part of an average one, so that its point stays finite.
 _EMPTY_CELL = 1e-3
-# Up to this many dimensions a tree finds the nearest point sooner than trying all, in such blocks.
-_TREE_DIMENSIONS, _BLOCK_VALUES = 5, 2_000_000
+# Up to this many dimensions a tree finds the nearest point sooner than trying all.
+_TREE_DIMENSIONS = 5
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class VoronoiPartition:
     def of(points: Array, rng: np.random.Generator) -> "VoronoiPartition":
         count, dimension = points.shape
         size = int(np.clip(_SAMPLES_A_CELL * count, _FEWEST_SAMPLES, _MOST_SAMPLES))
-        size = min(size, _MOST_VALUES // dimension)
+        size = Room.LARGEST.rows(dimension, most=size)
         scales = 1.0, wide_scale(_TAIL, dimension)
         density = Mixture(
             tuple(GaussianMixture.isotropic(dimension, s) for s in scales), np.full(2, 0.5)
@@ -122,5 +123,5 @@ def _nearest(points: Array, sample: Array) -> Array:
     # Single precision halves the time, and only moves sample points that lie on a cell's edge.
     terms = np.vstack([-2 * points.T, squared_norms(points)]).astype(np.float32)
     padded = np.column_stack([sample, np.ones(len(sample))]).astype(np.float32)
-    blocks = np.array_split(padded, len(sample) * len(points) // _BLOCK_VALUES + 1)
+    blocks = Room.BLOCK.split(padded, len(points))
     return np.concatenate([(block @ terms).argmin(axis=1) for block in blocks])

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # The wanted relative error of the probability. It moves β by less than 0.001.
 _ERROR = 1e-3
@@ -22,7 +23,6 @@ _OWN_SAMPLES = 128
 # These two bound the time to about a second, at an error that is still well below 1 %.
 _MOST_SAMPLES = 400_000
 _MOST_TESTS = 3e7
-_BLOCK_VALUES = 1_000_000
 # A normal with less than this outside the span of the others adds no dimension.
 _DEPENDENT = 1e-6
 _NEGLIGIBLE_SHARE = 1e-7
@@ -134,7 +134,7 @@ class _Union:
     ) -> tuple[Array, float]:
         """Each one's part of the probability in units of exp(log_unit), and the relative error."""
         parts, variance = np.zeros(len(chances)), 0.0
-        block = max(16, _BLOCK_VALUES // max(self.alphas.shape))
+        block = Room.BLOCK.rows(sum(self.alphas.shape))
         for index in np.flatnonzero(chances > _NEGLIGIBLE_SHARE).tolist():
             size = max(8, int(count * chances[index]))
             blocks = [min(block, size - start) for start in range(0, size, block)]

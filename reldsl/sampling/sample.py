@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ def systematic(weights: Array, count: int, rng: np.random.Generator) -> Array:
 
 def kept_count(dimension: int) -> int:
     """How many failure points an engine keeps to describe the failure regions."""
-    return min(20_000, 4_000_000 // dimension)
+    return Room.SAMPLE.rows(dimension, most=20_000)
 
 
 @dataclass

@@ -13,6 +13,7 @@ import numpy as np
 from reldsl.distributions.whitening import Whitening
 from reldsl.sampling.sample import Sample, effective_size, systematic
 from reldsl.support.arrays import Array, squared_norms
+from reldsl.support.memory import Room
 
 # Each stage halves the width of about one direction; this is enough for hundreds of them.
 _MOST_STAGES = 150
@@ -25,7 +26,6 @@ _WANTED_ACCEPTANCE = 0.35
 THINNING = 3
 # Differences are taken over this part of each coordinate's spread, and see through rounding.
 _DIFFERENCE = 0.1
-_BLOCK_VALUES = 2_000_000
 
 
 class Fitness(NamedTuple):
@@ -119,7 +119,7 @@ class _Chains:
         if not len(self._scores):
             return Whitening.none(dimension)
         steps, moved = _DIFFERENCE * self.points.std(axis=0) + 1e-9, []
-        for first in range(0, dimension, size := max(_BLOCK_VALUES // dimension, 1)):
+        for first in range(0, dimension, size := Room.BLOCK.rows(dimension)):
             shifts = steps * np.eye(min(size, dimension - first), dimension, first)
             moved.append(self._fitness(centre + shifts).scores)
         with np.errstate(invalid="ignore"):

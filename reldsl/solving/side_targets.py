@@ -236,7 +236,7 @@ def _curves_by_share(passage: FirstPassage, outcome: Solved) -> Curves | None:
     if failures is None or not len(failures) or not estimate.cov or not estimate.interval:
         return None
     tally, weights = CurveTally(len(passage.axis.at)), failures.weights / failures.weights.sum()
-    for rows in responses.problem.vector.blocks(np.arange(len(failures))):
+    for rows in responses.problem.blocks(np.arange(len(failures))):
         if (
             values := values_at(responses, estimate, failures.points[rows], passage.leaves)
         ) is None:

@@ -18,14 +18,13 @@ from reldsl.responses.black_box import SAME_CONSTANT, ports_of
 from reldsl.responses.responses import Evaluated, Responses
 from reldsl.sampling.streams import substream
 from reldsl.support.arrays import Array
+from reldsl.support.memory import BUDGET
 from reldsl.support.messages import listed, suggest
 from reldsl.support.threads import serial_blas
 
 if TYPE_CHECKING:
     from reldsl.learning.models.composed import ComposedMargin
 
-# For memory.
-MAX_SAMPLED_VALUES = 100_000_000
 # A fit whose leave-one-out error is a greater part of the runs' spread gives no sample worth having.
 _POOREST_FIT = 0.5
 
@@ -145,9 +144,9 @@ class SolvedModel:
         width = problem.declared.width + sum(node.size for node in problem.named.values())
         if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 1:
             raise bad_call(f"a sample cannot have {count!r} rows", "give a whole number from 1")
-        if int(count) * width > MAX_SAMPLED_VALUES:
-            message = f"the sample would have more than the limit of {MAX_SAMPLED_VALUES:,} values"
-            raise bad_call(message, f"take at most {MAX_SAMPLED_VALUES // width:,} rows")
+        if int(count) * width > BUDGET:
+            message = f"the sample would have more than the limit of {BUDGET:,} values"
+            raise bad_call(message, f"take at most {BUDGET // width:,} rows")
         margin, observed = problem.margin if given else NEVER, problem.evidence
         with serial_blas():
             responses = _Fitted(self._whole(margin), self._sound_fits)

@@ -7,6 +7,8 @@ from enum import Enum
 
 import numpy as np
 
+from reldsl.support.arrays import Array
+
 # In values of eight bytes: about 1 GB.
 BUDGET = 128_000_000
 # However wide the points are, a pass takes so many, or Python's own overhead would count.
@@ -39,3 +41,7 @@ class Room(Enum):
         """So many rows as blocks of about one size that each fit. No rows are one empty block."""
         parts = max(-(-count // self.rows(width, least, most)), 1)
         return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+    def split(self, rows: Array, width: float, least: int = 1) -> list[Array]:
+        """The rows of an array in such blocks."""
+        return [rows[block] for block in self.blocks(len(rows), width, least)]

@@ -10,13 +10,13 @@ from scipy.optimize import minimize
 from scipy.special import log_ndtr
 
 from reldsl.support.arrays import Array, PointFunction, normal_density, squared_norms
+from reldsl.support.memory import Room
 from reldsl.surrogates.gaussian import gaussian_draws
 from reldsl.surrogates.kernels import correlation
 from reldsl.surrogates.propagation import NOISE, Sites, propagate, whitener
 
 _SCALE_STEP = 1.35
 _SCALE_BOUNDS = (0.3, 12.0)
-_BLOCK = 1024
 _SURE = 2.8
 # Of a run's precision, what the others give. Below this it is rounding.
 _LEAST_KEPT = 1e-9
@@ -75,7 +75,7 @@ class Classifier:
         return _prior(self.view(u), self.points, self.scale, self.broad_share)
 
     def margin(self, u: Array) -> Array:
-        blocks = np.array_split(u, len(u) // _BLOCK + 1)
+        blocks = Room.PASS.split(u, len(self.points))
         return np.concatenate([self._near(block) @ self.weights for block in blocks]) + 1e-300
 
     def predict(self, u: Array) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ class Classifier:
 
     def latent(self, u: Array) -> tuple[Array, Array]:
         means, explained = [], []
-        for near in map(self._near, np.array_split(u, len(u) // _BLOCK + 1)):
+        for near in map(self._near, Room.PASS.split(u, len(self.points))):
             means.append(near @ self.weights + 1e-300)
             explained.append(squared_norms(near @ self.whitener.T))
         return np.concatenate(means), np.sqrt(

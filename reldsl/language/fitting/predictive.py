@@ -20,6 +20,7 @@ from reldsl.language.fitting.likelihood import (
     Samples,
 )
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 FROM_ZERO = ("LogNormal", "Weibull", "Frechet", "Gamma", "Exponential", "Rayleigh")
 # Probabilities are computed down to 1e-15, which is this score; moments count no further.
@@ -219,7 +220,6 @@ _ROUNDS, _ROUND_POWER = 8, 10
 _FEWEST_EFFECTIVE = 30
 # Points of less weight than this are dropped: they move no probability above 1e-15.
 _NEGLIGIBLE = 1e-21
-_BLOCK_VALUES = 1_000_000
 # In ranges of the data. Three values leave a bound this far out possible at 1e-15; only a beta
 # density cannot be computed there.
 _WIDEST_PLAIN_GAP = 1e9
@@ -263,7 +263,7 @@ class ParameterPosterior:
         values = dict(zip(self._names, parameters.T, strict=True))
         with np.errstate(all="ignore"):
             logs = self._log_prior(values) + self._widen_location(values)
-        size = max(1, _BLOCK_VALUES // self._data.size)
+        size = Room.BLOCK.rows(self._data.size)
         for start in range(0, len(free), size):
             block = parameters[start : start + size]
             data = self._data[np.zeros(len(block), int)]

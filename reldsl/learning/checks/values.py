@@ -36,14 +36,15 @@ from reldsl.sampling.designs import farthest_first
 from reldsl.sampling.sample import Z_95, Sample, systematic
 from reldsl.sampling.streams import substream
 from reldsl.support.arrays import Array, squared_distances, squared_norms
+from reldsl.support.memory import Room
 from reldsl.surrogates.gaussian import deviations
 
 # No surrogate is followed to a tail that is rarer than 1e-6, unless that tail still adds to a moment.
 _EFFORT = Effort(2048, 200, 6)
 # Draws of the surrogate, and points of the sample that they move: while it is learnt, and for a result.
 _DRAWS, _POINTS = {False: 40, True: 100}, {False: 2048, True: 4096}
-# A limit on the values of all draws, within which long vectors get fewer points.
-_DRAWN_VALUES, _FEWEST_POINTS = 12_000_000, 128
+# Long vectors get as many points as there is room for, beside two copies of all draws; at least so many.
+_FEWEST_POINTS = 128
 # A draw is exact at so many points, and a run is picked among as many.
 _ANCHORS = 256
 # A point with less than this part of the greatest weight is where a fit may swing without meaning anything.
@@ -267,7 +268,7 @@ class ValueLearning:
     ) -> tuple[Replicate, Found, Found]:
         """A batch, with what the mean surrogate says there and what each of its draws does."""
         draws = _DRAWS[is_final]
-        most = _DRAWN_VALUES / (draws * estimator.cost * estimator.reader.width)
+        most = Room.LARGEST.rows(3 * draws * estimator.cost * estimator.reader.width)
         size = max(min(_POINTS[is_final] / estimator.cost**0.75, most), _FEWEST_POINTS)
         batch = estimator.batch(measurer.density.mixture(), 2 ** int(np.log2(size)), rng)
         prediction = model.at(batch.points)

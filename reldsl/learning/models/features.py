@@ -20,9 +20,10 @@ import numpy as np
 from reldsl.problem.graph import Node, converted_back, from_rows, to_rows, unconverted
 from reldsl.responses.black_box import FARTHEST_SCORE, SAME_CONSTANT, BlackBox
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
-# Points that show each input's centre and scale, within a limit on their values for memory.
-_PILOT, _PILOT_VALUES = 2000, 4_000_000
+# Points that show each input's centre and scale.
+_PILOT = 2000
 # They are tried this many times further out too, to see which inputs vary and stay positive there.
 _STRETCH = 3
 # One standard deviation either side of the median, if the input were normal.
@@ -50,7 +51,7 @@ class Features:
         }
         is_direct = [node in self._variables for node in box.inputs]
         self._is_score = np.repeat(is_direct, [node.size for node in box.inputs])
-        count = min(_PILOT, _PILOT_VALUES // vector.width)
+        count = Room.SAMPLE.rows(vector.width, most=_PILOT)
         u = np.random.default_rng(0).standard_normal((count, vector.dimension))
         pilot = self._inputs(vector.to_physical(np.concatenate([u, _STRETCH * u])), 2 * count)
         is_defined = np.asarray(np.isfinite(pilot).all(axis=1))

@@ -25,6 +25,7 @@ from reldsl.results.findings.scores import (
 )
 from reldsl.sampling.sample import Sample
 from reldsl.support.arrays import Array, PointFunction, squared_norms
+from reldsl.support.memory import Room
 
 _TRIED_FAILURES = 2000
 
@@ -106,8 +107,6 @@ def evened(
     return sorted(regions, key=_largest_first)
 
 
-# A long vector is tried in as many of its positions as fit in this many values.
-_MOST_VALUES = 1_500_000
 _ROUNDING = 1e-7
 # Of each sample. The first is that of the largest region.
 _OTHER_POINTS = 4
@@ -128,7 +127,8 @@ def like_variables(
         points = np.array([s[squared_norms(s[:, groups.ravel()]).argmax()] for s in samples])
         points = np.concatenate([points, *(s[:: -(-len(s) // _OTHER_POINTS)] for s in samples)])
         size = groups.shape[1]
-        count = min(size - 1, max(1, _MOST_VALUES // points.size))
+        # A long vector is tried in as many of its positions as there is room for.
+        count = min(size - 1, Room.BLOCK.rows(points.size))
         turns = np.unique(np.linspace(1, size - 1, count).astype(int))
         # The first turn rules most groups out cheaply.
         if all(

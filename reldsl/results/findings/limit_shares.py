@@ -37,7 +37,7 @@ def limit_shares(responses: Responses, estimate: Estimate) -> dict[str, Share]:
         return dict.fromkeys(limits, Share(1.0, np.inf)) if estimate.pf > 0 else {}
     if failures is None or not len(failures):
         return {}
-    blocks = responses.problem.vector.blocks(failures.points)
+    blocks = responses.problem.blocks(failures.points)
     parts = [values_at(responses, estimate, block, [*limits.values()]) for block in blocks]
     if parts[0] is None:
         return {}

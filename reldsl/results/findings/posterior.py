@@ -9,6 +9,7 @@ from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
 from reldsl.sampling.sample import Sample
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # Of a sample that is turned into the variables' values, which takes about half a second.
 _MOST_VALUES = 20_000_000
@@ -49,7 +50,7 @@ def _moments(
     centres = vector.to_physical(sample.points[[weights.argmax()]])
     sums = {variable: np.zeros((2, variable.node.size)) for variable in variables}
     with np.errstate(all="ignore"):
-        for rows in vector.blocks(np.arange(len(sample))):
+        for rows in Room.BLOCK.blocks(len(sample), vector.width):
             values = vector.to_physical(sample.points[rows])
             for variable in variables:
                 offs = np.atleast_2d(values[variable.node] - centres[variable.node])

@@ -114,7 +114,9 @@ class _FreeMargin:
         vector = responses.problem.vector
         self._held = HeldSteps(vector) if vector.has_steps else None
         values = _FORMULA_VALUES if responses.is_formula else _SURROGATE_VALUES
-        self.most_points = max(_TRIAL_POINTS, min(_MOST_FOLLOWED, values // vector.width))
+        self.most_points = max(
+            _TRIAL_POINTS, min(_MOST_FOLLOWED, values // responses.problem.width)
+        )
 
     def descend(self, starts: Array, precision: Accuracy = _POLISH) -> list[FailureRegion | None]:
         """The design point that each start leads to."""
@@ -147,9 +149,11 @@ class _FreeMargin:
         )
         if self._held:
             start[held] = self._held.nearest_scores(start[None])[0]
-        ways = np.delete(np.eye(len(start)), held, axis=1)
+        is_free = ~np.isin(np.arange(len(start)), held)
         if len(start) > MOST_WAYS:
-            ways = (ways @ (start @ ways))[:, None] / (np.linalg.norm(start @ ways) or 1.0)
+            ways = (start * is_free)[:, None] / (np.linalg.norm(start[is_free]) or 1.0)
+        else:
+            ways = np.eye(len(start))[:, is_free]
         point = start
         if ways.size:
             point = in_a_corner(

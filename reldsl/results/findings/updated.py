@@ -200,11 +200,13 @@ def _followed(model: _FreeModel, failures: Sample, whitening: Whitening) -> Arra
         ways = orthonormal(np.hstack(known))
         starts = starts @ ways @ ways.T
     if held.dimensions:
-        fixed = orthonormal(whitening.stretched(np.eye(dimension)[held.dimensions]).T)
+        fixed = orthonormal(
+            whitening.stretched(np.equal.outer(held.dimensions, range(dimension)) * 1.0).T
+        )
         ways = orthonormal(ways - fixed @ (fixed.T @ ways))
 
     def terms(v: Array) -> Array:
-        blocks = vector.blocks(whitening.coloured(v))
+        blocks = model.responses.problem.blocks(whitening.coloured(v))
         return np.concatenate([model.terms(block) for block in blocks])
 
     return _design_points(terms, starts, ways)

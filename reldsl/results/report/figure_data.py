@@ -13,6 +13,7 @@ from reldsl.problem.random_vector import RandomVector
 from reldsl.responses.responses import Responses
 from reldsl.sampling.sample import systematic
 from reldsl.support.arrays import Array, squared_norms
+from reldsl.support.memory import Room
 
 _GRID = 121
 _SHOWN_FAILURES = 300
@@ -71,8 +72,8 @@ def scene_of(responses: Responses, estimate: Estimate) -> Scene | None:
 
 # The variables that the evidence has changed most, and the fields, that get a picture.
 _SHOWN_VARIABLES, _SHOWN_FIELDS = 4, 4
-# Enough for a smooth density, within a limit on their values.
-_POINTS, _MOST_VALUES = 6000, 4_000_000
+# Enough for a smooth density.
+_POINTS = 6000
 _BAND = (0.05, 0.5, 0.95)
 
 
@@ -119,7 +120,7 @@ def portraits_of(responses: Responses, estimate: Estimate) -> Portraits | None:
 
 
 def _count(vector: RandomVector) -> int:
-    return min(_POINTS, _MOST_VALUES // vector.width)
+    return Room.SAMPLE.rows(vector.width, most=_POINTS)
 
 
 def _changes(problem: Problem, posterior: Posterior) -> list[Change]:

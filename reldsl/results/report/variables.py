@@ -12,12 +12,13 @@ from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
 from reldsl.results.report.text import Block, Cell, Table, number, quantity
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 from reldsl.support.messages import listed, shortened
 
 _SHOWN_ELEMENTS = 12
 _FRACTILES = np.array([0.05, 0.5, 0.95])
 # A conditional variable is sampled, which is good to three digits.
-_SAMPLES, _MOST_NUMBERS, _SAMPLED_DIGITS = 100_000, 4_000_000, 3
+_SAMPLES, _SAMPLED_DIGITS = 100_000, 3
 
 
 class Description(NamedTuple):
@@ -94,7 +95,7 @@ def _in_words(marginal: Marginal) -> str:
 
 def _sampled(vector: RandomVector, variable: Variable) -> list[Description]:
     needed = vector.restricted_to(ancestry([variable.node]))
-    count = min(_SAMPLES, _MOST_NUMBERS // needed.width)
+    count = Room.SAMPLE.rows(needed.width, most=_SAMPLES)
     u = np.random.default_rng(0).standard_normal((count, needed.dimension))
     columns = to_rows([needed.to_physical(u)[variable.node]], count).T
     given = ", ".join(other.name for other in needed.variables if other is not variable)

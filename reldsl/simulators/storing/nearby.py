@@ -14,6 +14,7 @@ from reldsl.problem.graph import Program, from_rows, to_rows
 from reldsl.problem.problem import Problem, Simulator
 from reldsl.simulators.storing.store import Run, Store, values_of
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # As a part of an input's spread. It is a thousand times that rounding, and two samples of
 # 10,000 points of a single variable still seldom share a point by chance.
@@ -21,8 +22,6 @@ _SAME = 1e-9
 # As parts of the value: a few last bits; and for a constant, a formula's worth of them.
 _LAST_BITS, _SAME_CONSTANT = 1e-15, 1e-13
 _PILOT_POINTS = 32
-# Stored inputs that are held at once while they are indexed.
-_INDEXED_VALUES = 1_000_000
 
 
 def pilot_points(dimension: int) -> Array:
@@ -107,7 +106,7 @@ class StoredTwins:
     def __init__(self, store: Store, simulator: int, rounding: Rounding) -> None:
         self._store, self._simulator, self._rounding = store, simulator, rounding
         self._columns = columns = len(rounding.spreads)
-        rows, size = store.inputs(simulator, 8 * columns), _INDEXED_VALUES // columns + 1
+        rows, size = store.inputs(simulator, 8 * columns), Room.PASS.rows(columns)
         blocks = (zip(*block, strict=True) for block in iter(lambda: [*islice(rows, size)], []))
         # A damaged cell may hold any number.
         with np.errstate(all="ignore"):

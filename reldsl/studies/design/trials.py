@@ -48,6 +48,7 @@ from reldsl.studies.design.local_models import (
 from reldsl.studies.design.space import DesignSpace
 from reldsl.studies.study import input_range
 from reldsl.support.arrays import Array, PointFunction
+from reldsl.support.memory import Room
 from reldsl.surrogates.gaussian import MarginModel
 
 # Stands for the β of a design that never fails, or always does.
@@ -175,7 +176,7 @@ class Trial:
 
 
 # The same points serve both designs, so their ratio is good to a few per cent of its logarithm.
-_POINTS, _MOST_VALUES = 60_000, 3_000_000
+_POINTS = 60_000
 # The surrogate's slope may be wrong by this part of itself, which widens the interval.
 _SLOPE_ERROR = 0.15
 
@@ -201,7 +202,7 @@ def carried(
     explorer = Explorer(old.margin, dimension, 0, 0.0, rng)
     explorer.start_from(estimate.failures, estimate.pf)
     density = explorer.proposal.mixture()
-    points = rng.permutation(density.sample(min(_POINTS, _MOST_VALUES // dimension), rng))
+    points = rng.permutation(density.sample(Room.SAMPLE.rows(dimension, most=_POINTS), rng))
     weights, fails = density.weights(points), new.margin(points) <= 0
     before, after = weights @ (old.margin(points) <= 0), weights @ fails
     if not (before and after):

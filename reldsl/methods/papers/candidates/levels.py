@@ -13,6 +13,7 @@ from reldsl.sampling.chains import run_chains
 from reldsl.sampling.levels import Families, descend, last_level
 from reldsl.sampling.sample import systematic
 from reldsl.support.arrays import Array, PointFunction
+from reldsl.support.memory import Room
 
 # While learning, a level only has to offer candidates, and is small.
 _SIZE, _P0 = 3000, 0.1
@@ -22,8 +23,8 @@ _THINNING = 2
 _MAX_LEVELS = 14
 # For the estimate: the values of p₀ to try, and the least size at which its c.o.v. can be trusted.
 _P0_CHOICES, _LEAST_SIZE = (0.1, 0.2, 1 / 3, 0.5), 1000
-# Predictions that rejection sampling may spend on a pass; in all, and at once, this many values.
-_AFFORDABLE, _AFFORDABLE_VALUES, _BLOCK_VALUES = 1_000_000, 100_000_000, 2_000_000
+# Predictions that rejection sampling may spend on a pass, and their values.
+_AFFORDABLE, _AFFORDABLE_VALUES = 1_000_000, 100_000_000
 # Chains are correlated, so several passes are pooled; more than this would take minutes.
 _MAX_PASSES = 20
 
@@ -99,7 +100,7 @@ def _lowest_of(
 ) -> tuple[Array, Array]:
     """Independent points of the deepest level that is affordable, with their margins."""
     points, values = np.empty((0, dimension)), np.empty(0)
-    for start in range(0, trials, block := max(size, _BLOCK_VALUES // dimension)):
+    for start in range(0, trials, block := Room.BLOCK.rows(dimension, size)):
         new = rng.standard_normal((min(block, trials - start), dimension))
         margins = margin(new)
         rows = margins < (values.max() if len(values) == size else np.inf)

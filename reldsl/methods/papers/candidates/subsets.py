@@ -13,12 +13,13 @@ from reldsl.learning.models.margins import KrigedMargin
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.sample import Sample, log_interval, systematic
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # N_ss and p₀ of the first pass (section 6.1); a larger N_ss is rounded up to this, as in 6.1.2.
 FIRST_SIZE, _FIRST_P0, _SIZE_STEP = 5000, 0.1, 1000
 # A subset is drawn by crude Monte Carlo while that takes at most this many trials and values,
 # a few seconds; beyond, by Markov chains (algorithm 3, step 4).
-_MOST_TRIALS, _MOST_TRIAL_VALUES, _BLOCK_VALUES = 20_000_000, 200_000_000, 2_000_000
+_MOST_TRIALS, _MOST_TRIAL_VALUES = 20_000_000, 200_000_000
 # Steps of a chain from a seed to a point of the subset, after which it has all but forgotten the seed.
 _CHAIN_STEPS = 20
 # Subsets end here even if the threshold is still above 0.
@@ -123,7 +124,7 @@ class Subsets(CandidateSource):
     def _by_rejection(
         self, levels: tuple[FinishedSubset, ...], size: int, dimension: int, most: float
     ) -> Array:
-        kept, trials, block = np.empty((0, dimension)), 0, _BLOCK_VALUES // dimension
+        kept, trials, block = np.empty((0, dimension)), 0, Room.BLOCK.rows(dimension)
         while len(kept) < size and trials < most:
             u, trials = self.rng.standard_normal((block, dimension)), trials + block
             for level in levels:

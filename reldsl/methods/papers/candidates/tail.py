@@ -20,14 +20,15 @@ from reldsl.sampling.mixture import Mixture, fit_gaussians
 from reldsl.sampling.partitions import PAPER_POINTS, TailPartition, VoronoiPartition
 from reldsl.sampling.sample import Sample, effective_size, systematic
 from reldsl.support.arrays import Array
+from reldsl.support.memory import Room
 
 # The part of the expected pf that may lie outside the region of interest. The papers' 1e-5 is for
 # their few points; among our many, it would stretch the region far into the safe side.
 _OUTSIDE = 1e-2
 # A final estimate begins with this many points, which usually meet the default target.
 _FIRST_FINAL = 2**15
-# Limits on a partition's values: for memory, and lower where it is predicted at every iteration.
-_MOST_VALUES, _MOST_ENRICHED_VALUES = 2**25, 2**23
+# The values of a partition that is predicted at every iteration, which takes about a second.
+_MOST_ENRICHED_VALUES = 2**23
 # An enrichment puts this share in the region of enrichment; the rest follows the population, in
 # case the partition has missed a region.
 _ENRICHED_SHARE = 0.7
@@ -131,7 +132,7 @@ class DensityEstimator:
             partition = TailPartition.around(population.mixture, count, self.rng).assigned
             evolved = Evolved.of(partition, population.model.margin(partition.points))
             count *= 2
-            is_largest = self.samples or 2 * partition.points.size > _MOST_VALUES
+            is_largest = self.samples or 2 * partition.points.size > Room.LARGEST.values
             if is_largest or evolved.cov <= self.budget.sampling:
                 return evolved
 

@@ -93,8 +93,8 @@ PARTS = {
     "rivals": _constant("integration.sampler.Sampler._add_rivals", False),
     "stirring": Part(
         "sampling.exploration.Explorer._stir",
-        lambda _: lambda self, guide, points, hints: points,
-        len,
+        lambda _: lambda self, guide, points, hints: None,
+        lambda _: True,
     ),
     "hints": Part(
         "sampling.exploration.Explorer._gradient_directions",

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 # Uncertain points and joint draws on them: the cost is in the cube of the first, and the second
 # gives the spread of pf to about 7 %.
-_UNCERTAIN_POINTS, _DRAWS = 400, 200
+UNCERTAIN_POINTS, _DRAWS = 400, 200
 # Where the surrogate is all but sure, the tenth of the points nearest its boundary still make up
 # this share of the uncertain ones, so that there is always a candidate.
 _NEAREST_SHARE, _NEAREST_ONE_IN = 0.1, 10
@@ -76,10 +76,11 @@ class Population:
         unseen_cov: float,
         rng: np.random.Generator,
         earlier: Sequence[OutputSurrogate] = (),
+        uncertain_points: int = UNCERTAIN_POINTS,
     ) -> None:
         """The `reader` is of responses for which the `model` stands in. Its error counts as no less than
         what pf has moved since the `earlier` fits."""
-        self._earlier = earlier
+        self._earlier, self._uncertain_points = earlier, uncertain_points
         self.model, self.reader, self.survey, self.mixture = model, reader, survey, mixture
         self._unseen_cov, self._rng = unseen_cov, rng
         # The body takes half of the points.
@@ -188,7 +189,7 @@ class Population:
         if self.joint:
             shares += _JOINT_SHARE * self.joint.shares
         shares = shares if shares.any() else shares + 1
-        odds = np.minimum(_UNCERTAIN_POINTS * shares / shares.sum(), 1.0)
+        odds = np.minimum(self._uncertain_points * shares / shares.sum(), 1.0)
         rows = np.flatnonzero(self._rng.random(len(odds)) < odds)
         rows = rows if len(rows) else np.array([odds.argmax()])
         weights, mean, std = self.weights[rows] / odds[rows], self.mean[rows], self.std[rows]

@@ -10,7 +10,7 @@ from reldsl.integration.survey import Survey, Surveyor
 from reldsl.learning.belief import Belief
 from reldsl.learning.cheap_runs import CheapRuns
 from reldsl.learning.models.composed import ComposedMargin
-from reldsl.learning.population import Population
+from reldsl.learning.population import UNCERTAIN_POINTS, Population
 from reldsl.problem.problem import Problem
 from reldsl.problem.query import Goal
 from reldsl.responses.responses import Emulated, Responses
@@ -22,6 +22,8 @@ from reldsl.surrogates.gaussian import MarginModel
 
 # Gives pf to a few per cent at each iteration; a result rests on the larger one.
 _SIZE, _THOROUGH_SIZE = 3000, 12_000
+# While the surrogate's c.o.v. is several times the error of either sample, these sizes do for them.
+_ROUGH_SIZE, _ROUGH_UNCERTAIN = 1800, 250
 # Below this effective number of points, the density has lost the failure region or the posterior.
 _FEWEST_EFFECTIVE = 80
 # The search for failure regions: points a level, points of its wide sweep, and the least pf.
@@ -63,9 +65,9 @@ class Tracker:
         # Since the density was last fitted: the most that a sample was worth, and the samples drawn.
         self._best_efficiency, self._unadapted = 0.0, 0
 
-    def follow(self, belief: Belief) -> Population:
-        """A population from the last density, unless that is in doubt."""
-        population = self._followed(belief)
+    def follow(self, belief: Belief, is_rough: bool = False) -> Population:
+        """A population from the last density, unless that is in doubt. It is smaller if pf `is_rough`."""
+        population = self._followed(belief, is_rough)
         while self._cheap_runs and self._cheap_runs.teach(belief, population):
             population = self._followed(replace(belief, is_reviewed=False))
         return self._corrected(population)
@@ -75,7 +77,7 @@ class Tracker:
             self._cheap_runs.correct(population)
         return population
 
-    def _followed(self, belief: Belief) -> Population:
+    def _followed(self, belief: Belief, is_rough: bool = False) -> Population:
         model, survey = belief.model, self._survey
         if isinstance(model, ComposedMargin) and all(
             model.fits is not own.fits for own in self._fits
@@ -87,9 +89,12 @@ class Tracker:
         self._must_stand_still = reader.observes_runs or has_verdict
         has_failures = survey and survey.proposal.regions and survey.pf_bound is None
         if survey and has_failures and not belief.is_reviewed:
-            population = self._adapted(model, reader, survey, _SIZE, may_keep=True)
+            size, uncertain = (
+                (_ROUGH_SIZE, _ROUGH_UNCERTAIN) if is_rough else (_SIZE, UNCERTAIN_POINTS)
+            )
+            population = self._adapted(model, reader, survey, size, uncertain, may_keep=True)
             failing = effective_size(population.weights * population.chance)
-            if min(failing, population.sums.effective) >= _FEWEST_EFFECTIVE:
+            if min(failing, population.sums.effective) >= _FEWEST_EFFECTIVE * size / _SIZE:
                 return population
         return self._afresh(model, reader, belief.failed, _SIZE)
 
@@ -124,12 +129,13 @@ class Tracker:
         reader: StateReader,
         survey: Survey,
         size: int,
+        uncertain: int = UNCERTAIN_POINTS,
         may_keep: bool = False,
     ) -> Population:
         mixture = survey.mixture()
         earlier = self._fits[:-1] if self._must_stand_still else []
         population = Population(
-            model, reader, survey, mixture, size, self._unseen_cov, self._rng, earlier
+            model, reader, survey, mixture, size, self._unseen_cov, self._rng, earlier, uncertain
         )
         if not (survey.proposal.regions and population.sums.total):
             return population

@@ -42,21 +42,22 @@ def deviations(covariance: Array) -> Array:
 def gaussian_draws(covariance: Array, count: int, rng: np.random.Generator) -> Array:
     """Draws with zero mean, in antithetic pairs."""
     # A formula's solve imports this module, and has no use for it.
-    from scipy.linalg import lapack
+    from scipy.linalg import blas, lapack
 
     if not count:
         return np.empty((0, len(covariance)))
     std = deviations(covariance)
-    matrix = covariance / std
-    matrix /= std[:, None]
+    matrix = covariance * (1 / std)
+    matrix *= 1 / std[:, None]
+    noise = rng.standard_normal((count // 2, len(std))).T
     for jitter in _JITTERS:
         matrix.flat[:: len(std) + 1] = 1 + jitter
         # It is symmetric, and its transpose is in LAPACK's order.
-        root, failed = lapack.dpotrf(matrix.T, lower=True)
+        root, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
         if not failed:
+            noise = blas.dtrmm(1.0, root, noise, lower=True, overwrite_b=True)
             break
     else:
         variances, axes = np.linalg.eigh(matrix.clip(-1, 1))
-        root = axes * np.sqrt(variances.clip(0))
-    noise = rng.standard_normal((count // 2, len(std))) @ root.T * std
-    return np.concatenate([noise, -noise])
+        noise = axes * np.sqrt(variances.clip(0)) @ noise
+    return np.concatenate([draws := noise.T * std, -draws])

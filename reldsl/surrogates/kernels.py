@@ -78,10 +78,10 @@ def in_blocks(
     def fill(rows: slice) -> None:
         results[:, rows] = predict(x[rows], is_large)
 
-    # The compiled kernel makes one pass over its block, which may then be larger, and repays a thread.
+    # The compiled kernel holds two arrays of a block where NumPy holds four, and repays a thread.
     if is_large and len(x):
         map_on_cores(fill, Room.PASS.blocks(len(x), 2 * runs, _FEWEST_POINTS))
     elif len(x):
-        for rows in Room.TILE.blocks(len(x), runs, _FEWEST_POINTS):
+        for rows in Room.PASS.blocks(len(x), 4 * runs, _FEWEST_POINTS):
             fill(rows)
     return results

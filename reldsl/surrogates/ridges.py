@@ -6,6 +6,7 @@ Kriging's variance and cross-validation allow for the directions having been fit
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,26 +25,39 @@ class Ridges:
     knots: Array | None
     coefficients: Array
 
+    @cached_property
+    def _spacings(self) -> Array:
+        assert self.knots is not None
+        return np.gradient(self.knots)
+
+    @cached_property
+    def _across(self) -> Array:
+        """It takes the part along the directions out of a point."""
+        return np.eye(len(self.directions)) - self.directions @ np.linalg.pinv(self.directions)
+
     def _shapes(self, x: Array) -> tuple[Array, Array]:
         """The terms that are linear in the coefficients, and the slope of each h_k."""
-        t = x @ self.directions
+        # With a row for each term, NumPy's loops run over the points and are long.
+        t = self.directions.T @ x.T
         if self.knots is None:
-            terms = np.column_stack([Polynomial("radial").basis(x), 0.2 * t**2])
-            return terms, 0.4 * t * self.coefficients[-t.shape[1] :]
-        offsets = t - self.knots
-        bends = np.sqrt(offsets**2 + np.gradient(self.knots) ** 2)
-        terms = np.column_stack([Polynomial("linear").basis(t), bends])
-        return terms, (2 * self.coefficients[1] + offsets / bends @ self.coefficients[2:])[:, None]
+            terms = np.concatenate([Polynomial("radial").basis(x).T, 0.2 * t**2])
+            return terms.T, (0.4 * self.coefficients[-len(t) :, None] * t).T
+        offsets = t - self.knots[:, None]
+        bends = np.sqrt(offsets**2 + self._spacings[:, None] ** 2)
+        terms = np.concatenate([Polynomial("linear").basis(t.T).T, bends])
+        return terms.T, (2 * self.coefficients[1] + self.coefficients[2:] @ (offsets / bends))[
+            :, None
+        ]
 
     def basis(self, x: Array) -> Array:
         terms, slopes = self._shapes(x)
-        across = x - x @ self.directions @ np.linalg.pinv(self.directions)
-        turns = (slopes[:, :, None] * across[:, None, :]).reshape(len(x), -1)
+        across = self._across @ x.T
+        rows = [terms.T, *(slope * across for slope in slopes.T)]
         if self.knots is None:
             first, second = np.triu_indices(slopes.shape[1], 1)
-            t = x @ self.directions
-            turns = np.column_stack([turns, 0.2 * t[:, first] * t[:, second]])
-        return np.column_stack([terms, turns])
+            t = self.directions.T @ x.T
+            rows.append(0.2 * t[first] * t[second])
+        return np.concatenate(rows).T
 
 
 def _solved(ridges: Ridges, x: Array, y: Array) -> tuple[Ridges, float]:

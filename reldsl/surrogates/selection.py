@@ -20,11 +20,14 @@ from reldsl.surrogates.choices import (
     Stage,
     better,
 )
+from reldsl.surrogates.kernels import MANY_RUNS
 from reldsl.surrogates.kriging import Hyperparameters, Kriging, usual_scales
 from reldsl.surrogates.trends import NO_LEVELS, PlateauLevels, Polynomial, ridge_solve
 from reldsl.surrogates.trials import TrialFits
 
-_GROWTH_BETWEEN_REVIEWS = 1.12
+# A review is due when the runs have grown by the first factor. Among many runs the choice has mostly
+# settled, and a review costs most, so it then takes the second.
+_GROWTH_BETWEEN_REVIEWS, _GROWTH_OF_MANY = 1.12, 1.18
 _FINALISTS = 3
 # Noise cannot be told from a curve with fewer runs than this beyond those of a plane.
 _FEWEST_SPARE = 20
@@ -35,9 +38,13 @@ _NOISY_NUGGET = 0.02
 _FAR_BEHIND, _BEYOND_TUNING = 50.0, 30.0
 # Such a rival rests until the runs have grown by this factor, or one surprises. So does a fresh start
 # that gained less than the second number.
-_GROWTH_AFTER_REST, _WORTH_A_START = 1.35, 1.0
+_GROWTH_AFTER_REST, _WORTH_A_START = 1.5, 1.0
 # One run more among many hardly moves the length scales, so they are tuned when the runs have grown so much.
 _GROWTH_BETWEEN_TUNINGS = 1.03
+
+
+def _due_after(runs: int) -> float:
+    return runs * (_GROWTH_BETWEEN_REVIEWS if runs < MANY_RUNS else _GROWTH_OF_MANY)
 
 
 class Rests:
@@ -98,7 +105,7 @@ class Selector:
         """Refits the last choice, and reviews the choice when asked or when the runs have grown."""
         self._trials.take(spaces, y, stage)
         self._rests = Rests(self._trials) if review else self._rests
-        is_due = review or len(y) >= _GROWTH_BETWEEN_REVIEWS * self._reviewed_at
+        is_due = review or len(y) >= _due_after(self._reviewed_at)
         is_tuned = is_due or not 1 <= len(y) / max(self._tuned_at, 1) < _GROWTH_BETWEEN_TUNINGS
         best, self._tuned_at = (
             self._refit(self._choice, is_tuned),
@@ -136,7 +143,7 @@ class Selector:
     def _has_grown(self) -> bool:
         """Whether the costly rivals are due; a surprise alone does not call for them."""
         count, dimension = self._trials.spaces["normal"].shape
-        if count < max(_GROWTH_BETWEEN_REVIEWS * self._grown_at, dimension + _FEWEST_SPARE):
+        if count < max(_due_after(self._grown_at), dimension + _FEWEST_SPARE):
             return False
         self._grown_at = count
         return True

@@ -22,10 +22,10 @@ from reldsl.sampling.sample import Z_95
 
 # The surrogate is fitted again after this many runs, or after this part of all the runs if more.
 _ROUND, _ROUND_PART = 10, 0.04
-# A round is drawn from a population of this size, which gives E[π] to about 2 %.
-_POPULATION = 10_000
+# A round is drawn from a population of this size, which gives E[π] to about 2.5 %, and all rounds to under 1 %.
+_POPULATION = 6000
 # So many of them give the last surrogate's pf to 1 %, which is lost in any audit's error.
-_POPULATIONS_FOR_RESULT = 4
+_POPULATIONS_FOR_RESULT = 6
 # A variance from fewer runs than this may be too small by luck, and must not end the solve.
 _FEWEST_TO_CONVERGE = 2 * FEWEST_AUDITED
 # With this part of the c.o.v. due to lost runs, further runs could take only a tenth off it.

@@ -56,7 +56,8 @@ class InterimEstimates:
         self._history: dict[int, tuple[float, float]] = {}
 
     def track(self, belief: Belief) -> Pass | Stop:
-        population = None if belief.fitted is None else self._tracker.follow(belief)
+        is_rough = bool(self._history) and self._history[max(self._history)][1] > ROUGH_COV
+        population = None if belief.fitted is None else self._tracker.follow(belief, is_rough)
         if population and (evidence := population.reader.problem.evidence):
             if not (
                 population.survey.proposal.regions and (posterior := population.sums.posterior)

@@ -29,6 +29,8 @@ TESTS = {
     "aid": "methods/test_own_gradients.py learning/test_approximations.py",
     "value": "solving/test_shown_values.py learning/test_values.py learning/test_updating_parts.py "
     "simulators/test_table_of_runs.py language/test_tolerance_bounds.py",
+    "speed": "distributions/test_score_tables.py sampling/test_machine.py support/test_sharing.py "
+    "surrogates/test_surrogates.py sampling/test_kernels.py distributions/test_forms.py",
     "design": "studies claims/test_claims_of_a_design.py solving/test_observations.py",
 }
 
@@ -179,6 +181,22 @@ FAULTS = [
           "explained = squared_norms(loadings)", "explained = squared_norms(loadings := 0 * loadings)"),
     Fault("value", "a tolerance bound on the wrong side", "language/compiler/declared_statistics.py",
           "score.detail < 0, 1 - level.detail", "score.detail > 0, 1 - level.detail"),
+    Fault("speed", "a table that is never checked", "distributions/score_tables.py",
+          "misses < TOLERANCE / 2 * sizes", "misses < 1e-3 * sizes"),
+    Fault("speed", "a simulator's inputs from tables", "problem/random_vector.py",
+          "not exact and is_many", "is_many"),
+    Fault("speed", "the machine's min hides an undefined value", "sampling/machine.py",
+          "(a[i] < b[i]) | (a[i] != a[i])", "(a[i] < b[i])"),
+    Fault("speed", "the machine ignores ties", "problem/bytecode.py",
+          "if may_tie else total", "if False else total"),
+    Fault("speed", "points that the machine leaves are not computed", "methods/monte_carlo.py",
+          "margin[left] = margin_of(points_at(left))", "margin[left] = 1.0"),
+    Fault("speed", "a helper's error is dropped", "support/threads.py",
+          "        helper.result()", "        results = dict.fromkeys(range(len(work))) | results"),
+    Fault("speed", "a surprise wakes no rival", "surrogates/selection.py",
+          "Rests(self._trials) if review else", "Rests(self._trials) if False else"),
+    Fault("speed", "two planes that a point need not lie on", "sampling/polyhedra.py",
+          " & (multipliers >= 0) & ", " & "),
 ]
 # fmt: on
 

@@ -155,7 +155,8 @@ class Selector:
             if self._rests.holds(key):
                 continue
             look = self._trials.fit(rival, 0, self._start_for(rival))
-            if look and look.score < best.score - _FAR_BEHIND:
+            # Pieces have no fit where a single one is best.
+            if look.score < best.score - _FAR_BEHIND if look else rival.trend in PIECES:
                 self._rests.begin(key)
             if look:
                 yield look

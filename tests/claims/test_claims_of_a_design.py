@@ -7,6 +7,8 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 import reldsl
+from reldsl.integration import deciding
+from reldsl.studies.design.state import DesignSearch
 
 RS = "R ~ Normal(mean = 100, std = 8)\nS ~ Normal(mean = 80, std = 12)\n"
 REQUIRED = "\nrequire beta >= 3.5\n"
@@ -145,3 +147,17 @@ def test_a_correlation_length_can_be_designed():
 
     exact = brentq(lambda length: 2 / spread(length) - 3.5, 3, 30)
     assert_designed(reldsl.compile(text).design(), "L", exact)
+
+
+def test_a_design_that_cannot_afford_a_sharper_interval_allows_for_the_one_it_gets(monkeypatch):
+    monkeypatch.setattr(deciding, "_MOST_VALUES", 0)
+    tolerances, enter = [], DesignSearch.enter
+
+    def noting(state, trial):
+        tolerances.append(trial.tolerances[0] / trial.errors[0, 0] if trial.is_checked else 1.0)
+        enter(state, trial)
+
+    monkeypatch.setattr(DesignSearch, "enter", noting)
+    text = f"{X12}const w = 1\nlimit g fails when X1 + 0.3 * X2^2 >= w\nrequire beta >= 3"
+    assert reldsl.compile(f"{text}\ndesign w between 0 and 9").design().converged
+    assert len(tolerances) > 1 and tolerances == pytest.approx([1.0] * len(tolerances))

@@ -17,7 +17,7 @@ from reldsl.problem.kinks import Splitter, StepCases
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.levels import MarginScale
 from reldsl.sampling.mixture import GaussianMixture, Mixture
-from reldsl.sampling.polyhedra import Polyhedron, union_probability
+from reldsl.sampling.polyhedra import Polyhedron, on_two_planes, union_probability
 
 VARIABLES = """
 a ~ Uniform(lower = 0.1, upper = 0.9)
@@ -79,7 +79,7 @@ SCALARS += "c ~ Normal(mean = x3, std = 0.1)\ncorrelation(x4, y5) = 0.5\n"
 @given(
     st.lists(st.tuples(st.sampled_from(TERMS), st.sampled_from("+-*")), min_size=1, max_size=3),
     st.permutations(range(12)),
-    st.sampled_from(["({})", "max({})", "min({})"]),
+    st.sampled_from(["({})", "max({})", "min({})", "sum([{}])"]),
 )
 def test_a_rolled_margin_against_the_plain_one(runs, order, outer):
     chains = [
@@ -189,3 +189,23 @@ def test_a_calibrated_margin_is_the_distance_to_failure(rng):
     distances = scale(margin(scores[:, None]))
     assert distances[0] < 0
     assert distances[1:] == pytest.approx(scores[1:] + 5.1993, abs=0.2)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 4))
+def test_the_nearest_point_on_two_planes_is_the_general_solver_s(seed, planes, dimension):
+    rng = np.random.default_rng(seed)
+    alphas, betas = rng.standard_normal((planes, dimension)), rng.uniform(-2, 4, planes)
+    alphas /= np.linalg.norm(alphas, axis=1, keepdims=True)
+    (multipliers,), (is_found,) = on_two_planes(alphas[None], betas[None])
+    system = np.vstack([alphas.T, betas])
+    solution = optimize.nnls(system, np.eye(dimension + 1)[-1])[0]
+    assert is_found or planes > 1
+    if is_found:
+        assert multipliers @ alphas == pytest.approx(
+            solution @ alphas / (1 - betas @ solution), abs=1e-7
+        )
+
+
+def test_a_list_of_like_variables_is_computed_as_one_vector():
+    problem = problem_of(f"sum([{', '.join(f'2 * y{i}' for i in range(12) if i != 5)}])", SCALARS)
+    assert len(problem.formula._program.steps) < 10

@@ -2,9 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy.special import ndtr
+from helpers import assert_hits
+from scipy.special import loggamma, ndtr
 
+import reldsl
 from reldsl.distributions.whitening import Whitening
+from reldsl.first_order.stations import station_region
+from reldsl.integration.guides import pilot_sample
+from reldsl.responses.responses import Formula
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import GaussianMixture
 from reldsl.sampling.proposal import Proposal, Region
@@ -38,3 +43,28 @@ def test_linear_measurements_give_the_exact_covariance():
     exact = np.linalg.inv(np.eye(6) + 0.5 * jacobian.T @ jacobian)
     assert fit.stretched(np.eye(6), 2) == pytest.approx(exact, abs=1e-9)
     assert squared_norms(fit.coloured(fit.whitened(points)) - points).max() < 1e-18
+
+
+def test_the_boundary_between_two_ways_to_fail_gets_a_plane(rng):
+    problem = reldsl.compile("""const t = [19, 20]
+        load[2] ~ Gumbel(mean = 0.2, cov = 0.25)
+        rust ~ LogNormal(median = 0.002, cov = 0.5)
+        limit g fails when load >= 0.9 - 1.3 * rust * t over t""")._compiled.problem
+    responses = Formula(problem)
+    splitter = responses.splitter(pilot_sample(responses, rng))
+    _, own, rust = np.abs(station_region(responses, splitter, True).density.directions).T
+    assert (own > 0.9).any() and (rust > 0.9).any() and ((own > 0.5) & (rust > 0.5)).any()
+
+
+@pytest.mark.slow
+def test_a_long_sum_of_skewed_terms_gets_one_direction():
+    count, threshold = 800, 4 * 800**0.5
+    model = reldsl.compile(
+        f"x[{count}] ~ Gumbel(mean = 0, std = 1)\nlimit g fails when sum(x) >= {threshold}"
+    )
+    # Gil-Pelaez' inversion of the characteristic function.
+    t, scale = (np.arange(4000) + 0.5) * 1e-4, 6**0.5 / np.pi
+    logs = count * (loggamma(1 - 1j * scale * t) - 1j * np.euler_gamma * scale * t)
+    exact = 0.5 + 1e-4 * (np.exp(logs - 1j * t * threshold).imag / t).sum() / np.pi
+    assert_hits(result := model.solve(target_cov=0.03), exact)
+    assert result.calls < 80_000

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from reldsl.estimates.density_evolution import advect, evolve
 from reldsl.methods.papers.candidates.swarm import swarm_positions
-from reldsl.sampling import ziggurat
+from reldsl.sampling import mixture, ziggurat
 from reldsl.sampling.chains import run_chains
 from reldsl.sampling.designs import sobol_normal
 from reldsl.sampling.mixture import AdaptiveKernels, GaussianMixture, Mixture, fit_gaussians
@@ -79,7 +79,9 @@ def test_chains_keep_the_conditional_density(dimension, rng):
     assert stats.kstest(ends[:, 1], "norm").pvalue > 1e-3
 
 
-def test_mixture_density_matches_a_plain_twin(rng):
+@pytest.mark.parametrize("thinnest", [0.0, np.inf])
+def test_mixture_density_matches_a_plain_twin(thinnest, rng, monkeypatch):
+    monkeypatch.setattr(mixture, "_THINNEST_BY_TERMS", thinnest)
     density = fit_gaussians(Sample.evenly(beyond(3, 8, 2000, rng) * [1, 2, *[0.8] * 6]), 2000, rng)
     points = rng.standard_normal((50, 8)) + np.eye(8)[0] * 3
     plain = 0
@@ -191,3 +193,35 @@ def test_weighted_quantiles_agree_with_a_plain_twin(pairs, share):
     plain = np.interp(share * w.sum(), np.cumsum(w) - w / 2, x) if len(x) else np.nan
     found = weighted_quantiles(values[::-1], weights[::-1], np.array([share]))
     assert found == pytest.approx([plain], nan_ok=True, abs=1e-9)
+
+
+def test_a_mixture_is_fitted_by_its_terms_as_by_centred_sums(rng, monkeypatch):
+    sample = Sample(beyond(3, 3, 1500, rng) * rng.choice([-1, 1], (1500, 1)), rng.random(1500))
+    quick = fit_gaussians(sample, 1000, np.random.default_rng(1))
+    monkeypatch.setattr(mixture, "_THINNEST_BY_TERMS", np.inf)
+    plain = fit_gaussians(sample, 1000, np.random.default_rng(1))
+    assert len(quick.shares) > 10
+    for name in ("shares", "means", "scales"):
+        assert getattr(quick, name) == pytest.approx(getattr(plain, name), abs=1e-10)
+
+
+def test_two_thin_slabs_keep_their_width_and_their_density(rng):
+    points = rng.standard_normal((2000, 2)) * [1e-9, 1] + np.outer(
+        rng.choice([-4, 4], 2000), [1, 0]
+    )
+    density = fit_gaussians(Sample.evenly(points), 1e18, rng)
+    assert density.scales.min() < 1e-8
+    drawn = Mixture((density,), np.ones(1))
+    weights = drawn.weights(inside := drawn.sample(20_000, rng)) * (abs(inside[:, 0] - 4) < 1e-9)
+    exact = 2e-9 * stats.norm.pdf(4)
+    assert weights.mean() == pytest.approx(exact, abs=4 * weights.std() / 20_000**0.5)
+
+
+def test_components_in_any_order_get_their_own_points(rng):
+    density = fit_gaussians(Sample.evenly(beyond(3, 8, 2000, rng) * [1, 2, *[0.8] * 6]), 2000, rng)
+    noise, components = rng.standard_normal((40, 8)), rng.integers(len(density.shares), size=40)
+    for point, own, k in zip(density.transform(noise, components), noise, components, strict=True):
+        along = own @ density.basis
+        inside = density.means[k] + density.axes[k] @ (density.scales[k] * along)
+        across = density.bulk[k] * (own - density.basis @ along)
+        assert point == pytest.approx(density.basis @ inside + across)

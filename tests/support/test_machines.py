@@ -27,6 +27,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import reldsl
+from reldsl.language.syntax import tokens
 from reldsl.support import portable
 from reldsl.support.command_lines import program_path, split_command, whole_paths
 from reldsl.support.threads import _blas
@@ -160,3 +161,15 @@ def test_a_process_that_has_lost_its_parent_is_ended_too(tmp_path):
 def test_the_installed_threadpoolctl_finds_numpys_blas():
     """3.2 does not, and a solve would then round by the number of cores."""
     assert _blas().info()
+
+
+@pytest.mark.parametrize("damage", [b"", b"\x00" * 500, slice(3000)], ids=["empty", "zeros", "cut"])
+def test_damaged_tables_of_the_parser_are_made_again(damage, tmp_path, monkeypatch, capsys):
+    path = tmp_path / "tables"
+    monkeypatch.setattr(tokens, "_tables_file", lambda: str(path))
+    tokens.grammar.__wrapped__()
+    whole = path.read_bytes()
+    path.write_bytes(whole[damage] if isinstance(damage, slice) else damage)
+    for _ in ("made again", "read"):
+        assert next(tokens.grammar.__wrapped__().lex("a~")).type == "NAME"
+    assert len(path.read_bytes()) > len(whole) / 2 and not capsys.readouterr().err

@@ -6,16 +6,24 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
+from reldsl.surrogates import pieces, selection
 from reldsl.surrogates.choices import FittedKriging, Stage
 from reldsl.surrogates.classifier import LaplaceFitter, PropagationFitter
 from reldsl.surrogates.followers import Followers
-from reldsl.surrogates.kernels import KERNELS, compiled_correlation, correlation
+from reldsl.surrogates.kernels import (
+    KERNELS,
+    MANY_RUNS,
+    compiled_correlation,
+    correlation,
+    correlation_and_decay,
+)
 from reldsl.surrogates.kriging import Hyperparameters, Kriging
 from reldsl.surrogates.likelihood import factorise, gradient
 from reldsl.surrogates.plateaus import plateau_levels, with_bounds
 from reldsl.surrogates.propagation import NOISE, propagate
 from reldsl.surrogates.selection import Selector
 from reldsl.surrogates.trends import Polynomial, Warp, plain_log, shifted_log
+from reldsl.surrogates.trials import TrialFits
 
 SCALES = np.array([1.5, 0.8, 3.0])
 FIXED = Hyperparameters(SCALES, 1e-8, 0.7)
@@ -268,3 +276,49 @@ def test_classifier_and_its_probability_gradient(fitter, rng):
     assert classifier.probability_gradient(point[None])[0] == pytest.approx(
         numeric, rel=1e-3, abs=1e-3
     )
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_factors_of_many_runs_match_plain_linear_algebra(kernel, rng):
+    x = rng.standard_normal((MANY_RUNS + 37, 4))
+    y, basis = np.sin(x).sum(axis=1), Polynomial("quadratic").basis(x)
+    factors, (matrix, decay) = (
+        factorise(kernel, x, basis, y, 1e-3, 0.5),
+        correlation_and_decay(kernel, x, x),
+    )
+    covariance = 0.5 * (matrix + 1e-3 * np.eye(len(x))) + basis @ basis.T
+    assert factors.precision == pytest.approx(0.5 * np.linalg.inv(covariance), rel=1e-6, abs=1e-6)
+    assert factors.weights == pytest.approx(0.5 * np.linalg.solve(covariance, y), abs=1e-6)
+    assert np.tril(factors.decay, -1) == pytest.approx(np.tril(decay, -1), rel=1e-10)
+
+
+def test_pieces_that_are_refined_together_are_those_of_each_start_alone(rng, monkeypatch):
+    x = rng.standard_normal((120, 3))
+    y = (x @ rng.standard_normal((3, 3))).min(axis=1) + 0.1 * np.sin(3 * x[:, 0])
+    fitter = pieces._Fitter(x, Polynomial("linear").basis(x), y, rng)
+    starts = [fitter.random_owners(count) for count in (2, 3, 3, 4)]
+    together = fitter.refine(starts)
+    monkeypatch.setattr(pieces, "_MOST_TERMS_TOGETHER", 0)
+    for found, start in zip(together, starts, strict=True):
+        assert found == pytest.approx(fitter.refine([start])[0], abs=1e-8)
+
+
+def test_a_rival_that_is_far_behind_rests_until_the_runs_grow_or_one_surprises(rng, monkeypatch):
+    x, looked = rng.standard_normal((130, 3)), []
+    y, fit = np.sin(x[:, 0]) * np.exp(x[:, 1] / 3) + x[:, 2], TrialFits.fit
+    monkeypatch.setattr(TrialFits, "fit", lambda *own: looked.append(own[1].trend) or fit(*own))
+    monkeypatch.setattr(selection, "_FAR_BEHIND", 0.0)
+    selector = Selector("auto", "auto", rng)
+
+    def is_tried(count, is_surprised=False):
+        looked.clear()
+        selector.fit({"normal": x[:count]}, y[:count], is_surprised)
+        return "least linear" in looked
+
+    assert [is_tried(50), is_tried(58), is_tried(60, True), is_tried(70), is_tried(95)] == [
+        1,
+        0,
+        1,
+        0,
+        1,
+    ]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from reldsl.support.arrays import Array
-from reldsl.support.memory import Room
+from reldsl.support.memory import FEWEST_IN_A_PASS, Room
 
 # The wanted relative error of the probability. It moves β by less than 0.001.
 _ERROR = 1e-3
@@ -134,7 +134,7 @@ class _Union:
     ) -> tuple[Array, float]:
         """Each one's part of the probability in units of exp(log_unit), and the relative error."""
         parts, variance = np.zeros(len(chances)), 0.0
-        block = Room.BLOCK.rows(sum(self.alphas.shape))
+        block = Room.BLOCK.rows(2 * max(self.alphas.shape), FEWEST_IN_A_PASS)
         for index in np.flatnonzero(chances > _NEGLIGIBLE_SHARE).tolist():
             size = max(8, int(count * chances[index]))
             blocks = [min(block, size - start) for start in range(0, size, block)]

@@ -29,6 +29,9 @@ _OUTSIDE = 1e-2
 _FIRST_FINAL = 2**15
 # The values of a partition that is predicted at every iteration, which takes about a second.
 _MOST_ENRICHED_VALUES = 2**23
+# With this part of the c.o.v. that it may have, a partition is doubled no more. Else each run that the
+# new points call for would have it show its stability again, at twice the size.
+_AMPLE = 0.5
 # An enrichment puts this share in the region of enrichment; the rest follows the population, in
 # case the partition has missed a region.
 _ENRICHED_SHARE = 0.7
@@ -81,7 +84,9 @@ class EnrichedTail(CandidateSource):
         if is_precise(points.belief, self.budget):
             cov = Evolved.of(points.partition.assigned, points.mean).cov
             is_done = has_settled(estimates, self.stability) and cov <= self.budget.sampling
-            is_done |= points.points.size > _MOST_ENRICHED_VALUES
+            is_done |= (
+                cov <= _AMPLE * self.budget.sampling or points.points.size > _MOST_ENRICHED_VALUES
+            )
         else:
             is_done = bool(points.earlier) or count >= _LARGEST_WHILE_LEARNING
             count = _LEARNING_ENRICHMENT

@@ -205,7 +205,7 @@ AIDS = [HAND.replace("\n", " * 1 [m] / size\n"), "approximation(y) = rough\n"]
 def test_one_guided_fit_serves_a_sweep(aid, widest):
     sizes = [0.9, 1.0, 1.1]
     results = reldsl.compile(SIZED + aid, simulators=OF_SIZE).sweep(
-        "size", sizes, max_calls=25, cache=False
+        "size", sizes, max_calls=25, seed=1, cache=False
     )
     for size, result in zip(sizes, results, strict=True):
         assert is_guided(result) and holds(result, pf_of(3.5 * size))

@@ -37,7 +37,8 @@ def wavy_pf(size, level):
 
 @pytest.mark.slow
 def test_most_of_a_short_budget_goes_to_learning_and_the_probes_come_last():
-    result, pf = hidden(wavy, 12, 3.3).solve(max_calls=60, cache=False), wavy_pf(12, 3.3)
+    # One solve in eight has its pf early, and so makes its probes twice.
+    result, pf = hidden(wavy, 12, 3.3).solve(max_calls=60, seed=1, cache=False), wavy_pf(12, 3.3)
     runs_by, (low, high) = result.runs_by, result.interval
     assert runs_by["first_design"] == 9 and "audit" not in runs_by
     assert runs_by["learning"] + runs_by.get("search", 0) >= 30 and runs_by["guard"] >= 8

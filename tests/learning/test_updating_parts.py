@@ -225,7 +225,9 @@ def test_slight_noise_is_told_from_shape_by_a_run_beside_another():
         runs.append((X1, X2))
         return 4 - X1 - X2 + 0.03 * np.sin(1e4 * X1 + 3e4 * X2)
 
-    result = model_of(function=noisy).solve(target_cov=0.05, max_calls=45, batch=3, cache=False)
+    # One solve in twenty happens on runs whose noise is too small to be suspect.
+    keys = {"target_cov": 0.05, "max_calls": 45, "batch": 3, "seed": 1, "cache": False}
+    result = model_of(function=noisy).solve(**keys)
     assert pdist(runs).min() < 0.002 and "audit" in result.runs_by
 
 

@@ -198,7 +198,7 @@ def test_there_it_replays_as_exactly_as_at_home(tmp_path, monkeypatch, move, cut
 def test_an_audit_keeps_its_draws_and_the_budget_its_runs(
     move, cut_short, evidence, mean, variance
 ):
-    model, keys = model_of(rough, evidence), {"max_calls": 85, "target_cov": 0.07}
+    model, keys = model_of(rough, evidence), {"max_calls": 85, "target_cov": 0.07, "seed": 1}
     cut_short(lambda: model.solve(**keys), 80)
     move()
     result = model.solve(**keys)

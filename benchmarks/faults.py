@@ -190,7 +190,7 @@ FAULTS = [
     Fault("speed", "the machine ignores ties", "problem/bytecode.py",
           "if may_tie else total", "if False else total"),
     Fault("speed", "points that the machine leaves are not computed", "methods/monte_carlo.py",
-          "margin[left] = margin_of(points_at(left))", "margin[left] = 1.0"),
+          "margin[places] = margin_of(points_at(places))", "margin[places] = 1.0"),
     Fault("speed", "a helper's error is dropped", "support/threads.py",
           "        helper.result()", "        results = dict.fromkeys(range(len(work))) | results"),
     Fault("speed", "a surprise wakes no rival", "surrogates/selection.py",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -143,33 +144,34 @@ def _sample(
     is_long = responses.is_formula and stream.is_compiled(pieces[-1][0])
     bytecode = responses.problem.bytecode if is_long else None
 
-    def computed(index: int, rows: slice) -> tuple[Array, Callable[[Array], Array]]:
-        """The margins, and what gives the points at some of their places."""
-        if not (bytecode and stream.is_compiled(index)):
+    def part(index: int, rows: slice, room: int) -> _Part:
+        points_at: Callable[[Array], Array]
+        if bytecode and stream.is_compiled(index):
+            responses.budget.interrupt.check()
+            points_at = partial(stream.points, index, start=rows.start)
+            # It counts for itself, since threads wait for each other after each call of NumPy.
+            margin, failures, left = stream.margins(index, rows, bytecode)
+            if is_uncounted := left > 0:
+                places = np.flatnonzero(np.isnan(margin))
+                margin[places] = margin_of(points_at(places))
+        else:
             u = stream.block(index)[rows]
-            return margin_of(u), u.__getitem__
-
-        def points_at(places: Array) -> Array:
-            return stream.points(index, rows.start + places)
-
-        responses.budget.interrupt.check()
-        margin = stream.margins(index, rows, bytecode)
-        if np.isnan(margin.min()):
-            left = np.flatnonzero(np.isnan(margin))
-            margin[left] = margin_of(points_at(left))
-        return margin, points_at
+            margin, points_at, is_uncounted = margin_of(u), u.__getitem__, True
+        points = undefined = np.empty((0, stream.dimension))
+        if is_uncounted:
+            failures = int(np.count_nonzero(margin <= 0))
+            if np.isnan(margin.min()):
+                undefined = points_at(np.flatnonzero(np.isnan(margin))[:4])
+        if failures and room > 0:
+            points = points_at(np.flatnonzero(margin <= 0)[:room])
+        shown = margin[: max(0, _CURVE_POINTS - index * stream.block_size - rows.start)].copy()
+        return _Part(failures, points, shown, undefined)
 
     def lane(blocks: list[tuple[int, slice]]) -> list[_Part]:
-        parts, left, none = [], room, np.empty((0, stream.dimension))
+        parts, left = [], room
         for index, rows in blocks:
-            margin, points_at = computed(index, rows)
-            fails = margin <= 0
-            points = points_at(np.flatnonzero(fails)[:left]) if left > 0 else none
-            left -= len(points)
-            shown = margin[: max(0, _CURVE_POINTS - index * stream.block_size - rows.start)].copy()
-            has_undefined = np.isnan(margin.min())
-            undefined = points_at(np.flatnonzero(np.isnan(margin))[:4]) if has_undefined else none
-            parts.append(_Part(int(np.count_nonzero(fails)), points, shown, undefined))
+            parts.append(part(index, rows, left))
+            left -= len(parts[-1].points)
         return parts
 
     if not responses.is_formula:

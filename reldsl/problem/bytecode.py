@@ -27,6 +27,7 @@ _MOST_TERMS = 32
 _MOST_REDONE = 0.2
 # Whole powers up to this one are products, which take negative numbers too.
 _HIGHEST_PRODUCT = 16
+_SMALLEST_DIVISOR = 1e-300
 
 
 class Code(IntEnum):
@@ -144,6 +145,11 @@ class _Writer:
             return self._affine(b, a) if isinstance(a, float) else self._affine(a, b)
         return self._write(Code.MULTIPLY, a, b)
 
+    def _quotient(self, a: Scalar, b: Scalar) -> Scalar:
+        """Multiplying by a constant's inverse is five times as fast."""
+        has_inverse = isinstance(b, float) and _SMALLEST_DIVISOR < abs(b) < 1 / _SMALLEST_DIVISOR
+        return self._product(a, 1 / b) if has_inverse else self._write(Code.DIVIDE, a, b)
+
     def _mixed(self, matrix: Array, normals: Sequence[Scalar]) -> list[Scalar]:
         if np.count_nonzero(matrix) > _MOST_TERMS * len(matrix):
             raise _Unsuited
@@ -210,7 +216,7 @@ class _Writer:
             "+": lambda a, b: added(a, b, 1.0),
             "-": lambda a, b: added(a, b, -1.0),
             "*": self._product,
-            "/": lambda a, b: write(Code.DIVIDE, a, b),
+            "/": self._quotient,
             "^": self._power,
             "negate": lambda a: self._affine(a, -1.0, -0.0),
             "square": lambda a: self._product(a, a),
@@ -246,7 +252,9 @@ class _Writer:
         return [*order]
 
     def assembled(self, margin: Scalar) -> Bytecode:
-        order = self._in_order_of_need(self._write(Code.AFFINE, margin, p=1.0))
+        order = self._in_order_of_need(
+            margin if isinstance(margin, int) else self._write(Code.CONSTANT, p=margin)
+        )
         last_use = {a: place for place in order for a in self._written[place].operands}
         register_of, free, count, rows = dict[int, int](), list[int](), 0, []
         for place in order:

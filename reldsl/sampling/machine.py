@@ -1,6 +1,6 @@
 """Draws normal numbers, maps them and computes a margin in one compiled pass, without the GIL.
 
-It runs a `Bytecode` on a few hundred points at a time, which stay in the nearest cache, and each
+It runs a `Bytecode` on two thousand points at a time, which stay in the cache, and each
 instruction is one SIMD loop over them. It is compiled once, and then serves every model.
 """
 
@@ -18,8 +18,9 @@ from reldsl.support import arrays, simd
 from reldsl.support.arrays import TIE, Array
 from reldsl.support.jit import kernel
 
-# Points at a time: enough to hide the cost of choosing an instruction's loop.
-LANES = 512
+# Points at a time: enough to hide the cost of choosing an instruction's loop. It is no power of two, at
+# which registers would share their places in the cache.
+LANES = 2040
 _SMALLEST_NORMAL = float(np.finfo(float).tiny)
 
 
@@ -33,8 +34,10 @@ def fill_margins(
     numbers: Array,
     tables: Array,
     registers: Array,
-) -> None:
-    """Dimension k of point i is value `first + k · stride + i` of the stream with this key."""
+) -> tuple[int, int]:
+    """Dimension k of point i is value `first + k · stride + i` of the stream with this key. Returns how
+    many of the margins are ≤ 0, and how many are NaN."""
+    failures = left = 0
     for start in range(0, len(margins), registers.shape[1]):
         count = min(registers.shape[1], len(margins) - start)
         for step in range(len(instructions)):
@@ -102,8 +105,12 @@ def fill_margins(
                 for i in range(count):
                     x[i] = _by_the_library(code, a[i])
         result = registers[instructions[-1, 1]]
+        part = margins[start : start + count]
         for i in range(count):
-            margins[start + i] = result[i]
+            part[i] = result[i]
+            failures += np.int64(result[i] <= 0)
+            left += np.int64(result[i] != result[i])
+    return failures, left
 
 
 @kernel(built_on=(bytecode,), error_model="numpy")

@@ -49,24 +49,26 @@ class NormalStream:
         # Each variable's values lie together, which is how formulas read them.
         return values.T
 
-    def points(self, index: int, rows: Array) -> Array:
-        """These rows of a compiled block."""
+    def points(self, index: int, rows: Array, start: int = 0) -> Array:
+        """These rows of a compiled block, counted from its row `start`."""
         from reldsl.sampling.ziggurat import normals_at
 
-        places = self._first_value(index) + self.block_size * np.arange(self.dimension)
+        places = self._first_value(index) + start + self.block_size * np.arange(self.dimension)
         values = normals_at(self._key, np.add.outer(rows, places).ravel())
         return values.reshape(len(rows), self.dimension)
 
-    def margins(self, index: int, rows: slice, bytecode: Bytecode) -> Array:
-        """At these rows of a compiled block; NaN where the machine leaves a point to NumPy."""
+    def margins(self, index: int, rows: slice, bytecode: Bytecode) -> tuple[Array, int, int]:
+        """The margins at these rows of a compiled block, how many of them fail, and how many are NaN
+        because the machine leaves their points to NumPy."""
         from reldsl.sampling.machine import LANES, fill_margins
 
         *program, count = bytecode
         margins = np.empty(rows.stop - rows.start)
-        registers = np.empty((count, Room.BLOCK.rows(count, most=LANES)))
+        registers = np.empty((count, Room.PASS.rows(count, _LEAST_POINTS, LANES)))
         first = self._first_value(index) + rows.start
-        fill_margins(margins, self._key, first, self.block_size, *program, registers)
-        return margins
+        return margins, *fill_margins(
+            margins, self._key, first, self.block_size, *program, registers
+        )
 
     def pieces(self, start: int, stop: int) -> list[tuple[int, slice]]:
         """The blocks, and the rows in each, that hold points `start` to `stop`."""

@@ -40,7 +40,7 @@ def both(problem):
     stream = NormalStream(3, problem.vector.dimension)
     u = stream.block(BLOCK)[ROWS]
     plain = Program([problem.margin])(problem.vector.to_physical(u, exact=True), len(u))[0]
-    return stream.margins(BLOCK, ROWS, problem.bytecode), plain
+    return stream.margins(BLOCK, ROWS, problem.bytecode)[0], plain
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,7 @@ _FEWEST_ROUNDINGS = 1000
 MOST_TABLES = Room.SAMPLE.rows(2 * ORIGIN * 4)
 # A table costs as much as 30,000 exact values. Work that asks for so many at once will ask for more.
 FEWEST_VALUES = 100
+_AT_ONCE = Room.TILE.values
 
 
 class ScoreTable:
@@ -66,9 +67,8 @@ class ScoreTable:
         scores = z.ravel("F" if is_transposed else "C")
         x = np.empty(len(scores))
         with np.errstate(all="ignore"):
-            # A value takes its four coefficients along.
-            for tile in Room.TILE.blocks(len(x), 2):
-                self._fill(x[tile], scores[tile])
+            for start in range(0, len(x), _AT_ONCE):
+                self._fill(x[start : start + _AT_ONCE], scores[start : start + _AT_ONCE])
         if np.isnan(x.min(initial=0.0)):
             left = np.flatnonzero(np.isnan(x))
             x[left] = self.exact(scores[left])

@@ -17,7 +17,7 @@ from reldsl.sampling.mixture import Mixture
 from reldsl.sampling.sample import Sample, Tally, binomial_interval, kept_count, log_interval
 from reldsl.support.arrays import Array
 from reldsl.support.memory import FEWEST_IN_A_PASS, Room
-from reldsl.support.threads import map_on_cores
+from reldsl.support.threads import joined_on_cores, map_on_cores
 
 # The c.o.v. that is promised for each point along an axis, in that of pf.
 LOOSENESS = 5.0
@@ -83,7 +83,7 @@ class Drawn:
             block = points_at_once(reader)
             parts = [part(min(block, count - start), rng) for start in range(0, count, block)]
         *arrays, kept = zip(*parts, strict=True)
-        points, strata, log_ratios = (np.concatenate(own) if own[1:] else own[0] for own in arrays)
+        points, strata, log_ratios = map(joined_on_cores, arrays)
         states = States.joined([*kept])
         if responses.is_formula and reader.is_plain:
             responses.note_undefined(points, states.margins)

@@ -16,6 +16,7 @@ from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
 from reldsl.support.memory import FEWEST_IN_A_PASS, Room
+from reldsl.support.threads import map_on_cores
 
 # With fewer like items, gathering them costs as much as it saves.
 _FEWEST = 8
@@ -42,8 +43,8 @@ class RolledMargin:
     def __call__(self, u: Array) -> Array:
         if len(u) <= self._pass:
             return self._margin(u)
-        starts = range(0, len(u), self._pass)
-        return np.concatenate([self._margin(u[start : start + self._pass]) for start in starts])
+        passes = [u[start : start + self._pass] for start in range(0, len(u), self._pass)]
+        return np.concatenate(map_on_cores(self._margin, passes))
 
     def _margin(self, u: Array) -> Array:
         u = u if self._whitening is None else self._whitening.coloured(u)

@@ -16,6 +16,7 @@ from reldsl.distributions.whitening import Whitening
 from reldsl.sampling.sample import Sample, effective_size, systematic
 from reldsl.support.arrays import Array, squared_distances, squared_norms
 from reldsl.support.memory import Room
+from reldsl.support.threads import map_on_cores
 
 _MAX_RANK = 14
 _MAX_COMPONENTS = 16
@@ -29,6 +30,7 @@ _EM_STEPS = 4
 _LEAST_LOG = -600.0
 # Points whose terms stay in the processor's cache, for the components of one density.
 _MOST_AT_ONCE = 4096
+_MANY_COMPONENTS = 200
 # Each component has a twin that is nowhere narrower than the standard normal density: with a
 # variance below 1/2 in an open direction, the weights would have infinite variance.
 _TWIN_SHARE = 0.25
@@ -178,10 +180,19 @@ class Mixture:
     def _log_terms(self, points: Array) -> Array:
         """The logarithms of each density over the standard normal one; in blocks that stay in cache."""
         terms, width = np.empty((len(self.densities), len(points))), self.component_count
-        for rows in Room.BLOCK.blocks(len(points), width + self.dimension, most=_MOST_AT_ONCE):
+
+        def fill(rows: slice) -> None:
             norms = squared_norms(points[rows])
             for row, density in zip(terms, self.densities, strict=True):
                 row[rows] = density.log_density(points[rows], norms) + norms / 2
+
+        blocks = Room.BLOCK.blocks(len(points), width + self.dimension, most=_MOST_AT_ONCE)
+        # Few components are too little work for a thread.
+        if width > _MANY_COMPONENTS:
+            map_on_cores(fill, blocks)
+        else:
+            for rows in blocks:
+                fill(rows)
         terms += np.log(self.shares)[:, None]
         return terms
 

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from reldsl.support.arrays import Array
 from reldsl.support.portable import core_count
 
 Item = TypeVar("Item")
@@ -65,6 +66,16 @@ def map_on_cores(function: Callable[[Item], Value], items: Iterable[Item]) -> li
     for helper in begun:
         helper.result()
     return [results[place] for place in range(len(work))]
+
+
+def joined_on_cores(parts: Sequence[Array]) -> Array:
+    """As `np.concatenate`. Most of its time goes to touching new memory, which the cores can share."""
+    if len(parts) == 1:
+        return parts[0]
+    ends = np.cumsum([0, *map(len, parts)])
+    whole = np.empty((ends[-1], *parts[0].shape[1:]), parts[0].dtype)
+    map_on_cores(lambda i: np.copyto(whole[ends[i] : ends[i + 1]], parts[i]), range(len(parts)))
+    return whole
 
 
 def _blas() -> Any:

@@ -88,7 +88,8 @@ def _shape(seeds: Array) -> tuple[Array | None, Array]:
     count, dimension = seeds.shape
     if count < _SEEDS_PER_DIMENSION * dimension:
         return None, np.ones(1)
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(seeds.T)))
+    centred = seeds - np.ones(count) @ seeds / count
+    variances, axes = np.linalg.eigh(centred.T @ centred / (count - 1))
     if variances[0] < 1e-24:
         return None, np.ones(1)
     return axes, np.sqrt(np.minimum(variances, 1.0))

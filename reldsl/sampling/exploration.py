@@ -112,7 +112,8 @@ class Explorer:
         pf = self.proposal.probability or 1e-20
         widest = wide_scale(pf, min(dimension, 4))
         scales = np.exp(rng.uniform(0, np.log(1.2 * widest), (count, 1)))
-        probes = [scales * rng.standard_normal((count, dimension))]
+        probes = [rng.standard_normal((count, dimension))]
+        probes[0] *= scales
         if self.proposal.regions:
             probes.append(-self.proposal.mixture().sample(count // 8, rng))
         reach = min(_FAR, np.sqrt(2 * np.log(1e3 / pf)))

@@ -37,7 +37,7 @@ def fill_margins(
 ) -> tuple[int, int]:
     """Dimension k of point i is value `first + k · stride + i` of the stream with this key. Returns how
     many of the margins are ≤ 0, and how many are NaN."""
-    failures = left = 0
+    failures, left = np.int64(0), np.int64(0)
     for start in range(0, len(margins), registers.shape[1]):
         count = min(registers.shape[1], len(margins) - start)
         for step in range(len(instructions)):
@@ -110,7 +110,7 @@ def fill_margins(
             part[i] = result[i]
             failures += np.int64(result[i] <= 0)
             left += np.int64(result[i] != result[i])
-    return failures, left
+    return int(failures), int(left)
 
 
 @kernel(built_on=(bytecode,), error_model="numpy")

@@ -66,9 +66,10 @@ class NormalStream:
         margins = np.empty(rows.stop - rows.start)
         registers = np.empty((count, Room.PASS.rows(count, _LEAST_POINTS, LANES)))
         first = self._first_value(index) + rows.start
-        return margins, *fill_margins(
+        failures, left = fill_margins(
             margins, self._key, first, self.block_size, *program, registers
         )
+        return margins, failures, left
 
     def pieces(self, start: int, stop: int) -> list[tuple[int, slice]]:
         """The blocks, and the rows in each, that hold points `start` to `stop`."""

@@ -195,8 +195,8 @@ FAULTS = [
           "        helper.result()", "        results = dict.fromkeys(range(len(work))) | results"),
     Fault("speed", "a surprise wakes no rival", "surrogates/selection.py",
           "Rests(self._trials) if review else", "Rests(self._trials) if False else"),
-    Fault("speed", "two planes that a point need not lie on", "sampling/polyhedra.py",
-          " & (multipliers >= 0) & ", " & "),
+    Fault("speed", "a point on two planes that is short of a third", "sampling/polyhedra.py",
+          "(misses <= _ROUNDING * depths[:, None])", "(misses < np.inf)"),
 ]
 # fmt: on
 

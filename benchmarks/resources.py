@@ -11,6 +11,15 @@ from pathlib import Path
 MODELS = Path(__file__).parents[1] / "models"
 COMMAND = str(Path(sys.executable).with_name("reldsl"))
 
+LARGE = {
+    "An axis of 10,000 points": """const t = range(1, 10000) / 100 * 1 [rad]
+        a[5] ~ Normal(mean = 0, std = 1)
+        let wave = a[1] * sin(0.4 * t) + a[2] * cos(0.4 * t) + a[3] * sin(t) + a[4] * cos(t)
+        limit g fails when wave >= 6.5 + 0.4 * a[5] over t""",
+    "A sum of 10,000 Gumbel variables": """x[10000] ~ Gumbel(mean = 0, std = 1)
+        limit g fails when sum(x) >= 400""",
+}
+
 
 def measure(label: str, command: list[str], repeats: int = 1) -> None:
     seconds, megabytes = [], 0.0
@@ -63,7 +72,10 @@ def main() -> None:
         text = (MODELS / "truss.rel").read_text("utf-8")
         spelt.write_text(text.replace("[N]", "[newton]"), "utf-8")
         measure("the same with a unit that needs Pint", [COMMAND, "solve", str(spelt)], 9)
-    measure("with `ktimser`", [*truss, "--method", "ktimser"], 3)
+        for label, text in LARGE.items():
+            (path := Path(folder, "large.rel")).write_text(text, "utf-8")
+            measure(label, [COMMAND, "solve", str(path)])
+    measure("The truss with `ktimser`", [*truss, "--method", "ktimser"], 3)
     measure(
         "with 1e9 Monte Carlo samples",
         [*truss, "--method", "monte_carlo", "--solver", "samples=1e9"],

@@ -34,7 +34,8 @@ MARGINS = {
     "two_component": "min(3 - x1 + exp(-(x0^2)/10) + (x0/5)^4, 8 - x0*x1)",
 }
 CASES = problems.published()
-SEEDS = 20
+# A mean squared error from so many seeds is good to about 8 %, and from the second number to 20 %.
+SEEDS, CROSS_ENTROPY_SEEDS = 300, 50
 
 
 def timed(action: Callable[[], Any]) -> tuple[float, Any]:
@@ -111,21 +112,25 @@ def cost(runs: list[tuple[float, float]], truth: float) -> float:
 def rare_events() -> None:
     # On several threads, these algorithms of OpenTURNS 1.27 fail or hang on a symbolic function.
     ot.TBB.SetThreadsNumber(1)
-    print("| Problem | `auto` | Subset | Ratio | Cross-entropy | Ratio |")
+    print("| Problem | `auto` | Covered | Subset | Ratio | Cross-entropy | Ratio |")
+    kinds = ot.SubsetSampling, ot.StandardSpaceCrossEntropyImportanceSampling
     for name in ("oscillator_rare", "truss:v_max=0.14", "two_component"):
         model, failure = CASES[name].model(), event(name)
-        truth = model.solve(target_cov=0.001, seed=99).pf
-        solves = [timed(partial(model.solve, seed=seed)) for seed in range(SEEDS)]
+        truth = model.solve(target_cov=0.001, seed=SEEDS).pf
+        solves, peers = [], {(kind, size): [] for kind in kinds for size in (10_000, 30_000)}
+        # In turns, since a shared machine's speed drifts.
+        for seed in range(SEEDS):
+            solves.append(timed(partial(model.solve, seed=seed)))
+            for (kind, size), runs in peers.items():
+                if kind is ot.SubsetSampling or seed < CROSS_ENTROPY_SEEDS:
+                    # On a few seeds OpenTURNS finds a negative variance; those do not count against it.
+                    with suppress(TypeError):
+                        runs.append(run_peer(kind(failure), 1000, size, seed))
         ours = cost([(seconds, result.pf) for seconds, result in solves], truth)
-        best = []
-        for kind in (ot.SubsetSampling, ot.StandardSpaceCrossEntropyImportanceSampling):
-            costs = [
-                cost([run_peer(kind(failure), 1000, size, seed) for seed in range(SEEDS)], truth)
-                for size in (10_000, 30_000)
-            ]
-            best.append(min(costs))
+        covered = sum(result.interval[0] <= truth <= result.interval[1] for _, result in solves)
+        best = [min(cost(peers[key], truth) for key in peers if key[0] is kind) for kind in kinds]
         columns = " | ".join(f"{peer:.1e} | {peer / ours:.0f}" for peer in best)
-        print(f"| {name} | {ours:.1e} | {columns} |", flush=True)
+        print(f"| {name} | {ours:.1e} | {covered}/{SEEDS} | {columns} |", flush=True)
 
 
 def kriging() -> None:

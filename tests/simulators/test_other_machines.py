@@ -192,13 +192,14 @@ def test_there_it_replays_as_exactly_as_at_home(tmp_path, monkeypatch, move, cut
 @pytest.mark.same_everywhere
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("evidence", "mean", "variance"),
-    [("", 0, 2), ("observe 1 ~ Normal(mean = X1, std = 1)", 0.5, 1.5)],
+    ("evidence", "mean", "variance", "seed"),
+    # With these seeds the audit is well under way when the solve is cut short.
+    [("", 0, 2, 0), ("observe 1 ~ Normal(mean = X1, std = 1)", 0.5, 1.5, 1)],
 )
 def test_an_audit_keeps_its_draws_and_the_budget_its_runs(
-    move, cut_short, evidence, mean, variance
+    move, cut_short, evidence, mean, variance, seed
 ):
-    model, keys = model_of(rough, evidence), {"max_calls": 85, "target_cov": 0.07, "seed": 1}
+    model, keys = model_of(rough, evidence), {"max_calls": 85, "target_cov": 0.07, "seed": seed}
     cut_short(lambda: model.solve(**keys), 80)
     move()
     result = model.solve(**keys)

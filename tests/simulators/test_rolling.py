@@ -13,7 +13,7 @@ SLOW_ORIGIN = """
     def f(X1, X2):
         done = pathlib.Path({log!r})
         deadline = time.monotonic() + 30
-        while X1 == X2 == 0 and (not done.exists() or len(done.read_text().split()) < 12):
+        while X1 == X2 == 0 and (not done.exists() or len(done.read_text().split()) < {others}):
             assert time.monotonic() < deadline, "the other workers waited for this run"
             time.sleep(0.01)
         with done.open("a") as file:
@@ -23,9 +23,9 @@ SLOW_ORIGIN = """
 """
 
 
-def model_in(folder, ending="", options=""):
+def model_in(folder, ending="", options="", others=12):
     log = folder.with_suffix(".log")
-    body = SLOW_ORIGIN.format(log=str(log), ending=ending)
+    body = SLOW_ORIGIN.format(others=others, log=str(log), ending=ending)
     return python_model(folder, body, options, variables=X12, inputs="X1, X2"), log
 
 
@@ -74,7 +74,8 @@ def test_a_run_in_flight_is_stored_when_another_ends_the_solve(tmp_path):
 @pytest.mark.slow
 def test_a_solve_that_was_cut_short_goes_on_from_all_its_runs(tmp_path):
     ending = "assert len(done.read_text().split()) < 14 or done.with_suffix('.go').exists()"
-    path, log = model_in(tmp_path, f"{ending}; return 3 - X1 + abs(X1 * X2 - 1) ** 0.7")
+    # In some orders of the runs the learner must hear of the origin before it asks for twelve others.
+    path, log = model_in(tmp_path, f"{ending}; return 3 - X1 + abs(X1 * X2 - 1) ** 0.7", others=3)
     keys = {"batch": "rolling", "workers": 3, "max_calls": 20, "reuse": False}
     with pytest.raises(reldsl.SimulatorError):
         reldsl.compile(path).solve(**keys)

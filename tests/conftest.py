@@ -2,6 +2,7 @@ import gc
 import itertools
 import os
 import signal
+import threading
 
 # The tests run in two processes; more threads than cores would only slow them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -14,6 +15,8 @@ pytest.register_assert_rewrite("invariants", "helpers")
 import invariants
 from hypothesis import settings
 
+from reldsl.simulators.running.executors import Lanes
+from reldsl.simulators.storing.database import Database
 from reldsl.studies.study import Study
 
 settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
@@ -54,6 +57,31 @@ def checked_results(monkeypatch, request):
         return result
 
     monkeypatch.setattr(Study, "result", checked)
+
+
+@pytest.fixture(autouse=True)
+def turns_at_the_store(monkeypatch):
+    """While runs roll, no thread may use the store out of turn. It would go wrong only once in a while."""
+
+    def begin(lanes, executor, unwatched=Lanes.__init__):
+        unwatched(lanes, executor)
+        # Unlike a plain lock, it knows who holds it.
+        lanes.turn = threading.RLock()
+
+        def in_turn(database, unchecked=Database._explaining):
+            assert lanes.turn._is_owned(), "the store is used out of turn"
+            return unchecked(database)
+
+        def end(close=lanes.close):
+            watching.undo()
+            close()
+
+        watching.setattr(Database, "_explaining", in_turn)
+        lanes.close = end
+
+    monkeypatch.setattr(Lanes, "__init__", begin)
+    with pytest.MonkeyPatch.context() as watching:
+        yield
 
 
 @pytest.fixture

@@ -161,9 +161,10 @@ def _runs_of(box: BlackBox, request: Request, runs_by: Counter[str]) -> Runs:
 
 def _noted(request: Request, responses: Responses) -> Request:
     points, parts = request.points, request.parts.tolist()
-    responses.journal.note(
-        Asked(points, parts, request.is_expendable, request.target, request.grounds)
-    )
+    with responses.turn:
+        responses.journal.note(
+            Asked(points, parts, request.is_expendable, request.target, request.grounds)
+        )
     return request
 
 

@@ -174,21 +174,22 @@ class Approximations:
 
     def record(self, inputs: Array, values: Array) -> None:
         is_whole = np.isfinite(np.hstack([inputs, values])).all(axis=1)
-        if self._shelf and is_whole.any():
-            runs = map(Run, keys_of(inputs[is_whole]), keys_of(values[is_whole]))
-            with self._responses.turn:
+        runs = map(Run, keys_of(inputs[is_whole]), keys_of(values[is_whole]))
+        with self._responses.turn:
+            if is_whole.any() and self._shelf:
                 self._shelf[0].add(self._shelf[1], [*runs])
 
     def recorded(self, most: int) -> tuple[Array, Array]:
         """The inputs and values of the newest that other solves have recorded, oldest first. They are
         the same whenever this solve is repeated."""
         runs = []
-        if shelf := self._shelf:
-            store, id = shelf
-            start = store.start(
-                self._responses.journal.key, id, lambda: [n for n, _ in store.runs(id, most)]
-            )
-            runs = [run for _, run in sorted(start.items())]
+        with self._responses.turn:
+            if shelf := self._shelf:
+                store, id = shelf
+                start = store.start(
+                    self._responses.journal.key, id, lambda: [n for n, _ in store.runs(id, most)]
+                )
+                runs = [run for _, run in sorted(start.items())]
         inputs = values_of([run.inputs for run in runs], sum(n.size for n in self._box.inputs))
         return inputs, values_of([run.outputs for run in runs], len(self.columns))
 

@@ -1,7 +1,7 @@
 """batch = rolling, with real worker processes."""
 
 import pytest
-from helpers import X12, assert_hits, bound, lines_of, python_model, stored
+from helpers import X12, assert_hits, bound, lines_of, python_model, stored, write
 from scipy.special import ndtr
 
 import reldsl
@@ -13,7 +13,7 @@ SLOW_ORIGIN = """
     def f(X1, X2):
         done = pathlib.Path({log!r})
         deadline = time.monotonic() + 30
-        while X1 == X2 == 0 and (not done.exists() or len(done.read_text().split()) < {others}):
+        while X1 == X2 == 0 and (not done.exists() or len(done.read_text().split()) < 12):
             assert time.monotonic() < deadline, "the other workers waited for this run"
             time.sleep(0.01)
         with done.open("a") as file:
@@ -23,9 +23,9 @@ SLOW_ORIGIN = """
 """
 
 
-def model_in(folder, ending="", options="", others=12):
+def model_in(folder, ending="", options=""):
     log = folder.with_suffix(".log")
-    body = SLOW_ORIGIN.format(others=others, log=str(log), ending=ending)
+    body = SLOW_ORIGIN.format(log=str(log), ending=ending)
     return python_model(folder, body, options, variables=X12, inputs="X1, X2"), log
 
 
@@ -74,8 +74,7 @@ def test_a_run_in_flight_is_stored_when_another_ends_the_solve(tmp_path):
 @pytest.mark.slow
 def test_a_solve_that_was_cut_short_goes_on_from_all_its_runs(tmp_path):
     ending = "assert len(done.read_text().split()) < 14 or done.with_suffix('.go').exists()"
-    # In some orders of the runs the learner must hear of the origin before it asks for twelve others.
-    path, log = model_in(tmp_path, f"{ending}; return 3 - X1 + abs(X1 * X2 - 1) ** 0.7", others=3)
+    path, log = model_in(tmp_path, f"{ending}; return 3 - X1 + abs(X1 * X2 - 1) ** 0.7")
     keys = {"batch": "rolling", "workers": 3, "max_calls": 20, "reuse": False}
     with pytest.raises(reldsl.SimulatorError):
         reldsl.compile(path).solve(**keys)
@@ -83,6 +82,29 @@ def test_a_solve_that_was_cut_short_goes_on_from_all_its_runs(tmp_path):
     made = stored(path)["runs"]
     result = reldsl.compile(path).solve(**keys)
     assert (result.calls, result.new_calls, stored(path)["runs"]) == (20, 20 - made, 20)
+
+
+@pytest.mark.slow
+def test_a_twin_that_is_first_needed_while_runs_roll_takes_its_turn_at_the_store(tmp_path):
+    # The gradient is aid enough for the first design.
+    text = f"""{X12}
+        simulator fine {{ python = "s.py:fine", inputs = [X1, X2], outputs = [y, dy[2]] }}
+        simulator coarse {{ python = "s.py:coarse", inputs = [X1, X2], outputs = [rough] }}
+        gradient(y) = dy
+        approximation(y) = rough
+        limit g fails when y >= 3
+    """
+    solvers = """
+        def fine(X1, X2):
+            return {"y": 0.6 * X1 + 0.8 * X2, "dy": [0.6, 0.8]}
+
+        def coarse(X1, X2):
+            return 0.7 * (X1 + X2)
+    """
+    model = reldsl.compile(write(tmp_path, model_rel=text, s_py=solvers))
+    result = model.solve(batch="rolling", workers=2)
+    assert_hits(result, ndtr(-3))
+    assert result.calls_by["coarse"]
 
 
 def test_with_one_worker_it_is_one_run_at_a_time():

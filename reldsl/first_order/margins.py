@@ -27,10 +27,8 @@ class _Shape:
         self.program = Program([margin])
         self.positions = [node for node in self.program.inputs if node.operation == "position"]
         self.jumps = [node for node in self.program.steps if node.operation in _JUMPS]
-        reached = set(ancestry([margin], lambda node: node.operation == "score"))
-        self.jumps += [
-            v.node for v in self._vector.variables if v.is_discrete and v.node in reached
-        ]
+        reached = ancestry([margin], lambda node: node.operation == "score")
+        self.jumps += [v.node for v in self._vector.among(reached) if v.is_discrete]
         self._reads: dict[Node, tuple[Array, list[tuple[Node, Array]]]] = {}
 
     @cached_property

@@ -83,7 +83,7 @@ class Gradient:
     def __init__(self, vector: RandomVector, root: Node) -> None:
         self._vector, self._root = vector, root
         self._nodes = ancestry([root])
-        self._variables = {variable.node: variable for variable in vector.variables}
+        self._variables = {variable.node: variable for variable in vector.among(self._nodes)}
         parameters = [a for node in self._nodes if node in self._variables for a in node.arguments]
         self._program = Program([root, *parameters])
         # The value of every node is kept for the way back.
@@ -96,8 +96,9 @@ class Gradient:
         return np.concatenate(parts) if parts[1:] else parts[0]
 
     def _at(self, u: Array, positions: Mapping[Node, Array]) -> Array:
-        known = {**self._vector.to_physical(u), **positions}
-        values, scores = {**known, **self._program.trace(known)}, self._vector.scores(u)
+        own = [*self._variables.values()]
+        known = {**self._vector.to_physical(u, only=own), **positions}
+        values, scores = {**known, **self._program.trace(known)}, self._vector.scores(u, only=own)
         adjoints = {self._root: np.ones(len(u))}
         by_score: dict[Node, Array] = {}
         with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
 """The map between independent standard normal space and the model's variables."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress, pairwise
@@ -163,8 +163,7 @@ class RandomVector:
         return dimensions
 
     def restricted_to(self, nodes: Sequence[Node]) -> "RandomVector":
-        wanted = set(nodes)
-        return replace(self, variables=tuple(v for v in self.variables if v.node in wanted))
+        return replace(self, variables=tuple(self.among(nodes)))
 
     def related_to(self, nodes: Sequence[Node]) -> list[Variable]:
         """The variables among these nodes, and all that are not independent of them."""
@@ -196,7 +195,18 @@ class RandomVector:
     def _coloured(self, u: Array) -> Array:
         return u if self.whitening is None else self.whitening.coloured(u)
 
-    def scores(self, u: Array, exact: bool = False) -> dict[Node, Array]:
+    @cached_property
+    def _places(self) -> dict[Node, int]:
+        return {variable.node: place for place, variable in enumerate(self.variables)}
+
+    def among(self, nodes: Iterable[Node]) -> list[Variable]:
+        """The variables among these nodes, in their order. It takes no longer for all the others."""
+        places = sorted({self._places[node] for node in nodes if node in self._places})
+        return [self.variables[place] for place in places]
+
+    def scores(
+        self, u: Array, exact: bool = False, only: Sequence[Variable] | None = None
+    ) -> dict[Node, Array]:
         """Each variable's normal score. With `exact`, its last bit does not depend on the batch."""
         u = self._coloured(u)
         # Long vectors are computed as fast along either axis, and transposing them is slow.
@@ -211,7 +221,7 @@ class RandomVector:
                 z[linked] = self.cholesky @ free
         z = self._joined(z)
         values: dict[Node, Array] = {}
-        for variable in self.variables:
+        for variable in self.variables if only is None else only:
             scores = z[self.rows_of[variable.node]]
             if (modes := self.fields.get(variable)) is not None:
                 parts = (modes[:, [j]] * row for j, row in enumerate(scores))
@@ -243,11 +253,14 @@ class RandomVector:
                 shapes |= own
         return found
 
-    def to_physical(self, u: Array, exact: bool = False) -> dict[Node, Array]:
+    def to_physical(
+        self, u: Array, exact: bool = False, only: Sequence[Variable] | None = None
+    ) -> dict[Node, Array]:
         """Each variable's value, and the `axis` of each discrete one. A simulator's inputs must be `exact`,
-        since they are the keys of its runs; else costly maps go by tables."""
-        values = self.scores(u, exact)
-        for variable in self.variables:
+        since they are the keys of its runs; else costly maps go by tables. If `only` some are wanted, those
+        that they are conditional on must be among them."""
+        values = self.scores(u, exact, only)
+        for variable in self.variables if only is None else only:
             if variable in self.reorderings:
                 coloured = self._coloured(u).T[self.dimensions_of[variable.node]]
                 values[variable.axis] = coloured if variable.node.length else coloured[0]
@@ -268,7 +281,7 @@ class RandomVector:
     def gradient_from_scores(self, slopes: Mapping[Node, Array], u: Array) -> Array:
         """From slopes in the scores of some variables, the gradient in standard space."""
         gradient, u = np.zeros((self.dimension, len(u))), self._coloured(u)
-        for v in (variable for variable in self.variables if variable.node in slopes):
+        for v in self.among(slopes):
             by_element = np.atleast_2d(slopes[v.node])
             gradient[self.rows_of[v.node]] = (
                 self.fields[v].T @ by_element if v in self.fields else by_element[v.is_random]

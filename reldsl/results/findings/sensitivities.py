@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from reldsl.distributions.marginal import Marginal, probability_between
 from reldsl.estimates.estimate import Estimate, FailureRegion
-from reldsl.problem.graph import Program, needs_simulator
+from reldsl.problem.graph import Program, ancestry, needs_simulator
 from reldsl.problem.moment_changes import MOMENTS, MomentChange, moment_changes
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.variable import Variable
@@ -109,7 +109,8 @@ class _Points:
         is_dependent = not self.vector.dependent.isdisjoint(dimensions)
         if not variable.is_random.any() or (variable.is_discrete and is_dependent):
             return
-        known = self.vector.to_physical(self.sample.points) if variable.is_conditional else {}
+        parents = self.vector.among(ancestry(variable.node.arguments))
+        known = self.vector.to_physical(self.sample.points, only=parents) if parents else {}
         values = variable.parameter_program.trace(known)
         parameters = [values[node] for node in variable.node.arguments]
         marginal = variable.marginal_for(parameters) if known else variable.marginal

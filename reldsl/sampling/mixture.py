@@ -30,6 +30,7 @@ _EM_STEPS = 4
 _LEAST_LOG = -600.0
 # Points whose terms stay in the processor's cache, for the components of one density.
 _MOST_AT_ONCE = 4096
+# Fewer are too little work for a thread.
 _MANY_COMPONENTS = 200
 # Each component has a twin that is nowhere narrower than the standard normal density: with a
 # variance below 1/2 in an open direction, the weights would have infinite variance.
@@ -187,7 +188,6 @@ class Mixture:
                 row[rows] = density.log_density(points[rows], norms) + norms / 2
 
         blocks = Room.BLOCK.blocks(len(points), width + self.dimension, most=_MOST_AT_ONCE)
-        # Few components are too little work for a thread.
         if width > _MANY_COMPONENTS:
             map_on_cores(fill, blocks)
         else:

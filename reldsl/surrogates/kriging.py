@@ -1,7 +1,7 @@
 """Our Kriging: any trend, with priors on its coefficients and on the length scales."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -81,9 +81,7 @@ class Kriging:
         of the learnt axes, if that has any."""
         level, spread = level_and_spread(y)
         standard, coordinates = (y - level) / spread, _coordinates(x, trend)
-        basis = trend.basis(x) if steps else x
-        dimension, count = x.shape[1], coordinates.shape[1]
-
+        dimension, count, basis = x.shape[1], coordinates.shape[1], cache(partial(trend.basis, x))
         last: list[Any] = [None, None]
 
         def unpacked(values: Array) -> tuple[Array, Array | None]:
@@ -93,7 +91,7 @@ class Kriging:
         def loss(values: Array) -> tuple[float, Array]:
             logs, axes = unpacked(values)
             scaled = _with_axes(coordinates * np.exp(-logs[:-1]), x, axes)
-            factors = factorise(kernel, scaled, basis, standard, float(np.exp(logs[-1])))
+            factors = factorise(kernel, scaled, basis(), standard, float(np.exp(logs[-1])))
             last[:] = values.copy(), factors
             (penalty, slope), entries = _penalty(logs, dimension), values[count + 1 :]
             by_point, by_nugget = gradient(factors, scaled)

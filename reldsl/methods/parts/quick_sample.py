@@ -54,7 +54,8 @@ class QuickSample:
         factor = max(claimed / sample.pf, sample.pf / max(claimed, 1e-300))
         if error + _CAUTION * half_width <= _TOLERATED_BETA and factor <= _TOLERATED_FACTOR:
             return ()
-        if error <= half_width:
+        # A sample that was cut off may have missed most regions, and does not show that in its interval.
+        if error <= half_width or (not sample.converged and claimed > sample.pf):
             rough = f"{told}, too roughly to confirm {method}'s. Check it with method = auto."
             return () if sample.converged else (rough,)
         what = "pf" if self.sign > 0 else "chance of survival"

@@ -31,6 +31,7 @@ TESTS = {
     "simulators/test_table_of_runs.py language/test_tolerance_bounds.py",
     "speed": "distributions/test_score_tables.py sampling/test_machine.py support/test_sharing.py "
     "surrogates/test_surrogates.py sampling/test_kernels.py distributions/test_forms.py",
+    "terms": "methods/test_many_terms.py",
     "design": "studies claims/test_claims_of_a_design.py solving/test_observations.py",
 }
 
@@ -197,6 +198,10 @@ FAULTS = [
           "Rests(self._trials) if review else", "Rests(self._trials) if False else"),
     Fault("speed", "a point on two planes that is short of a third", "sampling/polyhedra.py",
           "(misses <= _ROUNDING * depths[:, None])", "(misses < np.inf)"),
+    Fault("terms", "the last group of terms is left out", "first_order/groups.py",
+          "for first in range(groups):", "for first in range(max(groups - 1, 1)):"),
+    Fault("terms", "a group's planes are put down to the first places", "first_order/stations.py",
+          "np.array(rows)[owners]", "owners"),
 ]
 # fmt: on
 

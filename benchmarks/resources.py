@@ -18,6 +18,14 @@ LARGE = {
         limit g fails when wave >= 6.5 + 0.4 * a[5] over t""",
     "A sum of 10,000 Gumbel variables": """x[10000] ~ Gumbel(mean = 0, std = 1)
         limit g fails when sum(x) >= 400""",
+    "The greatest of 9,999 loads against a strength": """R ~ Normal(mean = 10, std = 0.6)
+        Q[9999] ~ Normal(mean = 4, std = 0.8)
+        limit g fails when max(Q) >= R""",
+    "An axis of 9,998 points, with a load for each": """const t = range(1, 9998)
+        R ~ LogNormal(mean = 12, cov = 0.1)
+        k ~ LogNormal(median = 0.1, cov = 0.3)
+        S[9998] ~ Gumbel(mean = 3, cov = 0.15)
+        limit g fails when S >= R * (1 - k * t / 9998) over t""",
 }
 
 

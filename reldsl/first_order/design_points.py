@@ -40,11 +40,12 @@ def most_branches(responses: Responses) -> int:
 
 
 def branches_of(
-    responses: Responses, splitter: Splitter, margin: Node, alike: float = _SAME_TERM
+    responses: Responses, splitter: Splitter, margin: Node, alike: float = _SAME_TERM, most: int = 0
 ) -> Branches:
-    """Terms of a field whose correlation exceeds `alike` count as one."""
+    """Terms of a field whose correlation exceeds `alike` count as one. Unless `most` is given, there
+    is room for all their design points at once."""
     most_joint = _MOST_JOINT_ON_FORMULA if responses.is_formula else _MOST_JOINT_ON_SIMULATOR
-    branches = split_branches(splitter, margin, most_branches(responses), most_joint)
+    branches = split_branches(splitter, margin, most or most_branches(responses), most_joint)
     if alike >= 1 or not responses.problem.vector.fields or len(branches.found) <= _MANY_TERMS:
         return branches
     return replace(branches, found=distinct_branches(branches.found, splitter, alike))

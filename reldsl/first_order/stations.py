@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from reldsl.estimates.along import FLOOR
-from reldsl.first_order.design_points import DesignPoints, branches_of
+from reldsl.first_order.design_points import DesignPoints
+from reldsl.first_order.groups import FoundPlanes, all_branches, in_groups
 from reldsl.first_order.margins import Components
 from reldsl.first_order.search import Ending
 from reldsl.problem.branches import Branch, distinct_branches
@@ -39,15 +40,27 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def station_region(responses: Responses, splitter: Splitter, wants_curves: bool) -> Region | None:
     """A half-space for each place, or None. Without curves to draw, the likelier ones get more points."""
-    branches, left_out = _chosen(responses, splitter)
-    points = DesignPoints(Components(responses), branches, must_fail=1.0, each_matters=True)
-    deque(points.from_origin() if branches else (), maxlen=0)
-    found = [p for p in points.found if p.distance > 0 and np.isfinite(p.direction).all()]
-    if not found:
+    branches, left_out = _chosen(components := Components(responses), splitter)
+
+    def search(rows: range) -> FoundPlanes:
+        """Each plane with the place of its branch."""
+        own = [branches[row] for row in rows]
+        points = DesignPoints(components, own, must_fail=1.0, each_matters=True)
+        deque(points.from_origin() if own else (), maxlen=0)
+        ends = zip(own, points.first, strict=True)
+        left_out.extend(branch for branch, end in ends if end.ending == Ending.STALLED)
+        found = [p for p in points.found if p.distance > 0 and np.isfinite(p.direction).all()]
+        if not (
+            planes := [Plane(point.branch, point.distance, point.direction) for point in found]
+        ):
+            return FoundPlanes(*np.empty((3, 0)))
+        planes += other_ways(points, planes, wants_curves)
+        owners, betas, normals = map(np.array, zip(*planes, strict=True))
+        return FoundPlanes(normals, betas, np.array(rows)[owners])
+
+    if (planes := in_groups(len(branches), responses.dimension, search)) is None:
         return None
-    planes = [Plane(point.branch, point.distance, point.direction) for point in found]
-    planes += other_ways(points, planes, wants_curves)
-    owners, betas, directions = map(np.array, zip(*planes, strict=True))
+    directions, betas, owners = planes
     odds = ndtr(-betas) / ndtr(-betas.min())
     shares = np.sqrt(odds)
     if wants_curves:
@@ -55,10 +68,8 @@ def station_region(responses: Responses, splitter: Splitter, wants_curves: bool)
         np.minimum.at(nearest, owners, betas)
         in_its_place = np.minimum(_SLACK * ndtr(-betas) / ndtr(-nearest[owners]), 1.0)
         shares = np.maximum(np.minimum(_SLACK * odds / FLOOR, 1.0), _RARE_SHARE * in_its_place)
-    kept = shares > _LEAST_SHARE
+    kept = np.flatnonzero(shares > _LEAST_SHARE)
     density = HalfSpaces(directions[kept], betas[kept], shares[kept] / shares[kept].sum())
-    ends = zip(branches, points.first, strict=True)
-    left_out += [branch for branch, end in ends if end.ending == Ending.STALLED]
     probability = min(float(ndtr(-betas).sum()), 1.0)
     return Region(density, probability, explored=_explored(responses, branches, left_out))
 
@@ -78,9 +89,9 @@ def _explored(responses: Responses, branches: list[Branch], left_out: list[Branc
     return ~np.isin(np.arange(len(axis.at)), places)
 
 
-def _chosen(responses: Responses, splitter: Splitter) -> tuple[list[Branch], list[Branch]]:
+def _chosen(components: Components, splitter: Splitter) -> tuple[list[Branch], list[Branch]]:
     """The branches to search, and those for which not even one that is alike is searched."""
-    branches = branches_of(responses, splitter, responses.problem.margin, alike=1.0).found
+    responses, branches = components.responses, all_branches(components, splitter, alike=1.0)
     most = max(_PLANES_A_DIMENSION * responses.dimension, _FEWEST_PLANES)
     if not responses.is_formula:
         calls = min(_BUDGET_PART * responses.budget.remaining, _MOST_CALLS)

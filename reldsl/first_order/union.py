@@ -8,10 +8,12 @@ from collections import deque
 import numpy as np
 from scipy.special import ndtr
 
-from reldsl.first_order.design_points import DesignPoints, branches_of, settle
+from reldsl.first_order.design_points import DesignPoints, settle
+from reldsl.first_order.groups import FoundPlanes, all_branches, entries_of, in_groups
 from reldsl.first_order.margins import Components
 from reldsl.first_order.probing import Prober
 from reldsl.first_order.systems import combine_cut_sets
+from reldsl.problem.branches import Branch
 from reldsl.problem.graph import ancestry
 from reldsl.problem.kinks import Splitter
 from reldsl.responses.responses import Responses
@@ -30,35 +32,55 @@ _RUNS_AN_INPUT, _MOST_RUNS = 12, 300_000
 _CALLS_A_TERM = 30
 # Part of the sample goes by each plane's own probability, in case its first-order share is too low.
 _OWN_SHARE = 0.2
+# The terms' variables times all variables. Probing them takes some seconds.
+_MOST_PROBED = 10**8
 # Further out, the density's ratios would overflow.
 _FURTHEST = 25.0
 
 
 def union_region(responses: Responses, splitter: Splitter) -> Region | None:
     """The region of all branches' planes; None if they are few, or their design points cannot all be had."""
-    branches = branches_of(responses, splitter, responses.problem.margin, _ALIKE).found
+    branches = all_branches(components := Components(responses), splitter, _ALIKE)
     fewest = 1 if responses.problem.vector.fields and responses.is_formula else _FEW_BRANCHES
     if len(branches) <= fewest or not _is_affordable(responses, len(branches)):
         return None
     if np.median([len(branch) for branch in branches]) > _WIDEST_BRANCH:
         return None
-    points = DesignPoints(Components(responses), branches, must_fail=1.0)
+    planes = in_groups(
+        len(branches),
+        responses.dimension,
+        lambda rows: _planes_of(components, [branches[row] for row in rows]),
+    )
+    if planes is None:
+        return None
+    normals, betas, parts = planes
+    shares = (1 - _OWN_SHARE) * parts / parts.sum() + _OWN_SHARE * ndtr(-betas) / ndtr(-betas).sum()
+    return Region(HalfSpaces(normals, betas, shares), min(float(parts.sum()), 1.0))
+
+
+def _planes_of(components: Components, branches: list[Branch]) -> FoundPlanes | None:
+    """Each with its part of the probability of their union."""
+    points = DesignPoints(components, branches, must_fail=1.0)
     deque(points.from_origin(), maxlen=0)
     prober = Prober(points)
-    # Each probe of a field would compute all its points, and the explorer's own walk checks the union.
-    if not responses.problem.vector.fields:
+    # Probes go along each variable of each term, and each computes all points of a field. Without
+    # them, the explorer's own walk still checks the union.
+    work = entries_of(components, branches) * components.vector.dimension
+    if not components.vector.fields and work <= _MOST_PROBED:
         prober.probe()
     settle(points)
-    if points.incomplete or prober.unseen.moving or not points.nearest < _FURTHEST:
+    if points.incomplete or prober.unseen.moving:
         return None
+    if not points.nearest < _FURTHEST:
+        return FoundPlanes(*np.empty((3, 0)))
     combined = combine_cut_sets(points, lambda _: 0.0, roughly=True)
     if not np.isfinite(combined.distance):
         return None
-    betas = np.array([point.distance for point in combined.shares])
-    shares = (1 - _OWN_SHARE) * np.array([*combined.shares.values()])
-    shares += _OWN_SHARE * ndtr(-betas) / ndtr(-betas).sum()
-    density = HalfSpaces(np.array([point.direction for point in combined.shares]), betas, shares)
-    return Region(density, float(ndtr(-combined.distance)))
+    return FoundPlanes(
+        np.array([point.direction for point in combined.shares]),
+        np.array([point.distance for point in combined.shares]),
+        ndtr(-combined.distance) * np.array([*combined.shares.values()]),
+    )
 
 
 def _is_affordable(responses: Responses, branches: int) -> bool:

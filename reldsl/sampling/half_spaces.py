@@ -6,6 +6,7 @@ be exactly half-spaces. The other depths cover a boundary that bends towards the
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -23,25 +24,26 @@ _SHOWN_ONE_IN = 16
 
 
 class HalfSpaces:
-    def __init__(self, directions: Array, betas: Array, shares: Array) -> None:
-        """Region k is where directions[k] · u ≥ betas[k], and gets shares[k] of the sample."""
-        self.directions, self.betas = directions, betas
+    def __init__(self, directions: Any, betas: Array, shares: Array) -> None:
+        """Region k is where directions[k] · u ≥ betas[k], and gets shares[k] of the sample. The directions
+        may be a sparse matrix."""
+        self.directions, self.betas = for_products(directions), betas
         self.dimension = directions.shape[1]
         self.shares = np.outer(shares, _DEPTH_SHARES).ravel()
         ratios = self.shares.reshape(len(betas), -1) / ndtr(_DEPTHS - betas[:, None])
         # A point beyond one plane is beyond all the deeper ones too.
         self._ratios = np.cumsum(ratios[:, ::-1], axis=1)[:, ::-1]
-        self._matrix = for_products(directions)
 
     def transform(self, noise: Array, components: Array) -> Array:
         regions, depths = np.divmod(components, len(_DEPTHS))
         directions = self.directions[regions]
+        directions = directions if isinstance(directions, np.ndarray) else directions.toarray()
         along = np.einsum("ij,ij->i", noise, directions)
         drawn, _ = truncated_normal(self.betas[regions] - _DEPTHS[depths], np.inf, ndtr(along))
         return noise + (drawn - along)[:, None] * directions
 
     def log_density(self, points: Array, norms: Array) -> Array:
-        heights = self._matrix @ points.T
+        heights = self.directions @ points.T
         shown = heights[:, ::_SHOWN_ONE_IN] >= self.betas[:, None] - _DEPTHS[-1]
         if np.count_nonzero(shown) > _DENSE * shown.size and len(points) > 1:
             ratios = self._by_table(heights)

@@ -202,13 +202,22 @@ def _ordered_basis(alphas: Array, betas: Array) -> Array:
     return np.array(basis)
 
 
-def for_products(normals: Array) -> Any:
+def for_products(normals: Any) -> Any:
     """The terms of a long vector each involve few variables, and a sparse product is then faster."""
-    if np.count_nonzero(normals) >= _SPARSE * normals.size:
+    if not isinstance(normals, np.ndarray) or np.count_nonzero(normals) >= _SPARSE * normals.size:
         return normals
     from scipy.sparse import csr_array
 
     return csr_array(normals)
+
+
+def stacked_normals(parts: Sequence[Any]) -> Any:
+    """One matrix of some that are `for_products`."""
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    from scipy.sparse import csr_array, vstack
+
+    return csr_array(vstack([*map(csr_array, parts)]))
 
 
 def hazard(z: float) -> float:

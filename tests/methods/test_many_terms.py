@@ -7,6 +7,13 @@ from scipy import stats
 from scipy.special import ndtr
 
 import reldsl
+from reldsl.estimates.estimate import Estimate
+from reldsl.first_order import union
+from reldsl.first_order.design_points import DesignPoints
+from reldsl.first_order.probing import Prober
+from reldsl.integration import exploring
+from reldsl.methods.parts.quick_sample import QuickSample
+from reldsl.support import memory
 
 SWITCH = """
 U ~ Uniform(lower = 0, upper = 1)
@@ -55,6 +62,79 @@ def test_other_unions_are_quick_too(target, pf):
     result = solve(f"{loads(40)}B[40] ~ Normal(mean = 0, std = 1)\nlimit g fails when {target}")
     assert_hits(result, pf)
     assert result.calls < 250_000
+
+
+@pytest.fixture
+def searched(monkeypatch):
+    """With far less memory for the searches, 120 terms in as many variables are too many to hold at once.
+    It lists how many branches each search had."""
+    counts = []
+
+    def counted(points, uncounted=DesignPoints.from_origin):
+        counts.append(len(points.branches))
+        return uncounted(points)
+
+    def in_small_room(function):
+        def call(*arguments, **keys):
+            with monkeypatch.context() as patch:
+                patch.setattr(memory, "BUDGET", memory.BUDGET // 2000)
+                return function(*arguments, **keys)
+
+        return call
+
+    monkeypatch.setattr(DesignPoints, "from_origin", counted)
+    monkeypatch.setattr(exploring, "union_region", in_small_room(exploring.union_region))
+    monkeypatch.setattr(exploring, "station_region", in_small_room(exploring.station_region))
+    return counts
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("others", [4.0, 3.0, -40.0], ids=["alike", "lesser", "out of reach"])
+def test_more_terms_than_there_is_room_for_are_searched_in_groups(searched, others):
+    means = np.where(np.arange(120) == 61, 4.0, others)
+    result = solve(f"{loads(120, means.tolist())}limit g fails when max(Q) >= R", target_cov=0.02)
+    assert_hits(result, over_r(lambda r: 1 - ndtr((r - means[:, None]) / 0.8).prod(axis=0)))
+    assert sum(searched) == 120 and max(searched) <= 16 and result.calls < 50_000
+
+
+@pytest.mark.slow
+def test_places_along_an_axis_are_searched_in_groups(searched):
+    means = np.linspace(3.5, 4.5, 120)
+    text = f"const t = range(1, 120)\n{loads(120, means.tolist())}limit g fails when Q >= R over t"
+    result = solve(text)
+    curve = np.array(
+        [
+            over_r(lambda r, n=n: 1 - ndtr((r - means[:n, None]) / 0.8).prod(axis=0))
+            for n in range(1, 121)
+        ]
+    )
+    assert_hits(result, curve[-1])
+    assert result.over["cumulative"] == pytest.approx(curve, rel=0.2)
+    assert sum(searched) == 120 and max(searched) <= 16
+
+
+WALK = "x[300] ~ Normal(mean = 0, std = 1)\nlimit g fails when max(cumsum(x)) >= 48"
+# Siegmund's correction of the reflection principle, which is good to far below 1 % here.
+PF_OF_WALK = 2 * ndtr(-(48 + 0.5826) / 300**0.5)
+
+
+def test_terms_whose_normals_would_fill_the_room_stay_in_one_piece(searched):
+    assert_hits(solve(WALK, target_cov=0.03), PF_OF_WALK)
+    assert not searched
+
+
+def test_terms_of_very_many_variables_are_not_probed_along_each(monkeypatch):
+    monkeypatch.setattr(union, "_MOST_PROBED", 10**6)
+    monkeypatch.setattr(Prober, "probe", lambda _: pytest.fail("they were probed"))
+    assert_hits(solve(WALK, target_cov=0.03), PF_OF_WALK)
+
+
+def test_a_sample_that_was_cut_off_low_does_not_call_form_wrong():
+    low = Estimate(1.7e-7, 0.2, (1.1e-7, 2.5e-7))
+    (remark,) = QuickSample(low, 1.0).disagreement("FORM", 4.45)
+    assert "too roughly to confirm" in remark
+    for sample, beta in ((low.reached(0.2), 4.45), (low, 5.8)):
+        assert "far off" in QuickSample(sample, 1.0).disagreement("FORM", beta)[0]
 
 
 def test_a_union_around_a_simulator():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import assert_hits
+from scipy.sparse import csr_array
 from scipy.special import loggamma, ndtr
 
 import reldsl
@@ -12,6 +13,7 @@ from reldsl.integration.guides import pilot_sample
 from reldsl.responses.responses import Formula
 from reldsl.sampling.half_spaces import HalfSpaces
 from reldsl.sampling.mixture import GaussianMixture
+from reldsl.sampling.polyhedra import stacked_normals
 from reldsl.sampling.proposal import Proposal, Region
 from reldsl.sampling.tempering import linearised
 from reldsl.support.arrays import squared_norms
@@ -24,6 +26,17 @@ def test_the_table_of_planes_agrees_with_single_points_to_the_last_bit():
     points[0] = PLANES.betas - 0.25
     singly = [PLANES.log_density(own[None], np.zeros(1))[0] for own in points]
     assert PLANES.log_density(points, np.zeros(50)).tolist() == singly
+
+
+def test_sparse_normals_give_the_same_density_as_whole_ones(rng):
+    sparse = HalfSpaces(
+        stacked_normals([np.eye(10)[:4], csr_array(np.eye(10)[4:])]), PLANES.betas, np.full(10, 0.1)
+    )
+    noise, components = rng.standard_normal((70, 10)), np.arange(70)
+    points = PLANES.transform(noise, components)
+    assert (sparse.transform(noise, components) == points).all()
+    norms = squared_norms(points)
+    assert (sparse.log_density(points, norms) == PLANES.log_density(points, norms)).all()
 
 
 def test_regions_in_other_coordinates_weigh_a_sample_rightly():

@@ -103,9 +103,12 @@ class Components:
             int(dimension): _JUMP_WORDS.get(node.operation, node.operation)
             if node.operation.isalpha()
             else "if"
-            for component in branch
-            for node in self.shape(component).jumps
-            for dimension in self.shape(component).dimensions(component, node)
+            for component, shape in zip(branch, map(self.shape, branch), strict=True)
+            for node in shape.jumps
+            # A term reads one element of a discrete vector, and not all.
+            for dimension in np.intersect1d(
+                shape.dimensions(component, node), shape.dimensions(component)
+            )
         }
 
 

@@ -10,9 +10,13 @@ import reldsl
 from reldsl.estimates.estimate import Estimate
 from reldsl.first_order import union
 from reldsl.first_order.design_points import DesignPoints
+from reldsl.first_order.groups import all_branches
+from reldsl.first_order.margins import Components
 from reldsl.first_order.probing import Prober
 from reldsl.integration import exploring
+from reldsl.integration.guides import pilot_sample
 from reldsl.methods.parts.quick_sample import QuickSample
+from reldsl.responses.responses import Formula
 from reldsl.support import memory
 
 SWITCH = """
@@ -127,6 +131,16 @@ def test_terms_of_very_many_variables_are_not_probed_along_each(monkeypatch):
     monkeypatch.setattr(union, "_MOST_PROBED", 10**6)
     monkeypatch.setattr(Prober, "probe", lambda _: pytest.fail("they were probed"))
     assert_hits(solve(WALK, target_cov=0.03), PF_OF_WALK)
+
+
+def test_a_term_has_steps_in_its_own_element_of_a_discrete_vector_alone():
+    text = f"{loads(5)}N[5] ~ Poisson(mean = 40)\nlimit g fails when max(N / 40 * Q) >= R"
+    responses = Formula(reldsl.compile(text)._compiled.problem)
+    splitter = responses.splitter(pilot_sample(responses, np.random.default_rng(0)))
+    components, names = Components(responses), responses.problem.vector.names
+    branches = all_branches(components, splitter, 1.0)
+    stepped = [[names[row] for row in components.jumps(branch)] for branch in branches]
+    assert stepped == [[f"N[{place}]"] for place in range(1, 6)]
 
 
 def test_a_sample_that_was_cut_off_low_does_not_call_form_wrong():

@@ -22,6 +22,7 @@ from reldsl.surrogates.choices import (
 )
 from reldsl.surrogates.kernels import MANY_RUNS
 from reldsl.surrogates.kriging import Hyperparameters, Kriging, usual_scales
+from reldsl.surrogates.pieces import MAX_PIECES
 from reldsl.surrogates.trends import NO_LEVELS, PlateauLevels, Polynomial, ridge_solve
 from reldsl.surrogates.trials import TrialFits
 
@@ -43,8 +44,15 @@ _GROWTH_AFTER_REST, _WORTH_A_START = 1.5, 1.0
 _GROWTH_BETWEEN_TUNINGS = 1.03
 
 
-def _due_after(runs: int) -> float:
-    return runs * (_GROWTH_BETWEEN_REVIEWS if runs < MANY_RUNS else _GROWTH_OF_MANY)
+def _runs_to_settle(dimension: int) -> int:
+    """Until then one run more may make a trend exact, however far behind it was. One of pieces takes
+    about twice as many runs as it has coefficients, and each review is one more search for it."""
+    return 2 * max(dimension + _FEWEST_SPARE, MAX_PIECES * (dimension + 1))
+
+
+def _due_after(runs: int, dimension: int) -> float:
+    are_many = runs >= max(MANY_RUNS, _runs_to_settle(dimension))
+    return runs * (_GROWTH_OF_MANY if are_many else _GROWTH_BETWEEN_REVIEWS)
 
 
 class Rests:
@@ -57,9 +65,8 @@ class Rests:
         return len(self._trials.y) < self._until.get(key, 0)
 
     def begin(self, key: Hashable) -> None:
-        """Not while the runs are few: fits are cheap then, and one run more may make a trend exact."""
         count, dimension = self._trials.spaces["normal"].shape
-        if count >= 2 * (dimension + _FEWEST_SPARE):
+        if count >= _runs_to_settle(dimension):
             self._until[key] = _GROWTH_AFTER_REST * count
 
     def challenged(
@@ -105,7 +112,7 @@ class Selector:
         """Refits the last choice, and reviews the choice when asked or when the runs have grown."""
         self._trials.take(spaces, y, stage)
         self._rests = Rests(self._trials) if review else self._rests
-        is_due = review or len(y) >= _due_after(self._reviewed_at)
+        is_due = review or len(y) >= _due_after(self._reviewed_at, spaces["normal"].shape[1])
         is_tuned = is_due or not 1 <= len(y) / max(self._tuned_at, 1) < _GROWTH_BETWEEN_TUNINGS
         best, self._tuned_at = (
             self._refit(self._choice, is_tuned),
@@ -143,7 +150,7 @@ class Selector:
     def _has_grown(self) -> bool:
         """Whether the costly rivals are due; a surprise alone does not call for them."""
         count, dimension = self._trials.spaces["normal"].shape
-        if count < max(_due_after(self._grown_at), dimension + _FEWEST_SPARE):
+        if count < max(_due_after(self._grown_at, dimension), dimension + _FEWEST_SPARE):
             return False
         self._grown_at = count
         return True

@@ -22,7 +22,7 @@ from reldsl.surrogates.likelihood import factorise, gradient
 from reldsl.surrogates.plateaus import plateau_levels, with_bounds
 from reldsl.surrogates.propagation import NOISE, propagate
 from reldsl.surrogates.selection import Selector
-from reldsl.surrogates.trends import Polynomial, Warp, plain_log, shifted_log
+from reldsl.surrogates.trends import NO_LEVELS, Polynomial, Warp, plain_log, shifted_log
 from reldsl.surrogates.trials import TrialFits
 
 SCALES = np.array([1.5, 0.8, 3.0])
@@ -322,3 +322,12 @@ def test_a_rival_that_is_far_behind_rests_until_the_runs_grow_or_one_surprises(r
         0,
         1,
     ]
+
+
+def test_no_rival_rests_while_the_runs_are_too_few_to_show_its_pieces(rng):
+    trials = TrialFits(False, NO_LEVELS, rng)
+    rests = selection.Rests(trials)
+    for count in (150, 320):
+        trials.take({"normal": np.zeros((count, 30))}, np.zeros(count))
+        rests.begin("least linear")
+        assert rests.holds("least linear") == (count > 5 * 31 * 2)

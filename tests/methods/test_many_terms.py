@@ -13,6 +13,7 @@ from reldsl.first_order.design_points import DesignPoints
 from reldsl.first_order.groups import all_branches
 from reldsl.first_order.margins import Components
 from reldsl.first_order.probing import Prober
+from reldsl.first_order.stations import station_region
 from reldsl.integration import exploring
 from reldsl.integration.guides import pilot_sample
 from reldsl.methods.parts.quick_sample import QuickSample
@@ -115,6 +116,20 @@ def test_places_along_an_axis_are_searched_in_groups(searched):
     assert_hits(result, curve[-1])
     assert result.over["cumulative"] == pytest.approx(curve, rel=0.2)
     assert sum(searched) == 120 and max(searched) <= 16
+
+
+def test_groups_give_each_place_the_planes_and_shares_of_one_search(searched, rng):
+    means = np.where(np.arange(120) % 3, -1.0, 4.0).tolist()
+    text = f"const t = range(1, 120)\n{loads(120, means)}limit g fails when Q >= R over t"
+    responses = Formula(reldsl.compile(text)._compiled.problem)
+    splitter = responses.splitter(pilot_sample(responses, rng))
+    whole, grouped = (
+        search(responses, splitter, True).density
+        for search in (station_region, exploring.station_region)
+    )
+    assert searched == [120] + [15] * 8
+    assert np.sort(grouped.betas) == pytest.approx(np.sort(whole.betas))
+    assert np.sort(grouped.shares) == pytest.approx(np.sort(whole.shares))
 
 
 WALK = "x[300] ~ Normal(mean = 0, std = 1)\nlimit g fails when max(cumsum(x)) >= 48"

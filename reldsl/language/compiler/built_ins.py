@@ -33,7 +33,7 @@ from reldsl.problem.graph import (
 )
 from reldsl.problem.operations import ELEMENTWISE, STAIRS
 from reldsl.problem.random_vector import RandomVector
-from reldsl.support.arrays import Array
+from reldsl.support.arrays import Array, without_rounding
 from reldsl.units.unit import PLAIN, RATIO, snapped
 
 
@@ -140,6 +140,30 @@ def _atan2(scope: Scope, call: Arguments) -> Value:
     return Value(apply("atan2", *nodes, span=call.span), RATIO)
 
 
+def _mod(scope: Scope, call: Arguments) -> Value:
+    """The remainder has the sign of the divisor, as in a spreadsheet."""
+    values, span = [*call.values.values()], call.span
+    for value in values:
+        refuse_matrix(value, "an argument of mod")
+        unit_rules.refuse_scale(scope, value, "take a remainder")
+    check_lengths(scope, values, span)
+    (a, b), unit = unit_rules.alike(scope, values, "take the remainder of these")
+    whole = apply("*", b, apply("floor", apply("/", a, b, span=span), span=span), span=span)
+    rest = apply("-", a, whole, span=span)
+    if rest.is_constant:
+        exact = without_rounding(rest.detail, a.detail, whole.detail)
+        rest = constant(exact[..., 0], span, rest.threshold)
+    return Value(rest, unit)
+
+
+def _length(scope: Scope, call: Arguments) -> Value:
+    vector = call.values["v"]
+    if vector.node.length is None:
+        help = "it counts the elements of a vector, such as [1, 2, 3]"
+        scope.warn(call.span, "length of a single value is 1", help)
+    return Value(constant(vector.node.size, call.span))
+
+
 def _dot(scope: Scope, call: Arguments) -> Value:
     values = [*call.values.values()]
     check_lengths(scope, values, call.span)
@@ -216,6 +240,8 @@ MATHEMATICS = {
     "radians": BuiltIn(_radians),
     "atan2": BuiltIn(_atan2, ("y", "x")),
     **dict.fromkeys(("sum", "prod", "mean", "cumsum", "sort"), BuiltIn(_of_a_vector)),
+    "mod": BuiltIn(_mod, ("a", "b")),
+    "length": BuiltIn(_length, ("v",)),
     "dot": BuiltIn(_dot, ("a", "b")),
     **dict.fromkeys(("min", "max"), BuiltIn(_of_a_vector, None)),
     "interp": BuiltIn(_interp, ("x", "xs", "ys"), ("beyond",), takes_names=True, words=("beyond",)),

@@ -19,6 +19,8 @@ FUNCTION_SYNONYMS = {
     "maximum": "max",
     "deg2rad": "radians",
     "sorted": "sort",
+    **dict.fromkeys(("len", "numel"), "length"),
+    "modulo": "mod",
     "fractile": "quantile",
     "interpolate": "interp",
     **dict.fromkeys(("normcdf", "normsdist"), "normal_cdf"),

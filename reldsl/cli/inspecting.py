@@ -37,6 +37,13 @@ def _describe(path: Path, model: Model) -> str:
     if axis := problem.axis:
         ends = f"{number(axis.at[0], 6)} to {number(axis.at[-1], 6)} {axis.unit}".rstrip()
         notes.append(f"axis {axis.name}: {len(axis.at):,} points from {ends}")
+        if axis.is_pointwise:
+            notes.append(f"system: its limit states must fail at the same point of {axis.name}")
+        elif problem.passage and problem.passage.joins_places:
+            notes.append(
+                f"system: its limit states may fail at different points of {axis.name}; "
+                f"add 'over {axis.name}' to it if they must fail at the same one"
+            )
     notes += [f"observes {text}" for text in (problem.evidence.texts if problem.evidence else ())]
     questions = problem.questions
     known = [own for own in questions.shown if own.is_known(questions.measures)]

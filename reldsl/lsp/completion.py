@@ -216,7 +216,7 @@ def _keywords_after(cursor: Cursor) -> list[str]:
     if len(cursor.before) == 2 and cursor.keyword in ("limit", "design"):
         return ["fails when" if cursor.keyword == "limit" else "between"]
     if cursor.keyword == "system":
-        return ["and", "or"]
+        return ["and", "or", "over"]
     is_compared = any(token.type == "COMPARE" for token in cursor.before)
     return ["over"] if cursor.keyword == "limit" and is_compared else []
 

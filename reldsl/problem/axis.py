@@ -19,6 +19,8 @@ class Axis:
     unit: str
     # For the margin of each limit state over it, the vector of which that is the least.
     terms: Mapping[Node, Node]
+    # Whether the system combines its limit states at each point, and not over the whole axis.
+    is_pointwise: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,20 @@ class FirstPassage:
     @property
     def varies(self) -> bool:
         return any(node in self.axis.terms for node in self._tree)
+
+    @property
+    def joins_places(self) -> bool:
+        """Whether failures at different points may together make the system fail."""
+        terms = self.axis.terms
+
+        def varies(node: Node) -> bool:
+            return not terms.keys().isdisjoint(ancestry([node], terms.__contains__))
+
+        gates = (node for node in ancestry([self.margin], terms.__contains__) if node not in terms)
+        return any(
+            node.operation in ("max", "ranked") and sum(map(varies, node.arguments)) > 1
+            for node in gates
+        )
 
     def states(self, values: Mapping[Node, Array]) -> tuple[Array, Array]:
         """From the values of the `leaves` at some points: whether the system is failing at each

@@ -1,6 +1,8 @@
 """Limit states and the system, as margins that are ≤ 0 exactly where they fail."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -119,35 +121,53 @@ def any_of(margins: list[Node]) -> Node:
     return margins[0] if len(margins) == 1 else apply("min", *margins)
 
 
-def compile_system(scope: Scope, part: tree.Expression) -> Node:
+def compile_system(
+    scope: Scope, part: tree.Expression, terms: Mapping[Node, Node] | None = None
+) -> Node:
+    """With the `terms` of the limit states over an axis, it has a margin for each point of that."""
     if isinstance(part, tree.Name):
         symbol = scope.look_up(part)
         if symbol.kind != "limit state":
             raise Fault(f"'{part.text}' is not a limit state", _SYSTEM_FORM, part.span)
         if symbol.value is None:
             raise Reported
-        return symbol.value.node
+        return (terms or {}).get(symbol.value.node, symbol.value.node)
+    member = partial(compile_system, scope, terms=terms)
     if isinstance(part, tree.Denial):
-        return complement(compile_system(scope, part.condition))
+        return complement(member(part.condition))
     if isinstance(part, tree.Logic):
-        return apply("min" if part.operators[0] == "or" else "max", *_members(scope, part.operands))
+        gate = "min" if part.operators[0] == "or" else "max"
+        return apply(gate, *_members(scope, part.operands, member))
     if not isinstance(part, tree.Call) or part.function.text != "at_least":
         raise Fault("a system combines limit states", _SYSTEM_FORM, part.span)
     if part.named or len(part.positional) < 2:
         raise Fault("at_least takes a count and limit states", _SYSTEM_FORM, part.span)
     count = compile_number(scope, part.positional[0], "the count")
-    members = _members(scope, part.positional[1:])
+    members = _members(scope, part.positional[1:], member)
     if not count.is_integer() or not 1 <= count <= len(members):
         message = f"the count must be a whole number from 1 to {len(members)}"
         raise Fault(message, _SYSTEM_FORM, part.positional[0].span)
-    return apply("ranked", *members, detail=int(count) - 1)
+    return _ranked(members, int(count) - 1)
 
 
-def _members(scope: Scope, parts: tuple[tree.Expression, ...]) -> list[Node]:
+def _ranked(members: list[Node], rank: int) -> Node:
+    if (length := next((own.length for own in members if own.length), None)) is None:
+        return apply("ranked", *members, detail=rank)
+    # The engines take a rank of single values only.
+    places = (
+        [apply("index", own, detail=place) if own.length else own for own in members]
+        for place in range(length)
+    )
+    return apply("vector", *(apply("ranked", *own, detail=rank) for own in places))
+
+
+def _members(
+    scope: Scope, parts: tuple[tree.Expression, ...], member: Callable[[tree.Expression], Node]
+) -> list[Node]:
     members = []
     for part in parts:
         with scope.recovering(part.span):
-            members.append(compile_system(scope, part))
+            members.append(member(part))
     if len(members) < len(parts):
         raise Reported
     return members
@@ -168,9 +188,37 @@ class Axes:
             raise Fault(message, "give one value, or one for each point of the axis", span)
         if margins.length is None:
             margins = apply("*", margins, constant(np.ones(count)), span=margins.span)
+        return self._least(margins)
+
+    def _least(self, margins: Node) -> Node:
         margin = apply("least", margins, span=margins.span)
         self._terms[margin] = margins
         return margin
+
+    def system_over(self, written: tree.Expression, condition: tree.Expression) -> Node:
+        """The margin of a system whose limit states are combined at each point of the axis."""
+        margin, declared = self._at_each_point(condition), self.found
+        if declared is None or not self._terms.keys() & {*ancestry([margin])}:
+            help = f"add 'over {self._scope.as_written(written.span)}' to those that vary along it"
+            raise Fault("no limit state of the system is over an axis", help, written.span)
+        self.named(written)
+        self.found = replace(declared, is_pointwise=True)
+        return margin
+
+    def _at_each_point(self, part: tree.Expression) -> Node:
+        # A union is the same either way, and its members then stay in series with the system.
+        if isinstance(part, tree.Logic) and part.operators[0] == "or":
+            return apply("min", *_members(self._scope, part.operands, self._at_each_point))
+        terms = None if isinstance(part, tree.Name) else self._terms
+        margins = compile_system(self._scope, part, terms)
+        return self._least(margins) if margins.length else margins
+
+    def named(self, written: tree.Expression) -> Axis:
+        """The axis of the limit states, which this must stand for."""
+        if self.found is None:
+            help = f"add 'over {self._scope.as_written(written.span)}' to a limit state above"
+            raise Fault("no limit state is over an axis", help, written.span)
+        return self._axis(written)
 
     def _axis(self, written: tree.Expression) -> Axis:
         scope = self._scope

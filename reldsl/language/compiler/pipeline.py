@@ -212,7 +212,10 @@ class _Compiler:
             case tree.System():
                 self._once(name)
                 self._in_system = tree.names_in(statement.condition)
-                self._system = compile_system(scope, statement.condition)
+                if statement.axis is None:
+                    self._system = compile_system(scope, statement.condition)
+                else:
+                    self._system = self._axes.system_over(statement.axis, statement.condition)
             case tree.Solver():
                 self._once(name)
                 for key, entry in scope.entries(statement.entries).items():

@@ -116,8 +116,8 @@ class TreeBuilder(Transformer[Token, Any]):
     def measurement(self, word: Token, values: Any, *rest: Any) -> tree.Measurement:
         return tree.Measurement(_name(word), values, self.call(*rest[:3]), rest[4])
 
-    def system(self, word: Token, condition: Any) -> tree.System:
-        return tree.System(_name(word), condition)
+    def system(self, word: Token, condition: Any, _over: Token | None, axis: Any) -> tree.System:
+        return tree.System(_name(word), condition, axis)
 
     def solver(self, word: Token, entries: Any) -> tree.Solver:
         return tree.Solver(_name(word), entries)

@@ -181,9 +181,9 @@ def _explain(text: str, seen: list[Token], token: Token | None, expected: set[st
         return Fault("a bracket is still open", "add ',' or the closing bracket", Span(end, end))
     if token in KEYWORDS and token != "if" and "NAME" in expected:
         return Fault(f"'{token}' is a keyword", f"a name or value belongs here; {form}", span)
-    if token == "over" and seen[0] != "limit":
+    if token == "over" and seen[0] not in ("limit", "system"):
         help = "an observed condition on vectors holds for every element without it"
-        return Fault("'over' belongs to a limit state", help, span)
+        return Fault("'over' belongs to a limit state or the system", help, span)
     if seen[0].type == "SHOW" and len(seen) == 2:
         help = "give each formula a name and a line, as in: show s95 = quantile(settlement, 0.95)"
         return Fault("'show' takes one name, or a name with its formula", help, span)

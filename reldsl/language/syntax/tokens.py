@@ -44,6 +44,8 @@ _KEYWORD_BEFORE = {
     "minimize": {"NAME", "NUMBER", "LPAR", "IF", "PLUS", "MINUS"},
     "observe": {"NAME", "NUMBER", "LPAR", "LSQB", "IF", "PLUS", "MINUS"},
 }
+# These are keywords only after a value, where no name can stand, and only in these statements.
+_AFTER_A_VALUE = {"between": ("design",), "over": ("limit", "system")}
 # A length: no comma but within one pair of inner brackets.
 _ONE_IN_BRACKETS = re.compile(r"\s*\[(?:[^][(,~]|\([^~]*?\)|\[[^]~]*\]){1,200}+\]\s*~")
 _CHARACTER_HELP = {
@@ -88,20 +90,19 @@ def lex(text: str, comments: bool = False) -> Iterator[Token]:
     """Tokens, each with its plain spelling as `value`."""
     word: Token | None = None
     statement: list[Token] = []
-    depth, is_limit = 0, False
+    depth, keyword = 0, ""
     for token in _plain_tokens(text, comments):
         if word is not None:
             is_declared = token == "[" and word == "observe" and _declares_vector(text, word)
             if token.type in _KEYWORD_BEFORE[word] and not is_declared:
                 word.type = word.upper()
             yield word
-        if token == "between" and [token.type for token in statement[:3]] == ["DESIGN", "NAME"]:
-            token.type = "BETWEEN"
         if not statement and token.type not in (NEWLINE, "COMMENT", *_GOES_ON_BEFORE):
-            is_limit = token == "limit"
+            keyword = str(token)
         is_after_value = statement and statement[-1].type in VALUE_ENDS and not depth
-        if token == "over" and is_limit and is_after_value:
-            token.type = "OVER"
+        if is_after_value and token.type == "NAME" and keyword in _AFTER_A_VALUE.get(token, ()):
+            is_named = statement[0].type == "NAME" and len(statement) == 1
+            token.type = "NAME" if is_named else token.upper()
         may_be_keyword = token in _KEYWORD_BEFORE and (not statement or token == "not")
         word = token if token.type == "NAME" and may_be_keyword else None
         depth = max(depth + (token in CLOSER_OF) - (token in CLOSERS), 0)

@@ -155,6 +155,7 @@ class Limit(Statement):
 @dataclass(frozen=True)
 class System(Statement):
     condition: Expression
+    axis: Expression | None
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,11 @@ def _check_verdicts(result, problem):
     on_pf = [own for place, own in enumerate(result.requirements) if place not in of_values]
     for required, given in zip(problem.questions.requirements, on_pf, strict=True):
         interval = result.limits[required.limit]["interval"] if required.limit else result.interval
+        if required.is_stepwise:
+            if result.over and not required.limit:
+                highest = max(high for _, high in result.over_intervals["conditional"])
+                assert (given["verdict"] == "met") == (highest <= required.pf)
+            continue
         if interval is None:
             continue
         low, high = interval

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from reldsl.support.arrays import Array
 from reldsl.support.memory import FEWEST_IN_A_PASS, Room
@@ -139,8 +139,22 @@ class Curves:
         ratio = pf / self.values[0, -1]
         return self.times(ratio).widened(*[abs(np.log(ratio))] * 2).ending_in(pf, interval)
 
-    def met_until(self, pf: float) -> tuple[int, int]:
+    @property
+    def step_lows(self) -> Array:
+        """The lows of the conditional curve, for all steps at once. Of many that are about as high, one
+        would else often seem too high by chance (Bonferroni's bound)."""
+        values, lows = np.nan_to_num(self.values[1]), np.nan_to_num(self.lows[1])
+        rivals = max(int((self.highs[1] >= lows.max()).sum()), 1)
+        power = ndtri(0.025 / rivals) / ndtri(0.025)
+        return values * np.divide(lows, values, out=0 * lows, where=values > 0) ** power
+
+    def met_until(self, pf: float, is_stepwise: bool = False) -> tuple[int, int]:
         """How many points from the first on are sure to be at most this pf, and how many may be."""
+        if is_stepwise:
+            sure, perhaps = (
+                np.append(ends <= pf, False) for ends in (self.highs[1], self.step_lows)
+            )
+            return int(sure.argmin()), int(perhaps.argmin())
         # The curve never falls, so a point that is sure vouches for all before it.
         sure = int(np.flatnonzero(self.highs[0] <= pf).max(initial=-1)) + 1
         return sure, max(sure, int(np.append(self.lows[0] <= pf, False).argmin()))

@@ -28,7 +28,19 @@ class Verdict(StrEnum):
     UNDECIDED = "undecided"
 
 
+def worst_step(estimate: Estimate) -> Estimate:
+    """The greatest conditional pf along the axis. Without curves it is only bounded: no step has
+    more than the whole pf."""
+    if (curves := estimate.over) is None:
+        return Estimate(estimate.pf, None, (0.0, estimate.bounds[1]), estimate.status)
+    values = np.nan_to_num(curves.values[1])
+    interval = float(curves.step_lows.max()), float(curves.highs[1].max())
+    cov = float(curves.covs[1, values.argmax()]) or None
+    return Estimate(float(values.max()), cov, interval, estimate.status)
+
+
 def verdict(estimate: Estimate, requirement: Requirement) -> Verdict:
+    estimate = worst_step(estimate) if requirement.is_stepwise else estimate
     if estimate.interval is None:
         if not estimate.converged:
             return Verdict.UNDECIDED

@@ -8,6 +8,7 @@ import numpy as np
 from reldsl.estimates.estimate import Estimate, Progress, no_failure
 from reldsl.estimates.lost_runs import with_lost_runs
 from reldsl.estimates.status import Status
+from reldsl.estimates.verdicts import for_repeated_looks, settles, worst_step
 from reldsl.integration.deciding import CLOSE_CALL_COV, decided, has_reached, is_close_call
 from reldsl.integration.plausibility import impossible, judged
 from reldsl.integration.sums import LOOSENESS, Drawn, Sums, points_at_once
@@ -230,7 +231,15 @@ class Sampler:
             return needed
         even = sums.count * (estimate.over.worst / self._asked) ** 2
         promised = min(even / LOOSENESS**2, _CURVE_VALUES / self._cost if is_free else _MOST_RUNS)
-        return max(needed, promised, is_free * min(even / _AIMED_LOOSENESS**2, cheap))
+        aimed = max(min(even / _AIMED_LOOSENESS**2, cheap), self._for_a_step(sums, estimate))
+        return max(needed, promised, is_free * aimed)
+
+    def _for_a_step(self, sums: Sums, estimate: Estimate) -> float:
+        """The size that makes the worst step as precise as pf, if its verdict is close."""
+        step, required = worst_step(estimate), self._query.system.of_a_step
+        if not self._query.is_reported or settles(for_repeated_looks(step), required):
+            return 0.0
+        return min(sums.count * ((step.cov or 0.0) / self._asked) ** 2, _CURVE_VALUES / self._cost)
 
     def _ended(self, sums: Sums, estimate: Estimate) -> Estimate:
         if self._evidence and not sums.total:

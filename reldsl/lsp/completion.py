@@ -218,7 +218,7 @@ def _keywords_after(cursor: Cursor) -> list[str]:
     if cursor.keyword == "system":
         return ["and", "or", "over"]
     is_compared = any(token.type == "COMPARE" for token in cursor.before)
-    return ["over"] if cursor.keyword == "limit" and is_compared else []
+    return {"limit": ["over"], "require": ["each"]}.get(cursor.keyword, []) * is_compared
 
 
 def _model_files(model: Path | None, typed_folder: str) -> list[_Word]:

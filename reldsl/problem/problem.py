@@ -15,7 +15,7 @@ from reldsl.problem.graph import Node, ancestry, constant, needs_simulator
 from reldsl.problem.kinks import StepCases
 from reldsl.problem.random_vector import RandomVector
 from reldsl.problem.rolled import RolledMargin
-from reldsl.problem.shown import Kind, Measure, ShownValue, ValueRequirement
+from reldsl.problem.shown import Kind, Measure, ShownValue, ValueRequirement, measures_in
 from reldsl.problem.simulator import RunTable, SimulatorSpec
 from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
@@ -34,6 +34,8 @@ class Requirement(NamedTuple):
     limit: str | None
     pf: float
     beta: float
+    # Whether it is on the conditional pf of each step along the axis, as an annual target is.
+    is_stepwise: bool = False
 
 
 class Characteristic(NamedTuple):
@@ -72,6 +74,19 @@ class Questions:
     def sampled(self) -> list[Measure]:
         """The statistics that are no single probability, and so share one sample."""
         return [measure for measure in self.measures if measure.kind is not Kind.EVENT]
+
+    @property
+    def stepwise(self) -> tuple[Requirement, ...]:
+        return tuple(own for own in self.requirements if own.is_stepwise)
+
+    @property
+    def of_the_cost(self) -> list[Measure]:
+        """The statistics in the formula of `minimize`."""
+        return measures_in(self.cost) if self.cost else []
+
+    @property
+    def has_estimated_cost(self) -> bool:
+        return not {*self.of_the_cost}.isdisjoint(self.measures)
 
     @property
     def required_limits(self) -> list[str]:
@@ -211,9 +226,9 @@ class Problem:
     def margin_of(self, limit: str | None) -> Node:
         return self.margin if limit is None else self.declared_limits[limit]
 
-    def required_pfs(self, margin: Node) -> tuple[float, ...]:
-        """The values of pf that the requirements on this margin allow."""
-        requirements = self.questions.requirements
+    def required_pfs(self, margin: Node, of_a_step: bool = False) -> tuple[float, ...]:
+        """The values of pf that the requirements on this margin allow, in all or for each step."""
+        requirements = (r for r in self.questions.requirements if r.is_stepwise == of_a_step)
         return tuple(r.pf for r in requirements if self.margin_of(r.limit) is margin)
 
     @cached_property

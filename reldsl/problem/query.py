@@ -6,6 +6,7 @@ from functools import cached_property
 
 from reldsl.problem.graph import Node
 from reldsl.problem.problem import NEVER, Problem
+from reldsl.problem.shown import Kind
 from reldsl.support.arrays import Array
 
 
@@ -30,6 +31,8 @@ class Target:
     goal: Goal = field(default=Goal.PRECISION, compare=False)
     # The values of pf that its requirements allow.
     required: tuple[float, ...] = field(default=(), compare=False)
+    # The same for each step along the axis. Only its curves can settle those.
+    of_a_step: tuple[float, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True)
@@ -69,13 +72,17 @@ class Query:
         problem, is_scout = self.problem, self.step.scouting_runs is not None
         is_rough, values = self.seeks_verdict or is_scout, Target(NEVER, goal=Goal.VALUES)
         targets = [values] * (problem.margin is NEVER and bool(problem.measures))
+        of_cost = (own for own in problem.questions.of_the_cost if own.kind is Kind.EVENT)
+        costed = {own.subject or problem.margin for own in of_cost if is_scout}
         for margin in (problem.margin, *problem.further_margins)[problem.margin is NEVER :]:
             required = problem.required_pfs(margin)
             goal = Goal.VERDICT if required else Goal.NONE
             is_shown = margin in problem.questions.events and not is_scout
-            if is_shown or not (targets or (is_rough and problem.simulators)):
+            of_a_step = problem.required_pfs(margin, of_a_step=True)
+            is_sharp = is_shown or of_a_step or margin in costed
+            if is_sharp or not (targets or (is_rough and problem.simulators)):
                 goal = Goal.PRECISION
-            targets.append(Target(margin, goal=goal, required=required))
+            targets.append(Target(margin, goal=goal, required=required, of_a_step=of_a_step))
         if problem.evidence:
             targets[1:] = [own for own in targets[1:] if not problem.evidence.rules_out(own.margin)]
         if problem.margin is NEVER:

@@ -120,9 +120,8 @@ def _along(problem: Problem, system: Estimate, limits: Mapping[str, Estimate]) -
     for requirement in problem.questions.requirements:
         is_of_system = problem.margin_of(requirement.limit) is problem.margin
         if curves := (system if is_of_system else limits[requirement.limit or ""]).over:
-            sure, perhaps = (
-                axis.at[n - 1].item() if n else None for n in curves.met_until(requirement.pf)
-            )
+            counts = curves.met_until(requirement.pf, requirement.is_stepwise)
+            sure, perhaps = (axis.at[n - 1].item() if n else None for n in counts)
             met_until.append(
                 {
                     "text": requirement.text,
@@ -130,6 +129,7 @@ def _along(problem: Problem, system: Estimate, limits: Mapping[str, Estimate]) -
                     "beta": requirement.beta,
                 }
                 | {"at": sure, "perhaps": perhaps}
+                | ({"each": True} if requirement.is_stepwise else {})
             )
     if (curves := system.over) is None:
         return {"met_until": met_until or None}

@@ -103,7 +103,9 @@ class SideTargets:
         if curves is None and self._is_halted(estimate):
             return None, []
         if curves is None and not problem.simulators:
-            query = Query(replace(problem.alone(), questions=Questions()), is_reported=False)
+            stepwise = problem.questions.stepwise
+            alone = replace(problem.alone(), questions=Questions(stepwise))
+            query = Query(alone, is_reported=bool(stepwise))
             curves = self.driver.run_aside(query, samples=True).estimate.over
             if curves and plan.method == "importance":
                 # Two samples of one pf, as a design leaves them, must not give two verdicts.

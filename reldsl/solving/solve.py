@@ -99,7 +99,7 @@ class Solve:
             plan.seeks_verdict,
             keeps_target=bool(plan.asked_cov),
             is_reported=is_reported,
-            wants_curves=not step.is_of_design,
+            wants_curves=not step.is_of_design or bool(self.problem.questions.stepwise),
             step=spanning(self.problem, step, table.inputs)
             if (table := self.problem.table)
             else step,

@@ -182,7 +182,7 @@ class Axes:
 
     def least_over(self, written: tree.Expression, margins: Node, span: Span) -> Node:
         """The margin of a limit state that fails where any of these does."""
-        count = len(self._axis(written).at)
+        count = len(self.expect(written).at)
         if margins.length not in (None, count):
             message = f"it compares {margins.length} values, but the axis has {count}"
             raise Fault(message, "give one value, or one for each point of the axis", span)
@@ -197,12 +197,11 @@ class Axes:
 
     def system_over(self, written: tree.Expression, condition: tree.Expression) -> Node:
         """The margin of a system whose limit states are combined at each point of the axis."""
-        margin, declared = self._at_each_point(condition), self.found
-        if declared is None or not self._terms.keys() & {*ancestry([margin])}:
+        margin = self._at_each_point(condition)
+        if self._terms.keys().isdisjoint(ancestry([margin])):
             help = f"add 'over {self._scope.as_written(written.span)}' to those that vary along it"
             raise Fault("no limit state of the system is over an axis", help, written.span)
-        self.named(written)
-        self.found = replace(declared, is_pointwise=True)
+        self.found = replace(self.expect(written), is_pointwise=True)
         return margin
 
     def _at_each_point(self, part: tree.Expression) -> Node:
@@ -213,14 +212,8 @@ class Axes:
         margins = compile_system(self._scope, part, terms)
         return self._least(margins) if margins.length else margins
 
-    def named(self, written: tree.Expression) -> Axis:
-        """The axis of the limit states, which this must stand for."""
-        if self.found is None:
-            help = f"add 'over {self._scope.as_written(written.span)}' to a limit state above"
-            raise Fault("no limit state is over an axis", help, written.span)
-        return self._axis(written)
-
-    def _axis(self, written: tree.Expression) -> Axis:
+    def expect(self, written: tree.Expression) -> Axis:
+        """The first that is named is the model's axis, and any later one must be the same."""
         scope = self._scope
         value = compile_constant(scope, written, "an axis")
         refuse_matrix(value, "an axis")

@@ -20,7 +20,7 @@ from reldsl.language.compiler.given_distributions import telling_values, with_di
 from reldsl.language.compiler.limits import Axes, any_of, compile_limit, compile_system
 from reldsl.language.compiler.observations import Observations
 from reldsl.language.compiler.questions import QuestionList
-from reldsl.language.compiler.scope import SHOWN, Place, Scope, Value
+from reldsl.language.compiler.scope import SHOWN, SOLVE_WORDS, Place, Scope, Value
 from reldsl.language.compiler.shown import ShownList, is_of_shown_stage
 from reldsl.language.compiler.simulators import beside, compile_simulator
 from reldsl.language.compiler.variables import compile_variable
@@ -155,8 +155,10 @@ class _Compiler:
         self.solver: dict[str, SolverEntry] = {}
         self._variable_count = 0
         self._correlations, self._copulas = Correlations(self.scope), Copulas(self.scope)
-        self._questions, self._shown = QuestionList(self.scope), ShownList(self.scope)
         self._observations, self._axes = Observations(self.scope), Axes(self.scope)
+        self._shown = ShownList(self.scope)
+        of_solve = {word: self._shown.functions[word] for word in SOLVE_WORDS}
+        self._questions = QuestionList(self.scope, self._axes, of_solve)
         self._dependence: list[str] = []
         self._simulators: list[Simulator] = []
         self._aids = Aids(self.scope, self._simulators)
@@ -387,6 +389,7 @@ class _Compiler:
             measures=tuple(simulated),
         )
         self._aids.check(problem)
+        self._questions.check_steps(problem)
         for table in (own for own in problem.simulators if own.table and problem.simulators[1:]):
             message = f"simulator '{table.spec.name}' is a table, and the model needs another simulator too"
             help = "put all their inputs and outputs in one table"

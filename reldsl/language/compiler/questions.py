@@ -1,17 +1,21 @@
 """The statements `require`, `characteristic`, `design` and `minimize`."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from reldsl.errors import Fault, Span
 from reldsl.language.compiler import unit_rules
+from reldsl.language.compiler.built_ins import BuiltIn
 from reldsl.language.compiler.expressions import EQUALITIES, compile_constant, compile_value
+from reldsl.language.compiler.limits import Axes
 from reldsl.language.compiler.scope import SHOWN, SOLVE_WORDS, Reported, Scope, Value
 from reldsl.language.compiler.shown import is_of_shown_stage
 from reldsl.language.compiler.vectors import check_lengths, refuse_matrix
 from reldsl.language.syntax import tree
 from reldsl.problem.graph import Node
-from reldsl.problem.problem import Characteristic, DesignRange, Questions, Requirement
+from reldsl.problem.problem import Characteristic, DesignRange, Problem, Questions, Requirement
 from reldsl.problem.shown import Measure, ShownValue, ValueRequirement
 from reldsl.problem.simulator import element_names
 
@@ -30,8 +34,11 @@ MAX_DESIGN_CONSTANTS = 30
 
 
 class QuestionList:
-    def __init__(self, scope: Scope) -> None:
-        self._scope = scope
+    def __init__(self, scope: Scope, axes: Axes, of_solve: Mapping[str, BuiltIn]) -> None:
+        """`of_solve` has the functions that give pf and β in a cost."""
+        self._scope, self._axes, self._of_solve = scope, axes, of_solve
+        # Each stepwise requirement, with where it names its axis.
+        self._stepwise: dict[Requirement, Span] = {}
         self._requirements: list[Requirement] = []
         self._characteristics: list[Characteristic] = []
         self._ranges: dict[str, DesignRange] = {}
@@ -44,10 +51,15 @@ class QuestionList:
         scope = self._scope
         match statement:
             case tree.Requirement() if _is_on_values(scope, statement.condition):
+                if statement.each:
+                    help = "a shown vector is held to its limit in every element without it"
+                    raise Fault(
+                        "'each' belongs to a target for beta or pf", help, statement.each.span
+                    )
                 place = len(self._requirements) + len(self._on_values)
                 self._on_values.append(_value_requirement(scope, statement.condition, place))
             case tree.Requirement():
-                self._requirements.append(_requirement(self._scope, statement.condition))
+                self._requirements.append(self._on_pf(statement))
                 self.first_on_pf = self.first_on_pf or scope.placed(statement.condition.span)
                 if len({r.limit for r in self._requirements} - {None}) > MAX_REQUIRED_LIMITS:
                     self._requirements.pop()
@@ -64,6 +76,26 @@ class QuestionList:
                     raise Fault("a model has one 'minimize' statement", "add the two costs")
                 self._objective = self._scope.placed(statement.name.span)
                 self._cost = _cost(scope, statement.cost)
+
+    def _on_pf(self, statement: tree.Requirement) -> Requirement:
+        scope, requirement = self._scope, _requirement(self._scope, statement.condition)
+        if statement.each is None:
+            return requirement
+        text = f"{requirement.text} each {scope.as_written(statement.each.span)}"
+        requirement = requirement._replace(text=text, is_stepwise=True)
+        self._axes.expect(statement.each)
+        self._stepwise[requirement] = scope.placed(statement.each.span)
+        return requirement
+
+    def check_steps(self, problem: Problem) -> None:
+        """A target for each step needs a margin that changes along the axis."""
+        for requirement, span in self._stepwise.items():
+            if problem.alone(requirement.limit).passage is None:
+                subject = (
+                    f"limit state '{requirement.limit}'" if requirement.limit else "the system"
+                )
+                help = "add 'over' and the axis to a limit state; or remove 'each'"
+                self._scope.error(span, f"{subject} is not over an axis", help)
 
     def finish(self, shown: list[ShownValue], measures: list[Measure]) -> Questions:
         scope, ranges = self._scope, self._ranges

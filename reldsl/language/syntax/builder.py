@@ -122,8 +122,8 @@ class TreeBuilder(Transformer[Token, Any]):
     def solver(self, word: Token, entries: Any) -> tree.Solver:
         return tree.Solver(_name(word), entries)
 
-    def requirement(self, word: Token, condition: Any) -> tree.Requirement:
-        return tree.Requirement(_name(word), condition)
+    def requirement(self, word: Token, condition: Any, _each: Token | None, axis: Any) -> Any:
+        return tree.Requirement(_name(word), condition, axis)
 
     def characteristic(self, word: Token, items: Any, close: Token, value: Any) -> Any:
         return tree.Characteristic(_name(word), self.call(word, items, close), value)

@@ -33,7 +33,7 @@ STATEMENT_FORMS = {
     "limit": "limit name fails when a >= b",
     "system": "system fails when a and (b or c)",
     "solver": "solver { method = subset }",
-    "require": "require beta >= 3.8",
+    "require": "require beta >= 3.8, or for each step of an axis: require beta >= 3.3 each t",
     "show": "show settlement, or show s95 = quantile(settlement, 0.95)",
     "characteristic": "characteristic(fy) = quantile(fy, 0.05)",
     "design": "design A between 8 and 20",

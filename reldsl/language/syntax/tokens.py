@@ -21,7 +21,7 @@ CLOSERS = set(CLOSER_OF.values())
 OPERATOR_TYPES = {"PLUS", "MINUS", "TIMES", "DIVIDE", "POWER", "COMPARE"}
 VALUE_ENDS = {"NAME", "UNIT_SIGN", "NUMBER", "STRING", "RPAR", "RSQB"}
 GOES_ON_AFTER = OPERATOR_TYPES | {"AND", "OR", "IF", "THEN", "ELSE", "WHEN", "EQUAL", "TILDE"}
-GOES_ON_AFTER |= {"BETWEEN", "OVER"}
+GOES_ON_AFTER |= {"BETWEEN", "OVER", "EACH"}
 _GOES_ON_BEFORE = {"THEN", "ELSE", "LBRACE"}
 
 _SPELLING = {"MINUS": "-", "TIMES": "*", "DIVIDE": "/", "POWER": "^"}
@@ -45,7 +45,7 @@ _KEYWORD_BEFORE = {
     "observe": {"NAME", "NUMBER", "LPAR", "LSQB", "IF", "PLUS", "MINUS"},
 }
 # These are keywords only after a value, where no name can stand, and only in these statements.
-_AFTER_A_VALUE = {"between": ("design",), "over": ("limit", "system")}
+_AFTER_A_VALUE = {"between": ("design",), "over": ("limit", "system"), "each": ("require",)}
 # A length: no comma but within one pair of inner brackets.
 _ONE_IN_BRACKETS = re.compile(r"\s*\[(?:[^][(,~]|\([^~]*?\)|\[[^]~]*\]){1,200}+\]\s*~")
 _CHARACTER_HELP = {

@@ -171,6 +171,8 @@ class Question(Statement):
 @dataclass(frozen=True)
 class Requirement(Question):
     condition: Expression
+    # The axis, if it holds for each step of that.
+    each: Expression | None
 
 
 @dataclass(frozen=True)

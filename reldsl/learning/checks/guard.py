@@ -80,7 +80,9 @@ class Guard:
         return Request.by(Chooser.GUARD, probes, True) if is_due and fits_in else Pass(belief)
 
     def check(self, belief: Belief) -> Pass | Request:
-        return self._runs(belief, reach_for(belief.population.pf, self._target_cov), _CONFIRMATIONS)
+        # All of an unseen region may fail in one step of an axis.
+        least = min((belief.population.pf, *belief.target.of_a_step))
+        return self._runs(belief, reach_for(least, self._target_cov), _CONFIRMATIONS)
 
     def check_within(self, belief: Belief, reach: float) -> Pass | Request:
         """Checks for an upper bound alone, which holds even if the predicted failures are none."""

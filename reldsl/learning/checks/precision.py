@@ -84,12 +84,12 @@ class Scouting:
     def check(self, belief: Belief) -> Pass | Request | Stop:
         if self.runs is None or belief.tracked is None:
             return Pass(belief)
-        population, required = belief.population, belief.target.required
+        population, required = belief.population, belief.target.required + belief.target.of_a_step
         points = belief.pending[:0]
-        if required and self._asked < self.runs:
+        if (required or belief.target.goal is Goal.PRECISION) and self._asked < self.runs:
             if 0 < population.pf < 1:
                 points = self.reduce_variance(belief)
-            else:
+            elif required:
                 points = band_of(belief, min(required), self.rng).points[:1]
                 points = points if len(points) else population.surest(True, self.rng)
             self._asked += len(points)

@@ -154,6 +154,7 @@ def sweep_page(
         requirement.pf
         for requirement in problem.questions.requirements
         if problem.margin_of(requirement.limit) is problem.margin
+        and not requirement.is_stepwise
         and {*names}.isdisjoint(re.findall(r"\w+", requirement.text))
     ]
     middle = results[count // 2]

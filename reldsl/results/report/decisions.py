@@ -48,9 +48,14 @@ def verdict_line(fields: Fields) -> str:
     doubt = ""
     if not fields["converged"]:
         doubt = ", but NOT CONVERGED"
-    elif fields["interval"] is None and fields["limits"]:
+    elif fields["interval"] is None and fields["limits"] and {*texts} - _by_curves(fields):
         doubt = f", by {fields['method'].upper()}'s β"
     return f"{_WORDS[worst]}: {subject}{doubt}"
+
+
+def _by_curves(fields: Fields) -> set[str]:
+    """The requirements on each step, whose curves are sampled whatever the method."""
+    return {entry["text"] for entry in fields["met_until"] or () if entry.get("each")}
 
 
 def design_rows(fields: Fields) -> Table:

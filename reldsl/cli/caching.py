@@ -12,6 +12,7 @@ from reldsl.errors import Diagnostic, Fault, Remark, bad_call
 from reldsl.files.table import read_runs
 from reldsl.files.writing import check_writable, csv_text, write_text
 from reldsl.model import compile
+from reldsl.problem.problem import one_of_each
 from reldsl.problem.simulator import column_names, width
 from reldsl.results.report.text import table_text
 from reldsl.simulators.fingerprinting.bundle import bundle
@@ -30,7 +31,7 @@ class _Cache:
     def __init__(self, model: Path, file: Path | None) -> None:
         problem = compile(model)._compiled.problem
         self.model, self.path = model, file or default_path(problem.folder)
-        self.jobs = [bundle(simulator) for simulator in problem.declared_simulators]
+        self.jobs = [bundle(simulator) for simulator in one_of_each(problem.declared_simulators)]
 
     def open(self, writable: bool) -> closing[Store]:
         """Looking at a store that is not there does not create it."""

@@ -7,6 +7,7 @@ from reldsl.cli.invocation import ExitStatus
 from reldsl.cli.output import show
 from reldsl.errors import ModelError
 from reldsl.model import Model, compile
+from reldsl.problem.problem import one_of_each
 from reldsl.results.report.contents import code_of
 from reldsl.results.report.shown import shown_tables
 from reldsl.results.report.text import number, table_text, wrapped
@@ -60,7 +61,7 @@ def _describe(path: Path, model: Model) -> str:
         ("a gradient", problem.gradients),
     ):
         notes += [f"{output.detail} has {word}" for output in aided]
-    for simulator in (*problem.simulators, *problem.cheap_simulators):
+    for simulator in one_of_each((*problem.simulators, *problem.cheap_simulators)):
         spec = simulator.spec
         code = code_of(spec) or "no code named; bind a function from Python"
         notes.append(f"simulator {spec.name}: {code}")
@@ -68,6 +69,8 @@ def _describe(path: Path, model: Model) -> str:
             notes[-1] += f"; cheap, at a relative cost of {simulator.cost:g}"
         if ports := [f"{name} in {unit}" for name, unit in spec.units]:
             notes[-1] += f"; {', '.join(ports)}"
+        if (count := sum(own.spec is spec for own in problem.simulators)) > 1:
+            notes[-1] += f"; {count} load cases, each a run"
     if problem.imported:
         notes.append(f"imports: {', '.join(source.name for source in problem.imported)}")
     blocks = [

@@ -151,10 +151,10 @@ class Curves:
     def met_until(self, pf: float, is_stepwise: bool = False) -> tuple[int, int]:
         """How many points from the first on are sure to be at most this pf, and how many may be."""
         if is_stepwise:
-            sure, perhaps = (
+            tops, bottoms = (
                 np.append(ends <= pf, False) for ends in (self.highs[1], self.step_lows)
             )
-            return int(sure.argmin()), int(perhaps.argmin())
+            return int(tops.argmin()), int(bottoms.argmin())
         # The curve never falls, so a point that is sure vouches for all before it.
         sure = int(np.flatnonzero(self.highs[0] <= pf).max(initial=-1)) + 1
         return sure, max(sure, int(np.append(self.lows[0] <= pf, False).argmin()))

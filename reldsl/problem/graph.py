@@ -4,7 +4,7 @@ A scalar has shape (points,) and a vector (length, points); a constant has one p
 NaN means undefined. A condition is 1, 0 or NaN.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import count
@@ -32,6 +32,10 @@ from reldsl.support.memory import FEWEST_IN_A_PASS, Room
 UNSAID_ENDS = "unsaid ends"
 # A place this near to the end of a table, in its span, is at that end.
 _ROUNDING = 1e-9
+_KEEP_WHOLE = (
+    *("+", "-", "*", "negate", "square", "abs", "min", "max", "least", "greatest", "ranked"),
+    *("sum", "prod", "cumsum", "sort", "vector", "index", "if"),
+)
 
 _serials = count()
 
@@ -203,6 +207,27 @@ def is_beyond_table(x: Array, places: Node, heights: Node, inset: float = 0.0) -
     slopes = np.diff(heights.detail[:, 0])[[0, -1]] if heights.is_constant else (1, 1)
     slack = (inset - _ROUNDING) * (last - first)
     return (x < first + slack) & bool(slopes[0]) | (x > last - slack) & bool(slopes[1])
+
+
+def is_whole_number(value: Node, counts: Container[Node], may_be_fixed: bool = False) -> bool:
+    """Whether it is always a whole number, because of `round` or of the variables that are `counts`.
+
+    Other whole numbers, such as a constant, are not unless it `may_be_fixed`: a program may rely on
+    their decimal point.
+    """
+    whole: set[Node] = set()
+    counted: set[Node] = set()
+    for node in ancestry([value], lambda node: node.operation not in _KEEP_WHOLE):
+        parts = node.arguments[1:] if node.operation == "if" else node.arguments
+        if node.operation == "round" or node in counts:
+            whole.add(node)
+            counted.add(node)
+        elif node.operation in _KEEP_WHOLE and whole.issuperset(parts):
+            whole.add(node)
+            counted.update([node] if counted.intersection(parts) else [])
+        elif node.is_constant and (node.detail == node.detail.round()).all():
+            whole.add(node)
+    return value in (whole if may_be_fixed else counted)
 
 
 def needs_simulator(node: Node) -> bool:

@@ -1,6 +1,7 @@
 """A compiled model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -106,10 +107,18 @@ class Simulator:
     relative_cost: float | None = None
     # The runs in its `table`.
     table: RunTable | None = None
+    # It is a block's simulator with some inputs replaced, and shares that one's spec and runs.
+    is_load_case: bool = False
 
     @property
     def cost(self) -> float:
         return self.relative_cost or _USUAL_RELATIVE_COST
+
+
+def one_of_each(simulators: Iterable[Simulator]) -> list[Simulator]:
+    """The first of those that share a block, which stands for its runs."""
+    firsts: dict[str, Simulator] = {}
+    return [own for own in simulators if firsts.setdefault(own.spec.name, own) is own]
 
 
 @dataclass(frozen=True)
@@ -302,6 +311,12 @@ class Problem:
     def simulators(self) -> tuple[Simulator, ...]:
         needed = set(self.nodes)
         return tuple(s for s in self.declared_simulators if needed.intersection(s.outputs))
+
+    @cached_property
+    def runs_a_point(self) -> int:
+        """The most load cases of one simulator. Different simulators count as one run together."""
+        varied = (s for s in self.simulators if not all(node.is_constant for node in s.inputs))
+        return max(Counter(simulator.spec.name for simulator in varied).values(), default=1)
 
     @cached_property
     def approximations(self) -> dict[Node, Node]:

@@ -22,7 +22,7 @@ from reldsl.problem.graph import (
     to_rows,
     unconverted,
 )
-from reldsl.problem.problem import Problem
+from reldsl.problem.problem import Problem, one_of_each
 from reldsl.problem.query import Query, StudyStep
 from reldsl.problem.simulator import element_names
 from reldsl.responses.responses import Evaluated, Responses
@@ -134,10 +134,7 @@ class BlackBox:
         problem = self.responses.problem
         names = {problem.margin: "margin"}
         names |= {node: name for name, node in problem.declared_limits.items()}
-        for simulator in problem.simulators if self.has_simulators else ():
-            names |= dict(
-                zip(simulator.outputs, (p.name for p in simulator.spec.outputs), strict=True)
-            )
+        names |= {node: node.detail for node in self.outputs if self.has_simulators}
         return [name for node in self.outputs for name in element_names(names[node], node.length)]
 
     def evaluated(self, runs: Runs) -> Evaluated:
@@ -161,7 +158,7 @@ class BlackBox:
         Unlike its margin, this is also known of a run at other constants."""
         crashes = np.where(np.isinf(runs.margins), runs.margins, 0.0)
         simulators = self.responses.problem.simulators
-        if self.has_simulators and len(simulators) == 1:
+        if self.has_simulators and len(one_of_each(simulators)) == 1:
             margin = MARGIN_ON_ERROR[simulators[0].spec.on_error]
             has_failed = np.isnan(runs.outputs).any(axis=1) & np.isfinite(runs.inputs).all(axis=1)
             crashes[has_failed & np.isinf(margin)] = margin

@@ -20,10 +20,13 @@ class RunBudget:
     interrupt: Interrupt = field(default_factory=Interrupt)
     # The most runs that can be made at once.
     slots: float = 1
+    # A call is one point. With load cases that takes so many runs, and a result counts those.
+    runs_a_call: int = 1
 
     calls: int = 0
-    # Of the calls: those that were executed now, and the stored ones that a learner started from.
+    # The runs that were executed now.
     new_calls: int = 0
+    # Of the calls, the stored ones that a learner started from.
     reused: int = 0
     rounds: int = 0
     # Runs that were asked for and have not ended.

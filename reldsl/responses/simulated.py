@@ -1,5 +1,6 @@
 """Responses that take runs of simulators, which go through the store and count against the budget."""
 
+from collections import Counter, defaultdict
 from collections.abc import Container, Sequence
 from functools import partial
 from itertools import compress
@@ -51,7 +52,7 @@ class Simulated(Responses):
         return self._lost_by_runners() - self._lost_before
 
     def _lost_by_runners(self) -> int:
-        return sum(len(r.failed) for r in self.runners if r.spec.on_error == "unknown")
+        return sum(len(r.failed) for r in {*self.runners} if r.spec.on_error == "unknown")
 
     def complete(self, u: Array, may_run: bool, is_expendable: Array | None = None) -> Evaluated:
         self.budget.interrupt.check()
@@ -60,8 +61,9 @@ class Simulated(Responses):
         verdict = np.zeros(count)
         # A point counts once, however many simulators it needs.
         counted: set[int] = set()
-        executed: set[int] = set()
-        is_waiting = False
+        # Those that were run now, for each load case in turn.
+        executed: dict[int, set[int]] = defaultdict(set)
+        is_waiting, turns = False, Counter[Runner]()
         for simulator, runner, program in zip(
             self.problem.simulators, self.runners, self._input_programs, strict=True
         ):
@@ -69,10 +71,12 @@ class Simulated(Responses):
             rows = np.flatnonzero(np.isfinite(inputs).all(axis=1) & (verdict == 0))
             keys = runner.keys(inputs[rows])
             outputs = np.full((count, sum(node.size for node in simulator.outputs)), np.nan)
+            turns[runner] += 1
             if may_run:
+                made = executed[turns[runner]]
                 far = set(compress(keys, () if is_expendable is None else is_expendable[rows]))
                 try:
-                    outputs[rows] = self._run(runner, keys, rows.tolist(), counted, executed, far)
+                    outputs[rows] = self._run(runner, keys, rows.tolist(), counted, made, far)
                 except Waiting:
                     # Simulators that do not need this one's outputs are asked in the same round.
                     is_waiting = True

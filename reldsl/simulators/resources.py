@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from reldsl.errors import ModelError, SimulatorError
-from reldsl.problem.problem import Problem, Simulator
+from reldsl.problem.problem import Problem, Simulator, one_of_each
 from reldsl.simulators.fingerprinting.bundle import bundle
 from reldsl.simulators.fingerprinting.fingerprint import (
     as_before_filling,
@@ -66,7 +66,7 @@ def open_runners(
             return started
 
         runners: list[Runner] = []
-        for simulator in (*problem.simulators, *cheap):
+        for simulator in one_of_each((*problem.simulators, *cheap)):
             job = replace(
                 bundle(simulator),
                 is_remote=resources.scheduler is not None,

@@ -153,7 +153,7 @@ class Claims:
         return estimate.is_final
 
     def _shortfall(self) -> tuple[Status, str]:
-        if self.driver.calls_left == 0:
+        if (left := self.driver.calls_left) is not None and left < self.problem.runs_a_point:
             return budget_spent(self.driver.calls)
         if any(
             r.failed and r.spec.on_error == "unknown" for r in self.driver.runners_of(self.problem)

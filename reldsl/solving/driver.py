@@ -109,7 +109,9 @@ class Driver:
     ) -> Responses:
         """Responses with this part of what is left of the budget. Their calls count once they are entered."""
         slots = self.plan.settings.workers or (1 if self.resources.scheduler is None else math.inf)
-        budget = RunBudget(self.calls_left and int(part * self.calls_left), self.interrupt, slots)
+        runs = problem.runs_a_point
+        most = self.calls_left and int(part * self.calls_left) // runs
+        budget = RunBudget(most, self.interrupt, slots, runs)
         cheap = [runner for runner in self.runners if runner.is_cheap]
         return responses_of(problem, [*self.runners_of(problem), *cheap], budget, journal)
 
@@ -191,11 +193,13 @@ class Driver:
 
     def enter(self, budget: RunBudget, part: str = "") -> None:
         """Adds these calls to the counts, with the `part` that chose them if that was no learner."""
-        made = budget.calls - budget.reused
+        runs = budget.runs_a_call
+        made = runs * (budget.calls - budget.reused)
         self.calls = self._calls_with(budget)
         if budget.runs_by is not None:
             earlier = Counter(stored=budget.reused * bool(self._entries))
-            self.runs_by = (self.runs_by or Counter()) + (budget.runs_by - earlier)
+            added = {name: runs * count for name, count in (budget.runs_by - earlier).items()}
+            self.runs_by = (self.runs_by or Counter()) + Counter(added)
         elif self.runs_by is not None:
             self.runs_by += Counter({part: made})
         self.new_calls += budget.new_calls
@@ -205,7 +209,9 @@ class Driver:
 
     def _calls_with(self, budget: RunBudget) -> int:
         """The calls so far. What a later learner starts from was counted by an earlier one."""
-        return self.calls + budget.calls - budget.reused * bool(self._entries)
+        return self.calls + budget.runs_a_call * (
+            budget.calls - budget.reused * bool(self._entries)
+        )
 
     def _drive(self, query: Query, responses: Responses) -> Solved:
         """Follows one engine to its answer, or keeps its last progress if it is cut short."""

@@ -34,7 +34,10 @@ class OneRun(NamedTuple):
 
 def whole_of(problem: Problem) -> Problem:
     """The problem with every simulator and limit state, even those that the system does not need."""
-    outputs = [node for simulator in problem.declared_simulators for node in simulator.outputs]
+    # A block is not run as it stands if only its load cases are used.
+    varied = {own.spec.name for own in problem.declared_simulators if own.is_load_case}
+    run = (s for s in problem.declared_simulators if s.is_load_case or s.spec.name not in varied)
+    outputs = [node for simulator in run for node in simulator.outputs]
     return replace(problem, further_margins=(*problem.declared_limits.values(), *outputs))
 
 
@@ -53,7 +56,9 @@ def one_run(problem: Problem, given: Mapping[str, float], resources: Resources) 
         for name, value in zip(variable.names, values[variable.node].ravel().tolist(), strict=True)
     }
     with open_runners(problem, replace(resources, shows_runs=True), None) as runners:
-        for simulator, runner in zip(problem.simulators, runners, strict=True):
+        by_name = {runner.spec.name: runner for runner in runners}
+        for simulator in problem.simulators:
+            runner = by_name[simulator.spec.name]
             spec, inputs = simulator.spec, to_rows(Program(simulator.inputs)(values, 1), 1)
             for name in np.array(column_names(spec.inputs))[~np.isfinite(inputs[0])]:
                 raise SimulatorError(

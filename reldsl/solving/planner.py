@@ -305,7 +305,7 @@ def _advice(problem: Problem, method: str, settings: Any, is_guided: bool) -> tu
             f"With batch = {batch}, {workers - batch} of {workers} workers sit idle after the first "
             f"design: set {keys} to finish sooner, at the cost of a few more runs."
         )
-    needed = _RUNS_A_VARIABLE * problem.vector.dimension + _SPARE_RUNS
+    needed = (_RUNS_A_VARIABLE * problem.vector.dimension + _SPARE_RUNS) * problem.runs_a_point
     is_aided = is_guided and (problem.approximations or problem.gradients)
     if (
         batch is not None

@@ -12,7 +12,7 @@ import numpy as np
 from reldsl.errors import bad_call
 from reldsl.integration.sampler import even_sample
 from reldsl.problem.graph import Node, Program, ancestry, from_rows, to_rows
-from reldsl.problem.problem import NEVER, Problem, Questions, Simulator
+from reldsl.problem.problem import NEVER, Problem, Questions, Simulator, one_of_each
 from reldsl.problem.simulator import RunTable, column_names, element_names
 from reldsl.responses.black_box import SAME_CONSTANT, ports_of
 from reldsl.responses.responses import Evaluated, Responses
@@ -43,7 +43,7 @@ class SolvedModel:
     are_runs_spread: bool = True
 
     def runs(self) -> dict[str, Array]:
-        pairs, parts = [*zip(self.problem.simulators, self.tables(), strict=True)], []
+        pairs, parts = [*zip(one_of_each(self.problem.simulators), self.tables(), strict=True)], []
         for simulator, (inputs, outputs, chosen_by) in pairs:
             names = column_names(simulator.spec.inputs + simulator.spec.outputs)
             columns = dict(zip(names, np.hstack([inputs, outputs]).T, strict=True))
@@ -77,7 +77,19 @@ class SolvedModel:
             refit = refitted(problem, self.joint_runs) if self.joint_runs and not fits else None
         return [*fits, *filter(None, [refit])]
 
+    @cached_property
+    def _as_declared(self) -> "SolvedModel | None":
+        """For the load cases of one simulator: its block as it stands, with the runs of them all."""
+        used = self.problem.simulators
+        if len(one_of_each(used)) != 1 or not any(own.is_load_case for own in used):
+            return None
+        block = next(own for own in self.problem.declared_simulators if own.spec is used[0].spec)
+        problem = replace(self.problem.of_values((), block.outputs), evidence=None)
+        return SolvedModel(problem, self.seed, self.tables)
+
     def predict(self, columns: Any) -> dict[str, dict[str, Array]]:
+        if self._as_declared:
+            return self._as_declared.predict(columns)
         if not self.problem.simulators:
             raise bad_call(
                 "the model has no simulator, and so no surrogate", "use sample for its values"

@@ -1,6 +1,6 @@
 """The statements `approximation` and `gradient`, which say more of a simulator's output."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from reldsl.errors import Fault, Span
 from reldsl.language.compiler import unit_rules
@@ -9,16 +9,15 @@ from reldsl.language.compiler.scope import Reported, Scope, Value
 from reldsl.language.compiler.vectors import refuse_matrix, refuse_threshold
 from reldsl.language.syntax import tree
 from reldsl.language.syntax.parser import STATEMENT_FORMS
-from reldsl.problem.graph import Node, ancestry, unconverted
-from reldsl.problem.problem import Problem, Simulator
+from reldsl.problem.graph import Node, ancestry, substitute, unconverted
+from reldsl.problem.problem import Problem, Simulator, one_of_each
 from reldsl.problem.simulator import width
 from reldsl.units.unit import PLAIN, Unit
 
 
 class Aids:
-    def __init__(self, scope: Scope, simulators: Sequence[Simulator]) -> None:
-        """`simulators` grows as their blocks are compiled."""
-        self._scope, self._simulators = scope, simulators
+    def __init__(self, scope: Scope) -> None:
+        self._scope, self._simulators = scope, scope.simulators
         # Each by the output that it is of.
         self.approximations: dict[Node, Node] = {}
         self.gradients: dict[Node, Node] = {}
@@ -71,7 +70,7 @@ class Aids:
                     f"simulator '{simulator.spec.name}' is a table, and takes no cheap simulator"
                 )
                 raise Fault(message, "approximate it by a formula of its inputs")
-            if source is simulator:
+            if source.spec is simulator.spec:
                 message = f"this needs a run of simulator '{source.spec.name}' itself"
                 raise Fault(message, "use a formula of its inputs, or another simulator")
             if source.spec.manual or source.spec.table:
@@ -112,25 +111,53 @@ class Aids:
                 )
         return value.node
 
+    def of_load_cases(self, aids: Mapping[Node, Node]) -> dict[Node, Node]:
+        """These aids, and each for its output's load cases if it rests on the run's own ports alone."""
+        found = dict(aids)
+        for output, aid in aids.items():
+            (owner,) = self._owners([output])
+            for case in (s for s in self._simulators if s.spec is owner.spec and s.is_load_case):
+                if (own := _for_load_case(aid, owner, case)) is not None:
+                    found[case.outputs[owner.outputs.index(output)]] = own
+        return found
+
     def check(self, problem: Problem) -> None:
         """Faults that show only once the limit states are known."""
+        costly = {simulator.spec.name for simulator in problem.simulators}
         for output, approximation in self.approximations.items():
             (owner,) = self._owners([output])
             behind = ancestry([approximation], owner.inputs.__contains__)
             for source in self._owners([node for node in behind if node not in owner.inputs]):
-                if source in problem.simulators and owner in problem.simulators:
+                if {source.spec.name, owner.spec.name} <= costly:
                     message = f"simulator '{source.spec.name}' cannot be a cheap one, since pf rests on it"
                     help = "declare it a second time under another name, or use a formula"
                     self._scope.error(self._spans[output], message, help)
         used = set(ancestry(self.approximations.values()))
-        for simulator in self._simulators:
-            if simulator.relative_cost and used.isdisjoint(simulator.outputs):
+        cheap = {own.spec.name for own in self._owners([*used])}
+        for simulator in one_of_each(self._simulators):
+            if simulator.relative_cost and simulator.spec.name not in cheap:
                 name = simulator.spec.name
                 message = f"simulator '{name}' has a relative_cost, but approximates nothing"
                 help = (
                     f"add approximation(y) = {simulator.outputs[0].detail}, for a costly output y"
                 )
                 self._scope.warn(self._scope.symbols[name].span, message, help)
+
+
+def _for_load_case(aid: Node, declared: Simulator, case: Simulator) -> Node | None:
+    """None if it is unknown how the aid changes, as when a constant has gone into its numbers."""
+    pairs = zip(declared.inputs + declared.outputs, case.inputs + case.outputs, strict=True)
+    moved = {old: new for old, new in pairs if old is not new}
+    behind = ancestry([aid], moved.__contains__)
+    sources = {node for node in behind if node.operation == "output"}
+    # A gradient of outputs alone holds for every run.
+    is_of_outputs = sources and all(node.operation != "variable" for node in behind)
+    lost = {*moved.keys() - {*declared.outputs}} - {*behind}
+    if sources - moved.keys() or (lost and not is_of_outputs):
+        return None
+    for old, new in moved.items():
+        aid = substitute(aid, old, new)
+    return aid
 
 
 def _shape(node: Node) -> str:

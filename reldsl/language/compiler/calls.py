@@ -6,6 +6,7 @@ from reldsl.errors import Fault
 from reldsl.language.compiler.brackets import compile_unit
 from reldsl.language.compiler.built_ins import CONSTANTS, MATHEMATICS, Arguments, BuiltIn
 from reldsl.language.compiler.declared_statistics import STATISTICS
+from reldsl.language.compiler.load_cases import replaced_inputs
 from reldsl.language.compiler.other_names import FUNCTION_HELP, FUNCTION_SYNONYMS
 from reldsl.language.compiler.scope import SHOWN, Function, Reported, Scope, Symbol, Value
 from reldsl.language.syntax import tree
@@ -25,13 +26,23 @@ def _is_own(scope: Scope, name: str) -> bool:
     return symbol is not None and symbol.kind == "function" and symbol.rank < scope.place.horizon
 
 
+def is_load_case(scope: Scope, call: tree.Call) -> bool:
+    """An output that has a built-in function's name hides that only from a call with inputs alone."""
+    symbol, known = scope.find(call.function.text), built_in(scope, call.function.text)
+    if symbol is None or symbol.kind != "output":
+        return False
+    parameters = (*(known.required or ()), *known.optional) if known and known.takes_names else ()
+    names = {entry.key.text for entry in call.named}
+    return known is None or bool(names - {*parameters} and not call.positional)
+
+
 def own_function(scope: Scope, name: str) -> Function | None:
     return scope.functions.get(name) if _is_own(scope, name) else None
 
 
 def valued_arguments(scope: Scope, call: tree.Call) -> Sequence[tree.Expression]:
     name = call.function.text
-    if _is_own(scope, name):
+    if _is_own(scope, name) or is_load_case(scope, call):
         return tree.parts_of(call)
     function = built_in(scope, name)
     if function and function.takes_text:
@@ -46,6 +57,8 @@ def valued_arguments(scope: Scope, call: tree.Call) -> Sequence[tree.Expression]
 def bound_arguments(scope: Scope, call: tree.Call) -> dict[str, tree.Expression]:
     name = call.function.text
     optional: tuple[str, ...] = ()
+    if is_load_case(scope, call):
+        return replaced_inputs(scope, call)
     if _is_own(scope, name):
         scope.symbols[name].is_used = True
         scope.symbols[name].uses.append(scope.placed(call.function.span))

@@ -11,6 +11,7 @@ from reldsl.errors import Fault, Frame, Span
 from reldsl.language.compiler import calls, columns, unit_rules
 from reldsl.language.compiler.brackets import holds_unit, indexed, with_unit
 from reldsl.language.compiler.built_ins import Arguments
+from reldsl.language.compiler.load_cases import load_case
 from reldsl.language.compiler.scope import (
     SHOWN,
     SOLVE_WORDS,
@@ -154,6 +155,8 @@ def _build(scope: Scope, part: tree.Expression, values: list[Value], span: Span)
             raise Fault("text cannot be used as a value", "remove the quotes")
         case tree.Call():
             arguments = calls.with_values(scope, part, values)
+            if calls.is_load_case(scope, part):
+                return load_case(scope, part, arguments.values, span)
             if function := calls.own_function(scope, part.function.text):
                 _warn_if_it_hides_the_solve(scope, part.function)
                 return _expanded(scope, part, function, arguments, span)

@@ -28,7 +28,7 @@ from reldsl.language.syntax import tree
 from reldsl.language.syntax.imports import Whole
 from reldsl.language.syntax.tokens import MAX_VECTOR_LENGTH
 from reldsl.problem.graph import Node, ancestry, constant, needs_simulator
-from reldsl.problem.problem import NEVER, Problem, Questions, Response, Simulator
+from reldsl.problem.problem import NEVER, Problem, Questions, Response, one_of_each
 from reldsl.problem.random_vector import RandomVector
 from reldsl.support.messages import suggest
 
@@ -160,8 +160,7 @@ class _Compiler:
         of_solve = {word: self._shown.functions[word] for word in SOLVE_WORDS}
         self._questions = QuestionList(self.scope, self._axes, of_solve)
         self._dependence: list[str] = []
-        self._simulators: list[Simulator] = []
-        self._aids = Aids(self.scope, self._simulators)
+        self._aids = Aids(self.scope)
         self._limits: dict[str, Node] = {}
         self._margin_units: dict[str, str] = {}
         self._responses: dict[Node, Response | None] = {}
@@ -202,7 +201,7 @@ class _Compiler:
                 scope.declare(name, "simulator")
                 function = self._functions.get(name.text)
                 if simulator := compile_simulator(scope, statement, function):
-                    self._simulators.append(beside(simulator, self._whole.folder))
+                    scope.simulators.append(beside(simulator, self._whole.folder))
             case tree.Aid():
                 self._aids.add(statement)
             case tree.Show():
@@ -348,7 +347,7 @@ class _Compiler:
             )
             if not (symbol.is_used or is_exempt or name in limits or name in required):
                 scope.warn(symbol.span, f"{symbol.kind} '{name}' is never used", "use or remove it")
-        simulators, response = tuple(self._simulators), self._responses.get(margin)
+        simulators, response = tuple(scope.simulators), self._responses.get(margin)
         units = {
             name: str(symbol.value.unit)
             for name, symbol in scope.symbols.items()
@@ -383,16 +382,20 @@ class _Compiler:
             self._axes.found,
             tuple(self._dependence),
             margin_units=self._margin_units,
-            declared_approximations=self._aids.approximations,
-            gradients=self._aids.gradients,
+            declared_approximations=self._aids.of_load_cases(self._aids.approximations),
+            gradients=self._aids.of_load_cases(self._aids.gradients),
             named=self._named(),
             measures=tuple(simulated),
         )
         self._aids.check(problem)
         self._questions.check_steps(problem)
-        for table in (own for own in problem.simulators if own.table and problem.simulators[1:]):
-            message = f"simulator '{table.spec.name}' is a table, and the model needs another simulator too"
-            help = "put all their inputs and outputs in one table"
+        for table in one_of_each(
+            s for s in problem.simulators if s.table and problem.simulators[1:]
+        ):
+            other, help = "another simulator too", "put all their inputs and outputs in one table"
+            if len(one_of_each(problem.simulators)) == 1:
+                other, help = "several load cases", "give each load case an output of its own"
+            message = f"simulator '{table.spec.name}' is a table, and the model needs {other}"
             scope.error(scope.symbols[table.spec.name].span, message, help)
         for limit in (None, *required) if limits else ():
             if not problem.alone(limit).prior.vector.dimension:

@@ -12,6 +12,7 @@ from reldsl.files.table import Measurements
 from reldsl.language.syntax import tree
 from reldsl.language.syntax.formatter import as_one_line
 from reldsl.problem.graph import Node
+from reldsl.problem.problem import Simulator
 from reldsl.problem.variable import Variable
 from reldsl.support.arrays import Array
 from reldsl.support.messages import shortened, suggest
@@ -99,6 +100,8 @@ class Scope:
     symbols: dict[str, Symbol] = field(default_factory=dict)
     variables: dict[str, Variable] = field(default_factory=dict)
     functions: dict[str, Function] = field(default_factory=dict)
+    # One for each block, and one more for each load case.
+    simulators: list[Simulator] = field(default_factory=list)
     diagnostics: list[Diagnostic] = field(default_factory=list)
     # Numbers from other files, on which the model's hash depends.
     read_numbers: list[Array] = field(default_factory=list)
@@ -128,6 +131,11 @@ class Scope:
     @property
     def error_count(self) -> int:
         return sum(diagnostic.severity == "error" for diagnostic in self.diagnostics)
+
+    @property
+    def counts(self) -> set[Node]:
+        """The variables that take whole numbers only."""
+        return {variable.node for variable in self.variables.values() if variable.is_whole}
 
     def placed(self, span: Span) -> Span:
         """The span of a piece of syntax, in a form that holds wherever it is used."""

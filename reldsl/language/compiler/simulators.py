@@ -24,7 +24,7 @@ from reldsl.language.compiler.expressions import (
 from reldsl.language.compiler.scope import Reported, Scope, Value
 from reldsl.language.compiler.vectors import refuse_matrix, refuse_threshold
 from reldsl.language.syntax import tree
-from reldsl.problem.graph import Node, ancestry
+from reldsl.problem.graph import Node, is_whole_number
 from reldsl.problem.problem import Simulator
 from reldsl.problem.simulator import (
     REDUCTIONS,
@@ -41,11 +41,6 @@ from reldsl.support.command_lines import split_command
 from reldsl.support.messages import suggest
 from reldsl.support.portable import relative_name
 from reldsl.units.unit import PLAIN, Unit
-
-_KEEP_WHOLE = (
-    *("+", "-", "*", "negate", "square", "abs", "min", "max", "least", "greatest", "ranked"),
-    *("sum", "prod", "cumsum", "sort", "vector", "index", "if"),
-)
 
 
 class Output(NamedTuple):
@@ -104,28 +99,6 @@ def compile_output(scope: Scope, item: tree.Expression) -> Output:
     raise Fault("an output must be a new name", "as in [tip [mm], drift[10] [mm]]")
 
 
-def is_whole(scope: Scope, value: Node) -> bool:
-    """Whether it is always a whole number, because of a discrete variable or `round`.
-
-    Other whole numbers, such as a constant, stay floats: a program may rely on their point.
-    """
-    whole: set[Node] = set()
-    counted: set[Node] = set()
-    for node in ancestry([value], lambda node: node.operation not in _KEEP_WHOLE):
-        parts = node.arguments[1:] if node.operation == "if" else node.arguments
-        if node.operation == "round" or (
-            node.operation == "variable" and scope.variables[node.detail].is_whole
-        ):
-            whole.add(node)
-            counted.add(node)
-        elif node.operation in _KEEP_WHOLE and whole.issuperset(parts):
-            whole.add(node)
-            counted.update([node] if counted.intersection(parts) else [])
-        elif node.is_constant and (node.detail == node.detail.round()).all():
-            whole.add(node)
-    return value in counted
-
-
 # --- Simulator blocks. Their files are looked at, never run.
 
 FLAGS = ("vectorized", "shell", "discontinuous", "cache", "manual")
@@ -173,7 +146,9 @@ def compile_simulator(
         statement.name.text,
         tuple(Port(name, value.node.length) for name, value in inputs.items()),
         tuple(Port(node.detail, node.length) for node in outputs),
-        whole=tuple(name for name, value in inputs.items() if is_whole(scope, value.node)),
+        whole=tuple(
+            name for name, value in inputs.items() if is_whole_number(value.node, scope.counts)
+        ),
         units=tuple((name, unit) for name, unit in units.items() if unit),
         **options,
     )

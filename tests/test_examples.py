@@ -70,6 +70,14 @@ def test_calculix_on_a_cluster(examples):
     assert pf == pytest.approx(4.52e-3, rel=0.06)
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice on the PATH")
+def test_a_filter_at_three_temperatures_in_ngspice(examples):
+    result = solve(examples / "filter" / "filter.rel", target_cov=0.04)
+    assert_hits(result, 1.26e-2, errors=3)
+    assert {*result.runs["T"]} == {-40, 27, 85} and result.calls < 200
+
+
 @pytest.fixture
 def opensees():
     if subprocess.run(

@@ -1,15 +1,17 @@
 """Responses that take runs of simulators, which go through the store and count against the budget."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Container, Sequence
 from functools import partial
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from reldsl.errors import SimulatorError
-from reldsl.problem.graph import Program, from_rows, to_rows
-from reldsl.problem.problem import Problem
+from reldsl.problem.graph import Node, Program, from_rows, to_rows
+from reldsl.problem.problem import Problem, Simulator
+from reldsl.problem.simulator import width
 from reldsl.responses.budget import BudgetSpent, RunBudget
 from reldsl.responses.responses import Evaluated, Formula, Responses
 from reldsl.simulators.runner import Order, Runner, Waiting
@@ -19,6 +21,8 @@ from reldsl.support.arrays import Array
 
 # The margin of a run that has no value, by `on_error`. With `stop`, only an expendable run gets one.
 MARGIN_ON_ERROR = {"failure": -np.inf, "safe": np.inf, "unknown": np.nan, "stop": np.nan}
+# More than any batch has points, so that one number tells a point and a load case.
+_A_TURN = 10**9
 
 
 def responses_of(
@@ -29,6 +33,31 @@ def responses_of(
     if not problem.simulators:
         return Formula(problem, budget)
     return Simulated(problem, runners, budget, journal)
+
+
+class _Use(NamedTuple):
+    """A simulator as its block has it, or one of its load cases."""
+
+    inputs: Program
+    outputs: tuple[Node, ...]
+    # Its place among those of its runner.
+    turn: int
+
+
+def _batches(
+    simulators: Sequence[Simulator], runners: Sequence[Runner]
+) -> list[tuple[Runner, list[_Use]]]:
+    """In the order in which they are run. Load cases that need no output go to the workers together."""
+    batches, turns = list[tuple[Runner, list[_Use]]](), Counter[Runner]()
+    for simulator, runner in zip(simulators, runners, strict=True):
+        use = _Use(Program(simulator.inputs), simulator.outputs, turns[runner])
+        is_free = all(node.operation != "output" for node in use.inputs.inputs)
+        if is_free and turns[runner]:
+            next(uses for own, uses in batches if own is runner).append(use)
+        else:
+            batches.append((runner, [use]))
+        turns[runner] += 1
+    return batches
 
 
 class Simulated(Responses):
@@ -43,7 +72,7 @@ class Simulated(Responses):
         count, self.journal = len(problem.simulators), journal or Journal()
         self.runners, self.cheap_runners = runners[:count], runners[count:]
         self.is_parallel = budget.slots > 1
-        self._input_programs = [Program(simulator.inputs) for simulator in problem.simulators]
+        self._batches = _batches(problem.simulators, self.runners)
         # The runners may have served other engines already.
         self._lost_before = self._lost_by_runners()
 
@@ -59,33 +88,35 @@ class Simulated(Responses):
         count = len(u)
         values = self.problem.vector.to_physical(u, exact=True)
         verdict = np.zeros(count)
-        # A point counts once, however many simulators it needs.
+        # A point counts once, however many simulators it needs. Each load case that is run now counts as new.
         counted: set[int] = set()
-        # Those that were run now, for each load case in turn.
-        executed: dict[int, set[int]] = defaultdict(set)
-        is_waiting, turns = False, Counter[Runner]()
-        for simulator, runner, program in zip(
-            self.problem.simulators, self.runners, self._input_programs, strict=True
-        ):
-            inputs = to_rows(program(values, count), count)
-            rows = np.flatnonzero(np.isfinite(inputs).all(axis=1) & (verdict == 0))
+        executed: set[int] = set()
+        is_waiting = False
+        for runner, uses in self._batches:
+            inputs = np.vstack([to_rows(own.inputs(values, count), count) for own in uses])
+            rows = np.flatnonzero(
+                np.isfinite(inputs).all(axis=1) & np.tile(verdict == 0, len(uses))
+            )
             keys = runner.keys(inputs[rows])
-            outputs = np.full((count, sum(node.size for node in simulator.outputs)), np.nan)
-            turns[runner] += 1
+            outputs = np.full((len(inputs), width(runner.spec.outputs)), np.nan)
             if may_run:
-                made = executed[turns[runner]]
-                far = set(compress(keys, () if is_expendable is None else is_expendable[rows]))
+                far = set(
+                    compress(keys, () if is_expendable is None else is_expendable[rows % count])
+                )
+                turns = np.array([use.turn for use in uses])[rows // count]
+                calls = (rows % count + _A_TURN * turns).tolist()
                 try:
-                    outputs[rows] = self._run(runner, keys, rows.tolist(), counted, made, far)
+                    outputs[rows] = self._run(runner, keys, calls, counted, executed, far)
                 except Waiting:
                     # Simulators that do not need this one's outputs are asked in the same round.
                     is_waiting = True
             else:
                 outputs[rows] = runner.outputs(keys, None)
-            values.update(from_rows(simulator.outputs, outputs))
+            for use, own in zip(uses, np.split(outputs, len(uses)), strict=True):
+                values.update(from_rows(use.outputs, own))
             if runner.failed and keys:
                 failed = [key in runner.failed for key in keys]
-                verdict[rows[failed]] = MARGIN_ON_ERROR[runner.spec.on_error]
+                verdict[rows[failed] % count] = MARGIN_ON_ERROR[runner.spec.on_error]
         if is_waiting:
             raise Waiting
         self.budget.rounds += bool(counted)
@@ -95,21 +126,23 @@ class Simulated(Responses):
         self,
         runner: Runner,
         keys: list[bytes],
-        rows: list[int],
+        calls: list[int],
         counted: set[int],
         executed: set[int],
         expendable: Container[bytes] = (),
     ) -> Array:
-        row_of = {key: row for key, row in zip(keys, rows, strict=True) if key not in runner.known}
-        if len(set(row_of.values()) - counted) > self.budget.remaining:
+        """`calls` has the point of each key, plus `_A_TURN` for each load case before its own."""
+        row_of = {key: own for key, own in zip(keys, calls, strict=True) if key not in runner.known}
+        if len({call % _A_TURN for call in row_of.values()} - counted) > self.budget.remaining:
             raise BudgetSpent
 
-        def count(points: set[int], are_new: bool) -> None:
+        def count(made: set[int], are_new: bool) -> None:
+            points = {call % _A_TURN for call in made}
             self.budget.calls += len(points - counted)
             counted.update(points)
             if are_new:
-                self.budget.new_calls += len(points - executed)
-                executed.update(points)
+                self.budget.new_calls += len(made - executed)
+                executed.update(made)
             self.budget.on_change()
 
         unfinished = set(row_of)

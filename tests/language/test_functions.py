@@ -212,3 +212,22 @@ def test_imports_that_never_end(tmp_path):
         os.mkfifo(tmp_path / "f40.rel")
         with pytest.raises(reldsl.ModelError, match="is not a file"):
             reldsl.compile(tmp_path / "f39.rel")
+
+
+@pytest.mark.parametrize(
+    ("formula", "value"),
+    [
+        ("mod(37 * [1, 2, 5], 61)", [37, 13, 2]),
+        ("[mod(-1, 3), mod(1, -3), mod(5.5, 2), mod(0.3, 0.1)]", [2, -2, 1.5, 0]),
+        ("mod(1.25 [m], 50 [cm])", 0.25),
+        ("length([1, 2, 3] [m])", 3),
+    ],
+)
+def test_mod_and_length(formula, value):
+    assert constant_of(formula)[0] == value
+
+
+def test_the_remainder_of_a_random_value():
+    assert_hits(
+        solve("U ~ Uniform(lower = -3, upper = 3)\nlimit g fails when mod(U, 2) >= 1.5"), 0.25
+    )

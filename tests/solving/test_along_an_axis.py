@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import X12, X, assert_hits, solve
+from helpers import X12, X, assert_hits, cli, solve, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr, roots_hermitenorm
@@ -158,3 +158,44 @@ def test_a_place_that_was_not_explored_has_room_for_what_the_sample_missed():
         tally.add(weights, first <= np.arange(2)[:, None], first)
         tops.append(tally.curves().highs[:, 0])
     assert (tops[0] < 1e-8).all() and tops[1] == pytest.approx(3e-5, rel=0.01)
+
+
+PLACES = """const x = range(1, 4)
+A[length(x)] ~ Normal(mean = 0, std = 1)
+B[length(A)] ~ Normal(mean = 0, std = 1)
+C ~ Normal(mean = 0, std = 1)
+limit a fails when A >= 2 over x
+limit b fails when B >= 2 over x
+limit c fails when C >= 2
+system fails when """
+ONE = ndtr(-2)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    ("system", "pf"),
+    [
+        ("a and b over x", 1 - (1 - ONE**2) ** 4),
+        ("a and b", (1 - (1 - ONE) ** 4) ** 2),
+        ("a and b or c over x", 1 - (1 - ONE) * (1 - ONE**2) ** 4),
+        ("a and not b and c over x", ONE * (1 - (1 - ONE * (1 - ONE)) ** 4)),
+        (
+            "at_least(2, a, b, c) over x",
+            ONE * (1 - (1 - ONE) ** 8) + (1 - ONE) * (1 - (1 - ONE**2) ** 4),
+        ),
+    ],
+)
+def test_a_system_over_the_axis_needs_its_failures_at_one_place(system, pf):
+    result = solve(PLACES + system, target_cov=0.03)
+    assert_hits(result, pf)
+    if system.startswith("a and b over"):
+        assert result.over["instantaneous"] == pytest.approx([ONE**2] * 4, rel=0.2)
+
+
+def test_check_says_whether_a_system_joins_different_places(tmp_path):
+    def said(system):
+        return " ".join(cli("check", write(tmp_path, m_rel=PLACES + system)).stdout.split())
+
+    assert "may fail at different points of x; add 'over x'" in said("a and (b or c)")
+    assert "must fail at the same point of x" in said("a and (b or c) over x")
+    assert "system:" not in said("a or b and c")

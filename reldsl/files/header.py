@@ -29,6 +29,10 @@ _FEWEST_COUNTED = 3
 Key = str | int
 
 
+class AnyOf(tuple[str, ...]):
+    """Names of columns, of which a table need have only some."""
+
+
 @dataclass(frozen=True)
 class Layout:
     """Rows with nothing in any cell are left out. A sheet has no separator."""
@@ -58,12 +62,12 @@ class Layout:
 
     @cached_property
     def _folded(self) -> list[str]:
-        return [*map(_fold, self.header)]
+        return [*map(folded, self.header)]
 
     def is_header(self, row: list[str]) -> bool:
-        if len(row) != len(self.header) or _fold(row[0]) != self._folded[0]:
+        if len(row) != len(self.header) or folded(row[0]) != self._folded[0]:
             return False
-        return [*map(_fold, row)] == self._folded
+        return [*map(folded, row)] == self._folded
 
 
 def layout_of(text: str, keys: Sequence[Key] | None, misreading: str = "") -> Layout:
@@ -96,7 +100,8 @@ def _names(keys: Sequence[Key] | None) -> list[str]:
 
 
 def _has_all(layout: Layout, keys: Sequence[Key] | None) -> bool:
-    return all(_matches(layout.header, name) for name in _names(keys))
+    found = (_matches(layout.header, name) for name in _names(keys))
+    return any(found) if isinstance(keys, AnyOf) else all(found)
 
 
 def _is_value(cell: str) -> bool:
@@ -136,6 +141,10 @@ def _likeliest(heads: Mapping[str, list[Row]], keys: Sequence[Key] | None) -> La
     """The layout, of those that the separators give, whose first rows have the best header."""
     names, best = _names(keys), (-1, 0, 0, 0)
     separator, position = next(iter(heads)), -1
+    if isinstance(keys, AnyOf):
+        # A model may have hundreds of constants, and each would be compared with every row.
+        words = " ".join(folded(cell) for rows in heads.values() for _, row in rows for cell in row)
+        names = [name for name in names if folded(name) in words] or names[:1]
     for candidate, rows in heads.items():
         has_values = [any(map(_is_value, row)) for _, row in rows]
         widest = max((len(row) for _, row in rows if any(map(is_number, row))), default=0)
@@ -197,7 +206,7 @@ def _checked(layout: Layout, keys: Sequence[Key] | None, misreading: str) -> Lay
     if keys is None and (sum(map(bool, layout.header)) if layout.line else len(layout.header)) > 1:
         help = f'add column = "..."; {present}' if layout.line else present
         raise Fault("it has no single named column", help)
-    for name in _names(keys):
+    for name in () if isinstance(keys, AnyOf) else _names(keys):
         if not _matches(layout.header, name):
             help = misreading if not name.isascii() else ""
             raise Fault(f"no column '{name}'", help or suggest(name, layout.header, present))
@@ -295,7 +304,7 @@ def _with_row_names(layout: Layout, text: str) -> Layout:
     return replace(layout, header=["", *layout.header], remarks=(*layout.remarks, remark))
 
 
-def _fold(name: str) -> str:
+def folded(name: str) -> str:
     plain = unicodedata.normalize("NFKC", name[:_LONGEST_NAME])
     return re.sub(r"[\s_-]+", "_", plain.strip()).casefold()
 
@@ -304,9 +313,9 @@ def _matches(header: list[str], name: str) -> list[int]:
     """Exact spelling first, since `E` and `e` may both be there; then without case, unit or '#'."""
     if name in header:
         return [place for place, cell in enumerate(header) if cell == name]
-    wanted, folded = _fold(name), {place: _fold(cell) for place, cell in enumerate(header) if cell}
+    wanted, plain = folded(name), {place: folded(cell) for place, cell in enumerate(header) if cell}
     for ignored in (None, _UNIT, _UNIT_OR_COMMENT):
-        bare = {i: ignored.sub("", name) for i, name in folded.items()} if ignored else folded
+        bare = {i: ignored.sub("", name) for i, name in plain.items()} if ignored else plain
         if found := [place for place, name in bare.items() if name == wanted]:
             return found
     return []

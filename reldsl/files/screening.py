@@ -75,9 +75,14 @@ def _is(pattern: re.Pattern[str], cell: str) -> bool:
     return len(cell) < _LONGEST_LABEL and pattern.fullmatch(cell) is not None
 
 
+def summary_labels(rows: list[Row]) -> list[tuple[int, str]]:
+    """Each label such as 'total' or 'mean', with its line."""
+    return [(n, cell.casefold()) for n, row in rows for cell in row[:2] if _is(_SUMMARY, cell)]
+
+
 def check_labels(rows: list[Row], say: Listener) -> None:
     """A label that most rows have, such as 'max', says what kind of value they are."""
-    found = [(n, cell.casefold()) for n, row in rows for cell in row[:2] if _is(_SUMMARY, cell)]
+    found = summary_labels(rows)
     counts = Counter(label for _, label in found)
     for line, label in found:
         if counts[label] == 1 or 2 * counts[label] <= len(rows):
@@ -169,25 +174,28 @@ class _Statistics:
         return "", 1.0
 
 
-def check_shifts(rows: list[Row], places: list[int], say: Listener) -> None:
-    """Reports rows whose cells have slipped sideways, as after a separator in a text without quotes."""
+def shifted_lines(rows: list[Row], places: list[int]) -> list[int]:
+    """The rows whose cells have slipped sideways, as after a separator in a text without quotes."""
     if not rows:
-        return
+        return []
     reach, width = max(places) + _COLUMNS_BEYOND, mode(len(row) for _, row in rows)
     shapes = [tuple(i for i, cell in enumerate(row[:reach]) if is_number(cell)) for _, row in rows]
     usual = mode(shapes)
     slips = {shape: _slip(shape, usual, max(places)) for shape in {*shapes}}
     taken = {place for shape, slip in slips.items() if not slip for place in shape}
-    slipped = [
+    return [
         line
         for (line, row), shape in zip(rows, shapes, strict=True)
         if (slip := slips[shape]) and _has_cause(row, *slip, width) and not taken.issuperset(shape)
     ]
+
+
+def check_shifts(rows: list[Row], places: list[int], say: Listener) -> None:
     help = "put quotes round a text or number that holds the separator, and give each row all its cells"
-    if slipped:
+    if slipped := shifted_lines(rows, places):
         where = lines_in_words(slipped)
         raise Fault(f"the cells of {where} are shifted against those of the other rows", help)
-    for place in places:
+    for place in places if rows else ():
         if far := _longer_and_unlike(rows, place):
             message = f"the cells of {lines_in_words(far)} may be shifted: there are more of them"
             say(Remark(f"{message} than in other rows, and the value is unlike the rest", help))

@@ -7,6 +7,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,13 +18,16 @@ from reldsl.files.column import bare_cells, unit_beside
 from reldsl.files.header import Key, Layout, counts_up, layout_of, layout_of_cells
 from reldsl.files.numbers import Cell, Row, censoring, decimal_marks, is_missing, is_number, number
 from reldsl.files.text import decode, misreading, read_bytes
-from reldsl.files.workbook import Refused, is_workbook, sheet_rows
+from reldsl.files.workbook import Refused, TooLong, is_workbook, sheet_rows
 from reldsl.support.messages import lines_in_words
 from reldsl.units.headings import Heading, is_unit
 from reldsl.units.origins import Origin
 from reldsl.units.unit import Unit
 
 MAX_TABLE_BYTES = 500_000_000
+# What a file may have of titles and notes, and how many lines its rows may take on average.
+_BESIDE_ROWS, _LINES_A_ROW = 1000, 2
+_FILLED_LINE = re.compile(r"\w[^\n]*")
 # The second row of a file of the US Geological Survey, as in '5s' and '14n'.
 _FIELD_WIDTH = re.compile(r"\d{1,3}[sdnSDN]")
 # A digit that is no part of a name or a power, or a spreadsheet's error.
@@ -62,7 +66,7 @@ def read_measurements(
     """The measurements of one column, or of the only one if None."""
     keys = None if column is None else [column]
     with reading(path, listener) as say:
-        table = Table(_layout(path, keys, said.sheet), keys, say)
+        table = Table(layout_in(path, keys, said.sheet), keys, say)
         values = [value for (value,) in table.numbers(said.decimal)]
     left_out = Remark(table.lacking(table.empty) + ", so that is left out", _IF_RUN_OUT)
     objection = table.gap() or table.bound("only 'data' and 'observe' take bounds such as run-outs")
@@ -88,7 +92,7 @@ def read_runs(
     A column whose heading has a unit is converted to that of its port in `units`.
     """
     with reading(path, listener) as say:
-        table = Table(_layout(path, inputs + outputs, None), inputs + outputs, say, outputs)
+        table = Table(layout_in(path, inputs + outputs, None), inputs + outputs, say, outputs)
         if bound := table.bound("give the run's own value, or clear its outputs to leave it out"):
             raise Fault(*bound)
         if table.empty:
@@ -109,13 +113,20 @@ def read_runs(
     return [[x + 0.0 for x in row] for row in rows], [line for line, _ in table.rows]
 
 
-def _layout(path: Path, keys: Sequence[Key] | None, sheet: str | None) -> Layout:
-    data = read_bytes(path, MAX_TABLE_BYTES)
+def layout_in(
+    path: Path, keys: Sequence[Key] | None, sheet: str | None, most_rows: int | None = None
+) -> Layout:
+    """It raises `TooLong` as soon as the file is seen to have far more than `most_rows`."""
+    data, most = read_bytes(path, MAX_TABLE_BYTES), most_rows and most_rows + _BESIDE_ROWS
     if is_workbook(data):
-        return layout_of_cells(sheet_rows(data, sheet), keys)
+        return layout_of_cells(sheet_rows(data, sheet, most), keys)
     if sheet is not None:
         raise Fault("it is no workbook, and has no sheets", "remove 'sheet'")
-    return layout_of(decode(data), keys, misreading(data))
+    text = decode(data)
+    # A quoted note may take several lines.
+    if most and any(islice(_FILLED_LINE.finditer(text), _LINES_A_ROW * most, None)):
+        raise TooLong
+    return layout_of(text, keys, misreading(data))
 
 
 def _of_file(path: Path, remark: Remark) -> Remark:
@@ -154,11 +165,7 @@ class Table:
             say(remark)
         body, has_units = self._below_headings(self._without_comments(layout.rows))
         self._account_for_title(is_guessed=keys is None and not has_units)
-        for line, row in body:
-            _check_cells(layout, line, row)
-        screening.check_labels(body, say)
-        if layout.separator:
-            screening.check_shifts(body, self._places, say)
+        body = self._checked(body)
         columns = [self._bare(column, body) for column in range(len(wanted))]
         needs = [self.names.index(name) for name in needed] or range(len(columns))
         self.rows: list[Row] = []
@@ -169,6 +176,14 @@ class Table:
                 self.rows.append((line, cells))
             else:
                 self.empty.append(line)
+
+    def _checked(self, body: list[Row]) -> list[Row]:
+        for line, row in body:
+            check_cells(self._layout, line, row)
+        screening.check_labels(body, self._say)
+        if self._layout.separator:
+            screening.check_shifts(body, self._places, self._say)
+        return body
 
     def _wanted(self, row: list[str]) -> list[str]:
         return [row[place] if place < len(row) else "" for place in self._places]
@@ -314,7 +329,7 @@ class Table:
         return None
 
 
-def _check_cells(layout: Layout, line: int, row: list[str]) -> None:
+def check_cells(layout: Layout, line: int, row: list[str]) -> None:
     if any(row[len(layout.header) :]):
         raise Fault(
             f"line {line} has more cells than the header",

@@ -3,6 +3,9 @@
 import codecs
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -26,6 +29,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BLOCK = 1 << 18
+_as_read: ContextVar[dict[str, bytes] | None] = ContextVar("files as read", default=None)
 
 
 def encoding_of(data: bytes) -> str:
@@ -88,7 +92,26 @@ def as_saved(data: bytes) -> str:
     return text
 
 
+@contextmanager
+def files_as_read(files: dict[str, bytes]) -> Iterator[None]:
+    """Within it a file is read from this record, to which it is added the first time. So all variants of
+    a model see the same file, even if it is edited meanwhile, or they are compiled on another machine."""
+    token = _as_read.set(files)
+    try:
+        yield
+    finally:
+        _as_read.reset(token)
+
+
 def read_bytes(path: Path, most: int) -> bytes:
+    if (files := _as_read.get()) is None:
+        return _from_disk(path, most)
+    if str(path) not in files:
+        files[str(path)] = _from_disk(path, most)
+    return files[str(path)]
+
+
+def _from_disk(path: Path, most: int) -> bytes:
     try:
         with path.open("rb") as file:
             # In blocks, since Windows takes a quarter of a second to make room for the limit.

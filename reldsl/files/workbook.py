@@ -73,11 +73,15 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _OLE))
 
 
-def sheet_rows(data: bytes, sheet: str | None) -> list[Row]:
+class TooLong(Exception):
+    """A table has far more rows than its reader takes."""
+
+
+def sheet_rows(data: bytes, sheet: str | None, most_rows: int | None = None) -> list[Row]:
     """Rows and columns with nothing in any cell are left out, so the others have one length."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            return _Workbook(archive, len(data)).sheet(sheet).rows()
+            return _Workbook(archive, len(data)).sheet(sheet, most_rows).rows()
     except (
         *(zipfile.BadZipFile, zlib.error, expat.ExpatError, EOFError, OSError),
         *(LookupError, ValueError, RuntimeError),
@@ -191,10 +195,10 @@ class _Workbook:
             for style, id in enumerate(ids)
         }
 
-    def sheet(self, wanted: str | None) -> "_Sheet":
+    def sheet(self, wanted: str | None, most_rows: int | None) -> "_Sheet":
         titles = list(self._sheets)
         if wanted is None:
-            sheets = {title: _Sheet(self, self._sheets[title]) for title in titles}
+            sheets = {title: _Sheet(self, self._sheets[title], most_rows) for title in titles}
             filled = [title for title in titles if sheets[title].cells] or titles[:1]
             if len(filled) > 1:
                 help = f'add sheet = "..."; it has: {", ".join(filled)[:200]}'
@@ -204,7 +208,7 @@ class _Workbook:
         if not folded:
             help = suggest(wanted, titles, f"it has: {', '.join(titles)[:200]}")
             raise Fault(f"no sheet '{wanted}'", help)
-        return _Sheet(self, self._sheets[wanted if wanted in titles else folded[0]])
+        return _Sheet(self, self._sheets[wanted if wanted in titles else folded[0]], most_rows)
 
 
 def _local(name: str) -> str:
@@ -243,8 +247,8 @@ def _place(reference: str) -> _Place:
 
 
 class _Sheet:
-    def __init__(self, book: _Workbook, path: str) -> None:
-        self._book = book
+    def __init__(self, book: _Workbook, path: str, most_rows: int | None) -> None:
+        self._book, self._most_rows, self._filled = book, most_rows, set[int]()
         self.cells: dict[_Place, str] = {}
         self._formulas: dict[_Place, str] = {}
         # Of a formula that was copied along, the place where it is written out.
@@ -292,6 +296,9 @@ class _Sheet:
                 raise Fault(message, _SAVE_AGAIN)
             self._repeated += [self._line] * (place in self.cells)
             self.cells[place] = cell
+            self._filled.add(self._line)
+            if self._most_rows and len(self._filled) > self._most_rows:
+                raise TooLong
 
     def _text(self) -> str:
         kind, value = self._cell.get("t", "n"), (self._value or "").strip()

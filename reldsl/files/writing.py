@@ -11,7 +11,7 @@ from typing import Any
 from reldsl.errors import bad_call, printable
 
 
-def check_writable(path: Path | None, model: Path) -> None:
+def check_writable(path: Path | None, model: Path, tables: Sequence[Path] = ()) -> None:
     """Refuses an unwritable path before the solve, so that hours of runs do not end in a mistyped folder."""
     if path is None:
         return
@@ -21,6 +21,8 @@ def check_writable(path: Path | None, model: Path) -> None:
         raise bad_call(
             f"'{path}' is a model or a store, and is not overwritten", "choose another name"
         )
+    if path.exists() and any(own.exists() and path.samefile(own) for own in tables):
+        raise bad_call(f"'{path}' holds the cases, and is not overwritten", "choose another name")
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         raise bad_call(
             f"cannot write '{path}'", "name a file in a folder that exists and is writable"

@@ -20,7 +20,9 @@ from reldsl.simulators.resources import Resources, check_bound
 from reldsl.simulators.storing.database import default_path
 from reldsl.simulators.storing.store import Store
 from reldsl.solving.planner import Plan, check_solver, plan
+from reldsl.studies.cases import CaseStudy
 from reldsl.studies.study import Study, Sweep
+from reldsl.studies.variants import Variants
 from reldsl.support.interrupts import watching
 
 Cache = bool | str | os.PathLike[str]
@@ -33,19 +35,39 @@ class _Recipe:
     whole: Whole
     is_file: bool
     functions: Mapping[str, Callable[..., Any]]
+    # A table in place of the model's own cases, or False to leave those out.
+    cases: Path | bool = True
     values: Mapping[str, Any] = field(default_factory=dict)
     # A model given as text has no folder for a store; it and its variants share this one.
     passing_store: Callable[[], Store] = field(default_factory=lambda: cache(lambda: Store(None)))
 
 
 def compile(
-    source: str | os.PathLike[str], *, simulators: Mapping[str, Callable[..., Any]] | None = None
+    source: str | os.PathLike[str],
+    *,
+    simulators: Mapping[str, Callable[..., Any]] | None = None,
+    cases: str | os.PathLike[str] | None = None,
 ) -> "Model":
     """Compile a model from a path or from its text. None of the model's code is run.
 
-    `simulators` gives the function for each block that names no `python` or `command`.
-    Raises `ModelError` with every diagnostic.
+    `simulators` gives the function for each block that names no `python` or `command`. `cases` is a
+    table of cases, in place of any that the model names. Raises `ModelError` with every diagnostic.
     """
+    if not isinstance(cases, str | os.PathLike | None):
+        raise bad_call(f"a table of cases is a path, not {type(cases).__name__}")
+    return _compiled(source, simulators, True if cases is None else Path(cases))
+
+
+def without_cases(path: Path) -> "Model":
+    """The model with its constants as they are declared."""
+    return _compiled(path, None, False)
+
+
+def _compiled(
+    source: str | os.PathLike[str],
+    simulators: Mapping[str, Callable[..., Any]] | None,
+    cases: Path | bool,
+) -> "Model":
     if not isinstance(source, str | os.PathLike):
         raise bad_call(f"a model is a path or text, not {type(source).__name__}")
     for name, function in (simulators or {}).items():
@@ -58,11 +80,11 @@ def compile(
         and not os.path.isfile(source)
     ):
         return Model(
-            _Recipe(with_imports(parse(text_source(source)), Path.cwd()), False, functions)
+            _Recipe(with_imports(parse(text_source(source)), Path.cwd()), False, functions, cases)
         )
     path = Path(source)
     whole = with_imports(parse(read_source(path)), path.absolute().parent, path)
-    return Model(_Recipe(whole, True, functions))
+    return Model(_Recipe(whole, True, functions, cases))
 
 
 class Model:
@@ -71,7 +93,7 @@ class Model:
     def __init__(self, recipe: _Recipe) -> None:
         self._recipe = recipe
         self._compiled: Compiled = compile_model(
-            recipe.whole, recipe.values, recipe.functions, check_solver
+            recipe.whole, recipe.values, recipe.functions, check_solver, recipe.cases
         )
 
     def __repr__(self) -> str:
@@ -102,7 +124,11 @@ class Model:
         `cache` is a store file, or False for none. `client` is a Dask client or a scheduler's
         address. Raises `ModelError` for a bad key and `SimulatorError` for a failed run.
         """
-        single = Sweep(self._compiled, self._variant, [{}], solver)
+        if self._compiled.cases:
+            cases = CaseStudy(self._compiled, self._variants, solver)
+            with self._resources(cache, client, is_shared=True) as resources:
+                return cases.solve(Study(resources, progress))
+        single = Sweep(self._compiled, self._variants, [{}], solver)
         with self._resources(cache, client, is_shared=False) as resources:
             return single.results(Study(resources, progress))[0]
 
@@ -114,7 +140,11 @@ class Model:
         from reldsl.studies.design.design import design
         from reldsl.studies.design.space import DesignSpace
 
-        space, chosen = DesignSpace(self._compiled, self._variant), self._plan(solver)
+        if self._compiled.cases:
+            cases = CaseStudy(self._compiled, self._variants, solver)
+            with self._resources(cache, client, is_shared=True) as resources:
+                return cases.design(Study(resources, progress))
+        space, chosen = DesignSpace(self._compiled, self._variants), self._plan(solver)
         with self._resources(cache, client, is_shared=True) as resources:
             return design(space, chosen, Study(resources, progress))
 
@@ -149,12 +179,33 @@ class Model:
         **solver: Any,
     ) -> list[Result]:
         places = [dict(zip(axes, place, strict=True)) for place in product(*axes.values())]
-        sweep = Sweep(self._compiled, self._variant, places, solver)
+        if self._compiled.cases:
+            return self._sweep_of_cases(places, cache, client, progress, solver)
+        sweep = Sweep(self._compiled, self._variants, places, solver)
         with self._resources(cache, client, is_shared=True) as resources:
             return sweep.results(Study(resources, progress))
 
-    def _variant(self, values: Mapping[str, Any]) -> Compiled:
-        return self.with_values(**values)._compiled
+    def _sweep_of_cases(
+        self,
+        places: list[dict[str, float]],
+        cache: Cache,
+        client: Any,
+        progress: bool,
+        solver: Mapping[str, Any],
+    ) -> list[Result]:
+        models, results = [self.with_values(**place) for place in places], list[Result]()
+        compiled = [model._compiled for model in models]
+        with self._resources(cache, client, is_shared=True) as resources:
+            for model in models:
+                cases = CaseStudy(model._compiled, model._variants, solver, compiled)
+                results.append(cases.solve(Study(resources, progress)))
+                if results[-1]._status.is_halt:
+                    break
+        return results
+
+    @property
+    def _variants(self) -> Variants:
+        return Variants(self._recipe.whole, self._recipe.values, self._recipe.functions)
 
     def _plan(self, solver: Mapping[str, Any]) -> Plan:
         return plan(self._compiled.problem, self._compiled.solver, solver)

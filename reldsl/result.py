@@ -80,6 +80,14 @@ class Result:
     met_until: list[dict[str, Any]] | None = None
     calls_by: dict[str, int] | None = None
     shown: dict[str, dict[str, Any]] = field(default_factory=dict)
+    cost: float | None = None
+    cost_interval: list[float] | None = None
+    label: str | None = None
+    rank: int | None = None
+    carried: dict[str, str] | None = None
+    cases: "list[Result] | None" = None
+    # In β, what its worst requirement has to spare. None without one, or if that is not known.
+    _spare: float | None = field(default=None, compare=False)
     # Equally likely values of each shown random value, for its histogram.
     _outlines: dict[str, Array] = field(default_factory=dict, compare=False)
     _scene: Scene | None = field(default=None, compare=False)
@@ -155,11 +163,12 @@ class Result:
 
     def plot(self) -> list[Any]:
         """The Matplotlib figures of the result, as in the report."""
+        from reldsl.results.report.cases import case_figures
         from reldsl.results.report.figures import result_figures
         from reldsl.results.report.shown_figures import shown_figures
 
         fields = self.to_dict()
-        figures = shown_figures(fields, self._outlines)
+        figures = [*case_figures(fields), *shown_figures(fields, self._outlines)]
         return [own for _, own in (*figures, *result_figures(fields, self._scene, self._portraits))]
 
     def __str__(self) -> str:
@@ -183,6 +192,8 @@ class Result:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Result):
+        return value.to_dict()
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 from helpers import ROOT, assert_hits, assert_holds, solve
 
@@ -10,9 +11,9 @@ import reldsl
 JOBS = ["ten_cores", "fragility", "load_combination", "coupons", "sister_bar"]
 
 
-def job(name):
+def job(name, statements=15):
     model = reldsl.compile(ROOT / "models" / f"{name}.rel")
-    assert len(model._recipe.whole.statements) <= 15
+    assert len(model._recipe.whole.statements) <= statements
     assert not model.warnings
     return model
 
@@ -165,3 +166,46 @@ def test_which_inputs_matter_to_a_borehole(name):
     }
     assert shown["shares"]["first"] == pytest.approx(first, abs=0.01)
     assert shown["shares"]["total"]["rw"] == pytest.approx(0.694, abs=0.01)
+
+
+@pytest.mark.slow
+def test_dike_sections_one_by_one_and_as_a_reach(tmp_path):
+    lines = (ROOT / "models" / "dike_sections.csv").read_text().splitlines()
+    (table := tmp_path / "some.csv").write_text("\n".join([*lines[:6], lines[81]]))
+    assert len(job("dike_sections", 25)._compiled.cases.rows) == 200
+    result = reldsl.compile(ROOT / "models" / "dike_sections.rel", cases=table).solve(
+        target_cov=0.02
+    )
+    expected = [7.5e-5, 2.53e-4, 2.7e-7, 4.7e-5, 5.1e-4, 1.09e-2]
+    assert (result.label, [own.pf for own in result.cases]) == (
+        "81",
+        pytest.approx(expected, rel=0.1),
+    )
+    problem = job("dike_reach", 25)._compiled.problem
+    points = np.random.default_rng(1).standard_normal((20_000, problem.vector.dimension))
+    # Three standard errors. Modes of different sections would give 4.56e-2.
+    assert (problem.formula(points) <= 0).mean() == pytest.approx(3.96e-2, abs=4.2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "values", "cost"),
+    [
+        ("calibration", {"gamma_P": 1.567, "gamma_Q": 1.016}, 1.230),
+        ("cheapest_dike", {"X": 2.129}, 1.056e8),
+        ("proof_load", {"p": 1.42}, 0.2144),
+        ("test_reading", {"low": 1.55}, 0.1390),
+        ("fatigue_factor", {"F": 3.653}, None),
+    ],
+)
+def test_designs_by_cost_and_for_an_annual_target(name, values, cost):
+    result = job(name, 25).design()
+    assert result.converged
+    assert {name: own["value"] for name, own in result.design.items()} == pytest.approx(
+        values, rel=0.015
+    )
+    assert result.cost == (cost and pytest.approx(cost, rel=0.025))
+
+
+def test_how_long_an_annual_target_holds():
+    assert job("fatigue_factor").solve().met_until[0]["at"] == 18

@@ -4,6 +4,7 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
@@ -47,6 +48,7 @@ Scheduler = Annotated[str | None, _option("--scheduler", "ADDRESS", "Run on this
 CacheFile = Annotated[Path | None, _option("--cache", "FILE", "Use this store of runs.")]
 NoCache = Annotated[bool, typer.Option("--no-cache", help="Neither read nor store runs.")]
 Report = Annotated[Path | None, _option("--report", "FILE.html", "Also write a report.")]
+CaseFile = Annotated[Path | None, _option("--cases", "FILE", "Take the cases from this table.")]
 Simulator = Annotated[
     str | None, _option("--simulator", "NAME", "Which one, if there are several.")
 ]
@@ -112,8 +114,10 @@ def _add_solving_command(name: str, designs: bool, help: str) -> None:
         no_cache: NoCache = False,
         report: Report = None,
         csv: Annotated[
-            Path | None, _option("--csv", "FILE", "Also write the curves along the axis as CSV.")
+            Path | None,
+            _option("--csv", "FILE", "Also write the cases, or else the curves, as CSV."),
         ] = None,
+        cases: CaseFile = None,
     ) -> None:
         with _reporting():
             with _loading():
@@ -121,7 +125,9 @@ def _add_solving_command(name: str, designs: bool, help: str) -> None:
 
             flags = {"method": method, "seed": seed, "workers": workers}
             invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
-            raise typer.Exit(solving.solve(invocation, json, report, csv, designs))
+            raise typer.Exit(
+                solving.solve(replace(invocation, cases=cases), json, report, csv, designs)
+            )
 
 
 _add_solving_command(
@@ -156,6 +162,7 @@ def sweep(
     no_cache: NoCache = False,
     report: Report = None,
     csv: Annotated[Path | None, _option("--csv", "FILE", "Also write the table as CSV.")] = None,
+    cases: CaseFile = None,
 ) -> None:
     """Solve for several values of a threshold or constant, or of two."""
     with _reporting():
@@ -164,7 +171,7 @@ def sweep(
 
         flags = {"method": method, "seed": seed, "workers": workers}
         invocation = Invocation.read(model, values, keys, flags, scheduler, cache, no_cache)
-        raise typer.Exit(solving.sweep(invocation, axes, json, report, csv))
+        raise typer.Exit(solving.sweep(replace(invocation, cases=cases), axes, json, report, csv))
 
 
 @app.command()
@@ -201,13 +208,13 @@ def run(
 
 
 @app.command()
-def check(models: ModelFiles) -> None:
+def check(models: ModelFiles, cases: CaseFile = None) -> None:
     """Show diagnostics, the variables as understood and the plan. Runs nothing."""
     with _reporting():
         with _loading():
             from reldsl.cli import inspecting
 
-        raise typer.Exit(inspecting.check(models))
+        raise typer.Exit(inspecting.check(models, cases))
 
 
 @app.command()

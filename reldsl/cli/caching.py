@@ -11,7 +11,7 @@ from typing import Any
 from reldsl.errors import Diagnostic, Fault, Remark, bad_call
 from reldsl.files.table import read_runs
 from reldsl.files.writing import check_writable, csv_text, write_text
-from reldsl.model import compile
+from reldsl.model import without_cases
 from reldsl.problem.problem import one_of_each
 from reldsl.problem.simulator import column_names, width
 from reldsl.results.report.text import table_text
@@ -29,7 +29,7 @@ class _Cache:
     """A model's simulators, as they are now, and its store."""
 
     def __init__(self, model: Path, file: Path | None) -> None:
-        problem = compile(model)._compiled.problem
+        problem = without_cases(model)._compiled.problem
         self.model, self.path = model, file or default_path(problem.folder)
         self.jobs = [bundle(simulator) for simulator in one_of_each(problem.declared_simulators)]
 

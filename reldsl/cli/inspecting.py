@@ -10,16 +10,17 @@ from reldsl.model import Model, compile
 from reldsl.problem.problem import one_of_each
 from reldsl.results.report.contents import code_of
 from reldsl.results.report.shown import shown_tables
-from reldsl.results.report.text import number, table_text, wrapped
+from reldsl.results.report.text import counted, number, one_line, table_text, wrapped
 from reldsl.results.report.variables import variable_notes, variable_table
 from reldsl.solving.shown_values import shown_fields
+from reldsl.support.messages import listed
 
 
-def check(paths: list[Path]) -> ExitStatus:
+def check(paths: list[Path], cases: Path | None = None) -> ExitStatus:
     status = ExitStatus.DONE
     for index, path in enumerate(paths):
         try:
-            model = compile(path)
+            model = compile(path, cases=cases)
             text = _describe(path, model)
         except ModelError as error:
             print(error, end="\n\n", file=sys.stderr)
@@ -53,9 +54,12 @@ def _describe(path: Path, model: Model) -> str:
     notes += [f"requires {own.text}" for own in questions.requirements]
     notes += [f"requires {own.text}" for own in questions.on_values]
     fields = {"shown": shown_fields(problem, {}, known), "units": problem.units, "over": None}
-    for name, (low, high, _) in problem.questions.ranges.items():
+    for name, (low, high, _, is_shared) in problem.questions.ranges.items():
         ends = f"{number(low, 6)} and {number(high, 6)} {problem.units.get(name, '')}"
-        notes.append(f"designs {name} between {ends}")
+        notes.append(f"designs {name} between {ends.rstrip()}" + " for all cases" * is_shared)
+    if cases := model._compiled.cases:
+        names, labels = ", ".join(cases.names), listed([one_line(c.label) for c in cases.rows])
+        notes.append(f"{counted(len(cases.rows), 'case')}, which set {names}: {labels}")
     for word, aided in (
         ("an approximation", problem.approximations),
         ("a gradient", problem.gradients),

@@ -20,6 +20,7 @@ class Invocation:
     model: Path
     values: Mapping[str, Any]
     options: Mapping[str, Any]
+    cases: Path | None = None
 
     @staticmethod
     def read(

@@ -10,7 +10,7 @@ from reldsl.cli.invocation import Invocation
 from reldsl.cli.output import show
 from reldsl.errors import bad_call, printable
 from reldsl.estimates.status import Status
-from reldsl.model import Model, compile
+from reldsl.model import Model, without_cases
 from reldsl.problem.problem import Problem
 from reldsl.problem.simulator import Pattern, column_names
 from reldsl.results.report.text import number, table_text, wrapped
@@ -29,7 +29,7 @@ _MOST_ROWS = 60
 def run(invocation: Invocation, at: str) -> None:
     if (at := at.replace("-", "_")) not in PLACES:
         raise bad_call(f"--at takes {' or '.join(PLACES)}, not '{at}'", "or give NAME=VALUE")
-    model = compile(invocation.model)
+    model = without_cases(invocation.model)
     constants, given = _parted(model, invocation.values)
     model = model.with_values(**constants) if constants else model
     for warning in model.warnings:
@@ -71,7 +71,7 @@ def _parted(model: Model, values: Mapping[str, Any]) -> tuple[dict[str, Any], di
 
 def _design_point(model: Model, cache: Any, solver: Mapping[str, Any]) -> dict[str, float]:
     """The design point of a solve that makes no run, and so replays or starts from the stored ones."""
-    single = Sweep(model._compiled, model._variant, [{}], solver)
+    single = Sweep(model._compiled, model._variants, [{}], solver)
     with model._resources(cache, None, is_shared=False) as resources:
         (result,) = single.results(Study(replace(resources, may_run=False)))
     if result._status is Status.INTERRUPTED:

@@ -96,7 +96,7 @@ class Curves:
             up = np.hypot(np.log(self.highs / self.values), above)
             lows = np.where(self.lows > 0, self.values * np.exp(-down), 0.0)
             highs = np.where(self.values > 0, self.values * np.exp(up), self.highs * np.exp(above))
-        errors = np.hypot(self.errors, self.values * np.add(below, above) / 4)
+            errors = np.hypot(self.errors, self.values * np.add(below, above) / 4)
         return replace(self, errors=errors, lows=lows, highs=np.minimum(highs, 1.0))
 
     def stretched(self, part: float, lower_by: float, higher_by: float) -> "Curves":

@@ -41,6 +41,9 @@ class Status(Enum):
     NO_DESIGN_POINT = "no_design_point"
     SHARP_CURVATURE = "curvature"
     NO_DESIGN = "no_design"
+    # A case has no result: its row or its model is bad, or it could not be evaluated.
+    BAD_CASE = "bad_case"
+    FAILED_CASE = "failed_case"
     # Of a cheap solve that only prepares a step of a design.
     SCOUTED = "scouted"
 

@@ -18,6 +18,8 @@ from reldsl.problem.shown import Measure, ValueRequirement
 STRETCH = 1.7
 # The same for a sample with one outcome only: log(0.0005) / log(0.05).
 _ONE_OUTCOME_STRETCH = 2.5
+# Stands for the β of what never fails, or always does.
+LARGEST_BETA = 40.0
 # An exact value has no scale, and takes this part of itself: a usual coefficient of variation.
 _SCALE_OF_EXACT = 0.1
 
@@ -26,6 +28,11 @@ class Verdict(StrEnum):
     MET = "met"
     NOT_MET = "not_met"
     UNDECIDED = "undecided"
+
+
+def worst_of(verdicts: Iterable[str]) -> Verdict:
+    found = {*verdicts}
+    return next((own for own in (Verdict.NOT_MET, Verdict.UNDECIDED) if own in found), Verdict.MET)
 
 
 def worst_step(estimate: Estimate) -> Estimate:
@@ -39,8 +46,13 @@ def worst_step(estimate: Estimate) -> Estimate:
     return Estimate(float(values.max()), cov, interval, estimate.status)
 
 
+def judged(estimate: Estimate, requirement: Requirement) -> Estimate:
+    """The probability that the requirement is on."""
+    return worst_step(estimate) if requirement.is_stepwise else estimate
+
+
 def verdict(estimate: Estimate, requirement: Requirement) -> Verdict:
-    estimate = worst_step(estimate) if requirement.is_stepwise else estimate
+    estimate = judged(estimate, requirement)
     if estimate.interval is None:
         if not estimate.converged:
             return Verdict.UNDECIDED

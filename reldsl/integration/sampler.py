@@ -235,11 +235,12 @@ class Sampler:
         return max(needed, promised, is_free * aimed)
 
     def _for_a_step(self, sums: Sums, estimate: Estimate) -> float:
-        """The size that makes the worst step as precise as pf, if its verdict is close."""
+        """The size that makes the worst step as precise as a close call of pf, if its verdict is close."""
         step, required = worst_step(estimate), self._query.system.of_a_step
         if not self._query.is_reported or settles(for_repeated_looks(step), required):
             return 0.0
-        return min(sums.count * ((step.cov or 0.0) / self._asked) ** 2, _CURVE_VALUES / self._cost)
+        target = min(self._asked, CLOSE_CALL_COV) if self._query.seeks_verdict else self._asked
+        return min(sums.count * ((step.cov or 0.0) / target) ** 2, _CURVE_VALUES / self._cost)
 
     def _ended(self, sums: Sums, estimate: Estimate) -> Estimate:
         if self._evidence and not sums.total:

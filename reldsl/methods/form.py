@@ -98,6 +98,9 @@ class FirstOrderAnalysis:
 def analyse(query: Query, responses: Responses) -> Generator[Progress, None, FirstOrderAnalysis]:
     """Yields the nearest point so far, for a solve that is cut short."""
     components = Components(responses, has_gradients=has_all_gradients(responses))
+    is_quick = query.step.is_survey and responses.is_formula
+    if is_quick:
+        components.precision = components.precision.loose
     problem, pilot = responses.problem, _pilot(responses, components.has_gradients)
     sign = -1.0 if pilot.margins(responses.margin_program)[0][0] <= 0 else 1.0
     margin = problem.margin if sign > 0 else apply("negate", problem.margin)
@@ -113,6 +116,8 @@ def analyse(query: Query, responses: Responses) -> Generator[Progress, None, Fir
         if not tree and (region := _nearest_so_far(searches)):
             yield Progress(_estimate(sign, float(np.linalg.norm(region.design_point)), [region]))
     prober = Prober(points)
+    if is_quick and len(points.found) == len(points.branches):
+        return FirstOrderAnalysis(points, sign, tree, prober.unseen, None)
     prober.probe()
     is_sampled = responses.is_formula and query.is_reported
     sample = quick_sample(problem, sign, branches.found) if is_sampled else None

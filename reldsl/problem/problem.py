@@ -52,6 +52,8 @@ class DesignRange(NamedTuple):
     low: float
     high: float
     span: Span
+    # Else each case is sized by itself.
+    is_shared: bool = False
 
 
 @dataclass(frozen=True)

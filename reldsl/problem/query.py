@@ -45,6 +45,10 @@ class StudyStep:
     is_of_design: bool = False
     # It only prepares a step of a design, with this many learning runs for each requirement.
     scouting_runs: int | None = None
+    # It is one of many that show how a cost runs over a range. Hidden design points are left to the check.
+    is_survey: bool = False
+    # It is one of a model's cases, and so starts from the runs of many like it.
+    is_of_cases: bool = False
 
 
 @dataclass(frozen=True, eq=False)

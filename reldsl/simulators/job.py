@@ -49,6 +49,8 @@ class Job:
     is_remote: bool = False
     # Its runs are to be looked at, so each keeps its folder and its log.
     is_shown: bool = False
+    # It is no simulator, but a packed function of our own from bytes to bytes.
+    is_errand: bool = False
 
 
 class Blame(Enum):

@@ -41,6 +41,14 @@ class Resources:
     shows_runs: bool = False
 
 
+def new_executor(resources: Resources, workers: int | None) -> Executor:
+    if resources.scheduler is None:
+        return LocalExecutor(workers or 1, resources.run_root, resources.interrupt)
+    from reldsl.simulators.running.cluster import DaskExecutor
+
+    return DaskExecutor(resources.scheduler, workers, resources.interrupt)
+
+
 @contextmanager
 def open_runners(
     problem: Problem, resources: Resources, workers: int | None, with_cheap: bool = False
@@ -55,13 +63,7 @@ def open_runners(
             """Started on the first real run: a replay from the store needs no cluster."""
             if not resources.may_run:
                 raise Waiting
-            started: Executor
-            if resources.scheduler is None:
-                started = LocalExecutor(workers or 1, resources.run_root, resources.interrupt)
-            else:
-                from reldsl.simulators.running.cluster import DaskExecutor
-
-                started = DaskExecutor(resources.scheduler, workers, resources.interrupt)
+            started = new_executor(resources, workers)
             stack.callback(started.close)
             return started
 

@@ -174,14 +174,10 @@ class Driver:
             if not r.is_cheap
         ]
 
-    def run_aside(
-        self,
-        query: Query,
-        looseness: float = 1.0,
-        most_calls: int | None = None,
-        samples: bool = False,
-    ) -> Solved:
-        """Solves a formula with calls that no result counts: by FORM or SORM if that is the plan and
+    def aside(
+        self, looseness: float = 1.0, most_calls: int | None = None, samples: bool = False
+    ) -> "Driver":
+        """One for formulas, with calls that no result counts: by FORM or SORM if that is the plan and
         it need not take `samples`, and else by importance sampling to `looseness` times its c.o.v."""
         plan, seed = self.plan, self.plan.settings.seed
         if plan.is_first_order and not samples:
@@ -189,7 +185,16 @@ class Driver:
         else:
             settings = importance.Settings(seed, most_calls, target_cov=plan.side_cov * looseness)
             plan = replace(plan, method="importance", settings=settings)
-        return Driver(plan, (), self.resources).run(query, Identity("", ""))
+        return Driver(plan, (), self.resources)
+
+    def run_aside(
+        self,
+        query: Query,
+        looseness: float = 1.0,
+        most_calls: int | None = None,
+        samples: bool = False,
+    ) -> Solved:
+        return self.aside(looseness, most_calls, samples).run(query, Identity("", ""))
 
     def enter(self, budget: RunBudget, part: str = "") -> None:
         """Adds these calls to the counts, with the `part` that chose them if that was no learner."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from reldsl.estimates.along import KINDS
 from reldsl.estimates.estimate import Estimate, LearningRecord
-from reldsl.estimates.readings import Reading
-from reldsl.estimates.verdicts import value_verdict, verdict
+from reldsl.estimates.readings import Reading, figure_of
+from reldsl.estimates.verdicts import LARGEST_BETA, judged, standing_of, value_verdict, verdict
 from reldsl.problem.problem import Problem, Response
 from reldsl.problem.shown import Measure
 from reldsl.responses.responses import Responses
@@ -58,6 +58,8 @@ def result_fields(
             problem.vector, estimate.pf, lambda: None if problem.evidence else findings()
         ),
         "requirements": _requirements(whole, estimate, limits, readings),
+        "_spare": _spare(whole, estimate, limits, readings),
+        **_cost(whole, readings),
         "shown": shown_fields(whole, readings, whole.questions.shown),
         "_outlines": Later(partial(outlines_of, whole, readings)),
         "limits": {name: _probability(limit) for name, limit in limits.items()},
@@ -94,6 +96,27 @@ def _requirements(
     for required in questions.on_values:
         verdicts.insert(required.place, (required.text, value_verdict(required, readings)))
     return [{"text": text, "verdict": found.value} for text, found in verdicts]
+
+
+def _spare(
+    problem: Problem,
+    system: Estimate,
+    limits: Mapping[str, Estimate],
+    readings: Mapping[Measure, Reading],
+) -> float | None:
+    spares = [
+        judged(limits[own.limit] if own.limit else system, own).index - own.beta
+        for own in problem.questions.requirements
+    ]
+    spares += [standing_of(own, readings).spare for own in problem.questions.on_values]
+    return finite(np.clip(np.min(spares), -LARGEST_BETA, LARGEST_BETA)) if spares else None
+
+
+def _cost(problem: Problem, readings: Mapping[Measure, Reading]) -> dict[str, Any]:
+    if (formula := problem.questions.cost) is None:
+        return {}
+    value, low, high = (finite(own.item()) for own in figure_of(formula, readings)[:3])
+    return {"cost": value, "cost_interval": None if None in (low, high) else [low, high]}
 
 
 def _probability(estimate: Estimate) -> dict[str, Any]:

@@ -47,6 +47,7 @@ _NOT_TRIED = (
     "The approximation of '{}' was not used. It must have values that vary with the simulator's inputs, "
     "need no costly run, and be of a model with at most 24 output values. pf is not affected."
 )
+_NO_COST = "The cost is not a finite number at the estimates of its statistics."
 _RULED_OUT = (
     "The observations rule out failure, so pf is 0 whatever the structure. If the limit state is of "
     "the past only, leave it out with a 'system' statement."
@@ -110,6 +111,14 @@ class Solve:
     def outcome(self, limit: str | None = None) -> Solved:
         """What an engine gave for the system, or for a limit state that has a requirement."""
         return self._of_margin(self.problem.margin_of(limit), limit or "")
+
+    def with_curves(self, limit: str | None = None) -> Estimate:
+        """The estimate of that outcome, with the curves along the axis that a result would give it."""
+        solved, problem = self.outcome(limit), self.problem.alone(limit)
+        beside = SideTargets(
+            problem, self._driver, solved.responses, solved.estimate, {}, self._run
+        )
+        return replace(solved.estimate, over=beside.curves(problem, solved)[0])
 
     def _of_margin(self, margin: Node, name: str) -> Solved:
         if margin not in self.outcomes:
@@ -256,6 +265,9 @@ class Solve:
         learner, learnt, _ = self._learnt if self._learns_apart else Solved(responses, system)
         fields |= learning_fields(learnt.learning, learner.budget.runs_by is not None)
         warnings = [*map(str, system.warnings), *warnings, *fields.pop("warnings")]
+        if problem.questions.cost and fields["cost"] is None and system.converged:
+            fields |= Status.UNDEFINED.as_fields
+            warnings.append(_NO_COST)
         if driver.interrupt.is_requested and system.status is not Status.INTERRUPTED:
             fields |= Status.INTERRUPTED.as_fields
             warnings.append(INTERRUPTED)

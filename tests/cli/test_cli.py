@@ -18,7 +18,7 @@ RELEASED_FIELDS = """pf beta interval cov converged stop_reason warnings method 
     iterations design_point importance seconds version model_hash failed_runs regions limit_shares
     values curve history runs_by surrogate stopping_rule_met units requirements limits alpha factors
     sensitivity design
-    prior posterior over over_intervals met_until calls_by shown"""
+    prior posterior over over_intervals met_until calls_by shown cost cost_interval label rank carried cases"""
 
 
 @pytest.fixture

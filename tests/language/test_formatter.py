@@ -67,6 +67,17 @@ def test_the_layout_of_units_functions_and_copulas():
     assert format_source(Source("", squeezed)) == NEW_FORMS
 
 
+def test_the_layout_of_cases_and_steps():
+    tidy = """cases from "a.xlsx", sheet = "2026"
+cases in in [1, -2] [in]
+design k between 1 [m] and (2) for all cases
+require beta(a) >= 3.3 each [1, 2] [year]
+system fails when a and b over x
+minimize 2 * h + 1e4 * pf(a) + max(y(w = [1, 2] [kN]))
+"""
+    assert format_source(Source("", re.sub(r" ?([\[\](),=*]) ?", r"\1", tidy))) == tidy
+
+
 def test_the_layout_of_shown_values():
     tidy = "show s\nshow p = probability(s > 3 [mm] and not a < b)\nshow b = quantile(F, 0.1, confidence = 0.95)\n"
     assert (
@@ -87,6 +98,14 @@ def test_the_layout_of_shown_values():
         ("show s = sobol(y)", "show", "storage.type"),
         ("show s = sobol(y)", "sobol", "support.function"),
         ("show ~ Normal()", "show", None),
+        ('cases from "a.csv"', "cases", "storage.type"),
+        ('cases from "a.csv"', "from", "keyword.control"),
+        ("cases a in [1, 2]", "in", "keyword.control"),
+        ("cases ~ Normal()", "cases", None),
+        ("limit in fails when a > 1 [in]", "in", None),
+        ("design A between 1 and 2 for all cases", "for all cases", "keyword.control"),
+        ("require beta >= 3 each t", "each", "keyword.control"),
+        ("system fails when a and b over x", "over", "keyword.control"),
         ("x == 2", "==", "keyword.operator"),
         ("6 [kN/m^2]", "[kN/m^2]", "support.constant.unit"),
         ("Normal(mean = 2) [°C]", "[°C]", "support.constant.unit"),
@@ -180,6 +199,14 @@ def test_the_editor_grammar_knows_every_word():
         ("observe [350] ~ Normal()\nobserve x > 1 # observe", ["Measurement", "Observation"]),
         ("show ~ Normal()\nshow show\nshow[2] ~ Normal()\nshow a = show", ["Variable", "Show"] * 2),
         ("observe[1, 2] ~ Normal()", ["Measurement"]),
+        (
+            "cases[2] ~ Normal()\ncases from in\n[1]\ncases cases in in",
+            ["Variable", "CaseList", "CaseList"],
+        ),
+        (
+            "design for between all and for for all cases\nrequire each > each each each",
+            ["Design", "Requirement"],
+        ),
         ("limit g fails when 1 < if a < b\n then over\n else c over t", ["Limit"]),
         ("over ~ Normal()\nlimit over fails when over >= over over\nover", ["Variable", "Limit"]),
     ],

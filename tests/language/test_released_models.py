@@ -16,7 +16,7 @@ RESULTS = json.loads((RELEASED / "results.json").read_text())
 OLD_FUNCTIONS = """abs sqrt exp log log10 sin cos tan asin acos atan atan2 sinh cosh tanh floor ceil sign
     erf sum prod mean dot min max"""
 WORDS = """function import copula not design observe require over between minimize characteristic
-    show sobol probability pf beta table confidence"""
+    show sobol probability pf beta table confidence cases from in each for all"""
 
 
 @pytest.mark.parametrize("name", RESULTS)
@@ -31,7 +31,7 @@ def test_a_released_model_gives_its_results(name):
 
 
 def test_every_new_word_is_a_name_in_one_of_them():
-    text = (RELEASED / "words.rel").read_text() + (RELEASED / "value_words.rel").read_text()
+    text = "".join(path.read_text() for path in RELEASED.glob("*words.rel"))
     declared = set(re.findall(r"^(?:const |threshold |let )?(\w+)(?:\[\w+\])? [=~]", text, re.M))
     assert declared >= (FUNCTIONS.keys() - set(OLD_FUNCTIONS.split())) | set(WORDS.split())
 

@@ -119,6 +119,14 @@ def test_the_cluster_gives_the_local_result_even_if_a_worker_dies(tmp_path, clus
         )
     )
 
+    table = write(folder, cases_csv="name,top\na,2\nb,x\nc,3\n", factor_csv="k\n1\n1\n")
+    text = f'const top = 1\n{X}limit g fails when X >= top * mean(column("factor.csv", "k"))'
+    cases = reldsl.compile(write(folder, cases_rel=text), cases=table)
+    with pytest.MonkeyPatch.context() as patch:
+        here = cases.solve()
+        patch.delattr("reldsl.studies.study.Study.solve")
+        assert all(map(same_fields, here.cases, cases.solve(client=client).cases))
+
     local = solve(model, cache=False, **KEYS)
     (tmp_path / "log").unlink()
     with ThreadPoolExecutor() as pool:

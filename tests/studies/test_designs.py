@@ -14,7 +14,7 @@ from reldsl.estimates.estimate import answer_of
 from reldsl.methods import importance
 from reldsl.problem.query import Query
 from reldsl.responses.responses import Formula
-from reldsl.studies.design.trials import carried
+from reldsl.studies.design.case_trials import carried
 
 ASKED = "require beta >= 3\ndesign t between {} and {}\n"
 PLANE = (

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -243,23 +244,28 @@ def _key(scope: Scope, column: tree.Expression) -> Key:
     return column.value
 
 
-def read_column(
-    scope: Scope,
-    file: tree.Expression,
-    column: tree.Expression | None,
-    options: Mapping[str, tree.Expression],
-) -> tuple[Measurements, list[Remark]]:
+def path_of(scope: Scope, file: tree.Expression) -> Path:
+    return scope.place.folder / text_of(scope, "file", file).replace("\\", "/")
+
+
+def reading_options(scope: Scope, options: Mapping[str, tree.Expression]) -> ReadingOptions:
     said = {
         key: text_of(scope, key, options[key]) for key in ReadingOptions._fields if key in options
     }
     if said.get("decimal", ".") not in (".", ","):
         help = 'write decimal = "," or decimal = "."'
         raise Fault("this is no decimal mark", help, options["decimal"].span)
-    path = scope.place.folder / text_of(scope, "file", file).replace("\\", "/")
-    key, reading = (
-        _key(scope, column) if column else None,
-        ReadingOptions(**{"decimal": "", **said}),
-    )
+    return ReadingOptions(**{"decimal": "", **said})
+
+
+def read_column(
+    scope: Scope,
+    file: tree.Expression,
+    column: tree.Expression | None,
+    options: Mapping[str, tree.Expression],
+) -> tuple[Measurements, list[Remark]]:
+    path, reading = path_of(scope, file), reading_options(scope, options)
+    key = _key(scope, column) if column else None
     remarks: list[Remark] = []
     try:
         found = read_measurements(path, key, remarks.append, reading)

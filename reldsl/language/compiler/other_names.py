@@ -31,6 +31,7 @@ FUNCTION_HELP = {
     **dict.fromkeys(("degrees", "rad2deg"), "write x * 180 / pi, or x * 1 [rad] to give it a unit"),
     "at_least": "use it in 'system'",
     "probability": "use it in 'show', as in: show p = probability(a > b)",
+    **dict.fromkeys(("pf", "beta"), "use it in 'show', 'require' or 'minimize'"),
     "sobol": "use it in 'show', as in: show shares = sobol(y)",
     "log2": "write log(x) / log(2)",
     "cot": "write 1 / tan(x)",

@@ -5,6 +5,7 @@ from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from types import UnionType
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from reldsl.errors import Diagnostic, Fault, ModelError, Span
 from reldsl.language.compiler.aids import Aids
 from reldsl.language.compiler.calls import define_function
+from reldsl.language.compiler.cases import Cases, CaseStatements
 from reldsl.language.compiler.columns import inherit
 from reldsl.language.compiler.dependence import Copulas, Correlations
 from reldsl.language.compiler.expressions import compile_constant, compile_number, compile_value
@@ -57,6 +59,8 @@ class Compiled:
     design_values: Mapping[str, float]
     # The names of the constants and thresholds.
     constants: tuple[str, ...]
+    # None for a model without any, and for one case of a model.
+    cases: Cases | None = None
 
 
 SolverCheck = Callable[[Mapping[str, SolverEntry]], list[Fault]]
@@ -67,8 +71,10 @@ def compile_model(
     values: Mapping[str, Any],
     functions: Mapping[str, Callable[..., Any]],
     check_solver: SolverCheck,
+    cases: Path | bool = True,
 ) -> Compiled:
-    compiler = _Compiler(whole, values, functions)
+    """`cases` is a table in place of the model's own, or False to leave them out."""
+    compiler = _Compiler(whole, values, functions, cases)
     scope, problem = compiler.scope, compiler.run(check_solver)
     diagnostics = sorted(scope.diagnostics, key=_place_in_model)
     if problem is None or scope.error_count:
@@ -96,7 +102,29 @@ def compile_model(
         _written_hash(whole, compiler, values),
         designed,
         (*compiler.constants,),
+        compiler.cases,
     )
+
+
+def of_the_cost(whole: Whole) -> Whole | None:
+    """The model with only `minimize` and the constants behind it; None if that needs anything else."""
+    statements = [placed.statement for placed in whole.statements]
+    objectives = [own for own in statements if isinstance(own, tree.Objective)]
+    names = tree.names_in(objectives[0].cost, with_functions=True) if objectives else set()
+    names = tree.names_behind(names, statements)
+    kept = [own for own in whole.statements if own.statement.name.text in names]
+    is_apart = all(isinstance(own.statement, tree.Constant | tree.Function) for own in kept)
+    if not (objectives and is_apart):
+        return None
+    kept += [own for own in whole.statements if own.statement is objectives[0]]
+    return replace(whole, statements=tuple(kept))
+
+
+def compile_cost(part: Whole, values: Mapping[str, Any]) -> Node | None:
+    """The formula of `minimize`, from what `of_the_cost` gave. None if it has an error."""
+    compiler = _Compiler(part, values, {}, False)
+    compiler.add_all()
+    return None if compiler.scope.error_count else compiler.questions.cost
 
 
 def _written_hash(whole: Whole, compiler: "_Compiler", given: Container[str]) -> str:
@@ -120,6 +148,7 @@ class Examined(NamedTuple):
     declared: RandomVector
     solver: Mapping[str, SolverEntry]
     problem: Problem | None
+    cases: Cases | None
 
 
 def examine(whole: Whole, check_solver: SolverCheck) -> Examined:
@@ -128,7 +157,7 @@ def examine(whole: Whole, check_solver: SolverCheck) -> Examined:
     with suppress(ModelError):
         problem = compiler.run(check_solver)
     problem = None if compiler.scope.error_count else problem
-    return Examined(compiler.scope, compiler.declared, compiler.solver, problem)
+    return Examined(compiler.scope, compiler.declared, compiler.solver, problem, compiler.cases)
 
 
 def _place_in_model(diagnostic: Diagnostic) -> list[tuple[int, int]]:
@@ -137,7 +166,11 @@ def _place_in_model(diagnostic: Diagnostic) -> list[tuple[int, int]]:
 
 class _Compiler:
     def __init__(
-        self, whole: Whole, values: Mapping[str, Any], functions: Mapping[str, Callable[..., Any]]
+        self,
+        whole: Whole,
+        values: Mapping[str, Any],
+        functions: Mapping[str, Callable[..., Any]],
+        cases: Path | bool = True,
     ) -> None:
         self._whole, self._statements = (
             whole,
@@ -158,7 +191,9 @@ class _Compiler:
         self._observations, self._axes = Observations(self.scope), Axes(self.scope)
         self._shown = ShownList(self.scope)
         of_solve = {word: self._shown.functions[word] for word in SOLVE_WORDS}
-        self._questions = QuestionList(self.scope, self._axes, of_solve)
+        self.questions = QuestionList(self.scope, self._axes, of_solve)
+        self._cases = CaseStatements(self.scope, cases)
+        self.cases: Cases | None = None
         self._dependence: list[str] = []
         self._aids = Aids(self.scope)
         self._limits: dict[str, Node] = {}
@@ -173,11 +208,15 @@ class _Compiler:
         """The random vector of all the statements, once they are added."""
         return replace(self._correlations.joined(), copulas=tuple(self._copulas.found))
 
-    def run(self, check_solver: SolverCheck) -> Problem | None:
+    def add_all(self) -> None:
         scope = self.scope
         for statement, frame, folder in self._whole.statements:
             with scope.within(Place(folder, frame)), scope.recovering(statement.name.span):
                 self.add(statement)
+
+    def run(self, check_solver: SolverCheck) -> Problem | None:
+        scope = self.scope
+        self.add_all()
         for fault in check_solver(self.solver):
             scope.error(fault.span, fault.message, fault.help)
         return self.finish()
@@ -206,8 +245,10 @@ class _Compiler:
                 self._aids.add(statement)
             case tree.Show():
                 self._shown.add(statement)
+            case tree.CaseTable() | tree.CaseList():
+                self._cases.add(statement)
             case tree.Question():
-                self._questions.add(statement)
+                self.questions.add(statement)
             case tree.Observation() | tree.Measurement():
                 self._observations.add(statement)
             case tree.System():
@@ -326,9 +367,10 @@ class _Compiler:
         self._copulas.check_apart_from(self._correlations.correlated)
         evidence = self._observations.finish()
         observed = evidence.nodes if evidence else []
-        questions = self._questions.finish(
+        questions = self.questions.finish(
             *self._shown.finish(declared.related_to(ancestry(observed)))
         )
+        self.cases = self._cases.finish(self._values, questions.ranges, self._statements)
         if not any(isinstance(statement, tree.Limit) for statement in self._statements):
             self._check_no_pf_is_asked(questions)
         if scope.error_count or self._whole.errors:
@@ -388,7 +430,7 @@ class _Compiler:
             measures=tuple(simulated),
         )
         self._aids.check(problem)
-        self._questions.check_steps(problem)
+        self.questions.check_steps(problem)
         for table in one_of_each(
             s for s in problem.simulators if s.table and problem.simulators[1:]
         ):
@@ -423,7 +465,7 @@ class _Compiler:
         spans = [measure.span for measure in questions.measures if measure.subject is None]
         if questions.shown and (spans or questions.requirements):
             message = "pf and beta need a limit state, and the model has none"
-            span = next(iter(spans), None) or self._questions.first_on_pf
+            span = next(iter(spans), None) or self.questions.first_on_pf
             self.scope.error(span, message, "add: limit name fails when a >= b")
 
     def _check_given(

@@ -43,7 +43,7 @@ class QuestionList:
         self._characteristics: list[Characteristic] = []
         self._ranges: dict[str, DesignRange] = {}
         self._on_values: list[ValueRequirement] = []
-        self._cost: Node | None = None
+        self.cost: Node | None = None
         self._objective: Span | None = None
         self.first_on_pf: Span | None = None
 
@@ -75,7 +75,7 @@ class QuestionList:
                 if self._objective:
                     raise Fault("a model has one 'minimize' statement", "add the two costs")
                 self._objective = self._scope.placed(statement.name.span)
-                self._cost = _cost(scope, statement.cost)
+                self.cost = _cost(scope, statement.cost, self._of_solve)
 
     def _on_pf(self, statement: tree.Requirement) -> Requirement:
         scope, requirement = self._scope, _requirement(self._scope, statement.condition)
@@ -107,7 +107,7 @@ class QuestionList:
         requirements, characteristics = tuple(self._requirements), tuple(self._characteristics)
         on_values = tuple(self._on_values)
         return Questions(
-            requirements, characteristics, ranges, self._cost, (*shown,), (*measures,), on_values
+            requirements, characteristics, ranges, self.cost, (*shown,), (*measures,), on_values
         )
 
     def _add_characteristic(self, statement: tree.Characteristic) -> None:
@@ -132,17 +132,7 @@ class QuestionList:
 
     def _add_range(self, statement: tree.Design) -> None:
         scope, name = self._scope, statement.constant
-        symbol = scope.mention(name)
-        if symbol.kind not in ("constant", "threshold"):
-            help = "to size a random variable, make its mean a constant and design that"
-            message = f"'{name.text}' is not a const or threshold"
-            raise Fault(message, help if symbol.kind == "variable" else "name one", name.span)
-        if symbol.value is None:
-            raise Reported
-        declared = symbol.value._replace(span=scope.placed(name.span))
-        if declared.node.length:
-            help = "design each number as a constant of its own, and build the vector from them"
-            raise Fault(f"'{name.text}' is a vector", help, name.span)
+        declared = varied_constant(scope, name, "design")
         if name.text in self._ranges:
             raise Fault(f"'{name.text}' has a design range already", "keep one", name.span)
         if len(self._ranges) >= MAX_DESIGN_CONSTANTS:
@@ -154,7 +144,24 @@ class QuestionList:
         if not low < high:
             span = Span(statement.low.span.start, statement.high.span.end)
             raise Fault("this range is empty", "write the smaller end first", span)
-        self._ranges[name.text] = DesignRange(low, high, scope.placed(name.span))
+        self._ranges[name.text] = DesignRange(
+            low, high, scope.placed(name.span), statement.is_for_all_cases
+        )
+
+
+def varied_constant(scope: Scope, name: tree.Name, verb: str) -> Value:
+    """The constant that a `design` or `cases` statement varies. The `verb` is for its errors."""
+    symbol = scope.mention(name)
+    if symbol.kind not in ("constant", "threshold"):
+        help = f"to size a random variable, make its mean a constant and {verb} that"
+        message = f"'{name.text}' is not a const or threshold"
+        raise Fault(message, help if symbol.kind == "variable" else "name one", name.span)
+    if symbol.value is None:
+        raise Reported
+    if symbol.value.node.length:
+        help = f"{verb} each number as a constant of its own, and build the vector from them"
+        raise Fault(f"'{name.text}' is a vector", help, name.span)
+    return symbol.value._replace(span=scope.placed(name.span))
 
 
 def _one_number(value: Value, purpose: str) -> float:
@@ -163,10 +170,13 @@ def _one_number(value: Value, purpose: str) -> float:
     return float(value.node.detail[0])
 
 
-def _of_shown_values(scope: Scope, written: tree.Expression, purpose: str) -> Value:
-    """A formula of constants and shown names. Its functions keep the meaning that they have elsewhere."""
-    with scope.within(scope.place._replace(shows={})):
-        if not _uses_shown(scope, written):
+def _of_shown_values(
+    scope: Scope, written: tree.Expression, purpose: str, of_solve: Mapping[str, BuiltIn] = {}
+) -> Value:
+    """A formula of constants, shown names and `of_solve`. Other functions keep the meaning that they
+    have elsewhere."""
+    with scope.within(scope.place._replace(shows=of_solve)):
+        if not (_uses_shown(scope, written) or (of_solve and _asks_the_solve(scope, written))):
             return compile_constant(scope, written, purpose)
         value = compile_value(scope, written)
     refuse_matrix(value, purpose)
@@ -180,8 +190,15 @@ def _uses_shown(scope: Scope, written: tree.Expression) -> bool:
     return any(symbol and symbol.is_shown for symbol in map(scope.find, tree.names_in(written)))
 
 
-def _cost(scope: Scope, written: tree.Expression) -> Node:
-    cost = _of_shown_values(scope, written, "the cost")
+def _asks_the_solve(scope: Scope, written: tree.Expression) -> bool:
+    name = written.function if isinstance(written, tree.Call) else written
+    if isinstance(name, tree.Name) and name.text in SOLVE_WORDS:
+        return name is not written or not scope.find(name.text)
+    return any(_asks_the_solve(scope, part) for part in tree.parts_of(written))
+
+
+def _cost(scope: Scope, written: tree.Expression, of_solve: Mapping[str, BuiltIn]) -> Node:
+    cost = _of_shown_values(scope, written, "the cost", of_solve)
     if cost.node.length:
         raise Fault("the cost must be one number, not a vector", "", cost.span)
     return cost.node

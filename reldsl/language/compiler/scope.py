@@ -163,7 +163,7 @@ class Scope:
     def error(self, span: Span | None, message: str, help: str = "") -> None:
         self._add(span, message, help, "error")
 
-    def warn(self, span: Span, message: str, help: str = "") -> None:
+    def warn(self, span: Span | None, message: str, help: str = "") -> None:
         self._add(span, message, help, "warning")
 
     def _add(self, span: Span | None, message: str, help: str, severity: str) -> None:

@@ -132,7 +132,13 @@ class TreeBuilder(Transformer[Token, Any]):
         return tree.Aid(_name(word), self.call(word, items, close), value)
 
     def design(self, word: Token, name: Token, *rest: Any) -> tree.Design:
-        return tree.Design(_name(word), _name(name), rest[1], rest[3])
+        return tree.Design(_name(word), _name(name), rest[1], rest[3], rest[4] is not None)
+
+    def case_table(self, word: Token, _from: Token, file: Token, *entries: Any) -> tree.CaseTable:
+        return tree.CaseTable(_name(word), self.string(file), entries)
+
+    def case_list(self, word: Token, name: Token, _in: Token, values: Any) -> tree.CaseList:
+        return tree.CaseList(_name(word), _name(name), values)
 
     def objective(self, word: Token, cost: Any) -> tree.Objective:
         return tree.Objective(_name(word), cost)

@@ -20,7 +20,7 @@ _VARIABLE = rf"{NAME}(?={_GAP}*(?:\[[^\n~#]*\]{_GAP}*)?~)"
 # A line that starts so hardly ever goes on with the statement above.
 _START = re.compile(
     rf"^{_GAP}*+(?:(?:const|threshold|correlation|let|simulator|limit|system|solver)\b|{_VARIABLE}"
-    rf"|(?:function|design|require|minimize|observe|show){_GAP}+(?!(?:and|or|then|else|over)\b)[\w.]"
+    rf"|(?:function|design|require|minimize|observe|show|cases){_GAP}+(?!(?:and|or|then|else|over|each|for)\b)[\w.]"
     rf"|observe{_GAP}+[\[(]|import{_GAP}*[\"'“„‘]|(?:copula|characteristic){_GAP}*\("
     # A model may have a function of either name.
     rf"|(?:approximation|gradient){_GAP}*\([^\n()]*\){_GAP}*=(?!=))",

@@ -36,7 +36,8 @@ STATEMENT_FORMS = {
     "require": "require beta >= 3.8, or for each step of an axis: require beta >= 3.3 each t",
     "show": "show settlement, or show s95 = quantile(settlement, 0.95)",
     "characteristic": "characteristic(fy) = quantile(fy, 0.05)",
-    "design": "design A between 8 and 20",
+    "cases": 'cases from "members.csv", or cases ratio in [0.2, 0.5, 0.8]',
+    "design": "design A between 8 and 20, and for one value in all cases add: for all cases",
     "minimize": "minimize a + 4 * b",
     "observe": "observe R >= 8, or observe [27, 24.5] ~ Normal(mean = mu, std = 2)",
 }
@@ -187,7 +188,7 @@ def _explain(text: str, seen: list[Token], token: Token | None, expected: set[st
     if seen[0].type == "SHOW" and len(seen) == 2:
         help = "give each formula a name and a line, as in: show s95 = quantile(settlement, 0.95)"
         return Fault("'show' takes one name, or a name with its formula", help, span)
-    if seen[0].type == "DESIGN" and token.type != "LSQB":
+    if seen[0].type in ("DESIGN", "CASES") and token.type != "LSQB":
         return Fault(f"unexpected '{token}'", form, span)
     if token == "if":
         form = "put it in brackets: (if a < b then x else y)"

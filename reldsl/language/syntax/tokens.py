@@ -21,7 +21,7 @@ CLOSERS = set(CLOSER_OF.values())
 OPERATOR_TYPES = {"PLUS", "MINUS", "TIMES", "DIVIDE", "POWER", "COMPARE"}
 VALUE_ENDS = {"NAME", "UNIT_SIGN", "NUMBER", "STRING", "RPAR", "RSQB"}
 GOES_ON_AFTER = OPERATOR_TYPES | {"AND", "OR", "IF", "THEN", "ELSE", "WHEN", "EQUAL", "TILDE"}
-GOES_ON_AFTER |= {"BETWEEN", "OVER", "EACH"}
+GOES_ON_AFTER |= {"BETWEEN", "OVER", "EACH", "IN"}
 _GOES_ON_BEFORE = {"THEN", "ELSE", "LBRACE"}
 
 _SPELLING = {"MINUS": "-", "TIMES": "*", "DIVIDE": "/", "POWER": "^"}
@@ -29,7 +29,7 @@ _PLAIN_SIGNS = str.maketrans(
     {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!=", "−": "-", "–": "-"}
 )
 # A released model may use these words as names. They are keywords only before these tokens, and
-# but for 'not', only at the start of a statement.
+# but for 'not' and 'from', only at the start of a statement.
 _KEYWORD_BEFORE = {
     "function": {"NAME"},
     "import": {"STRING"},
@@ -41,11 +41,21 @@ _KEYWORD_BEFORE = {
     "gradient": {"LPAR"},
     "design": {"NAME"},
     "show": {"NAME"},
+    "cases": {"NAME"},
+    "from": {"STRING"},
     "minimize": {"NAME", "NUMBER", "LPAR", "IF", "PLUS", "MINUS"},
     "observe": {"NAME", "NUMBER", "LPAR", "LSQB", "IF", "PLUS", "MINUS"},
 }
 # These are keywords only after a value, where no name can stand, and only in these statements.
-_AFTER_A_VALUE = {"between": ("design",), "over": ("limit", "system"), "each": ("require",)}
+_AFTER_A_VALUE = {
+    "between": ("design",),
+    "over": ("limit", "system"),
+    "each": ("require",),
+    "for": ("design",),
+    "in": ("cases",),
+}
+# And these only straight after another keyword.
+_AFTER_A_KEYWORD = {"all": "FOR", "cases": "ALL"}
 # A length: no comma but within one pair of inner brackets.
 _ONE_IN_BRACKETS = re.compile(r"\s*\[(?:[^][(,~]|\([^~]*?\)|\[[^]~]*\]){1,200}+\]\s*~")
 _CHARACTER_HELP = {
@@ -103,7 +113,11 @@ def lex(text: str, comments: bool = False) -> Iterator[Token]:
         if is_after_value and token.type == "NAME" and keyword in _AFTER_A_VALUE.get(token, ()):
             is_named = statement[0].type == "NAME" and len(statement) == 1
             token.type = "NAME" if is_named else token.upper()
-        may_be_keyword = token in _KEYWORD_BEFORE and (not statement or token == "not")
+        previous = statement[-1].type if statement else ""
+        if token.type == "NAME" and previous == _AFTER_A_KEYWORD.get(token):
+            token.type = token.upper()
+        is_in_place = previous == ("CASES" if token == "from" else "") or token == "not"
+        may_be_keyword = token in _KEYWORD_BEFORE and is_in_place
         word = token if token.type == "NAME" and may_be_keyword else None
         depth = max(depth + (token in CLOSER_OF) - (token in CLOSERS), 0)
         if token.type not in (NEWLINE, "COMMENT"):

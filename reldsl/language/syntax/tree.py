@@ -1,6 +1,6 @@
 """The syntax tree. Every node knows its place in the text."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from reldsl.errors import Span
@@ -186,6 +186,19 @@ class Design(Question):
     constant: Name
     low: Expression
     high: Expression
+    is_for_all_cases: bool
+
+
+@dataclass(frozen=True)
+class CaseTable(Question):
+    file: String
+    entries: tuple[Entry, ...]
+
+
+@dataclass(frozen=True)
+class CaseList(Question):
+    constant: Name
+    values: Expression
 
 
 @dataclass(frozen=True)
@@ -247,13 +260,24 @@ def parts_of(whole: Expression) -> Sequence[Expression]:
     return ()
 
 
-def names_in(whole: Expression) -> set[str]:
+def names_in(whole: Expression, with_functions: bool = False) -> set[str]:
     names, waiting = set(), [whole]
     while waiting:
         part = waiting.pop()
         names |= {part.text} if isinstance(part, Name) else set()
+        names |= {part.function.text} if with_functions and isinstance(part, Call) else set()
         waiting += parts_of(part)
     return names
+
+
+def names_behind(names: Collection[str], statements: Sequence[Statement]) -> set[str]:
+    """These names, and those that the constants and functions among them are computed from."""
+    found = {*names}
+    for statement in reversed(statements) if names else ():
+        if isinstance(statement, Constant | Let | Function) and statement.name.text in found:
+            formula = statement.body if isinstance(statement, Function) else statement.value
+            found |= names_in(formula, with_functions=True)
+    return found
 
 
 def unit_names(written: Expression) -> list[Name] | None:

@@ -26,6 +26,8 @@ from reldsl.support.arrays import Array, PointFunction, squared_norms
 _FIRST_REACH = 4.0
 # Confirmations at once, picked among this many failing points, and at least this far from any run.
 _CONFIRMATIONS, _CONFIRMATION_CANDIDATES, _CONFIRMATION_GAP = 3, 60, 0.7
+# So many runs of other cases make up for one, if they lie no further out than this part of the failures.
+_STORED_FOR_ONE, _AMID = 3, 0.9
 # They are made again once pf has changed by the first factor, or the runs have grown by the second.
 _PF_CHANGE, _RUNS_GROWTH = 1.25, 1.5
 # With labels, they lie at this part of a failed run's distance.
@@ -53,8 +55,9 @@ class Guard:
         sees_values: bool,
         rng: np.random.Generator,
         preimages: Preimages | None = None,
+        is_of_cases: bool = False,
     ) -> None:
-        self._preimages = preimages
+        self._preimages, self._is_of_cases = preimages, is_of_cases
         self._planes, self._target_cov = planes, target_cov
         self._sees_values, self._rng = sees_values, rng
         self.reach = _FIRST_REACH
@@ -82,7 +85,18 @@ class Guard:
     def check(self, belief: Belief) -> Pass | Request:
         # All of an unseen region may fail in one step of an axis.
         least = min((belief.population.pf, *belief.target.of_a_step))
-        return self._runs(belief, reach_for(least, self._target_cov), _CONFIRMATIONS)
+        confirmations = max(_CONFIRMATIONS - self._confirmed_by_others(belief), 1)
+        return self._runs(belief, reach_for(least, self._target_cov), confirmations)
+
+    def _confirmed_by_others(self, belief: Belief) -> int:
+        """The confirmations that earlier cases' runs stand in for, by failing amid this one's failures."""
+        failures, runs = belief.population.failures, belief.runs
+        if not (self._is_of_cases and self._sees_values and len(failures)):
+            return 0
+        typical = squared_norms(belief.frame.placed(failures.resampled(_CONFIRMATION_CANDIDATES)))
+        failed = runs.u[(belief.chosen_by == Chooser.STORED) & (runs.margins <= 0)]
+        is_amid = squared_norms(belief.frame.placed(failed)) <= np.quantile(typical, _AMID)
+        return int(is_amid.sum()) // _STORED_FOR_ONE
 
     def check_within(self, belief: Belief, reach: float) -> Pass | Request:
         """Checks for an upper bound alone, which holds even if the predicted failures are none."""

@@ -89,8 +89,8 @@ class Scouting:
         if (required or belief.target.goal is Goal.PRECISION) and self._asked < self.runs:
             if 0 < population.pf < 1:
                 points = self.reduce_variance(belief)
-            elif required:
-                points = band_of(belief, min(required), self.rng).points[:1]
+            else:
+                points = band_of(belief, min(required), self.rng).points[:1] if required else points
                 points = points if len(points) else population.surest(True, self.rng)
             self._asked += len(points)
         if len(points):

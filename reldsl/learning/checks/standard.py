@@ -72,7 +72,14 @@ def standard_checks(
     frame = PosteriorFrame.of(box, sees_values)
     planes = Planes(box.vector.zero_scores()[frame.columns], sees_values, substream(rng, "planes"))
     preimages = Preimages(box) if sees_values else None
-    guard = Guard(planes, budget.target, sees_values, substream(rng, "guard"), preimages)
+    guard = Guard(
+        planes,
+        budget.target,
+        sees_values,
+        substream(rng, "guard"),
+        preimages,
+        box.query.step.is_of_cases,
+    )
     along_axis = sharpening.follows_axis and box.query.wants_curves and box.has_simulators
     has_cheap_runs = twin is not None and not twin.approximations.is_formula
     cheap = CheapRuns(twin, budget, substream(rng, "cheap")) if twin and has_cheap_runs else None

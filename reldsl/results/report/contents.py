@@ -10,13 +10,22 @@ from reldsl.estimates.verdicts import Verdict
 from reldsl.problem.problem import Problem
 from reldsl.problem.simulator import SimulatorSpec, column_names, sheet_name
 from reldsl.results.findings.grounds import Grounds, SimulatorRecord, of_sweep
-from reldsl.results.report import assessment, decisions, shown, summary, surrogate, sweeps
+from reldsl.results.report import assessment, cases, decisions, shown, summary, surrogate, sweeps
 from reldsl.results.report.figure_data import Portraits, Scene
 from reldsl.results.report.figures import CONVERGENCE, result_figures
 from reldsl.results.report.fits import fits_block
 from reldsl.results.report.page import page
 from reldsl.results.report.shown_figures import shown_figures
-from reldsl.results.report.text import Block, Cell, Fields, counted, number, unit_of, with_unit
+from reldsl.results.report.text import (
+    Block,
+    Cell,
+    Fields,
+    counted,
+    number,
+    status,
+    unit_of,
+    with_unit,
+)
 from reldsl.results.report.variables import variables_block
 from reldsl.support.arrays import Array
 
@@ -29,6 +38,10 @@ _ALPHA = (
 )
 
 
+_CASES = (
+    "Each case is solved by itself, and the worst is not the total: the probability that any of them fails "
+    "is higher. For that, put all members into one model, with limit states 'over' their places."
+)
 _FIT_INTERVAL = (
     "The first interval is that of the computation, for the fitted distribution. The one from the data "
     "is the statistical error of the fit, which no requirement here takes into account."
@@ -85,6 +98,14 @@ def _learning_blocks(
     return [surrogate.runs_block(runs_by, grounds, has_limits), *[guard] * has_limits]
 
 
+def _case_blocks(fields: Fields) -> list[Block]:
+    table = cases.case_table(fields, with_carried=True)
+    return [
+        Block("", figures=cases.case_figures(fields), is_wide=True),
+        Block("", (), table, [_CASES]),
+    ]
+
+
 def solve_page(
     problem: Problem,
     fields: Fields,
@@ -115,7 +136,7 @@ def solve_page(
             *_learning_blocks(runs_by, grounds, [fields]),
             *[surrogate.audit_block(runs_by, grounds)] * bool(fields["limits"]),
         ]
-    status, rows = summary.status(fields), summary.headline(fields)
+    rows, of_cases = summary.headline(fields), " of the worst case" * bool(fields["cases"])
     shown_apart = (
         "verdict" if fields["requirements"] else "status",
         "method",
@@ -126,15 +147,16 @@ def solve_page(
         problem,
         [fields],
         {
-            "Results": governing,
-            "Variables": _inputs(problem, fields),
+            "Cases": _case_blocks(fields),
+            f"Results{of_cases}": governing,
+            f"Variables{of_cases}": _inputs(problem, fields),
             "What the result rests on": evidence + _simulators(grounds),
         },
-        verdict=decisions.verdict_line(fields) if fields["requirements"] else status,
+        verdict=summary.verdict_line(fields) if fields["requirements"] else status(fields),
         design=[text for label, text in rows if label == "design"],
         headline=sorted(
             (row for row in rows if row[0] not in shown_apart),
-            key=lambda row: row[0] == "met until",
+            key=lambda row: row[0] in ("met until", "cost", "cases", "worst case"),
         ),
         sweep=[],
         warnings=fields["warnings"],

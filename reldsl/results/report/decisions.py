@@ -2,7 +2,7 @@
 
 from itertools import compress
 
-from reldsl.estimates.verdicts import Verdict
+from reldsl.estimates.verdicts import Verdict, worst_of
 from reldsl.problem.problem import Problem
 from reldsl.results.report.text import (
     Fields,
@@ -27,18 +27,14 @@ _VALUE_DIGITS, _END_DIGITS = 10, 6
 
 
 def worst_verdict(fields: Fields) -> str:
-    verdicts = {requirement["verdict"] for requirement in fields["requirements"]}
-    return next(
-        (verdict for verdict in (Verdict.NOT_MET, Verdict.UNDECIDED) if verdict in verdicts),
-        Verdict.MET,
-    )
+    return worst_of(requirement["verdict"] for requirement in fields["requirements"])
 
 
 def overall_verdict(fields: Fields) -> str:
     return _WORDS[worst_verdict(fields)]
 
 
-def verdict_line(fields: Fields) -> str:
+def verdict_line(fields: Fields, where: str = "") -> str:
     """The worst verdict, with the requirements that it is due to."""
     worst = worst_verdict(fields)
     texts = [r["text"] for r in fields["requirements"] if r["verdict"] == worst]
@@ -50,7 +46,7 @@ def verdict_line(fields: Fields) -> str:
         doubt = ", but NOT CONVERGED"
     elif fields["interval"] is None and fields["limits"] and {*texts} - _by_curves(fields):
         doubt = f", by {fields['method'].upper()}'s β"
-    return f"{_WORDS[worst]}: {subject}{doubt}"
+    return f"{_WORDS[worst]}: {subject}{where}{doubt}"
 
 
 def _by_curves(fields: Fields) -> set[str]:
@@ -66,6 +62,11 @@ def design_rows(fields: Fields) -> Table:
             low, high = (number(end, _END_DIGITS) for end in found["interval"])
             text += f" (95 % interval {low} to {high})"
         rows.append(("design", f"{name} = {text}"))
+    if fields["cost"] is not None:
+        text, ends = number(fields["cost"], _END_DIGITS), fields["cost_interval"]
+        if ends and ends[0] < ends[1]:
+            text += " (95 % interval {} to {})".format(*(number(end, _END_DIGITS) for end in ends))
+        rows.append(("cost", text + ", summed over the cases" * bool(fields["cases"])))
     return rows
 
 

@@ -65,7 +65,10 @@ def page(
         ("model", Path(problem.source.name).name),
         ("model hash", ", ".join(dict.fromkeys(fields["model_hash"] for fields in results))),
         *(
-            (f"{name} (overridden)", with_unit(_set_to(value), name, first))
+            (
+                f"{name} ({'in the worst case' if first['cases'] else 'overridden'})",
+                with_unit(_set_to(value), name, first),
+            )
             for name, value in changed.items()
         ),
         ("seed", str(first["seed"])),

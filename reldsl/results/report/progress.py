@@ -24,9 +24,8 @@ def status_line(calls: int, in_flight: int, progress: Progress) -> str:
 
 
 @contextmanager
-def progress_bar(
-    is_shown: bool, method: str, budget: int | None
-) -> Iterator[Callable[[int, int, Progress], None]]:
+def bar_of(is_shown: bool, title: str, total: int | None) -> Iterator[Callable[[int, str], None]]:
+    """What it gives takes the count so far and a text, which must be none of the user's."""
     if not is_shown:
         yield lambda *_: None
         return
@@ -36,15 +35,24 @@ def progress_bar(
 
     # The bar takes the width that the text leaves.
     columns = (
-        TextColumn(method),
+        TextColumn(title),
         BarColumn(None),
         TextColumn("{task.description}"),
         TimeElapsedColumn(),
     )
     with Bar(*columns, console=Console(stderr=True), redirect_stdout=False, transient=True) as bar:
-        task = bar.add_task("starting", total=budget)
+        task = bar.add_task("starting", total=total)
+        yield lambda count, text: bar.update(task, completed=count, description=text)
 
-        def update(calls: int, in_flight: int, progress: Progress) -> None:
-            bar.update(task, completed=calls, description=status_line(calls, in_flight, progress))
 
-        yield update
+@contextmanager
+def progress_bar(
+    is_shown: bool, method: str, budget: int | None
+) -> Iterator[Callable[[int, int, Progress], None]]:
+    with bar_of(is_shown, method, budget) as update:
+
+        def on_progress(calls: int, in_flight: int, progress: Progress) -> None:
+            if is_shown:
+                update(calls, status_line(calls, in_flight, progress))
+
+        yield on_progress

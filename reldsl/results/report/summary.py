@@ -6,8 +6,7 @@ from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
-from reldsl.estimates.status import Status
-from reldsl.results.report import assessment, decisions
+from reldsl.results.report import assessment, cases, decisions
 from reldsl.results.report.shown import shown_tables
 from reldsl.results.report.text import (
     Fields,
@@ -18,13 +17,14 @@ from reldsl.results.report.text import (
     percent,
     probability,
     quantity,
+    status,
     table_text,
     unit_of,
     with_unit,
     wrapped,
 )
 
-_SHOWN_VARIABLES, _SHOWN_FACTORS = 8, 20
+_SHOWN_VARIABLES, _SHOWN_FACTORS, _SHOWN_CASES = 8, 20, 30
 _LISTED_VALUES = 3
 _REGION_COLUMNS = 4
 _SHOWN_REST = 0.005
@@ -36,15 +36,9 @@ _FIELD_LENGTH, _SPREAD = 20, 0.2
 _SLOPE_DIGITS = 3
 
 
-def status(fields: Fields, briefly: bool = False) -> str:
-    if not fields["converged"]:
-        return f"NOT CONVERGED ({fields['stop_reason']})"
-    if Status.of(fields) is Status.DECIDED:
-        return "decided" if briefly else "converged on the verdict; set target_cov for a precise pf"
-    return (
-        "converged"
-        if fields["interval"] or not fields["limits"]
-        else "converged, as an approximation"
+def verdict_line(fields: Fields) -> str:
+    return decisions.verdict_line(
+        fields, f" {cases.verdict_counts(fields)}" if fields["cases"] else ""
     )
 
 
@@ -57,6 +51,7 @@ def headline(fields: Fields) -> Table:
         if fields["seconds"] < 10
         else f" in {fields['seconds']:,.0f} s"
     )
+    calls += ", for all cases" * bool(fields["cases"])
     if fields["failed_runs"]:
         calls += f", {fields['failed_runs']:,} without a value"
     # Only a cheap simulator has a count of its own.
@@ -71,9 +66,11 @@ def headline(fields: Fields) -> Table:
         ("β", number(fields["beta"])),
     ]
     return [
-        *([("verdict", decisions.verdict_line(fields))] if fields["requirements"] else []),
-        *assessment.until_rows(fields),
+        *([("verdict", verdict_line(fields))] if fields["requirements"] else []),
+        *([] if fields["cases"] else assessment.until_rows(fields)),
         *decisions.design_rows(fields),
+        *cases.worst_case_rows(fields),
+        *(assessment.until_rows(fields) if fields["cases"] else []),
         *(of_pf if fields["limits"] else ()),
         *assessment.prior_rows(fields),
         ("status", status(fields)),
@@ -207,6 +204,7 @@ def region_table(fields: Fields) -> Table:
 
 def summary_tables(fields: Fields) -> list[Table]:
     tables = (
+        cases.case_table(fields, _SHOWN_CASES),
         decisions.requirement_table(fields),
         *shown_tables(fields),
         assessment.axis_table(fields),

@@ -7,9 +7,17 @@ import numpy as np
 from scipy.special import ndtri
 
 from reldsl.results.report import shown
+from reldsl.results.report.cases import NOT_THE_TOTAL
 from reldsl.results.report.decisions import overall_verdict
-from reldsl.results.report.summary import status
-from reldsl.results.report.text import Fields, Table, interval_text, labelled, number, probability
+from reldsl.results.report.text import (
+    Fields,
+    Table,
+    interval_text,
+    labelled,
+    number,
+    probability,
+    status,
+)
 
 # More lines than this cannot be told apart.
 _MOST_LINES = 7
@@ -52,7 +60,10 @@ def sweep_warnings(names: Sequence[str], results: Sequence[Fields]) -> list[str]
     for fields in results:
         for warning in fields["warnings"]:
             places.setdefault(warning, []).append(joined(place_of(names, fields)))
-    return [f"{joined(names)} = {', '.join(where)}: {warning}" for warning, where in places.items()]
+    of_cases = [f"Each row is of {NOT_THE_TOTAL}."] * bool(results[0]["cases"])
+    return of_cases + [
+        f"{joined(names)} = {', '.join(where)}: {warning}" for warning, where in places.items()
+    ]
 
 
 def sweep_figures(

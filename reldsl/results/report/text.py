@@ -8,11 +8,15 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from reldsl.estimates.status import Status
+from reldsl.support.messages import shortened
+
 Fields = Mapping[str, Any]
 Table = list[tuple[str, ...]]
 
 # From 0.0001 to 999999, a number is quicker to read without an exponent.
 _PLAIN_POWERS = range(-4, 6)
+_LONGEST_LABEL = 60
 # Simulators are often fed in these, but engineers speak of kN and MPa.
 _TAKES_PREFIX = re.compile(r"Pa|N([*/]m(\^[23])?)?")
 _PREFIXES = (("G", 1e9), ("M", 1e6), ("k", 1e3))
@@ -119,3 +123,20 @@ class Block:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def one_line(text: str) -> str:
+    """A user's label as it fits into a sentence or a table."""
+    return shortened(" ".join(text.split()), _LONGEST_LABEL)
+
+
+def status(fields: Fields, briefly: bool = False) -> str:
+    if not fields["converged"]:
+        return f"NOT CONVERGED ({fields['stop_reason']})"
+    if Status.of(fields) is Status.DECIDED:
+        return "decided" if briefly else "converged on the verdict; set target_cov for a precise pf"
+    return (
+        "converged"
+        if fields["interval"] or not fields["limits"]
+        else "converged, as an approximation"
+    )

@@ -46,7 +46,8 @@ def main() -> None:
     sys.path += [entry for entry in import_path if entry not in sys.path]
     try:
         job = pickle.loads(pickled)
-        loaded = None if job.spec.command else load(job, Path(token).parent, send)
+        errand = pickle.loads(job.function.data) if job.is_errand else None
+        loaded = None if job.spec.command or errand else load(job, Path(token).parent, send)
     except Exception as error:
         known = error if isinstance(error, SetUpError) else SetUpError(f"cannot load it: {error!r}")
         send(known.outcome())
@@ -54,7 +55,9 @@ def main() -> None:
     send(Outcome(b""))
     while True:
         inputs, folder = requests.get()
-        if loaded is None:
+        if errand:
+            send(Outcome(errand(inputs)))
+        elif loaded is None:
             send(run_command(job, inputs, Path(folder)))
         else:
             os.ftruncate(2, 0)

@@ -1,8 +1,8 @@
 """The result of a design: a solve there, with the values, their intervals and what they meet."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from reldsl.result import Result
 from reldsl.simulators.runner import Waiting
 from reldsl.solving.driver import Driver
 from reldsl.solving.planner import Plan
+from reldsl.studies.design.case_trials import CaseTrial
 from reldsl.studies.design.local_models import Step, Stepper
 from reldsl.studies.design.next_trial import in_words
 from reldsl.studies.design.search import search
-from reldsl.studies.design.space import DesignSpace
-from reldsl.studies.design.state import LastTrial, Reached
+from reldsl.studies.design.space import DesignSpace, JointSpace
+from reldsl.studies.design.state import LastTrial, LocalCost, Reached
 from reldsl.studies.design.trials import Trials
 from reldsl.studies.study import Study, without_surrogate
 from reldsl.support.arrays import Array
@@ -33,14 +34,25 @@ _ACTIVE = 0.05
 # In β. An unfinished search has an interval only if its trial is this near the target, and its own β
 # is known to the second number: further off, the local models may lead to a root that is none.
 _NEAR, _ROUGH = 0.3, 1.0
+_OUT_OF_RANGE = (
+    "{} the requirements. Nearest comes {}; the results are for that. {} designs were solved, at the "
+    "ends and across the range."
+)
+_AT_AN_END = "The cost is least at {}. A wider range may hold a cheaper design."
+# As a part of the range: the noise of an estimated cost moves the optimum within its own valley.
+_VALLEY = 0.2
 _UNFINISHED = (
     "The search ended before it had found the design. The values are those of a trial on the way."
 )
 
 
-def design(space: DesignSpace, plan: Plan, study: Study) -> Result:
-    step = StudyStep(is_of_design=True)
-    result = study.result(space.declared, plan, step, partial(_designed, space))
+def design(space: DesignSpace, plan: Plan, study: Study, beside: StudyStep | None = None) -> Result:
+    """The design of one case. `beside` is the step of the others."""
+
+    def designed(driver: Driver) -> Result:
+        return _designed(JointSpace([space]), [driver], beside or StudyStep())[0]
+
+    result = study.result(space.declared, plan, StudyStep(is_of_design=True), designed)
     if result._answers.problem is not space.declared.problem:
         return result
     # It came from the store, which knows only the model as it was declared.
@@ -49,19 +61,43 @@ def design(space: DesignSpace, plan: Plan, study: Study) -> Result:
     )
 
 
-def _designed(space: DesignSpace, driver: Driver) -> Result:
-    ending = search(Trials(space, driver))
+def design_together(space: JointSpace, plan: Plan, study: Study, beside: StudyStep) -> list[Result]:
+    """One design for several cases, and the result of each there. Each has a budget of its own."""
+    with study.drivers(space.spaces[0].declared.problem, plan) as new_driver:
+        results = _designed(space, [new_driver() for _ in space.spaces], beside)
+        # Findings may look runs up, which they cannot once the store is closed.
+        with study.resources.interrupt.deferred():
+            return [result._complete() for result in results]
+
+
+def _designed(space: JointSpace, drivers: Sequence[Driver], beside: StudyStep) -> list[Result]:
+    ending = search(Trials(space, drivers, beside))
     ends = None
     with suppress(BudgetSpent, Waiting, KeyboardInterrupt):
         ends = _interval(space, ending)
-    result = ending.trial.solve.result()
+    cases = zip(space.spaces, space.places, ending.trial.parts, strict=True)
+    return [
+        _of_one_case(own, part, ending, None if ends is None else ends[:, places])
+        for own, places, part in cases
+    ]
+
+
+def _of_one_case(
+    space: DesignSpace, trial: CaseTrial, ending: LastTrial, ends: Array | None
+) -> Result:
+    result = trial.solve.result()
     values = [result.values[name] for name in space.names]
     intervals = [None] * len(values) if ends is None else _around(values, space, ends)
+    places = _places(space, trial.x, values)
     fields: dict[str, Any] = {"warnings": result.warnings}
     if ending.reached is Reached.DESIGN:
-        fields["plan"] = f"{result.plan} {_what_it_meets(driver.plan, space)}"
+        fields["plan"] = f"{result.plan} {_what_it_meets(trial.solve.plan, space)}"
+        at_ends = [place for place, x in zip(places, trial.x, strict=True) if not 0 < x < 1]
+        if ending.cost and at_ends:
+            fields["warnings"] = [_AT_AN_END.format(", ".join(at_ends)), *result.warnings]
     elif ending.reached is Reached.OUT_OF_RANGE:
-        fields["warnings"] = [_out_of_range(space, ending, values), *result.warnings]
+        said = _OUT_OF_RANGE.format(in_words(ending.tested), ", ".join(places), len(ending.tested))
+        fields["warnings"] = [said, *result.warnings]
     else:
         is_own = result.converged or result._status is Status.SCOUTED
         status = Status.NO_DESIGN if is_own else result._status
@@ -74,7 +110,10 @@ def _designed(space: DesignSpace, driver: Driver) -> Result:
 
 
 def _what_it_meets(plan: Plan, space: DesignSpace) -> str:
-    if not space.declared.problem.questions.requirements:
+    questions = space.declared.problem.questions
+    if not (questions.requirements or questions.on_values):
+        return "The design has the least expected cost that was found across the range."
+    if len(questions.requirements) == len(questions.stepwise):
         return "The design meets its requirements with the whole of their intervals."
     if plan.is_first_order:
         return (
@@ -83,17 +122,14 @@ def _what_it_meets(plan: Plan, space: DesignSpace) -> str:
     return "The design meets the β of the exact pf, with the whole of its interval."
 
 
-def _out_of_range(space: DesignSpace, ending: LastTrial, values: list[float]) -> str:
+def _places(space: DesignSpace, design: Array, values: list[float]) -> list[str]:
     units = space.declared.problem.units
     places = []
-    for name, x, value in zip(space.names, ending.trial.x, values, strict=True):
+    for name, x, value in zip(space.names, design, values, strict=True):
         end = "its lower end" if x <= 0 else "its upper end" if x >= 1 else ""
         shown = f"{name} = {value:.6g} {units.get(name, '')}".rstrip()
         places.append(f"{shown} ({end})" if end else shown)
-    return (
-        f"{in_words(ending.tested)} the requirements. Nearest comes {', '.join(places)}; the results "
-        f"are for that. {len(ending.tested)} designs were solved, at the ends and across the range."
-    )
+    return places
 
 
 def _around(values: list[float], space: DesignSpace, ends: Array) -> list[Any]:
@@ -104,27 +140,31 @@ def _around(values: list[float], space: DesignSpace, ends: Array) -> list[Any]:
     ]
 
 
-def _interval(space: DesignSpace, ending: LastTrial) -> Array | None:
+def _interval(space: JointSpace, ending: LastTrial) -> Array | None:
     """The least and the greatest design that would be the answer, were each β anywhere in its interval."""
     trial, stepper = ending.trial, ending.stepper
-    if trial.solve.plan.is_first_order or ending.reached is Reached.OUT_OF_RANGE:
+    if trial.parts[0].solve.plan.is_first_order or ending.reached is Reached.OUT_OF_RANGE:
         return None
     if ending.across is not None:
         return np.sort([trial.x, ending.across], axis=0)
-    # The noise of an estimated cost moves the optimum too, by an amount that is not known.
-    if stepper is None or trial.has_estimated_cost:
+    if stepper is None:
         return None
 
-    def step(local: Stepper, betas: Array) -> Step:
-        if space.declared.problem.questions.cost is None:
+    def step(local: Stepper, betas: Array, cost: LocalCost | None = ending.cost) -> Step:
+        if space.questions.cost is None:
             return local.root(trial.x, betas)
-        return local.cheapest(space.cost, [trial.x], betas)
+        return local.cheapest(cost or space.cost, [trial.x], betas, _VALLEY if cost else 1.0)
 
     def answer(local: Stepper, betas: Array) -> Array:
         return step(local, betas).x
 
+    def of_part(local: Stepper, index: int) -> Array:
+        models = [model.part(index, _PARTS) for model in local.models]
+        cost = ending.cost and ending.cost.part(index, _PARTS)
+        return step(replace(local, models=models), trial.targets, cost).x
+
     (centre, is_answer), moves = step(stepper, trial.targets), [0 * trial.x]
-    is_near = abs(trial.slack) < _NEAR and trial.errors.max() < _ROUGH
+    is_near = abs(trial.slack) < _NEAR and trial.errors.max(initial=0.0) < _ROUGH
     if (ending.reached is not Reached.DESIGN or trial.is_out_of_runs) and not (
         is_answer and is_near
     ):
@@ -141,8 +181,7 @@ def _interval(space: DesignSpace, ending: LastTrial) -> Array | None:
     noise = 0.0
     if is_active.sum() < ((centre > 0) & (centre < 1)).sum():
         # The requirements leave it some freedom, in which the noise of their slopes moves it.
-        parts = [[model.part(index, _PARTS) for model in stepper.models] for index in range(_PARTS)]
-        answers = [answer(replace(stepper, models=part), trial.targets) for part in parts]
+        answers = [of_part(stepper, index) for index in range(_PARTS)]
         noise = _STUDENT**2 * np.var(answers, axis=0, ddof=1) / _PARTS
     down, up = (
         np.sqrt((np.maximum(side * np.array(moves), 0) ** 2).sum(axis=0) + noise)

@@ -74,6 +74,20 @@ class Linear:
 
 
 @dataclass(frozen=True)
+class OfOneCase:
+    """A local model of the constants that one case has among those of all."""
+
+    model: LocalModel
+    places: Array
+
+    def slack(self, x: Array, beta: float) -> float:
+        return self.model.slack(x[self.places], beta)
+
+    def part(self, index: int, count: int) -> Self:
+        return replace(self, model=self.model.part(index, count))
+
+
+@dataclass(frozen=True)
 class EvidenceShift:
     """By how much ln pf changes because a design moves the evidence: by its mean change at the failures,
     less that over the posterior."""
@@ -279,6 +293,8 @@ class Stepper:
     models: Sequence[LocalModel]
     # Whether the models make simulator runs, and so are asked as seldom as will do.
     are_costly: bool
+    # As a part of the range: the step over which the cost's slope is judged.
+    scale: float = 0.1
 
     def slacks(self, x: Array, betas: Array) -> Array:
         return np.array(
@@ -316,11 +332,11 @@ class Stepper:
         """The cheapest design that meets these β, within this reach of the first start."""
         bounds = np.transpose([starts[0] - reach, starts[0] + reach]).clip(0, 1)
         slacks = cache(lambda key: self.slacks(np.array(key), betas))
-        unit = _slope_size(cost, starts[0])
+        unit = _slope_size(cost, starts[0], self.scale)
 
         def from_start(start: Array) -> Step:
             x = self._optimum(lambda x: cost(x) / unit, lambda x: slacks(tuple(x)), start, bounds)
-            return Step(x, bool(slacks(tuple(x)).min() >= -self._tolerance))
+            return Step(x, bool(slacks(tuple(x)).min(initial=0.0) >= -self._tolerance))
 
         steps = [from_start(starts[0])]
         if not steps[0].is_answer:
@@ -351,7 +367,7 @@ class Stepper:
         options = {"eps": 1e-6, "ftol": 1e-7, "maxiter": 30}
         if self.are_costly:
             options = {"eps": 2e-3, "ftol": 1e-4, "maxiter": 10}
-        constraints = {"type": "ineq", "fun": slacks}
+        constraints = [{"type": "ineq", "fun": slacks}] * bool(self.models)
         found = minimize(
             cost, start, method="SLSQP", bounds=bounds, constraints=constraints, options=options
         )
@@ -360,7 +376,7 @@ class Stepper:
         return np.where(np.abs(x - x.round()) < _ROUNDING, x.round(), x)
 
 
-def _slope_size(cost: Callable[[Array], float], x: Array) -> float:
+def _slope_size(cost: Callable[[Array], float], x: Array, scale: float) -> float:
     """SLSQP's first step and its tolerance both suppose a slope of about 1."""
-    steps = 0.1 * np.where(x < 0.5, 1, -1) * np.eye(len(x))
-    return float(np.linalg.norm([cost(x + step) - cost(x) for step in steps])) / 0.1 or 1.0
+    steps = scale * np.where(x < 0.5, 1, -1) * np.eye(len(x))
+    return float(np.linalg.norm([cost(x + step) - cost(x) for step in steps])) / scale or 1.0

@@ -11,6 +11,7 @@ from reldsl.studies.design.state import (
     SAME,
     SURROGATE_REACH,
     DesignSearch,
+    Judged,
     LastTrial,
     Reached,
     Tried,
@@ -36,26 +37,32 @@ ALIKE = 0.02
 def next_place(state: DesignSearch) -> LastTrial | Array:
     """The next place to solve; or the result, once all are solved and lie on one side of the requirements."""
     state.is_surveying, tested = True, state.tested
-    places = np.array([trial.x for trial in tested])
-    are_free = state.trials.are_free
-    for corner in _corners(places.shape[1], _MOST_PLACES[are_free]):
-        if np.abs(places - corner).max(axis=1).min() > SAME:
-            return corner
+    places, are_free = np.array([trial.x for trial in tested]), state.trials.are_free
+    if (corner := open_corner(places, are_free)) is not None:
+        return corner
     known = [trial for trial in tested if not np.isnan(trial.slack)]
     if not known or not state.trials.have_evidence(tested[-1]):
         return LastTrial(tested[-1], Reached.UNFINISHED)
     least = min(abs(trial.slack) for trial in known)
-    if places.shape[1] == 1:
-        nearest = next(trial for trial in known if abs(trial.slack) == least)
-        inside = _in_a_gap(np.sort(places[:, 0]), nearest.x[0], are_free)
-    else:
-        inside = _spread_inside(places, _MOST_PLACES[are_free])
-    if inside is not None:
+    nearest = next(trial for trial in known if abs(trial.slack) == least)
+    if (inside := open_inside(places, are_free, nearest.x[0])) is not None:
         return inside
     alike = [trial for trial in known if abs(trial.slack) <= least + ALIKE]
     best = max(reversed(alike), key=lambda trial: (trial.x[0] in (0, 1), trial.is_checked))
     is_clear = len(known) == len(tested) and len({trial.is_met for trial in tested}) == 1
     return LastTrial(best, Reached.OUT_OF_RANGE if is_clear else Reached.UNFINISHED, tested=tested)
+
+
+def open_corner(places: Array, are_free: bool) -> Array | None:
+    corners = _corners(places.shape[1], _MOST_PLACES[are_free])
+    return next((own for own in corners if np.abs(places - own).max(axis=1).min() > SAME), None)
+
+
+def open_inside(places: Array, are_free: bool, peak: float = np.nan) -> Array | None:
+    """A place in a gap between these. For one constant, the gaps beside a `peak` are kept narrower."""
+    if places.shape[1] == 1:
+        return _in_a_gap(np.sort(places[:, 0]), peak, are_free)
+    return _spread_inside(places, _MOST_PLACES[are_free])
 
 
 def _corners(dimension: int, most: int) -> Iterator[Array]:
@@ -89,7 +96,7 @@ def _spread_inside(places: Array, count: int) -> Array | None:
     return None
 
 
-def in_words(tested: Sequence[Trial]) -> str:
+def in_words(tested: Sequence[Judged]) -> str:
     """What all of these trials bear out."""
     if all(trial.is_met for trial in tested):
         return "Every design in the range more than meets"
@@ -183,7 +190,7 @@ def _within(state: DesignSearch, short: Tried, safe: Tried, led: Array | None) -
         led = left + (right - left) * (0.5 if is_slow else -short.error / rise)
     if _width(short, safe) > SAME or rise <= _JUMP:
         for place in (led, (left + right) / 2):
-            if state.trials.space.rounded(place)[0][0] not in (left[0], right[0]):
+            if state.trials.space.rounded(place)[0] not in (left[0], right[0]):
                 return place
     return LastTrial(safe.trial, Reached.DESIGN, across=left)
 
@@ -220,14 +227,13 @@ def with_slopes(state: DesignSearch, trial: Trial, stepper: Stepper | None) -> S
         return stepper
     steps = _DIFFERENCE * np.where(trial.x < 0.5, 1, -1)
     others = [state.trials.solve(trial.x + step, trial.is_checked) for step in np.diag(steps)]
-    state.cost = state.trials.cost_near(trial, others)
     slopes = np.nan_to_num([other.betas - trial.betas for other in others]).T / steps
     betas = np.nan_to_num(trial.betas)
     return Stepper([Linear(trial.x, *pair) for pair in zip(betas, slopes, strict=True)], False)
 
 
 def towards_cheapest(state: DesignSearch, trial: Trial, stepper: Stepper) -> LastTrial | Array:
-    cost, aims, starts = state.cost or state.trials.space.cost, state.aims(trial), [trial.x]
+    cost, aims, starts = state.trials.space.cost, state.aims(trial), [trial.x]
     if not state.path and not stepper.are_costly:
         starts.append(np.full(len(trial.x), _OTHER_START))
     step = stepper.cheapest(cost, starts, aims, state.reach)

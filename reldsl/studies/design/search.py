@@ -6,9 +6,9 @@ The first trials are scouts, which are cheap and unchecked. The last is a solve 
 
 import numpy as np
 
-from reldsl.estimates.status import Status
 from reldsl.responses.budget import BudgetSpent
 from reldsl.simulators.runner import Waiting
+from reldsl.studies.design.expected_cost import least_expected_cost
 from reldsl.studies.design.local_models import Stepper
 from reldsl.studies.design.next_trial import towards_cheapest, towards_root, with_slopes
 from reldsl.studies.design.state import SURROGATE_REACH, DesignSearch, LastTrial, Reached
@@ -34,6 +34,9 @@ def search(trials: Trials) -> LastTrial:
     state = DesignSearch(
         trials, trials.are_free or has_values, SURROGATE_REACH if has_values else 1.0
     )
+    questions = trials.space.questions
+    if questions.has_estimated_cost or not (questions.requirements or questions.on_values):
+        return least_expected_cost(state)
     trial = anchor = _first_trial(state)
     try:
         for _ in range(_MOST_TRIALS):
@@ -79,7 +82,7 @@ def _first_trial(state: DesignSearch) -> Trial:
 
 def _next_trial(state: DesignSearch, trial: Trial) -> tuple[LastTrial | Array, Stepper | None]:
     stepper = state.trials.stepper(trial)
-    if trial.solve.problem.questions.cost is None:
+    if state.trials.space.questions.cost is None:
         return towards_root(state, trial, stepper), stepper
     stepper = with_slopes(state, trial, stepper)
     return towards_cheapest(state, trial, stepper), stepper
@@ -94,15 +97,18 @@ def _needs_scouts(state: DesignSearch, trial: Trial) -> bool:
 
 
 def _may_carry(trials: Trials, anchor: Trial, stepper: Stepper, x: Array) -> bool:
-    if not (anchor.is_checked and trials.has_surrogate(anchor)):
+    if not (anchor.is_checked and trials.can_carry(anchor)):
         return False
     is_active = stepper.slacks(x, anchor.targets) < _CARRIED
     shifts = np.abs(stepper.slacks(x, anchor.betas))[is_active]
     if anchor.is_out_of_runs:
         return bool(len(shifts) and (shifts <= _CARRIED_AT_LAST).all())
-    is_rough = np.array([outcome.estimate.status is Status.DECIDED for outcome in anchor.outcomes])
+    is_rough = anchor.is_decided
     # The guard's runs vouch for the simulator only where they were made.
-    is_guarded = inputs_stay(anchor.solve.problem, trials.space.compiled(x).problem)
+    pairs = zip(anchor.parts, trials.space.parts(x), strict=True)
+    is_guarded = all(
+        inputs_stay(part.solve.problem, space.compiled(own).problem) for part, (space, own) in pairs
+    )
     is_short = len(x) == 1 or np.abs(x - anchor.x).max() <= _CARRIED_STEP
     is_slight = len(shifts) and (shifts <= _CARRIED).all() and not is_rough[is_active].any()
     return bool(is_guarded and is_short and is_slight)

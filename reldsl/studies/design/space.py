@@ -1,19 +1,20 @@
 """The designs that a model allows, as points of the unit cube."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
 from reldsl.errors import ModelError
 from reldsl.estimates.readings import figure_of
 from reldsl.language.compiler.pipeline import Compiled
-from reldsl.language.compiler.questions import NEEDS_OBJECTIVE, OBJECTIVE_HELP
+from reldsl.language.compiler.questions import MAX_DESIGN_CONSTANTS, NEEDS_OBJECTIVE, OBJECTIVE_HELP
+from reldsl.problem.graph import Node
 from reldsl.problem.problem import Problem, Questions
 from reldsl.results.findings.scores import random_names
-from reldsl.studies.study import Variants
+from reldsl.studies.variants import Variants
 from reldsl.support.arrays import Array
 
 # A positive range that spans more than this factor is searched in logarithms.
@@ -33,32 +34,56 @@ _KEPT_MODELS = 128
 
 
 class DesignSpace:
-    def __init__(self, declared: Compiled, variants: Variants) -> None:
-        self.declared, self._variants = declared, variants
-        problem, questions = declared.problem, declared.problem.questions
+    """Those of one case."""
+
+    def __init__(
+        self, declared: Compiled, variants: Variants, first: "DesignSpace | None" = None
+    ) -> None:
+        """The constants that are for all cases have the ranges that they have in the `first` one."""
+        self.declared, self.variants = declared, variants
+        questions = declared.problem.questions
         self.names, self._ranges = list(questions.ranges), questions.ranges
-        if not questions.ranges:
-            raise self._error(
-                None, "the model has no design constant", "add: design A between 8 and 20"
-            )
-        if not (questions.requirements or questions.on_values):
-            raise self._error(
-                self.names[0], "a design needs a requirement", "add: require beta >= 3.8"
-            )
-        if len(self.names) > 1 and problem.questions.cost is None:
-            raise self._error(self.names[1], NEEDS_OBJECTIVE, OBJECTIVE_HELP)
+        self.check(declared)
         self._compiled = lru_cache(_KEPT_MODELS)(self._compile)
         self._low, self._high = np.array([ends[:2] for ends in self._ranges.values()]).T
         inside = np.clip(
             [declared.design_values[name] for name in self.names], self._low, self._high
         )
         self._shifts = _SHIFT * self._high * (self._low == 0)
+        self.is_shared = np.array([ends.is_shared for ends in self._ranges.values()])
+        if first:
+            self._check_like(first)
+            self._low[self.is_shared] = first._low[self.is_shared]
+            self._high[self.is_shared] = first._high[self.is_shared]
         for ends, side in ((self._low, 1), (self._high, -1)):
             for place, width in enumerate(side * (self._high - self._low)):
-                ends[place] = self._usable_end(inside, place, ends[place], width)
+                if not (first and self.is_shared[place]):
+                    ends[place] = self._usable_end(inside, place, ends[place], width)
         self._is_logged = (self._low > 0) & (self._high > _WIDE * self._low)
         low, high = self._scaled(self._low), self._scaled(self._high)
         self.start = (self._scaled(inside.clip(self._low, self._high)) - low) / (high - low)
+
+    @staticmethod
+    def check(declared: Compiled) -> None:
+        """Raises what a model lacks for a design."""
+        questions, error = declared.problem.questions, partial(_error, declared.problem)
+        if not (names := [*questions.ranges]):
+            raise error(None, "the model has no design constant", "add: design A between 8 and 20")
+        if not (questions.requirements or questions.on_values or questions.of_the_cost):
+            help = "add: require beta >= 3.8; or give failure a cost, as in: minimize h + 1e4 * pf"
+            raise error(names[0], "a design needs a requirement", help)
+        if len(names) > 1 and questions.cost is None:
+            raise error(names[1], NEEDS_OBJECTIVE, OBJECTIVE_HELP)
+
+    def _check_like(self, first: "DesignSpace") -> None:
+        for name, ends in self._ranges.items():
+            if ends.is_shared and ends[:2] != first._ranges[name][:2]:
+                message = "a range that is for all cases differs from case to case"
+                raise self._error(name, message, "write it with numbers")
+        specs = ([own.spec for own in s.declared.problem.simulators] for s in (self, first))
+        if next(specs) != next(specs):
+            message = "a design for all cases needs the same simulator block in each"
+            raise self._error(self.names[0], message, "let the cases change only its inputs")
 
     def _scaled(self, values: Array) -> Array:
         return np.log(values + self._shifts, out=values.copy(), where=self._is_logged)
@@ -70,8 +95,8 @@ class DesignSpace:
         values = values.clip(self._low, self._high)
         return np.where(x <= 0, self._low, np.where(x >= 1, self._high, values))
 
-    def rounded(self, x: Array) -> tuple[Array, Compiled]:
-        """A design nearby whose values have few digits, and its model."""
+    def rounded(self, x: Array) -> tuple[Array, list[float]]:
+        """A design nearby whose values have few digits, and those values."""
         values, widths = self.values(x), self._high - self._low
         for place in np.flatnonzero((x > 0) & (x < 1)):
             size = min(abs(values[place]), widths[place])
@@ -79,7 +104,7 @@ class DesignSpace:
             values[place] = round(float(values[place]), -math.floor(math.log10(_DIGITS * size)))
         values = values.clip(self._low, self._high)
         low, high = self._scaled(self._low), self._scaled(self._high)
-        return (self._scaled(values) - low) / (high - low), self._compiled(tuple(values.tolist()))
+        return (self._scaled(values) - low) / (high - low), values.tolist()
 
     def compiled(self, x: Array) -> Compiled:
         return self.at(self.values(x).tolist())
@@ -106,10 +131,6 @@ class DesignSpace:
             for name in {*low, *high}
         )
 
-    def cost(self, x: Array) -> float:
-        cost = self.compiled(x).problem.questions.cost
-        return figure_of(cost, {}).values.item() if cost else 0.0
-
     def _usable_end(self, inside: Array, place: int, end: float, width: float) -> float:
         values = inside.copy()
         for inset in (0.0, *_INSETS):
@@ -126,7 +147,7 @@ class DesignSpace:
         given = dict(zip(self.names, values, strict=True))
         where = ", ".join(f"{name} = {value:.6g}" for name, value in given.items())
         try:
-            compiled = self._variants(given)
+            compiled = self.variants(given)
         except ModelError as error:
             help = "a design constant must be able to take every value in its range"
             (note,) = self._error(self.names[0], f"this is with {where}", help).diagnostics
@@ -144,8 +165,63 @@ class DesignSpace:
         return compiled
 
     def _error(self, name: str | None, message: str, help: str) -> ModelError:
-        span = self._ranges[name].span if name else None
-        return ModelError([self.declared.problem.source.diagnose(span, message, help)])
+        return _error(self.declared.problem, name, message, help)
+
+
+def _error(problem: Problem, name: str | None, message: str, help: str) -> ModelError:
+    span = problem.questions.ranges[name].span if name else None
+    return ModelError([problem.source.diagnose(span, message, help)])
+
+
+class JointSpace:
+    """The designs of one case or of several. A constant that is for all cases is one coordinate, and any
+    other is one for each case."""
+
+    def __init__(self, spaces: Sequence[DesignSpace], others: Sequence[Variants] = ()) -> None:
+        """`others` are further cases, which add to the cost and are not solved."""
+        self.spaces, self._others, first = spaces, others, spaces[0]
+        self.questions = first.declared.problem.questions
+        own, count = ~first.is_shared, len(first.names)
+        # Where each case has its constants among the coordinates.
+        self.places = [np.arange(count)] + [
+            np.where(own, count + row * own.sum() + own.cumsum() - 1, np.arange(count))
+            for row in range(len(spaces) - 1)
+        ]
+        if (dimension := count + (len(spaces) - 1) * own.sum()) > MAX_DESIGN_CONSTANTS:
+            message = (
+                f"with one for each case, these are {dimension:,} design constants, which is more than "
+                f"the limit of {MAX_DESIGN_CONSTANTS}"
+            )
+            help = "design the shared constants by themselves first, or take fewer cases"
+            raise first._error(first.names[own.argmax()], message, help)
+        self.start = self._joined(space.start for space in spaces)
+
+    def parts(self, x: Array) -> Iterator[tuple[DesignSpace, Array]]:
+        return ((space, x[places]) for space, places in zip(self.spaces, self.places, strict=True))
+
+    def _joined(self, parts: Iterable[Array]) -> Array:
+        whole = np.empty(max(places.max() for places in self.places) + 1)
+        for places, part in reversed([*zip(self.places, parts, strict=True)]):
+            whole[places] = part
+        return whole
+
+    def rounded(self, x: Array) -> Array:
+        return self._joined(space.rounded(own)[0] for space, own in self.parts(x))
+
+    def cost_formulas(self, x: Array) -> list[Node]:
+        """That of `minimize` in each case; the solved ones first."""
+        found = []
+        for row, (space, own) in enumerate(self.parts(x)):
+            if not row or not space.is_shared.all():
+                values = dict(zip(space.names, space.values(own).tolist(), strict=True))
+            formula = space.variants.cost(values) or space.compiled(own).problem.questions.cost
+            found.append(formula)
+        found += [own.cost(values) or own(values).problem.questions.cost for own in self._others]
+        return [formula for formula in found if formula]
+
+    def cost(self, x: Array) -> float:
+        """A cost that rests on no estimate."""
+        return sum(figure_of(formula, {}).values.item() for formula in self.cost_formulas(x))
 
 
 def _fixed_parts(questions: Questions) -> tuple[object, ...]:

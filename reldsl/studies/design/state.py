@@ -1,9 +1,9 @@
 """What a search has tried so far, and what it takes for a trial to be the design."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -34,6 +34,21 @@ class Reached(Enum):
     UNFINISHED = auto()
 
 
+class Judged(Protocol):
+    @property
+    def is_met(self) -> bool: ...
+
+    @property
+    def is_not_met(self) -> bool: ...
+
+
+class LocalCost(Protocol):
+    def __call__(self, x: Array) -> float: ...
+
+    def part(self, index: int, count: int) -> Self:
+        """This cost with the noise of one of so many parts of its samples."""
+
+
 class LastTrial(NamedTuple):
     trial: Trial
     reached: Reached
@@ -41,7 +56,9 @@ class LastTrial(NamedTuple):
     stepper: Stepper | None = None
     across: Array | None = None
     # The solves on which a claim of the whole range rests.
-    tested: Sequence[Trial] = ()
+    tested: Sequence[Judged] = ()
+    # That of the designs nearby, if it rests on estimates.
+    cost: LocalCost | None = None
 
 
 class Tried(NamedTuple):
@@ -63,8 +80,6 @@ class DesignSearch:
     tested: list[Trial] = field(default_factory=list)
     # It has found no answer by slopes, and is solving across the whole range.
     is_surveying: bool = False
-    # That of the designs near the last trial, where it goes by differences of solves.
-    cost: Callable[[Array], float] | None = None
 
     def enter(self, trial: Trial) -> None:
         # A scout on a surrogate has no guard, and is outdated by every later run.

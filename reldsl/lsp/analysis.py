@@ -69,7 +69,7 @@ class Analysis:
         # Without an import, each name that it declares would be reported as unknown.
         if not self._whole.is_complete:
             return found
-        scope, _, solver, problem = self.examined
+        scope, _, solver, problem, _ = self.examined
         found += [d for d in scope.diagnostics if d.message != NO_LIMIT_STATE]
         try:
             if problem is not None:

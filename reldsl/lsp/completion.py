@@ -13,6 +13,7 @@ from lsprotocol.types import CompletionItemKind as Kind
 from reldsl.distributions.copulas import COPULAS
 from reldsl.distributions.forms import FORMS
 from reldsl.errors import Span
+from reldsl.files.table import ReadingOptions
 from reldsl.language.compiler import simulators
 from reldsl.language.compiler.calls import FUNCTIONS
 from reldsl.language.compiler.dependence import KINDS
@@ -25,9 +26,9 @@ from reldsl.lsp.analysis import Analysis
 from reldsl.lsp.buffer import Buffer
 from reldsl.lsp.cursor import Cursor, Slot, cursor_at
 from reldsl.lsp.hover import (
-    SHOW_FORMS,
     built_in_signature,
     family_named,
+    forms_of_solve,
     solver_rules,
     symbol_summary,
 )
@@ -112,6 +113,8 @@ class Completion:
             return
         if cursor.keyword == "require" and len(cursor.before) == 1:
             yield from _all(("beta", "pf"), Kind.Keyword)
+        if cursor.keyword == "cases" and len(cursor.before) == 1:
+            yield _Word("from", Kind.Keyword, STATEMENT_FORMS["cases"])
         kinds = _wanted_kinds(cursor)
         if cursor.keyword == "function":
             head = takewhile(lambda token: token != ")", cursor.before[2:])
@@ -125,8 +128,9 @@ class Completion:
         elif "function" in kinds:
             yield from (_Word(f, Kind.Function, built_in_signature(f)) for f in FUNCTIONS)
             yield _Word("pi", Kind.Constant)
-            if cursor.keyword == "show":
-                yield from (_Word(name, Kind.Function, form) for name, form in SHOW_FORMS.items())
+            yield from (
+                _Word(name, Kind.Function, form) for name, form in forms_of_solve(cursor).items()
+            )
 
 
 def _all(labels: Iterable[str], kind: Kind) -> list[_Word]:
@@ -142,7 +146,7 @@ def _wanted_kinds(cursor: Cursor) -> dict[str, Kind]:
         return shown
     if cursor.keyword == "show" and len(cursor.before) == 1:
         return {kind: _VALUE_KINDS[kind] for kind in _VALUE_KINDS if kind != "function"}
-    if cursor.keyword == "design" and len(cursor.before) == 1:
+    if cursor.keyword in ("design", "cases") and len(cursor.before) == 1:
         return {"constant": Kind.Constant, "threshold": Kind.Constant}
     if cursor.key == "inputs":
         return {kind: _VALUE_KINDS[kind] for kind in ("variable", "constant", "value", "output")}
@@ -169,7 +173,9 @@ def _keys(cursor: Cursor) -> list[_Word]:
         rules = solver_rules(cursor)
         return [_Word(key, Kind.Property, rule.description) for key, rule in rules.items()]
     keys: Iterable[str] = ()
-    if cursor.owner == "simulator":
+    if cursor.owner == "cases":
+        keys = ReadingOptions._fields
+    elif cursor.owner == "simulator":
         keys = simulators.KEYS
     elif cursor.keyword == "copula":
         keys = COPULAS.get(cursor.owner.title(), ())
@@ -196,6 +202,10 @@ def _argument_keys(cursor: Cursor, analysis: Analysis | None) -> list[_Word]:
         keys = (*(built_in.required or ()), *built_in.optional)
     elif cursor.owner == "correlation":
         keys = ["kind"]
+    elif analysis:
+        specs = (own.spec for own in analysis.examined.scope.simulators)
+        called = (spec for spec in specs if cursor.owner in (port.name for port in spec.outputs))
+        keys = next(([port.name for port in spec.inputs] for spec in called), ())
     return _all(keys, Kind.Property)
 
 
@@ -215,6 +225,11 @@ def _choices(cursor: Cursor) -> Iterable[str]:
 def _keywords_after(cursor: Cursor) -> list[str]:
     if len(cursor.before) == 2 and cursor.keyword in ("limit", "design"):
         return ["fails when" if cursor.keyword == "limit" else "between"]
+    if len(cursor.before) == 2 and cursor.keyword == "cases":
+        return ["in"]
+    if cursor.keyword == "design":
+        words = {str(token) for token in cursor.before[2:]}
+        return [] if "for" in words else ["for all cases" if "and" in words else "and"]
     if cursor.keyword == "system":
         return ["and", "or", "over"]
     is_compared = any(token.type == "COMPARE" for token in cursor.before)

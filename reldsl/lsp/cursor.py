@@ -50,7 +50,7 @@ class Cursor(NamedTuple):
         return dict(re.findall(rf"({NAME})\s*=(?!=)(?=[^\S\n]*[\"']?(\w*))", code))
 
 
-_BEFORE_A_VALUE = ("require", "design", "minimize", "observe", "show")
+_BEFORE_A_VALUE = ("require", "design", "minimize", "observe", "show", "cases")
 
 
 class _Bracket(NamedTuple):
@@ -102,6 +102,10 @@ def _slot(before: list[Token]) -> tuple[Slot, str, str]:
     if not opened:
         if before[0].type == "COPULA":
             return Slot.COPULA, "", ""
+        if before[0] == "cases" and len(before) > 2 and before[1].type == "FROM":
+            return (Slot.KEY, "cases", "") if last == "," else (Slot.NOTHING, "", "")
+        if last.type in ("FOR", "ALL"):
+            return Slot.NOTHING, "", ""
         is_new_name = len(before) == 1 and last not in _BEFORE_A_VALUE
         return Slot.NOTHING if is_new_name else Slot.VALUE, "", ""
     if _is_in_unit(before, opened):

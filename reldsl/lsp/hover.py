@@ -24,7 +24,7 @@ from reldsl.support.messages import shortened
 _SHOWN_LINES, _SHOWN_VALUES, _SHOWN_WIDTH = 12, 8, 200
 _CONSTANT_DIGITS = 6
 # The functions that only `show` has.
-SHOW_FORMS = {
+_SHOW_FORMS = {
     "probability": "probability(condition)",
     "sobol": "sobol(X)",
     "pf": "pf, or pf(limit)",
@@ -64,9 +64,15 @@ def _of_language(buffer: Buffer, word: Span) -> tuple[str, str]:
     is_called = buffer.source.text[word.end : word.end + 1] == "("
     if cursor.slot in (Slot.VALUE, Slot.ARGUMENT) and is_called and text in FUNCTIONS:
         return built_in_signature(text), ""
-    if cursor.slot in (Slot.VALUE, Slot.ARGUMENT) and cursor.keyword == "show":
-        return SHOW_FORMS.get(text, ""), ""
+    if cursor.slot in (Slot.VALUE, Slot.ARGUMENT):
+        return forms_of_solve(cursor).get(text, ""), ""
     return "", ""
+
+
+def forms_of_solve(cursor: Cursor) -> dict[str, str]:
+    """The functions that this statement has beside the usual ones."""
+    words = {"show": _SHOW_FORMS.keys(), "minimize": ("pf", "beta")}.get(cursor.keyword, ())
+    return {word: _SHOW_FORMS[word] for word in words}
 
 
 def _of_name(analysis: Analysis, symbol: Symbol) -> tuple[str, str]:

@@ -56,7 +56,10 @@ def rename(workspace: Workspace, buffer: Buffer, offset: int, new: str) -> Renam
         buffer.uri: [types.TextEdit(buffer.range(span), new) for span in sorted(places)]
         for buffer, places in spans.items()
     }
-    return Renaming(types.WorkspaceEdit(changes=changes), _outside(occurrences))
+    return Renaming(
+        types.WorkspaceEdit(changes=changes),
+        " ".join(filter(None, [_outside(occurrences), _of_cases(models, old)])),
+    )
 
 
 def _file(buffer: Buffer) -> str:
@@ -92,6 +95,13 @@ def _spelt(model: Analysis, name: str) -> Iterator[Occurrence]:
     for buffer in model.buffers.values():
         spans = (Span(*found.span()) for found in pattern.finditer(buffer.source.text) if found[1])
         yield from (Occurrence(buffer, span) for span in spans)
+
+
+def _of_cases(models: list[Analysis], name: str) -> str:
+    """A column that kept the old name would no longer set the constant."""
+    tables = (model.examined.cases for model in models)
+    files = [file.name for own in tables if own and name in own.columns for file in own.files]
+    return f"A column of {files[0]} sets '{name}'. Rename it there too." if files else ""
 
 
 def _outside(occurrences: list[Occurrence]) -> str:

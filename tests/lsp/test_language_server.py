@@ -495,3 +495,25 @@ async def test_the_exit_status_tells_whether_it_was_shut_down(endings, status):
     stream = "".join(f"Content-Length: {len(text)}\r\n\r\n{text}" for text in texts).encode()
     command = [sys.executable, "-m", "reldsl", "lsp"]
     assert subprocess.run(command, input=stream, capture_output=True).returncode == status
+
+
+async def test_cases_costs_and_load_cases(editor):
+    write(editor.folder, t_csv="id,A [mm^2]\na,900\nb,x\n")
+    block = "simulator s { inputs = [load, A], outputs = [y] }\n"
+    assert await editor.labels(f"{TIE}cases {CURSOR}") == ["from", "A"]
+    assert await editor.labels(f"{TIE}cases A {CURSOR}") == ["in"]
+    assert await editor.labels(f'{TIE}cases from "t.csv", {CURSOR}') == ["sheet", "decimal"]
+    assert await editor.labels(f"{TIE}design A between 1 and 2 {CURSOR}") == ["for all cases"]
+    assert await editor.labels(f"{TIE}require beta >= 3 {CURSOR}") == ["each"]
+    assert {"pf", "length", "mod"} <= {*await editor.labels(f"{TIE}minimize {CURSOR}")}
+    keys = await editor.completions(f"{TIE}{block}let z = y({CURSOR})")
+    assert [key.label for key in keys if key.kind == types.CompletionItemKind.Property] == [
+        "load",
+        "A",
+    ]
+    text = f'{TIE}{block}cases from "t.csv"\nlimit h fails when y(A = 2 * A) > 1\n'
+    assert [message for message, _ in await editor.faults(text)] == [
+        "t.csv, line 3: in column 'A [mm^2]', 'x' is not a number"
+    ]
+    assert "y(B = 2 * B)" in (await editor.renamed(at(text, "A"), "B"))["model.rel"]
+    assert "A column of t.csv sets 'A'" in editor.client.messages[-1].message

@@ -31,6 +31,8 @@ TESTS = {
     "simulators/test_table_of_runs.py language/test_tolerance_bounds.py",
     "speed": "distributions/test_score_tables.py sampling/test_machine.py support/test_sharing.py "
     "surrogates/test_surrogates.py sampling/test_kernels.py distributions/test_forms.py",
+    "case": "studies/test_cases.py studies/test_designs_of_cases.py simulators/test_load_cases.py "
+    "files/test_case_tables.py",
     "terms": "methods/test_many_terms.py",
     "design": "studies claims/test_claims_of_a_design.py solving/test_observations.py",
 }
@@ -66,7 +68,7 @@ FAULTS = [
           "min(_SHARE * target_cov, _LARGEST_SHARE)", "0.5"),
     Fault("guard", "three times as many planes untested", "learning/checks/planes.py",
           "_UNTESTED = 0.04", "_UNTESTED = 0.12"),
-    Fault("guard", "no confirmations", _GUARD, "self._target_cov), _CONFIRMATIONS)", "self._target_cov), 1)"),
+    Fault("guard", "no confirmations", _GUARD, "self._target_cov), confirmations)", "self._target_cov), 1)"),
     Fault("guard", "no fillers", _GUARD, "{True: 12, False: 60}", "{True: 0, False: 0}"),
     Fault("guard", "of the prior, whatever the evidence", "learning/frame.py",
           "return PosteriorFrame(fit, self.columns)", "return self"),
@@ -108,7 +110,7 @@ FAULTS = [
     Fault("design", "an estimate carried to unguarded inputs", _DESIGN + "search.py",
           "bool(is_guarded and is_short", "bool(is_short"),
     Fault("design", "the whole range judged by its ends", _DESIGN + "next_trial.py",
-          "if inside is not None:", "if False:"),
+          "nearest.x[0])) is not None:", "if False:"),
     Fault("design", "half the interval", _DESIGN + "design.py", "_CAUTION = 1.25", "_CAUTION = 0.6"),
     Fault("sampler", "converges on a handful of failures", _SAMPLER,
           "has_reached(responses, estimate, target) and self._is_even(sums)", "estimate.meets(target)"),
@@ -125,7 +127,7 @@ FAULTS = [
           "self._guarded(belief, min(kept)) if kept else None", "None"),
     Fault("verdict", "an unfinished interval not widened", "estimates/estimate.py",
           "(0.5, 1.1, 2.0)", "(0.0, 1.0, 1.0)"),
-    Fault("design", "a carried estimate keeps its pf", _DESIGN + "trials.py",
+    Fault("design", "a carried estimate keeps its pf", _DESIGN + "case_trials.py",
           "min(estimate.pf * ratio, 1.0)", "estimate.pf"),
     Fault("design", "any trial that is met will do", _DESIGN + "state.py",
           "_GROWTH = 2.5, 0.5", "_GROWTH = 25, 0.5"),
@@ -202,6 +204,22 @@ FAULTS = [
           "for first in range(groups):", "for first in range(max(groups - 1, 1)):"),
     Fault("terms", "a group's planes are put down to the first places", "first_order/stations.py",
           "np.array(rows)[owners]", "owners"),
+    Fault("case", "met if the worst case that was solved is", "studies/ranking.py",
+          'worst_of(r["verdict"] for r in own).value', 'own[0]["verdict"]'),
+    Fault("case", "the worst is the highest pf, whatever its target", "studies/ranking.py",
+          "math.inf if result._spare is None else result._spare", "0.0"),
+    Fault("case", "a column keeps its own unit", "files/cases.py",
+          "Conversion() if stated is None else", "Conversion() if True else"),
+    Fault("case", "a shared design for the first case alone", "studies/cases.py",
+          "if not short or is_halted", "if True or is_halted"),
+    Fault("case", "the cost of the governing cases alone", _DESIGN + "space.py",
+          "for own in self._others]", "for own in ()]"),
+    Fault("case", "no look between the scouts", _DESIGN + "expected_cost.py",
+          "if gap > _NEAREST_SIDE), None)", "if False), None)"),
+    Fault("case", "a step's target on the cumulative pf", "estimates/verdicts.py",
+          "worst_step(estimate) if requirement.is_stepwise else estimate", "estimate"),
+    Fault("case", "load cases count as one run", "solving/driver.py",
+          "runs = problem.runs_a_point", "runs = 1"),
 ]
 # fmt: on
 

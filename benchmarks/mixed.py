@@ -22,6 +22,8 @@ FEATURES = (
     *("crashes", "noise", "pass_fail", "counts", "units"),
     *("observations", "axis", "sweep", "design", "budget"),
 )
+# These are drawn apart, each with its chance; the second only for a model with an axis.
+FURTHER_FEATURES = {"cases": 0.3, "each": 0.4}
 _OF_SIMULATORS = {"crashes", "noise", "pass_fail", "budget"}
 # In β: a "met" is wrong if the truth is further than this below the target.
 TOLERANCE = 0.1
@@ -43,7 +45,8 @@ class Mixed:
     """The response rises with a severity, which is the worse of two modes plus a drift along the axis.
 
     The first mode is a weighted sum of normal scores, with a count and noise, less `relief` times the
-    constant w. The second is hump · 4 w (1 - w) (Z - 1), and so governs only amid the range of w.
+    constant w. The second is hump · 4 w (1 - w) (Z - 1), and so governs only amid the range of w. Cases
+    add a constant c to the first mode, and may set w too.
     """
 
     def __init__(self, seed: int) -> None:
@@ -52,7 +55,14 @@ class Mixed:
             self.features = {*map(str, rng.choice(FEATURES, rng.integers(2, 4), replace=False))}
             if not self.features >= {"sweep", "design"}:
                 break
-        has = self.features.__contains__
+        has, further = self.features.__contains__, np.random.default_rng([38, seed])
+        self.features |= {
+            name for name, chance in FURTHER_FEATURES.items() if further.random() < chance
+        }
+        self.features -= set() if has("axis") else {"each"}
+        self.shifts = further.uniform(-0.4, 0.3, 2).round(2).tolist() if has("cases") else [0.0]
+        # Else a design sizes each case by itself, and the values of a sweep are swept.
+        self.is_joined = has("cases") and further.random() < 0.5
         self.is_formula = not self.features & _OF_SIMULATORS and rng.random() < 0.3
         weights = rng.uniform(0.3, 1, rng.integers(2, 5)) * rng.choice([-1, 1])
         self.weights = (weights / np.linalg.norm(weights)).round(4)
@@ -83,7 +93,7 @@ class Mixed:
         if not self.is_formula and rng.random() < 0.3:
             self.solver["target_cov"] = 0.05
 
-    def curve(self, w: float) -> np.ndarray:
+    def curve(self, w: float, c: float = 0.0) -> np.ndarray:
         """The exact cumulative pf at each point of the axis."""
         levels = np.minimum(self.level - self.drifts, self.crash_level)
         mean, variance = 0.0, float(self.weights @ self.weights)
@@ -92,19 +102,28 @@ class Mixed:
             mean, variance = self.weights[0] * self.reading / 2, variance - self.weights[0] ** 2 / 2
         counts = np.arange(self.most if self.step else 1)
         chances = stats.binom.pmf(counts, _TRIALS, _CHANCE) if self.step else np.ones(1)
-        shifts = mean - self.relief * w + self.step * counts[:, None] + self.noise * _PHASES
+        shifts = mean + c - self.relief * w + self.step * counts[:, None] + self.noise * _PHASES
         first = ndtr((shifts - levels[:, None, None]) / np.sqrt(variance)).mean(axis=2) @ chances
         first += 1 - chances.sum()
         height = self.hump * 4 * w * (1 - w)
         second = ndtr(-1 - levels / height) if height > 0 else 0.0
         return first + second - first * second
 
-    def beta(self, w: float) -> float:
-        return float(-ndtri(self.curve(w)[-1]))
+    def beta(self, w: float, c: float = 0.0) -> float:
+        """That on which the requirement is."""
+        curve = np.append(0.0, self.curve(w, c))
+        steps = np.diff(curve) / (1 - curve[:-1])
+        return float(-ndtri(steps.max() if "each" in self.features else curve[-1]))
 
-    def _simulator(self, X: Any, K: Any = 0, Z: Any = 0.0, w: Any = 0.0) -> np.ndarray:
+    def place(self, result: reldsl.Result) -> tuple[float, float]:
+        """Its w and c."""
+        return result.values.get("w", self.start * self.is_varied), result.values.get("c", 0.0)
+
+    def _simulator(
+        self, X: Any, K: Any = 0, Z: Any = 0.0, w: Any = 0.0, c: Any = 0.0
+    ) -> np.ndarray:
         scores = np.log(X / 10) / _SPREAD
-        first = scores @ self.weights + self.step * K - self.relief * w
+        first = scores @ self.weights + self.step * K - self.relief * w + c
         first = first + self.noise * np.sin(1e4 * scores @ np.arange(1, 1 + len(self.weights)))
         second = self.hump * 4 * w * (1 - w) * (Z - 1)
         worst = np.maximum(first, second) if self.hump else first
@@ -127,6 +146,8 @@ class Mixed:
         lines += [f"K ~ Binomial(n = {_TRIALS}, p = {_CHANCE})"] * has("counts")
         lines += ["Z ~ Normal(mean = 0, std = 1)"] * bool(self.hump)
         lines += [f"const w = {self.start}"] * self.is_varied
+        lines += ["const c = 0", f"cases c in {self.shifts}"] * has("cases")
+        lines += [f"cases w in {[*_SWEPT]}"] * (self.is_joined and has("sweep"))
         lines += ["const t = range(1, 5)"] * has("axis")
         lines += self._formula(mm) if self.is_formula else self._block(kN, mm)
         limit = f"{self._limit / 1000!r} [m]" if has("units") else repr(self._limit)
@@ -134,12 +155,13 @@ class Mixed:
         lines += [f"limit count fails when 0.3 * K >= {0.3 * self.most:.1f}"] * has("counts")
         if self.reading is not None:
             lines += [f"observe {self.reading} ~ Normal(mean = scores[1], std = 1)"]
-        lines += [f"require beta >= {self.target}", *["design w between 0 and 1"] * has("design")]
+        lines += [f"require beta >= {self.target}" + " each t" * has("each")]
+        lines += ["design w between 0 and 1" + " for all cases" * self.is_joined] * has("design")
         return "\n".join(lines)
 
     def _formula(self, mm: str) -> list[str]:
         worst = f"sum({self.weights.tolist()} * scores)" + f" + {self.step} * K" * bool(self.step)
-        worst += f" - {self.relief} * w" * self.is_varied
+        worst += f" - {self.relief} * w" * self.is_varied + " + c" * ("cases" in self.features)
         if self.hump:
             worst = f"max({worst}, {self.hump} * 4 * w * (1 - w) * (Z - 1))"
         drifts = f" + {self.drifts.tolist()}" * ("axis" in self.features)
@@ -152,6 +174,7 @@ class Mixed:
             *["K"] * has("counts"),
             *["Z"] * bool(self.hump),
             *["w"] * self.is_varied,
+            *["c"] * has("cases"),
         ]
         keys = [f"inputs = [{', '.join(inputs)}]", f"outputs = [y{'[5]' * has('axis')}{mm}]"]
         keys += ["vectorized = true", *["on_error = failure"] * has("crashes")]
@@ -162,7 +185,7 @@ class Mixed:
         model = reldsl.compile(
             self.text, simulators={} if self.is_formula else {"box": self._simulator}
         )
-        if "sweep" in self.features:
+        if "sweep" in self.features and not self.is_joined:
             return model.sweep("w", _SWEPT, cache=False, **self.solver)
         solve = model.design if "design" in self.features else model.solve
         return [solve(cache=False, **self.solver)]
@@ -181,15 +204,20 @@ class Judged:
 def judged(seed: int, stretch: float = 1.0) -> Judged:
     problem, claims, right, words = Mixed(seed), Counter[str](), Counter[str](), []
     started = time.perf_counter()
-    for result in problem.results():
-        w = result.values.get("w", problem.start * problem.is_varied)
-        for kind, is_right in claims_of(problem, result, w, stretch):
+    wholes = problem.results()
+    for whole in (own for own in wholes if own.cases and own.requirements[0]["verdict"] == "met"):
+        slacks = [problem.beta(*problem.place(case)) - problem.target for case in whole.cases]
+        claims["met in all cases"] += 1
+        right["met in all cases"] += min(slacks) >= -TOLERANCE
+    for result in (case for whole in wholes for case in whole.cases or [whole]):
+        w, c = problem.place(result)
+        for kind, is_right in claims_of(problem, result, stretch):
             claims[kind] += 1
             right[kind] += bool(is_right)
         low, high = result.interval or (0.0, 1.0)
         words.append(
-            f"{result.requirements[0]['verdict']} by {problem.beta(w) - problem.target:+.2f}, "
-            f"{problem.curve(w)[-1]:.2e} in {low:.2e} to {high:.2e}, "
+            f"{result.requirements[0]['verdict']} by {problem.beta(w, c) - problem.target:+.2f}, "
+            f"{problem.curve(w, c)[-1]:.2e} in {low:.2e} to {high:.2e}, "
             f"{result.method}/{result.stop_reason} {result.calls}"
         )
     seconds = f"{time.perf_counter() - started:.0f} s"
@@ -197,10 +225,18 @@ def judged(seed: int, stretch: float = 1.0) -> Judged:
 
 
 def claims_of(
-    problem: Mixed, result: reldsl.Result, w: float, stretch: float = 1.0
+    problem: Mixed, result: reldsl.Result, stretch: float = 1.0
 ) -> list[tuple[str, bool]]:
     """The ends of the intervals along an axis count as `stretch` times as far from their values."""
-    curve, slack = problem.curve(w), problem.beta(w) - problem.target
+    w, c = problem.place(result)
+    curve, slack = problem.curve(w, c), problem.beta(w, c) - problem.target
+
+    def slack_of_design(w: float) -> float:
+        return (
+            min(problem.beta(w, own) for own in (problem.shifts if problem.is_joined else [c]))
+            - problem.target
+        )
+
     (low, high), verdict = result.interval or (0.0, 1.0), result.requirements[0]["verdict"]
     claims = [("interval", low <= curve[-1] <= high)]
     claims += [("converged interval", claims[0][1])] * result.converged
@@ -213,11 +249,11 @@ def claims_of(
         lows, highs = ends + (stretch - 1) * np.nan_to_num(ends - values)
         claims += [("interval along the axis", own) for own in (lows <= curve) & (curve <= highs)]
     if result.design and (sizes := result.design["w"]["interval"]):
-        slacks = [problem.beta(own) - problem.target for own in np.linspace(*sizes, 20)]
+        slacks = [*map(slack_of_design, np.linspace(*sizes, 20))]
         claims += [("design's interval", min(slacks) <= 0 <= max(slacks))]
     for sign, words in ((1, "No design in the range meets"), (-1, "Every design in the range")):
         if any(warning.startswith(words) for warning in result.warnings):
-            slacks = [problem.beta(own) - problem.target for own in np.linspace(0, 1, 101)]
+            slacks = [*map(slack_of_design, np.linspace(0, 1, 101))]
             claims += [("whole range", max(sign * np.array(slacks)) <= TOLERANCE)]
     return claims
 

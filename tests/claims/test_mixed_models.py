@@ -2,14 +2,14 @@
 
 import pytest
 
-from benchmarks.mixed import FEATURES, Mixed, judged
+from benchmarks.mixed import FEATURES, FURTHER_FEATURES, Mixed, judged
 
 # Between them they have every feature. The last has observations, and a mode that governs only amid its sweep.
-SEEDS = [47, 11, 23, 25, 29, 36, 37, 227]
+SEEDS = [47, 12, 11, 23, 25, 29, 36, 37, 227]
 
 
 def test_the_seeds_have_every_feature():
-    assert set().union(*(Mixed(seed).features for seed in SEEDS)) == {*FEATURES}
+    assert set().union(*(Mixed(seed).features for seed in SEEDS)) == {*FEATURES, *FURTHER_FEATURES}
 
 
 @pytest.mark.slow_after_first

@@ -50,6 +50,7 @@ def test_one_value_for_all_is_that_of_the_case_that_governs(tmp_path, solver):
         assert found["interval"][0] <= 4 <= found["interval"][1]
 
 
+@pytest.mark.slow
 def test_a_case_that_no_shared_value_serves_is_not_met_and_a_bad_row_is_not_hidden(tmp_path):
     result = design(tmp_path, "design k between 0.5 and 3 for all cases")
     assert (result.label, result.requirements[0]["verdict"]) == ("wild", "not_met")
@@ -104,6 +105,19 @@ def test_a_false_minimum_at_an_end_is_passed_over(top, method):
         assert_holds({"value": result.cost, "interval": result.cost_interval}, 7.1446)
 
 
+def test_a_valley_before_a_resonance_is_found_in_a_range_that_is_far_too_wide():
+    strength = "1.1 * h^0.6 - 2.96 * exp(-(h - 6.3)^2)"
+    text = f"const h = 165\n{X}limit g fails when 1.44 + 0.81 * X >= {strength}\n"
+    model = reldsl.compile(f"{text}minimize 1.09 * h + 20 * pf\ndesign h between 0 and 200")
+    # The valley beyond the resonance, at h = 7.7, costs 38 % more.
+    h = np.linspace(0, 20, 20_001)
+    margin = 1.1 * h**0.6 - 2.96 * np.exp(-((h - 6.3) ** 2)) - 1.44
+    cost = 1.09 * h + 20 * ndtr(-margin / 0.81)
+    result = model.design(method="form")
+    assert result.design["h"]["value"] == pytest.approx(h[cost.argmin()], rel=0.02)
+    assert result.cost == pytest.approx(cost.min(), rel=1e-3)
+
+
 def test_a_true_minimum_at_an_end_is_said_to_be_there():
     result = reldsl.compile(f"{TRAP.replace('10 *', '5 *')}design h between 0 and 10").design(
         method="form"
@@ -140,8 +154,9 @@ def test_the_cheapest_design_where_pf_drops_to_0():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "is_simulated"), [(1, False), (2, True)])
+@pytest.mark.parametrize(("seed", "is_simulated"), [(1009, False), (2, True)])
 def test_made_up_costs_are_near_their_least(seed, is_simulated):
+    # The first has its cheapest valley between two scouts whose β differ widely.
     found = designed(seed, is_simulated)
     assert found.converged and found.excess < 0.005 and not found.is_wrongly_met
     assert found.calls < 80 or not is_simulated

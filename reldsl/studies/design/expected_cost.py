@@ -6,12 +6,16 @@ range, a spline runs through each statistic, and the cost's own formula is minim
 scouts go to that place and to either side of it, until it stays. A solve like any other is made there.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations, product
+from functools import partial
+from itertools import chain, combinations, product
 
 import numpy as np
+from scipy.optimize import brentq
 
 from reldsl.responses.budget import BudgetSpent
+from reldsl.sampling.designs import farthest_first
 from reldsl.sampling.sample import Z_95
 from reldsl.simulators.runner import Waiting
 from reldsl.studies.design.local_models import Step
@@ -37,12 +41,15 @@ _OF_ITS_ERROR, _OF_THE_COST, _GROWTH = 0.3, 1e-4, 4
 _STEEP, _HOPE = 2.0, 3.0
 # The part of a range that could then be cheap is measured in these steps.
 _LENGTHS = 2.0 ** np.arange(-12, 0.5, 0.5)
+# Designs of the same price are solved in so many directions, for each constant after the first, up to the
+# second number: among many constants no affordable number of them is dense.
+_RAYS, _MOST_RAYS = 6, 18
 # On a surrogate the range is solved anew after so many steps for each constant, whose runs have changed it.
 _TURNS_TO_RENEW = 8
 # With more cases a trial is dear, and one case's odd valley counts for little: the range is solved sparsely.
 _FEW_CASES = 4
 # Scouts after the range is solved, and more for each constant; and solves that are checked.
-_MOST_SCOUTS, _SCOUTS_A_CONSTANT, _MOST_CHECKED = 30, 15, 8
+_MOST_SCOUTS, _SCOUTS_A_CONSTANT, _MOST_CHECKED = 30, 25, 8
 # The splines are searched from the cheapest of so many places, shared among the cases, or the fewest.
 _SCANNED, _FEWEST_SCANNED = 128, 16
 # As a part of the range: how far that search goes.
@@ -228,9 +235,12 @@ class _CostSearch:
         fit = [own for own in scouts if (own.values[count:] >= eased(aims)).all()] or scouts
         best = min(fit, key=lambda own: self._statistics.cost(own.x, own.values))
         least = self._statistics.cost(best.x, best.values) - self._tolerance(best)
-        places = (*self._across_steep_gaps(least, eased(aims)), *self._amid_the_cheap(best, least))
-        gaps = (np.abs(self._places - x).max(axis=1).min() for x in places)
-        return next((x for x, gap in zip(places, gaps, strict=True) if gap > _NEAREST_SIDE), None)
+        places = chain(
+            self._across_steep_gaps(least, eased(aims)), self._amid_the_cheap(best, least)
+        )
+        return next(
+            (x for x in places if np.abs(self._places - x).max(axis=1).min() > _NEAREST_SIDE), None
+        )
 
     def _across_steep_gaps(self, least: float, aims: Array) -> list[Array]:
         """The middles between neighbours whose β differ widely, if the β of one could make the other cheap.
@@ -250,7 +260,7 @@ class _CostSearch:
                 found.append((bound, ends.mean(axis=0)))
         return [x for bound, x in sorted(found, key=lambda pair: pair[0]) if bound < least]
 
-    def _amid_the_cheap(self, best: Scout, least: float) -> list[Array]:
+    def _amid_the_cheap(self, best: Scout, least: float) -> Iterator[Array]:
         """A range may be far wider than the part of it that could be cheap. On a formula, that part is then
         solved across again."""
         statistics = self._statistics
@@ -262,17 +272,43 @@ class _CostSearch:
             )
 
         if not self._trials.are_free or hope(anchor := min(self._places, key=hope)) >= least:
-            return []
+            return
         box = np.array([np.minimum(anchor, best.x), np.maximum(anchor, best.x)])
         for (side, sign), axis in product(enumerate((-1, 1)), np.eye(self._dimension, dtype=bool)):
             ends = ((anchor + sign * length * axis).clip(0, 1) for length in _LENGTHS)
             end = next((own for own in ends if hope(own) >= least), np.full(len(axis), side))
             box[side, axis] = sign * np.maximum(sign * box[side], sign * end)[axis]
-        if (widths := box[1] - box[0]).min() > 1 / 2 or widths.min() < _NEAREST_SIDE:
-            return []
-        inner = ((self._places - box[0]) / widths).clip(0, 1)
-        found = open_inside(np.vstack([inner, 0 * widths, 0 * widths + 1]), are_free=False)
-        return [] if found is None else [box[0] + found * widths]
+        if (widths := box[1] - box[0]).min() < _NEAREST_SIDE:
+            return
+        inner = ((np.vstack([self._places, box]) - box[0]) / widths).clip(0, 1)
+        if widths.min() <= 1 / 2 and (found := open_inside(inner, are_free=False)) is not None:
+            yield box[0] + found * widths
+        if self._dimension > 1 and not self._has_many_cases:
+            yield from self._at_the_same_price(best, anchor, box)
+
+    def _at_the_same_price(self, best: Scout, anchor: Array, box: Array) -> Iterator[Array]:
+        """Places that would cost as much as the best if they were as safe. A cheaper valley shows among them
+        as a safer design, and they have one dimension fewer than the box that could be cheap."""
+        widths, cost = box[1] - box[0], partial(self._statistics.cost, values=best.values)
+        level = cost(best.x)
+        rays = np.random.default_rng(0).uniform(size=(_SCANNED, self._dimension))
+        rays -= (anchor - box[0]) / widths
+        rays /= np.abs(rays).sum(axis=1, keepdims=True)
+        own = (best.x - anchor) / widths
+        own /= max(np.abs(own).sum(), SAME)
+
+        def along(length: float, ray: Array) -> Array:
+            return (anchor + length * ray * widths).clip(*box)
+
+        def excess(length: float, ray: Array) -> float:
+            return min(cost(along(length, ray)), 1e300) - level
+
+        count = min(_RAYS * (self._dimension - 1), _MOST_RAYS)
+        for ray in rays[farthest_first(rays, own[None], count)[0]]:
+            if excess(0, ray) < 0 < excess(self._dimension, ray):
+                x = along(brentq(excess, 0, self._dimension, (ray,), xtol=1e-3), ray)
+                if np.abs((self._places - x) / widths).max(axis=1).min() > 1 / (4 * _RAYS):
+                    yield x
 
     def _optimum(self, splines: Splines, aims: Array, start: Array | None) -> Step:
         def order(x: Array) -> tuple[float, float]:

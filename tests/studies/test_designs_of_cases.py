@@ -105,6 +105,13 @@ def test_a_false_minimum_at_an_end_is_passed_over(top, method):
         assert_holds({"value": result.cost, "interval": result.cost_interval}, 7.1446)
 
 
+@pytest.mark.slow
+def test_a_simulators_valley_is_found_between_sure_failure_and_the_next_scout():
+    text = f"const h = 0\n{X}design h between 0 and 400\nminimize h + 10 * pf\n"
+    result = bound(lambda X: 5 + X, text, "X", "y >= h").design()
+    assert result.converged and result.design["h"]["value"] == pytest.approx(6.6635, rel=0.01)
+
+
 def test_a_valley_before_a_resonance_is_found_in_a_range_that_is_far_too_wide():
     strength = "1.1 * h^0.6 - 2.96 * exp(-(h - 6.3)^2)"
     text = f"const h = 165\n{X}limit g fails when 1.44 + 0.81 * X >= {strength}\n"
@@ -154,9 +161,10 @@ def test_the_cheapest_design_where_pf_drops_to_0():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "is_simulated"), [(1009, False), (2, True)])
+@pytest.mark.parametrize(("seed", "is_simulated"), [(2380, False), (3038, True)])
 def test_made_up_costs_are_near_their_least(seed, is_simulated):
-    # The first has its cheapest valley between two scouts whose β differ widely.
+    # The first has two constants, and a valley beyond a resonance that is 40 % dearer. The
+    # second starts at β = 21, where its first surrogate sees no failure at any size.
     found = designed(seed, is_simulated)
     assert found.converged and found.excess < 0.005 and not found.is_wrongly_met
     assert found.calls < 80 or not is_simulated

@@ -79,6 +79,8 @@ class Scouting:
     runs: int | None
     reduce_variance: Callable[[Belief], Array]
     rng: np.random.Generator
+    # Whether the simulator is given a constant here that it may not have had in any run.
+    is_elsewhere: bool
     _asked: int = 0
 
     def check(self, belief: Belief) -> Pass | Request | Stop:
@@ -92,6 +94,9 @@ class Scouting:
             else:
                 points = band_of(belief, min(required), self.rng).points[:1] if required else points
                 points = points if len(points) else population.surest(True, self.rng)
+                # A surrogate that sees no failure may only be far from its runs.
+                if self.is_elsewhere and not (len(points) or self._asked):
+                    points = population.surest(False, self.rng)
             self._asked += len(points)
         if len(points):
             return Request.by(Chooser.LEARNING, points)

@@ -94,10 +94,14 @@ def standard_checks(
     interim = InterimEstimates(
         tracker, frame, planes, guard, budget, substream(rng, "interim"), has_table
     )
+    step = box.query.step
+    is_elsewhere = step.is_survey and bool(np.isfinite(box.varied_constants).any())
     first: list[Check] = [
         interim.track,
         PriorRuns(guard, budget, reduce_variance, substream(rng, "prior")).check,
-        Scouting(box.query.step.scouting_runs, reduce_variance, substream(rng, "scouting")).check,
+        Scouting(
+            step.scouting_runs, reduce_variance, substream(rng, "scouting"), is_elsewhere
+        ).check,
         audit.report,
         partial(with_what_is_unchecked, planes, guard, edges if successors else None),
         LostProbes(guard).retry,

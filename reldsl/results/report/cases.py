@@ -47,7 +47,7 @@ def worst_case_rows(fields: Fields) -> Table:
         rows = [("cases", f"{len(cases):,}, of which {unsettled:,} NOT CONVERGED")]
     if not any(case["rank"] for case in cases):
         return [*rows, ("shown below", label)]
-    return [*rows, ("worst case", f"{label}. What follows is of {NOT_THE_TOTAL}.")]
+    return [*rows, ("worst case", f"{label}. The results are those of {NOT_THE_TOTAL}.")]
 
 
 def case_table(fields: Fields, most: int | None = None, with_carried: bool = False) -> Table:
@@ -104,7 +104,8 @@ def case_figures(fields: Fields) -> list[tuple[str, Any]]:
         return []
     is_labelled = len(cases) <= _LABELLED
     height = 1.2 + 0.22 * len(cases) if is_labelled else 4.0
-    figure, axes = new_axes("pf, with its 95 % interval", "rank" * (not is_labelled), height, 8.0)
+    label = "pf, with its 95 % interval" if any(case["interval"] for case in cases) else "pf"
+    figure, axes = new_axes(label, "rank" * (not is_labelled), height, 8.0)
     places, pfs = np.array([(case["rank"], case["pf"]) for case in cases]).T
     lows, highs = np.transpose([case["interval"] or [case["pf"]] * 2 for case in cases])
     is_sound = np.array(
